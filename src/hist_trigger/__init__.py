@@ -1,0 +1,41 @@
+"""Trigger turn-on curves from the triggered events alone.
+
+Importing this package adds ``trigger_efficiency`` to every hist histogram.
+"""
+
+import hist
+
+from . import models, toys
+from .api import count_efficiency, scan, trigger_efficiency
+from .results.comparison import Comparison
+from .results.efficiency import Efficiency
+from .results.fit import Fit
+from .results.text import Estimate
+from .results.trend import Trend
+from .warnings import FitWarning, PlateauWarning, SpectrumWarning, TriggerWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "Efficiency",
+    "Estimate",
+    "Fit",
+    "FitWarning",
+    "PlateauWarning",
+    "SpectrumWarning",
+    "Trend",
+    "TriggerWarning",
+    "count_efficiency",
+    "models",
+    "scan",
+    "toys",
+    "trigger_efficiency",
+]
+
+# hist has no plugin hook. A method of BaseHist reaches Hist, NamedHist and uproot's to_hist().
+hist.BaseHist.trigger_efficiency = trigger_efficiency  # type: ignore[attr-defined]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,26 @@
+"""A progress bar for terminals and notebooks that stays out of logs."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+PATIENCE = 1.0
+"""Seconds of work before an automatic bar appears."""
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances the bar. ``show=None`` shows it if a person is watching."""
+    if not (_watched() if show is None else show):
+        yield lambda done: None
+        return
+    # The text bar works in notebooks too, where tqdm.auto warns unless ipywidgets is installed.
+    from tqdm import tqdm
+
+    delay = 0 if show else PATIENCE
+    with tqdm(total=total, unit=f" {unit}", unit_scale=total > 10_000, delay=delay) as bar:
+        yield bar.update

@@ -1,0 +1,289 @@
+"""Turn any histogram into checked arrays, and arrays back into histograms."""
+
+import copy
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import boost_histogram as bh
+import hist
+import numpy as np
+
+from ._typing import AnyHist, Array
+
+EDGE_TOLERANCE = 1e-4
+"""A value within this share of a bin's width from an edge is on that edge."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A histogram's axes with its sums of weights and of squared weights, flow bins included."""
+
+    axes: tuple[Any, ...]
+    weights: Array
+    squares: Array
+
+    def inner(self) -> tuple[slice, ...]:
+        """The index that leaves out the flow bins."""
+        return tuple(inner(axis) for axis in self.axes)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """Online (first index) against offline, on finite ascending edges.
+
+    The arrays have an underflow and an overflow bin on both axes, empty if the input had none.
+    They may be views of the user's histogram and are never written to.
+    """
+
+    x_edges: Array
+    y_edges: Array
+    weights: Array
+    squares: Array
+    discrete: bool
+    """Whether the online value is the bin's lower edge, as on an Integer axis."""
+
+
+def inner(axis: Any) -> slice:
+    """Where an axis' ordinary bins are in an array with flow bins."""
+    start = int(axis.traits.underflow)
+    return slice(start, start + axis.size)
+
+
+def is_category(axis: Any) -> bool:
+    """Whether the axis has labels in place of a scale."""
+    return isinstance(axis, bh.axis.StrCategory | bh.axis.IntCategory | bh.axis.Boolean)
+
+
+def axis_name(axis: Any) -> str:
+    """The axis' name, or an empty string."""
+    return str(getattr(axis, "name", "") or "")
+
+
+def axis_label(axis: Any, default: str) -> str:
+    """The axis' label or name, unless it has only hist's placeholder."""
+    label = str(getattr(axis, "label", "") or axis_name(axis)).strip()
+    return default if not label or label.removeprefix("Axis ").isdigit() else label
+
+
+def bin_labels(axis: Any) -> list[Any]:
+    """One label for each bin: its category, its integer or its centre."""
+    return list(axis) if axis.traits.discrete else [float(f"{c:.14g}") for c in axis.centers]
+
+
+def _from_protocol(source: Any) -> Any:
+    """Convert a UHI PlottableHistogram, which has no flow bins."""
+    axes: list[Any] = []
+    for axis in source.axes:
+        bins = [axis[i] for i in range(len(axis))]
+        names = {"name": axis_name(axis), "label": axis_label(axis, "")}
+        made: Any
+        if not axis.traits.discrete:
+            made = bh.axis.Variable(
+                [bins[0][0], *(high for _, high in bins)], circular=axis.traits.circular
+            )
+        elif isinstance(bins[0], str):
+            made = bh.axis.StrCategory(bins)
+        elif bins == list(range(bins[0], bins[0] + len(bins))):
+            made = bh.axis.Integer(bins[0], bins[-1] + 1)
+        else:
+            made = bh.axis.IntCategory(bins)
+        made.__dict__.update(names)
+        axes.append(made)
+    values, variances = np.asarray(source.values(), dtype=float), source.variances()
+    if variances is None or np.array_equal(values, variances):
+        plain = bh.Histogram(*axes)
+        plain.view()[...] = values
+        return plain
+    return build(axes, values, np.asarray(variances, dtype=float))
+
+
+def _as_boost(source: Any, what: str) -> Any:
+    if hasattr(source, "__dask_graph__"):
+        raise TypeError(f"{what} is an uncomputed dask histogram; call .compute() on it first")
+    if not isinstance(source, bh.Histogram) and hasattr(source, "to_hist"):
+        source = source.to_hist()
+    if getattr(source, "kind", "COUNT") != "COUNT":
+        raise TypeError(
+            f"{what} has Mean storage (a profile), which holds no event counts; "
+            "fill a histogram with Weight or Double storage"
+        )
+    if isinstance(source, bh.Histogram):
+        if "@state" in source.__dict__:
+            raise TypeError(f"{what} is already an Efficiency; pass a histogram of events")
+        return source
+    if hasattr(source, "_to_uhi_"):
+        return hist.Hist(source._to_uhi_())
+    if all(hasattr(source, name) for name in ("axes", "values", "variances")):
+        return _from_protocol(source)
+    raise TypeError(
+        f"{what} must be a hist, boost-histogram, uproot or UHI histogram, "
+        f"not {type(source).__name__}"
+    )
+
+
+def read(source: Any, what: str = "the histogram") -> Contents:
+    """Read and check a histogram of events, without copying or changing it."""
+    h = _as_boost(source, what)
+    weights = np.asarray(h.values(flow=True), dtype=float)
+    if weights.ndim != h.ndim:
+        raise TypeError(f"{what} has {h.storage_type.__name__} storage; use Weight or Double")
+    has_squares = issubclass(h.storage_type, bh.storage.Weight)
+    squares = np.asarray(h.variances(flow=True), dtype=float) if has_squares else weights
+    contents = Contents(tuple(h.axes), weights, squares)
+    with np.errstate(invalid="ignore"):
+        total, total_squares = weights.sum(), squares.sum()
+    if not np.isfinite(total + total_squares):
+        where = np.argwhere(~(np.isfinite(weights) & np.isfinite(squares)))[0]
+        index = [int(i) - part.start for i, part in zip(where, contents.inner(), strict=True)]
+        raise ValueError(
+            f"{what} has non-finite contents (NaN or inf) in bin {index}; "
+            "drop the events with such weights and fill it again"
+        )
+    counts = has_squares or (weights.min() >= 0 and np.array_equal(weights, np.rint(weights)))
+    if not counts or (total_squares == 0 and total != 0):
+        raise ValueError(
+            f"{what} holds weights whose squares were lost, so its variances are unknown; "
+            "fill it with storage=hist.storage.Weight(), or after Sumw2() in ROOT"
+        )
+    if squares.min() < 0:
+        raise ValueError(f"{what} has a negative variance, {squares.min():g}; fill it again")
+    return contents
+
+
+def find_axis(axes: Sequence[Any], key: Any, role: str) -> int:
+    """The position of the axis that the user calls ``key``."""
+    names = [axis_name(axis) for axis in axes]
+    known = ", ".join(f"{i} ({name!r})" if name else str(i) for i, name in enumerate(names))
+    if isinstance(key, str):
+        if key and key in names:
+            return names.index(key)
+    elif not hasattr(key, "__index__"):
+        raise TypeError(f"{role} must be an axis name or position, not {key!r}")
+    elif -len(axes) <= operator.index(key) < len(axes):
+        return operator.index(key) % len(axes)
+    raise ValueError(f"{role}={key!r} is an unknown axis; choose one of {known}")
+
+
+def check_scale(axis: Any, role: str) -> None:
+    """Refuse an axis on which a turn-on has no meaning."""
+    name = f"the {role} axis {axis_name(axis)!r}" if axis_name(axis) else f"the {role} axis"
+    if is_category(axis):
+        raise TypeError(f"{name} is a category; choose a numerical axis with {role}=")
+    if axis.traits.circular:
+        raise ValueError(f"{name} is circular; choose an axis with two ends with {role}=")
+    if np.isfinite(axis.edges).sum() < 2:
+        raise ValueError(f"{name} has no bin of finite width; give it more bins")
+
+
+def choose_axes(axes: Sequence[Any], online: Any, offline: Any) -> tuple[int, int]:
+    """The positions of the online and the offline axis."""
+    if len(axes) < 2:
+        raise ValueError(
+            "the histogram is one-dimensional; the method needs the online value on one axis and "
+            "the offline value on another (for passed and total counts use count_efficiency)"
+        )
+    given = {"online": online, "offline": offline}
+    found = {role: find_axis(axes, key, role) for role, key in given.items() if key is not None}
+    free = [i for i, axis in enumerate(axes) if not is_category(axis) and i not in found.values()]
+    if len(found) + len(free) < 2:
+        raise ValueError(
+            "the histogram needs two numerical axes, online and offline, besides its categories"
+        )
+    x, y = (found[role] if role in found else free.pop(0) for role in given)
+    if x == y:
+        raise ValueError(f"online={online!r} and offline={offline!r} are the same axis; give two")
+    check_scale(axes[x], "online")
+    check_scale(axes[y], "offline")
+    return x, y
+
+
+def finite_edges(axis: Any) -> Array:
+    """The axis' finite edges in ascending order."""
+    edges = np.asarray(axis.edges, dtype=float)
+    return np.sort(edges[np.isfinite(edges)])
+
+
+def finite_bins(axis: Any) -> slice:
+    """The slice of an axis' bins that puts those of finite width in ascending order."""
+    edges = np.asarray(axis.edges)
+    finite = np.flatnonzero(np.isfinite(edges))
+    first, stop = int(finite[0]), int(finite[-1])
+    if edges[0] < edges[-1]:
+        return slice(first, stop)
+    return slice(stop - 1, first - 1 if first else None, -1)
+
+
+def with_flow(array: Array, axis: Any, position: int) -> Array:
+    """Give one dimension ascending finite bins between exactly two flow bins.
+
+    Bins of infinite width become part of the flow.
+    """
+    array = np.moveaxis(array, position, 0)
+    edges = np.asarray(axis.edges)
+    finite = np.flatnonzero(np.isfinite(edges)) + int(axis.traits.underflow)
+    first, stop = finite[0], finite[-1]
+    if first != 1 or stop != len(array) - 1:
+        before, after = (part.sum(axis=0, keepdims=True) for part in (array[:first], array[stop:]))
+        array = np.concatenate([before, array[first:stop], after])
+    return np.moveaxis(array if edges[0] < edges[-1] else array[::-1], 0, position)
+
+
+def onto(array: Array, axis: Any, position: int) -> Array:
+    """The inverse of ``with_flow``: give one dimension the axis' own bins and flow bins."""
+    array, edges = np.moveaxis(array, position, 0), np.asarray(axis.edges)
+    array = array if edges[0] < edges[-1] else array[::-1]
+    # An infinite bin takes the flow's contents, and leaves the flow bin beside it empty.
+    before = int(axis.traits.underflow) + int(np.isinf(edges[0]))
+    after = int(axis.traits.overflow) + int(np.isinf(edges[-1]))
+    array = array[int(before == 0) : len(array) - int(after == 0)]
+    padding = [(int(before == 2), int(after == 2))] + [(0, 0)] * (array.ndim - 1)
+    return np.moveaxis(np.pad(array, padding), 0, position)
+
+
+def planes(contents: Contents, x: int, y: int) -> list[Plane]:
+    """One plane for each bin of the further axes, in C order."""
+    axes = contents.axes
+    further = tuple(slice(None) if i in (x, y) else inner(axis) for i, axis in enumerate(axes))
+    weights, squares = (
+        np.moveaxis(with_flow(with_flow(a[further], axes[x], x), axes[y], y), (x, y), (-2, -1))
+        for a in (contents.weights, contents.squares)
+    )
+    edges = finite_edges(axes[x]), finite_edges(axes[y])
+    return [
+        Plane(*edges, weights[i], squares[i], axes[x].traits.discrete)
+        for i in np.ndindex(weights.shape[:-2])
+    ]
+
+
+def place_threshold(threshold: float, online: Any, offline: Any) -> float:
+    """Check the threshold, and move it onto an edge that it misses only by rounding."""
+    edges = finite_edges(online)
+    placed = float(np.ceil(threshold - EDGE_TOLERANCE)) if online.traits.discrete else threshold
+    i = int(np.argmin(np.abs(edges - placed)))
+    width = np.diff(edges[max(i - 1, 0) : i + 2]).min()
+    if abs(edges[i] - placed) <= EDGE_TOLERANCE * width:
+        placed = float(edges[i])
+    if not edges[0] <= placed < edges[-1]:
+        other = finite_edges(offline)
+        swapped = other[0] <= threshold < other[-1]
+        raise ValueError(
+            f"threshold {threshold:g} is off the online axis, which runs from {edges[0]:g} to "
+            f"{edges[-1]:g}; give it in the online axis' units"
+            + (", or name the axes with online= and offline= if they are swapped" * bool(swapped))
+        )
+    return placed
+
+
+def build(
+    axes: Sequence[Any], values: Array, variances: Array, kind: Any = hist.Hist, flow: float = 0
+) -> AnyHist:
+    """A new Weight histogram on copies of ``axes``, whose flow bins hold ``flow``."""
+    h: AnyHist = kind(*(copy.deepcopy(axis) for axis in axes), storage=hist.storage.Weight())
+    view: Any = bh.Histogram.view(h, flow=True)
+    if np.shape(values) != view.shape:
+        view["value"] = view["variance"] = flow
+        view = bh.Histogram.view(h)
+    view["value"], view["variance"] = values, variances
+    return h

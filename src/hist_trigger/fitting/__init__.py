@@ -1,0 +1,1 @@
+"""Fits of models to curves: arrays in, arrays out."""

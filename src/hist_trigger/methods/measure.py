@@ -1,0 +1,20 @@
+"""Measure one slice by the method that the options ask for."""
+
+from ..binning import Plane
+from .checks import NotMeasurableError
+from .diagnostics import SWAPPED, cut_is_offline
+from .measurement import Measurement
+from .options import Options
+from .paper import measure_paper
+from .survey import survey
+
+
+def measure(plane: Plane, threshold: float, options: Options) -> Measurement:
+    """Raises NotMeasurableError, with the reason, if the method does not apply."""
+    try:
+        found = survey(plane, threshold)
+        return measure_paper(plane, threshold, found, options)
+    except NotMeasurableError as error:
+        if cut_is_offline(plane, threshold):
+            raise NotMeasurableError(f"{SWAPPED} (as they are, {error})") from None
+        raise

@@ -1,0 +1,1 @@
+"""Drawing with mplhep. Nothing imports this package before the first plot."""

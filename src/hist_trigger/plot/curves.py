@@ -1,0 +1,247 @@
+"""Efficiency points, fitted curves and their panels, in the user's current style."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import mplhep
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
+from matplotlib.ticker import MaxNLocator
+
+from .._typing import Array, Mask
+from ..methods.curve import Curve
+from ..methods.rise import Rise
+
+ONE_SIGMA = 0.6827
+
+
+class FitArtists(NamedTuple):
+    """What ``Fit.plot`` draws."""
+
+    points: Any
+    curve: Any
+    band: Any
+    pulls: Any
+
+
+class ComparisonArtists(NamedTuple):
+    """What ``Comparison.plot`` draws."""
+
+    first: Any
+    second: Any
+    ratio: Any
+
+
+def text(label: object) -> str:
+    """A user's label for matplotlib: formulae are kept if they can be set, else shown as typed."""
+    label = str(label)
+    if "$" in label and not plt.rcParams["text.usetex"]:
+        try:
+            MathTextParser("path").parse(label)
+        except ValueError:
+            return label.replace(r"\$", "$").replace("$", r"\$")
+    return label
+
+
+def legend(ax: Axes, handles: list[Any], labels: list[str], title: str = "") -> None:
+    """Add entries to the legend, even those that start with an underscore."""
+    known = zip(*ax.get_legend_handles_labels(), strict=True)
+    entries = [(h, name) for h, name in known if h not in handles]
+    entries += zip(handles, labels, strict=True)
+    box = ax.legend(
+        [handle for handle, _ in entries],
+        ["-"] * len(entries),
+        title=text(title) or None,
+        loc="lower right",
+        fontsize="small",
+    )
+    for entry, (_, name) in zip(box.get_texts(), entries, strict=True):
+        entry.set_text(text(name))
+
+
+def errorbars(ax: Axes, edges: Array, values: Array, errors: Array, **style: Any) -> Any:
+    """Draw values at the bin centres. mplhep guesses errors and flow unless it is told."""
+    defaults: dict[str, Any] = {"histtype": "errorbar", "flow": "none"}
+    defaults["yerr"] = np.broadcast_to(np.maximum(np.nan_to_num(errors), 0), (2, len(values)))
+    if style.get("histtype", "errorbar") == "errorbar" and "ms" not in style:
+        defaults["markersize"] = plt.rcParams["lines.markersize"] * (1.3 if len(values) < 80 else 1)
+    if style.get("yerr") is True:
+        del style["yerr"]
+    if "label" in style:
+        style["label"] = text(style["label"])
+    return mplhep.histplot(values, edges, ax=ax, **(defaults | style))
+
+
+def draw_points(ax: Axes | None, curve: Curve, label: str, /, **style: Any) -> Any:
+    """Draw the valid bins with their intervals."""
+    ax = ax or plt.gca()
+    fresh = not ax.has_data()
+    low, high = curve.interval(ONE_SIGMA)
+    errors = np.array([curve.values - low, high - curve.values])
+    artists = errorbars(ax, curve.edges, curve.values, errors, **style)
+    ax.set(xlabel=ax.get_xlabel() or text(label), ylabel=ax.get_ylabel() or "Efficiency")
+    if curve.valid.any():
+        bins = np.flatnonzero(curve.valid)
+        span = curve.edges[[bins[0], bins[-1] + 1]]
+        top = 1.1 * max(min(high[bins].max(), 1.25 * curve.values[bins].max()), 1e-3)
+        ax.set_xlim(tuple(span) if fresh else _union(ax.get_xlim(), span))
+        if ax.get_yscale() == "linear":
+            ax.set_ylim((-0.03 * top, top) if fresh else _union(ax.get_ylim(), (-0.03 * top, top)))
+    return artists
+
+
+def _union(a: Any, b: Any) -> tuple[float, float]:
+    return min(a[0], b[0]), max(a[1], b[1])
+
+
+def window(edges: Array, valid: Mask, fitted: Array, rise: Rise) -> Array:
+    """The fitted range, without a plateau so long that it would shrink the rise to a step."""
+    bins = np.flatnonzero(valid)
+    low = max(edges[bins[0]], fitted[0], rise.middle - 15 * rise.width)
+    return np.array([low, min(edges[bins[-1] + 1], fitted[-1], rise.middle + 30 * rise.width)])
+
+
+def grid(span: Array, rise: Rise) -> Array:
+    """Offline values across ``span`` that resolve the rise."""
+    close = rise.middle + rise.width * np.linspace(-6, 10, 160)
+    return np.union1d(np.linspace(*span, 200), close[(close > span[0]) & (close < span[1])])
+
+
+def draw_model(curve: Curve, label: str, y: Array, values: Array) -> Any:
+    """Draw points and a model on the current axes."""
+    return draw_points(None, curve, label, color="black"), plt.plot(y, values)
+
+
+def panels(ax: Any) -> tuple[Axes, Axes]:
+    """A main and a lower panel: new ones, the user's pair, or the user's axes split in two."""
+    if ax is None:
+        _, ax = plt.subplots(
+            2, sharex=True, height_ratios=(3, 1), layout="constrained", gridspec_kw={"hspace": 0}
+        )
+    if not isinstance(ax, Axes):
+        main, lower = ax
+        return main, lower
+    for other in ax.figure.axes:
+        if other.get_gid() == f"below {id(ax)}":
+            return ax, other
+    spec = ax.get_subplotspec()
+    if spec is None:
+        lower = ax.inset_axes((0, -0.3, 1, 0.27), sharex=ax)
+    else:
+        rows = spec.subgridspec(2, 1, height_ratios=(3, 1), hspace=0.06)
+        ax.set_subplotspec(rows[0])
+        lower = ax.figure.add_subplot(rows[1], sharex=ax)
+    lower.set_gid(f"below {id(ax)}")
+    return ax, lower
+
+
+def _finish(main: Axes, lower: Axes, name: str, reference: float) -> None:
+    lower.axhline(reference, color="gray", linewidth=0.8)
+    lower.set(xlabel=main.get_xlabel(), ylabel=name, xlim=main.get_xlim())
+    lower.yaxis.set_major_locator(MaxNLocator(4))
+    main.set_xlabel("")
+    main.tick_params(labelbottom=False)
+
+
+def draw_fit(
+    ax: Any,
+    curve: Curve,
+    label: str,
+    /,
+    *,
+    y: Array,
+    function: Callable[[Array], Array],
+    band: Array,
+    pulls: Array,
+    summary: str,
+    style: dict[str, Any],
+) -> FitArtists:
+    """Draw points, the fitted curve with its band, and the pulls below."""
+    main, lower = panels(ax)
+    fresh = not main.has_data()
+    name, colour = style.pop("label", "Data"), style.get("color")
+    (line,) = main.plot(y, function(y), color=colour, zorder=3)
+    area = main.fill_between(y, *band, color=line.get_color(), alpha=0.3, linewidth=0)
+    points = draw_points(
+        main, curve, label, **({"color": "black" if fresh else line.get_color()} | style)
+    )
+    if fresh:
+        main.set_xlim(y[0], y[-1])
+    line.set_label(text(summary))
+    bars = lower.bar(curve.centres, pulls, np.diff(curve.edges), color=line.get_color(), alpha=0.7)
+    reach = 1.1 * max(3, np.abs(np.nan_to_num(pulls)).max(), 0 if fresh else lower.get_ylim()[1])
+    lower.set_ylim(-reach, reach)
+    points[0][0].set_label(text(name))
+    legend(main, [points[0][0], line], [name, summary])
+    _finish(main, lower, "Pull", 0)
+    return FitArtists(points, line, area, bars)
+
+
+def draw_comparison(
+    ax: Any,
+    pair: tuple[Curve, Curve],
+    names: tuple[str, str],
+    label: str,
+    ratio: tuple[Array, Array],
+    summary: str,
+) -> ComparisonArtists:
+    """Draw two curves, and their ratio below."""
+    main, lower = panels(ax)
+    first = draw_points(main, pair[0], label)
+    second = draw_points(main, pair[1], label, marker="s", markerfacecolor="none", markersize=5)
+    values, errors = ratio[0], np.sqrt(ratio[1])
+    below = errorbars(lower, pair[0].edges, values, errors, color="black")
+    # The foot of a turn-on has wild ratios, which would flatten all the others.
+    precise = errors < 0.2
+    if precise.any():
+        reach = 1.2 * np.max((np.abs(values - 1) + errors)[precise])
+        lower.set_ylim(max(1 - reach, 0), 1 + reach)
+    legend(main, [first[0][0], second[0][0]], list(names), summary)
+    _finish(main, lower, "Ratio", 1)
+    return ComparisonArtists(first, second, below)
+
+
+def draw_family(
+    ax: Axes | None, curves: list[Curve], names: list[str], title: str, label: str, /, **style: Any
+) -> list[Any]:
+    """Draw one curve for each bin of a further axis."""
+    ax = ax or plt.gca()
+    title = style.pop("label", title)
+    artists = [draw_points(ax, curve, label, **style)[0] for curve in curves]
+    legend(ax, [artist[0] for artist in artists], names, title)
+    return artists
+
+
+def draw_trend(
+    ax: Axes | None,
+    axis: Array | list[Any],
+    estimates: tuple[Array, Array],
+    labels: tuple[str, str],
+    p_value: float,
+    /,
+    **style: Any,
+) -> Any:
+    """Draw estimates over the edges or the labels of an axis, and their mean if it is tested."""
+    ax = ax or plt.gca()
+    values, errors = estimates
+    edges = np.arange(len(values) + 1) - 0.5 if isinstance(axis, list) else axis
+    artists = errorbars(ax, edges, values, errors, **style)
+    if isinstance(axis, list):
+        ticks = range(0, len(axis), -(-len(axis) // 15))
+        names = [text(axis[i]) for i in ticks]
+        long = sum(map(len, names)) > 45
+        ax.set_xticks(ticks, names, rotation=45 * long, ha="right" if long else "center")
+        ax.tick_params(axis="x", which="minor", bottom=False, top=False)
+    known = errors > 0
+    if known.any():
+        low, high = np.min((values - errors)[known]), np.max((values + errors)[known])
+        span = (low - 0.3 * (high - low), high + 0.1 * (high - low))
+        ax.set_ylim(span if len(ax.containers) == 1 else _union(ax.get_ylim(), span))
+        if np.isfinite(p_value):
+            mean = np.average(values[known], weights=errors[known] ** -2)
+            line = ax.axhline(mean, color="gray", linestyle="--", linewidth=1)
+            legend(ax, [line], [f"Mean; p(no drift) = {p_value:.2g}"])
+    ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]), xlim=(edges.min(), edges.max()))
+    return artists

@@ -1,0 +1,67 @@
+"""The comparison of two efficiencies."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .. import binning
+from .._typing import AnyHist
+from ..methods import comparing
+from ..methods.curve import Curve
+from .counted import Counted, check_axes
+from .state import State
+from .text import Table, Tabulated
+
+
+class Comparison(Tabulated):
+    """The ratio of two efficiencies, and a test of whether they agree.
+
+    The two samples are taken as independent. If they share events, the errors of the ratio are
+    too large and so is the p-value.
+    """
+
+    ratio: AnyHist
+    """The first over the second; NaN where either is not valid or the second is zero."""
+    chi2: float
+    """With both covariances, over the bins that are valid in both, summed over any slices."""
+    ndof: int
+    p_value: float
+    """NaN if no bin tells anything, or if the slices share events, as those of a scan do."""
+
+    def __init__(self, first: State, second: State, names: tuple[str, str]) -> None:
+        check_axes(first.axes, second.axes, ("this efficiency", "the other"))
+        if isinstance(second, Counted):
+            second = Counted(second.passed, second.total, first.offline)
+        elif isinstance(first, Counted):
+            first = Counted(first.passed, first.total, second.offline)
+        if first.offline != second.offline:
+            raise ValueError("the offline axes are in different places; reorder with .project()")
+        self._states, self._names = (first, second), names
+        pairs = [
+            (a, b) if isinstance(a, Curve) and isinstance(b, Curve) else None
+            for a, b in zip(first.curves(), second.curves(), strict=True)
+        ]
+        if not any((a.valid & b.valid).any() for a, b in filter(None, pairs)):
+            raise ValueError("no bin is valid in both efficiencies; check their .valid masks")
+        tests = [comparing.chi_square(*pair) for pair in pairs if pair]
+        ratios = [np.array(comparing.ratio(*pair)) if pair else None for pair in pairs]
+        self.ratio = binning.build(first.axes, *first.place(ratios, (2,)), flow=np.nan)
+        self.chi2, self.ndof = sum(t[0] for t in tests), sum(t[1] for t in tests)
+        testable = self.ndof > 0 and first.shared is None and second.shared is None
+        self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw both curves over a ratio panel, and return the artists. ``ax`` is as for a fit."""
+        from ..plot import curves
+
+        first, second = (state.curve("plot()") for state in self._states)
+        summary = f"$\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}, p = {self.p_value:.2g}"
+        ratio, label = comparing.ratio(first, second), self._states[0].label
+        return curves.draw_comparison(ax, (first, second), self._names, label, ratio, summary)
+
+    def _table(self) -> Table:
+        title = "{} over {}: ".format(*self._names)
+        return Table(
+            f"{title}chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}", (), []
+        )

@@ -1,0 +1,202 @@
+"""The result of a fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from iminuit import Minuit
+from iminuit.util import Matrix
+from numpy.typing import ArrayLike
+
+from .. import _arguments
+from .._typing import Array
+from ..fitting.cost import EfficiencyCost
+from ..fitting.fitted import Fitted
+from ..fitting.model import Averages, Model, as_model
+from ..fitting.problem import Problem, check_values
+from ..fitting.solve import solve
+from ..methods.curve import Curve
+from ..warnings import FitWarning, _warn
+from .text import Estimate, Table, Tabulated, with_error
+
+
+class Fit(Tabulated):
+    """A fitted turn-on. Call it for the efficiency at any offline value.
+
+    If the fit failed, ``valid`` is False and every number that it would give is NaN.
+    """
+
+    def __init__(self, fitted: Fitted, curve: Curve, label: str) -> None:
+        self._fitted, self._curve, self._label = fitted, curve, label
+        self._problem, self._solution = fitted.problem, fitted.solution
+        self._names = fitted.problem.model.names
+
+    def _warn(self) -> Self:
+        for problem in self._problems():
+            _warn(problem, FitWarning)
+        return self
+
+    def _problems(self) -> list[str]:
+        start = f"{self._problem.model.name} fit{'' if self.valid else ' failed'}: "
+        return [start + problem for problem in self._solution.problems]
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The parameters by name."""
+        return dict(zip(self._names, self._solution.parameters.tolist(), strict=True))
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The standard errors by name; zero for fixed parameters."""
+        errors = np.sqrt(np.diag(self._solution.covariance))
+        return dict(zip(self._names, errors.tolist(), strict=True))
+
+    @property
+    def covariance(self) -> Any:
+        """The parameters' covariance: an array that also takes names as indices."""
+        matrix = Matrix(self._names)
+        matrix[:] = self._solution.covariance
+        return matrix
+
+    @property
+    def valid(self) -> bool:
+        """Whether the fit has found a result. A poor description of the data leaves it True."""
+        return self._solution.valid
+
+    @property
+    def chi2(self) -> float:
+        """The cost at the minimum; for counted data, the binomial deviance."""
+        return self._solution.chi2
+
+    @property
+    def ndof(self) -> int:
+        """The number of fitted bins less the number of free parameters."""
+        return self._solution.ndof
+
+    @property
+    def p_value(self) -> float:
+        """The chance of a ``chi2`` as large, if the model is right."""
+        return self._solution.p_value
+
+    @cached_property
+    def minuit(self) -> Any:
+        """A ``Minuit`` on the same cost, after Migrad and Hesse from this result."""
+        cost = EfficiencyCost(self._problem, self._curve, self._label)
+        reached = dict(zip(self._names, self._solution.reached, strict=True))
+        minuit = Minuit(cost, **{name: reached[name] for name in cost._parameters})
+        for name in minuit.parameters:
+            minuit.fixed[name] = name in self._problem.fixed or name in self._solution.held
+            if 0 < self.errors[name] < np.inf:
+                minuit.errors[name] = self.errors[name]
+        return minuit.migrad().hesse() if minuit.nfit else minuit
+
+    def __call__(self, y: ArrayLike) -> Any:
+        """The efficiency at ``y``."""
+        return self._fitted(np.asarray(y, dtype=float))[()]
+
+    def band(self, y: ArrayLike, level: float = 0.6827) -> Array:
+        """Pointwise lower and upper bounds within [0, 1], in an array of shape ``(2, ...)``."""
+        return self._fitted.band(np.asarray(y, dtype=float), _arguments.share(level))
+
+    def point(self, level: float, *, absolute: bool = False) -> Estimate:
+        """Where the curve reaches ``level`` of its plateau, or an ``absolute`` efficiency."""
+        value, gradient = self._fitted.point(_arguments.share(level), absolute)
+        return Estimate(value, float(np.sqrt(abs(gradient @ self._solution.covariance @ gradient))))
+
+    def _pulls(self) -> Array:
+        curve, (low, high) = self._curve, self._problem.data.edges[[0, -1]]
+        if not self.valid:
+            return np.full(len(curve.values), np.nan)
+        means = Averages(self._problem.model, curve.edges, self._problem.rise)
+        residuals = curve.values - means(self._solution.parameters)
+        bounds = curve.interval(0.6827)
+        errors = np.abs(np.where(residuals > 0, bounds[0], bounds[1]) - curve.values)
+        errors = np.maximum(errors, 0.5 / curve.precision)
+        return np.where((curve.centres > low) & (curve.centres < high), residuals / errors, np.nan)
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the points, the curve, its 68% band and the pulls, and return their artists.
+
+        ``ax`` is a pair of axes, or one that is then split; by default there is a new figure.
+        ``style`` goes to ``mplhep.histplot`` for the points.
+        """
+        from ..plot import curves
+
+        edges, rise, shown = self._curve.edges, self._problem.rise, self._curve.valid
+        y = curves.grid(curves.window(edges, shown, self._problem.data.edges, rise), rise)
+        lines = [f"{self._problem.model.name} fit" + " failed" * (not self.valid)]
+        if self.valid:
+            lines[0] += f", $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}"
+            lines += [f"{name} = {value}" for name, value, note in self._rows() if note != "fixed"]
+        return curves.draw_fit(
+            ax,
+            self._curve,
+            self._label,
+            y=y,
+            function=self,
+            band=self.band(y),
+            pulls=self._pulls(),
+            summary="\n".join(lines),
+            style=style,
+        )
+
+    def to_correctionlib(self, name: str) -> Any:
+        """A correctionlib schema-v2 ``Correction``, within 1e-4 of the fit at any offline value.
+
+        Its inputs are the offline value, then "nominal", "up" or "down" for the 68% band.
+        """
+        from ..storage.correction import tabulate
+
+        if not self.valid:
+            raise ValueError(f"there is no curve to export: the {self._problems()[0]}")
+        rise = self._problem.rise
+        return tabulate(
+            name,
+            lambda y: np.array([self(y), *self.band(y)]),
+            (rise.middle, rise.width),
+            self._label,
+            f"Trigger efficiency, {self._problem.model.name} fit: "
+            + ", ".join(f"{parameter} = {value}" for parameter, value, _ in self._rows()),
+        )
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        notes = dict.fromkeys(self._solution.held, "not constrained")
+        notes |= dict.fromkeys(self._problem.fixed, "fixed")
+        values, errors = self.values, self.errors
+        return [(n, with_error(values[n], errors[n]), notes.get(n, "")) for n in self._names]
+
+    def _table(self) -> Table:
+        name, header = self._problem.model.name, ("parameter", "value", "")
+        if not self.valid:
+            return Table(f"{name} fit: not valid", header, [], self._solution.problems)
+        title = f"{name} fit: chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
+        return Table(title, header, self._rows(), self._solution.problems)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The checked arguments of a fit, which may be put to many curves."""
+
+    model: Model
+    span: tuple[float, float] | None
+    start: dict[str, float]
+    fixed: dict[str, float]
+
+    @classmethod
+    def check(cls, model: Any, span: Any, start: Any, fixed: Any) -> Self:
+        """Check what the user has passed."""
+        model = as_model(model)
+        span = None if span is None else _arguments.span(span, "range")
+        return cls(
+            model, span, check_values(model, start, "start"), check_values(model, fixed, "fixed")
+        )
+
+    def problem(self, curve: Curve) -> Problem:
+        """The cost and the start values for one curve."""
+        return Problem(self.model, curve.observations(self.span), self.start, self.fixed)
+
+    def fit(self, curve: Curve, label: str, among: int = 1) -> Fit:
+        """Fit one curve ``among`` many, without warning."""
+        problem = self.problem(curve)
+        return Fit(Fitted(problem, solve(problem, among)), curve, label)

@@ -1,0 +1,114 @@
+"""A histogram whose chained calls keep its state true, or give it up openly."""
+
+import copy
+from typing import Any, NoReturn, Self
+
+import boost_histogram as bh
+import hist
+import numpy as np
+
+from .. import binning
+from .._typing import AnyHist
+from .state import NO_SUM, State
+
+KEY = "@state"
+"""Where the state is kept. UHI does not export attributes that start with @."""
+
+
+def _on_plain_copy(name: str) -> Any:
+    def method(self: "Guarded", *args: Any) -> Any:
+        return getattr(self._plain(), name)(*args)
+
+    method.__name__, method.__doc__ = name, f"``Hist.{name}`` of a plain copy."
+    return method
+
+
+class Guarded(hist.Hist[hist.storage.Weight], family=hist):
+    """A read-only Weight histogram that is computed from a State."""
+
+    @classmethod
+    def _from_state(cls, state: State) -> Self:
+        result: Any = binning.build(state.axes, *state.values(), kind=cls, flow=np.nan)
+        result.__dict__[KEY] = state
+        typed: Self = result
+        return typed
+
+    @property
+    def _state(self) -> State:
+        if KEY not in self.__dict__:
+            raise TypeError(
+                "an Efficiency is made by trigger_efficiency, count_efficiency, scan or load"
+            )
+        state: State = self.__dict__[KEY]
+        return state
+
+    def _derived(self, state: State) -> Self:
+        result = self._from_state(state)
+        result.__dict__.update({key: v for key, v in self.__dict__.items() if key != KEY})
+        return result
+
+    def _plain(self) -> AnyHist:
+        return hist.Hist(self, name=self.name, label=self.label)
+
+    @classmethod
+    def _export_bh_(cls, self: Any) -> None:
+        """A conversion to another class would share our memory and inherit our state."""
+        if not isinstance(self, Guarded):
+            self.__dict__.pop(KEY, None)
+            self._hist = copy.deepcopy(self._hist)
+            self.axes = self._generate_axes_()
+
+    def view(self, flow: bool = False) -> Any:
+        """A read-only view of the values and variances."""
+        view = super().view(flow)
+        view.flags.writeable = False
+        return view
+
+    def values(self, flow: bool = False) -> Any:
+        """The efficiencies; NaN where nothing can be measured."""
+        return np.array(self.view(flow)["value"])
+
+    def variances(self, flow: bool = False) -> Any:
+        """The variances of the efficiencies; NaN where nothing can be measured."""
+        return np.array(self.view(flow)["variance"])
+
+    def __getitem__(self, index: Any) -> Any:
+        plain = self._plain()[index]  # hist checks the index, and words the error
+        state = self._state.select(index)
+        return plain if state is None else self._derived(state)
+
+    def project(self, *args: Any, **options: Any) -> Any:
+        """Reorder the axes. Leaving one out would add efficiencies, and is refused."""
+        order = [binning.find_axis(self.axes, key, "axis") for key in args]
+        if sorted(order) != list(range(self.ndim)):
+            raise ValueError(NO_SUM)
+        return self._derived(self._state.reordered(order))
+
+    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+        """An Efficiency cannot be changed."""
+        raise TypeError(
+            "an Efficiency cannot be filled or changed, as its errors would no longer hold; "
+            "change the histogram of events and measure again, or work on hist.Hist(eff)"
+        )
+
+    fill = reset = __setitem__ = _refuse
+
+    # boost-histogram builds the other operators from a copy and these.
+    __iadd__ = _on_plain_copy("__iadd__")
+    __isub__ = _on_plain_copy("__isub__")
+    __imul__ = _on_plain_copy("__imul__")
+    __itruediv__ = _on_plain_copy("__itruediv__")
+    __rtruediv__ = _on_plain_copy("__rtruediv__")
+    profile = _on_plain_copy("profile")
+
+    def __eq__(self, other: object) -> bool:
+        """Equal axes and contents, where NaN equals NaN."""
+        return (
+            isinstance(other, bh.Histogram)
+            and self.axes == other.axes
+            and np.array_equal(self.values(), other.values(), equal_nan=True)
+            and np.array_equal(self.variances(), np.array(other.variances(), float), equal_nan=True)
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other

@@ -1,0 +1,75 @@
+"""Numbers with errors, and tables as text and as HTML."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+def with_error(value: float, error: float) -> str:
+    """``value ± error``, to two digits of the error."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return f"{value:.6g}"
+    place = math.floor(math.log10(error)) - 1
+    if -7 < place < 5:
+        return f"{value:.{max(-place, 0)}f} ± {error:.{max(-place, 0)}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) - place
+    return f"{value:.{min(digits, 15)}e} ± {error:.1e}"
+
+
+def some(names: Sequence[str], most: int = 5) -> str:
+    """A list of names that stays short."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
+class Estimate(NamedTuple):
+    """A value with its standard error."""
+
+    value: float
+    error: float
+
+    def __str__(self) -> str:
+        return with_error(*self)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A title, rows under a header, and notes."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        """As aligned plain text."""
+        rows = [self.header, *self.rows] if self.rows else []
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([self.title, *lines, *(f"! {note}" for note in self.notes)])
+
+    def html(self) -> str:
+        """As HTML, with everything escaped."""
+
+        def line(tag: str, row: Sequence[str]) -> str:
+            cells = (f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in row)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        rows = line("th", self.header) + "".join(line("td", row) for row in self.rows)
+        notes = "".join(f"<p>&#9888; {html.escape(note)}</p>" for note in self.notes)
+        table = f"<table>{rows}</table>" if self.rows else ""
+        return f"<div><b>{html.escape(self.title)}</b>{table}{notes}</div>"
+
+
+class Tabulated:
+    """Gives a result its text and Jupyter forms from one table."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

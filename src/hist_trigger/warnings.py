@@ -1,0 +1,30 @@
+"""The warnings of hist-trigger, as classes that can be filtered."""
+
+import inspect
+import warnings
+
+__all__ = ["FitWarning", "PlateauWarning", "SpectrumWarning", "TriggerWarning"]
+
+
+class TriggerWarning(UserWarning):
+    """The data do not meet a condition of the method. Base of all our warnings."""
+
+
+class PlateauWarning(TriggerWarning):
+    """The plateau is not flat or is misplaced, so the curve's scale is in doubt."""
+
+
+class SpectrumWarning(TriggerWarning):
+    """The online spectrum moves the curve, or cannot be continued below the threshold."""
+
+
+class FitWarning(TriggerWarning):
+    """A fit failed, left a parameter unconstrained or describes the data badly."""
+
+
+def _warn(message: str, category: type[TriggerWarning] = TriggerWarning) -> None:
+    """Warn at the user's own line, however deep in the package the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hist_trigger":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
