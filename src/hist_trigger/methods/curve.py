@@ -28,6 +28,11 @@ class Curve(ABC):
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property
+    def even_values(self) -> Array:
+        """The values to set against a function's plain mean over each bin."""
+        return self.values
+
+    @property
     @abstractmethod
     def plateau(self) -> Plateau:
         """The plateau's range and height."""
@@ -93,6 +98,11 @@ class MeasuredCurve(Curve):
         self._covariance = self.source.covariance.grouped(self.bounds)
         self.values = group_sums(self.source.contents, self.bounds) * scale
         self.variances = self._covariance.variances() * scale**2
+
+    @property
+    def even_values(self) -> Array:
+        sums = group_sums(self.source.even_contents, self.bounds)
+        return np.where(self.valid, sums / self._widths, np.nan)
 
     @property
     def plateau(self) -> Plateau:

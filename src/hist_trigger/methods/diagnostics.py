@@ -14,18 +14,18 @@ from .survey import Survey
 SWAPPED = "the axes look swapped: name them with online= and offline="
 
 
-def _share_below(plane: Plane, threshold: float) -> float:
-    """The events in the online bin below the threshold's, over those in the bin above."""
+def has_events_below(plane: Plane, threshold: float) -> bool:
+    """Whether the online spectrum goes on below the threshold's bin."""
     first = first_column(plane, threshold) + 1
     reach = max((len(plane.x_edges) - first) // 50, 1)
     below = plane.squares[max(first - reach, 0) : first].sum()
-    return float(below / max(plane.squares[first + 1 : first + 1 + reach].sum(), 1e-300))
+    return bool(below > 0.02 * plane.squares[first + 1 : first + 1 + reach].sum())
 
 
 def cut_is_offline(plane: Plane, threshold: float) -> bool:
     """Whether the sharp cut at the threshold shows on the offline axis and not the online one."""
     edge = int(np.searchsorted(plane.y_edges, threshold, side="right"))
-    if not 0 < edge < len(plane.y_edges) - 2 or _share_below(plane, threshold) < 0.02:
+    if not 0 < edge < len(plane.y_edges) - 2 or not has_events_below(plane, threshold):
         return False
     below = plane.squares[:, : edge - (plane.y_edges[edge - 1] > threshold)].sum()
     cut, above = (plane.squares[:, j].sum() for j in (edge + 1, edge + 2))
@@ -46,7 +46,7 @@ def axes_check(plane: Plane, threshold: float, found: Survey, values: Array) -> 
         counts = np.abs(found.columns.fractions[:, start + 1 : start + 3]).sum(axis=1)
         if counts @ found.columns.entries > 50 and honest < 1.2:
             jump = max(float(values[start : start + 2].max()) - honest, 0)
-    uncut = _share_below(plane, threshold) > 0.02
+    uncut = has_events_below(plane, threshold)
     if cut_is_offline(plane, threshold):
         jump = 1.0
     return judge(
@@ -138,7 +138,7 @@ def binning_check(plane: Plane, threshold: float, found: Survey, slope: float) -
     first = first_column(plane, threshold)
     low, high = plane.x_edges[first : first + 2]
     remedy = "Use finer online bins"
-    if low < threshold and _share_below(plane, threshold) > 0.02:
+    if low < threshold and has_events_below(plane, threshold):
         # The cut column also holds events from below the threshold.
         part = (high - threshold) / (high - low)
         change += min(0.12 * part * (1 - part) * (ratio * (high - low) / width) ** 2, 0.5)
@@ -154,5 +154,23 @@ def binning_check(plane: Plane, threshold: float, found: Survey, slope: float) -
         f"the online bins are too coarse for the resolution: a column near the threshold is "
         f"{width:.3g} wide, at least {ratio:.1f} times the resolution, and the spectrum inside it "
         f"distorts the curve. {'Use more events' if columns.merged[:3].any() else remedy}",
+        category="PlateauWarning",
+    )
+
+
+def resolved_check(found: Survey) -> Check:
+    """Check that the bins resolve the response, whose shape ``spectrum=`` has to measure."""
+    columns, band, x = found.columns, found.band, found.columns.edges[0]
+    online = columns.widths[:3].max() / band.online_resolution(x)
+    offline = bin_width_at(columns.y_edges, band.location(x)) / band.resolution(x)
+    ratio = float(max(online, offline))
+    return judge(
+        "binning",
+        "width of the bins, in resolutions",
+        ratio,
+        3,
+        f"the {'online' if online > offline else 'offline'} bins are too coarse for the resolution, "
+        f"at {ratio:.1f} times its size or more, so the response's shape is not measured; use "
+        "finer bins",
         category="PlateauWarning",
     )

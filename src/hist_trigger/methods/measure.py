@@ -2,6 +2,7 @@
 
 from ..binning import Plane
 from .checks import NotMeasurableError
+from .corrected import measure_corrected
 from .diagnostics import SWAPPED, cut_is_offline
 from .measurement import Measurement
 from .options import Options
@@ -13,7 +14,8 @@ def measure(plane: Plane, threshold: float, options: Options) -> Measurement:
     """Raises NotMeasurableError, with the reason, if the method does not apply."""
     try:
         found = survey(plane, threshold)
-        return measure_paper(plane, threshold, found, options)
+        method = measure_paper if options.spectrum is None else measure_corrected
+        return method(plane, threshold, found, options)
     except NotMeasurableError as error:
         if cut_is_offline(plane, threshold):
             raise NotMeasurableError(f"{SWAPPED} (as they are, {error})") from None

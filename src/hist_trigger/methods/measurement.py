@@ -39,6 +39,11 @@ class Measurement(ABC):
         return self.columns.y_edges
 
     @property
+    def even_contents(self) -> Array:
+        """``contents`` if the events were spread evenly inside each bin, as a model's mean is."""
+        return self.contents
+
+    @property
     @abstractmethod
     def covariance(self) -> Covariance:
         """The covariance of ``contents``, from the observed events."""

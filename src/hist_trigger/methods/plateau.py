@@ -219,7 +219,7 @@ def flatness_check(
         "flatness",
         "change from the plateau's slope or bend",
         value,
-        0.015,
+        0.02,
         f"the plateau is not flat: it {what} by {abs(value):.1%}, so the curve is not the "
         f"efficiency (condition v of the method). {remedy}",
         significant=significant,

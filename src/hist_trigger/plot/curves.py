@@ -39,7 +39,8 @@ def text(label: object) -> str:
     label = str(label)
     if "$" in label and not plt.rcParams["text.usetex"]:
         try:
-            MathTextParser("path").parse(label)
+            for line in label.splitlines():
+                MathTextParser("path").parse(line)
         except ValueError:
             return label.replace(r"\$", "$").replace("$", r"\$")
     return label

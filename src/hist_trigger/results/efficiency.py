@@ -12,11 +12,12 @@ from .. import _arguments, binning
 from .._typing import AnyHist, Array, Function, Mask
 from ..fitting import crossing
 from ..fitting.cost import EfficiencyCost
+from ..fitting.request import Request
 from ..methods.curve import MeasuredCurve
 from ..methods.plateau import Plateau
 from .comparison import Comparison
 from .diagnostics import Diagnostics
-from .fit import Fit, Request
+from .fit import Fit
 from .guarded import Guarded
 from .measured import Measured
 from .text import Estimate, Table, with_error
@@ -135,7 +136,8 @@ class Efficiency(Guarded, family=hist):
             describes the data badly.
         """
         request = Request.check(model, range, start, fixed)
-        return request.fit(self._state.curve("fit()"), self._state.label)._warn()
+        curve = self._state.curve("fit()")
+        return Fit(request.fit(curve), curve, self._state.label)._warn()
 
     def compare(self, other: "Efficiency") -> Comparison:
         """The ratio ``self / other`` and a chi-square, taking the samples as independent."""

@@ -1,6 +1,5 @@
 """The result of a fit."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,9 +12,7 @@ from .. import _arguments
 from .._typing import Array
 from ..fitting.cost import EfficiencyCost
 from ..fitting.fitted import Fitted
-from ..fitting.model import Averages, Model, as_model
-from ..fitting.problem import Problem, check_values
-from ..fitting.solve import solve
+from ..fitting.model import Averages
 from ..methods.curve import Curve
 from ..warnings import FitWarning, _warn
 from .text import Estimate, Table, Tabulated, with_error
@@ -109,7 +106,7 @@ class Fit(Tabulated):
         if not self.valid:
             return np.full(len(curve.values), np.nan)
         means = Averages(self._problem.model, curve.edges, self._problem.rise)
-        residuals = curve.values - means(self._solution.parameters)
+        residuals = curve.even_values - means(self._solution.parameters)
         bounds = curve.interval(0.6827)
         errors = np.abs(np.where(residuals > 0, bounds[0], bounds[1]) - curve.values)
         errors = np.maximum(errors, 0.5 / curve.precision)
@@ -172,31 +169,3 @@ class Fit(Tabulated):
             return Table(f"{name} fit: not valid", header, [], self._solution.problems)
         title = f"{name} fit: chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
         return Table(title, header, self._rows(), self._solution.problems)
-
-
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments of a fit, which may be put to many curves."""
-
-    model: Model
-    span: tuple[float, float] | None
-    start: dict[str, float]
-    fixed: dict[str, float]
-
-    @classmethod
-    def check(cls, model: Any, span: Any, start: Any, fixed: Any) -> Self:
-        """Check what the user has passed."""
-        model = as_model(model)
-        span = None if span is None else _arguments.span(span, "range")
-        return cls(
-            model, span, check_values(model, start, "start"), check_values(model, fixed, "fixed")
-        )
-
-    def problem(self, curve: Curve) -> Problem:
-        """The cost and the start values for one curve."""
-        return Problem(self.model, curve.observations(self.span), self.start, self.fixed)
-
-    def fit(self, curve: Curve, label: str, among: int = 1) -> Fit:
-        """Fit one curve ``among`` many, without warning."""
-        problem = self.problem(curve)
-        return Fit(Fitted(problem, solve(problem, among)), curve, label)

@@ -10,10 +10,11 @@ from .. import _arguments, binning
 from .._progress import progress_bar
 from .._typing import AnyHist
 from ..fitting.drift import no_drift_p_value
+from ..fitting.request import Request
 from ..methods.checks import NotMeasurableError
 from ..methods.curve import Curve
 from ..warnings import FitWarning, _warn
-from .fit import Fit, Request
+from .fit import Fit
 from .state import State, axis_title
 from .text import Table, Tabulated, some, with_error
 
@@ -23,7 +24,7 @@ def _fit(request: Request, curve: Curve | str, label: str, among: int) -> Fit | 
     if isinstance(curve, str):
         return curve
     try:
-        fit = request.fit(curve, label, among)
+        fit = Fit(request.fit(curve, among), curve, label)
     except NotMeasurableError as error:
         return str(error)
     return fit if fit.valid else fit._problems()[0]
