@@ -6,7 +6,8 @@ Importing this package adds ``trigger_efficiency`` to every hist histogram.
 import hist
 
 from . import models, toys
-from .api import count_efficiency, scan, trigger_efficiency
+from .api import count_efficiency, load, scan, trigger_efficiency
+from .io.filling import fill
 from .results.comparison import Comparison
 from .results.efficiency import Efficiency
 from .results.fit import Fit
@@ -27,6 +28,8 @@ __all__ = [
     "Trend",
     "TriggerWarning",
     "count_efficiency",
+    "fill",
+    "load",
     "models",
     "scan",
     "toys",

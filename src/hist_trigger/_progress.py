@@ -13,7 +13,9 @@ def _watched() -> bool:
 
 
 @contextmanager
-def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(
+    total: int, unit: str, show: bool | None, fractions: bool = False
+) -> Iterator[Callable[[float], object]]:
     """Yield a function that advances the bar. ``show=None`` shows it if a person is watching."""
     if not (_watched() if show is None else show):
         yield lambda done: None
@@ -22,5 +24,6 @@ def progress_bar(total: int, unit: str, show: bool | None) -> Iterator[Callable[
     from tqdm import tqdm
 
     delay = 0 if show else PATIENCE
-    with tqdm(total=total, unit=f" {unit}", unit_scale=total > 10_000, delay=delay) as bar:
-        yield bar.update
+    with tqdm(total=total, unit=f" {unit}", unit_scale=fractions, delay=delay) as bar:
+        # Fractions may add up to a little more than the total, of which tqdm would warn.
+        yield lambda done: bar.update(min(done, total - bar.n))

@@ -1,6 +1,7 @@
 """Histograms in, Efficiency out."""
 
 import copy
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -197,3 +198,13 @@ def count_efficiency(
             )
         passed, total = passed.passed, passed.total
     return _finish(count(binning.read(passed, "passed"), binning.read(total, "total"), offline))
+
+
+def load(path: str | os.PathLike[str]) -> Efficiency:
+    """Read an Efficiency that ``Efficiency.save`` has written, in this or an earlier release."""
+    from .results import archive
+
+    state, attributes = archive.load(path)
+    result = Efficiency._from_state(state)
+    vars(result).update(attributes)
+    return result

@@ -33,13 +33,15 @@ def _at_least(value: Any, least: float, name: str) -> Array:
     array = np.asarray(value, dtype=float)
     if (array < least).any():
         raise _DomainError(f"{name} must be above {least:g}, not {value!r}")
-    return np.maximum(array, least * (1 + 1e-15) + 1 / _FAR)
+    result: Array = np.maximum(array, least * (1 + 1e-15) + 1 / _FAR)
+    return result
 
 
 def _standardise(y: ArrayLike, mu: float, sigma: float) -> Array:
     with np.errstate(over="ignore"):
         z = (np.asarray(y, dtype=float) - mu) / _at_least(sigma, 0, "sigma")
-    return np.maximum(np.minimum(z, _FAR), -_FAR)
+    result: Array = np.maximum(np.minimum(z, _FAR), -_FAR)
+    return result
 
 
 def _emg_lag(z: Array, k: ArrayLike) -> Array:

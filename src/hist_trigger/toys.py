@@ -10,6 +10,7 @@
 
 import dataclasses
 from collections import abc
+from typing import Any
 
 import hist
 import numpy as np
@@ -41,13 +42,13 @@ class Toy:
     def _density(self, x: _typing.Array) -> _typing.Array:
         return np.ones_like(x) if self.spectrum is None else np.asarray(self.spectrum(x), float)
 
-    def _response(self, x: _typing.Array) -> tuple[_typing.Array, _typing.Array]:
+    def _response(self, x: _typing.Array) -> tuple[Any, Any]:
         return polynomial.polyval(x, self.mean), polynomial.polyval(x, np.atleast_1d(self.sigma))
 
     def _below(self, x: _typing.Array, y: _typing.Array) -> _typing.Array:
         mu, sigma = self._response(x)
         z = (y - mu) / sigma
-        return models.erf(z, 0, 1) if self.lam is None else models.emg(z, 0, 1, self.lam * sigma)  # type: ignore[arg-type]
+        return models.erf(z, 0, 1) if self.lam is None else models.emg(z, 0, 1, self.lam * sigma)
 
     def histogram(self) -> _typing.AnyHist:
         """An empty Weight histogram with the axes "online" and "offline"."""

@@ -34,7 +34,8 @@ class EfficiencyCost(Cost):  # type: ignore[misc]
         return self._problem.value(self._all(args))
 
     def _grad(self, args: Sequence[float]) -> Array:
-        return 2 * self._problem.expand(self._all(args))[1][self._own]
+        result: Array = 2 * self._problem.expand(self._all(args))[1][self._own]
+        return result
 
     def _has_grad(self) -> bool:
         return self._problem.model.closed_form is not None

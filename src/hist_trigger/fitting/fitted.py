@@ -32,7 +32,8 @@ class Fitted:
         slopes = jacobian(lambda p: self.problem.model(y, p), at, self.problem.steps(at))
         variance = np.maximum(np.sum(slopes @ self.solution.covariance * slopes, axis=-1), 0)
         half = special.ndtri((1 + level) / 2) * np.sqrt(variance)
-        return np.clip([self(y) - half, self(y) + half], 0, 1)
+        result: Array = np.clip([self(y) - half, self(y) + half], 0, 1)
+        return result
 
     def top(self, parameters: Array) -> float:
         """The model's plateau."""

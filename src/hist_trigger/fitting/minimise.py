@@ -67,7 +67,9 @@ def descend(
         trial = np.where(trial < low + 1e-14, low, np.where(trial > high - 1e-14, high, trial))
         there = expand(trial)
         if _finite(there) and there[0] < value:
-            gain = (value - there[0]) / max(-step @ (2 * gradient + curvature @ step), 1e-300)
+            gain = (value - there[0]) / max(
+                float(-step @ (2 * gradient + curvature @ step)), 1e-300
+            )
             point, here = trial, there
             damping = damping / 10 * (damping > 1e-5) if gain > 0.3 else max(4 * damping, 0.01)
         else:

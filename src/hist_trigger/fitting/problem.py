@@ -97,7 +97,8 @@ class Problem:
     def steps(self, parameters: Array) -> Array:
         """The steps for numerical derivatives, which are zero for fixed parameters."""
         size = self.scales(parameters) if self.model.builtin else self.chart.unit
-        return np.maximum(1e-4 * size, 100 * np.spacing(np.abs(parameters))) * self.free
+        result: Array = np.maximum(1e-4 * size, 100 * np.spacing(np.abs(parameters))) * self.free
+        return result
 
     def _has_own_scale(self) -> bool:
         """Whether the free parameters can multiply the whole curve by a factor."""

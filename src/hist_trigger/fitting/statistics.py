@@ -47,7 +47,7 @@ class ChiSquare:
         if norm is None:
             residuals = model - self._target
             return float(residuals @ residuals), residuals @ slopes, slopes.T @ slopes
-        length = max(model @ model, 1e-300)
+        length = max(float(model @ model), 1e-300)
         scale = model @ self._target / length
         residuals = scale * model - self._target
         slopes = scale * (slopes - np.outer(model, model @ slopes / length))

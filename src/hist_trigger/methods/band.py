@@ -62,7 +62,8 @@ class Profile:
 
 def bin_width_at(edges: Array, y: Array | float) -> Array:
     """The width of the bins around ``y``."""
-    return np.interp(y, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
+    result: Array = np.interp(y, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
+    return result
 
 
 def lost_sides(columns: Columns) -> tuple[bool, bool]:

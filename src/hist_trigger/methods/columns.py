@@ -79,7 +79,8 @@ def first_column(plane: Plane, threshold: float) -> int:
 
 def effective(weights: Array, squares: Array) -> Array:
     """The effective number of events; zero where the weights do not sum to more than zero."""
-    return np.maximum(weights, 0) ** 2 / np.where(squares > 0, squares, np.inf)
+    result: Array = np.maximum(weights, 0) ** 2 / np.where(squares > 0, squares, np.inf)
+    return result
 
 
 def _group(totals: Array, squares: Array) -> Index:

@@ -30,7 +30,7 @@ class Continuation:
     edges: Array
 
     def depth(self, resolutions: float, share: float) -> float:
-        """The lowest online value within ``resolutions`` at which nothing has shrunk to ``share``."""
+        """The lowest x within ``resolutions`` at which nothing has shrunk to ``share``."""
         response = self.fit.response
         a, b, c = response.parameters[:3]
         for shrinking in (c, 2 * b / a):
@@ -118,7 +118,7 @@ class Continuation:
         gains = np.zeros((len(form.weights), len(self.missing)))
         np.add.at(gains, bins, (level * weights * shape)[:, None] * self._shares[0])
         # Its bins above the threshold set the normalisation.
-        x, weights = quadrature(np.linspace(*self.strips.edges[[0, -1]], 200))
+        x, weights = quadrature(np.linspace(self.spectrum.start, self.spectrum.stop, 200))
         bins, shape = template_bins(form, x.ravel())
         part = np.bincount(bins, weights.ravel() * shape, len(form.weights))
         gains -= np.outer(part / (part @ form.weights), self.missing)
@@ -153,8 +153,8 @@ def _best_spectrum(strips: Strips, options: Options, discrete: bool) -> Spectrum
         count = min(count, int(np.searchsorted(strips.edges, form.edges[-1], side="right")) - 1)
         if count < 1 or form.edges[0] >= strips.edges[0]:
             raise NotMeasurableError(
-                f"the spectrum histogram runs from {form.edges[0]:g} to {form.edges[-1]:g}; it must "
-                f"cover both sides of the threshold {strips.edges[0]:g}"
+                f"the spectrum histogram runs from {form.edges[0]:g} to {form.edges[-1]:g}; it "
+                f"must cover both sides of the threshold {strips.edges[0]:g}"
             )
     if not isinstance(form, str):
         return fit_spectrum(strips, form, discrete, 1, count)

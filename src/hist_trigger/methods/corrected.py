@@ -22,7 +22,7 @@ from .survey import Survey, survey
 from .systematics import spectrum_checks
 
 OPEN = 0.5
-"""Columns count towards the total from where the online efficiency reaches this share of its top."""
+"""Columns count in the total from where the online efficiency reaches this share of its top."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,8 @@ class CorrectedMeasurement(Measurement):
         expected = self.expected.grouped(bounds)
         # The plateau has no statistical error, but nothing is known to better than one event.
         floor = np.maximum(self.unit(bounds) ** 2 - expected.diagonal, 0)
-        return expected.matrix() + np.diag(floor)
+        result: Array = expected.matrix() + np.diag(floor)
+        return result
 
     def observations(self, bounds: Index, whole: bool) -> Gaussian:
         share = np.clip(self.smooth / self.level, 0, 1)
@@ -72,7 +73,7 @@ class CorrectedMeasurement(Measurement):
             end = max(int(np.searchsorted(self.edges[bounds], self.plateau.low)) + 1, pivot + 3)
             bounds, counts = bounds[: end + 1], counts[:end]
         bounds = bounds[merge_sparse(counts, pivot)]
-        used = group_sums(1.0 - self.valid, bounds) == 0
+        used = self.all_valid(bounds)
         widths = self.widths(bounds)
         covariance = self.expected_covariance(bounds) / np.outer(widths, widths)
         values = group_sums(self.even_contents, bounds) / widths

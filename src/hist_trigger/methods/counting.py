@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -73,6 +74,8 @@ class Counts:
             raise ValueError(f"method={method!r} is unknown; use one of {', '.join(METHODS)}")
         p, n, tail = np.clip(self.values, 0, 1), self.trials, (1 - level) / 2
         passed, failed = p * n, (1 - p) * n
+        low: Any
+        high: Any
         if name == "wilson":
             z = -special.ndtri(tail)
             half = z * np.sqrt(passed * (1 - p) + z * z / 4)

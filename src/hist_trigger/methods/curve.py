@@ -93,7 +93,7 @@ class MeasuredCurve(Curve):
     def __post_init__(self) -> None:
         self.edges = self.source.edges[self.bounds]
         self._widths = np.diff(self.edges)
-        self.valid = group_sums(1.0 - self.source.valid, self.bounds) == 0
+        self.valid = self.source.all_valid(self.bounds)
         scale = np.where(self.valid, 1 / self._widths, np.nan)
         self._covariance = self.source.covariance.grouped(self.bounds)
         self.values = group_sums(self.source.contents, self.bounds) * scale

@@ -169,8 +169,8 @@ def resolved_check(found: Survey) -> Check:
         "width of the bins, in resolutions",
         ratio,
         3,
-        f"the {'online' if online > offline else 'offline'} bins are too coarse for the resolution, "
-        f"at {ratio:.1f} times its size or more, so the response's shape is not measured; use "
-        "finer bins",
+        f"the {'online' if online > offline else 'offline'} bins are too coarse for the "
+        f"resolution, at {ratio:.1f} times its size or more, so the response's shape is not "
+        "measured; use finer bins",
         category="PlateauWarning",
     )

@@ -117,7 +117,7 @@ class PaperMeasurement(Measurement):
         return group_sums(group_sums(matrix - half - half.T, groups).T, groups)
 
     def observations(self, bounds: Index, whole: bool) -> Gaussian:
-        start, stop = self._plateau_bounds
+        _, stop = self._plateau_bounds
         x = self.columns.edges[0]
         middle = float(self.band.location(x))
         if not whole:

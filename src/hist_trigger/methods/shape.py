@@ -82,7 +82,8 @@ class Shape:
 
     def robust_cdf(self, z: Array) -> Array:
         """The inverse of ``quantile``, as a share."""
-        return special.ndtr(np.interp(z, self._robust, PROBITS))
+        result: Array = special.ndtr(np.interp(z, self._robust, PROBITS))
+        return result
 
 
 def pooled_shape(below: Array, entries: Array) -> Shape:

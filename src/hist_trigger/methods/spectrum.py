@@ -60,7 +60,8 @@ class Spectrum:
             u = np.log(np.maximum(x / start, 0.1)) / np.log(self.stop / start)
         else:
             u = (x - start) / (self.stop - start)
-        return u[..., None] ** np.arange(len(self.coefficients))
+        result: Array = u[..., None] ** np.arange(len(self.coefficients))
+        return result
 
     def __call__(self, x: Array) -> Array:
         result: Array = np.exp(np.minimum(self.basis(x) @ self.coefficients, 300))

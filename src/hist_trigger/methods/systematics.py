@@ -86,8 +86,8 @@ def spectrum_checks(model: Continuation, fired: Array, seen: Array) -> list[Chec
             (other.basis(x) @ other.coefficients - spectrum.basis(x) @ spectrum.coefficients)[0]
         )
         message = (
-            f"fitting the spectrum over half the range changes the curve by {value:.2f}, so it does "
-            "not have this form near the threshold; pass the known spectrum, or quote the "
+            f"fitting the spectrum over half the range changes the curve by {value:.2f}, so it "
+            "does not have this form near the threshold; pass the known spectrum, or quote the "
             "difference as a systematic error"
         )
         checks.append(

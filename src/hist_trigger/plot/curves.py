@@ -107,7 +107,9 @@ def window(edges: Array, valid: Mask, fitted: Array, rise: Rise) -> Array:
 def grid(span: Array, rise: Rise) -> Array:
     """Offline values across ``span`` that resolve the rise."""
     close = rise.middle + rise.width * np.linspace(-6, 10, 160)
-    return np.union1d(np.linspace(*span, 200), close[(close > span[0]) & (close < span[1])])
+    return np.union1d(
+        np.linspace(span[0], span[1], 200), close[(close > span[0]) & (close < span[1])]
+    )
 
 
 def draw_model(curve: Curve, label: str, y: Array, values: Array) -> Any:
@@ -227,7 +229,7 @@ def draw_trend(
     """Draw estimates over the edges or the labels of an axis, and their mean if it is tested."""
     ax = ax or plt.gca()
     values, errors = estimates
-    edges = np.arange(len(values) + 1) - 0.5 if isinstance(axis, list) else axis
+    edges: Any = np.arange(len(values) + 1) - 0.5 if isinstance(axis, list) else axis
     artists = errorbars(ax, edges, values, errors, **style)
     if isinstance(axis, list):
         ticks = range(0, len(axis), -(-len(axis) // 15))

@@ -46,7 +46,8 @@ class Comparison(Tabulated):
             raise ValueError("no bin is valid in both efficiencies; check their .valid masks")
         tests = [comparing.chi_square(*pair) for pair in pairs if pair]
         ratios = [np.array(comparing.ratio(*pair)) if pair else None for pair in pairs]
-        self.ratio = binning.build(first.axes, *first.place(ratios, (2,)), flow=np.nan)
+        values, variances = first.place(ratios, (2,))
+        self.ratio = binning.build(first.axes, values, variances, flow=np.nan)
         self.chi2, self.ndof = sum(t[0] for t in tests), sum(t[1] for t in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None
         self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan

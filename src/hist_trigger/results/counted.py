@@ -113,7 +113,7 @@ class Counted(State):
 
     def reordered(self, order: Sequence[int]) -> State:
         passed, total = (h.project(*order) for h in (self.passed, self.total))
-        return Counted(passed, total, order.index(self.offline))  # type: ignore[arg-type]
+        return Counted(passed, total, order.index(self.offline))
 
     def along(self, position: int) -> State:
         if len(self.axes) == 2:

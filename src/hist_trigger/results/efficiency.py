@@ -18,7 +18,7 @@ from ..methods.plateau import Plateau
 from .comparison import Comparison
 from .diagnostics import Diagnostics
 from .fit import Fit
-from .guarded import Guarded
+from .guarded import KEY, Guarded
 from .measured import Measured
 from .text import Estimate, Table, with_error
 from .trend import Trend
@@ -169,7 +169,7 @@ class Efficiency(Guarded, family=hist):
         request = Request.check(model, range, start, fixed)
         return Trend(self._state.along(position), request, progress)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: Any = None, **style: Any) -> Any:  # type: ignore[override]
         """Draw the valid bins with 68% intervals, and return mplhep's artists.
 
         ``style`` goes to ``mplhep.histplot``. A further axis gives one curve for each bin.
@@ -203,7 +203,8 @@ class Efficiency(Guarded, family=hist):
         """Write the whole efficiency to a ROOT file, atomically. ``ht.load`` reads it back."""
         from . import archive
 
-        archive.save(path, self)
+        attributes = {k: v for k, v in vars(self).items() if k not in (KEY, "_variance_known")}
+        archive.save(path, self._state, attributes)
 
     def _kind(self) -> str:
         return "Calibration-free" if isinstance(self._state, Measured) else "Counted"

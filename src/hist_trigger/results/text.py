@@ -42,12 +42,12 @@ class Table:
     rows: Sequence[Sequence[str]]
     notes: Sequence[str] = ()
 
-    def text(self) -> str:
+    def text(self, notes: bool = True) -> str:
         """As aligned plain text."""
         rows = [self.header, *self.rows] if self.rows else []
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([self.title, *lines, *(f"! {note}" for note in self.notes)])
+        return "\n".join([self.title, *lines, *(f"! {note}" for note in self.notes if notes)])
 
     def html(self) -> str:
         """As HTML, with everything escaped."""

@@ -112,7 +112,7 @@ class Trend(Tabulated):
         from ..plot import curves
 
         points, axis = self.point(level), self._axis
-        values, errors = points.values(), np.sqrt(np.asarray(points.variances()))
+        values, errors = np.asarray(points.values(), float), np.sqrt(np.asarray(points.variances()))
         places: Any = list(axis)
         if not binning.is_category(axis):
             bins = binning.finite_bins(axis)

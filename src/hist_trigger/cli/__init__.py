@@ -1,0 +1,35 @@
+"""The hist-trigger command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .arguments import parser
+
+__all__ = ["main"]
+
+
+def _one_line(message: object) -> str:
+    return " ".join(str(message).split())
+
+
+def _show(message: Warning | str, category: type[Warning], *rest: Any, **options: Any) -> None:
+    print(f"{category.__name__}: {_one_line(message)}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = parser().parse_args(argv)
+    from . import commands
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show
+        try:
+            return commands.demo() if args.command == "demo" else commands.measure(args)
+        except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
+            print(f"hist-trigger: error: {_one_line(error)}", file=sys.stderr)
+            return 1
+        except KeyboardInterrupt:
+            return 130

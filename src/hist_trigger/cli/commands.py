@@ -1,0 +1,166 @@
+"""What the subcommands do and print."""
+
+import argparse
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import binning, toys
+from ..api import trigger_efficiency
+from ..methods.options import FORMS
+from ..results.efficiency import Efficiency
+from ..results.fit import Fit
+from ..results.text import Table, with_error
+from ..results.trend import Trend
+from ..storage.container import check_target, replacing
+from . import inputs
+
+LEVELS = (0.5, 0.95, 0.99)
+FIT_FAILED = 3
+
+
+def _draw(result: Fit | Trend, path: str) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    import matplotlib.pyplot as plt
+
+    figure, _ = plt.subplots(layout="constrained")
+    try:
+        result.plot(figure.axes[0])
+        with replacing(path) as temporary:
+            figure.savefig(temporary, dpi=150, format=Path(path).suffix[1:] or "png")
+    finally:
+        plt.close(figure)
+
+
+def demo() -> int:
+    """Fit the paper's first example."""
+    toy, path = toys.paper("first"), "hist-trigger-demo.png"
+    eff = trigger_efficiency(toy.sample(1_000_000, seed=1), toy.threshold)
+    fit, slope = eff.fit("emg"), toy.mean[1]
+    truth = {"mu": slope * toy.threshold, "sigma": toy.sigma, "lam": toy.lam}
+    rows = [(k, with_error(fit.values[k], fit.errors[k]), str(v)) for k, v in truth.items()]
+    rows.append(
+        ("plateau height", with_error(eff.plateau.height, eff.plateau.error), f"{1 / slope}")
+    )
+    title = "The first example of arXiv:1901.10767, from 1,000,000 triggered events"
+    print(Table(title, ("", "fit", "truth"), rows).text())
+    _draw(fit, path)
+    print(f"Wrote {path}")
+    return 0
+
+
+def _check_outputs(args: argparse.Namespace, sources: list[str]) -> None:
+    """Refuse, before any work, a file that cannot be written or that is also read."""
+    taken = [Path(path) for path in sources if "://" not in path]
+    for flag in ("output", "plot"):
+        if (name := getattr(args, flag)) is not None:
+            path = check_target(name)
+            for other in taken:
+                if path == other or (path.exists() and other.exists() and path.samefile(other)):
+                    raise ValueError(
+                        f"--{flag} {name} would write over {other}; choose another name"
+                    )
+            taken.append(path)
+    if args.plot is not None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        if (
+            Path(args.plot).suffix[1:].lower() or "png"
+        ) not in FigureCanvasBase.get_supported_filetypes():
+            raise ValueError(f"--plot {args.plot} is no picture format; end it in .png or .pdf")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN, so it becomes null."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _summary(eff: Efficiency, result: Fit | Trend, args: argparse.Namespace) -> dict[str, Any]:
+    summary: dict[str, Any] = {"threshold": args.threshold, "model": args.model}
+    if isinstance(result, Fit):
+        names = ("valid", "values", "errors", "chi2", "ndof", "p_value")
+        summary["fit"] = {name: getattr(result, name) for name in names}
+        summary["points"] = {level: result.point(level)._asdict() for level in LEVELS}
+    else:
+
+        def series(h: Any) -> dict[str, Any]:
+            return {"value": h.values(), "error": np.sqrt(h.variances())}
+
+        summary["trend"] = {
+            "labels": binning.bin_labels(result.point(0.5).axes[0]),
+            "p_value": result.p_value,
+            "failed": result.failed,
+            "parameters": {name: series(result.parameter(name)) for name in result._model.names},
+        }
+        summary["points"] = {level: series(result.point(level)) for level in LEVELS}
+    offline = eff._state.offline
+    values, variances = (np.moveaxis(a, offline, -1) for a in (eff.values(), eff.variances()))
+    return summary | {
+        "plateau": asdict(eff.plateau),
+        "efficiency": {
+            "edges": eff.axes[offline].edges,
+            "values": values,
+            "errors": variances**0.5,
+        },
+        "diagnostics": {"ok": eff.diagnostics.ok, "checks": list(map(asdict, eff.diagnostics))},
+    }
+
+
+def _roles(h: Any, keys: dict[str, Any]) -> dict[str, Any]:
+    """Give the axes that the user has not named the roles that are left."""
+    if (h.ndim == 3) != (keys["by"] is not None):
+        raise ValueError(
+            f"the histogram has {h.ndim} axes; --by AXIS is needed with three and only with three"
+        )
+    found = {r: binning.find_axis(h.axes, k, f"--{r}") for r, k in keys.items() if k is not None}
+    if len(set(found.values())) < len(found):
+        raise ValueError(
+            "two of --online, --offline and --by are the same axis; give different ones"
+        )
+    free = [i for i in range(h.ndim) if i not in found.values()]
+    return {role: found[role] if role in found else free.pop(0) for role in ("online", "offline")}
+
+
+def measure(args: argparse.Namespace) -> int:
+    """Measure, fit or track, and report."""
+    source, spectrum = inputs.locate(args.sources, ("TH2", "TH3")), args.spectrum
+    read = list(source.paths)
+    if spectrum is not None and spectrum not in FORMS:
+        if ":" not in spectrum:
+            raise ValueError(f"--spectrum {spectrum} must be power, exponential or FILE:NAME")
+        template = inputs.locate([spectrum], ("TH1",))
+        spectrum, read = inputs.read_histogram(template), read + template.paths
+    _check_outputs(args, read)
+    options = {"spectrum": spectrum, "linearize": args.linearize}
+    options["online_efficiency"] = inputs.online_efficiency(args.online_efficiency)
+    h, keys = inputs.events(source, args)
+    eff = trigger_efficiency(h, args.threshold, args.plateau, **_roles(h, keys), **options)
+    if args.output is not None:
+        eff.save(args.output)
+    result = eff.fit(args.model) if eff.ndim == 1 else eff.track(eff._state.further[0], args.model)
+    if args.plot is not None:
+        _draw(result, args.plot)
+    if args.json:
+        print(json.dumps(_plain(_summary(eff, result, args)), allow_nan=False))
+    else:
+        # The notes of the tables have gone to stderr as warnings.
+        for part in (eff, eff.diagnostics, result):
+            print(part._table().text(notes=False), end="\n\n")
+        for level in LEVELS if isinstance(result, Fit) and result.valid else ():
+            print(f"{level:.0%} point: {result.point(level)}")
+    fitted = (
+        result.valid if isinstance(result, Fit) else np.isfinite(result.point(0.5).values()).any()
+    )
+    return 0 if fitted else FIT_FAILED

@@ -1,0 +1,1 @@
+"""ROOT events in. uproot and awkward are imported by the first fill."""

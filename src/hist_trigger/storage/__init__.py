@@ -1,0 +1,1 @@
+"""Results in files: arrays and plain data in, bytes out."""
