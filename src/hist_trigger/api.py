@@ -131,9 +131,9 @@ def _threshold_axis(cuts: list[float]) -> Any:
         halves = (signs * ((least + most) / 2 - offsets))[: len(cuts)]
         edges = np.append(cuts - halves, cuts[-1] + halves[-1])
         return hist.axis.Variable(edges, name="threshold", label="Threshold", flow=False)
-    return hist.axis.StrCategory(
-        [f"{cut:.12g}" for cut in cuts], name="threshold", label="Threshold"
-    )
+    if all(cut == int(cut) and abs(cut) < 2**31 for cut in cuts):
+        return hist.axis.IntCategory(list(map(int, cuts)), name="threshold", label="Threshold")
+    return hist.axis.StrCategory([f"{c:.12g}" for c in cuts], name="threshold", label="Threshold")
 
 
 def scan(

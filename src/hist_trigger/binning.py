@@ -132,22 +132,26 @@ def read(source: Any, what: str = "the histogram") -> Contents:
     has_squares = issubclass(h.storage_type, bh.storage.Weight)
     squares = np.asarray(h.variances(flow=True), dtype=float) if has_squares else weights
     contents = Contents(tuple(h.axes), weights, squares)
+    # One pass over the memory, in which weights and squares alternate, is several times faster
+    # than one over each.
+    cells = np.asarray(h.view(flow=True)).ravel(order="K").view(float) if has_squares else weights
     with np.errstate(invalid="ignore"):
-        total, total_squares = weights.sum(), squares.sum()
-    if not np.isfinite(total + total_squares):
+        total = cells.view(complex).sum() if has_squares else cells.sum() * (1 + 1j)
+    if not np.isfinite(total):
         where = np.argwhere(~(np.isfinite(weights) & np.isfinite(squares)))[0]
         index = [int(i) - part.start for i, part in zip(where, contents.inner(), strict=True)]
         raise ValueError(
             f"{what} has non-finite contents (NaN or inf) in bin {index}; "
             "drop the events with such weights and fill it again"
         )
-    counts = has_squares or (weights.min() >= 0 and np.array_equal(weights, np.rint(weights)))
-    if not counts or (total_squares == 0 and total != 0):
+    negative = cells.min(initial=0) < 0
+    counts = has_squares or (not negative and np.array_equal(weights, np.rint(weights)))
+    if not counts or (total.imag == 0 and total.real != 0):
         raise ValueError(
             f"{what} holds weights whose squares were lost, so its variances are unknown; "
             "fill it with storage=hist.storage.Weight(), or after Sumw2() in ROOT"
         )
-    if squares.min() < 0:
+    if negative and squares.min() < 0:
         raise ValueError(f"{what} has a negative variance, {squares.min():g}; fill it again")
     return contents
 

@@ -5,7 +5,7 @@ from scipy import special
 
 from .._typing import Array
 from ..methods.curve import Curve
-from ..methods.rise import crossing
+from ..methods.rise import crossing, find_rise
 from .minimise import descend
 from .statistics import Expansion
 
@@ -63,6 +63,11 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
     inner = special.ndtr(probit - np.copysign(1, probit))
     reach = max(abs(rough - crossing(y, shares, weights, inner)), width / 2)
     distance = np.abs(y - rough)
+    # Noise can put the two crossings together, so also reach for 300 events, within the rise.
+    order = np.argsort(distance)
+    enough = distance[order][min(np.searchsorted(np.cumsum(weights[order]), 300), len(y) - 1)]
+    rise = find_rise(y, widths, shares, weights, 1).width
+    reach = max(reach, min(enough, 1.5 * rise), 0.8 * rise * (level >= 0.5))
     near = distance <= max(1.2 * reach, np.sort(distance)[:4][-1])
     u = (y[near, None] + widths[near, None] * _NODES / 2 - rough) / reach
     # Beyond the crossing, a noisy curve near 0 or 1 cannot tell a parabola from a line.

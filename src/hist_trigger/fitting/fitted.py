@@ -40,11 +40,11 @@ class Fitted:
         problem, model = self.problem, self.problem.model
         if "plateau" in model.names:
             return float(parameters[model.names.index("plateau")])
-        if isinstance(problem.data, Gaussian):
+        if isinstance(problem.data, Gaussian) and not problem.own_scale:
             return problem.data.level
         end = problem.data.edges[-1]
         far, last = model(np.array([end + 1e3 * problem.rise.width, end]), parameters)
-        return float(far if 0 < far <= 1 + 1e-3 and far >= last else last)
+        return float(far if last <= far <= 1.1 else last)
 
     def _root(self, target: float) -> float:
         """The first crossing of ``target`` near the rise, by repeated subdivision."""

@@ -74,10 +74,9 @@ class Problem:
         else:
             self.starts = user_starts(model, self.rise, given, self._distance)
             self.chart = user_chart(model, self.starts[0], self.scales(self.starts[0]))
+        self.own_scale = not model.builtin and self._has_own_scale()
         self.statistic = (
-            ChiSquare(data, tied=not model.builtin and self._has_own_scale())
-            if isinstance(data, Gaussian)
-            else Deviance(data)
+            ChiSquare(data, self.own_scale) if isinstance(data, Gaussian) else Deviance(data)
         )
 
     def means(self, parameters: Array) -> Array:

@@ -29,11 +29,7 @@ class ChiSquare:
         errors = np.sqrt(np.diag(data.covariance))
         root = np.linalg.cholesky(data.covariance / np.outer(errors, errors))
         self._whiten: Array = lapack.dtrtri(root, lower=1)[0] / errors
-        self.count = len(errors) - (data.norm is not None) + self._tied
-        if data.nuisance is not None:
-            directions, _ = np.linalg.qr(self._whiten @ data.nuisance.T)
-            self._whiten -= directions @ (directions.T @ self._whiten)
-            self.count -= len(data.nuisance)
+        self.count = len(errors) - (data.norm is not None) + self._tied - data.spent
         self._target = self._whiten @ data.values
 
     def scale(self, means: Array) -> float:

@@ -58,19 +58,15 @@ def _flatten(values: list[Any], length: int, dropped: Counter[str]) -> list[Any]
         return [np.broadcast_to(value, tuple(lengths)) for value in values]
     # Fixed-size lists would otherwise be broadcast from the right, as in NumPy.
     values = [ak.from_regular(v, axis=None) if isinstance(v, ak.Array) else v for v in values]
-    rows = ak.zip(ak.broadcast_arrays(*values))
+    columns = ak.broadcast_arrays(*values)
     while True:
-        if may_be_missing(rows):
-            absent = ak.to_numpy(ak.is_none(rows))
+        if any(map(may_be_missing, columns)):
+            absent = np.any([ak.to_numpy(ak.is_none(column)) for column in columns], axis=0)
             dropped[MISSING] += int(absent.sum())
-            rows = rows[~absent]
-        if rows.ndim == 1:
-            break
-        rows = ak.flatten(rows, axis=1)
-    columns = ak.unzip(rows)
-    absent = np.any([ak.to_numpy(ak.is_none(column)) for column in columns], axis=0)
-    dropped[MISSING] += int(absent.sum())
-    return [np.asarray(ak.to_numpy(ak.drop_none(column[~absent]))) for column in columns]
+            columns = [ak.drop_none(column[~absent], axis=0) for column in columns]
+        if columns[0].ndim == 1:
+            return [ak.to_numpy(column) for column in columns]
+        columns = [ak.flatten(column, axis=1) for column in columns]
 
 
 def _for_axis(axis: Any, values: Any) -> Any:

@@ -62,8 +62,7 @@ class Profile:
 
 def bin_width_at(edges: Array, y: Array | float) -> Array:
     """The width of the bins around ``y``."""
-    result: Array = np.interp(y, (edges[1:] + edges[:-1]) / 2, np.diff(edges))
-    return result
+    return np.asarray(np.interp(y, (edges[1:] + edges[:-1]) / 2, np.diff(edges)))
 
 
 def lost_sides(columns: Columns) -> tuple[bool, bool]:
@@ -82,6 +81,11 @@ def profile(columns: Columns, cumulative: Cumulative) -> Profile:
     return Profile(rows[inside], locations[inside], widths[inside])
 
 
+def part_starts(count: int) -> Index:
+    """Where the stretches begin among ``count`` columns."""
+    return np.unique(np.arange(PARTS) * count // PARTS)
+
+
 def _pool(
     columns: Columns, cumulative: Cumulative, rows: Index, location: Array, scale: Array
 ) -> tuple[Array, Array]:
@@ -89,10 +93,11 @@ def _pool(
     edges = columns.y_edges
     y = location[:, None] + scale[:, None] * NODES
     # Overflow far from the band is events without an offline value, which are not of its shape.
-    stray = np.where(location + 8 * scale < edges[-1], columns.fractions[rows, -1], 0)
-    share = cumulative.at(rows, y) / np.maximum(1 - stray, 0.1)[:, None]
+    far = rows[location + 8 * scale < edges[-1]]
+    stray = np.average(columns.fractions[far, -1], weights=columns.entries[far]) if len(far) else 0
+    share = cumulative.at(rows, y) / (1 - stray)
     entries = columns.entries[rows, None] * ((y >= edges[0]) & (y <= edges[-1]))
-    starts = np.unique(np.arange(PARTS) * len(rows) // PARTS)
+    starts = part_starts(len(rows))
     return np.add.reduceat(share * entries, starts), np.add.reduceat(entries, starts)
 
 

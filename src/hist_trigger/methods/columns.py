@@ -14,6 +14,8 @@ SPARSE = 10
 """A column with fewer effective entries is merged: its variance estimate is low by 1 / n."""
 MERGED = 20
 """The effective entries that a merged column collects."""
+RICH = 80
+"""A column with this many is not merged with the sparse ones before it, if that can be helped."""
 SURELY_EMPTY = 12
 """A stretch without events is no accident if it should have held this many."""
 
@@ -43,6 +45,11 @@ class Columns:
     @property
     def widths(self) -> Array:
         return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def filled_widths(self) -> Array:
+        """The widths without the gaps, unless a column is so sparse that gaps are part of it."""
+        return self.widths - (self.gaps + np.append(self.gaps[1:], 0)) / 2 * ~self.merged
 
     def first(self, count: int) -> Self:
         """Keep the first ``count`` columns."""
@@ -83,6 +90,21 @@ def effective(weights: Array, squares: Array) -> Array:
     return result
 
 
+def _filled(totals: Array, squares: Array) -> Index:
+    """The columns with events, less a few stray ones in a hole between rich columns."""
+    entries = effective(totals, squares)
+    solid = np.flatnonzero(entries >= SPARSE)
+    keep = squares > 0
+    if 0 < len(solid) < len(entries):
+        after = np.searchsorted(solid, np.arange(solid[-1]))
+        rich = entries[solid] >= RICH
+        stray = rich & np.append(True, rich[:-1])
+        sparse = entries[: solid[-1]] < SPARSE
+        stray &= np.bincount(after, entries[: solid[-1]] * sparse, len(solid)) < MERGED
+        keep[: solid[-1]] &= ~(sparse & stray[after])
+    return np.flatnonzero(keep)
+
+
 def _group(totals: Array, squares: Array) -> Index:
     """Bounds of runs of columns that each hold enough events. A sparse end is left out."""
     entries = effective(totals, squares)
@@ -90,7 +112,7 @@ def _group(totals: Array, squares: Array) -> Index:
         return np.arange(len(totals) + 1)
     bounds, total, square = [0], 0.0, 0.0
     for i, (n, s, own) in enumerate(np.column_stack([totals, squares, entries]).tolist()):
-        if total > 0 and own >= 4 * MERGED and len(bounds) > 1 and bounds[-1] - bounds[-2] > 1:
+        if total > 0 and own >= RICH and len(bounds) > 1 and bounds[-1] - bounds[-2] > 1:
             # A spectral line would swamp the sparse columns before it: they join their like.
             bounds[-1], total, square = i, 0.0, 0.0
         needed = SPARSE if i == bounds[-1] else MERGED
@@ -132,7 +154,7 @@ def normalise(plane: Plane, threshold: float) -> Columns:
     squares = np.array(plane.squares[first + 1 : -1], order="C")
     ones = np.ones(weights.shape[1])
     totals, total_squares = weights @ ones, squares @ ones
-    filled = np.flatnonzero(total_squares > 0)
+    filled = _filled(totals, total_squares)
     if not len(filled):
         raise NotMeasurableError(
             f"the histogram is empty at and above the threshold {threshold:g}; check the "
@@ -150,6 +172,7 @@ def normalise(plane: Plane, threshold: float) -> Columns:
     gaps = np.concatenate([[0], low[1:] - high[:-1], [0]])
     edges = (np.append(low, high[-1]) - gaps / 2)[bounds]
     edges[0] = _start(threshold, low, high, effective(totals, total_squares)[filled])
+    gaps[0] = 2 * (low[0] - edges[0])
     if len(bounds) - 1 < len(totals):
         rows = np.append(filled, filled[-1] + 1)[bounds]
         weights, squares, totals, total_squares = (

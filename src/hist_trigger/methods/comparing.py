@@ -24,7 +24,7 @@ def chi_square(a: Curve, b: Curve) -> tuple[float, int]:
     """The chi-square of ``a - b`` over the bins valid in both, and its degrees of freedom.
 
     Variances are those expected if both curves are the same: observed ones vanish at 0 and 1.
-    A bin in which both are 0, or both 1, tells nothing and is left out.
+    A bin in which they should differ by less than one event, and do, tells nothing and is left out.
     """
     refuse_large(len(a.values), "a comparison")
     both = a.valid & b.valid
@@ -33,13 +33,17 @@ def chi_square(a: Curve, b: Curve) -> tuple[float, int]:
     weights = [curve.precision[both] for curve in curves]
     pooled = (weights[0] * a.values[both] + weights[1] * b.values[both]) / sum(weights)
     pooled = np.clip(pooled, 0, 1)
-    matrix = np.zeros((len(pooled), len(pooled)))
+    matrix, noise = np.zeros((len(pooled), len(pooled))), np.zeros(len(pooled))
     for curve, trials in zip(curves, weights, strict=True):
         if isinstance(curve, MeasuredCurve):
             matrix += curve.expected_covariance()[np.ix_(both, both)]
+            failing = 1 if curve.source.scaled else np.maximum(1 - pooled / curve.source.level, 0)
+            noise += pooled * failing**2 / trials
         else:
             matrix += np.diag(pooled * (1 - pooled) / trials)
-    telling = (np.abs(difference) > 1e-12) | (np.abs(pooled * (1 - pooled)) > 1e-12)
+            noise += pooled * (1 - pooled) / trials
+    event = 1 / np.minimum(*weights)
+    telling = (noise > 0.5 * event**2) | (np.abs(difference) > 1.5 * event)
     telling &= np.diag(matrix) > 0
     if not telling.any():
         return 0.0, 0

@@ -37,7 +37,9 @@ class Continuation:
             resolutions = min(resolutions, (1 - share) / max(shrinking, 1e-9))
         x = response.start - resolutions * response.resolution
         form = self.spectrum.form
-        if form == "power" or (callable(form) and response.start > 5 * response.resolution):
+        # A known function is trusted further, but may well be undefined at zero.
+        if form == "power" or (callable(form) and response.start > 2 * response.resolution):
+            share = share if form == "power" else share / 2
             x = max(x, share * response.start + 0.5 * self.spectrum.discrete)
         return float(x)
 
@@ -45,20 +47,27 @@ class Continuation:
     def _nodes(self) -> tuple[Array, Array]:
         """Quadrature below the threshold, which goes on beyond the trusted range."""
         start, form = self.fit.response.start, self.spectrum.form
-        cuts = np.linspace(self.depth(1.5 * TRUSTED, SHRINKS / 2), start, 61)
+        # A known spectrum may have steps, which need closer nodes.
+        count = 41 if isinstance(form, str) else 241
+        cuts = np.linspace(self.depth(1.5 * TRUSTED, SHRINKS / 2), start, count)
         if isinstance(form, Template) and len(form.edges) < 500:
             cuts = np.union1d(cuts, form.edges[(form.edges > cuts[0]) & (form.edges < start)])
         x, weights = quadrature(cuts)
         return x.ravel(), weights.ravel()
+
+    @property
+    def _near(self) -> Array:
+        """The offline edges up to where nothing is missing any more."""
+        response = self.fit.response
+        far = response.origin + response.scale * (3 * response.knots[-1] + 5)
+        return self.edges[: np.searchsorted(self.edges, far) + 1]
 
     @cached_property
     def _shares(self) -> tuple[Array, Array]:
         """The share of each node's events in each bin, and the gradient of all that is missing."""
         x, weights = self._nodes
         rates, response = weights * self.spectrum(x), self.fit.response
-        # Far above the threshold's response nothing is missing, however many bins there are.
-        far = response.origin + response.scale * (3 * response.knots[-1] + 5)
-        near = self.edges[: np.searchsorted(self.edges, far) + 1]
+        near = self._near
         below, slopes = response.below(x[:, None], near)
         shares, gains = np.diff(below), np.diff(np.einsum("n,njk->kj", rates, slopes))
         padding = [(0, 0), (0, len(self.edges) - len(near))]
@@ -126,12 +135,34 @@ class Continuation:
         result: Array = gains[gains.any(axis=1)]
         return result
 
-    def _between(self, cuts: Array) -> Array:
-        """The fitted events between online ``cuts``, in each offline bin and the flow."""
-        x, weights = quadrature(cuts)
-        below, _ = self.fit.response.below(x[..., None], self.edges, slopes=False)
+    def _rates(self, x: Array, weights: Array, edges: Array) -> Array:
+        """The fitted events of each row of nodes, in each offline bin and the flow."""
+        below, _ = self.fit.response.below(x[..., None], edges, slopes=False)
         shares = np.maximum(np.diff(below, prepend=0, append=1), 0)
         result: Array = np.einsum("in,inj->ij", weights * self.spectrum(x), shares)
+        return result
+
+    def _between(self, cuts: Array) -> Array:
+        return self._rates(*quadrature(cuts), self.edges)
+
+    def leaning(self, above: Array) -> Array:
+        """The counted share in each bin, less the plain mean of the efficiency over the bin.
+
+        Counting leans to the side of the bin that has more events. ``above`` are the events
+        beyond the strips.
+        """
+        near, result = self._near, np.zeros(len(above))
+        parts = int(min(np.ceil(8 * np.diff(near).max(initial=0) / self.fit.response.scale), 16))
+        if parts > 1:
+            fine = np.interp(np.arange(parts * (len(near) - 1) + 1) / parts, range(len(near)), near)
+            x, weights = self._nodes
+            lost, seen = (
+                self._rates(*nodes, fine).sum(axis=0)[1:-1].reshape(-1, parts)
+                for nodes in ((x[None], weights[None]), quadrature(self.strips.edges))
+            )
+            seen += np.maximum(above[: len(seen), None], 0) / parts
+            total = np.maximum(seen + lost, 1e-300)
+            result[: len(seen)] = (lost / total).mean(axis=1) - lost.sum(axis=1) / total.sum(axis=1)
         return result
 
     @cached_property

@@ -98,9 +98,24 @@ class CountedCurve(Curve):
         self.values, self.variances = self.counts.values, self.counts.variances
         self.valid = self.counts.valid
 
-    @property
+    @cached_property
     def precision(self) -> Array:
-        return self.counts.trials
+        """Effective trials that do not follow a bin's own outcome, which would bias a fit.
+
+        The ratio of the typical weights of failing and passing events is pooled over the bins.
+        """
+        counts, valid = self.counts, self.valid
+        total, squares = counts.total[valid], counts.total_squares[valid]
+        p, passing = np.clip(self.values[valid], 0, 1), counts.passed_squares[valid] / squares
+        plain = total**2 / squares
+        ratio = (plain @ ((1 - passing) * p) + PRIOR_EVENTS) / (
+            plain @ (passing * (1 - p)) + PRIOR_EVENTS
+        )
+        padded = np.concatenate([p[1:2], p, p[-2:-1]])
+        near = (padded[:-2] + padded[2:]) / 2 if len(p) > 1 else p
+        result = np.full(len(valid), np.nan)
+        result[valid] = plain * (p + ratio * (1 - p)) / (1 - near + ratio * near)
+        return result
 
     @cached_property
     def _plateau_weights(self) -> Array:

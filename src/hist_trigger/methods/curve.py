@@ -93,7 +93,7 @@ class MeasuredCurve(Curve):
     def __post_init__(self) -> None:
         self.edges = self.source.edges[self.bounds]
         self._widths = np.diff(self.edges)
-        self.valid = self.source.all_valid(self.bounds)
+        self.valid = np.logical_and.reduceat(self.source.valid[: self.bounds[-1]], self.bounds[:-1])
         scale = np.where(self.valid, 1 / self._widths, np.nan)
         self._covariance = self.source.covariance.grouped(self.bounds)
         self.values = group_sums(self.source.contents, self.bounds) * scale
@@ -161,6 +161,8 @@ class MeasuredCurve(Curve):
         poisson = np.array([lower * unit, np.maximum(upper * unit, gaussian[1])])
         poisson[0] = np.where(values < 0, gaussian[0], poisson[0])
         result: Array = self.values + np.where(exact, gaussian, poisson)
+        if not self.source.scaled:  # a true share, which cannot pass its limits
+            result = np.clip(result, np.minimum(values, 0), np.maximum(values, self.source.level))
         return result
 
     def observations(self, span: tuple[float, float] | None) -> Gaussian:

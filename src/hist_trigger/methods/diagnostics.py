@@ -33,9 +33,11 @@ def cut_is_offline(plane: Plane, threshold: float) -> bool:
     return bool(below < 1e-3 * cut and cut > 0.6 * above and entries > 50)
 
 
-def axes_check(plane: Plane, threshold: float, found: Survey, values: Array) -> Check:
+def axes_check(plane: Plane, threshold: float, found: Survey) -> Check:
     """Look for a sharp cut on the offline axis, where the curve should start smoothly."""
     edges, x = found.columns.y_edges, found.columns.centres[-1]
+    slope = np.median(found.band.location.slope(found.columns.centres))
+    values = found.columns.contents(slope * found.columns.widths) / np.diff(edges)
     start = int(np.argmax(values > 2e-3))
     jump = 0.0
     if 0 < start < len(values) - 1:
@@ -74,7 +76,9 @@ def spectrum_slope(found: Survey, efficiency: Array, skip: int = 0) -> tuple[flo
     x, entries = columns.centres[near], columns.entries[near]
     if len(x) < 2:
         return np.nan, 0.0, np.inf
-    log_density = np.log(columns.totals / columns.widths / np.maximum(efficiency, 1e-6))[near]
+    log_density = np.log(columns.totals / columns.filled_widths / np.maximum(efficiency, 1e-6))[
+        near
+    ]
     line, response = fit_polynomial(x, log_density, entries, (1, 2), significance=3)
     scatter = np.sum(entries * (log_density - line(x)) ** 2) / max(len(x) - 2, 1)
     row = line.slope_basis(x[0]) @ response
@@ -110,6 +114,7 @@ def threshold_check(threshold: float, found: Survey, efficiency: Array, smooth: 
     gap = max(start - threshold, 0)
     if columns.gaps[1] > 0 and gap < width:
         gap = 0  # quantised values, with the threshold between two of them
+    width = columns.filled_widths[0]
     # A first column that is much emptier than the next ones holds the real threshold.
     expected = np.exp(spectrum_slope(found, efficiency, skip=1)[0]) * width * efficiency[0]
     filled = columns.totals[0] / expected if expected > 0 else 1

@@ -60,10 +60,6 @@ class Measurement(ABC):
     def observations(self, bounds: Index, whole: bool) -> Gaussian:
         """The data for a fit to the bins between ``bounds``; all of them if ``whole``."""
 
-    def all_valid(self, bounds: Index) -> Mask:
-        """Whether all bins between consecutive ``bounds`` are valid."""
-        return np.logical_and.reduceat(self.valid[: bounds[-1]], bounds[:-1])
-
     def widths(self, bounds: Index) -> Array:
         """The widths of the bins between ``bounds``."""
         return np.diff(self.edges[bounds])

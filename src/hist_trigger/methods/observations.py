@@ -22,8 +22,8 @@ class Gaussian:
     """The efficiency on the plateau, which is known by construction."""
     norm: Array | None = None
     """If the scale of the values is free: the weights of their mean over the plateau."""
-    nuisance: Array | None = None
-    """Rows of which any multiple may have been added to the values."""
+    spent: int = 0
+    """The degrees of freedom that making the values has used up."""
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from .plateau import (
     flanks,
     flatness_check,
     given_plateau,
-    last_valid,
+    valid_bins,
     range_check,
 )
 from .survey import Survey
@@ -135,15 +135,15 @@ class PaperMeasurement(Measurement):
         used = (norm > 0) | ((bounds[:-1] >= fitted[0]) & (bounds[1:] <= fitted[-1]))
         p, widths = self._smooth(bounds), self.widths(bounds)
         covariance = self._expected(bounds, p) / np.outer(widths, widths)
-        return Gaussian(
-            self.edges[bounds],
-            used,
-            (group_sums(self.contents, bounds) / widths)[used],
-            covariance[np.ix_(used, used)],
-            self.level,
-            norm[used],
-            (self.steps @ p / widths)[:, used] if len(self.steps) else None,
-        )
+        covariance = covariance[np.ix_(used, used)]
+        if len(self.steps):
+            # The linearisation has fitted these smooth changes of the curve. With ten times their
+            # error they tell the fit nothing, so their own fluctuation cannot mislead it.
+            modes, _ = np.linalg.qr((self.steps @ p / widths)[:, used].T)
+            covariance = covariance + 100 * modes @ (modes.T @ covariance @ modes) @ modes.T
+        values = (group_sums(self.contents, bounds) / widths)[used]
+        edges = self.edges[bounds]
+        return Gaussian(edges, used, values, covariance, self.level, norm[used], len(self.steps))
 
 
 def _opened(found: Survey, efficiency: Array) -> float:
@@ -172,13 +172,13 @@ def measure_paper(
     on_plateau = _indicator(len(edges) - 1, bins.start, bins.stop)
     projection = columns.contents(weights)
     height = on_plateau @ projection / (high - low)
-    factors = efficiency / height
-    contents = columns.contents(weights * factors)
+    contents = columns.contents(weights * efficiency)
     if not (height > 0 and on_plateau @ contents > 0):
         raise NotMeasurableError(
             f"the plateau range {low:g} to {high:g} holds no triggered events; the band runs from "
             f"offline {rise.location:.4g} to {fall.location:.4g}, so choose a range in between"
         )
+    factors, contents = efficiency / height, contents / height
 
     def covariance(scale: Array) -> Covariance:
         return linear.covariance(scale) if linear else columns.covariance(weights * scale)
@@ -188,13 +188,13 @@ def measure_paper(
     uniform = np.ptp(efficiency) == 0
     flat = covariance(np.full_like(factors, factors.max())) if not uniform else cov
     flat_contents = projection * factors.max()
-    variance = flat.times(on_plateau[None, :])[0] @ on_plateau
-    error = float(np.sqrt(max(variance, 0)) / (on_plateau @ flat_contents))
+    variance = flat.grouped(np.array([bins.start, bins.stop])).variances()[0]
+    error = float(np.sqrt(variance) / (on_plateau @ flat_contents))
     slopes = band.location.slope(columns.centres)[band.location(columns.centres) < high]
     curved = not linear and len(slopes) > 0 and np.ptp(slopes) > 0.01 * slopes.mean()
     _, slope, slope_error = diagnostics.spectrum_slope(found, efficiency)
     checks = (
-        diagnostics.axes_check(plane, threshold, found, projection / np.diff(edges) / height),
+        diagnostics.axes_check(plane, threshold, found),
         diagnostics.threshold_check(threshold, found, efficiency, not uniform),
         range_check(edges[bins.start : bins.stop + 1], rise, fall, error, bool(options.plateau)),
         flatness_check(edges, flat_contents, flat, bins, rise.location, curved),
@@ -206,7 +206,7 @@ def measure_paper(
         columns,
         weights,
         contents,
-        edges[1:] <= last_valid(edges, rise, fall),
+        valid_bins(edges, rise, fall),
         Plateau(low, high, float(height), float(height * error)),
         float(efficiency[0] if uniform else on_plateau @ contents / (high - low)),
         checks,

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._typing import Array, Mask
 from .band import bin_width_at
 from .checks import SIGNIFICANT, Check, NotMeasurableError, judge
-from .covariance import Covariance
-from .shape import Shape
+from .covariance import Covariance, group_sums
+from .shape import PROBITS, Shape
 from .survey import Survey
 
 VALID = 3.09
@@ -40,26 +40,19 @@ class Flank:
     """The response at one end of the used columns, which shapes the rise or the fall."""
 
     location: float
-    scale: float
-    shape: Shape
-    growth: float
-    """d(width) / d(location)."""
-    boxy: bool
-    """Whether the columns' extent hides the tails of ``shape``."""
+    width: float
+    reaches: Array
+    """For each of PROBITS, the offline value beyond which this end costs Phi(-|probit|)."""
 
     def reach(self, probit: float) -> float:
-        """The offline value beyond which a bin misses Phi(-|probit|) because of this end."""
-        # Where the band widens, the columns further out reach back more than a shifted copy would.
-        excess = -np.log(max(1 + probit * self.growth, 0.1)) / probit if probit else 0
-        probit += excess if excess * probit > 0 else 0
-        z = self.shape.quantile(probit)
-        if self.boxy:
-            z = max(z, probit, key=abs)
-        return self.location + self.scale * z
+        """One of ``reaches``, interpolated."""
+        return float(np.interp(probit, PROBITS, self.reaches))
 
-    def below(self, y: Array) -> Array:
-        """The share of the response that lies below ``y``."""
-        return self.shape.robust_cdf((y - self.location) / self.scale)
+    def below(self, edges: Array) -> Array:
+        """The share of the response below the offline value, averaged over each bin."""
+        y = edges[:-1] + np.diff(edges) * (np.arange(8)[:, None] + 0.5) / 8
+        result: Array = special.ndtr(np.interp(y, self.reaches, PROBITS)).mean(axis=0)
+        return result
 
 
 def flank(found: Survey, x: float, shape: Shape, column: int) -> Flank:
@@ -67,9 +60,16 @@ def flank(found: Survey, x: float, shape: Shape, column: int) -> Flank:
     band, columns = found.band, found.columns
     location, width = float(band.location(x)), float(band.resolution(x))
     slope = max(float(band.location.slope(x)), 1e-300)
-    scale = np.sqrt(width**2 + bin_width_at(columns.y_edges, location) ** 2 / 6)
-    growth = float(band.width.slope(x)) / slope
-    return Flank(location, float(scale), shape, growth, slope * columns.widths[column] > width)
+    # Where the band widens, the columns further out reach back more than a shifted copy would.
+    excess = -np.log(np.clip(1 + PROBITS * band.width.slope(x) / slope, 0.1, 1))
+    probits = PROBITS + excess * np.sign(PROBITS) / np.maximum(np.abs(PROBITS), 1)
+    z = np.interp(probits, PROBITS, shape.robust)
+    if slope * columns.widths[column] > width:  # the columns' extent hides the shape's tails
+        z = np.where(np.abs(z) > np.abs(probits), z, probits)
+    # The shape was measured with the offline bins' broadening, which is taken off as Gaussian.
+    broadening = bin_width_at(columns.y_edges, location) ** 2 / 6
+    distances = np.sqrt((z * width) ** 2 + np.maximum(z**2 - probits**2, 0) * broadening)
+    return Flank(location, width, np.maximum.accumulate(location + np.sign(z) * distances))
 
 
 def flanks(found: Survey) -> tuple[Flank, Flank]:
@@ -91,16 +91,16 @@ def _within(edges: Array, low: float, high: float) -> range:
 
 def _core(rise: Flank, fall: Flank) -> tuple[float, float]:
     return (
-        min(rise.reach(VALID), rise.location + CORE * rise.scale),
-        max(fall.reach(-VALID), fall.location - CORE * fall.scale),
+        min(rise.reach(VALID), rise.location + CORE * rise.width),
+        max(fall.reach(-VALID), fall.location - CORE * fall.width),
     )
 
 
-def last_valid(edges: Array, rise: Flank, fall: Flank) -> float:
-    """The offline value above which bins miss events because the columns end."""
+def valid_bins(edges: Array, rise: Flank, fall: Flank) -> Mask:
+    """The bins that do not miss events because the columns end."""
     if rise.reach(VALID) >= fall.reach(-VALID) and _within(edges, *_core(rise, fall)):
-        return _core(rise, fall)[1]
-    return fall.reach(-VALID)
+        return edges[1:] <= _core(rise, fall)[1]
+    return fall.below(edges) <= special.ndtr(-VALID)
 
 
 def find_plateau(found: Survey, rise: Flank, fall: Flank, floor: float) -> range:
@@ -114,12 +114,12 @@ def find_plateau(found: Survey, rise: Flank, fall: Flank, floor: float) -> range
         (VALID, -np.inf, 0),
     ):
         bins = _within(edges, max(rise.reach(probit), start), fall.reach(-probit))
-        if len(bins) > least and edges[bins.stop] - edges[bins.start] > least * rise.scale:
+        if len(bins) > least and edges[bins.stop] - edges[bins.start] > least * rise.width:
             return bins
     # With long tails or a band that widens fast, a longer axis is no remedy. The best range is
     # used, and the range check says what it misses.
     candidates = [_core(rise, fall)]
-    if (fall.scale - rise.scale) * VALID > 0.3 * (fall.location - rise.location):
+    if (fall.width - rise.width) * VALID > 0.3 * (fall.location - rise.location):
         candidates += [(rise.reach(probit), fall.reach(-probit)) for probit in (2.3, 1.6, 1, 0.5)]
     for low, high in candidates:
         if bins := _within(edges, low, high):
@@ -152,12 +152,8 @@ def given_plateau(edges: Array, given: tuple[float, float]) -> range:
 
 def range_check(edges: Array, rise: Flank, fall: Flank, error: float, given: bool) -> Check:
     """Check what the plateau, with these ``edges``, misses because of the rise and the fall."""
-    widths = np.diff(edges)
-    y = edges[:-1] + widths * np.array([[0.21], [0.79]])
-    on_rise, in_fall = (
-        float(np.average(missing.mean(axis=0), weights=widths))
-        for missing in (1 - rise.below(y), fall.below(y))
-    )
+    shares = np.diff(edges) / (edges[-1] - edges[0])
+    on_rise, in_fall = float(shares @ (1 - rise.below(edges))), float(shares @ fall.below(edges))
     low, high = rise.reach(VALID), fall.reach(-VALID)
     where = "on the rise" if on_rise > in_fall else "in the fall at the top"
     remedy = (
@@ -186,14 +182,10 @@ def flatness_check(
     The slope is extrapolated to the turn-on, because that is where it does its harm.
     """
     cuts = np.unique(np.linspace(bins.start, bins.stop, 13).astype(int))
-    rows = np.zeros((len(cuts) - 1, len(contents)))
     lengths = np.diff(edges[cuts])
-    for row, start, stop, length in zip(rows, cuts, cuts[1:], lengths, strict=False):
-        row[start:stop] = 1 / length
-    mean = lengths / lengths.sum()
-    heights = rows @ contents
-    rows = (rows - mean @ rows) / (mean @ heights)
-    deviations, cov = rows @ contents, covariance.times(rows) @ rows.T
+    mean, sums = lengths / lengths.sum(), group_sums(contents, cuts)
+    rows = (np.eye(len(mean)) - mean) / lengths / (sums.sum() / lengths.sum())
+    deviations, cov = rows @ sums, rows @ covariance.grouped(cuts).matrix() @ rows.T
     value, significant, what = 0.0, False, "slopes"
     if len(rows) > 1:
         # The floor keeps noiseless expected counts from making rounding significant.

@@ -62,7 +62,7 @@ class Shape:
         return special.ndtr(_extended(z, self.nodes, self.probits))
 
     @cached_property
-    def _robust(self) -> Array:
+    def robust(self) -> Array:
         """Quantiles at PROBITS. Those beyond 1% are extrapolated, so outliers do not move them.
 
         The parabola through the 50%, 16% and 1% points is exact for a Gaussian tail and
@@ -78,11 +78,11 @@ class Shape:
 
     def quantile(self, probit: float) -> float:
         """Where the distribution, without its outliers, reaches Phi(probit)."""
-        return float(np.interp(probit, PROBITS, self._robust))
+        return float(np.interp(probit, PROBITS, self.robust))
 
     def robust_cdf(self, z: Array) -> Array:
         """The inverse of ``quantile``, as a share."""
-        result: Array = special.ndtr(np.interp(z, self._robust, PROBITS))
+        result: Array = special.ndtr(np.interp(z, self.robust, PROBITS))
         return result
 
 

@@ -25,8 +25,9 @@ def template_bins(template: Template, x: Array) -> tuple[Index, Array]:
         )
         left, right = np.append(steps[0], steps), np.append(steps, steps[-1])
         # Beside a step or a peak the smaller slope is the true one.
-        limit = 2 * np.minimum(np.abs(left), np.abs(right)) * (left * right > 0)
-        slopes[filled] = np.clip((left + right) / 2, -limit, limit)
+        smaller = np.where(np.abs(left) < np.abs(right), left, right)
+        smooth = np.abs(left - right) < np.abs(smaller)
+        slopes[filled] = np.where(smooth, (left + right) / 2, smaller)
     bins = np.clip(np.searchsorted(edges, x, side="right") - 1, 0, len(widths) - 1)
     shape = np.exp(slopes[bins] * (np.clip(x, edges[0], edges[-1]) - edges[bins]))
     inside = (x >= edges[0]) & (x <= edges[-1])

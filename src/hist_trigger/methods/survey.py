@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array, Mask
 from ..binning import Plane
-from .band import Band, Profile, bin_width_at, fit_band, lost_sides, profile
+from .band import Band, Profile, bin_width_at, fit_band, lost_sides, part_starts, profile
 from .checks import Check, NotMeasurableError, judge
 from .columns import SURELY_EMPTY, Columns, normalise
 from .shape import NODES, Cumulative
@@ -60,7 +60,7 @@ def _usable(columns: Columns, band: Band) -> tuple[int, str]:
     sparse = columns.merged & (widths > 2 * resolution) & (columns.entries > 0.15 * left)
     density = columns.entries / widths
     before = np.minimum(np.roll(density, 1), np.roll(density, 2))
-    before[1] = density[0]
+    before[:2] = 0, density[0]
     hole = (columns.gaps > np.maximum(resolution, 2 * np.median(columns.gaps))) & (
         columns.gaps * before > 2.5 * SURELY_EMPTY
     )
@@ -93,19 +93,24 @@ def _check_underflow(columns: Columns, band: Band) -> None:
         )
 
 
-def _shape_check(columns: Columns, band: Band, below: Array, counted: Array) -> Check:
+def _shape_check(columns: Columns, band: Band, own: Profile, below: Array, counted: Array) -> Check:
     """Compare the standardised response near the threshold with that further up."""
     entries = counted.max(axis=1)
     share = below / np.maximum(counted, 1e-300)
     known = (counted > 0.5 * entries[:, None]) & (np.abs(NODES) < 4)
     distance = (np.abs(share[1:] - share[0]) * (known[1:] & known[0])).max(axis=1)
-    # Kolmogorov's statistic, which exceeds 2 by chance in less than one case of 1,000.
-    significant = distance > 2 * np.sqrt(1 / entries[1:] + 1 / entries[0])
-    x = columns.centres
+    # Bins much wider than the response give it their own shape, which says nothing about it.
+    x = columns.centres[own.rows]
     coarse = np.maximum(
         bin_width_at(columns.y_edges, band.location(x)) / band.resolution(x),
-        columns.widths / band.online_resolution(x) / 2,
+        columns.widths[own.rows] / band.online_resolution(x) / 1.5,
     )
+    starts = part_starts(len(x))
+    weights = columns.entries[own.rows]
+    resolved = np.add.reduceat(coarse * weights, starts) < 1.5 * np.add.reduceat(weights, starts)
+    # Kolmogorov's statistic, which exceeds 2 by chance in less than one case of 1,000.
+    significant = distance > 2 * np.sqrt(1 / entries[1:] + 1 / entries[0])
+    significant &= resolved[1:] & resolved[0]
     value = distance[significant].max() if significant.any() else distance.max()
     return judge(
         "shape",
@@ -115,8 +120,7 @@ def _shape_check(columns: Columns, band: Band, below: Array, counted: Array) -> 
         f"the response changes shape along the online axis: its standardised CDF moves by "
         f"{value:.2f} (condition iv of the method). Inspect eff.normalized, slice the online axis "
         "to the part near the threshold, and verify the curve against a calibration",
-        # Bins much wider than the response give it their own shape.
-        significant=significant.any() and np.median(coarse[: max(len(x) // 4, 1)]) < 2,
+        significant=significant.any(),
     )
 
 
@@ -132,12 +136,13 @@ def survey(plane: Plane, threshold: float) -> Survey:
     usable, reason = _usable(columns, band)
     if usable < count:
         end = reason
-        if len(own.first(usable).rows) < 2:
+        own = own.first(usable)
+        if len(own.rows) < 2:
             raise NotMeasurableError(
                 f"no room for a plateau: {end} at online {columns.edges[usable]:.4g}; "
                 "use more events, or axes that reach further"
             )
         columns = columns.first(usable)
-        band, below, counted = fit_band(columns, cumulative, own.first(usable))
+        band, below, counted = fit_band(columns, cumulative, own)
     _check_underflow(columns, band)
-    return Survey(columns, band, (response, _shape_check(columns, band, below, counted)), end)
+    return Survey(columns, band, (response, _shape_check(columns, band, own, below, counted)), end)
