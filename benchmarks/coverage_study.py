@@ -50,8 +50,10 @@ ROWS = {
     "EMG, 1e5": Row(EMG, 1e5),
     "EMG, 4e5": Row(EMG, 4e5),
     "EMG, 1e6": Row(EMG, 1e6),
+    "EMG with sigma 1.5, 1e5": Row(replace(EMG, sigma=1.5), 1e5),
     "EMG with sigma 2, 1e5": Row(replace(EMG, sigma=2.0), 1e5),
-    "EMG with sigma 2, 1e6": Row(replace(EMG, sigma=2.0), 1e6),
+    "EMG with sigma 2, 3e5": Row(replace(EMG, sigma=2.0), 3e5),
+    "EMG with sigma 0.2, 1e6": Row(ht.toys.paper("first"), 1e6),
     "erf, x^-4 spectrum, 5e3": Row(POWER, 5e3),
     "erf, x^-4 spectrum, 1e5": Row(POWER, 1e5),
     "erf, exponential spectrum, 3e4": Row(EXPONENTIAL, 3e4),
@@ -77,7 +79,7 @@ ROWS = {
     "paper's recipe, erf, 1e6": Row(FLAT, 1e6, uncorrelated=True),
 }
 COLUMNS = ("mu", "sigma", "lam", "50%", "99%", "bin", "height", "50%, no model")
-BIN = 19.5
+BIN = 20.4
 
 
 def measure(row, h):

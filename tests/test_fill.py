@@ -172,7 +172,7 @@ def test_executors_give_the_serial_result(path, pool):
     h = hist.Hist(
         H.axes[0],
         hist.axis.IntCategory([5], name="run", growth=True),
-        hist.axis.Integer(0, 4, name="n"),
+        hist.axis.Integer(0, 4, name="n", growth=True),
     )
     options = {"h": h, "columns": {"x": "pt", "run": "bits", "n": "count"}, "step": 7 * 29}
     with pool(2) as executor:

@@ -61,6 +61,7 @@ def test_the_offline_units_do_not_matter(scale, shift, model):
         )
         with caught():
             fit = eff.fit(model)
+        assert model != "erf" or fit.minuit.valid
         points = [fit.point(0.5), fit.point(0.99), eff.point(0.5)]
         results.append([((p.value - b) / a, p.error / a) for p in points])
     np.testing.assert_allclose(results[1], results[0], rtol=1e-2, atol=0)

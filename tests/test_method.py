@@ -144,6 +144,15 @@ def test_point_without_a_model(level, bins):
     assert h.trigger_efficiency(100).point(level).value == pytest.approx(EMG.ppf(level), abs=0.06)
 
 
+@pytest.mark.parametrize("level", [0.1, 0.5, 0.95])
+def test_point_covers_on_a_sharp_skewed_turn_on(level):
+    y_axis, true = hist.axis.Regular(280, 0, 70), stats.exponnorm(1 / 0.14, 20, 0.2).ppf(level)
+    h = expected(lambda x: stats.exponnorm(1 / 0.14, 0.2 * x, 0.2), y_axis=y_axis)
+    points = np.array([poisson(h, seed).trigger_efficiency(100).point(level) for seed in range(60)])
+    pulls = (points[:, 0] - true) / points[:, 1]
+    assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.3)
+
+
 def test_point_outside_the_curve_is_an_error():
     with pytest.raises(ValueError, match=r"does not cross 0\.5"):
         REFERENCE[25j:].point(0.5)

@@ -32,7 +32,7 @@ def _measure(
 ) -> Efficiency:
     contents = binning.read(h)
     x, y = binning.choose_axes(contents.axes, online, offline)
-    axes = [copy.deepcopy(axis) for axis in contents.axes]
+    axes = [copy.copy(axis) for axis in contents.axes]
     cuts = [binning.place_threshold(threshold, axes[x], axes[y]) for threshold in thresholds]
     planes = binning.planes(contents, x, y)
     slices: list[Measurement | str] = []

@@ -123,36 +123,39 @@ def _as_boost(source: Any, what: str) -> Any:
     )
 
 
+def _any(array: Array) -> bool:
+    """``array.any()``, which a sample of the cells usually settles."""
+    return bool(array[(slice(None, None, 7),) * array.ndim].any() or array.any())
+
+
 def read(source: Any, what: str = "the histogram") -> Contents:
     """Read and check a histogram of events, without copying or changing it."""
     h = _as_boost(source, what)
-    weights = np.asarray(h.values(flow=True), dtype=float)
-    if weights.ndim != h.ndim:
+    view = np.asarray(h.view(flow=True))
+    if view.ndim != h.ndim:
         raise TypeError(f"{what} has {h.storage_type.__name__} storage; use Weight or Double")
-    has_squares = issubclass(h.storage_type, bh.storage.Weight)
-    squares = np.asarray(h.variances(flow=True), dtype=float) if has_squares else weights
+    has_squares = view.dtype.names is not None
+    weights = view["value"] if has_squares else np.asarray(view, dtype=float)
+    squares = view["variance"] if has_squares else weights
     contents = Contents(tuple(h.axes), weights, squares)
     # One pass over the memory, in which weights and squares alternate, is several times faster
     # than one over each.
-    cells = np.asarray(h.view(flow=True)).ravel(order="K").view(float) if has_squares else weights
-    with np.errstate(invalid="ignore"):
-        total = cells.view(complex).sum() if has_squares else cells.sum() * (1 + 1j)
-    if not np.isfinite(total):
+    cells = view.ravel(order="K").view(float) if has_squares else weights.ravel(order="K")
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = np.vdot(cells, cells)
+    if not np.isfinite(size):
         where = np.argwhere(~(np.isfinite(weights) & np.isfinite(squares)))[0]
         index = [int(i) - part.start for i, part in zip(where, contents.inner(), strict=True)]
         raise ValueError(
             f"{what} has non-finite contents (NaN or inf) in bin {index}; "
             "drop the events with such weights and fill it again"
         )
-    negative = cells.min(initial=0) < 0
-    counts = has_squares or (not negative and np.array_equal(weights, np.rint(weights)))
-    if not counts or (total.imag == 0 and total.real != 0):
+    counts = has_squares or np.array_equal(cells, np.abs(np.rint(cells)))
+    if not counts or (size > 0 and not _any(squares)):
         raise ValueError(
             f"{what} holds weights whose squares were lost, so its variances are unknown; "
             "fill it with storage=hist.storage.Weight(), or after Sumw2() in ROOT"
         )
-    if negative and squares.min() < 0:
-        raise ValueError(f"{what} has a negative variance, {squares.min():g}; fill it again")
     return contents
 
 
@@ -284,10 +287,10 @@ def build(
     axes: Sequence[Any], values: Array, variances: Array, kind: Any = hist.Hist, flow: float = 0
 ) -> AnyHist:
     """A new Weight histogram on copies of ``axes``, whose flow bins hold ``flow``."""
-    h: AnyHist = kind(*(copy.deepcopy(axis) for axis in axes), storage=hist.storage.Weight())
-    view: Any = bh.Histogram.view(h, flow=True)
+    h: AnyHist = kind(*(copy.copy(axis) for axis in axes), storage=hist.storage.Weight())
+    view = np.asarray(bh.Histogram.view(h, flow=True))
     if np.shape(values) != view.shape:
         view["value"] = view["variance"] = flow
-        view = bh.Histogram.view(h)
+        view = view[tuple(inner(axis) for axis in axes)]
     view["value"], view["variance"] = values, variances
     return h

@@ -15,17 +15,17 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 def _local(
     u: Array, shares: Array, weights: Array, probit: float, terms: int
 ) -> tuple[float, Array, Array] | None:
-    """Fit Phi(probit + b (u - root) + c (u - root)^2), averaged over the nodes ``u`` of each bin.
+    """Fit Phi(probit + a polynomial in u - root), averaged over the nodes ``u`` of each bin.
 
     Returns the root, its gradient by the shares and the fitted shares, or None if it fails.
     """
 
     def model(point: Array) -> tuple[Array, Array]:
-        root, b, c = point
+        root, b, c, e = point
         d = u - root
-        z = probit + d * (b + c * d)
+        z = probit + d * (b + d * (c + d * e))
         density = np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi) * _WEIGHTS / 2
-        slopes = (density * np.array([-b - 2 * c * d, d, d * d])).sum(axis=2).T
+        slopes = (density * np.array([-b - d * (2 * c + 3 * e * d), d, d * d, d**3])).sum(axis=2).T
         return special.ndtr(z) @ _WEIGHTS / 2, slopes
 
     def expand(point: Array) -> Expansion:
@@ -33,9 +33,9 @@ def _local(
         residuals = weights * (means - shares)
         return float(residuals @ (means - shares)), residuals @ slopes, slopes.T * weights @ slopes
 
-    free = np.arange(3) < terms
-    low, high = np.array([u.min(), 0.05, -0.4]), np.array([u.max(), 5, 0.4])
-    best = descend(expand, np.array([0.0, 1, 0]), free, low, high)
+    free = np.arange(4) < terms
+    low, high = np.array([u.min(), 0.05, -1, -1]), np.array([u.max(), 5, 1, 1])
+    best = descend(expand, np.array([0.0, 1, 0, 0]), free, low, high)
     if not best.converged or (best.point <= low).any() or (best.point >= high).any():
         return None
     means, slopes = model(best.point)
@@ -43,10 +43,27 @@ def _local(
     return float(best.point[0]), gradient, means
 
 
+def _reach(y: Array, widths: Array, shares: Array, weights: Array, level: float) -> float:
+    """How far from the crossing the local fit goes: about one probit, and less if it can."""
+    probit, rough = special.ndtri(level), crossing(y, shares, weights, level)
+    # In the tails only the crossing towards the middle stands clear of the noise.
+    others = [other for other in (probit - 1, probit + 1) if abs(other) < max(abs(probit), 1.5)]
+    reach = min(abs(crossing(y, shares, weights, special.ndtr(z)) - rough) for z in others)
+    distance = np.abs(y - rough)
+    # The bias grows as the fourth power of the reach, and the noise falls as its square root.
+    events = weights[distance <= reach].sum() * 4 * level * (1 - level) ** 2
+    reach *= min((1000 / max(events, 1)) ** (1 / 9), 1)
+    # Noise can put the crossings together, so also reach for 300 events, within the rise.
+    order = np.argsort(distance)
+    enough = distance[order][min(np.searchsorted(np.cumsum(weights[order]), 300), len(y) - 1)]
+    rise = find_rise(y, widths, shares, weights, 1).width
+    return float(max(reach, min(enough, 1.5 * rise), 0.8 * rise * (level > 0.9 and events < 1000)))
+
+
 def point(curve: Curve, level: float) -> tuple[float, float]:
     """The offline value at which the curve reaches ``level`` of its plateau, and its error.
 
-    A parabola in probit space is fitted to the bins within about one width. That averages over
+    A cubic in probit space is fitted to the bins within about one width. That averages over
     the noise of fine bins and undoes the averaging of coarse ones, for any smooth turn-on.
     """
     valid = np.flatnonzero(curve.select(None, limit=False))
@@ -60,18 +77,12 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
             f"{y[0]:.6g} to {y[-1]:.6g}; widen the slice, or extrapolate with fit(...).point()"
         )
     probit, width = float(special.ndtri(level)), float(np.interp(rough, y, widths))
-    inner = special.ndtr(probit - np.copysign(1, probit))
-    reach = max(abs(rough - crossing(y, shares, weights, inner)), width / 2)
     distance = np.abs(y - rough)
-    # Noise can put the two crossings together, so also reach for 300 events, within the rise.
-    order = np.argsort(distance)
-    enough = distance[order][min(np.searchsorted(np.cumsum(weights[order]), 300), len(y) - 1)]
-    rise = find_rise(y, widths, shares, weights, 1).width
-    reach = max(reach, min(enough, 1.5 * rise), 0.8 * rise * (level >= 0.5))
+    reach = max(_reach(y, widths, shares, weights, level), width / 2)
     near = distance <= max(1.2 * reach, np.sort(distance)[:4][-1])
     u = (y[near, None] + widths[near, None] * _NODES / 2 - rough) / reach
-    # Beyond the crossing, a noisy curve near 0 or 1 cannot tell a parabola from a line.
-    for terms in (3, 2):
+    # A higher term lessens the bias, and is kept if the data are precise enough to afford it.
+    for terms, affordable in ((4, 0.12), (3, 0.4), (2, np.inf)):
         found = _local(u, shares[near], weights[near], probit, terms)
         if found is None or near.sum() < terms:
             continue
@@ -79,7 +90,9 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
         gradient = -(by_shares @ means) * top_gradient
         gradient[valid[near]] += by_shares
         error = np.sqrt(max(curve.variance_of(gradient / top), 0))
-        if 0 < error < (0.25 if terms == 3 else np.inf) and error * reach < np.ptp(y):
+        if 0 < error < affordable and error * reach < np.ptp(y):
+            # The curve bends within a large error, and a line leaves that bend out altogether.
+            error = np.hypot(error * (1 + abs(probit) * min(error, 0.5)), 0.25 * (terms == 2))
             return rough + root * reach, float(error * reach)
     # The bins do not resolve the curve here.
     return rough, max(reach, width) / np.sqrt(3)

@@ -44,6 +44,11 @@ class Model:
                 values = np.asarray(self.function(y.ravel(), *parameters), dtype=float)
             except models._DomainError:
                 return np.full(y.shape, np.nan)
+            except (TypeError, ValueError) as error:
+                raise TypeError(
+                    f"model {self.name} fails on an array of offline values ({error}); write it "
+                    "with NumPy functions"
+                ) from error
         return np.broadcast_to(values, (y.size,)).reshape(y.shape)
 
 

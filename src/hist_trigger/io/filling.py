@@ -27,15 +27,28 @@ def _start(h: Any, weighted: bool) -> Any:
     return promoted
 
 
+def _unequal(a: Any, b: Any) -> list[str | int]:
+    """The numerical axes that have grown differently."""
+    return [
+        binning.axis_name(mine) or i
+        for i, (mine, theirs) in enumerate(zip(a.axes, b.axes, strict=True))
+        if not binning.is_category(mine) and not np.array_equal(mine.edges, theirs.edges)
+    ]
+
+
 def _add(total: Any, part: Any) -> Any:
     """Add two histograms whose axes may have grown differently."""
-    for i, (mine, theirs) in enumerate(zip(total.axes, part.axes, strict=True)):
-        if mine.traits.growth and not binning.is_category(mine) and mine != theirs:
-            raise ValueError(
-                f"axis {binning.axis_name(mine) or i!r} grows, and its parts cannot be merged; "
-                "give it a fixed range, or use a growing IntCategory"
-            )
     known = total._variance_known
+    for h, other in ((total, part), (part, total)):
+        if _unequal(h, other) and all(other.axes.size):
+            for end in (0, -1):  # weightless entries make the axes grow
+                corner = (binning.bin_labels(axis)[end] for axis in other.axes)
+                bh.Histogram.fill(h, *corner, weight=0)
+    if unequal := _unequal(total, part):
+        raise ValueError(
+            f"the growing axis {unequal[0]!r} has other edges in each part of the work; give it a "
+            "fixed range, or use a growing Integer or IntCategory"
+        )
     total += part
     total._variance_known = known  # a sum of counts is still counts
     return total

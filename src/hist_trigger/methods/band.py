@@ -72,13 +72,12 @@ def lost_sides(columns: Columns) -> tuple[bool, bool]:
 
 def profile(columns: Columns, cumulative: Cumulative) -> Profile:
     """Measure every column by its quantiles, which outliers hardly move."""
-    rows = np.arange(len(columns.totals))
-    quantiles, inside = cumulative.quantiles(rows, LEVELS)
+    quantiles, inside = cumulative.quantiles(LEVELS)
     locations = quantiles[:, 1:4].mean(axis=1)
     widths = np.abs(quantiles[:, 4] - quantiles[:, 0]) / 2
     if lost_sides(columns)[1]:
         inside &= locations + 2.5 * widths < columns.y_edges[-1]
-    return Profile(rows[inside], locations[inside], widths[inside])
+    return Profile(cumulative.rows[inside], locations[inside], widths[inside])
 
 
 def part_starts(count: int) -> Index:
@@ -108,8 +107,9 @@ def _end_shape(below: Array, entries: Array) -> Shape:
 
 def _tilt(columns: Columns, rows: Index, location: Array, scale: Array) -> float:
     """Weights that depend on the offline value put the variance off the band's centre."""
-    edges = columns.y_edges
-    y = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]]) - location[0]
+    if np.allclose(columns.entries, columns.totals):  # no weights
+        return 0.0
+    y = columns.y_centres - location[0]
     shift = (columns.squares @ y * columns.entries - columns.fractions @ y)[rows] / scale
     return float(np.clip(np.average(shift, weights=columns.entries[rows]), -1, 1))
 

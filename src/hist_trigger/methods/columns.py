@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Array, Index, Mask
 from ..binning import Plane
 from .checks import NotMeasurableError
-from .covariance import Covariance
+from .covariance import Covariance, column_covariance
 
 SPARSE = 10
 """A column with fewer effective entries is merged: its variance estimate is low by 1 / n."""
@@ -43,6 +43,12 @@ class Columns:
         return (self.edges[1:] + self.edges[:-1]) / 2
 
     @property
+    def y_centres(self) -> Array:
+        """The centres of the offline bins, with the flow bins at the ends of the axis."""
+        edges = self.y_edges
+        return np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
+
+    @property
     def widths(self) -> Array:
         return self.edges[1:] - self.edges[:-1]
 
@@ -69,14 +75,6 @@ class Columns:
         return column_covariance(
             self.fractions[:, 1:-1], self.squares[:, 1:-1], 1 / self.entries, weights
         )
-
-
-def column_covariance(p: Array, s: Array, s_total: Array, weights: Array) -> Covariance:
-    """Sum over independent columns of w^2 (delta_jk s_j - p_j s_k - p_k s_j + p_j p_k s_total)."""
-    right = p * (s_total / 2)[:, None]
-    right -= s
-    right *= (weights**2)[:, None]
-    return Covariance(weights**2 @ s, ((p, right),))
 
 
 def first_column(plane: Plane, threshold: float) -> int:
@@ -150,10 +148,14 @@ def normalise(plane: Plane, threshold: float) -> Columns:
     An empty column would dig a hole in the plateau, so its neighbours share its width.
     """
     first = first_column(plane, threshold)
-    weights = np.array(plane.weights[first + 1 : -1], order="C")
-    squares = np.array(plane.squares[first + 1 : -1], order="C")
+    weights = np.array(plane.weights[first + 1 : -1])
+    squares = np.array(plane.squares[first + 1 : -1])
     ones = np.ones(weights.shape[1])
     totals, total_squares = weights @ ones, squares @ ones
+    if total_squares.min() < 0:
+        raise ValueError(
+            f"the histogram has negative variances, down to {squares.min():g}; fill it again"
+        )
     filled = _filled(totals, total_squares)
     if not len(filled):
         raise NotMeasurableError(
@@ -179,8 +181,8 @@ def normalise(plane: Plane, threshold: float) -> Columns:
             np.add.reduceat(a[: rows[-1]], rows[:-1])
             for a in (weights, squares, totals, total_squares)
         )
-    weights /= totals[:, None]
-    squares /= (totals**2)[:, None]
+    weights *= (1 / totals)[:, None]
+    squares *= (1 / totals**2)[:, None]
     entries = totals**2 / total_squares
     merged, gaps = np.diff(bounds) > 1, gaps[bounds[:-1]]
     return _before_cliff(

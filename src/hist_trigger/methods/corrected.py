@@ -16,7 +16,7 @@ from .covariance import Covariance, group_sums
 from .measurement import Measurement
 from .observations import ENOUGH, Gaussian, merge_sparse
 from .options import Options
-from .plateau import Plateau, flanks, given_plateau
+from .plateau import Plateau, flank, given_plateau
 from .survey import Survey, survey
 from .systematics import spectrum_checks
 
@@ -160,9 +160,10 @@ def _trusted(plane: Plane, near: Survey, model: Continuation, total: Array) -> M
         plane.y_edges[doubtful] < model.fit.response.origin + 3 * model.fit.response.scale
     ]
     trusted = np.arange(len(total)) > doubtful.max(initial=-1)
-    if not plane.squares[-1].any():
+    if plane.squares[-2].any() and not plane.squares[-1].any():
         # Where the online axis ends inside the band, events above it are neither seen nor missing.
-        lost = flanks(near)[1].below(plane.y_edges) * model.missing > 1e-3 * total
+        end = flank(near, plane.x_edges[-1], near.band.upper, -1)
+        lost = end.below(plane.y_edges) * model.missing > 1e-3 * total
         trusted &= ~np.maximum.accumulate(lost & trusted)
     return trusted
 

@@ -1,6 +1,7 @@
 """A covariance matrix kept as a diagonal plus terms of low rank."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -24,7 +25,52 @@ def group_sums(array: Array, bounds: Index) -> Array:
     part = array[..., bounds[0] : bounds[-1]]
     if part.shape[-1] == len(bounds) - 1:
         return part
+    if part.ndim == 2 and part.strides[0] < part.strides[1] and len(bounds) < 20:
+        # reduceat would jump through the memory.
+        return np.column_stack([array[:, a:b] @ np.ones(b - a) for a, b in pairwise(bounds)])
     return np.add.reduceat(part, bounds[:-1] - bounds[0], axis=-1)
+
+
+@dataclass(frozen=True)
+class Normalisation:
+    """What normalising independent columns adds to the covariance of their weighted sum.
+
+    That is the sum over columns of ``weights * (p_j p_k s_total - p_j s_k - p_k s_j)``. It only
+    refers to the columns' arrays, because a copy of a large histogram costs more than the rest.
+    """
+
+    p: Array
+    s: Array
+    s_total: Array
+    weights: Array
+
+    def variances(self) -> Array:
+        """The diagonal, summed in blocks that stay in the processor's cache."""
+        (count, size), cells = self.p.shape, 2**15
+        if self.p.strides[0] < self.p.strides[1]:
+            blocks = [
+                np.s_[:, j : j + cells // count + 1] for j in range(0, size, cells // count + 1)
+            ]
+        else:
+            blocks = [
+                np.s_[i : i + cells // size + 1, :] for i in range(0, count, cells // size + 1)
+            ]
+        result, square = np.zeros(size), self.weights * self.s_total
+        for rows, bins in blocks:
+            p, s = self.p[rows, bins], self.s[rows, bins]
+            result[bins] += square[rows] @ (p * p) - 2 * (self.weights[rows] @ (p * s))
+        return result
+
+    def half(self) -> Array:
+        """The matrix that gives the term when it is added to its transpose."""
+        result: Array = self.p.T * self.weights @ (self.p * (self.s_total[:, None] / 2) - self.s)
+        return result
+
+    def times(self, rows: Array) -> Array:
+        """``rows @ matrix``."""
+        by_p, by_s = rows @ self.p.T * self.weights, rows @ self.s.T * self.weights
+        result: Array = (by_p * self.s_total - by_s) @ self.p - by_p @ self.s
+        return result
 
 
 @dataclass(frozen=True)
@@ -36,17 +82,22 @@ class Covariance:
 
     diagonal: Array
     terms: tuple[tuple[Array, Array], ...] = ()
+    columns: Normalisation | None = None
+    """One more term, in a compact form."""
 
     def variances(self) -> Array:
         """The diagonal of the whole matrix."""
         cross = sum(np.einsum("ij,ij->j", left, right) for left, right in self.terms)
-        return np.maximum(self.diagonal + 2 * cross, 0)
+        own = self.columns.variances() if self.columns else 0
+        return np.maximum(self.diagonal + 2 * cross + own, 0)
 
     def matrix(self) -> Array:
         """The dense matrix."""
         half = np.diag(self.diagonal / 2)
         for left, right in self.terms:
             half += left.T @ right
+        if self.columns:
+            half += self.columns.half()
         return half + half.T
 
     def times(self, rows: Array) -> Array:
@@ -54,19 +105,30 @@ class Covariance:
         result = rows * self.diagonal
         for left, right in self.terms:
             result += (rows @ left.T) @ right + (rows @ right.T) @ left
-        return result
+        return result + self.columns.times(rows) if self.columns else result
 
     def grouped(self, bounds: Index) -> Self:
         """The covariance of the sums between consecutive ``bounds``."""
         terms = tuple((group_sums(a, bounds), group_sums(b, bounds)) for a, b in self.terms)
-        return type(self)(group_sums(self.diagonal, bounds), terms)
+        own = self.columns
+        own = own and replace(own, p=group_sums(own.p, bounds), s=group_sums(own.s, bounds))
+        return type(self)(group_sums(self.diagonal, bounds), terms, own)
 
     def plus(self, gains: Array, cross: Array, own: Array) -> Self:
         """The covariance of ``v + gains.T @ t``, given ``cross`` = Cov(t, v), ``own`` = Cov(t)."""
-        return type(self)(self.diagonal, (*self.terms, (gains, cross + own @ gains / 2)))
+        return replace(self, terms=(*self.terms, (gains, cross + own @ gains / 2)))
 
-    def normalised(self, values: Array, functional: Array) -> Self:
-        """The covariance of ``values`` when they are rescaled to keep ``functional @ values``."""
+    def normalised(self, values: Array, functional: Array) -> tuple[Self, float]:
+        """The covariance of ``values`` when they are rescaled to keep ``functional @ values``.
+
+        Also returns the relative error which that number had before.
+        """
         row = functional[None, :] / (functional @ values)
         cross = self.times(row)
-        return self.plus(-values[None, :], cross, cross @ row.T)
+        own = np.maximum(cross @ row.T, 0)
+        return self.plus(-values[None, :], cross, own), float(np.sqrt(own[0, 0]))
+
+
+def column_covariance(p: Array, s: Array, s_total: Array, weights: Array) -> Covariance:
+    """The covariance of ``weights @ p``, for columns with relative squared weights ``s``."""
+    return Covariance(weights**2 @ s, columns=Normalisation(p, s, s_total, weights**2))

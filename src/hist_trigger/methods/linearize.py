@@ -62,7 +62,7 @@ def linearize(found: Survey) -> Linearization:
     if count < len(known):
         found = replace(found, columns=columns.first(count), end="the band leaves the offline axis")
         columns, centre, width, known = found.columns, centre[:count], width[:count], known[:count]
-    y = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
+    y = columns.y_centres
     reach = (CLIP * width + np.diff(y)[np.searchsorted(y[1:-1], centre)])[:, None]
     residuals = np.clip(y - centre[:, None], -reach, reach)
     offsets = np.einsum("ij,ij->i", residuals, columns.fractions)

@@ -10,8 +10,7 @@ from ..binning import Plane
 from . import diagnostics
 from .band import Band
 from .checks import NotMeasurableError
-from .columns import column_covariance
-from .covariance import Covariance, group_sums
+from .covariance import Covariance, column_covariance, group_sums
 from .linearize import linearize
 from .measurement import Measurement
 from .observations import Gaussian, merge_sparse
@@ -53,7 +52,7 @@ class PaperMeasurement(Measurement):
 
     @property
     def covariance(self) -> Covariance:
-        return replace(self._own, terms=self._own.terms + self.terms)
+        return replace(self._own, terms=self.terms)
 
     @property
     def _plateau_bounds(self) -> tuple[int, int]:
@@ -172,7 +171,8 @@ def measure_paper(
     on_plateau = _indicator(len(edges) - 1, bins.start, bins.stop)
     projection = columns.contents(weights)
     height = on_plateau @ projection / (high - low)
-    contents = columns.contents(weights * efficiency)
+    uniform = np.ptp(efficiency) == 0
+    contents = projection * efficiency[0] if uniform else columns.contents(weights * efficiency)
     if not (height > 0 and on_plateau @ contents > 0):
         raise NotMeasurableError(
             f"the plateau range {low:g} to {high:g} holds no triggered events; the band runs from "
@@ -184,12 +184,12 @@ def measure_paper(
         return linear.covariance(scale) if linear else columns.covariance(weights * scale)
 
     cov = covariance(factors)
+    normalised, error = cov.normalised(contents, on_plateau)
     # The height and its flatness are those of the columns without the online efficiency.
-    uniform = np.ptp(efficiency) == 0
-    flat = covariance(np.full_like(factors, factors.max())) if not uniform else cov
-    flat_contents = projection * factors.max()
-    variance = flat.grouped(np.array([bins.start, bins.stop])).variances()[0]
-    error = float(np.sqrt(variance) / (on_plateau @ flat_contents))
+    flat = projection * factors.max()
+    if not uniform:
+        cov = covariance(np.full_like(factors, factors.max()))
+        _, error = cov.normalised(flat, on_plateau)
     slopes = band.location.slope(columns.centres)[band.location(columns.centres) < high]
     curved = not linear and len(slopes) > 0 and np.ptp(slopes) > 0.01 * slopes.mean()
     _, slope, slope_error = diagnostics.spectrum_slope(found, efficiency)
@@ -197,12 +197,12 @@ def measure_paper(
         diagnostics.axes_check(plane, threshold, found),
         diagnostics.threshold_check(threshold, found, efficiency, not uniform),
         range_check(edges[bins.start : bins.stop + 1], rise, fall, error, bool(options.plateau)),
-        flatness_check(edges, flat_contents, flat, bins, rise.location, curved),
+        flatness_check(edges, flat, cov, bins, rise.location, curved),
         diagnostics.binning_check(plane, threshold, found, slope * (abs(slope) > 3 * slope_error)),
         *found.checks,
         diagnostics.spectrum_check(found, slope, slope_error),
     )
-    result = PaperMeasurement(
+    return PaperMeasurement(
         columns,
         weights,
         contents,
@@ -212,8 +212,6 @@ def measure_paper(
         checks,
         band,
         weights * factors,
-        cov.normalised(contents, on_plateau).terms[1:],
+        normalised.terms,
         (linear.steps.T * factors)[2:] if linear else np.empty((0, len(weights))),
     )
-    vars(result)["_own"] = replace(cov, terms=cov.terms[:1])
-    return result

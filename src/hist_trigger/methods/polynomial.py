@@ -1,6 +1,7 @@
 """Weighted polynomial fits that choose their own degree."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,12 +36,22 @@ class Polynomial:
         result: Array = powers * lowered / (self.high - self.low)
         return result
 
+    def _evaluate(self, x: Array | float) -> tuple[Any, Any]:
+        """The value and the derivative, by Horner's rule."""
+        u = (x - self.low) / (self.high - self.low)
+        *lower, before, last = self.coefficients.tolist()
+        inside = np.minimum(np.maximum(u, 0), 1) if lower else u
+        value, slope = before + last * inside, last + 0 * inside
+        for coefficient in reversed(lower):
+            value, slope = coefficient + value * inside, value + slope * inside
+        return value + slope * (u - inside), slope / (self.high - self.low)
+
     def __call__(self, x: Array | float) -> Array:
-        return self.basis(x) @ self.coefficients
+        return np.asarray(self._evaluate(x)[0])
 
     def slope(self, x: Array | float) -> Array:
         """The derivative at ``x``."""
-        return self.slope_basis(x) @ self.coefficients
+        return np.asarray(self._evaluate(x)[1])
 
 
 def fit_polynomial(

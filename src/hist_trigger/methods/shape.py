@@ -15,17 +15,23 @@ PROBITS = np.array([-6, -5, -4, -3.5, -3.09, -2.326, -1, 0, 1, 2.326, 3.09, 3.5,
 
 
 class Cumulative:
-    """The distribution function of every column, from one running sum."""
+    """The distribution functions of the columns, from one running sum.
+
+    Of very many rich columns only every few are taken: the band needs no more.
+    """
 
     def __init__(self, columns: Columns) -> None:
-        self.edges = columns.y_edges
-        self.stride = columns.fractions.shape[1]
+        count, entries = len(columns.entries), columns.entries
+        step = max(min(count // 128, int(entries.sum() / 50_000)), 1)
+        self.rows = np.flatnonzero((np.arange(count) % step == 0) | (entries < 30))
+        self.edges, self.stride = columns.y_edges, columns.fractions.shape[1]
         # Every column sums to one, so the running sum is the column's number plus its CDF.
-        self.sums = columns.fractions.ravel().cumsum()
+        self.sums = columns.fractions[self.rows].cumsum()
 
-    def quantiles(self, rows: Index, levels: Array) -> tuple[Array, Mask]:
-        """The quantiles of some columns, and whether a column has all of them on the axis."""
-        targets, starts = rows[:, None] + levels, rows[:, None] * self.stride
+    def quantiles(self, levels: Array) -> tuple[Array, Mask]:
+        """The quantiles of ``rows``, and whether a column has all of them on the axis."""
+        places = np.arange(len(self.rows))[:, None]
+        targets, starts = places + levels, places * self.stride
         bins = np.searchsorted(self.sums, targets) - starts - 1
         inside = ((bins >= 0) & (bins < len(self.edges) - 1)).all(axis=1)
         bins = np.clip(bins, 0, len(self.edges) - 2)
@@ -34,13 +40,14 @@ class Cumulative:
         return self.edges[bins] + part * np.diff(self.edges)[bins], inside
 
     def at(self, rows: Index, y: Array) -> Array:
-        """The CDF of each of ``rows`` at its own row of ``y``."""
+        """The CDF of each of some ``rows`` at its own row of ``y``."""
+        places = np.searchsorted(self.rows, rows)[:, None]
         position = np.interp(y, self.edges, np.arange(len(self.edges)))
         bins = position.astype(np.intp)
-        index = rows[:, None] * self.stride + bins
+        index = places * self.stride + bins
         before = self.sums[index]
-        result: Array = before + (position - bins) * (self.sums[index + 1] - before)
-        return result - rows[:, None]
+        result: Array = before + (position - bins) * (self.sums[index + 1] - before) - places
+        return result
 
 
 def _extended(x: Array, known_x: Array, known_y: Array) -> Array:

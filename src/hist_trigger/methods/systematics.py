@@ -21,7 +21,7 @@ def _quality(spectrum: Spectrum, entries: Array) -> tuple[Check, Check]:
         "a peak, so its continuation is in doubt. Undo any prescale with weights or "
         "online_efficiency=, or pass the known spectrum as a function or a histogram"
     )
-    bad = p_value < 1e-4 and worst > 0.03
+    bad = p_value < 1e-3 and worst > 0.03
     return (
         judge(
             "spectrum fit",

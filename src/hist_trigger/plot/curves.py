@@ -194,6 +194,8 @@ def draw_comparison(
     main, lower = panels(ax)
     first = draw_points(main, pair[0], label)
     second = draw_points(main, pair[1], label, marker="s", markerfacecolor="none", markersize=5)
+    both = np.flatnonzero(pair[0].valid & pair[1].valid)
+    main.set_xlim(pair[0].edges[both[0]], pair[0].edges[both[-1] + 1])
     values, errors = ratio[0], np.sqrt(ratio[1])
     below = errorbars(lower, pair[0].edges, values, errors, color="black")
     # The foot of a turn-on has wild ratios, which would flatten all the others.

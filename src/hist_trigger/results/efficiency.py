@@ -13,7 +13,7 @@ from .._typing import AnyHist, Array, Function, Mask
 from ..fitting import crossing
 from ..fitting.cost import EfficiencyCost
 from ..fitting.request import Request
-from ..methods.curve import MeasuredCurve
+from ..methods.curve import Curve, MeasuredCurve
 from ..methods.plateau import Plateau
 from .comparison import Comparison
 from .diagnostics import Diagnostics
@@ -89,9 +89,14 @@ class Efficiency(Guarded, family=hist):
         """The checks of the method's conditions."""
         return Diagnostics(self._state.checks())
 
+    def _turn_on(self, what: str) -> Curve:
+        curve = self._state.curve(what)
+        binning.check_scale(self.axes[0], "offline")
+        return curve
+
     def point(self, level: float) -> Estimate:
         """Where the curve reaches ``level`` of its plateau, from the nearby bins and no model."""
-        return Estimate(*crossing.point(self._state.curve("point()"), _arguments.share(level)))
+        return Estimate(*crossing.point(self._turn_on("point()"), _arguments.share(level)))
 
     def cost(
         self,
@@ -105,7 +110,7 @@ class Efficiency(Guarded, family=hist):
         Its parameters are the model's, without ``plateau`` if the efficiency is calibration-free.
         ``start`` is needed only for a function that gives no finite value without it.
         """
-        curve = self._state.curve("cost()")
+        curve = self._turn_on("cost()")
         problem = Request.check(model, range, start, None).problem(curve)
         return EfficiencyCost(problem, curve, self._state.label)
 
@@ -136,7 +141,7 @@ class Efficiency(Guarded, family=hist):
             describes the data badly.
         """
         request = Request.check(model, range, start, fixed)
-        curve = self._state.curve("fit()")
+        curve = self._turn_on("fit()")
         return Fit(request.fit(curve), curve, self._state.label)._warn()
 
     def compare(self, other: "Efficiency") -> Comparison:

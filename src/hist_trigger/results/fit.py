@@ -78,7 +78,7 @@ class Fit(Tabulated):
 
     @cached_property
     def minuit(self) -> Any:
-        """A ``Minuit`` on the same cost, after Migrad and Hesse from this result."""
+        """A ``Minuit`` on the same cost, after Migrad from this result."""
         cost = EfficiencyCost(self._problem, self._curve, self._label)
         reached = dict(zip(self._names, self._solution.reached, strict=True))
         minuit = Minuit(cost, **{name: reached[name] for name in cost._parameters})
@@ -86,7 +86,10 @@ class Fit(Tabulated):
             minuit.fixed[name] = name in self._problem.fixed or name in self._solution.held
             if 0 < self.errors[name] < np.inf:
                 minuit.errors[name] = self.errors[name]
-        return minuit.migrad().hesse() if minuit.nfit else minuit
+        # Minuit's least step grows with a parameter's size, and must stay below its error.
+        farthest = np.max(np.abs(minuit.values) / np.array(minuit.errors))
+        minuit.precision = (1e3 * farthest) ** -2 if farthest > 1e5 else None
+        return minuit.migrad() if minuit.nfit else minuit
 
     def __call__(self, y: ArrayLike) -> Any:
         """The efficiency at ``y``."""

@@ -28,9 +28,12 @@ class Encoder:
         return np.concatenate(self._parts)
 
     def _array(self, array: Any) -> dict[str, Any]:
-        flat = np.array(array, dtype=float).ravel()
+        # Keeping the order in memory keeps the rounding of sums, so results come back bit for bit.
+        order: Any = "F" if array.ndim == 2 and array.strides[0] < array.strides[1] else "C"
+        flat = array.astype(float).flatten(order)
         odd = np.flatnonzero(~np.isfinite(flat))
         described = {"start": self._size, "shape": array.shape, "type": array.dtype.kind}
+        described["order"] = order
         described["nonfinite"] = {str(i): repr(float(flat[i])) for i in odd}
         flat[odd] = 0
         self._parts.append(flat)
@@ -67,7 +70,9 @@ def decode(data: Any, numbers: Array, records: Mapping[str, type]) -> Any:
         flat = numbers[array["start"] : array["start"] + math.prod(array["shape"])].copy()
         for i, text in array["nonfinite"].items():
             flat[int(i)] = float(text)
-        return flat.reshape(array["shape"]).astype(_DTYPES[array["type"]], copy=False)
+        return flat.reshape(array["shape"], order=array["order"]).astype(
+            _DTYPES[array["type"]], copy=False
+        )
     if "axis" in data:
         return axes.decode(data["axis"])
     if "hist" in data:
