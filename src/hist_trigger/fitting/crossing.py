@@ -69,7 +69,7 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
     valid = np.flatnonzero(curve.select(None, limit=False))
     top, top_gradient = curve.level
     y, widths = curve.centres[valid], np.diff(curve.edges)[valid]
-    shares, weights = curve.even_values[valid] / max(top, 1e-300), curve.precision[valid]
+    shares, weights = curve.even_values[valid] / max(top, 1e-300), curve.precision[valid] * top
     rough = crossing(y, shares, weights, level)
     if not y[0] < rough < y[-1]:
         raise ValueError(
