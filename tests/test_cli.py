@@ -11,7 +11,8 @@ from truth import X, Y, events, sample
 import hist_trigger as ht
 from hist_trigger.cli import main
 
-TREE = "in.root:Events --threshold 100 --online x --offline y --online-bins 300 0 300 --offline-bins 70 0 70"
+TREE = "in.root:Events --threshold 100 --online x --offline y"
+TREE += " --online-bins 300 0 300 --offline-bins 70 0 70"
 PNG = b"\x89PNG"
 
 

@@ -60,6 +60,8 @@ def test_a_misplaced_range(plateau, where):
         eff = sample().trigger_efficiency(100, plateau)
     assert found[0].category is ht.PlateauWarning
     assert where in str(found[0].message)
+    with caught():
+        assert eff.fit("erf").values["mu"] == pytest.approx(20, abs=0.05)
     assert found[0].filename == __file__
     assert eff.diagnostics["range"].value == pytest.approx(1 - eff.plateau.height / 5, abs=0.005)
 

@@ -2,38 +2,18 @@
 
 import functools
 
+import accuracy
 import hist
 import numpy as np
 import pytest
+from accuracy import AXIS, trigger, worst
 from hist.axis import Integer, Regular
 from scipy import special, stats
 from truth import GAUSS, Y, assert_follows, bin_means, caught, events, expected, filled, sample
 
 import hist_trigger as ht
 
-AXIS = Regular(200, 0, 400)
-
-
-@functools.cache
-def uncut(form, resolution, smeared="online", n=10**7):
-    rng = np.random.default_rng(0)
-    true = 40 * rng.random(n) ** -0.25 if form == "power" else 40 + rng.exponential(20, n)
-    other = true * (1 + resolution * rng.standard_normal(n))
-    return filled(*((other, true) if smeared == "online" else (true, other)), AXIS, AXIS)
-
-
-def trigger(h, threshold=100):
-    """The triggered events, and the counted efficiency."""
-    cells, first = h.values(flow=True)[:, 1:-1], h.axes[0].index(threshold + 1e-9) + 1
-    cut = h.copy()
-    cut.view(flow=True).value[:first] = cut.view(flow=True).variance[:first] = 0
-    return cut, cells[first:].sum(axis=0) / np.maximum(cells.sum(axis=0), 1)
-
-
-def worst(eff, counted):
-    """The largest difference on the rise, all of which must be valid."""
-    rise = (counted > 0.01) & (counted < 0.995) & (np.abs(eff.axes[0].centers - 115) < 55)
-    return np.abs(eff.values() - counted)[rise].max()
+uncut = functools.cache(accuracy.uncut)
 
 
 @pytest.mark.parametrize("smeared", ["online", "offline"])

@@ -288,7 +288,7 @@ def build(
 ) -> AnyHist:
     """A new Weight histogram on copies of ``axes``, whose flow bins hold ``flow``."""
     h: AnyHist = kind(*(copy.copy(axis) for axis in axes), storage=hist.storage.Weight())
-    view = np.asarray(bh.Histogram.view(h, flow=True))
+    view: Any = np.asarray(bh.Histogram.view(h, flow=True))
     if np.shape(values) != view.shape:
         view["value"] = view["variance"] = flow
         view = view[tuple(inner(axis) for axis in axes)]

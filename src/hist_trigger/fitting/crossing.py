@@ -53,11 +53,11 @@ def _reach(y: Array, widths: Array, shares: Array, weights: Array, level: float)
     # The bias grows as the fourth power of the reach, and the noise falls as its square root.
     events = weights[distance <= reach].sum() * 4 * level * (1 - level) ** 2
     reach *= min((1000 / max(events, 1)) ** (1 / 9), 1)
-    # Noise can put the crossings together, so also reach for 300 events, within the rise.
+    # Noise can put the crossings together, so also reach for 1,000 events, within the rise.
     order = np.argsort(distance)
-    enough = distance[order][min(np.searchsorted(np.cumsum(weights[order]), 300), len(y) - 1)]
+    enough = distance[order][min(int(np.searchsorted(np.cumsum(weights[order]), 1000)), len(y) - 1)]
     rise = find_rise(y, widths, shares, weights, 1).width
-    return float(max(reach, min(enough, 1.5 * rise), 0.8 * rise * (level > 0.9 and events < 1000)))
+    return float(max(reach, min(enough, rise), 0.8 * rise * (level > 0.9 and events < 1000)))
 
 
 def point(curve: Curve, level: float) -> tuple[float, float]:
@@ -74,25 +74,29 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
     if not y[0] < rough < y[-1]:
         raise ValueError(
             f"the curve does not cross {level:g} of its plateau between its valid bins, from "
-            f"{y[0]:.6g} to {y[-1]:.6g}; widen the slice, or extrapolate with fit(...).point()"
+            f"{y[0]:.6g} to {y[-1]:.6g}; if it is sliced or too noisy, use fit(...).point()"
         )
     probit, width = float(special.ndtri(level)), float(np.interp(rough, y, widths))
     distance = np.abs(y - rough)
     reach = max(_reach(y, widths, shares, weights, level), width / 2)
     near = distance <= max(1.2 * reach, np.sort(distance)[:4][-1])
     u = (y[near, None] + widths[near, None] * _NODES / 2 - rough) / reach
-    # A higher term lessens the bias, and is kept if the data are precise enough to afford it.
-    for terms, affordable in ((4, 0.12), (3, 0.4), (2, np.inf)):
-        found = _local(u, shares[near], weights[near], probit, terms)
-        if found is None or near.sum() < terms:
-            continue
-        root, by_shares, means = found
-        gradient = -(by_shares @ means) * top_gradient
-        gradient[valid[near]] += by_shares
-        error = np.sqrt(max(curve.variance_of(gradient / top), 0))
-        if 0 < error < affordable and error * reach < np.ptp(y):
+    best: tuple[float, float, float] | None = None
+    # A higher term lessens the bias. The straight line, whose error is the steadiest, tells how
+    # many the data can afford.
+    for terms, affordable in ((2, np.inf), (3, 0.3), (4, 0.04)):
+        if near.sum() < terms or (best and best[2] > affordable):
+            break
+        if found := _local(u, shares[near], weights[near], probit, terms):
+            root, by_shares, means = found
+            gradient = -(by_shares @ means) * top_gradient
+            gradient[valid[near]] += by_shares
+            error = float(np.sqrt(max(curve.variance_of(gradient / top), 0)))
             # The curve bends within a large error, and a line leaves that bend out altogether.
-            error = np.hypot(error * (1 + abs(probit) * min(error, 0.5)), 0.25 * (terms == 2))
-            return rough + root * reach, float(error * reach)
+            total = np.hypot(error * (1 + abs(probit) * min(error, 0.5)), 0.25 * (terms == 2))
+            if 0 < error * reach < np.ptp(y):
+                best = rough + root * reach, float(total * reach), best[2] if best else error
+    if best:
+        return best[:2]
     # The bins do not resolve the curve here.
     return rough, max(reach, width) / np.sqrt(3)

@@ -55,7 +55,8 @@ class Columns:
     @property
     def filled_widths(self) -> Array:
         """The widths without the gaps, unless a column is so sparse that gaps are part of it."""
-        return self.widths - (self.gaps + np.append(self.gaps[1:], 0)) / 2 * ~self.merged
+        shared: Array = (self.gaps + np.append(self.gaps[1:], 0)) / 2
+        return np.where(self.merged, self.widths, self.widths - shared)
 
     def first(self, count: int) -> Self:
         """Keep the first ``count`` columns."""

@@ -159,7 +159,7 @@ def _trusted(plane: Plane, near: Survey, model: Continuation, total: Array) -> M
     doubtful = doubtful[
         plane.y_edges[doubtful] < model.fit.response.origin + 3 * model.fit.response.scale
     ]
-    trusted = np.arange(len(total)) > doubtful.max(initial=-1)
+    trusted: Mask = np.arange(len(total)) > doubtful.max(initial=-1)
     if plane.squares[-2].any() and not plane.squares[-1].any():
         # Where the online axis ends inside the band, events above it are neither seen nor missing.
         end = flank(near, plane.x_edges[-1], near.band.upper, -1)

@@ -1,7 +1,7 @@
 """A covariance matrix kept as a diagonal plus terms of low rank."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from .._typing import Array, Index
 
 MAX_BINS = 5000
+BLOCK = 2**15
 
 
 def refuse_large(bins: int, what: str) -> None:
@@ -20,12 +21,16 @@ def refuse_large(bins: int, what: str) -> None:
         )
 
 
+def _by_column(array: Array) -> bool:
+    return array.ndim == 2 and array.strides[0] < array.strides[1]
+
+
 def group_sums(array: Array, bounds: Index) -> Array:
     """Sum the last dimension between consecutive ``bounds``, which must increase."""
     part = array[..., bounds[0] : bounds[-1]]
     if part.shape[-1] == len(bounds) - 1:
         return part
-    if part.ndim == 2 and part.strides[0] < part.strides[1] and len(bounds) < 20:
+    if _by_column(part) and len(bounds) < 20:
         # reduceat would jump through the memory.
         return np.column_stack([array[:, a:b] @ np.ones(b - a) for a, b in pairwise(bounds)])
     return np.add.reduceat(part, bounds[:-1] - bounds[0], axis=-1)
@@ -46,15 +51,13 @@ class Normalisation:
 
     def variances(self) -> Array:
         """The diagonal, summed in blocks that stay in the processor's cache."""
-        (count, size), cells = self.p.shape, 2**15
-        if self.p.strides[0] < self.p.strides[1]:
-            blocks = [
-                np.s_[:, j : j + cells // count + 1] for j in range(0, size, cells // count + 1)
-            ]
-        else:
-            blocks = [
-                np.s_[i : i + cells // size + 1, :] for i in range(0, count, cells // size + 1)
-            ]
+        count, size = self.p.shape
+        # Blocks follow the order in memory, which is that of the user's histogram.
+        height, width = (
+            (count, BLOCK // count + 1) if _by_column(self.p) else (BLOCK // size + 1, size)
+        )
+        corners = product(range(0, count, height), range(0, size, width))
+        blocks = [(slice(i, i + height), slice(j, j + width)) for i, j in corners]
         result, square = np.zeros(size), self.weights * self.s_total
         for rows, bins in blocks:
             p, s = self.p[rows, bins], self.s[rows, bins]

@@ -22,8 +22,8 @@ from .plateau import (
     flanks,
     flatness_check,
     given_plateau,
-    valid_bins,
     range_check,
+    valid_bins,
 )
 from .survey import Survey
 
@@ -92,13 +92,18 @@ class PaperMeasurement(Measurement):
         result: Array = matrix + np.diag(extra)
         return result
 
-    def _with_plateau(self, bounds: Index) -> Index:
-        """Add the parts of the plateau outside ``bounds``, which the scale still rests on."""
+    def _with_plateau(self, bounds: Index) -> tuple[Index, Array]:
+        """Add the valid parts of the plateau outside ``bounds``, which the scale still rests on.
+
+        Also returns the weights of the mean over the plateau.
+        """
         start, stop = self._plateau_bounds
-        below = [start, stop] if start < bounds[0] else []
-        above = [start, stop] if stop > bounds[-1] else []
-        extra = [i for i in below if i < bounds[0]] + [i for i in above if i > bounds[-1]]
-        return np.union1d(bounds, np.array(extra, dtype=np.intp))
+        stop = min(stop, int(self.valid.sum()))
+        start = min(start, stop - 1)
+        outside = [i for i in (start, stop) if not bounds[0] <= i <= bounds[-1]]
+        bounds = np.union1d(bounds, np.array(outside, dtype=np.intp))
+        low, high = self.edges[[start, stop]]
+        return bounds, np.diff(np.clip(self.edges[bounds], low, high)) / (high - low)
 
     def expected_covariance(self, bounds: Index) -> Array:
         if len(self.steps):
@@ -128,9 +133,7 @@ class PaperMeasurement(Measurement):
         counts = self.factors @ self._smooth(bounds) / self.unit(bounds)
         pivot = min(int(np.searchsorted(self.edges[bounds], middle)), len(counts))
         fitted = bounds[merge_sparse(counts, pivot)]
-        bounds = self._with_plateau(fitted)
-        inside = np.clip(self.edges[bounds], self.plateau.low, self.plateau.high)
-        norm = np.diff(inside) / (self.plateau.high - self.plateau.low)
+        bounds, norm = self._with_plateau(fitted)
         used = (norm > 0) | ((bounds[:-1] >= fitted[0]) & (bounds[1:] <= fitted[-1]))
         p, widths = self._smooth(bounds), self.widths(bounds)
         covariance = self._expected(bounds, p) / np.outer(widths, widths)

@@ -239,6 +239,9 @@ def draw_trend(
         long = sum(map(len, names)) > 45
         ax.set_xticks(ticks, names, rotation=45 * long, ha="right" if long else "center")
         ax.tick_params(axis="x", which="minor", bottom=False, top=False)
+    elif np.all(np.diff(edges) == 1):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.ticklabel_format(axis="x", useOffset=False)
     known = errors > 0
     if known.any():
         low, high = np.min((values - errors)[known]), np.max((values + errors)[known])
