@@ -108,6 +108,7 @@ def test_a_tail_that_runs_out():
         eff = h.trigger_efficiency(100)
     assert_follows(eff, stats.norm(20, 1).cdf, least=45)
     assert not eff.valid[90:].any()
+    assert eff.plateau.error / eff.plateau.height < 0.004
 
 
 def test_negative_weights():

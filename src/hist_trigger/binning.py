@@ -100,7 +100,7 @@ def _from_protocol(source: Any) -> Any:
 
 
 def _as_boost(source: Any, what: str) -> Any:
-    if hasattr(source, "__dask_graph__"):
+    if hasattr(source, "__dask_graph__") or hasattr(source, "compute"):
         raise TypeError(f"{what} is an uncomputed dask histogram; call .compute() on it first")
     if not isinstance(source, bh.Histogram) and hasattr(source, "to_hist"):
         source = source.to_hist()

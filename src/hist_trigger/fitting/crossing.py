@@ -84,7 +84,7 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
     best: tuple[float, float, float] | None = None
     # A higher term lessens the bias. The straight line, whose error is the steadiest, tells how
     # many the data can afford.
-    for terms, affordable in ((2, np.inf), (3, 0.3), (4, 0.04)):
+    for terms, affordable in ((2, np.inf), (3, 0.3), (4, 0.025)):
         if near.sum() < terms or (best and best[2] > affordable):
             break
         if found := _local(u, shares[near], weights[near], probit, terms):
@@ -92,8 +92,10 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
             gradient = -(by_shares @ means) * top_gradient
             gradient[valid[near]] += by_shares
             error = float(np.sqrt(max(curve.variance_of(gradient / top), 0)))
-            # The curve bends within a large error, and a line leaves that bend out altogether.
-            total = np.hypot(error * (1 + abs(probit) * min(error, 0.5)), 0.25 * (terms == 2))
+            # A large error also means that the slope is uncertain, or that the curve bends within
+            # it. A line leaves that bend out altogether.
+            factor = max(np.hypot(1, 5 * min(error, 0.15)), 1 + abs(probit) * min(error, 0.5))
+            total = np.hypot(error * factor, 0.25 * (terms == 2))
             if 0 < error * reach < np.ptp(y):
                 best = rough + root * reach, float(total * reach), best[2] if best else error
     if best:

@@ -103,6 +103,21 @@ def valid_bins(edges: Array, rise: Flank, fall: Flank) -> Mask:
     return fall.below(edges) <= special.ndtr(-VALID)
 
 
+def _trimmed(found: Survey, bins: range) -> range:
+    """Leave out a sparse top that would raise the height's error by more than half.
+
+    That error comes from the events which scatter across the two ends of the range.
+    """
+    columns, band = found.columns, found.band
+    y = columns.y_edges[bins.start : bins.stop + 1]
+    x = np.interp(y, np.maximum.accumulate(band.location(columns.edges)), columns.edges)
+    reach, below = band.online_resolution(x), np.append(0, np.cumsum(columns.entries))
+    events = np.interp(x + reach, columns.edges, below) - np.interp(x - reach, columns.edges, below)
+    scatter = band.resolution(y) ** 2 / events
+    variances = (scatter[0] + scatter[1:]) / (y[1:] - y[0]) ** 2
+    return bins[: np.flatnonzero(variances <= 1.5**2 * variances.min())[-1] + 1]
+
+
 def find_plateau(found: Survey, rise: Flank, fall: Flank, floor: float) -> range:
     """The offline bins, from ``floor`` up, above the rise and below the fall."""
     edges = found.columns.y_edges
@@ -115,7 +130,7 @@ def find_plateau(found: Survey, rise: Flank, fall: Flank, floor: float) -> range
     ):
         bins = _within(edges, max(rise.reach(probit), start), fall.reach(-probit))
         if len(bins) > least and edges[bins.stop] - edges[bins.start] > least * rise.width:
-            return bins
+            return _trimmed(found, bins)
     # With long tails or a band that widens fast, a longer axis is no remedy. The best range is
     # used, and the range check says what it misses.
     candidates = [_core(rise, fall)]

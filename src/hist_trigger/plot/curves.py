@@ -1,5 +1,6 @@
 """Efficiency points, fitted curves and their panels, in the user's current style."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,7 +37,7 @@ class ComparisonArtists(NamedTuple):
 
 def text(label: object) -> str:
     """A user's label for matplotlib: formulae are kept if they can be set, else shown as typed."""
-    label = str(label)
+    label = re.sub(r"\b(Sum|Max|Min|Length|Alt)\$\(", r"\1\\$(", str(label))  # ROOT's functions
     if "$" in label and not plt.rcParams["text.usetex"]:
         try:
             for line in label.splitlines():

@@ -14,6 +14,19 @@ from .state import State
 from .text import Table, Tabulated
 
 
+def _overlap(state: State, other: State) -> State:
+    """Slice ``state`` to the offline range that ``other`` has too."""
+    position = state.offline
+    if len(state.axes) != len(other.axes) or binning.is_category(state.axes[position]):
+        return state
+    edges, theirs = (np.asarray(s.axes[position].edges) for s in (state, other))
+    slack = binning.EDGE_TOLERANCE * np.abs(np.diff(edges)).min()
+    inside = np.flatnonzero((edges >= theirs.min() - slack) & (edges <= theirs.max() + slack))
+    if not 1 < len(inside) < len(edges):
+        return state
+    return state.select({position: slice(int(inside[0]), int(inside[-1]))}) or state
+
+
 class Comparison(Tabulated):
     """The ratio of two efficiencies, and a test of whether they agree.
 
@@ -30,6 +43,7 @@ class Comparison(Tabulated):
     """NaN if no bin tells anything, or if the slices share events, as those of a scan do."""
 
     def __init__(self, first: State, second: State, names: tuple[str, str]) -> None:
+        first, second = _overlap(first, second), _overlap(second, first)
         check_axes(first.axes, second.axes, ("this efficiency", "the other"))
         if isinstance(second, Counted):
             second = Counted(second.passed, second.total, first.offline)
