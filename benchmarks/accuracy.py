@@ -35,9 +35,8 @@ def worst(eff, counted):
 
 
 def main():
-    print(
-        "| spectrum | resolution | smeared value | default | with `spectrum=` |\n|---|---|---|---|---|"
-    )
+    print("| spectrum | resolution | smeared value | default | with `spectrum=` |")
+    print("|---" * 5 + "|")
     for form, name in (("power", "x⁻⁵"), ("exponential", "exp(-x / 20)")):
         for resolution, smeared in ((0.05, "online"), (0.15, "online"), (0.15, "offline")):
             h, counted = trigger(uncut(form, resolution, smeared))

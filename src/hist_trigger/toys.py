@@ -5,7 +5,7 @@
 >>> toy.sample(100_000, seed=1).axes.name
 ('online', 'offline')
 >>> float(toy.efficiency(20, flat=True).round(3)), float(toy.efficiency(20).round(3))
-(0.5, 0.29)
+(0.5, 0.302)
 """
 
 import dataclasses

@@ -152,7 +152,7 @@ class MeasuredCurve(Curve):
         known = (values > 0) & (variances > 0)
         unit = np.where(known, variances / np.where(known, values, 1), self.unit)
         unit = np.where(values < self.source.level / 2, np.maximum(unit, self.unit), unit)
-        events = np.minimum(np.maximum(values, 0) / unit, 100)
+        events = np.clip(values, 0, 101 * unit) / unit
         lower = special.gammaincinv(np.maximum(events, 1e-300), tail) - events
         upper = special.gammainccinv(events + 1, tail) - events
         gaussian = np.outer([1, -1], special.ndtri(tail) * np.sqrt(variances))

@@ -63,7 +63,7 @@ def legend(ax: Axes, handles: list[Any], labels: list[str], title: str = "") -> 
         entry.set_text(text(name))
 
 
-def errorbars(ax: Axes, edges: Array, values: Array, errors: Array, **style: Any) -> Any:
+def errorbars(ax: Axes, edges: Array, values: Array, errors: Array, /, **style: Any) -> Any:
     """Draw values at the bin centres. mplhep guesses errors and flow unless it is told."""
     defaults: dict[str, Any] = {"histtype": "errorbar", "flow": "none"}
     defaults["yerr"] = np.broadcast_to(np.maximum(np.nan_to_num(errors), 0), (2, len(values)))
