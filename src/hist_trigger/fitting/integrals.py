@@ -12,6 +12,11 @@ from ..models import _at_least, _emg_lag, _standardise
 TINY = 1e-150
 
 
+def _scaled(edges: Array, mu: float, sigma: float) -> Array:
+    """``models._standardise`` for scalars, at a fraction of its cost."""
+    return (edges - mu) / sigma if sigma > 1e-100 else _standardise(edges, mu, sigma)
+
+
 def _averages(edges: Array, mu: float, rest: Array, *derivatives: Array) -> tuple[Array, Array]:
     rows = np.array([np.maximum(edges, mu), rest, *derivatives])
     steps = (rows[:, 1:] - rows[:, :-1]) / (edges[1:] - edges[:-1])
@@ -26,14 +31,14 @@ def _gaussian(z: Array) -> tuple[Array, Array]:
 
 def erf(edges: Array, mu: float, sigma: float) -> tuple[Array, Array]:
     """Averages of ``models.erf``, and their Jacobian."""
-    z = _standardise(edges, mu, sigma)
+    z = _scaled(edges, mu, sigma)
     density, rest = _gaussian(z)
     return _averages(edges, mu, max(sigma, TINY) * rest, -special.ndtr(z), density)
 
 
 def emg(edges: Array, mu: float, sigma: float, lam: float) -> tuple[Array, Array]:
     """Averages of ``models.emg``, and their Jacobian."""
-    z = _standardise(edges, mu, sigma)
+    z = _scaled(edges, mu, sigma)
     sigma, lam = max(sigma, TINY), float(_at_least(lam, 0, "lam"))
     k = lam * sigma
     density, rest = _gaussian(z)
@@ -45,7 +50,7 @@ def emg(edges: Array, mu: float, sigma: float, lam: float) -> tuple[Array, Array
 
 def logistic(edges: Array, mu: float, sigma: float) -> tuple[Array, Array]:
     """Averages of ``models.logistic``, and their Jacobian."""
-    z = _standardise(edges, mu, sigma)
+    z = _scaled(edges, mu, sigma)
     rest = np.log1p(np.exp(-np.abs(z)))
     by_sigma = rest + np.abs(z) * special.expit(-np.abs(z))
     return _averages(edges, mu, max(sigma, TINY) * rest, -special.expit(z), by_sigma)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from iminuit import Minuit
 
 from .._typing import Array, Mask
 from .statistics import Expansion
@@ -26,9 +25,9 @@ class Minimum:
 
 def _step(gradient: Array, curvature: Array, active: Mask, damping: float) -> Array:
     step = np.zeros(len(gradient))
-    matrix = curvature[active][:, active]
+    matrix = curvature.copy() if active.all() else curvature[np.ix_(active, active)]
     # The constant stops a coordinate on which nothing depends from taking a huge step.
-    matrix = matrix + np.diag((damping + 1e-11) * matrix.diagonal() + damping + 1e-6)
+    matrix.flat[:: len(matrix) + 1] += (damping + 1e-11) * matrix.diagonal() + damping + 1e-6
     step[active] = -np.linalg.solve(matrix, gradient[active])
     return step
 
@@ -84,6 +83,8 @@ def minimise(
     best = descend(expand, point, free, low, high)
     if best.converged or not np.isfinite(best.value):
         return best
+    from iminuit import Minuit
+
     minuit = Minuit(lambda at: np.nan_to_num(expand(at)[0], nan=1e300), best.point)
     minuit.errors = 0.05
     for i in range(len(point)):

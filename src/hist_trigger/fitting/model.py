@@ -1,12 +1,12 @@
 """A turn-on function with its parameters, and its average over bins."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from iminuit.util import describe
 
 from .. import models
 from .._typing import Array, Function
@@ -64,8 +64,8 @@ def as_model(model: Any) -> Model:
     if not callable(model):
         raise TypeError(f"model must be a name or a function f(y, ...), not {model!r}")
     name = getattr(model, "__name__", type(model).__name__)
-    if name in _BUILTIN and _BUILTIN[name].function is model:
-        return _BUILTIN[name]
+    if name in models.__all__ and getattr(models, name) is model:
+        return _builtin(name)
     result = _inspect(name, model, builtin=False)
     if not result.limits:
         raise TypeError(f"model {name} names no parameters; write it as f(y, a, b, ...)")
@@ -73,6 +73,8 @@ def as_model(model: Any) -> Model:
 
 
 def _inspect(name: str, function: Function, builtin: bool) -> Model:
+    from iminuit.util import describe
+
     limits = dict(list(describe(function, annotations=True).items())[1:])
     try:
         signature = list(inspect.signature(function).parameters.values())
@@ -89,7 +91,9 @@ def _inspect(name: str, function: Function, builtin: bool) -> Model:
     return Model(name, function, limits, defaults, builtin)
 
 
-_BUILTIN = {name: _inspect(name, getattr(models, name), builtin=True) for name in models.__all__}
+@functools.cache
+def _builtin(name: str) -> Model:
+    return _inspect(name, getattr(models, name), builtin=True)
 
 
 def jacobian(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
@@ -133,5 +137,7 @@ class Averages:
         """The means and their derivatives; ``steps`` serve where there is no formula."""
         if closed_form := self.model.closed_form:
             shape, derivatives = closed_form(self.edges, *parameters[:-1].tolist())
-            return parameters[-1] * shape, np.column_stack([parameters[-1] * derivatives, shape])
+            return parameters[-1] * shape, np.concatenate(
+                [parameters[-1] * derivatives, shape[:, None]], axis=1
+            )
         return self(parameters), jacobian(self, parameters, steps)

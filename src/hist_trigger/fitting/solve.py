@@ -68,7 +68,7 @@ class _Search:
 
     def observed_curvature(self, best: Minimum, active: Mask) -> Array:
         """Half the Hessian from differences of the gradient, unless that is not positive."""
-        errors = np.sqrt(np.diag(_invert(best.curvature, active)))
+        errors = (best.curvature.diagonal() + 1e-30) ** -0.5
         rows = best.curvature.copy()
         for i in np.flatnonzero(active):
             point = best.point.copy()
@@ -104,8 +104,8 @@ def _settle(search: _Search, best: Minimum) -> tuple[Minimum, Mask, Array, dict[
         if not free[i] or not any(coordinate.ends):
             continue
         # A coordinate cannot be less known than its whole range.
-        box = np.diag(1 / (chart.high - chart.low) ** 2)
-        error = np.sqrt(_invert(best.curvature + box, free)[i, i])
+        boxed = best.curvature + np.diag(1 / (chart.high - chart.low) ** 2)
+        error = np.sqrt(_invert(boxed, free)[i, i])
         walls = (coordinate.low, coordinate.high)
         distances = [abs(best.point[i] - wall) / error for wall in walls]
         for side in np.argsort(distances):

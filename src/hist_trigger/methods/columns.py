@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Array, Index, Mask
 from ..binning import Plane
 from .checks import NotMeasurableError
-from .covariance import Covariance, column_covariance
+from .covariance import BLOCK, Covariance, by_column, column_covariance
 
 SPARSE = 10
 """A column with fewer effective entries is merged: its variance estimate is low by 1 / n."""
@@ -143,14 +143,24 @@ def _start(threshold: float, low: Array, high: Array, entries: Array) -> float:
     return float(low[0]) if (low[0] - threshold) * density > SURELY_EMPTY else threshold
 
 
+def _copies(weights: Array, squares: Array) -> Array:
+    """Copy both into one allocation, in their own order in memory: both choices save time."""
+    if by_column(weights):
+        return _copies(weights.T, squares.T).transpose(0, 2, 1)
+    result = np.empty((2, *weights.shape))
+    for start in range(0, len(weights), step := BLOCK // weights.shape[1] + 1):
+        rows = slice(start, start + step)
+        result[0, rows], result[1, rows] = weights[rows], squares[rows]
+    return result
+
+
 def normalise(plane: Plane, threshold: float) -> Columns:
     """Normalise the columns from the threshold up. A cut column keeps its remaining width.
 
     An empty column would dig a hole in the plateau, so its neighbours share its width.
     """
     first = first_column(plane, threshold)
-    weights = np.array(plane.weights[first + 1 : -1])
-    squares = np.array(plane.squares[first + 1 : -1])
+    weights, squares = _copies(plane.weights[first + 1 : -1], plane.squares[first + 1 : -1])
     ones = np.ones(weights.shape[1])
     totals, total_squares = weights @ ones, squares @ ones
     if total_squares.min() < 0:

@@ -10,6 +10,7 @@ from .._typing import Array, Index
 
 MAX_BINS = 5000
 BLOCK = 2**15
+"""So many numbers stay in the processor's cache."""
 
 
 def refuse_large(bins: int, what: str) -> None:
@@ -21,7 +22,8 @@ def refuse_large(bins: int, what: str) -> None:
         )
 
 
-def _by_column(array: Array) -> bool:
+def by_column(array: Array) -> bool:
+    """Whether a matrix's first index runs fastest in memory."""
     return array.ndim == 2 and array.strides[0] < array.strides[1]
 
 
@@ -30,7 +32,7 @@ def group_sums(array: Array, bounds: Index) -> Array:
     part = array[..., bounds[0] : bounds[-1]]
     if part.shape[-1] == len(bounds) - 1:
         return part
-    if _by_column(part) and len(bounds) < 20:
+    if by_column(part) and len(bounds) < 20:
         # reduceat would jump through the memory.
         return np.column_stack([array[:, a:b] @ np.ones(b - a) for a, b in pairwise(bounds)])
     return np.add.reduceat(part, bounds[:-1] - bounds[0], axis=-1)
@@ -54,7 +56,7 @@ class Normalisation:
         count, size = self.p.shape
         # Blocks follow the order in memory, which is that of the user's histogram.
         height, width = (
-            (count, BLOCK // count + 1) if _by_column(self.p) else (BLOCK // size + 1, size)
+            (count, BLOCK // count + 1) if by_column(self.p) else (BLOCK // size + 1, size)
         )
         corners = product(range(0, count, height), range(0, size, width))
         blocks = [(slice(i, i + height), slice(j, j + width)) for i, j in corners]

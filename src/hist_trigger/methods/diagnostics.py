@@ -116,7 +116,10 @@ def threshold_check(threshold: float, found: Survey, efficiency: Array, smooth: 
         gap = 0  # quantised values, with the threshold between two of them
     width = columns.filled_widths[0]
     # A first column that is much emptier than the next ones holds the real threshold.
-    expected = np.exp(spectrum_slope(found, efficiency, skip=1)[0]) * width * efficiency[0]
+    density = (columns.totals / columns.filled_widths / np.maximum(efficiency, 1e-6))[:3]
+    expected = columns.totals[0]
+    if density[0] < 0.9 * density[1] ** 2 / density[-1]:
+        expected = np.exp(spectrum_slope(found, efficiency, skip=1)[0]) * width * efficiency[0]
     filled = columns.totals[0] / expected if expected > 0 else 1
     short = filled < 0.8 and (1 - filled) * np.sqrt(columns.entries[0] / filled) > 2 * SIGNIFICANT
     late = gap + width * (1 - filled) * bool(short and len(columns.totals) > 5)

@@ -11,7 +11,6 @@ import numpy as np
 from .. import _arguments, binning
 from .._typing import AnyHist, Array, Function, Mask
 from ..fitting import crossing
-from ..fitting.cost import EfficiencyCost
 from ..fitting.request import Request
 from ..methods.curve import Curve, MeasuredCurve
 from ..methods.plateau import Plateau
@@ -104,12 +103,14 @@ class Efficiency(Guarded, family=hist):
         *,
         range: tuple[float, float] | None = None,
         start: Mapping[str, float] | None = None,
-    ) -> EfficiencyCost:
+    ) -> Any:
         """An iminuit cost with ``errordef`` 1, for your own ``Minuit`` or a sum of costs.
 
         Its parameters are the model's, without ``plateau`` if the efficiency is calibration-free.
         ``start`` is needed only for a function that gives no finite value without it.
         """
+        from ..fitting.cost import EfficiencyCost
+
         curve = self._turn_on("cost()")
         problem = Request.check(model, range, start, None).problem(curve)
         return EfficiencyCost(problem, curve, self._state.label)

@@ -4,13 +4,10 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from iminuit import Minuit
-from iminuit.util import Matrix
 from numpy.typing import ArrayLike
 
 from .. import _arguments
 from .._typing import Array
-from ..fitting.cost import EfficiencyCost
 from ..fitting.fitted import Fitted
 from ..fitting.model import Averages
 from ..methods.curve import Curve
@@ -52,6 +49,8 @@ class Fit(Tabulated):
     @property
     def covariance(self) -> Any:
         """The parameters' covariance: an array that also takes names as indices."""
+        from iminuit.util import Matrix
+
         matrix = Matrix(self._names)
         matrix[:] = self._solution.covariance
         return matrix
@@ -79,6 +78,10 @@ class Fit(Tabulated):
     @cached_property
     def minuit(self) -> Any:
         """A ``Minuit`` on the same cost, after Migrad from this result."""
+        from iminuit import Minuit
+
+        from ..fitting.cost import EfficiencyCost
+
         cost = EfficiencyCost(self._problem, self._curve, self._label)
         reached = dict(zip(self._names, self._solution.reached, strict=True))
         minuit = Minuit(cost, **{name: reached[name] for name in cost._parameters})
