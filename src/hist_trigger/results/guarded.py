@@ -93,11 +93,10 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
 
     fill = reset = __setitem__ = _refuse
 
-    # boost-histogram builds the other operators from a copy and these.
-    __iadd__ = _on_plain_copy("__iadd__")
-    __isub__ = _on_plain_copy("__isub__")
-    __imul__ = _on_plain_copy("__imul__")
-    __itruediv__ = _on_plain_copy("__itruediv__")
+    __add__ = __iadd__ = _on_plain_copy("__add__")
+    __sub__ = __isub__ = _on_plain_copy("__sub__")
+    __mul__ = __imul__ = _on_plain_copy("__mul__")
+    __truediv__ = __itruediv__ = _on_plain_copy("__truediv__")
     __rtruediv__ = _on_plain_copy("__rtruediv__")
     profile = _on_plain_copy("profile")
 
