@@ -1,4 +1,4 @@
-"""Checks of the scalar arguments that several public functions share."""
+"""Checks of arguments, and parts of error messages, that several public functions share."""
 
 import difflib
 import math
@@ -38,6 +38,11 @@ def span(value: Any, name: str) -> tuple[float, float]:
     if not low < high:
         raise ValueError(f"{name}={value!r} is reversed or empty; give (low, high) with low < high")
     return low, high
+
+
+def reason(error: Exception) -> str:
+    """The first line of another library's error, for one of our own messages."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def nearest(name: str, known: Iterable[str], most: int = 5) -> str:

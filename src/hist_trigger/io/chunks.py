@@ -10,7 +10,7 @@ import awkward as ak
 import boost_histogram as bh
 import numpy as np
 
-from .. import binning
+from .. import _arguments, binning
 from .._typing import Function
 from .expressions import Expression
 from .operations import kind, may_be_missing, truth
@@ -141,7 +141,7 @@ class Filler:
                 values = [value[ak.fill_none(cut, True)] for value in values]
             return _flatten(values, len(chunk), dropped)
         except ValueError as error:
-            reason = str(error).strip().partition("\n")[0]
+            reason = _arguments.reason(error)
             raise ValueError(
                 f"the columns, cut and weight do not line up in {self.source.path} ({reason}); "
                 "lists must come from one collection, so match objects in a columns function, "

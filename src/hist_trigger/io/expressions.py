@@ -54,7 +54,7 @@ class Expression:
             with np.errstate(all="ignore"):
                 return self._run(columns)
         except (ValueError, TypeError, IndexError, ArithmeticError) as error:
-            reason = str(error).strip().partition("\n")[0]
+            reason = _arguments.reason(error)
             raise self._error(f"cannot be evaluated: {reason}") from error
 
     def _error(self, problem: str) -> ValueError:

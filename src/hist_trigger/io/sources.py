@@ -52,7 +52,7 @@ def blamed_on(path: str) -> Iterator[None]:
     except MemoryError:
         raise
     except Exception as error:
-        reason = str(error).strip().partition("\n")[0] or type(error).__name__
+        reason = _arguments.reason(error)
         raise OSError(
             f"cannot read {path}, which may be truncated or no ROOT file ({reason}); "
             "copy it again, or leave it out"

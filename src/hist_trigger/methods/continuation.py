@@ -55,6 +55,12 @@ class Continuation:
         x, weights = quadrature(cuts)
         return x.ravel(), weights.ravel()
 
+    @cached_property
+    def _lost(self) -> Array:
+        """The events at each node below the threshold."""
+        x, weights = self._nodes
+        return weights * self.spectrum(x)
+
     @property
     def _near(self) -> Array:
         """The offline edges up to where nothing is missing any more."""
@@ -65,11 +71,9 @@ class Continuation:
     @cached_property
     def _shares(self) -> tuple[Array, Array]:
         """The share of each node's events in each bin, and the gradient of all that is missing."""
-        x, weights = self._nodes
-        rates, response = weights * self.spectrum(x), self.fit.response
         near = self._near
-        below, slopes = response.below(x[:, None], near)
-        shares, gains = np.diff(below), np.diff(np.einsum("n,njk->kj", rates, slopes))
+        below, slopes = self.fit.response.below(self._nodes[0][:, None], near)
+        shares, gains = np.diff(below), np.diff(np.einsum("n,njk->kj", self._lost, slopes))
         padding = [(0, 0), (0, len(self.edges) - len(near))]
         return np.pad(np.maximum(shares, 0), padding), np.pad(gains, padding)
 
@@ -81,13 +85,13 @@ class Continuation:
     @cached_property
     def missing(self) -> Array:
         """The events lost in each bin."""
-        return self.missing_with(self.spectrum)
+        return self._lost @ self._shares[0]
 
     @property
     def beyond(self) -> Array:
         """The part of ``missing`` that comes from below the trusted range."""
         (x, weights), form = self._nodes, self.spectrum.form
-        rates, limit = weights * self.spectrum(x), self.depth(TRUSTED, SHRINKS)
+        rates, limit = self._lost, self.depth(TRUSTED, SHRINKS)
         if isinstance(form, Template):
             # Below its first filled bin a histogram says nothing; take the spectrum as flat there.
             low = form.edges[np.argmax(form.weights > 0)]
@@ -104,8 +108,7 @@ class Continuation:
     @property
     def gains(self) -> Array:
         """The derivatives of ``missing`` by the spectrum's and the response's parameters."""
-        x, weights = self._nodes
-        by_spectrum = self.spectrum.basis(x).T * (weights * self.spectrum(x)) @ self._shares[0]
+        by_spectrum = self.spectrum.basis(self._nodes[0]).T * self._lost @ self._shares[0]
         return np.vstack([by_spectrum, self._shares[1]])
 
     @cached_property

@@ -7,7 +7,7 @@ from .._typing import Array
 from ..binning import Plane
 from .band import bin_width_at
 from .checks import SIGNIFICANT, Check, judge
-from .columns import effective, first_column
+from .columns import Columns, effective, first_column
 from .polynomial import fit_polynomial
 from .survey import Survey
 
@@ -63,6 +63,12 @@ def axes_check(plane: Plane, threshold: float, found: Survey) -> Check:
     )
 
 
+def _density(columns: Columns, efficiency: Array) -> Array:
+    """The online spectrum in each column, before the online efficiency."""
+    result: Array = columns.totals / columns.filled_widths / np.maximum(efficiency, 1e-6)
+    return result
+
+
 def spectrum_slope(found: Survey, efficiency: Array, skip: int = 0) -> tuple[float, float, float]:
     """The log density at the first column, its slope at the threshold and the slope's error."""
     columns = found.columns
@@ -76,9 +82,7 @@ def spectrum_slope(found: Survey, efficiency: Array, skip: int = 0) -> tuple[flo
     x, entries = columns.centres[near], columns.entries[near]
     if len(x) < 2:
         return np.nan, 0.0, np.inf
-    log_density = np.log(columns.totals / columns.filled_widths / np.maximum(efficiency, 1e-6))[
-        near
-    ]
+    log_density = np.log(_density(columns, efficiency)[near])
     line, response = fit_polynomial(x, log_density, entries, (1, 2), significance=3)
     scatter = np.sum(entries * (log_density - line(x)) ** 2) / max(len(x) - 2, 1)
     row = line.slope_basis(x[0]) @ response
@@ -116,7 +120,7 @@ def threshold_check(threshold: float, found: Survey, efficiency: Array, smooth: 
         gap = 0  # quantised values, with the threshold between two of them
     width = columns.filled_widths[0]
     # A first column that is much emptier than the next ones holds the real threshold.
-    density = (columns.totals / columns.filled_widths / np.maximum(efficiency, 1e-6))[:3]
+    density = _density(columns, efficiency)[:3]
     expected = columns.totals[0]
     if density[0] < 0.9 * density[1] ** 2 / density[-1]:
         expected = np.exp(spectrum_slope(found, efficiency, skip=1)[0]) * width * efficiency[0]

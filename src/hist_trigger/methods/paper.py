@@ -16,6 +16,7 @@ from .measurement import Measurement
 from .observations import Gaussian, merge_sparse
 from .options import Options
 from .plateau import (
+    VALID,
     Plateau,
     find_plateau,
     flank,
@@ -153,7 +154,7 @@ def _opened(found: Survey, efficiency: Array) -> float:
     changing = np.flatnonzero(np.abs(efficiency / efficiency.max() - 1) > 1e-3)
     if not len(changing):
         return -np.inf
-    return flank(found, found.columns.edges[changing[-1] + 1], found.band.lower, 0).reach(3.09)
+    return flank(found, found.columns.edges[changing[-1] + 1], found.band.lower, 0).reach(VALID)
 
 
 def measure_paper(

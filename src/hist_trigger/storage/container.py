@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import uproot
 
+from .. import _arguments
 from .._typing import Array
 
 VERSION = 1
@@ -74,7 +75,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[tuple[Any, Array]]:
                 yield manifest["result"], np.concatenate(blocks, dtype=float)
                 return
     except Exception as error:  # uproot raises many kinds for a damaged file
-        reason = str(error).partition("\n")[0]
+        reason = _arguments.reason(error)
         raise ValueError(f"{foreign}, or is damaged ({reason}); save it again") from error
     if isinstance(version, int) and version > VERSION:
         raise ValueError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array
+from ..methods.covariance import by_column
 from . import axes
 
 _DTYPES = {"f": float, "i": np.intp, "b": bool}
@@ -29,7 +30,7 @@ class Encoder:
 
     def _array(self, array: Any) -> dict[str, Any]:
         # Keeping the order in memory keeps the rounding of sums, so results come back bit for bit.
-        order: Any = "F" if array.ndim == 2 and array.strides[0] < array.strides[1] else "C"
+        order: Any = "F" if by_column(array) else "C"
         flat = array.astype(float).flatten(order)
         odd = np.flatnonzero(~np.isfinite(flat))
         described = {"start": self._size, "shape": array.shape, "type": array.dtype.kind}
