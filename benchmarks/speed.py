@@ -6,12 +6,15 @@ The rows against TEfficiency need ROOT (pip install root), which is no dependenc
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
+from pathlib import Path
 
 import hist
 import numpy as np
+import uproot
 
 import hist_trigger as ht
 
@@ -67,6 +70,20 @@ def tracking():
     report("measure and track 1,000 runs", "100 runs", *side_by_side(*calls, rounds=2), 13)
 
 
+def files():
+    h = runs(100)
+    with tempfile.TemporaryDirectory() as folder:
+        saved, given = Path(folder, "efficiency.root"), Path(folder, "input.root")
+        with uproot.recreate(given) as file:
+            file["h"] = h
+        for spectrum in ("exponential", None):
+            h.trigger_efficiency(100, spectrum=spectrum).save(saved)
+            sizes = saved.stat().st_size, given.stat().st_size
+            report(f"saved file of 100 runs, `{spectrum=}`", "the input's file", *sizes, 2, "MB")
+        times = side_by_side(lambda: ht.load(saved), lambda: h.trigger_efficiency(100), rounds=7)
+        report("loading it", "estimating", *times, 0.5)
+
+
 def fits():
     import ROOT
 
@@ -114,6 +131,6 @@ def imports():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ht.TriggerWarning)
     print("| work | ours | peer | theirs | ratio | at most |\n|---|---|---|---|---|---|")
-    for part in (large_histograms, tracking, imports, fits):
+    for part in (large_histograms, tracking, files, imports, fits):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

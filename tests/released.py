@@ -11,6 +11,7 @@ from pathlib import Path
 
 import hist
 import numpy as np
+import pytest
 from hist.axis import Integer, Regular, StrCategory, Variable
 from scipy import special
 from truth import caught, events, expected, filled, poisson
@@ -112,6 +113,19 @@ def figures(eff):
     for name, fit in fits.items():
         result[name] = np.array([*fit.values.values(), *fit.errors.values(), fit.chi2, fit.ndof])
     return result
+
+
+def assert_as_released(eff, kind):
+    """Every figure is that of 0.1.0 to 1e-9 of its scale, or to the minimiser's precision."""
+    now = figures(eff)
+    with np.load(Path(__file__).parent / "data" / "version1" / f"{kind}.npz") as then:
+        for old, new in zip(*(json.loads(str(f["checks"])) for f in (then, now)), strict=True):
+            assert new == old | {"value": pytest.approx(old["value"], abs=1e-9)}
+        for name in set(then) - {"checks"}:
+            tolerance = {"rtol": 1e-7} if "fit" in name else {"atol": 1e-9 * np.nanmax(then[name])}
+            np.testing.assert_allclose(
+                now[name], then[name], err_msg=name, **{"rtol": 0} | tolerance
+            )
 
 
 if __name__ == "__main__":

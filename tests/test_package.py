@@ -10,7 +10,10 @@ from pathlib import Path
 import hist_trigger as ht
 
 SOURCE = Path(ht.__file__).parent
-LAYERS = "__main__ __init__ cli io api results storage fitting plot methods toys binning models"
+LAYERS = (
+    "__main__ __init__ cli events api results plot storage slices fitting checks estimators curves "
+    "response toys numerics binning models"
+)
 API = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
 
 

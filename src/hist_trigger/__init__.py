@@ -6,12 +6,12 @@ Importing this package adds ``trigger_efficiency`` to every hist histogram.
 import hist
 
 from . import models, toys
+from ._text import Estimate
 from .api import count_efficiency, load, scan, trigger_efficiency
-from .io.filling import fill
+from .events.filling import fill
 from .results.comparison import Comparison
 from .results.efficiency import Efficiency
 from .results.fit import Fit
-from .results.text import Estimate
 from .results.trend import Trend
 from .warnings import FitWarning, PlateauWarning, SpectrumWarning, TriggerWarning
 

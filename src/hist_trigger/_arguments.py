@@ -3,10 +3,9 @@
 import difflib
 import math
 from collections.abc import Iterable
-from typing import Any
 
 
-def number(value: Any, name: str) -> float:
+def number(value: float, name: str) -> float:
     """Return ``value`` as a finite float."""
     try:
         result = None if isinstance(value, str | bytes | bool) else float(value)
@@ -19,7 +18,7 @@ def number(value: Any, name: str) -> float:
     return result
 
 
-def share(value: Any, name: str = "level") -> float:
+def share(value: float, name: str = "level") -> float:
     """Return ``value`` as a float strictly between 0 and 1."""
     result = number(value, name)
     if not 0 < result < 1:
@@ -27,7 +26,7 @@ def share(value: Any, name: str = "level") -> float:
     return result
 
 
-def span(value: Any, name: str) -> tuple[float, float]:
+def span(value: tuple[float | None, float | None], name: str) -> tuple[float, float]:
     """Return ``value`` as an ascending pair. An end that is None is open."""
     try:
         low, high = value

@@ -4,8 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-PATIENCE = 1.0
-"""Seconds of work before an automatic bar appears."""
+PATIENCE = 1.0  # seconds of work before an automatic bar appears
 
 
 def _watched() -> bool:

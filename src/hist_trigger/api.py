@@ -1,74 +1,74 @@
 """Histograms in, Efficiency out."""
 
 import copy
-import os
+import itertools
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
 
 import hist
 import numpy as np
 
-from . import _arguments, binning
+from . import _arguments, binning, checks, estimators
 from ._progress import progress_bar
-from ._typing import Function
-from .methods.checks import NotMeasurableError
-from .methods.measure import measure
-from .methods.measurement import Measurement
-from .methods.options import Options, check_options
-from .results.counted import count
+from ._typing import Axis, AxisKey, Function, HistLike, PathLike, Span
+from .estimators import SpectrumOption, read_options
+from .estimators.options import Options
 from .results.efficiency import Efficiency
-from .results.measured import Measured, edge_numbers
-from .results.state import State
+from .slices.base import Slices
+from .slices.calibration_free import CalibrationFreeSlices, Slice, edge_numbers
+from .slices.counted import count
+from .warnings import NotApplicableError
 
 
-def _finish(state: State) -> Efficiency:
-    result = Efficiency._from_state(state)
+def _finish(slices: Slices) -> Efficiency:
+    result = Efficiency._from_slices(slices)
     result.diagnostics._warn()
     return result
 
 
-def _measure(
-    h: Any, thresholds: list[float], online: Any, offline: Any, options: Options, scan_axis: Any
+def _estimate_slice(counts: binning.Counts, threshold: float, options: Options) -> Slice:
+    try:
+        curve = estimators.estimate(counts, threshold, options)
+        return Slice(threshold, replace(curve, workings=None), checks.check(curve))
+    except NotApplicableError as error:
+        return Slice(threshold, checks.explain_refusal(counts, threshold, str(error)))
+
+
+def _estimate(
+    h: HistLike,
+    thresholds: list[float],
+    roles: tuple[AxisKey | None, AxisKey | None],
+    options: Options,
+    scan_axis: Axis | None = None,
 ) -> Efficiency:
-    contents = binning.read(h)
-    x, y = binning.choose_axes(contents.axes, online, offline)
-    axes = [copy.copy(axis) for axis in contents.axes]
+    cells = binning.read(h)
+    (x, y), axes = binning.choose_axes(cells.axes, *roles), list(map(copy.copy, cells.axes))
     cuts = [binning.place_threshold(threshold, axes[x], axes[y]) for threshold in thresholds]
-    planes = binning.planes(contents, x, y)
-    slices: list[Measurement | str] = []
-    with progress_bar(len(planes) * len(cuts), "slices", None if planes[1:] else False) as advance:
-        for plane in planes:
-            for cut in cuts:
-                try:
-                    slices.append(measure(plane, cut, options))
-                except NotMeasurableError as error:
-                    slices.append(str(error))
-                advance(1)
-    if all(isinstance(found, str) for found in slices):
-        reasons = [str(found) for found in slices] or ["the histogram is empty"]
-        reason = min(reasons, key=lambda text: "is empty" in text)
-        raise ValueError("no slice could be measured; in one of them " * bool(slices[1:]) + reason)
-    bounds, online_axis = edge_numbers(axes[y]), axes.pop(x)
-    shared = None
+    parts, each = binning.split(cells, x, y), []
+    with progress_bar(len(parts) * len(cuts), "slices", None if parts[1:] else False) as advance:
+        for counts, cut in itertools.product(parts, cuts):
+            each.append(_estimate_slice(counts, cut, options))
+            advance(1)
+    if len(reasons := [curve for _, curve, _ in each if isinstance(curve, str)]) == len(each):
+        reason = min(reasons, key=lambda text: "is empty" in text, default="the histogram is empty")
+        raise ValueError("no slice could be measured; in one of them " * bool(each[1:]) + reason)
+    bounds, online, shared = edge_numbers(axes[y]), axes.pop(x), None
     if scan_axis is not None:
-        if "threshold" in map(binning.axis_name, [*axes, online_axis]):
+        if "threshold" in map(binning.axis_name, cells.axes):
             raise ValueError("the histogram already has an axis named 'threshold'; rename it")
-        shared = len(axes)
-        axes.append(scan_axis)
-    position = y - (x < y)
-    return _finish(
-        Measured(tuple(axes), position, bounds, tuple(slices), online_axis, x < y, shared)
-    )
+        shared, axes = len(axes), [*axes, scan_axis]
+    layout = tuple(axes), y - (x < y), bounds, tuple(each), online, x < y
+    return _finish(CalibrationFreeSlices(*layout, options.record(), shared))
 
 
 def trigger_efficiency(
-    h: Any,
+    h: HistLike,
     threshold: float,
-    plateau: tuple[float, float] | None = None,
+    plateau: Span | None = None,
     *,
-    online: str | int | None = None,
-    offline: str | int | None = None,
-    spectrum: Any = None,
+    online: AxisKey | None = None,
+    offline: AxisKey | None = None,
+    spectrum: SpectrumOption = None,
     linearize: bool = False,
     online_efficiency: float | Function = 1.0,
 ) -> Efficiency:
@@ -116,11 +116,11 @@ def trigger_efficiency(
     >>> round(eff.plateau.height, 2), round(eff.point(0.5).value, 1)
     (5.0, 20.0)
     """
-    options = check_options(plateau, spectrum, linearize, online_efficiency)
-    return _measure(h, [_arguments.number(threshold, "threshold")], online, offline, options, None)
+    options = read_options(plateau, spectrum, linearize, online_efficiency)
+    return _estimate(h, [_arguments.number(threshold, "threshold")], (online, offline), options)
 
 
-def _threshold_axis(cuts: list[float]) -> Any:
+def _threshold_axis(cuts: list[float]) -> Axis:
     """An axis whose bin centres are the thresholds, or their labels if there is no such axis."""
     gaps = np.diff(cuts) if len(cuts) > 1 else np.array([abs(cuts[0]) / 10 or 1.0])
     # Neighbouring half widths add up to their gap, so the first sets all the others.
@@ -137,13 +137,13 @@ def _threshold_axis(cuts: list[float]) -> Any:
 
 
 def scan(
-    h: Any,
+    h: HistLike,
     thresholds: Iterable[float],
     *,
-    plateau: tuple[float, float] | None = None,
-    online: str | int | None = None,
-    offline: str | int | None = None,
-    spectrum: Any = None,
+    plateau: Span | None = None,
+    online: AxisKey | None = None,
+    offline: AxisKey | None = None,
+    spectrum: SpectrumOption = None,
     linearize: bool = False,
     online_efficiency: float | Function = 1.0,
 ) -> Efficiency:
@@ -165,12 +165,12 @@ def scan(
     cuts = sorted(_arguments.number(threshold, "each threshold") for threshold in thresholds)
     if not cuts or len(set(cuts)) < len(cuts):
         raise ValueError(f"thresholds={cuts} must hold at least one value, and none twice")
-    options = check_options(plateau, spectrum, linearize, online_efficiency)
-    return _measure(h, cuts, online, offline, options, _threshold_axis(cuts))
+    options = read_options(plateau, spectrum, linearize, online_efficiency)
+    return _estimate(h, cuts, (online, offline), options, _threshold_axis(cuts))
 
 
 def count_efficiency(
-    passed: Any, total: Any = None, *, offline: str | int | None = None
+    passed: HistLike, total: "HistLike | None" = None, *, offline: AxisKey | None = None
 ) -> Efficiency:
     """Count an efficiency in a calibration sample.
 
@@ -200,11 +200,8 @@ def count_efficiency(
     return _finish(count(binning.read(passed, "passed"), binning.read(total, "total"), offline))
 
 
-def load(path: str | os.PathLike[str]) -> Efficiency:
+def load(path: PathLike) -> Efficiency:
     """Read an Efficiency that ``Efficiency.save`` has written, in this or an earlier release."""
-    from .results import archive
+    from .storage import saving
 
-    state, attributes = archive.load(path)
-    result = Efficiency._from_state(state)
-    vars(result).update(attributes)
-    return result
+    return Efficiency._from_slices(*saving.load(path))

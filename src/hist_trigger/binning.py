@@ -4,25 +4,27 @@ import copy
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import boost_histogram as bh
 import hist
 import numpy as np
+from numpy.typing import NDArray
+from uhi.typing.plottable import PlottableHistogram
 
-from ._typing import AnyHist, Array
+from ._typing import AnyHist, Array, Axis, AxisKey, BoostHist, HistLike
 
-EDGE_TOLERANCE = 1e-4
-"""A value within this share of a bin's width from an edge is on that edge."""
+EDGE_TOLERANCE = 1e-4  # a value within this share of a bin's width from an edge is on that edge
 
 
 @dataclass(frozen=True)
-class Contents:
+class Cells:
     """A histogram's axes with its sums of weights and of squared weights, flow bins included."""
 
-    axes: tuple[Any, ...]
-    weights: Array
-    squares: Array
+    axes: tuple[Axis, ...]
+    sumw: Array
+    sumw2: Array
 
     def inner(self) -> tuple[slice, ...]:
         """The index that leaves out the flow bins."""
@@ -30,55 +32,68 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Plane:
-    """Online (first index) against offline, on finite ascending edges.
+class Counts:
+    """One slice: online (rows) against offline, on finite ascending edges.
 
-    The arrays have an underflow and an overflow bin on both axes, empty if the input had none.
-    They may be views of the user's histogram and are never written to.
+    The sums of weights and of squared weights have an underflow and an overflow bin on both axes,
+    empty if the input had none. The first index runs fastest in memory, as it does in hist.
     """
 
     x_edges: Array
     y_edges: Array
-    weights: Array
-    squares: Array
-    discrete: bool
-    """Whether the online value is the bin's lower edge, as on an Integer axis."""
+    sumw: Array
+    sumw2: Array
+    discrete: bool  # whether the online value is the bin's lower edge, as on an Integer axis
+
+    @cached_property
+    def row_sums(self) -> Array:
+        """Both sums over each row."""
+        return np.array([a @ np.ones(a.shape[1]) for a in (self.sumw, self.sumw2)])
+
+    @property
+    def y_centres(self) -> Array:
+        """The centres of the offline bins, with the flow bins at the ends of the axis."""
+        return np.convolve(np.pad(self.y_edges, 1, "edge"), [0.5, 0.5], "valid")
+
+    def row_of(self, x: float) -> int:
+        """The row that holds an online value."""
+        return int(np.searchsorted(self.x_edges, x, side="right"))
 
 
-def inner(axis: Any) -> slice:
+def inner(axis: Axis) -> slice:
     """Where an axis' ordinary bins are in an array with flow bins."""
     start = int(axis.traits.underflow)
     return slice(start, start + axis.size)
 
 
-def is_category(axis: Any) -> bool:
+def is_category(axis: Axis) -> bool:
     """Whether the axis has labels in place of a scale."""
     return isinstance(axis, bh.axis.StrCategory | bh.axis.IntCategory | bh.axis.Boolean)
 
 
-def axis_name(axis: Any) -> str:
+def axis_name(axis: object) -> str:
     """The axis' name, or an empty string."""
     return str(getattr(axis, "name", "") or "")
 
 
-def axis_label(axis: Any, default: str) -> str:
+def axis_label(axis: object, default: str) -> str:
     """The axis' label or name, unless it has only hist's placeholder."""
     label = str(getattr(axis, "label", "") or axis_name(axis)).strip()
     return default if not label or label.removeprefix("Axis ").isdigit() else label
 
 
-def bin_labels(axis: Any) -> list[Any]:
+def bin_labels(axis: Axis) -> list[Any]:
     """One label for each bin: its category, its integer or its centre."""
     return list(axis) if axis.traits.discrete else [float(f"{c:.14g}") for c in axis.centers]
 
 
-def _from_protocol(source: Any) -> Any:
+def _from_protocol(source: PlottableHistogram) -> BoostHist:
     """Convert a UHI PlottableHistogram, which has no flow bins."""
-    axes: list[Any] = []
+    axes: list[Axis] = []
     for axis in source.axes:
-        bins = [axis[i] for i in range(len(axis))]
+        bins: list[Any] = [axis[i] for i in range(len(axis))]
         names = {"name": axis_name(axis), "label": axis_label(axis, "")}
-        made: Any
+        made: Axis
         if not axis.traits.discrete:
             made = bh.axis.Variable(
                 [bins[0][0], *(high for _, high in bins)], circular=axis.traits.circular
@@ -99,7 +114,7 @@ def _from_protocol(source: Any) -> Any:
     return build(axes, values, np.asarray(variances, dtype=float))
 
 
-def _as_boost(source: Any, what: str) -> Any:
+def _as_boost(source: HistLike, what: str) -> BoostHist:
     if hasattr(source, "__dask_graph__") or hasattr(source, "compute"):
         raise TypeError(f"{what} is an uncomputed dask histogram; call .compute() on it first")
     if not isinstance(source, bh.Histogram) and hasattr(source, "to_hist"):
@@ -123,43 +138,38 @@ def _as_boost(source: Any, what: str) -> Any:
     )
 
 
-def _any(array: Array) -> bool:
-    """``array.any()``, which a sample of the cells usually settles."""
-    return bool(array[(slice(None, None, 7),) * array.ndim].any() or array.any())
-
-
-def read(source: Any, what: str = "the histogram") -> Contents:
+def read(source: HistLike, what: str = "the histogram") -> Cells:
     """Read and check a histogram of events, without copying or changing it."""
     h = _as_boost(source, what)
-    view = np.asarray(h.view(flow=True))
+    view: NDArray[Any] = np.asarray(h.view(flow=True))
     if view.ndim != h.ndim:
         raise TypeError(f"{what} has {h.storage_type.__name__} storage; use Weight or Double")
     has_squares = view.dtype.names is not None
-    weights = view["value"] if has_squares else np.asarray(view, dtype=float)
-    squares = view["variance"] if has_squares else weights
-    contents = Contents(tuple(h.axes), weights, squares)
+    sumw = view["value"] if has_squares else np.asarray(view, dtype=float)
+    sumw2 = view["variance"] if has_squares else sumw
+    result = Cells(tuple(h.axes), sumw, sumw2)
     # One pass over the memory, in which weights and squares alternate, is several times faster
     # than one over each.
-    cells = view.ravel(order="K").view(float) if has_squares else weights.ravel(order="K")
+    cells = view.ravel(order="K").view(float) if has_squares else sumw.ravel(order="K")
     with np.errstate(invalid="ignore", over="ignore"):
         size = np.vdot(cells, cells)
     if not np.isfinite(size):
-        where = np.argwhere(~(np.isfinite(weights) & np.isfinite(squares)))[0]
-        index = [int(i) - part.start for i, part in zip(where, contents.inner(), strict=True)]
+        where = np.argwhere(~(np.isfinite(sumw) & np.isfinite(sumw2)))[0]
+        index = [int(i) - part.start for i, part in zip(where, result.inner(), strict=True)]
         raise ValueError(
             f"{what} has non-finite contents (NaN or inf) in bin {index}; "
             "drop the events with such weights and fill it again"
         )
     counts = has_squares or np.array_equal(cells, np.abs(np.rint(cells)))
-    if not counts or (size > 0 and not _any(squares)):
+    if not counts or (size > 0 and not (np.diagonal(np.atleast_2d(sumw2)).any() or sumw2.any())):
         raise ValueError(
             f"{what} holds weights whose squares were lost, so its variances are unknown; "
             "fill it with storage=hist.storage.Weight(), or after Sumw2() in ROOT"
         )
-    return contents
+    return result
 
 
-def find_axis(axes: Sequence[Any], key: Any, role: str) -> int:
+def find_axis(axes: Sequence[Axis], key: AxisKey, role: str) -> int:
     """The position of the axis that the user calls ``key``."""
     names = [axis_name(axis) for axis in axes]
     known = ", ".join(f"{i} ({name!r})" if name else str(i) for i, name in enumerate(names))
@@ -173,7 +183,7 @@ def find_axis(axes: Sequence[Any], key: Any, role: str) -> int:
     raise ValueError(f"{role}={key!r} is an unknown axis; choose one of {known}")
 
 
-def check_scale(axis: Any, role: str) -> None:
+def require_scale(axis: Axis, role: str) -> None:
     """Refuse an axis on which a turn-on has no meaning."""
     name = f"the {role} axis {axis_name(axis)!r}" if axis_name(axis) else f"the {role} axis"
     if is_category(axis):
@@ -184,7 +194,9 @@ def check_scale(axis: Any, role: str) -> None:
         raise ValueError(f"{name} has no bin of finite width; give it more bins")
 
 
-def choose_axes(axes: Sequence[Any], online: Any, offline: Any) -> tuple[int, int]:
+def choose_axes(
+    axes: Sequence[Axis], online: AxisKey | None, offline: AxisKey | None
+) -> tuple[int, int]:
     """The positions of the online and the offline axis."""
     if len(axes) < 2:
         raise ValueError(
@@ -201,18 +213,18 @@ def choose_axes(axes: Sequence[Any], online: Any, offline: Any) -> tuple[int, in
     x, y = (found[role] if role in found else free.pop(0) for role in given)
     if x == y:
         raise ValueError(f"online={online!r} and offline={offline!r} are the same axis; give two")
-    check_scale(axes[x], "online")
-    check_scale(axes[y], "offline")
+    require_scale(axes[x], "online")
+    require_scale(axes[y], "offline")
     return x, y
 
 
-def finite_edges(axis: Any) -> Array:
+def finite_edges(axis: Axis) -> Array:
     """The axis' finite edges in ascending order."""
     edges = np.asarray(axis.edges, dtype=float)
     return np.sort(edges[np.isfinite(edges)])
 
 
-def finite_bins(axis: Any) -> slice:
+def finite_bins(axis: Axis) -> slice:
     """The slice of an axis' bins that puts those of finite width in ascending order."""
     edges = np.asarray(axis.edges)
     finite = np.flatnonzero(np.isfinite(edges))
@@ -222,7 +234,7 @@ def finite_bins(axis: Any) -> slice:
     return slice(stop - 1, first - 1 if first else None, -1)
 
 
-def with_flow(array: Array, axis: Any, position: int) -> Array:
+def with_flow(array: Array, axis: Axis, position: int) -> Array:
     """Give one dimension ascending finite bins between exactly two flow bins.
 
     Bins of infinite width become part of the flow.
@@ -237,7 +249,7 @@ def with_flow(array: Array, axis: Any, position: int) -> Array:
     return np.moveaxis(array if edges[0] < edges[-1] else array[::-1], 0, position)
 
 
-def onto(array: Array, axis: Any, position: int) -> Array:
+def onto(array: Array, axis: Axis, position: int) -> Array:
     """The inverse of ``with_flow``: give one dimension the axis' own bins and flow bins."""
     array, edges = np.moveaxis(array, position, 0), np.asarray(axis.edges)
     array = array if edges[0] < edges[-1] else array[::-1]
@@ -249,22 +261,22 @@ def onto(array: Array, axis: Any, position: int) -> Array:
     return np.moveaxis(np.pad(array, padding), 0, position)
 
 
-def planes(contents: Contents, x: int, y: int) -> list[Plane]:
-    """One plane for each bin of the further axes, in C order."""
-    axes = contents.axes
+def split(cells: Cells, x: int, y: int) -> list[Counts]:
+    """A copy of the counts in each bin of the further axes, in C order."""
+    axes, result = cells.axes, []
     further = tuple(slice(None) if i in (x, y) else inner(axis) for i, axis in enumerate(axes))
-    weights, squares = (
-        np.moveaxis(with_flow(with_flow(a[further], axes[x], x), axes[y], y), (x, y), (-2, -1))
-        for a in (contents.weights, contents.squares)
-    )
-    edges = finite_edges(axes[x]), finite_edges(axes[y])
-    return [
-        Plane(*edges, weights[i], squares[i], axes[x].traits.discrete)
-        for i in np.ndindex(weights.shape[:-2])
+    sums = [
+        np.moveaxis(with_flow(with_flow(a[further], axes[x], x), axes[y], y), (y, x), (-2, -1))
+        for a in (cells.sumw, cells.sumw2)[: 1 if cells.sumw is cells.sumw2 else 2]
     ]
+    edges = finite_edges(axes[x]), finite_edges(axes[y])
+    for index in np.ndindex(sums[0].shape[:-2]):
+        own = np.array([a[index] for a in sums], order="C")
+        result.append(Counts(*edges, own[0].T, own[-1].T, axes[x].traits.discrete))
+    return result
 
 
-def place_threshold(threshold: float, online: Any, offline: Any) -> float:
+def place_threshold(threshold: float, online: Axis, offline: Axis) -> float:
     """Check the threshold, and move it onto an edge that it misses only by rounding."""
     edges = finite_edges(online)
     placed = float(np.ceil(threshold - EDGE_TOLERANCE)) if online.traits.discrete else threshold
@@ -284,11 +296,11 @@ def place_threshold(threshold: float, online: Any, offline: Any) -> float:
 
 
 def build(
-    axes: Sequence[Any], values: Array, variances: Array, kind: Any = hist.Hist, flow: float = 0
+    axes: Sequence[Axis], values: Array, variances: Array, kind: type = hist.Hist, flow: float = 0
 ) -> AnyHist:
     """A new Weight histogram on copies of ``axes``, whose flow bins hold ``flow``."""
     h: AnyHist = kind(*(copy.copy(axis) for axis in axes), storage=hist.storage.Weight())
-    view: Any = np.asarray(bh.Histogram.view(h, flow=True))
+    view: NDArray[Any] = np.asarray(bh.Histogram.view(h, flow=True))
     if np.shape(values) != view.shape:
         view["value"] = view["variance"] = flow
         view = view[tuple(inner(axis) for axis in axes)]

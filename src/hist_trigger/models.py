@@ -5,7 +5,7 @@
 0.45
 """
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,15 +20,14 @@ _Positive = Annotated[float, slice(0, None)]
 _AboveOne = Annotated[float, slice(1, None)]
 _Share = Annotated[float, slice(0, 1)]
 
-_FAR = 1e150
-"""Standardised distances are clipped here, so that their squares stay finite."""
+_FAR = 1e150  # standardised distances are clipped here, so that their squares stay finite
 
 
 class _DomainError(ValueError):
     """A model parameter is outside its range."""
 
 
-def _at_least(value: Any, least: float, name: str) -> Array:
+def _at_least(value: ArrayLike, least: float, name: str) -> Array:
     """Check a parameter, and move it off the limit itself, where Minuit may evaluate."""
     array = np.asarray(value, dtype=float)
     if (array < least).any():

@@ -18,6 +18,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from . import _arguments, _typing, binning, models
+from .numerics import quadrature
 
 __all__ = ["Toy", "paper"]
 
@@ -77,13 +78,10 @@ class Toy:
     def expected(self, count: float) -> _typing.AnyHist:
         """The expectation of ``sample``, with its variances."""
         h = self.histogram()
-        edges = np.maximum(h.axes[0].edges, self.threshold)
-        nodes, weights = np.polynomial.legendre.leggauss(8)
-        half = np.diff(edges)[:, None] / 2
-        x = edges[:-1, None] + half * (1 + nodes)
+        x, weights = quadrature.gauss_legendre(np.maximum(h.axes[0].edges, self.threshold), 8)
         y = np.concatenate([[-np.inf], h.axes[1].edges, [np.inf]])
         shares = np.diff(self._below(x[..., None], y))
-        cells = np.einsum("ik,ikj->ij", half * weights * self._density(x), shares)
+        cells = np.einsum("ik,ikj->ij", weights * self._density(x), shares)
         cells = np.pad(np.maximum(cells, 0) * count / cells.sum(), [(1, 1), (0, 0)])
         return binning.build(h.axes, cells, cells)
 
@@ -92,7 +90,7 @@ class Toy:
         y = np.asarray(y, dtype=float)[..., None]
         rates = []
         for low, high in ((self.online[1], self.threshold), (self.threshold, self.online[2])):
-            x = low + (high - low) * (np.arange(4000) + 0.5) / 4000
+            (x,) = quadrature.midpoints(np.array([low, high]), 4000)
             step = 1e-3 * self._response(x)[1]
             density = (self._below(x, y + step) - self._below(x, y - step)) / step
             rates.append((high - low) * density @ (np.ones_like(x) if flat else self._density(x)))

@@ -22,6 +22,10 @@ class FitWarning(TriggerWarning):
     """A fit failed, left a parameter unconstrained or describes the data badly."""
 
 
+class NotApplicableError(ValueError):
+    """The method does not apply to this slice of the histogram. Other slices go on."""
+
+
 def _warn(message: str, category: type[TriggerWarning] = TriggerWarning) -> None:
     """Warn at the user's own line, however deep in the package the call is."""
     frame, level = inspect.currentframe(), 1

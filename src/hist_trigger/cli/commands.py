@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from .. import binning, toys
+from .._text import Table, with_error
+from .._typing import AnyHist
 from ..api import trigger_efficiency
-from ..methods.options import FORMS
+from ..estimators import SPECTRUM_NAMES
 from ..results.efficiency import Efficiency
 from ..results.fit import Fit
-from ..results.text import Table, with_error
 from ..results.trend import Trend
-from ..storage.container import check_target, replacing
+from ..storage.container import replacing, resolve_target
 from . import inputs
 
 LEVELS = (0.5, 0.95, 0.99)
@@ -45,9 +46,8 @@ def demo() -> int:
     fit, slope = eff.fit("emg"), toy.mean[1]
     truth = {"mu": slope * toy.threshold, "sigma": toy.sigma, "lam": toy.lam}
     rows = [(k, with_error(fit.values[k], fit.errors[k]), str(v)) for k, v in truth.items()]
-    rows.append(
-        ("plateau height", with_error(eff.plateau.height, eff.plateau.error), f"{1 / slope}")
-    )
+    height = with_error(eff.plateau.height, eff.plateau.error)
+    rows.append(("plateau height", height, f"{1 / slope}"))
     title = "The first example of arXiv:1901.10767, from 1,000,000 triggered events"
     print(Table(title, ("", "fit", "truth"), rows).text())
     _draw(fit, path)
@@ -60,7 +60,7 @@ def _check_outputs(args: argparse.Namespace, sources: list[str]) -> None:
     taken = [Path(path) for path in sources if "://" not in path]
     for flag in ("output", "plot"):
         if (name := getattr(args, flag)) is not None:
-            path = check_target(name)
+            path = resolve_target(name)
             for other in taken:
                 if path == other or (path.exists() and other.exists() and path.samefile(other)):
                     raise ValueError(
@@ -70,9 +70,8 @@ def _check_outputs(args: argparse.Namespace, sources: list[str]) -> None:
     if args.plot is not None:
         from matplotlib.backend_bases import FigureCanvasBase
 
-        if (
-            Path(args.plot).suffix[1:].lower() or "png"
-        ) not in FigureCanvasBase.get_supported_filetypes():
+        kind = Path(args.plot).suffix[1:].lower() or "png"
+        if kind not in FigureCanvasBase.get_supported_filetypes():
             raise ValueError(f"--plot {args.plot} is no picture format; end it in .png or .pdf")
 
 
@@ -95,8 +94,8 @@ def _summary(eff: Efficiency, result: Fit | Trend, args: argparse.Namespace) -> 
         summary["points"] = {level: result.point(level)._asdict() for level in LEVELS}
     else:
 
-        def series(h: Any) -> dict[str, Any]:
-            return {"value": h.values(), "error": np.sqrt(h.variances())}
+        def series(h: AnyHist) -> dict[str, Any]:
+            return {"value": h.values(), "error": np.sqrt(np.asarray(h.variances()))}
 
         summary["trend"] = {
             "labels": binning.bin_labels(result.point(0.5).axes[0]),
@@ -105,20 +104,16 @@ def _summary(eff: Efficiency, result: Fit | Trend, args: argparse.Namespace) -> 
             "parameters": {name: series(result.parameter(name)) for name in result._model.names},
         }
         summary["points"] = {level: series(result.point(level)) for level in LEVELS}
-    offline = eff._state.offline
+    edges = eff.axes[offline := eff._slices.offline].edges
     values, variances = (np.moveaxis(a, offline, -1) for a in (eff.values(), eff.variances()))
     return summary | {
         "plateau": asdict(eff.plateau),
-        "efficiency": {
-            "edges": eff.axes[offline].edges,
-            "values": values,
-            "errors": variances**0.5,
-        },
+        "efficiency": {"edges": edges, "values": values, "errors": variances**0.5},
         "diagnostics": {"ok": eff.diagnostics.ok, "checks": list(map(asdict, eff.diagnostics))},
     }
 
 
-def _roles(h: Any, keys: dict[str, Any]) -> dict[str, Any]:
+def _roles(h: AnyHist, keys: dict[str, Any]) -> dict[str, Any]:
     """Give the axes that the user has not named the roles that are left."""
     if (h.ndim == 3) != (keys["by"] is not None):
         raise ValueError(
@@ -137,7 +132,7 @@ def measure(args: argparse.Namespace) -> int:
     """Measure, fit or track, and report."""
     source, spectrum = inputs.locate(args.sources, ("TH2", "TH3")), args.spectrum
     read = list(source.paths)
-    if spectrum is not None and spectrum not in FORMS:
+    if spectrum is not None and spectrum not in SPECTRUM_NAMES:
         if ":" not in spectrum:
             raise ValueError(f"--spectrum {spectrum} must be power, exponential or FILE:NAME")
         template = inputs.locate([spectrum], ("TH1",))
@@ -149,7 +144,7 @@ def measure(args: argparse.Namespace) -> int:
     eff = trigger_efficiency(h, args.threshold, args.plateau, **_roles(h, keys), **options)
     if args.output is not None:
         eff.save(args.output)
-    result = eff.fit(args.model) if eff.ndim == 1 else eff.track(eff._state.further[0], args.model)
+    result = eff.fit(args.model) if eff.ndim == 1 else eff.track(eff._slices.further[0], args.model)
     if args.plot is not None:
         _draw(result, args.plot)
     if args.json:

@@ -12,9 +12,10 @@ import hist
 import numpy as np
 
 from .. import _arguments, binning
-from ..io.expressions import Expression
-from ..io.filling import fill
-from ..io.sources import blamed_on, find_files, is_tree, open_file
+from .._typing import AnyHist, Axis, Function
+from ..events.expressions import Expression
+from ..events.filling import fill
+from ..events.sources import blamed_on, find_files, is_tree, open_file
 from .arguments import TREE_FLAGS
 
 
@@ -38,11 +39,8 @@ def locate(sources: list[str], kinds: tuple[str, ...]) -> Named:
     paths, name = find_files(patterns), names.pop().strip("/") if names else ""
     with open_file(paths[0]) as file, blamed_on(paths[0]):
         classes = file.classnames(cycle=False)
-    usable = [
-        key
-        for key, kind in classes.items()
-        if kind.startswith(kinds) or ("TH2" in kinds and is_tree(kind))
-    ]
+    trees = "TH2" in kinds
+    usable = [k for k, c in classes.items() if c.startswith(kinds) or (trees and is_tree(c))]
     key = name.partition(";")[0]
     if key not in usable:
         found = f"{name!r} is a {classes[key]}" if key in classes else f"there is no {name!r}"
@@ -53,7 +51,7 @@ def locate(sources: list[str], kinds: tuple[str, ...]) -> Named:
     return Named(paths, name, classes[key])
 
 
-def read_histogram(source: Named) -> Any:
+def read_histogram(source: Named) -> AnyHist:
     """The sum of the histogram over its files."""
     total = None
     for path in source.paths:
@@ -62,15 +60,16 @@ def read_histogram(source: Named) -> Any:
                 raise ValueError(f"{path} has no histogram {source.name!r}; leave that file out")
             with blamed_on(path):
                 stored = file[source.name].to_hist()
-        contents = binning.read(stored, f"{path}:{source.name}")
-        h = binning.build(contents.axes, contents.weights, contents.squares)
+        cells = binning.read(stored, f"{path}:{source.name}")
+        h = binning.build(cells.axes, cells.sumw, cells.sumw2)
         if total is not None and total.axes != h.axes:
             raise ValueError(f"{source.name!r} has other axes in {path}; leave that file out")
         total = h if total is None else total + h
+    assert total is not None
     return total
 
 
-def _axis(role: str, expression: str | None, bins: list[float] | None) -> Any:
+def _axis(role: str, expression: str | None, bins: list[float] | None) -> Axis:
     if role == "by" and bins is None:
         return hist.axis.IntCategory([], name=role, label=expression or "", growth=True)
     if expression is None or bins is None:
@@ -106,7 +105,7 @@ def _executor(args: argparse.Namespace) -> Iterator[Any]:
         yield None
 
 
-def events(source: Named, args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+def events(source: Named, args: argparse.Namespace) -> tuple[AnyHist, dict[str, Any]]:
     """The histogram of events, and which of its axes are "online", "offline" and "by"."""
     given = {"online": args.online, "offline": args.offline, "by": args.by}
     if not is_tree(source.classname):
@@ -129,11 +128,11 @@ def events(source: Named, args: argparse.Namespace) -> tuple[Any, dict[str, Any]
     return h, {"by": None} | {role: role for role in given}
 
 
-def online_efficiency(text: str) -> Any:
+def online_efficiency(text: str) -> float | Function:
     """A number, or a function from an expression in x."""
     expression = Expression(text, ("x",))
     if set(expression.names) - {"x"}:
         raise ValueError(f"--online-efficiency {text!r} must be a number or an expression in x")
     if not expression.names:
-        return expression(str)
+        return float(expression(str))
     return lambda x: np.asarray(expression(lambda name: x), dtype=float)

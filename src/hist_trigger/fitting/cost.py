@@ -1,53 +1,95 @@
-"""The cost as iminuit sees it. Only this module depends on the private methods of its Cost."""
-
-from collections.abc import Sequence
-from typing import Any
+"""The cost of a model against one curve's data, as a function of the model's parameters."""
 
 import numpy as np
-from iminuit.cost import Cost
 
 from .._typing import Array
-from ..methods.curve import Curve
-from .problem import Problem
+from ..curves.fit_data import BinomialData, FitData, GaussianData
+from ..curves.rise import find_rise, highest
+from ..numerics import centres
+from ..numerics.minimize import Expansion
+from .bin_means import BinMeans
+from .coordinates import builtin_coordinates, user_coordinates
+from .likelihood import ChiSquare, Deviance
+from .model import Model
+from .start_values import builtin_start, user_scales, user_starts
+
+STEP = 1e-4  # of a parameter's scale, for numerical derivatives
+LEAST_SPACINGS = 100  # and at least so many floating-point numbers
+DEGENERATE = (1e-7, 1e-10)  # relative size of a derivative, and of a squared rest, that is rounding
 
 
-class EfficiencyCost(Cost):  # type: ignore[misc]
-    """A chi-square with the full covariance, or a binomial deviance for counted data.
+class Cost:
+    """The cost, with start values and coordinates in which to minimise it."""
 
-    The parameters are the model's. A calibration-free efficiency has no ``plateau`` among them,
-    because its scale is set by construction.
-    """
+    def __init__(
+        self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
+    ) -> None:
+        self.model, self.data, widths = model, data, np.diff(data.edges)[data.used]
+        self.built_in: dict[str, float] = {}  # the parameters that the curve's construction sets
+        if isinstance(data, GaussianData):
+            weights, top = widths, data.level
+            self.built_in = {"plateau": top} if "plateau" in model.limits else {}
+            if not np.isclose(fixed.get("plateau", top), top):
+                raise ValueError(
+                    f"plateau is {top:g} by construction for a calibration-free efficiency and "
+                    f"cannot be fixed at {fixed['plateau']:g}; pass online_efficiency= instead"
+                )
+        else:
+            weights, top = data.trials, highest(data.values, data.trials)
+        self.fixed = fixed | self.built_in
+        self.free = np.array([name not in self.fixed for name in model.names])
+        self.rise = find_rise(centres(data.edges)[data.used], widths, data.values, weights, top)
+        self.bin_means = BinMeans(model, data.edges, self.rise)
+        if model.builtin:  # A poor start of the user's must not spoil the fit.
+            given = [start | self.fixed] * bool(start) + [self.fixed]
+            self.starts = [builtin_start(model, self.rise, values) for values in given]
+            self.coordinates = builtin_coordinates(model, self.rise, set(self.fixed))
+        else:
+            self.starts = user_starts(model, self.rise, start | self.fixed, self._distance)
+            self.centre_on(self.starts[0])
+        self.own_scale = not model.builtin and self._has_own_scale()
+        self.likelihood = (
+            Deviance(data) if isinstance(data, BinomialData) else ChiSquare(data, self.own_scale)
+        )
 
-    def __init__(self, problem: Problem, curve: Curve, label: str) -> None:
-        model = problem.model
-        self._problem, self._curve, self._label = problem, curve, label
-        self._own = np.array([name not in problem.built_in for name in model.names])
-        limits = {name: model.limits[name] for name in model.names if name not in problem.built_in}
-        super().__init__(limits, 0)
+    def centre_on(self, parameters: Array) -> None:
+        """Take the coordinates of a user's function from its behaviour at ``parameters``."""
+        scales = user_scales(self.means, parameters, self.rise)
+        self.coordinates = user_coordinates(self.model, parameters, scales)
 
-    def _all(self, args: Sequence[float]) -> Array:
-        parameters = self._problem.starts[0].copy()
-        parameters[self._own] = args
-        return parameters
+    def means(self, parameters: Array) -> Array:
+        """The model's mean in each bin of the data."""
+        return self.bin_means(parameters)[self.data.used]
 
-    def _value(self, args: Sequence[float]) -> float:
-        return self._problem.value(self._all(args))
+    def _distance(self, parameters: Array) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.sum((self.means(parameters) - self.data.values) ** 2))
 
-    def _grad(self, args: Sequence[float]) -> Array:
-        result: Array = 2 * self._problem.expand(self._all(args))[1][self._own]
-        return result
+    def steps(self, parameters: Array) -> Array:
+        """The steps for numerical derivatives, which are zero for fixed parameters."""
+        size = self.coordinates.scale
+        if self.model.builtin:  # mu varies on the scale of sigma
+            size = np.abs(np.append(parameters[1], parameters[1:]))
+        least = LEAST_SPACINGS * np.spacing(np.abs(parameters))
+        return np.asarray(np.maximum(STEP * size, least) * self.free)
 
-    def _has_grad(self) -> bool:
-        return self._problem.model.closed_form is not None
+    def _has_own_scale(self) -> bool:
+        """Whether the free parameters can multiply the whole curve by a factor."""
+        means, slopes = self.bin_means.with_jacobian(self.starts[0], self.steps(self.starts[0]))
+        slopes = slopes * self.coordinates.scale
+        rest = means - slopes @ np.linalg.lstsq(slopes, means, rcond=DEGENERATE[0])[0]
+        return bool(rest @ rest < DEGENERATE[1] * (means @ means))
 
-    def _ndata(self) -> int:
-        return self._problem.statistic.count
+    def value(self, parameters: Array) -> float:
+        """The cost."""
+        means = self.means(parameters)
+        with np.errstate(all="ignore"):
+            return self.likelihood.expand(means, np.zeros((len(means), 0)))[0]
 
-    def visualize(self, args: Sequence[float]) -> Any:
-        """Draw the data and the model at ``args`` on the current axes."""
-        from ..plot import curves
-
-        parameters = self._all(args)
-        span = self._problem.data.edges[[0, -1]]
-        y = curves.grid(span, self._problem.rise)
-        return curves.draw_model(self._curve, self._label, y, self._problem.model(y, parameters))
+    def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
+        """The cost and its derivatives, by other coordinates if ``chain`` leads to them."""
+        with np.errstate(all="ignore"):
+            steps = parameters if self.bin_means.closed_form else self.steps(parameters)
+            means, slopes = self.bin_means.with_jacobian(parameters, steps)
+            slopes = slopes if chain is None else slopes @ chain
+            return self.likelihood.expand(means[self.data.used], slopes[self.data.used])

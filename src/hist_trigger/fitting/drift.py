@@ -3,34 +3,30 @@
 import numpy as np
 from scipy import special
 
-from .fitted import Fitted
+from .fitted_curve import FittedCurve
 
-LEVELS = (0.25, 0.75)
-"""These two points hold the position and the width of any model, and are nearly Gaussian."""
+LEVELS = (0.25, 0.75)  # these points hold any model's position and width, and are nearly Gaussian
+BELOW_ONE = 3  # plateaus at their limit are not Gaussian; they count if one is so many errors lower
+SINGULAR = 1e-9  # a direction with less relative variance is held by fixed parameters
 
 
-def no_drift_p_value(fits: list[Fitted]) -> float:
+def no_drift_p_value(fits: list[FittedCurve]) -> float:
     """The p-value of a chi-square of the fits about their weighted mean."""
     if len(fits) < 2:
         return np.nan
-    problem = fits[0].problem
-    heights = np.zeros((0, len(problem.free)))
-    if "plateau" in problem.model.names and "plateau" not in problem.fixed:
-        # Plateaus at their limit of 1 are not Gaussian, so they count only if one is clearly lower.
-        i = problem.model.names.index("plateau")
-        solutions = [fit.solution for fit in fits]
-        if any(1 - s.parameters[i] > 3 * np.sqrt(s.covariance[i, i]) for s in solutions):
-            heights = np.eye(len(problem.free))[i : i + 1]
-    values, weights, rank = [], [], 0
+    cost, values, weights, rank = fits[0].cost, [], [], 0
+    height = np.eye(len(cost.free))[cost.free & (np.array(cost.model.names) == "plateau")]
+    surely = [height @ (f.parameters + BELOW_ONE * np.sqrt(np.diag(f.covariance))) for f in fits]
+    if not np.any(np.less(surely, 1)):
+        height = height[:0]
     for fit in fits:
         points, gradients = zip(*(fit.point(level, False) for level in LEVELS), strict=True)
-        rows = np.vstack([np.array(gradients) / problem.rise.width, heights])
-        covariance = rows @ fit.solution.covariance @ rows.T
-        where = (np.array(points) - problem.rise.middle) / problem.rise.width
-        values.append(np.append(where, heights @ fit.solution.parameters))
-        weights.append(np.linalg.pinv(covariance, rcond=1e-9, hermitian=True))
-        rank = int(np.linalg.matrix_rank(covariance, rtol=1e-9, hermitian=True))
-    mean = np.linalg.pinv(sum(weights), rcond=1e-9) @ np.einsum("nij,nj->i", weights, values)
-    residuals = np.array(values) - mean
-    chi2 = np.einsum("ni,nij,nj->", residuals, weights, residuals)
+        rows = np.vstack([np.array(gradients) / cost.rise.width, height])
+        covariance = rows @ fit.covariance @ rows.T
+        where = (np.array(points) - cost.rise.middle) / cost.rise.width
+        values.append(np.append(where, height @ fit.parameters))
+        weights.append(np.linalg.pinv(covariance, rcond=SINGULAR, hermitian=True))
+        rank = int(np.linalg.matrix_rank(covariance, rtol=SINGULAR, hermitian=True))
+    mean = np.linalg.pinv(sum(weights), rcond=SINGULAR) @ np.einsum("nij,nj->i", weights, values)
+    chi2 = np.einsum("ni,nij,nj->", np.array(values) - mean, weights, np.array(values) - mean)
     return float(special.chdtrc(rank * (len(fits) - 1), chi2))

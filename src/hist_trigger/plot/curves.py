@@ -1,38 +1,54 @@
 """Efficiency points, fitted curves and their panels, in the user's current style."""
 
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib.pyplot as plt
 import mplhep
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.container import BarContainer
+from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
 
-from .._typing import Array, Mask
-from ..methods.curve import Curve
-from ..methods.rise import Rise
+from .._typing import Array, Mask, Span
+from ..curves.curve import Curve
+from ..curves.rise import Rise
+from ..numerics import ONE_SIGMA
 
-ONE_SIGMA = 0.6827
+Artists: TypeAlias = list[tuple[Artist, ...]]  # as mplhep.histplot returns them
+Panels: TypeAlias = Axes | Sequence[Axes] | None
+
+
+class FitLines(NamedTuple):
+    """What there is to draw of a fit."""
+
+    y: Array
+    values: Array
+    band: Array
+    pulls: Array
+    summary: str
 
 
 class FitArtists(NamedTuple):
     """What ``Fit.plot`` draws."""
 
-    points: Any
-    curve: Any
-    band: Any
-    pulls: Any
+    points: Artists
+    curve: Line2D
+    band: PolyCollection
+    pulls: BarContainer
 
 
 class ComparisonArtists(NamedTuple):
     """What ``Comparison.plot`` draws."""
 
-    first: Any
-    second: Any
-    ratio: Any
+    first: Artists
+    second: Artists
+    ratio: Artists
 
 
 def text(label: object) -> str:
@@ -47,7 +63,7 @@ def text(label: object) -> str:
     return label
 
 
-def legend(ax: Axes, handles: list[Any], labels: list[str], title: str = "") -> None:
+def legend(ax: Axes, handles: list[Artist], labels: list[str], title: str = "") -> None:
     """Add entries to the legend, even those that start with an underscore."""
     known = zip(*ax.get_legend_handles_labels(), strict=True)
     entries = [(h, name) for h, name in known if h not in handles]
@@ -63,7 +79,7 @@ def legend(ax: Axes, handles: list[Any], labels: list[str], title: str = "") -> 
         entry.set_text(text(name))
 
 
-def errorbars(ax: Axes, edges: Array, values: Array, errors: Array, /, **style: Any) -> Any:
+def errorbars(ax: Axes, edges: Array, values: Array, errors: Array, /, **style: Any) -> Artists:
     """Draw values at the bin centres. mplhep guesses errors and flow unless it is told."""
     defaults: dict[str, Any] = {"histtype": "errorbar", "flow": "none"}
     defaults["yerr"] = np.broadcast_to(np.maximum(np.nan_to_num(errors), 0), (2, len(values)))
@@ -73,10 +89,10 @@ def errorbars(ax: Axes, edges: Array, values: Array, errors: Array, /, **style: 
         del style["yerr"]
     if "label" in style:
         style["label"] = text(style["label"])
-    return mplhep.histplot(values, edges, ax=ax, **(defaults | style))
+    return list(mplhep.histplot(values, edges, ax=ax, **(defaults | style)))
 
 
-def draw_points(ax: Axes | None, curve: Curve, label: str, /, **style: Any) -> Any:
+def draw_points(ax: Axes | None, curve: Curve, label: str, /, **style: Any) -> Artists:
     """Draw the valid bins with their intervals."""
     ax = ax or plt.gca()
     fresh = not ax.has_data()
@@ -94,7 +110,7 @@ def draw_points(ax: Axes | None, curve: Curve, label: str, /, **style: Any) -> A
     return artists
 
 
-def _union(a: Any, b: Any) -> tuple[float, float]:
+def _union(a: Span, b: Span | Array) -> tuple[float, float]:
     return min(a[0], b[0]), max(a[1], b[1])
 
 
@@ -108,17 +124,15 @@ def window(edges: Array, valid: Mask, fitted: Array, rise: Rise) -> Array:
 def grid(span: Array, rise: Rise) -> Array:
     """Offline values across ``span`` that resolve the rise."""
     close = rise.middle + rise.width * np.linspace(-6, 10, 160)
-    return np.union1d(
-        np.linspace(span[0], span[1], 200), close[(close > span[0]) & (close < span[1])]
-    )
+    return np.union1d(np.linspace(span[0], span[1], 200), np.clip(close, span[0], span[1]))
 
 
-def draw_model(curve: Curve, label: str, y: Array, values: Array) -> Any:
+def draw_model(curve: Curve, label: str, y: Array, values: Array) -> tuple[Artists, list[Line2D]]:
     """Draw points and a model on the current axes."""
     return draw_points(None, curve, label, color="black"), plt.plot(y, values)
 
 
-def panels(ax: Any) -> tuple[Axes, Axes]:
+def panels(ax: Panels) -> tuple[Axes, Axes]:
     """A main and a lower panel: new ones, the user's pair, or the user's axes split in two."""
     if ax is None:
         _, ax = plt.subplots(
@@ -149,28 +163,15 @@ def _finish(main: Axes, lower: Axes, name: str, reference: float) -> None:
     main.tick_params(labelbottom=False)
 
 
-def draw_fit(
-    ax: Any,
-    curve: Curve,
-    label: str,
-    /,
-    *,
-    y: Array,
-    function: Callable[[Array], Array],
-    band: Array,
-    pulls: Array,
-    summary: str,
-    style: dict[str, Any],
-) -> FitArtists:
+def draw_fit(ax: Panels, curve: Curve, label: str, fit: FitLines, /, **style: Any) -> FitArtists:
     """Draw points, the fitted curve with its band, and the pulls below."""
-    main, lower = panels(ax)
+    (main, lower), (y, values, band, pulls, summary) = panels(ax), fit
     fresh = not main.has_data()
     name, colour = style.pop("label", "Data"), style.get("color")
-    (line,) = main.plot(y, function(y), color=colour, zorder=3)
+    (line,) = main.plot(y, values, color=colour, zorder=3)
     area = main.fill_between(y, *band, color=line.get_color(), alpha=0.3, linewidth=0)
-    points = draw_points(
-        main, curve, label, **({"color": "black" if fresh else line.get_color()} | style)
-    )
+    style.setdefault("color", "black" if fresh else line.get_color())
+    points = draw_points(main, curve, label, **style)
     if fresh:
         main.set_xlim(y[0], y[-1])
     line.set_label(text(summary))
@@ -184,7 +185,7 @@ def draw_fit(
 
 
 def draw_comparison(
-    ax: Any,
+    ax: Panels,
     pair: tuple[Curve, Curve],
     names: tuple[str, str],
     label: str,
@@ -210,29 +211,29 @@ def draw_comparison(
 
 
 def draw_family(
-    ax: Axes | None, curves: list[Curve], names: list[str], title: str, label: str, /, **style: Any
-) -> list[Any]:
+    ax: Axes | None, named: list[tuple[str, Curve]], title: str, label: str, /, **style: Any
+) -> Artists:
     """Draw one curve for each bin of a further axis."""
     ax = ax or plt.gca()
     title = style.pop("label", title)
-    artists = [draw_points(ax, curve, label, **style)[0] for curve in curves]
-    legend(ax, [artist[0] for artist in artists], names, title)
+    artists = [draw_points(ax, curve, label, **style)[0] for _, curve in named]
+    legend(ax, [artist[0] for artist in artists], [name for name, _ in named], title)
     return artists
 
 
 def draw_trend(
     ax: Axes | None,
-    axis: Array | list[Any],
+    axis: Array | list[object],
     estimates: tuple[Array, Array],
     labels: tuple[str, str],
     p_value: float,
     /,
     **style: Any,
-) -> Any:
+) -> Artists:
     """Draw estimates over the edges or the labels of an axis, and their mean if it is tested."""
     ax = ax or plt.gca()
     values, errors = estimates
-    edges: Any = np.arange(len(values) + 1) - 0.5 if isinstance(axis, list) else axis
+    edges = np.arange(len(values) + 1.0) - 0.5 if isinstance(axis, list) else axis
     artists = errorbars(ax, edges, values, errors, **style)
     if isinstance(axis, list):
         ticks = range(0, len(axis), -(-len(axis) // 15))

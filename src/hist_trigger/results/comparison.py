@@ -1,30 +1,33 @@
 """The comparison of two efficiencies."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from .. import binning
+from .._text import Table, Tabulated
 from .._typing import AnyHist
-from ..methods import comparing
-from ..methods.curve import Curve
-from .counted import Counted, check_axes
-from .state import State
-from .text import Table, Tabulated
+from ..curves import comparison
+from ..curves.curve import Curve
+from ..slices.base import Slices
+from ..slices.counted import CountedSlices, require_same_bins
+
+if TYPE_CHECKING:
+    from ..plot.curves import ComparisonArtists, Panels
 
 
-def _overlap(state: State, other: State) -> State:
-    """Slice ``state`` to the offline range that ``other`` has too."""
-    position = state.offline
-    if len(state.axes) != len(other.axes) or binning.is_category(state.axes[position]):
-        return state
-    edges, theirs = (np.asarray(s.axes[position].edges) for s in (state, other))
+def _overlap(slices: Slices, other: Slices) -> Slices:
+    """Slice ``slices`` to the offline range that ``other`` has too."""
+    position = slices.offline
+    if len(slices.axes) != len(other.axes) or binning.is_category(slices.axes[position]):
+        return slices
+    edges, theirs = (np.asarray(s.axes[position].edges) for s in (slices, other))
     slack = binning.EDGE_TOLERANCE * np.abs(np.diff(edges)).min()
     inside = np.flatnonzero((edges >= theirs.min() - slack) & (edges <= theirs.max() + slack))
     if not 1 < len(inside) < len(edges):
-        return state
-    return state.select({position: slice(int(inside[0]), int(inside[-1]))}) or state
+        return slices
+    return slices.select({position: slice(int(inside[0]), int(inside[-1]))}) or slices
 
 
 class Comparison(Tabulated):
@@ -42,41 +45,39 @@ class Comparison(Tabulated):
     p_value: float
     """NaN if no bin tells anything, or if the slices share events, as those of a scan do."""
 
-    def __init__(self, first: State, second: State, names: tuple[str, str]) -> None:
+    def __init__(self, first: Slices, second: Slices, names: tuple[str, str]) -> None:
         first, second = _overlap(first, second), _overlap(second, first)
-        check_axes(first.axes, second.axes, ("this efficiency", "the other"))
-        if isinstance(second, Counted):
-            second = Counted(second.passed, second.total, first.offline)
-        elif isinstance(first, Counted):
-            first = Counted(first.passed, first.total, second.offline)
+        require_same_bins(first.axes, second.axes, "this efficiency", "the other")
+        if isinstance(second, CountedSlices):
+            second = CountedSlices(second.passed, second.total, first.offline)
+        elif isinstance(first, CountedSlices):
+            first = CountedSlices(first.passed, first.total, second.offline)
         if first.offline != second.offline:
             raise ValueError("the offline axes are in different places; reorder with .project()")
-        self._states, self._names = (first, second), names
+        self._pair, self._names = (first, second), names
         pairs = [
             (a, b) if isinstance(a, Curve) and isinstance(b, Curve) else None
             for a, b in zip(first.curves(), second.curves(), strict=True)
         ]
         if not any((a.valid & b.valid).any() for a, b in filter(None, pairs)):
             raise ValueError("no bin is valid in both efficiencies; check their .valid masks")
-        tests = [comparing.chi_square(*pair) for pair in pairs if pair]
-        ratios = [np.array(comparing.ratio(*pair)) if pair else None for pair in pairs]
+        tests = [comparison.chi_square(*pair) for pair in pairs if pair]
+        ratios = [np.array(comparison.ratio(*pair)) if pair else None for pair in pairs]
         values, variances = first.place(ratios, (2,))
         self.ratio = binning.build(first.axes, values, variances, flow=np.nan)
         self.chi2, self.ndof = sum(t[0] for t in tests), sum(t[1] for t in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None
         self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Panels" = None) -> "ComparisonArtists":
         """Draw both curves over a ratio panel, and return the artists. ``ax`` is as for a fit."""
         from ..plot import curves
 
-        first, second = (state.curve("plot()") for state in self._states)
+        first, second = (slices.curve("plot()") for slices in self._pair)
         summary = f"$\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}, p = {self.p_value:.2g}"
-        ratio, label = comparing.ratio(first, second), self._states[0].label
+        ratio, label = comparison.ratio(first, second), self._pair[0].label
         return curves.draw_comparison(ax, (first, second), self._names, label, ratio, summary)
 
     def _table(self) -> Table:
-        title = "{} over {}: ".format(*self._names)
-        return Table(
-            f"{title}chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}", (), []
-        )
+        figures = f"chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
+        return Table("{} over {}: ".format(*self._names) + figures, (), [])

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 
 from .. import warnings
-from ..methods.checks import Check
-from .text import Table, Tabulated, some
+from .._text import Table, Tabulated, some
+from ..checks.verdict import Check
 
 
 class Diagnostics(Tabulated):
@@ -44,7 +44,7 @@ class Diagnostics(Tabulated):
             groups.setdefault(check.name, []).append(check)
         return groups
 
-    def _problems(self) -> Iterator[tuple[str, str]]:
+    def _messages(self) -> Iterator[tuple[str, str]]:
         """One message for each kind of check that fails, however many slices fail it."""
         for checks in self._groups().values():
             worst, places = _worst(checks), [check.where for check in checks if not check.ok]
@@ -55,7 +55,7 @@ class Diagnostics(Tabulated):
                 yield f"in {worst.where}, " * bool(worst.where) + worst.message, worst.category
 
     def _warn(self) -> None:
-        for message, category in self._problems():
+        for message, category in self._messages():
             warnings._warn(message, getattr(warnings, category))
 
     def _table(self) -> Table:
@@ -69,7 +69,7 @@ class Diagnostics(Tabulated):
             "Diagnostics: " + ("all checks passed" if self.ok else "some checks failed"),
             ("check", "figure", "value", "limit", "verdict"),
             rows,
-            [message for message, _ in self._problems()],
+            [message for message, _ in self._messages()],
         )
 
 

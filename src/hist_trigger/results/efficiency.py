@@ -1,29 +1,36 @@
 """The Efficiency histogram."""
 
-import os
-from collections.abc import Mapping
 from dataclasses import astuple
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import hist
 import numpy as np
 
 from .. import _arguments, binning
-from .._typing import AnyHist, Array, Function, Mask
-from ..fitting import crossing
-from ..fitting.request import Request
-from ..methods.curve import Curve, MeasuredCurve
-from ..methods.plateau import Plateau
+from .._text import Estimate, Table, Tabulated, with_error
+from .._typing import AnyHist, Array, AxisKey, Function, Mask, PathLike, Span
+from ..curves.calibration_free import CalibrationFreeCurve
+from ..curves.curve import Curve, Plateau
+from ..fitting.fit import ByName, FitOptions, fit_curve
+from ..fitting.point import point
+from ..numerics import ONE_SIGMA
+from ..numerics.covariance import refuse_large
+from ..slices.calibration_free import CalibrationFreeSlices
 from .comparison import Comparison
 from .diagnostics import Diagnostics
-from .fit import Fit
+from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
-from .measured import Measured
-from .text import Estimate, Table, with_error
 from .trend import Trend
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class Efficiency(Guarded, family=hist):
+    from ..fitting.iminuit_cost import EfficiencyCost
+    from ..plot.curves import Artists
+    from ..plot.steps import StepArtists
+
+
+class Efficiency(Tabulated, Guarded, family=hist):
     """A trigger efficiency: a ``hist.Hist`` with Weight storage that knows its covariance.
 
     Slices, picks along further axes, rebins of the offline axis (which average), copies and
@@ -34,50 +41,49 @@ class Efficiency(Guarded, family=hist):
     @property
     def valid(self) -> Mask:
         """The mask of the measured bins."""
-        mask: Mask = np.isfinite(self.values())
-        return mask
+        return np.isfinite(self.values())
 
     def covariance(self) -> Array:
         """The bin-to-bin covariance of a one-dimensional efficiency; NaN where not ``valid``."""
-        matrix = self._state.curve("covariance()").covariance()
-        axis = self.axes[0]
-        bins = np.arange(axis.size)[binning.finite_bins(axis)]
+        curve, axis = self._slices.curve("covariance()"), self.axes[0]
+        refuse_large(len(curve.values), "a covariance")
+        bins = np.arange(axis.size)[binning.finite_bins(axis)][curve.valid]
         result = np.full((axis.size, axis.size), np.nan)
-        result[np.ix_(bins, bins)] = matrix
+        result[np.ix_(bins, bins)] = curve.covariance()[np.ix_(curve.valid, curve.valid)]
         return result
 
-    def interval(self, level: float = 0.6827, *, method: str | None = None) -> Array:
+    def interval(self, level: float = ONE_SIGMA, *, method: str | None = None) -> Array:
         """Lower and upper bounds of each bin, in an array of shape ``(2, ...)``.
 
         A counted efficiency takes ``method``: "clopper-pearson" (the default), "wilson" or
         "jeffreys". A calibration-free one has Gaussian bounds, or Poisson bounds in bins of
         fewer than 100 events.
         """
-        return self._state.interval(_arguments.share(level), method)
+        return self._slices.interval(_arguments.share(level), method)
 
     @property
-    def plateau(self) -> Plateau:
+    def plateau(self) -> Plateau[Any]:
         """``low``, ``high``, ``height`` and ``error``; arrays if there are further axes."""
-        state = self._state
-        rows = [(np.nan,) * 4 if isinstance(c, str) else astuple(c.plateau) for c in state.curves()]
-        if not state.further:
+        slices, curves = self._slices, self._slices.curves()
+        rows = [astuple(c.plateau) if isinstance(c, Curve) else (np.nan,) * 4 for c in curves]
+        if not slices.further:
             return Plateau(*rows[0])
-        return Plateau(*np.array(rows).T.reshape(4, *state.further_shape))
+        return Plateau(*np.array(rows).T.reshape(4, *slices.further_shape))
 
-    def _measured(self, what: str) -> Measured:
-        if not isinstance(self._state, Measured):
+    def _calibration_free(self, what: str) -> CalibrationFreeSlices:
+        if not isinstance(self._slices, CalibrationFreeSlices):
             raise AttributeError(f"a counted efficiency has no {what}; use trigger_efficiency")
-        return self._state
+        return self._slices
 
     @property
     def normalized(self) -> AnyHist:
         """The paper's I_x(x, y): each used online column sums to one, flow included."""
-        return self._measured("normalized histogram").normalized()
+        return self._calibration_free("normalized histogram").normalized()
 
     @property
     def projection(self) -> AnyHist:
         """The paper's I_x(y), before the division by the plateau, in all bins."""
-        return self._measured("projection").projection()
+        return self._calibration_free("projection").projection()
 
     def __getattr__(self, name: str) -> Any:
         # boost-histogram's __getattr__ would hide the message of a property's AttributeError.
@@ -86,42 +92,35 @@ class Efficiency(Guarded, family=hist):
     @property
     def diagnostics(self) -> Diagnostics:
         """The checks of the method's conditions."""
-        return Diagnostics(self._state.checks())
+        return Diagnostics(self._slices.checks())
 
     def _turn_on(self, what: str) -> Curve:
-        curve = self._state.curve(what)
-        binning.check_scale(self.axes[0], "offline")
+        curve = self._slices.curve(what)
+        binning.require_scale(self.axes[0], "offline")
         return curve
 
     def point(self, level: float) -> Estimate:
         """Where the curve reaches ``level`` of its plateau, from the nearby bins and no model."""
-        return Estimate(*crossing.point(self._turn_on("point()"), _arguments.share(level)))
+        return Estimate(*point(self._turn_on("point()"), _arguments.share(level)))
 
     def cost(
-        self,
-        model: str | Function,
-        *,
-        range: tuple[float, float] | None = None,
-        start: Mapping[str, float] | None = None,
-    ) -> Any:
+        self, model: str | Function, *, range: Span | None = None, start: ByName = None
+    ) -> "EfficiencyCost":
         """An iminuit cost with ``errordef`` 1, for your own ``Minuit`` or a sum of costs.
 
         Its parameters are the model's, without ``plateau`` if the efficiency is calibration-free.
         ``start`` is needed only for a function that gives no finite value without it.
         """
-        from ..fitting.cost import EfficiencyCost
-
-        curve = self._turn_on("cost()")
-        problem = Request.check(model, range, start, None).problem(curve)
-        return EfficiencyCost(problem, curve, self._state.label)
+        curve, options = self._turn_on("cost()"), FitOptions.read(model, range, start, None)
+        return iminuit_cost(options.cost(curve), curve, self._slices.label)
 
     def fit(
         self,
         model: str | Function,
         *,
-        range: tuple[float, float] | None = None,
-        start: Mapping[str, float] | None = None,
-        fixed: Mapping[str, float] | None = None,
+        range: Span | None = None,
+        start: ByName = None,
+        fixed: ByName = None,
     ) -> Fit:
         """Fit a model, averaged over each bin.
 
@@ -141,9 +140,9 @@ class Efficiency(Guarded, family=hist):
             If the fit fails (``valid`` is then False), leaves a parameter unconstrained or
             describes the data badly.
         """
-        request = Request.check(model, range, start, fixed)
+        options = FitOptions.read(model, range, start, fixed)
         curve = self._turn_on("fit()")
-        return Fit(request.fit(curve), curve, self._state.label)._warn()
+        return Fit(fit_curve(curve, options), curve, self._slices.label)._warn()
 
     def compare(self, other: "Efficiency") -> Comparison:
         """The ratio ``self / other`` and a chi-square, taking the samples as independent."""
@@ -155,16 +154,16 @@ class Efficiency(Guarded, family=hist):
         names = [eff.label or eff.name or eff._kind() for eff in (self, other)]
         if names[0] == names[1]:
             names = [f"{names[0]} (first)", f"{names[1]} (second)"]
-        return Comparison(self._state, other._state, (str(names[0]), str(names[1])))
+        return Comparison(self._slices, other._slices, (str(names[0]), str(names[1])))
 
     def track(
         self,
-        axis: str | int,
+        axis: AxisKey,
         model: str | Function = "erf",
         *,
-        range: tuple[float, float] | None = None,
-        start: Mapping[str, float] | None = None,
-        fixed: Mapping[str, float] | None = None,
+        range: Span | None = None,
+        start: ByName = None,
+        fixed: ByName = None,
         progress: bool | None = None,
     ) -> Trend:
         """Fit every slice along ``axis``. The options are those of ``fit``.
@@ -172,48 +171,43 @@ class Efficiency(Guarded, family=hist):
         Slices that cannot be fitted are NaN and listed in ``failed``, with one FitWarning.
         """
         position = binning.find_axis(self.axes, axis, "axis")
-        request = Request.check(model, range, start, fixed)
-        return Trend(self._state.along(position), request, progress)
+        options = FitOptions.read(model, range, start, fixed)
+        return Trend(self._slices.along(position), options, progress)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:  # type: ignore[override]
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Artists":  # type: ignore[override]
         """Draw the valid bins with 68% intervals, and return mplhep's artists.
 
         ``style`` goes to ``mplhep.histplot``. A further axis gives one curve for each bin.
         """
         from ..plot import curves
 
-        state = self._state
-        if len(state.further) != 1:
-            return curves.draw_points(ax, state.curve("plot()"), state.label, **style)
-        axis = state.axes[state.further[0]]
+        slices = self._slices
+        if len(slices.further) != 1:
+            return curves.draw_points(ax, slices.curve("plot()"), slices.label, **style)
+        axis = slices.axes[slices.further[0]]
         names = [f"{b:g}" if isinstance(b, float) else str(b) for b in binning.bin_labels(axis)]
-        drawn = [
-            (c, n) for c, n in zip(state.curves(), names, strict=True) if not isinstance(c, str)
-        ]
-        title = binning.axis_label(axis, "")
-        return curves.draw_family(
-            ax, [c for c, _ in drawn], [n for _, n in drawn], title, state.label, **style
-        )
+        pairs = zip(names, slices.curves(), strict=True)
+        named = [(name, curve) for name, curve in pairs if isinstance(curve, Curve)]
+        return curves.draw_family(ax, named, binning.axis_label(axis, ""), slices.label, **style)
 
-    def plot_steps(self) -> Any:
+    def plot_steps(self) -> "StepArtists":
         """Draw the method's four steps in a new figure, and return it with their artists."""
         from ..plot import steps
 
-        curve, state = self._state.curve("plot_steps()"), self._state
-        if not (isinstance(curve, MeasuredCurve) and isinstance(state, Measured)):
+        if not isinstance(curve := self._slices.curve("plot_steps()"), CalibrationFreeCurve):
             raise TypeError("a counted efficiency has no steps to draw; use plot()")
-        online = binning.axis_label(state.online_axis, "Online value")
-        return steps.draw_steps(curve, (online, state.label))
+        online = binning.axis_label(self._calibration_free("steps").online_axis, "Online value")
+        return steps.draw_steps(curve, (online, self._slices.label))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the whole efficiency to a ROOT file, atomically. ``ht.load`` reads it back."""
-        from . import archive
+        from ..storage.saving import save
 
         attributes = {k: v for k, v in vars(self).items() if k not in (KEY, "_variance_known")}
-        archive.save(path, self._state, attributes)
+        save(path, self._slices, attributes)
 
     def _kind(self) -> str:
-        return "Calibration-free" if isinstance(self._state, Measured) else "Counted"
+        return "Calibration-free" if isinstance(self._slices, CalibrationFreeSlices) else "Counted"
 
     def _table(self) -> Table:
         title = f"{self._kind()} efficiency: {self.valid.sum()} of {self.valid.size} bins valid"
@@ -221,13 +215,7 @@ class Efficiency(Guarded, family=hist):
         if self.ndim == 1 and self.valid.any():
             low, high, height, error = astuple(self.plateau)
             rows.append(("plateau", f"{low:.6g} to {high:.6g}, height {with_error(height, error)}"))
-        notes = [message for message, _ in self.diagnostics._problems()]
+        notes = [message for message, _ in self.diagnostics._messages()]
         return Table(title, ("axis", ""), rows, notes)
 
-    def __repr__(self) -> str:
-        return self._table().text()
-
-    __str__ = __repr__
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
+    __str__ = Tabulated.__repr__

@@ -1,18 +1,42 @@
 """The result of a fit."""
 
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _arguments
+from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import Array
-from ..fitting.fitted import Fitted
-from ..fitting.model import Averages
-from ..methods.curve import Curve
+from ..curves.curve import Curve
+from ..fitting.bin_means import BinMeans
+from ..fitting.cost import Cost
+from ..fitting.fitted_curve import FittedCurve
+from ..numerics import ONE_SIGMA
 from ..warnings import FitWarning, _warn
-from .text import Estimate, Table, Tabulated, with_error
+
+if TYPE_CHECKING:
+    from correctionlib.schemav2 import Correction
+    from iminuit import Minuit
+    from iminuit.util import Matrix
+
+    from ..fitting.iminuit_cost import EfficiencyCost
+    from ..plot.curves import FitArtists, Panels
+
+
+def _visualize(curve: Curve, label: str, cost: Cost, parameters: Array) -> object:
+    from ..plot import curves
+
+    y = curves.grid(cost.data.edges[[0, -1]], cost.rise)
+    return curves.draw_model(curve, label, y, cost.model(y, parameters))
+
+
+def iminuit_cost(cost: Cost, curve: Curve, label: str) -> "EfficiencyCost":
+    """The cost for iminuit, which can draw itself."""
+    from ..fitting.iminuit_cost import EfficiencyCost
+
+    return EfficiencyCost(cost, partial(_visualize, curve, label))
 
 
 class Fit(Tabulated):
@@ -21,72 +45,69 @@ class Fit(Tabulated):
     If the fit failed, ``valid`` is False and every number that it would give is NaN.
     """
 
-    def __init__(self, fitted: Fitted, curve: Curve, label: str) -> None:
+    def __init__(self, fitted: FittedCurve, curve: Curve, label: str) -> None:
         self._fitted, self._curve, self._label = fitted, curve, label
-        self._problem, self._solution = fitted.problem, fitted.solution
-        self._names = fitted.problem.model.names
+        self._cost, self._names = fitted.cost, fitted.cost.model.names
 
     def _warn(self) -> Self:
-        for problem in self._problems():
-            _warn(problem, FitWarning)
+        for message in self._messages():
+            _warn(message, FitWarning)
         return self
 
-    def _problems(self) -> list[str]:
-        start = f"{self._problem.model.name} fit{'' if self.valid else ' failed'}: "
-        return [start + problem for problem in self._solution.problems]
+    def _messages(self) -> list[str]:
+        start = f"{self._cost.model.name} fit{'' if self.valid else ' failed'}: "
+        return [start + message for message in self._fitted.warnings]
 
     @property
     def values(self) -> dict[str, float]:
         """The parameters by name."""
-        return dict(zip(self._names, self._solution.parameters.tolist(), strict=True))
+        return dict(zip(self._names, self._fitted.parameters.tolist(), strict=True))
 
     @property
     def errors(self) -> dict[str, float]:
         """The standard errors by name; zero for fixed parameters."""
-        errors = np.sqrt(np.diag(self._solution.covariance))
+        errors = np.sqrt(np.diag(self._fitted.covariance))
         return dict(zip(self._names, errors.tolist(), strict=True))
 
     @property
-    def covariance(self) -> Any:
+    def covariance(self) -> "Matrix":
         """The parameters' covariance: an array that also takes names as indices."""
         from iminuit.util import Matrix
 
         matrix = Matrix(self._names)
-        matrix[:] = self._solution.covariance
+        matrix[:] = self._fitted.covariance
         return matrix
 
     @property
     def valid(self) -> bool:
         """Whether the fit has found a result. A poor description of the data leaves it True."""
-        return self._solution.valid
+        return self._fitted.valid
 
     @property
     def chi2(self) -> float:
         """The cost at the minimum; for counted data, the binomial deviance."""
-        return self._solution.chi2
+        return self._fitted.chi2
 
     @property
     def ndof(self) -> int:
         """The number of fitted bins less the number of free parameters."""
-        return self._solution.ndof
+        return self._fitted.ndof
 
     @property
     def p_value(self) -> float:
         """The chance of a ``chi2`` as large, if the model is right."""
-        return self._solution.p_value
+        return self._fitted.p_value
 
     @cached_property
-    def minuit(self) -> Any:
+    def minuit(self) -> "Minuit":
         """A ``Minuit`` on the same cost, after Migrad from this result."""
         from iminuit import Minuit
 
-        from ..fitting.cost import EfficiencyCost
-
-        cost = EfficiencyCost(self._problem, self._curve, self._label)
-        reached = dict(zip(self._names, self._solution.reached, strict=True))
+        cost = iminuit_cost(self._cost, self._curve, self._label)
+        reached = dict(zip(self._names, self._fitted.reached, strict=True))
         minuit = Minuit(cost, **{name: reached[name] for name in cost._parameters})
         for name in minuit.parameters:
-            minuit.fixed[name] = name in self._problem.fixed or name in self._solution.held
+            minuit.fixed[name] = name in self._cost.fixed or name in self._fitted.held
             if 0 < self.errors[name] < np.inf:
                 minuit.errors[name] = self.errors[name]
         # Minuit's least step grows with a parameter's size, and must stay below its error.
@@ -94,31 +115,31 @@ class Fit(Tabulated):
         minuit.precision = (1e3 * farthest) ** -2 if farthest > 1e5 else None
         return minuit.migrad() if minuit.nfit else minuit
 
-    def __call__(self, y: ArrayLike) -> Any:
+    def __call__(self, y: ArrayLike) -> Array:
         """The efficiency at ``y``."""
         return self._fitted(np.asarray(y, dtype=float))[()]
 
-    def band(self, y: ArrayLike, level: float = 0.6827) -> Array:
+    def band(self, y: ArrayLike, level: float = ONE_SIGMA) -> Array:
         """Pointwise lower and upper bounds within [0, 1], in an array of shape ``(2, ...)``."""
         return self._fitted.band(np.asarray(y, dtype=float), _arguments.share(level))
 
     def point(self, level: float, *, absolute: bool = False) -> Estimate:
         """Where the curve reaches ``level`` of its plateau, or an ``absolute`` efficiency."""
         value, gradient = self._fitted.point(_arguments.share(level), absolute)
-        return Estimate(value, float(np.sqrt(abs(gradient @ self._solution.covariance @ gradient))))
+        return Estimate(value, float(np.sqrt(abs(gradient @ self._fitted.covariance @ gradient))))
 
     def _pulls(self) -> Array:
-        curve, (low, high) = self._curve, self._problem.data.edges[[0, -1]]
+        curve, (low, high) = self._curve, self._cost.data.edges[[0, -1]]
         if not self.valid:
             return np.full(len(curve.values), np.nan)
-        means = Averages(self._problem.model, curve.edges, self._problem.rise)
-        residuals = curve.even_values - means(self._solution.parameters)
-        bounds = curve.interval(0.6827)
+        means = BinMeans(self._cost.model, curve.edges, self._cost.rise)
+        residuals = curve.uniform_values - means(self._fitted.parameters)
+        bounds = curve.interval(ONE_SIGMA)
         errors = np.abs(np.where(residuals > 0, bounds[0], bounds[1]) - curve.values)
-        errors = np.maximum(errors, 0.5 / curve.precision)
+        errors = np.maximum(errors, 0.5 / curve.trials)
         return np.where((curve.centres > low) & (curve.centres < high), residuals / errors, np.nan)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Panels" = None, **style: Any) -> "FitArtists":
         """Draw the points, the curve, its 68% band and the pulls, and return their artists.
 
         ``ax`` is a pair of axes, or one that is then split; by default there is a new figure.
@@ -126,52 +147,42 @@ class Fit(Tabulated):
         """
         from ..plot import curves
 
-        edges, rise, shown = self._curve.edges, self._problem.rise, self._curve.valid
-        y = curves.grid(curves.window(edges, shown, self._problem.data.edges, rise), rise)
-        lines = [f"{self._problem.model.name} fit" + " failed" * (not self.valid)]
+        edges, rise, shown = self._curve.edges, self._cost.rise, self._curve.valid
+        y = curves.grid(curves.window(edges, shown, self._cost.data.edges, rise), rise)
+        lines = [f"{self._cost.model.name} fit" + " failed" * (not self.valid)]
         if self.valid:
             lines[0] += f", $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}"
             lines += [f"{name} = {value}" for name, value, note in self._rows() if note != "fixed"]
-        return curves.draw_fit(
-            ax,
-            self._curve,
-            self._label,
-            y=y,
-            function=self,
-            band=self.band(y),
-            pulls=self._pulls(),
-            summary="\n".join(lines),
-            style=style,
-        )
+        drawn = curves.FitLines(y, self(y), self.band(y), self._pulls(), "\n".join(lines))
+        return curves.draw_fit(ax, self._curve, self._label, drawn, **style)
 
-    def to_correctionlib(self, name: str) -> Any:
+    def to_correctionlib(self, name: str) -> "Correction":
         """A correctionlib schema-v2 ``Correction``, within 1e-4 of the fit at any offline value.
 
         Its inputs are the offline value, then "nominal", "up" or "down" for the 68% band.
         """
-        from ..storage.correction import tabulate
+        from ..storage.correctionlib import tabulate
 
         if not self.valid:
-            raise ValueError(f"there is no curve to export: the {self._problems()[0]}")
-        rise = self._problem.rise
+            raise ValueError(f"there is no curve to export: the {self._messages()[0]}")
         return tabulate(
             name,
             lambda y: np.array([self(y), *self.band(y)]),
-            (rise.middle, rise.width),
+            self._cost.rise,
             self._label,
-            f"Trigger efficiency, {self._problem.model.name} fit: "
+            f"Trigger efficiency, {self._cost.model.name} fit: "
             + ", ".join(f"{parameter} = {value}" for parameter, value, _ in self._rows()),
         )
 
     def _rows(self) -> list[tuple[str, str, str]]:
-        notes = dict.fromkeys(self._solution.held, "not constrained")
-        notes |= dict.fromkeys(self._problem.fixed, "fixed")
+        notes = dict.fromkeys(self._fitted.held, "not constrained")
+        notes |= dict.fromkeys(self._cost.fixed, "fixed")
         values, errors = self.values, self.errors
         return [(n, with_error(values[n], errors[n]), notes.get(n, "")) for n in self._names]
 
     def _table(self) -> Table:
-        name, header = self._problem.model.name, ("parameter", "value", "")
+        name, header = self._cost.model.name, ("parameter", "value", "")
         if not self.valid:
-            return Table(f"{name} fit: not valid", header, [], self._solution.problems)
+            return Table(f"{name} fit: not valid", header, [], self._fitted.warnings)
         title = f"{name} fit: chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
-        return Table(title, header, self._rows(), self._solution.problems)
+        return Table(title, header, self._rows(), self._fitted.warnings)

@@ -1,21 +1,20 @@
-"""A histogram whose chained calls keep its state true, or give it up openly."""
+"""A histogram whose chained calls keep its slices true, or give them up openly."""
 
 import copy
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, cast
 
 import boost_histogram as bh
 import hist
 import numpy as np
 
 from .. import binning
-from .._typing import AnyHist
-from .state import NO_SUM, State
+from .._typing import AnyHist, Array, AxisKey, BoostHist, Function
+from ..slices.base import NO_SUM, Slices
 
-KEY = "@state"
-"""Where the state is kept. UHI does not export attributes that start with @."""
+KEY = "@state"  # where the slices are kept; UHI does not export attributes that start with @
 
 
-def _on_plain_copy(name: str) -> Any:
+def _on_plain_copy(name: str) -> Function:
     def method(self: "Guarded", *args: Any) -> Any:
         return getattr(self._plain(), name)(*args)
 
@@ -24,35 +23,28 @@ def _on_plain_copy(name: str) -> Any:
 
 
 class Guarded(hist.Hist[hist.storage.Weight], family=hist):
-    """A read-only Weight histogram that is computed from a State."""
+    """A read-only Weight histogram that is computed from Slices."""
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
-        result: Any = binning.build(state.axes, *state.values(), kind=cls, flow=np.nan)
-        result.__dict__[KEY] = state
-        typed: Self = result
-        return typed
+    def _from_slices(cls, slices: Slices, attributes: dict[str, Any] | None = None) -> Self:
+        result = binning.build(slices.axes, *slices.values(), kind=cls, flow=np.nan)
+        vars(result).update({**(attributes or {}), KEY: slices})
+        return cast(Self, result)
 
     @property
-    def _state(self) -> State:
+    def _slices(self) -> Slices:
         if KEY not in self.__dict__:
             raise TypeError(
                 "an Efficiency is made by trigger_efficiency, count_efficiency, scan or load"
             )
-        state: State = self.__dict__[KEY]
-        return state
-
-    def _derived(self, state: State) -> Self:
-        result = self._from_state(state)
-        result.__dict__.update({key: v for key, v in self.__dict__.items() if key != KEY})
-        return result
+        return cast(Slices, self.__dict__[KEY])
 
     def _plain(self) -> AnyHist:
         return hist.Hist(self, name=self.name, label=self.label)
 
     @classmethod
-    def _export_bh_(cls, self: Any) -> None:
-        """A conversion to another class would share our memory and inherit our state."""
+    def _export_bh_(cls, self: BoostHist) -> None:
+        """A conversion to another class would share our memory and inherit our slices."""
         if not isinstance(self, Guarded):
             self.__dict__.pop(KEY, None)
             self._hist = copy.deepcopy(self._hist)
@@ -64,27 +56,27 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
         view.flags.writeable = False
         return view
 
-    def values(self, flow: bool = False) -> Any:
+    def values(self, flow: bool = False) -> Array:
         """The efficiencies; NaN where nothing can be measured."""
         return np.array(self.view(flow)["value"])
 
-    def variances(self, flow: bool = False) -> Any:
+    def variances(self, flow: bool = False) -> Array:
         """The variances of the efficiencies; NaN where nothing can be measured."""
         return np.array(self.view(flow)["variance"])
 
     def __getitem__(self, index: Any) -> Any:
         plain = self._plain()[index]  # hist checks the index, and words the error
-        state = self._state.select(index)
-        return plain if state is None else self._derived(state)
+        slices = self._slices.select(index)
+        return plain if slices is None else self._from_slices(slices, vars(self))
 
-    def project(self, *args: Any, **options: Any) -> Any:
+    def project(self, *args: AxisKey, **options: object) -> Self:
         """Reorder the axes. Leaving one out would add efficiencies, and is refused."""
         order = [binning.find_axis(self.axes, key, "axis") for key in args]
         if sorted(order) != list(range(self.ndim)):
             raise ValueError(NO_SUM)
-        return self._derived(self._state.reordered(order))
+        return self._from_slices(self._slices.reordered(order), vars(self))
 
-    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+    def _refuse(self, *args: object, **options: object) -> NoReturn:
         """An Efficiency cannot be changed."""
         raise TypeError(
             "an Efficiency cannot be filled or changed, as its errors would no longer hold; "

@@ -2,32 +2,36 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _arguments, binning
 from .._progress import progress_bar
-from .._typing import AnyHist
+from .._text import Table, Tabulated, some, with_error
+from .._typing import AnyHist, Array
+from ..curves.curve import Curve
 from ..fitting.drift import no_drift_p_value
-from ..fitting.request import Request
-from ..methods.checks import NotMeasurableError
-from ..methods.curve import Curve
-from ..warnings import FitWarning, _warn
+from ..fitting.fit import FitOptions, fit_curve
+from ..slices.base import Slices, axis_title
+from ..warnings import FitWarning, NotApplicableError, _warn
 from .fit import Fit
-from .state import State, axis_title
-from .text import Table, Tabulated, some, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ..plot.curves import Artists
 
 
-def _fit(request: Request, curve: Curve | str, label: str, among: int) -> Fit | str:
+def _fit(options: FitOptions, curve: Curve | str, label: str, among: int) -> Fit | str:
     """A valid fit, or the reason why there is none."""
     if isinstance(curve, str):
         return curve
     try:
-        fit = Fit(request.fit(curve, among), curve, label)
-    except NotMeasurableError as error:
+        fit = Fit(fit_curve(curve, options, among), curve, label)
+    except NotApplicableError as error:
         return str(error)
-    return fit if fit.valid else fit._problems()[0]
+    return fit if fit.valid else fit._messages()[0]
 
 
 class Trend(Tabulated):
@@ -36,37 +40,37 @@ class Trend(Tabulated):
     failed: dict[Any, str]
     """The reason for each slice without a result, by its label (or bin centre)."""
 
-    def __init__(self, state: State, request: Request, progress: bool | None) -> None:
-        if len(state.further) != 1:
-            others = ", ".join(axis_title(state.axes, i) for i in state.further)
+    def __init__(self, slices: Slices, options: FitOptions, progress: bool | None) -> None:
+        if len(slices.further) != 1:
+            others = ", ".join(axis_title(slices.axes, i) for i in slices.further)
             raise ValueError(
                 f"track follows one axis, and this efficiency has the further axes {others}; "
                 "pick one bin of each of the others first"
             )
-        self._axis, self._label = state.axes[state.further[0]], state.label
-        self._title = axis_title(state.axes, state.further[0])
-        self._model, self._independent = request.model, state.shared is None
-        curves = state.curves()
+        self._axis, self._label = slices.axes[slices.further[0]], slices.label
+        self._title = axis_title(slices.axes, slices.further[0])
+        self._model, self._independent = options.model, slices.shared is None
+        curves = slices.curves()
         self._fits: dict[int, Fit] = {}
         self.failed = {}
         labels = binning.bin_labels(self._axis)
         with progress_bar(len(curves), "fits", progress) as advance:
             for i, curve in enumerate(curves):
-                result = _fit(request, curve, state.label, len(curves))
+                result = _fit(options, curve, slices.label, len(curves))
                 if isinstance(result, Fit):
                     self._fits[i] = result
                 else:
                     self.failed[labels[i]] = result
                 advance(1)
-        doubts = {labels[i]: fit._problems()[0] for i, fit in self._fits.items() if fit._problems()}
+        doubts = {labels[i]: fit._messages()[0] for i, fit in self._fits.items() if fit._messages()}
         self._notes = [
-            f"{len(found)} of {len(curves)} slices along {self._title} {verdict}: "
-            f"{some([repr(label) for label in found])}. The first: {next(iter(found.values()))}"
-            for found, verdict in (
+            f"{len(reasons)} of {len(curves)} slices along {self._title} {verdict}: "
+            f"{some([repr(label) for label in reasons])}. The first: {next(iter(reasons.values()))}"
+            for reasons, verdict in (
                 (self.failed, "have no result and are NaN (see .failed)"),
                 (doubts, "have a doubtful fit"),
             )
-            if found
+            if reasons
         ]
         if self._notes:
             _warn(". ".join(self._notes), FitWarning)
@@ -107,13 +111,13 @@ class Trend(Tabulated):
         fits = [fit._fitted for fit in self._fits.values()]
         return no_drift_p_value(fits) if self._independent else np.nan
 
-    def plot(self, ax: Any = None, *, level: float = 0.5, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.5, **style: Any) -> "Artists":
         """Draw ``point(level)`` over the axis, and return mplhep's artists."""
         from ..plot import curves
 
         points, axis = self.point(level), self._axis
         values, errors = np.asarray(points.values(), float), np.sqrt(np.asarray(points.variances()))
-        places: Any = list(axis)
+        places: Array | list[object] = list(axis)
         if not binning.is_category(axis):
             bins = binning.finite_bins(axis)
             places = binning.finite_edges(axis) - 0.5 * axis.traits.discrete
@@ -122,9 +126,8 @@ class Trend(Tabulated):
         return curves.draw_trend(ax, places, (values, errors), labels, self.p_value, **style)
 
     def _table(self) -> Table:
-        title = (
-            f"{self._model.name} fits along {self._title}: {len(self._fits)} of {self._axis.size}"
-        )
+        title = f"{self._model.name} fits along {self._title}: "
+        title += f"{len(self._fits)} of {self._axis.size}"
         if np.isfinite(self.p_value):
             title += f", p(no drift) = {self.p_value:.2g}"
         labels = binning.bin_labels(self._axis)

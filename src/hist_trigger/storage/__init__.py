@@ -1,1 +1,1 @@
-"""Results in files: arrays and plain data in, bytes out."""
+"""Efficiencies in files. docs/format.md describes the format, and ``schema`` implements it."""

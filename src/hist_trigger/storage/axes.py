@@ -8,6 +8,7 @@ import boost_histogram as bh
 import hist
 import numpy as np
 
+from .._typing import Axis
 from ..warnings import _warn
 
 _TRANSFORMS = {"log": hist.axis.transform.log, "sqrt": hist.axis.transform.sqrt}
@@ -24,7 +25,7 @@ def plain_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def _regular(axis: Any, flags: dict[str, bool]) -> dict[str, Any] | None:
+def _regular(axis: bh.axis.Regular, flags: dict[str, bool]) -> dict[str, Any] | None:
     """Arguments that give this very axis again, which its rounded edges need not."""
     power = getattr(axis.transform, "power", None)
     ends = [
@@ -33,17 +34,17 @@ def _regular(axis: Any, flags: dict[str, bool]) -> dict[str, Any] | None:
     ]
     names = [None] if axis.transform is None else [power] if power else list(_TRANSFORMS)
     for name, start, stop in itertools.product(names, *ends):
-        found = {"bins": axis.size, "start": float(start), "stop": float(stop), "transform": name}
+        given = {"bins": axis.size, "start": float(start), "stop": float(stop), "transform": name}
         try:
-            again = decode({"kind": "Regular", "flags": flags, "attributes": {}, **found})
+            again = decode_axis({"kind": "Regular", "flags": flags, "attributes": {}, **given})
         except ValueError:
             continue
         if np.array_equal(again.edges, axis.edges):
-            return found
+            return given
     return None
 
 
-def encode(axis: Any) -> dict[str, Any]:
+def encode_axis(axis: Axis) -> dict[str, Any]:
     """Describe an axis."""
     traits = axis.traits
     flags = {"growth": traits.growth, "overflow": traits.overflow}
@@ -64,10 +65,10 @@ def encode(axis: Any) -> dict[str, Any]:
     return {"kind": kind, "flags": flags, "attributes": plain_attributes(vars(axis)), **fields}
 
 
-def decode(data: dict[str, Any]) -> Any:
-    """The axis that ``encode`` has described."""
+def decode_axis(data: dict[str, Any]) -> Axis:
+    """The axis that ``encode_axis`` has described."""
     kind, flags = data["kind"], data["flags"]
-    axis: Any
+    axis: Axis
     if kind == "Regular":
         name = data["transform"]
         transform = name and (_TRANSFORMS.get(name) or hist.axis.transform.Pow(name))

@@ -1,0 +1,83 @@
+"""What every efficiency curve offers, whichever estimator made it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from .._typing import Array, Mask, Span
+from ..numerics import centres
+from ..numerics.covariance import refuse_large
+from ..warnings import NotApplicableError
+from .fit_data import FitData
+
+Number = TypeVar("Number")
+
+
+@dataclass(frozen=True)
+class Plateau(Generic[Number]):
+    """The offline range of the plateau, with its height and that height's error.
+
+    The fields are floats, or arrays over the further axes if the efficiency has any.
+    """
+
+    low: Number
+    high: Number
+    height: Number
+    error: Number
+
+
+class Curve(ABC):
+    """Efficiencies on finite ascending ``edges``; NaN where they are not ``valid``."""
+
+    edges: Array
+    values: Array
+    variances: Array
+    valid: Mask
+    plateau: Plateau[float]
+    level: float  # the efficiency on the plateau
+    level_gradient: Array  # its derivative by each value
+    trials: Array  # the events that each bin is worth; never following its own fluctuation
+
+    @property
+    def centres(self) -> Array:
+        return centres(self.edges)
+
+    @property
+    def uniform_values(self) -> Array:
+        """The values if the events were uniform in each bin, as a model's mean over it is."""
+        return self.values
+
+    @abstractmethod
+    def covariance(self) -> Array:
+        """The bin-to-bin matrix. Rows and columns of bins that are not valid mean nothing."""
+
+    @abstractmethod
+    def expected_noise(self, values: Array) -> tuple[Array, Array]:
+        """The covariance if the truth is ``values``, and the part from each bin's own events."""
+
+    @abstractmethod
+    def variance_of(self, gradient: Array) -> float:
+        """The variance of ``gradient @ values``."""
+
+    @abstractmethod
+    def interval(self, level: float, method: str | None = None) -> Array:
+        """Lower and upper bounds."""
+
+    @abstractmethod
+    def fit_data(self, span: Span | None) -> FitData:
+        """The data for a fit to the bins whose centres lie in ``span``."""
+
+    def select(self, span: Span | None, *, for_fit: bool = False) -> Mask:
+        """The valid bins whose centres lie in ``span``."""
+        low, high = span or (-np.inf, np.inf)
+        inside = (self.centres >= low) & (self.centres <= high)
+        if not (self.valid & inside).any():
+            raise NotApplicableError(
+                f"range=({low:g}, {high:g}) holds no valid bin; give it in offline units"
+                if span
+                else "the efficiency is empty: it has no valid bin; see its .diagnostics"
+            )
+        refuse_large(int(inside.sum()) * for_fit, "a fit")
+        return self.valid & inside

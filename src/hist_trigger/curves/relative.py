@@ -1,0 +1,122 @@
+"""An efficiency relative to its own plateau, with the noise that its band leads one to expect.
+
+Fits use that expected noise. Observed variances would bias them, since bins that fluctuate down
+would count more.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._typing import Array, Index
+from ..numerics import centres, group_sums
+from ..numerics.covariance import Covariance
+from ..response.band import Band
+from .calibration_free import CalibrationFreeCurve
+from .fit_data import GaussianData, merge_sparse
+from .projection import ProjectionCovariance
+
+LEAST_SHIFT = 0.01  # in widths; a smaller shift of the squared weights is not worth modelling
+MOST_EVENTS = 100  # a bin with more says no more about the noise's scale: its model limits that
+PRIOR_EVENTS = 5  # the weight of the prior that this scale is one
+SCALES = (0.05, 5)  # the range of that scale; beyond it are outliers
+LEAST_NOISE = 0.01  # in events squared, added to every bin to keep the matrix regular
+FOOT = (-4, -2)  # a fit starts at this probit of the response, or so many widths if that is lower
+DISTRUST = 10  # fitted changes of the curve get so many times their error, and tell a fit nothing
+
+
+@dataclass(kw_only=True)
+class RelativeCurve(CalibrationFreeCurve):
+    """A projection divided by its plateau."""
+
+    band: Band
+    factors: Array  # each column's weight in the efficiency, over that in the projection
+    low_rank: tuple[Array, Array]  # the covariance beyond that of the columns' own events
+    fitted_weights: Array  # as in Projection
+
+    def area_covariance(self) -> Covariance:
+        left, right = self.low_rank
+        return replace(self.projection.covariance(self.factors), left=left, right=right)
+
+    @property
+    def _weights(self) -> Array:
+        return self.projection.weights * self.factors
+
+    @property
+    def _plateau_bounds(self) -> Index:
+        return np.searchsorted(self.input_edges, [self.plateau.low, self.plateau.high])
+
+    def one_event(self, bounds: Index) -> Array:
+        columns, y = self.band.columns, centres(self.input_edges[bounds])
+        locations = np.maximum.accumulate(self.band.location(columns.centres))
+        return np.interp(y, locations, self._weights / columns.entries)
+
+    def _smooth(self, bounds: Index, shift: float = 0) -> Array:
+        """The band's expectation of the columns' shares p_ij between ``bounds``."""
+        band = self.band
+        z = self.input_edges[bounds] - band.location(band.columns.centres)[:, None]
+        z, half = z / band.column_widths()[:, None] - shift, len(z) // 2
+        return np.diff(np.vstack([band.first_shape.cdf(z[:half]), band.last_shape.cdf(z[half:])]))
+
+    def _expected(self, bounds: Index, p: Array) -> Array:
+        """The areas' covariance before the division by the plateau, given the smooth shares."""
+        entries, weights, shift = self.band.columns.entries, self._weights, self.band.weight_shift
+        s = (self._smooth(bounds, shift) if abs(shift) > LEAST_SHIFT else p) / entries[:, None]
+        matrix = ProjectionCovariance.of(p, s, np.ones(len(p)), entries, weights).matrix()
+        # In bins wider than the response the variance rests on a width that they hardly resolve.
+        # One factor matches it to the observed variance, which is low by 1 / entries.
+        one = self.one_event(bounds) ** 2
+        seen = self.projection.covariance(self.factors).grouped(bounds).variances() / one
+        events = np.maximum(np.diag(matrix) - (weights / entries) ** 2 @ (p * (1 - p)), 0) / one
+        ratios = np.clip(seen / np.maximum(events, LEAST_NOISE / 10), 0, SCALES[1])
+        trust = np.minimum(events, MOST_EVENTS)
+        matrix *= max((trust @ ratios + PRIOR_EVENTS) / (trust.sum() + PRIOR_EVENTS), SCALES[0])
+        # No bin is known to better than one event.
+        return np.asarray(matrix + np.diag(np.maximum(one - np.diag(matrix), LEAST_NOISE * one)))
+
+    def expected_noise(self, values: Array) -> tuple[Array, Array]:
+        bounds, ends = self.bounds, self._plateau_bounds
+        if len(self.fitted_weights):  # the band does not model their term; it is taken as observed
+            observed = Covariance(0 * self.input_values, *self.low_rank).grouped(bounds)
+            matrix = observed.matrix() + self._expected(bounds, self._smooth(bounds))
+        else:
+            fine, areas = np.union1d(bounds, ends), self.input_values * np.diff(self.input_edges)
+            matrix, groups = self._expected(fine, self._smooth(fine)), np.searchsorted(fine, bounds)
+            row = ((fine[:-1] >= ends[0]) & (fine[1:] <= ends[1])) / areas[slice(*ends)].sum()
+            areas, cross = group_sums(areas, fine), row @ matrix
+            half = np.outer(areas, cross - areas * (cross @ row) / 2)
+            matrix = group_sums(group_sums(matrix - half - half.T, groups).T, groups)
+        return self.per_width(matrix, bounds), values / self.trials
+
+    def _from_foot_to_plateau(self, bounds: Index) -> Index:
+        """Below the band there are only outliers, and above the plateau nothing is vouched for."""
+        band, x = self.band, self.band.columns.edges[0]
+        z = min(band.first_shape.quantile(FOOT[0]), FOOT[1])
+        foot = np.searchsorted(self.input_edges[bounds], band.location(x) + z * band.resolution(x))
+        first = max(int(foot) - 2, 0)
+        last = max(int(np.searchsorted(bounds, self._plateau_bounds[1])), first + 1)
+        return bounds[min(first, len(bounds) - 2) : last + 1]
+
+    def _with_plateau(self, bounds: Index) -> tuple[Index, Array]:
+        """Add the valid plateau outside ``bounds``; also give the weights of the mean over it."""
+        ends = np.minimum(self._plateau_bounds, self.input_valid.sum() - np.array([1, 0]))
+        bounds = np.union1d(bounds, ends[(ends < bounds[0]) | (ends > bounds[-1])])
+        low, high = self.input_edges[ends]
+        return bounds, np.diff(np.clip(self.input_edges[bounds], low, high)) / (high - low)
+
+    def binned_for_fit(self, bounds: Index, whole: bool) -> GaussianData:
+        bounds = bounds if whole else self._from_foot_to_plateau(bounds)
+        events = self._weights @ self._smooth(bounds) / self.one_event(bounds)
+        middle = self.band.location(self.band.columns.edges[0])
+        pivot = min(int(np.searchsorted(self.input_edges[bounds], middle)), len(events))
+        asked = bounds[merge_sparse(events, pivot)]
+        bounds, plateau = self._with_plateau(asked)
+        used = (plateau > 0) | ((bounds[:-1] >= asked[0]) & (bounds[1:] <= asked[-1]))
+        p, edges = self._smooth(bounds), self.input_edges[bounds]
+        matrix = self.per_width(self._expected(bounds, p), bounds)[np.ix_(used, used)]
+        if spent := len(self.fitted_weights):
+            changes = self.fitted_weights * self.factors @ p / np.diff(edges)
+            modes, _ = np.linalg.qr(changes[:, used].T)
+            matrix = matrix + DISTRUST**2 * modes @ (modes.T @ matrix @ modes) @ modes.T
+        values = self.means(self.input_values, bounds)[used]
+        return GaussianData(edges, used, values, matrix, self.level, plateau[used], spent)

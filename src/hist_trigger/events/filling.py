@@ -1,0 +1,156 @@
+"""Fill a histogram from ROOT files."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, cast
+
+import boost_histogram as bh
+import hist
+import numpy as np
+
+from .. import binning
+from .._progress import progress_bar
+from .._typing import AnyHist, BoostHist, Function, PathLike
+from ..warnings import _warn
+
+
+def _start(h: BoostHist, weighted: bool) -> AnyHist:
+    """A copy of the user's histogram, with a storage that keeps squared weights if need be."""
+    if not isinstance(h, bh.Histogram):
+        raise TypeError(f"h must be a hist or boost-histogram to fill, not {type(h).__name__}")
+    cells = binning.read(h, "h")
+    result = cast(AnyHist, h.copy() if isinstance(h, hist.BaseHist) else hist.Hist(h.copy()))
+    if not weighted or issubclass(h.storage_type, bh.storage.Weight):
+        return result
+    promoted = binning.build(cells.axes, cells.sumw, cells.sumw2, type(result))
+    vars(promoted).update(vars(result))
+    return promoted
+
+
+def _unequal(a: AnyHist, b: AnyHist) -> list[str | int]:
+    """The numerical axes that have grown differently."""
+    return [
+        binning.axis_name(mine) or i
+        for i, (mine, theirs) in enumerate(zip(a.axes, b.axes, strict=True))
+        if not binning.is_category(mine) and not np.array_equal(mine.edges, theirs.edges)
+    ]
+
+
+def _add(total: AnyHist, part: AnyHist) -> AnyHist:
+    """Add two histograms whose axes may have grown differently."""
+    known = total._variance_known
+    for h, other in ((total, part), (part, total)):
+        if _unequal(h, other) and all(other.axes.size):
+            for end in (0, -1):  # weightless entries make the axes grow
+                corner = (binning.bin_labels(axis)[end] for axis in other.axes)
+                bh.Histogram.fill(h, *corner, weight=0)
+    if unequal := _unequal(total, part):
+        raise ValueError(
+            f"the growing axis {unequal[0]!r} has other edges in each part of the work; give it a "
+            "fixed range, or use a growing Integer or IntCategory"
+        )
+    total += part
+    total._variance_known = known  # a sum of counts is still counts
+    return total
+
+
+def _sort_new_categories(h: AnyHist, before: BoostHist) -> AnyHist:
+    """Workers find categories in any order; sorting the new ones makes the result reproducible."""
+    for i, (axis, old) in enumerate(zip(h.axes, before.axes, strict=True)):
+        if binning.is_category(axis) and axis.size > old.size:
+            labels = list(axis)
+            order = [*range(old.size), *sorted(range(old.size, axis.size), key=labels.__getitem__)]
+            ordered = type(axis)([labels[j] for j in order], growth=True)
+            vars(ordered).update(vars(axis))
+            result = type(h)(*h.axes[:i], ordered, *h.axes[i + 1 :], storage=h.storage_type())
+            result.view(flow=True)[...] = np.take(h.view(flow=True), order, axis=i)
+            vars(result).update(vars(h))
+            h = result
+    return h
+
+
+def _check_formula(formula: object, what: str) -> None:
+    if not (callable(formula) or isinstance(formula, str)):
+        raise TypeError(f"{what} must be an expression or a function of a chunk, not {formula!r}")
+
+
+def fill(
+    h: BoostHist,
+    files: PathLike | Iterable[PathLike],
+    *,
+    tree: str,
+    columns: Mapping[Any, str | Function] | Function,
+    cut: str | Function | None = None,
+    weight: str | Function | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    step: int | None = None,
+) -> AnyHist:
+    """Return a copy of ``h`` filled from TTrees or RNTuples, reading only the branches needed.
+
+    Parameters
+    ----------
+    h
+        The histogram. With ``weight``, the copy has Weight storage.
+    files
+        A path, a glob, or a list of them.
+    tree
+        The name of the TTree or RNTuple in each file.
+    columns
+        A branch or an expression for each axis name. Or a function that takes a chunk, reads
+        branches from it as ``chunk["name"]`` and returns the arrays by axis name.
+    cut, weight
+        Expressions in ROOT or Python spelling, or functions of a chunk. Values for each event
+        are broadcast to those for each object.
+    executor
+        A ``concurrent.futures`` executor or a dask ``Client``. None works in this process.
+    progress
+        Whether to show a bar. None shows one in terminals and notebooks, on long work.
+    step
+        The number of entries in a chunk. None chooses it.
+
+    Warns
+    -----
+    TriggerWarning
+        With the number of entries that were dropped for a NaN or a missing object.
+    """
+    from .chunks import Job, by_axis
+    from .scheduling import run
+    from .sources import find_files
+
+    total = _start(h, bool(weight))
+    if not isinstance(tree, str):
+        raise TypeError(f'tree must be a name, such as "Events", not {tree!r}')
+    if not (callable(columns) or isinstance(columns, Mapping)):
+        raise TypeError(f"columns must map axis names to expressions, not {columns!r}")
+    formulas = columns if callable(columns) else by_axis(total.axes, columns, "columns")
+    for formula in () if callable(formulas) else formulas:
+        _check_formula(formula, "each column")
+    for name, formula in (("cut", cut), ("weight", weight)):
+        _check_formula("" if formula is None else formula, name)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(
+            f"executor must be a concurrent.futures executor or a dask Client, not {executor!r}"
+        )
+    if step is not None and not (isinstance(step, int | np.integer) and step > 0):
+        raise ValueError(f"step must be a positive whole number of entries, not {step!r}")
+    paths = find_files(files)
+    job = Job(total.copy().reset(), tree, formulas, cut or None, weight or None, step)
+    dropped, entries = Counter[str](), Counter[str]()
+    with progress_bar(len(paths), "files", progress, fractions=True) as advance:
+        for path, (part, lost, read) in run(job, paths, executor, advance):
+            total = _add(total, part)
+            dropped.update(lost)
+            entries[path] += read
+    empty = [path for path in paths if not entries[path]]
+    if len(empty) == len(paths):
+        raise ValueError(f"the tree {tree!r} is empty in {empty[0]}; check what wrote the file")
+    if empty:
+        _warn(f"the tree {tree!r} is empty in {len(empty)} of the files, such as {empty[0]}")
+    if +dropped:
+        counts = " and ".join(f"{n} with {why}" for why, n in sorted((+dropped).items()))
+        _warn(
+            f"dropped {dropped.total()} entries ({counts}) of {entries.total()} events read; "
+            "exclude them with cut= if that is expected"
+        )
+    return _sort_new_categories(total, h)

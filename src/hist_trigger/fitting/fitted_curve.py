@@ -1,0 +1,91 @@
+"""The fitted curve, its band and its points, by linear propagation of the covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from ..curves.fit_data import GaussianData
+from ..numerics.minimize import jacobian
+from .cost import LEAST_SPACINGS, Cost
+
+FAR, OVERSHOOT = 1e3, 1.1  # a user's function has its top so many widths up, if it is below this
+# A point is bracketed between these widths from the midpoint: dense on the rise, then ever wider.
+_REACH = np.concatenate([np.arange(0, 4, 0.25), 4 * 1.5 ** np.arange(60)])
+BRACKETS = np.concatenate([-_REACH[:0:-1], _REACH])
+PRECISION = 1e-5  # in widths: over so short a step the curve is straight to 1e-10
+SPLIT = 256  # parts of a bracket; three such calls of the model beat a dozen from scipy's brentq
+
+
+@dataclass(frozen=True)
+class FittedCurve:
+    """The outcome of a fit. The parameters of one that failed are NaN."""
+
+    cost: Cost
+    parameters: Array
+    covariance: Array
+    chi2: float
+    ndof: int
+    p_value: float
+    reached: Array  # where the minimiser ended, even if it failed
+    warnings: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()  # the parameters that the data do not constrain
+
+    @property
+    def valid(self) -> bool:
+        return not np.isnan(self.parameters[0])
+
+    def __call__(self, y: Array) -> Array:
+        return self.cost.model(y, self.parameters).copy() if self.valid else y * np.nan
+
+    def band(self, y: Array, level: float) -> Array:
+        """Lower and upper bounds of the curve at each ``y``."""
+        if not self.valid:
+            return np.full((2, *y.shape), np.nan)
+        at = self.parameters
+        slopes = jacobian(lambda p: self.cost.model(y, p), at, self.cost.steps(at))
+        variance = np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0)
+        half = special.ndtri((1 + level) / 2) * np.sqrt(variance)
+        return np.asarray(np.clip([self(y) - half, self(y) + half], 0, 1))
+
+    def top(self, parameters: Array) -> float:
+        """The model's plateau."""
+        cost, model, end = self.cost, self.cost.model, self.cost.data.edges[-1]
+        if "plateau" in model.names:
+            return float(parameters[model.names.index("plateau")])
+        if isinstance(cost.data, GaussianData) and not cost.own_scale:
+            return cost.data.level
+        far, last = model(np.array([end + FAR * cost.rise.width, end]), parameters)
+        return float(far if last <= far <= OVERSHOOT else last)
+
+    def _crossing(self, target: float) -> float:
+        """Where the curve crosses ``target`` nearest to the rise, or NaN."""
+        rise = self.cost.rise
+        y, span = rise.middle + rise.width * BRACKETS, np.inf
+        while len(found := np.flatnonzero(np.diff(np.sign((values := self(y)) - target)) > 0)):
+            i = found[np.argmin(np.abs(y[found] - rise.middle))]
+            if not PRECISION * rise.width < y[i + 1] - y[i] < span:
+                return float(np.interp(target, values[i : i + 2], y[i : i + 2]))
+            y, span = np.linspace(y[i], y[i + 1], SPLIT), y[i + 1] - y[i]
+        return np.nan
+
+    def point(self, level: float, absolute: bool) -> tuple[float, Array]:
+        """Where the curve reaches ``level``, and the gradient of that by the parameters."""
+        at, cost = self.parameters, self.cost
+        if not self.valid:
+            return np.nan, at
+
+        def target(parameters: Array) -> float:
+            return level if absolute else level * self.top(parameters)
+
+        if np.isnan(y := self._crossing(target(at))):
+            raise ValueError(
+                f"the fitted curve never reaches {target(at):.4g}, as its plateau is "
+                f"{self.top(at):.4g}; ask for a lower level" + ", or drop absolute=True" * absolute
+            )
+        step = max(PRECISION * cost.rise.width, LEAST_SPACINGS * np.spacing(abs(y)))
+        around = np.array([y - step, y + step])
+        slope = np.diff(self(around))[0] / np.diff(around)[0]
+        excess = jacobian(lambda p: cost.model(np.array([y]), p) - target(p), at, cost.steps(at))
+        return y, -excess[0] / slope

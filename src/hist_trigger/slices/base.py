@@ -1,0 +1,122 @@
+"""What the slices of every efficiency offer, counted or calibration-free."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .. import binning
+from .._typing import Array, Axis
+from ..checks.verdict import Check
+from ..curves.curve import Curve
+
+NO_SUM = (
+    "a sum over an axis adds efficiencies, which gives no efficiency; sum or rebin the histogram "
+    "of events first, or pick one bin of that axis"
+)
+
+
+def axis_title(axes: Sequence[Axis], position: int) -> str:
+    """What to call an axis in a message."""
+    return binning.axis_name(axes[position]) or f"axis {position}"
+
+
+def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
+    """What to call one bin of an axis in a message."""
+    axis = axes[position]
+    if not 0 <= index < axis.size:
+        place = "underflow" if index < 0 else "overflow"
+    elif axis.traits.discrete:
+        place = repr(axis[index])
+    else:
+        place = "[{:.6g}, {:.6g})".format(*axis.edges[index : index + 2])
+    return f"{axis_title(axes, position)} = {place}"
+
+
+class Slices(ABC):
+    """The axes of an efficiency and the means to compute everything on them. Never changed."""
+
+    axes: tuple[Axis, ...]
+    offline: int  # the position of the turn-on's axis
+    shared: int | None = None  # that of an axis whose slices share events
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @property
+    def further(self) -> list[int]:
+        """The positions of the other axes."""
+        return [i for i in range(len(self.axes)) if i != self.offline]
+
+    @property
+    def further_shape(self) -> tuple[int, ...]:
+        return tuple(self.axes[i].size for i in self.further)
+
+    @property
+    def label(self) -> str:
+        """The label of the turn-on's axis."""
+        return binning.axis_label(self.axes[self.offline], "Offline value")
+
+    @abstractmethod
+    def curves(self) -> list[Curve | str]:
+        """The curve of each slice in C order, or the reason why it has none."""
+
+    @abstractmethod
+    def values(self) -> tuple[Array, Array]:
+        """The values and their variances."""
+
+    @abstractmethod
+    def interval(self, level: float, method: str | None) -> Array:
+        """Lower and upper bounds."""
+
+    @abstractmethod
+    def checks(self) -> list[Check]:
+        """The checks of all slices."""
+
+    @abstractmethod
+    def select(self, index: Any) -> "Slices | None":
+        """The slices after indexing, or None if the result is a plain histogram or a bin."""
+
+    @abstractmethod
+    def reordered(self, order: Sequence[int]) -> "Slices":
+        """The slices with their axes in another order."""
+
+    def along(self, position: int) -> "Slices":
+        """The slices to track over the axis at ``position``."""
+        if position == self.offline:
+            raise ValueError(
+                f"{axis_title(self.axes, position)} is the offline axis; track a further one, "
+                "such as a run or a time"
+            )
+        return self
+
+    def place(self, arrays: Sequence[Array | None], lead: tuple[int, ...] = ()) -> Array:
+        """Put one array for each curve onto the axes, with NaN wherever there is none."""
+        axis = self.axes[self.offline]
+        result, bins = np.full((*lead, len(arrays), axis.size), np.nan), binning.finite_bins(axis)
+        for i, array in enumerate(arrays):
+            if array is not None:
+                result[..., i, bins] = array
+        result = result.reshape(*lead, *self.further_shape, axis.size)
+        return np.moveaxis(result, -1, len(lead) + self.offline)
+
+    def slice_names(self) -> list[str]:
+        """What to call each slice in a message."""
+        return [
+            ", ".join(bin_title(self.axes, *place) for place in zip(self.further, i, strict=True))
+            for i in np.ndindex(self.further_shape)
+        ]
+
+    def curve(self, what: str) -> Curve:
+        """The only curve, which ``what`` needs."""
+        if self.further:
+            name = binning.axis_name(self.axes[self.further[0]]) or self.further[0]
+            raise ValueError(
+                f"{what} needs a one-dimensional efficiency, and this has {len(self.axes)} axes; "
+                f"pick a slice, as in eff[{{{name!r}: 0}}], or use eff.track({name!r})"
+            )
+        (curve,) = self.curves()
+        if isinstance(curve, str):
+            raise ValueError(f"this slice could not be measured: {curve}")
+        return curve
