@@ -115,17 +115,26 @@ def figures(eff):
     return result
 
 
-def assert_as_released(eff, kind):
-    """Every figure is that of 0.1.0 to 1e-9 of its scale, or to the minimiser's precision."""
+def assert_as_released(eff, kind, loaded=True):
+    """Every figure is that of 0.1.0 to 1e-9 of its scale, or to the minimiser's precision.
+
+    A new estimate may have more checks and other advice, and with a spectrum errors on its plateau.
+    """
     now = figures(eff)
-    with np.load(Path(__file__).parent / "data" / "version1" / f"{kind}.npz") as then:
-        for old, new in zip(*(json.loads(str(f["checks"])) for f in (then, now)), strict=True):
-            assert new == old | {"value": pytest.approx(old["value"], abs=1e-9)}
-        for name in set(then) - {"checks"}:
-            tolerance = {"rtol": 1e-7} if "fit" in name else {"atol": 1e-9 * np.nanmax(then[name])}
-            np.testing.assert_allclose(
-                now[name], then[name], err_msg=name, **{"rtol": 0} | tolerance
-            )
+    with np.load(Path(__file__).parent / "data" / "version1" / f"{kind}.npz") as file:
+        then = dict(file)
+    before, after = (json.loads(str(f.pop("checks"))) for f in (then, now))
+    for old, new in zip(before, after[: None if loaded else len(before)], strict=True):
+        old["message"] = old["message"] if loaded else new["message"]
+        assert new == old | {"value": pytest.approx(old["value"], abs=1e-9)}
+    if not loaded and "closure" in [check["name"] for check in after]:
+        for figure in (then, now):
+            del figure["interval"], figure["covariance"], figure["rebinned"]
+            figure["plateau"] = figure["plateau"][:3]
+            figure["variances"] = figure["variances"][figure["values"] < 0.95 * figure["plateau"][2]]
+    for name, old in then.items():
+        tolerance = {"rtol": 1e-7} if "fit" in name else {"rtol": 0, "atol": 1e-9 * np.nanmax(old)}
+        np.testing.assert_allclose(now[name], old, err_msg=name, **tolerance)
 
 
 if __name__ == "__main__":

@@ -138,4 +138,4 @@ def test_json_keys(flags, own, keys, tmp_path, monkeypatch, capsys):
 def test_numbers(kind):
     with caught():
         eff = KINDS[kind]()
-    assert_as_released(eff, kind)
+    assert_as_released(eff, kind, loaded=False)

@@ -18,6 +18,11 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(digits, 15)}e} ± {error:.1e}"
 
 
+def with_errors(value: float, error: float, total: float) -> str:
+    """``value ± error``, followed by the total error."""
+    return f"{with_error(value, error)} (total ± {with_error(total, total).partition(' ')[0]})"
+
+
 def some(names: Sequence[str], most: int = 5) -> str:
     """A list of names that stays short."""
     return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)

@@ -29,6 +29,11 @@ def _finish(slices: Slices) -> Efficiency:
 def _estimate_slice(counts: binning.Counts, threshold: float, options: Options) -> Slice:
     try:
         curve = estimators.estimate(counts, threshold, options)
+        if not curve.valid.any():
+            raise NotApplicableError(
+                "no offline bin is valid, as each misses events beyond the last usable online bin; "
+                'extend the online axis, or use spectrum="auto"'
+            )
         return Slice(threshold, replace(curve, workings=None), checks.check(curve))
     except NotApplicableError as error:
         return Slice(threshold, checks.explain_refusal(counts, threshold, str(error)))
@@ -90,8 +95,9 @@ def trigger_efficiency(
     online, offline
         Axis names or positions; by default the first two axes that are not categories.
     spectrum
-        Gives the efficiency that counting would: "power" or "exponential" to continue the online
-        spectrum below the threshold, or a function or histogram of it in any normalisation.
+        Gives the efficiency that counting would: "auto" needs no knowledge of the online
+        spectrum. "power" or "exponential" continues it below the threshold with that form; or
+        pass a function or a histogram of it, in any normalisation.
     linearize
         Allow for a response that is curved in the online value.
     online_efficiency

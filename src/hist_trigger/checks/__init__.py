@@ -3,12 +3,12 @@
 from ..binning import Counts
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..response.cut import SWAPPED, cut_is_offline
-from . import bins, cut, plateau, response, spectrum
+from . import bins, cut, plateau, response, spectrum, uncertainty
 from .verdict import Check, Condition
 
 CONDITIONS = [
     condition
-    for module in (cut, plateau, bins, response, spectrum)
+    for module in (cut, plateau, bins, response, spectrum, uncertainty)
     for condition in vars(module).values()
     if isinstance(condition, Condition)
 ]

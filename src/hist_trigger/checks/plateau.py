@@ -19,17 +19,17 @@ CURVED = 0.01  # if the response's slope changes by this share, linearize=True c
 
 
 @Condition(PaperWorkings, "range", "share missing from the plateau", 0.003)
-def plateau_range(curve: CalibrationFreeCurve, steps: PaperWorkings) -> Finding:
+def plateau_range(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """What the plateau misses because of the rise and the fall."""
-    edges, band = curve.edges[steps.plateau.start : steps.plateau.stop + 1], steps.band
+    edges, band = curve.edges[workings.plateau.start : workings.plateau.stop + 1], workings.band
     shares, (low, high) = np.diff(edges) / np.ptp(edges), clear_range(band)
     on_rise, in_fall = shares @ (1 - band.rise.below(edges)), shares @ band.fall.below(edges)
     where = "on the rise" if on_rise > in_fall else "in the fall at the top"
     remedy = (
         f"Choose a range between {low:.4g} and {high:.4g}, or leave plateau=None"
-        if steps.options.plateau and low < high
+        if workings.options.plateau and low < high
         else "The band is too wide, or its tails too long, for a true plateau to form: extend the "
-        "online axis if you can, or use spectrum=, which needs no plateau"
+        'online axis if you can, or use spectrum="auto", which needs no plateau'
     )
     return Finding(
         float(on_rise + in_fall),
@@ -56,20 +56,26 @@ def _slope_or_bend(y: Array, shares: Array, offsets: Array, cov: Array) -> tuple
 
 
 @Condition(PaperWorkings, "flatness", "change from the plateau's slope or bend", 0.02)
-def flatness(curve: CalibrationFreeCurve, steps: PaperWorkings) -> Finding:
+def flatness(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """The plateau's bumps, and its slope extrapolated to the turn-on, where that does its harm."""
-    cuts = np.unique(np.linspace(steps.plateau.start, steps.plateau.stop, PARTS + 1).astype(int))
-    band, lengths, areas = steps.band, np.diff(curve.edges[cuts]), group_sums(steps.areas, cuts)
+    cuts = np.unique(
+        np.linspace(workings.plateau.start, workings.plateau.stop, PARTS + 1).astype(int)
+    )
+    band, lengths, areas = (
+        workings.band,
+        np.diff(curve.edges[cuts]),
+        group_sums(workings.areas, cuts),
+    )
     if len(lengths) < 2:
         return Finding(0.0, "", PlateauWarning)
     shares, y = lengths / lengths.sum(), curve.edges[cuts[:-1]] + lengths / 2 - band.rise.location
     rows = (np.eye(len(shares)) - shares) / lengths / (areas.sum() / lengths.sum())
-    covariance = rows @ steps.covariance.grouped(cuts).matrix() @ rows.T
+    covariance = rows @ workings.covariance.grouped(cuts).matrix() @ rows.T
     value, significant, what = _slope_or_bend(y, shares, rows @ areas, covariance)
     x = band.columns.centres
     slopes = band.location.slope(x)[band.location(x) < curve.plateau.high]
     remedy = "Look at eff.plot_steps(), and try a plateau range nearer the turn-on"
-    if not steps.options.linearize and len(slopes) and np.ptp(slopes) > CURVED * slopes.mean():
+    if not workings.options.linearize and len(slopes) and np.ptp(slopes) > CURVED * slopes.mean():
         remedy = "The response is curved: try linearize=True"
     return Finding(
         value,

@@ -17,9 +17,9 @@ KOLMOGOROV = 2  # his statistic exceeds this by chance in less than one case of 
 
 
 @Condition(Workings, "response", "rise missing at the top, in widths", SATURATED)
-def saturation(curve: CalibrationFreeCurve, steps: Workings) -> Finding:
+def saturation(curve: CalibrationFreeCurve, workings: Workings) -> Finding:
     """Report the columns that were left out because the response stops rising."""
-    missing, x, y = steps.used_band.saturation
+    missing, x, y = workings.used_band.saturation
     return Finding(
         missing,
         f"the response saturates or turns over at offline {y:.4g}; only online values below "
@@ -30,9 +30,9 @@ def saturation(curve: CalibrationFreeCurve, steps: Workings) -> Finding:
 
 
 @Condition(Workings, "shape", "change of the standardised response's CDF", 0.04)
-def shape(curve: CalibrationFreeCurve, steps: Workings) -> Finding:
+def shape(curve: CalibrationFreeCurve, workings: Workings) -> Finding:
     """Compare the standardised response near the threshold with that further up."""
-    band, pooled = steps.used_band, steps.used_band.stretches
+    band, pooled = workings.used_band, workings.used_band.stretches
     entries, share = pooled.entries.max(axis=1), pooled.below / np.maximum(pooled.entries, TINY)
     known = (pooled.entries > entries[:, None] / 2) & (np.abs(NODES) < CORE)
     distance = (np.abs(share[1:] - share[0]) * (known[1:] & known[0])).max(axis=1)

@@ -38,6 +38,7 @@ class Finding(NamedTuple):
 class Condition(Generic[Steps]):
     """Makes a function a check of every curve whose workings are of that ``kind``.
 
+    The ``limit`` is where the figure starts to matter to a user; docs/warnings.md lists them all.
     The function returns None where it does not apply.
     """
 

@@ -35,7 +35,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = measure.add_argument_group("method").add_argument
     add("--plateau", type=float, nargs=2, metavar=("LO", "HI"), help="offline range; else found")
-    add("--spectrum", metavar="FORM", help="power, exponential, or FILE:NAME of a TH1")
+    add("--spectrum", metavar="FORM", help="auto, power, exponential, or FILE:NAME of a TH1")
     add("--linearize", action="store_true", help="allow for a curved response")
     add("--online-efficiency", default="1", metavar="E", help="a number, or an expression in x")
     add("--model", default="erf", choices=models.__all__, help="the fitted curve (default: erf)")

@@ -10,17 +10,16 @@ from typing import Any
 import numpy as np
 
 from .. import binning, toys
-from .._text import Table, with_error
+from .._text import Estimate, Table, with_error
 from .._typing import AnyHist
 from ..api import trigger_efficiency
 from ..estimators import SPECTRUM_NAMES
 from ..results.efficiency import Efficiency
-from ..results.fit import Fit
+from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
 from ..storage.container import replacing, resolve_target
 from . import inputs
 
-LEVELS = (0.5, 0.95, 0.99)
 FIT_FAILED = 3
 
 
@@ -91,7 +90,7 @@ def _summary(eff: Efficiency, result: Fit | Trend, args: argparse.Namespace) -> 
     if isinstance(result, Fit):
         names = ("valid", "values", "errors", "chi2", "ndof", "p_value")
         summary["fit"] = {name: getattr(result, name) for name in names}
-        summary["points"] = {level: result.point(level)._asdict() for level in LEVELS}
+        summary["points"] = {level: result.point(level)._asdict() for level in SHOWN_POINTS}
     else:
 
         def series(h: AnyHist) -> dict[str, Any]:
@@ -103,12 +102,22 @@ def _summary(eff: Efficiency, result: Fit | Trend, args: argparse.Namespace) -> 
             "failed": result.failed,
             "parameters": {name: series(result.parameter(name)) for name in result._model.names},
         }
-        summary["points"] = {level: series(result.point(level)) for level in LEVELS}
+        summary["points"] = {level: series(result.point(level)) for level in SHOWN_POINTS}
+    for level, point in summary["points"].items() if args.spectrum is not None else ():
+        total = result.point(level, total=True)
+        point["total_error"] = (
+            total.error if isinstance(total, Estimate) else np.sqrt(np.asarray(total.variances()))
+        )
     edges = eff.axes[offline := eff._slices.offline].edges
     values, variances = (np.moveaxis(a, offline, -1) for a in (eff.values(), eff.variances()))
+    bins = {"edges": edges, "values": values, "errors": variances**0.5}
+    if args.spectrum is not None:
+        shifts = {name: np.moveaxis(s, offline, -1) for name, s in eff.systematics.items()}
+        bins["systematics"] = shifts
+        bins["total_errors"] = np.sqrt(variances + sum(shift**2 for shift in shifts.values()))
     return summary | {
         "plateau": asdict(eff.plateau),
-        "efficiency": {"edges": edges, "values": values, "errors": variances**0.5},
+        "efficiency": bins,
         "diagnostics": {"ok": eff.diagnostics.ok, "checks": list(map(asdict, eff.diagnostics))},
     }
 
@@ -134,7 +143,7 @@ def measure(args: argparse.Namespace) -> int:
     read = list(source.paths)
     if spectrum is not None and spectrum not in SPECTRUM_NAMES:
         if ":" not in spectrum:
-            raise ValueError(f"--spectrum {spectrum} must be power, exponential or FILE:NAME")
+            raise ValueError(f"--spectrum {spectrum} must be auto, power, exponential or FILE:NAME")
         template = inputs.locate([spectrum], ("TH1",))
         spectrum, read = inputs.read_histogram(template), read + template.paths
     _check_outputs(args, read)
@@ -153,8 +162,8 @@ def measure(args: argparse.Namespace) -> int:
         # The notes of the tables have gone to stderr as warnings.
         for part in (eff, eff.diagnostics, result):
             print(part._table().text(notes=False), end="\n\n")
-        for level in LEVELS if isinstance(result, Fit) and result.valid else ():
-            print(f"{level:.0%} point: {result.point(level)}")
+        if isinstance(result, Fit) and result.valid:
+            print(*(f"{p:.0%} point: {result._point_text(p)}" for p in SHOWN_POINTS), sep="\n")
     fitted = (
         result.valid if isinstance(result, Fit) else np.isfinite(result.point(0.5).values()).any()
     )

@@ -1,6 +1,7 @@
 """An efficiency as a share of all events, as counting would give it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -8,9 +9,19 @@ from .._typing import Array, Index
 from ..numerics import group_sums
 from ..numerics.covariance import Covariance
 from .calibration_free import CalibrationFreeCurve
+from .closure import Closure
+from .curve import Plateau
 from .fit_data import ENOUGH, GaussianData, merge_sparse
 
 FIT_BINS = 8  # merging leaves about so many bins to a fit, however few the events
+FULL = 1e-3  # a smaller loss does not matter: the plateau starts there
+
+
+def plateau_of(edges: Array, values: Array, level: float, given: range) -> Plateau[float]:
+    """The ``given`` bins, or else those whose smooth ``values`` have reached the level."""
+    bins = given or np.flatnonzero(values > (1 - FULL) * level).tolist()
+    low, high = edges[[bins[0], bins[-1] + 1]].tolist() if bins else (np.nan, np.nan)
+    return Plateau(low, high, level, 0.0)
 
 
 @dataclass(kw_only=True)
@@ -22,6 +33,29 @@ class AbsoluteCurve(CalibrationFreeCurve):
     expected_trials: Array  # the effective events in each of the input's bins before the trigger
     expected_values: Array
     input_uniform: Array  # uniform_values, linear in the counts and so unbiased in sparse bins
+    closure: tuple[Closure, ...] = ()
+
+    def with_systematics(self, shifts: dict[str, Array], closure: tuple[Closure, ...]) -> Self:
+        """Finish the curve. The method fills the plateau by construction, so that needs errors too.
+
+        Each bin there gets the error of one failing event, as counting would give it. The
+        plateau's own error also holds the shift that is named "tail".
+        """
+        shifts = {name: np.nan_to_num(shift) * self.valid for name, shift in shifts.items()}
+        upper = self.valid & (self.expected_values > self.level / 2)
+        floor = upper * np.maximum(1 / self.trials**2 - np.maximum(self.input_variances, 0), 0)
+        observed = replace(self.observed, diagonal=self.observed.diagonal + floor * self.widths**2)
+        full = upper & (self.centres > np.nan_to_num(self.plateau.low, nan=-np.inf))
+        trials, tail = self.trials[full], shifts.get("tail", 0 * floor)[full]
+        error = np.hypot(trials @ tail, 1) / trials.sum() if full.any() else np.nan
+        return replace(
+            self,
+            input_variances=self.input_variances + floor,
+            observed=observed,
+            plateau=replace(self.plateau, error=float(error)),
+            input_shifts=shifts,
+            closure=closure,
+        )
 
     def area_covariance(self) -> Covariance:
         return self.observed
@@ -49,13 +83,13 @@ class AbsoluteCurve(CalibrationFreeCurve):
         limits = np.minimum(self.values, 0), np.maximum(self.values, self.level)
         return np.clip(super().interval(level, method), *limits)
 
-    def binned_for_fit(self, bounds: Index, whole: bool) -> GaussianData:
+    def binned_for_fit(self, bounds: Index, keep_all: bool) -> GaussianData:
         share = np.clip(self.expected_values / self.level, 0, 1)
         # A bin's own noise, in units of one event squared.
         noise = group_sums(self.expected_trials * share * (1 - share) ** 2, bounds)
         noise = noise * max(FIT_BINS * ENOUGH / max(noise.sum(), 1), 1)
         pivot = int(np.argmax(noise))
-        if not whole:
+        if not keep_all:
             plateau = int(np.searchsorted(self.input_edges[bounds], self.plateau.low))
             end = max(plateau, pivot + 2) + 1
             bounds, noise = bounds[: end + 1], noise[:end]

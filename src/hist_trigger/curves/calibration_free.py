@@ -54,8 +54,8 @@ class CalibrationFreeCurve(Curve):
         """What one event adds to the areas between ``bounds``."""
 
     @abstractmethod
-    def binned_for_fit(self, bounds: Index, whole: bool) -> GaussianData:
-        """The data for a fit to the bins between ``bounds``; all of them if ``whole``."""
+    def binned_for_fit(self, bounds: Index, keep_all: bool) -> GaussianData:
+        """The data for a fit to the bins between ``bounds``; all of them if ``keep_all``."""
 
     def means(self, values: Array, bounds: Index) -> Array:
         """Average values on the input's bins between ``bounds``."""
@@ -74,6 +74,19 @@ class CalibrationFreeCurve(Curve):
     @cached_property
     def trials(self) -> Array:  # type: ignore[override]
         return self.widths / self.one_event(self.bounds)
+
+    @property
+    def has_systematics(self) -> bool:
+        return bool(self.input_shifts)
+
+    def shifts(self) -> dict[str, Array]:
+        if not self.input_shifts:
+            raise ValueError(
+                "this efficiency has no systematic uncertainty: it is the paper's curve for a flat "
+                'spectrum, or was saved by release 0.1.0; estimate it with spectrum="auto"'
+            )
+        means = {name: self.means(shift, self.bounds) for name, shift in self.input_shifts.items()}
+        return {name: np.where(self.valid, shift, np.nan) for name, shift in means.items()}
 
     def covariance(self) -> Array:
         return self.per_width(self._grouped.matrix(), self.bounds)

@@ -27,11 +27,17 @@ def chi_square(a: Curve, b: Curve) -> tuple[float, int]:
     """The chi-square of ``a - b`` over the bins valid in both, and its degrees of freedom.
 
     Variances are those expected if both curves are the same: observed ones vanish at 0 and 1.
+    Systematic errors count too, or no estimate would agree with a precise calibration.
     A bin in which they should differ by less than one event, and do, tells nothing and is left out.
     """
     refuse_large(len(a.values), "a comparison")
     pooled = np.clip((a.trials * a.values + b.trials * b.values) / (a.trials + b.trials), 0, 1)
     matrix, noise = map(np.add, a.expected_noise(pooled), b.expected_noise(pooled))
+    for curve in (a, b):
+        shifts = (
+            np.array(list(curve.shifts().values())) if curve.has_systematics else 0 * pooled[None]
+        )
+        matrix += shifts.T @ shifts
     difference, event = a.values - b.values, 1 / np.minimum(a.trials, b.trials)
     telling = (noise / event**2 > 0.5) | (np.abs(difference) / event > 1.5)  # to whole events
     telling &= a.valid & b.valid & (np.diag(matrix) > 0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array, Mask, Span
 from ..numerics import centres
@@ -48,6 +49,34 @@ class Curve(ABC):
     def uniform_values(self) -> Array:
         """The values if the events were uniform in each bin, as a model's mean over it is."""
         return self.values
+
+    @property
+    def has_systematics(self) -> bool:
+        """Whether there are shifts to show."""
+        return False
+
+    def shifts(self) -> dict[str, Array]:
+        """The signed systematic shift of each bin, by its source. Counting has none."""
+        return {}
+
+    def systematic_errors(self) -> Array:
+        """All shifts in quadrature."""
+        return np.sqrt(sum((shift**2 for shift in self.shifts().values()), 0 * self.values))
+
+    def total_interval(self, level: float, method: str | None = None) -> Array:
+        """Bounds that hold the systematic error too."""
+        bounds, reach = self.interval(level, method), special.ndtri((1 + level) / 2)
+        if not self.shifts():
+            return bounds
+        halves = np.hypot(bounds - self.values, reach * self.systematic_errors()) * [[-1], [1]]
+        limits = np.minimum(self.values, 0), np.maximum(self.values, self.level)
+        return np.asarray(np.clip(self.values + halves, *limits))
+
+    def systematic_at(self, y: Array) -> Array:
+        """The systematic error of a smooth curve through the bins."""
+        return np.asarray(
+            np.interp(y, self.centres[self.valid], self.systematic_errors()[self.valid])
+        )
 
     @abstractmethod
     def covariance(self) -> Array:

@@ -23,6 +23,7 @@ BLOCK = 2**15  # so many numbers stay in the processor's cache
 class ProjectionCovariance(Covariance):
     """Adds sum_i (a_i N_ij N_ik - b_i (N_ij S_ik + N_ik S_ij)), the terms of the normalisation.
 
+    Here a_i = w_i^2 S_i / n_i^4 and b_i = w_i^2 / n_i^3.
     They only refer to the counts, because a copy of a large histogram costs more than the rest.
     """
 

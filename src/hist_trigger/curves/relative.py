@@ -20,8 +20,10 @@ LEAST_SHIFT = 0.01  # in widths; a smaller shift of the squared weights is not w
 MOST_EVENTS = 100  # a bin with more says no more about the noise's scale: its model limits that
 PRIOR_EVENTS = 5  # the weight of the prior that this scale is one
 SCALES = (0.05, 5)  # the range of that scale; beyond it are outliers
+LEAST_EVENTS = 1e-3  # a bin that expects fewer has no say in it
 LEAST_NOISE = 0.01  # in events squared, added to every bin to keep the matrix regular
-FOOT = (-4, -2)  # a fit starts at this probit of the response, or so many widths if that is lower
+FOOT_PROBIT, FOOT_WIDTHS = -4, -2  # a fit starts at the lower of these places in the response
+FOOT_BINS = 2  # and so many bins before, which show that the curve has come down
 DISTRUST = 10  # fitted changes of the curve get so many times their error, and tell a fit nothing
 
 
@@ -55,7 +57,7 @@ class RelativeCurve(CalibrationFreeCurve):
         """The band's expectation of the columns' shares p_ij between ``bounds``."""
         band = self.band
         z = self.input_edges[bounds] - band.location(band.columns.centres)[:, None]
-        z, half = z / band.column_widths()[:, None] - shift, len(z) // 2
+        z, half = z / band.column_spreads()[:, None] - shift, len(z) // 2
         return np.diff(np.vstack([band.first_shape.cdf(z[:half]), band.last_shape.cdf(z[half:])]))
 
     def _expected(self, bounds: Index, p: Array) -> Array:
@@ -68,7 +70,7 @@ class RelativeCurve(CalibrationFreeCurve):
         one = self.one_event(bounds) ** 2
         seen = self.projection.covariance(self.factors).grouped(bounds).variances() / one
         events = np.maximum(np.diag(matrix) - (weights / entries) ** 2 @ (p * (1 - p)), 0) / one
-        ratios = np.clip(seen / np.maximum(events, LEAST_NOISE / 10), 0, SCALES[1])
+        ratios = np.clip(seen / np.maximum(events, LEAST_EVENTS), 0, SCALES[1])
         trust = np.minimum(events, MOST_EVENTS)
         matrix *= max((trust @ ratios + PRIOR_EVENTS) / (trust.sum() + PRIOR_EVENTS), SCALES[0])
         # No bin is known to better than one event.
@@ -79,7 +81,7 @@ class RelativeCurve(CalibrationFreeCurve):
         if len(self.fitted_weights):  # the band does not model their term; it is taken as observed
             observed = Covariance(0 * self.input_values, *self.low_rank).grouped(bounds)
             matrix = observed.matrix() + self._expected(bounds, self._smooth(bounds))
-        else:
+        else:  # J C J^T with J = 1 - areas row^T, where row @ areas = 1 is the plateau's mean
             fine, areas = np.union1d(bounds, ends), self.input_values * np.diff(self.input_edges)
             matrix, groups = self._expected(fine, self._smooth(fine)), np.searchsorted(fine, bounds)
             row = ((fine[:-1] >= ends[0]) & (fine[1:] <= ends[1])) / areas[slice(*ends)].sum()
@@ -91,9 +93,9 @@ class RelativeCurve(CalibrationFreeCurve):
     def _from_foot_to_plateau(self, bounds: Index) -> Index:
         """Below the band there are only outliers, and above the plateau nothing is vouched for."""
         band, x = self.band, self.band.columns.edges[0]
-        z = min(band.first_shape.quantile(FOOT[0]), FOOT[1])
+        z = min(band.first_shape.quantile(FOOT_PROBIT), FOOT_WIDTHS)
         foot = np.searchsorted(self.input_edges[bounds], band.location(x) + z * band.resolution(x))
-        first = max(int(foot) - 2, 0)
+        first = max(int(foot) - FOOT_BINS, 0)
         last = max(int(np.searchsorted(bounds, self._plateau_bounds[1])), first + 1)
         return bounds[min(first, len(bounds) - 2) : last + 1]
 
@@ -104,8 +106,8 @@ class RelativeCurve(CalibrationFreeCurve):
         low, high = self.input_edges[ends]
         return bounds, np.diff(np.clip(self.input_edges[bounds], low, high)) / (high - low)
 
-    def binned_for_fit(self, bounds: Index, whole: bool) -> GaussianData:
-        bounds = bounds if whole else self._from_foot_to_plateau(bounds)
+    def binned_for_fit(self, bounds: Index, keep_all: bool) -> GaussianData:
+        bounds = bounds if keep_all else self._from_foot_to_plateau(bounds)
         events = self._weights @ self._smooth(bounds) / self.one_event(bounds)
         middle = self.band.location(self.band.columns.edges[0])
         pivot = min(int(np.searchsorted(self.input_edges[bounds], middle)), len(events))

@@ -8,7 +8,7 @@ import numpy as np
 from .. import _arguments, binning
 from .._typing import Function, HistLike, Span
 from ..curves.calibration_free import CalibrationFreeCurve
-from . import continuation, paper
+from . import auto, continuation, paper
 from .options import Options, SpectrumHistogram
 
 Estimator = Callable[[binning.Counts, float, Options], CalibrationFreeCurve]
@@ -17,6 +17,7 @@ SpectrumOption: TypeAlias = "str | Function | HistLike | None"
 # By the value of spectrum=. A spectrum that the user knows is continued too.
 ESTIMATORS: dict[str | None, Estimator] = {
     None: paper.estimate,
+    "auto": auto.estimate,
     "power": continuation.estimate,
     "exponential": continuation.estimate,
 }

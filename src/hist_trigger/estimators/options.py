@@ -6,6 +6,7 @@ import numpy as np
 
 from .._typing import Array, Function, Span
 from ..numerics.quadrature import midpoints
+from ..response.columns import FilledColumns
 from ..response.fit import FittedBand
 
 BIN_NODES = 16  # places a step of the online efficiency to a sixteenth of a column
@@ -80,12 +81,28 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Workings:
-    """The steps on an estimator's way to its curve. Each estimator adds its own."""
+class CutWorkings:
+    """The steps on an estimator's way to its curve. Each estimator adds its own to these."""
 
     threshold: float
-    band: FittedBand  # of the triggered events as they are
     start: float  # the online value from which the estimator counts on having events
-    used_band: FittedBand  # from there up
-    kept: Array  # the online efficiency in each of its columns
+    columns: FilledColumns  # from there up
+    resolution: float  # there, in online units
+    kept: Array  # the online efficiency that is still in each column
     gradual: bool  # whether the trigger opens gradually
+
+
+@dataclass(frozen=True)
+class Workings(CutWorkings):
+    """Those of an estimator that fits the band."""
+
+    band: FittedBand  # of the triggered events as they are
+    used_band: FittedBand  # of the columns
+
+
+def band_workings(
+    threshold: float, start: float, band: FittedBand, used: FittedBand, kept: Array, gradual: bool
+) -> Workings:
+    """The workings of an estimator that counts on the ``used`` band."""
+    resolution = float(used.online_resolution(used.columns.edges[0]))
+    return Workings(threshold, start, used.columns, resolution, kept, gradual, band, used)

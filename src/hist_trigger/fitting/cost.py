@@ -25,10 +25,12 @@ class Cost:
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
         self.model, self.data, widths = model, data, np.diff(data.edges)[data.used]
-        self.built_in: dict[str, float] = {}  # the parameters that the curve's construction sets
+        self.set_by_curve: dict[
+            str, float
+        ] = {}  # the parameters that the curve's construction sets
         if isinstance(data, GaussianData):
             weights, top = widths, data.level
-            self.built_in = {"plateau": top} if "plateau" in model.limits else {}
+            self.set_by_curve = {"plateau": top} if "plateau" in model.limits else {}
             if not np.isclose(fixed.get("plateau", top), top):
                 raise ValueError(
                     f"plateau is {top:g} by construction for a calibration-free efficiency and "
@@ -36,7 +38,7 @@ class Cost:
                 )
         else:
             weights, top = data.trials, highest(data.values, data.trials)
-        self.fixed = fixed | self.built_in
+        self.fixed = fixed | self.set_by_curve
         self.free = np.array([name not in self.fixed for name in model.names])
         self.rise = find_rise(centres(data.edges)[data.used], widths, data.values, weights, top)
         self.bin_means = BinMeans(model, data.edges, self.rise)

@@ -77,8 +77,9 @@ def _warnings(fit: FittedCurve, loose: dict[str, str], among: int) -> Iterator[s
         missing = 1 - data.plateau_weights @ fit.cost.means(fit.parameters) / data.level
         if abs(missing) > SHORT:
             yield (
-                f"the model is {missing:.1%} short of its top in the plateau range, so the points "
-                "lie above the curve by as much; choose a plateau further up, or another model"
+                f"the model is {abs(missing):.1%} {'short of' if missing > 0 else 'above'} its "
+                "top in the plateau range, so the points are off the curve by as much; choose a "
+                "plateau further up, or another model"
             )
 
 

@@ -39,14 +39,14 @@ class FittedCurve:
     def __call__(self, y: Array) -> Array:
         return self.cost.model(y, self.parameters).copy() if self.valid else y * np.nan
 
-    def band(self, y: Array, level: float) -> Array:
-        """Lower and upper bounds of the curve at each ``y``."""
+    def band(self, y: Array, level: float, systematic: Array | float = 0) -> Array:
+        """Lower and upper bounds of the curve at each ``y``, with any further error there."""
         if not self.valid:
             return np.full((2, *y.shape), np.nan)
         at = self.parameters
         slopes = jacobian(lambda p: self.cost.model(y, p), at, self.cost.steps(at))
         variance = np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0)
-        half = special.ndtri((1 + level) / 2) * np.sqrt(variance)
+        half = special.ndtri((1 + level) / 2) * np.sqrt(variance + systematic**2)
         return np.asarray(np.clip([self(y) - half, self(y) + half], 0, 1))
 
     def top(self, parameters: Array) -> float:
@@ -70,6 +70,12 @@ class FittedCurve:
             y, span = np.linspace(y[i], y[i + 1], SPLIT), y[i + 1] - y[i]
         return np.nan
 
+    def slope(self, y: float) -> float:
+        """The curve's derivative."""
+        step = max(PRECISION * self.cost.rise.width, LEAST_SPACINGS * np.spacing(abs(y)))
+        around = np.array([y - step, y + step])
+        return float(np.diff(self(around))[0] / np.diff(around)[0])
+
     def point(self, level: float, absolute: bool) -> tuple[float, Array]:
         """Where the curve reaches ``level``, and the gradient of that by the parameters."""
         at, cost = self.parameters, self.cost
@@ -84,8 +90,5 @@ class FittedCurve:
                 f"the fitted curve never reaches {target(at):.4g}, as its plateau is "
                 f"{self.top(at):.4g}; ask for a lower level" + ", or drop absolute=True" * absolute
             )
-        step = max(PRECISION * cost.rise.width, LEAST_SPACINGS * np.spacing(abs(y)))
-        around = np.array([y - step, y + step])
-        slope = np.diff(self(around))[0] / np.diff(around)[0]
         excess = jacobian(lambda p: cost.model(np.array([y]), p) - target(p), at, cost.steps(at))
-        return y, -excess[0] / slope
+        return y, -excess[0] / self.slope(y)

@@ -18,8 +18,10 @@ class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
 
     def __init__(self, cost: Cost, draw: Callable[[Cost, Array], object]) -> None:
         self._cost, self._draw, limits = cost, draw, cost.model.limits
-        self._own = np.array([name not in cost.built_in for name in limits])
-        super().__init__({name: limits[name] for name in limits if name not in cost.built_in}, 0)
+        self._own = np.array([name not in cost.set_by_curve for name in limits])
+        super().__init__(
+            {name: limits[name] for name in limits if name not in cost.set_by_curve}, 0
+        )
 
     def _all(self, args: Sequence[float]) -> Array:
         parameters = self._cost.starts[0].copy()

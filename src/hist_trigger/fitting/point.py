@@ -5,6 +5,8 @@ of fine bins and undoes the averaging of coarse ones, for any smooth turn-on. Di
 from the rough crossing, in units of the fit's reach.
 """
 
+import math
+
 import numpy as np
 from scipy import special
 
@@ -26,7 +28,7 @@ AFFORDABLE = {2: np.inf, 3: 0.3, 4: 0.025}
 # A large error also means that the slope is uncertain, or that the curve bends within it. These
 # make the pulls of the coverage study one wide: the factor on the error and where it stops growing
 # for the slope, that limit for the bend, and the bend that a line leaves out altogether.
-SLOPE_ERROR, MOST_BEND, LINE_BIAS = (5, 0.15), 0.5, 0.25
+SLOPE_FACTOR, MOST_SLOPE, MOST_BEND, LINE_BIAS = 5, 0.15, 0.5, 0.25
 
 
 def _local_fit(
@@ -62,18 +64,21 @@ def _reach(y: Array, widths: Array, shares: Array, weights: Array, level: float)
     probit, rough = special.ndtri(level), crossing(y, shares, weights, level)
     others = [other for other in (probit - 1, probit + 1) if abs(other) < max(abs(probit), CENTRAL)]
     reach = min(abs(crossing(y, shares, weights, special.ndtr(z)) - rough) for z in others)
-    distance, rise = np.abs(y - rough), find_rise(y, widths, shares, weights, 1).width
+    distance, rise_width = np.abs(y - rough), find_rise(y, widths, shares, weights, 1).width
     # The bias grows as the fourth power of the reach, and the noise falls as its square root.
     events = weights[distance <= reach].sum() * 4 * level * (1 - level) ** 2
     reach *= min((EVENTS / max(events, 1)) ** (1 / 9), 1)
     order = np.argsort(distance)
     enough = distance[order][np.searchsorted(np.cumsum(weights[order])[:-1], EVENTS)]
-    high = HIGH_REACH * rise * (level > HIGH and events < EVENTS)
-    return float(max(reach, min(enough, rise), high))
+    high = HIGH_REACH * rise_width * (level > HIGH and events < EVENTS)
+    return float(max(reach, min(enough, rise_width), high))
 
 
-def point(curve: Curve, level: float) -> tuple[float, float]:
+def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     """The offline value at which the curve reaches ``level`` of its plateau, and its error."""
+    shifts = np.nan_to_num(list(curve.shifts().values()) if total else []).reshape(
+        -1, len(curve.values)
+    )
     valid = np.flatnonzero(curve.select(None))
     y, widths, top = curve.centres[valid], np.diff(curve.edges)[valid], curve.level
     shares, weights = curve.uniform_values[valid] / max(top, TINY), curve.trials[valid] * top
@@ -96,9 +101,12 @@ def point(curve: Curve, level: float) -> tuple[float, float]:
             gradient = -(by_shares @ means) * curve.level_gradient
             gradient[valid[near]] += by_shares
             error = float(np.sqrt(max(curve.variance_of(gradient / top), 0)))
-            slope = np.hypot(1, SLOPE_ERROR[0] * min(error, SLOPE_ERROR[1]))
+            slope = np.hypot(1, SLOPE_FACTOR * min(error, MOST_SLOPE))
             factor = max(slope, 1 + abs(probit) * min(error, MOST_BEND))
             if 0 < error * reach < np.ptp(y):
-                total = float(np.hypot(error * factor, LINE_BIAS * (terms == 2)))
-                best, first_error = (rough + root * reach, total * reach), first_error or error
+                parts = [error * factor, LINE_BIAS * (terms == 2), *(shifts @ gradient / top)]
+                best, first_error = (
+                    (rough + root * reach, math.hypot(*parts) * reach),
+                    first_error or error,
+                )
     return best

@@ -10,18 +10,21 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgb
 from matplotlib.container import BarContainer
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
+from matplotlib.typing import ColorType
 
 from .._typing import Array, Mask, Span
 from ..curves.curve import Curve
 from ..curves.rise import Rise
-from ..numerics import ONE_SIGMA
+from ..numerics import ONE_SIGMA, centres
 
 Artists: TypeAlias = list[tuple[Artist, ...]]  # as mplhep.histplot returns them
 Panels: TypeAlias = Axes | Sequence[Axes] | None
+TOTAL_BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0, "zorder": 0.5}
 
 
 class FitLines(NamedTuple):
@@ -30,6 +33,7 @@ class FitLines(NamedTuple):
     y: Array
     values: Array
     band: Array
+    total_band: Array | None
     pulls: Array
     summary: str
 
@@ -92,13 +96,26 @@ def errorbars(ax: Axes, edges: Array, values: Array, errors: Array, /, **style: 
     return list(mplhep.histplot(values, edges, ax=ax, **(defaults | style)))
 
 
-def draw_points(ax: Axes | None, curve: Curve, label: str, /, **style: Any) -> Artists:
-    """Draw the valid bins with their intervals."""
+def _colour(artists: Artists) -> ColorType:
+    """That of what mplhep has drawn."""
+    first = next(artist for artist in artists[0] if artist is not None)
+    line: Any = first[0] if isinstance(first, tuple) else first
+    return to_rgb(line.get_color() if isinstance(line, Line2D) else line.get_edgecolor())
+
+
+def draw_points(
+    ax: Axes | None, curve: Curve, label: str, band: bool = True, /, **style: Any
+) -> Artists:
+    """Draw the valid bins with their intervals, over a ``band`` for any total uncertainty."""
     ax = ax or plt.gca()
     fresh = not ax.has_data()
     low, high = curve.interval(ONE_SIGMA)
     errors = np.array([curve.values - low, high - curve.values])
     artists = errorbars(ax, curve.edges, curve.values, errors, **style)
+    if band and curve.has_systematics:
+        low, high = curve.total_interval(ONE_SIGMA)
+        ends = np.repeat(curve.edges, 2)[1:-1], np.repeat(low, 2), np.repeat(high, 2)
+        ax.fill_between(*ends, color=_colour(artists), **TOTAL_BAND)
     ax.set(xlabel=ax.get_xlabel() or text(label), ylabel=ax.get_ylabel() or "Efficiency")
     if curve.valid.any():
         bins = np.flatnonzero(curve.valid)
@@ -165,13 +182,13 @@ def _finish(main: Axes, lower: Axes, name: str, reference: float) -> None:
 
 def draw_fit(ax: Panels, curve: Curve, label: str, fit: FitLines, /, **style: Any) -> FitArtists:
     """Draw points, the fitted curve with its band, and the pulls below."""
-    (main, lower), (y, values, band, pulls, summary) = panels(ax), fit
+    (main, lower), (y, values, band, total, pulls, summary) = panels(ax), fit
     fresh = not main.has_data()
     name, colour = style.pop("label", "Data"), style.get("color")
     (line,) = main.plot(y, values, color=colour, zorder=3)
     area = main.fill_between(y, *band, color=line.get_color(), alpha=0.3, linewidth=0)
     style.setdefault("color", "black" if fresh else line.get_color())
-    points = draw_points(main, curve, label, **style)
+    points = draw_points(main, curve, label, False, **style)
     if fresh:
         main.set_xlim(y[0], y[-1])
     line.set_label(text(summary))
@@ -179,7 +196,11 @@ def draw_fit(ax: Panels, curve: Curve, label: str, fit: FitLines, /, **style: An
     reach = 1.1 * max(3, np.abs(np.nan_to_num(pulls)).max(), 0 if fresh else lower.get_ylim()[1])
     lower.set_ylim(-reach, reach)
     points[0][0].set_label(text(name))
-    legend(main, [points[0][0], line], [name, summary])
+    entries: dict[Artist, str] = {line: summary}
+    if total is not None:
+        outer = main.fill_between(y, *total, color=line.get_color(), **TOTAL_BAND)
+        entries = {**entries, outer: "Total uncertainty"}
+    legend(main, [points[0][0], *entries], [name, *entries.values()])
     _finish(main, lower, "Pull", 0)
     return FitArtists(points, line, area, bars)
 
@@ -224,17 +245,26 @@ def draw_family(
 def draw_trend(
     ax: Axes | None,
     axis: Array | list[object],
-    estimates: tuple[Array, Array],
+    estimates: Array,
     labels: tuple[str, str],
     p_value: float,
     /,
     **style: Any,
 ) -> Artists:
-    """Draw estimates over the edges or the labels of an axis, and their mean if it is tested."""
+    """Draw estimates over the edges or the labels of an axis, and their mean if it is tested.
+
+    ``estimates`` has a row each for the values, their statistical errors and their total errors.
+    """
     ax = ax or plt.gca()
-    values, errors = estimates
+    fresh = not ax.has_data()
+    values, errors, totals = estimates
     edges = np.arange(len(values) + 1.0) - 0.5 if isinstance(axis, list) else axis
     artists = errorbars(ax, edges, values, errors, **style)
+    if (totals > errors).any():
+        bottom = values - totals
+        ax.bar(
+            centres(edges), 2 * totals, np.diff(edges), bottom, color=_colour(artists), **TOTAL_BAND
+        )
     if isinstance(axis, list):
         ticks = range(0, len(axis), -(-len(axis) // 15))
         names = [text(axis[i]) for i in ticks]
@@ -246,9 +276,9 @@ def draw_trend(
         ax.ticklabel_format(axis="x", useOffset=False)
     known = errors > 0
     if known.any():
-        low, high = np.min((values - errors)[known]), np.max((values + errors)[known])
+        low, high = np.min((values - totals)[known]), np.max((values + totals)[known])
         span = (low - 0.3 * (high - low), high + 0.1 * (high - low))
-        ax.set_ylim(span if len(ax.containers) == 1 else _union(ax.get_ylim(), span))
+        ax.set_ylim(span if fresh else _union(ax.get_ylim(), span))
         if np.isfinite(p_value):
             mean = np.average(values[known], weights=errors[known] ** -2)
             line = ax.axhline(mean, color="gray", linestyle="--", linewidth=1)

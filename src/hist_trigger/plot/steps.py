@@ -1,4 +1,4 @@
-"""The four steps of the method in one figure."""
+"""The steps of the method in one figure, with the closure test and the sources of error."""
 
 from typing import NamedTuple, cast
 
@@ -11,10 +11,16 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from .._typing import Array
+from ..curves.absolute import AbsoluteCurve
 from ..curves.calibration_free import CalibrationFreeCurve
+from ..curves.closure import MIDPOINT, closure_miss
 from ..curves.relative import RelativeCurve
+from ..numerics import centres
 from ..response.columns import Columns
-from .curves import Artists, draw_points, errorbars, text
+from .curves import TOTAL_BAND, Artists, draw_points, errorbars, text
+
+SHOWN = (0.005, 0.995)  # the last two panels show the efficiencies between these
+SOURCES = 4  # and so many of the largest sources of error
 
 
 class StepArtists(NamedTuple):
@@ -42,10 +48,60 @@ def _map(
     return cast(tuple[Artist, ...], artists)
 
 
+def _rise_span(y: Array, *curves: Array) -> tuple[float, float]:
+    """The offline range in which any of the curves is on its way up."""
+    rising = y[np.any([(c > SHOWN[0]) & (c < SHOWN[1]) for c in curves], axis=0)]
+    low, high = (rising[0], rising[-1]) if len(rising) > 1 else (y[0], y[-1])
+    return low - (high - low) / 10, high + (high - low) / 10
+
+
+def _draw_closure(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
+    y = centres(curve.input_edges)
+    for i, test in enumerate(curve.closure):
+        ax.plot(
+            y, test.estimated, color=f"C{i}", label=f"Estimated for a cut at {test.threshold:.4g}"
+        )
+        ax.fill_between(
+            y,
+            test.estimated - test.errors,
+            test.estimated + test.errors,
+            color=f"C{i}",
+            **TOTAL_BAND,
+        )
+        errorbars(
+            ax, curve.input_edges, test.counted, test.counted_errors, color=f"C{i}", label="Counted"
+        )
+    if curve.closure:
+        ax.set_xlim(_rise_span(y, *(test.estimated for test in curve.closure)))
+        miss = MIDPOINT * closure_miss(curve.closure)[0]
+        ax.legend(title=f"Miss: {miss:.3f}", loc="lower right", fontsize="small")
+    else:
+        ax.text(0.5, 0.5, "The cut could not be raised", ha="center", transform=ax.transAxes)
+    ax.set(xlabel=text(label), ylabel="Efficiency", ylim=(-0.03, 1.1))
+    return ax
+
+
+def _draw_sources(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
+    y, errors, shifts = curve.centres, np.sqrt(curve.variances), curve.shifts()
+    ax.plot(y, np.hypot(errors, curve.systematic_errors()), color="black", label="total")
+    ax.plot(y, errors, color="black", linestyle="--", label="statistical")
+    for name in sorted(shifts, key=lambda key: -np.nan_to_num(np.abs(shifts[key])).max())[:SOURCES]:
+        ax.plot(y, np.abs(shifts[name]), label=name)
+    ax.legend(loc="upper right", fontsize="small")
+    span = _rise_span(y, curve.values / curve.level)
+    ax.set(xlabel=text(label), ylabel="Error of the efficiency", xlim=span, ylim=(0, None))
+    return ax
+
+
 def draw_steps(curve: CalibrationFreeCurve, labels: tuple[str, str]) -> StepArtists:
     """Draw the events, the normalised columns, their projection and the efficiency."""
     width, height = plt.rcParams["figure.figsize"]
-    figure, axes = plt.subplots(2, 2, figsize=(1.7 * width, 1.6 * height), layout="constrained")
+    tested = isinstance(curve, AbsoluteCurve) and curve.has_systematics
+    figure = plt.figure(
+        figsize=((2.5 if tested else 1.7) * width, 1.6 * height), layout="constrained"
+    )
+    grid = figure.add_gridspec(2, 2 + tested)
+    axes = np.array([[figure.add_subplot(grid[i, j]) for j in (0, 1)] for i in (0, 1)])
     columns, plateau = curve.projection.columns, curve.plateau
     density = columns.shares(slice(1, -1)) / np.diff(curve.input_edges)
     rate = density * (columns.totals / columns.widths)[:, None]
@@ -63,6 +119,12 @@ def draw_steps(curve: CalibrationFreeCurve, labels: tuple[str, str]) -> StepArti
         axes[1, 1].text(0.5, 0.5, "No valid bin", ha="center", transform=axes[1, 1].transAxes)
     last = "Divided by the plateau" if relative else "Corrected for the spectrum"
     titles = ("Triggered events", "Columns normalised", "Projected", last)
-    for number, (panel, title) in enumerate(zip(axes.flat, titles, strict=True), 1):
+    panels = dict(zip(titles, axes.flat, strict=True))
+    if tested and isinstance(curve, AbsoluteCurve):
+        panels["Closure at raised cuts"] = _draw_closure(
+            figure.add_subplot(grid[0, 2]), curve, labels[1]
+        )
+        panels["Sources of error"] = _draw_sources(figure.add_subplot(grid[1, 2]), curve, labels[1])
+    for number, (title, panel) in enumerate(panels.items(), 1):
         panel.set_title(f"{number}. {title}", loc="left", fontsize="medium")
     return StepArtists(figure, events, normalized, projected, efficiency)

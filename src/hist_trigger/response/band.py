@@ -13,7 +13,7 @@ from .columns import Columns
 from .shape import PROBITS, Shape
 
 BIN_NODES = 8  # enough to average a tail over a bin of several widths
-LEAST_REACH = 0.1  # bounds the allowance for a band that widens as fast as it rises
+LEAST_RATE = 0.1  # bounds the allowance for a band that widens as fast as it rises
 
 
 def bin_width_at(edges: Array, y: Array | float) -> Array:
@@ -64,8 +64,8 @@ class Band:
         """The width in online units."""
         return self.resolution(x) / np.maximum(np.abs(self.location.slope(x)), TINY)
 
-    def column_widths(self) -> Array:
-        """The width of each column's distribution, which its extent in x adds to."""
+    def column_spreads(self) -> Array:
+        """The offline width of each column's distribution, which its extent in x adds to."""
         extent = np.diff(self.location(self.columns.edges))
         return np.sqrt(self.resolution(self.columns.centres) ** 2 + extent**2 / 12)
 
@@ -73,11 +73,14 @@ class Band:
         """The response if the columns start at ``x``, or if they end there."""
         location, width = float(self.location(x)), float(self.resolution(x))
         slope = max(float(self.location.slope(x)), TINY)
-        # Where the band widens, the columns further out reach back more than a shifted copy would.
-        excess = -np.log(np.clip(1 + PROBITS * self.width.slope(x) / slope, LEAST_REACH, 1))
+        # Where the band widens, the columns further out reach back more than a shifted copy would:
+        # z changes along x at 1 + z width' / location' times the rate, and the loss as its inverse.
+        excess = -np.log(np.clip(1 + PROBITS * self.width.slope(x) / slope, LEAST_RATE, 1))
         probits = PROBITS + excess * np.sign(PROBITS) / np.maximum(np.abs(PROBITS), 1)
         z = np.interp(probits, PROBITS, (self.last_shape if last else self.first_shape).quantiles)
-        if slope * self.columns.widths[-last] > width:  # the column's extent hides the tails
+        if (
+            slope * self.columns.widths[-1 if last else 0] > width
+        ):  # the column's extent hides the tails
             z = np.where(np.abs(z) > np.abs(probits), z, probits)
         # The shape holds the offline bins' broadening, which is taken off as Gaussian.
         broadening = bin_broadening(self.columns.counts.y_edges, location)

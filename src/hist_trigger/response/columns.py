@@ -147,8 +147,9 @@ def _first_edge(threshold: float, low: Array, high: Array, entries: Array) -> fl
 
 
 def normalize_columns(counts: Counts, threshold: float) -> FilledColumns:
-    """Form the columns from the threshold up, each with its own total as its norm.
+    """Form the columns from the threshold up, each with its total n_i as its norm.
 
+    The division itself waits for ``Columns.shares`` or the projection, which saves a large copy.
     A bin that the threshold cuts keeps its remaining width. An empty bin would dig a hole in the
     plateau, so its neighbours share its width.
     """

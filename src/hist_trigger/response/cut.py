@@ -15,8 +15,8 @@ SWAPPED = "the axes look swapped: name them with online= and offline="
 def has_events_below(counts: Counts, threshold: float) -> bool:
     """Whether the online spectrum goes on below the threshold's bin."""
     row, sumw2 = counts.row_of(threshold), counts.row_sums[1]
-    reach = max((len(counts.x_edges) - row) // NEAR, 1)
-    return bool(sumw2[max(row - reach, 0) : row].sum() > UNCUT * sumw2[row + 1 :][:reach].sum())
+    bins = max((len(counts.x_edges) - row) // NEAR, 1)
+    return bool(sumw2[max(row - bins, 0) : row].sum() > UNCUT * sumw2[row + 1 :][:bins].sum())
 
 
 def cut_is_offline(counts: Counts, threshold: float) -> bool:
@@ -25,5 +25,5 @@ def cut_is_offline(counts: Counts, threshold: float) -> bool:
     if not 0 < j < len(counts.y_edges) - 2 or not has_events_below(counts, threshold):
         return False
     below, (first, second) = counts.sumw2[:, :j].sum(), counts.sumw2[:, j + 1 : j + 3].sum(axis=0)
-    entries = effective_entries(counts.sumw[:, j : j + 3].sum(), first + second)
+    entries = effective_entries(counts.sumw[:, j + 1 : j + 3].sum(), first + second)
     return bool(below < EMPTY * first and first > FULL * second and entries > CUT_ENTRIES)

@@ -19,6 +19,7 @@ PEAK_COLUMNS = 5  # these measure the width just before the highest
 TOO_WIDE = 2  # in resolutions: a wider merged column distorts the sum if the spectrum is steep
 STEEP = 0.15  # in a falling tail, a column's share of the events left is the spectrum's change
 HOLE = 2.5 * SURELY_EMPTY  # the events that a gap should have held, allowing for many tries
+IRREGULAR = 2  # a gap of so many usual ones is no step of quantised values
 LOST = 0.01  # the share of the first column that may lie below the offline axis unseen
 
 
@@ -46,14 +47,14 @@ class FittedBand(Band):
 
 
 def _rising(columns: FilledColumns, profile: Profile) -> tuple[int, float, float]:
-    """The number of columns before any saturation, the rise that is missing, and its level."""
-    x, y, widths = columns.centres[profile.columns], profile.locations, profile.widths
+    """The number of columns before any saturation, the rise that is missing, and its height."""
+    x, y, widths = columns.centres[profile.indices], profile.locations, profile.widths
     if len(x) > 3:
         peak = int(np.argmax(y))
         width = max(np.median(widths), np.median(widths[: peak + 1][-PEAK_COLUMNS:]))
         if (top := first_true(y >= y[peak] - TOP * width)) > 2:
             missing = max((y[top] - y[0]) / (x[top] - x[0]) * (x[-1] - x[top]) / width - TOP, 0)
-            count = profile.columns[top] if missing > SATURATED else len(columns.totals)
+            count = profile.indices[top] if missing > SATURATED else len(columns.totals)
             return int(count), missing, y[peak]
     return len(columns.totals), 0.0, np.nan
 
@@ -66,9 +67,9 @@ def _usable(columns: FilledColumns, band: Band) -> tuple[int, str]:
     density = columns.entries / columns.widths
     before = np.minimum(np.roll(density, 1), np.roll(density, 2))
     before[:2] = 0, density[0]
-    hole = (gaps > np.maximum(resolution, 2 * np.median(gaps))) & (gaps * before > HOLE)
+    hole = (gaps > np.maximum(resolution, IRREGULAR * np.median(gaps))) & (gaps * before > HOLE)
     y, end = band.location(columns.centres), columns.counts.y_edges[-1]
-    spilt = y + band.column_widths() * band.last_shape.quantile(PERMILLE) > end
+    spilt = y + band.column_spreads() * band.last_shape.quantile(PERMILLE) > end
     # Far tails that the top bin shows to be absent are no loss.
     spilt &= np.maximum.accumulate(columns.sumw2[:, -2] > 0) | (y > end)
     spilt &= not columns.sumw2[:, -1].any()
@@ -82,7 +83,8 @@ def _refuse_lost_underflow(band: Band) -> None:
     sumw2, edges, x = band.columns.sumw2, band.columns.counts.y_edges, band.columns.centres[0]
     if sumw2[:, 0].any() or not sumw2[:, 1].any() or edges[0] == 0:
         return
-    z = (edges[0] - band.location(x)) / band.column_widths()[0]
+    z = (edges[0] - band.location(x)) / band.column_spreads()[0]
+    # The first columns' own shape lacks the very tail that is in question.
     lost = special.ndtr(np.interp(z, band.last_shape.quantiles, PROBITS))
     if lost > LOST and bin_width_at(edges, edges[0]) < TOO_WIDE * band.resolution(x):
         raise NotApplicableError(
@@ -96,15 +98,15 @@ def fit_band(columns: FilledColumns) -> FittedBand:
     """Cut off the columns that cannot be used, and fit the band to the others."""
     cdfs = ColumnCDFs(columns)
     profile = profile_columns(columns, cdfs)
-    count, missing, level = _rising(columns, profile)
-    saturation = missing, columns.edges[count], level
+    count, missing, top = _rising(columns, profile)
+    saturation = missing, columns.edges[count], top
     end = "the response stops rising" if missing > SATURATED else "the data end"
     columns, profile = columns.first(count), profile.first(count)
     band, stretches = smooth_profile(columns, cdfs, profile)
     usable, reason = _usable(columns, band)
     if usable < count:
         end, profile = reason, profile.first(usable)
-        if len(profile.columns) < 2:
+        if len(profile.indices) < 2:
             raise NotApplicableError(
                 f"no room for a plateau: {end} at online {columns.edges[usable]:.4g}; "
                 "use more events, or axes that reach further"

@@ -25,16 +25,16 @@ NARROW, NARROWEST = 20, 0.5  # the width stays above this share of the narrowest
 
 @dataclass(frozen=True)
 class Profile:
-    """The location and width of the ``columns`` that the offline axis contains."""
+    """The location and width of the columns that the offline axis contains."""
 
-    columns: Index
+    indices: Index
     locations: Array
     widths: Array
 
     def first(self, count: int) -> "Profile":
         """Keep what belongs to the first ``count`` of all columns."""
-        keep = self.columns < count
-        return Profile(self.columns[keep], self.locations[keep], self.widths[keep])
+        keep = self.indices < count
+        return Profile(self.indices[keep], self.locations[keep], self.widths[keep])
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def profile_columns(columns: Columns, cdfs: ColumnCDFs) -> Profile:
     widths = np.abs(quantiles[:, -1] - quantiles[:, 0]) / 2
     if not columns.sumw2[:, -1].any():
         inside &= locations + CONTAINED * widths < cdfs.edges[-1]
-    return Profile(cdfs.columns[inside], locations[inside], widths[inside])
+    return Profile(cdfs.indices[inside], locations[inside], widths[inside])
 
 
 def _pool(columns: Columns, cdfs: ColumnCDFs, used: Index, mean: Array, scale: Array) -> Stretches:
@@ -86,7 +86,7 @@ def _weight_shift(columns: Columns, used: Index, centre: Array, scale: Array) ->
 
 def smooth_profile(columns: Columns, cdfs: ColumnCDFs, profile: Profile) -> tuple[Band, Stretches]:
     """Fit polynomials to the columns' locations and widths, and pool their shapes."""
-    used, widths, edges = profile.columns, profile.widths, cdfs.edges
+    used, widths, edges = profile.indices, profile.widths, cdfs.edges
     if len(used) < 2:
         raise NotApplicableError(
             f"the offline axis, {edges[0]:g} to {edges[-1]:g}, contains too little of the band, "

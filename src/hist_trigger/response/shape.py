@@ -19,7 +19,7 @@ _UPPER = np.array([0, 1, PERCENT, PERMILLE, 3.5, 4, 5, 6])
 PROBITS = np.concatenate([-_UPPER[:0:-1], _UPPER])  # where quantiles are tabulated
 ENOUGH_COLUMNS, ENOUGH_ENTRIES = 128, 50_000  # more than both add only time to the band's fit
 POOR = 30  # columns with fewer entries are never skipped, as they mark where the events run out
-LEAST_REACH = 0.02  # a node is used if this share of the events has it on the offline axis
+LEAST_COVER = 0.02  # a node is used if this share of the events has it on the offline axis
 NEGLIGIBLE = 1e-9  # a share this small is rounding
 
 
@@ -29,14 +29,14 @@ class ColumnCDFs:
     def __init__(self, columns: Columns) -> None:
         count, entries = len(columns.entries), columns.entries
         step = max(min(count // ENOUGH_COLUMNS, int(entries.sum() / ENOUGH_ENTRIES)), 1)
-        self.columns = np.flatnonzero((np.arange(count) % step == 0) | (entries < POOR))
+        self.indices = np.flatnonzero((np.arange(count) % step == 0) | (entries < POOR))
         self.edges, self.stride = columns.counts.y_edges, columns.sumw.shape[1]
         # Every column sums to one, so one running sum is each column's number plus its CDF.
-        self.sums = (columns.sumw[self.columns] * (1 / columns.totals)[self.columns, None]).cumsum()
+        self.sums = (columns.sumw[self.indices] * (1 / columns.totals)[self.indices, None]).cumsum()
 
     def quantiles(self, levels: Array) -> tuple[Array, Mask]:
         """The quantiles of each column, and whether it has all of them on the axis."""
-        places = np.arange(len(self.columns))[:, None]
+        places = np.arange(len(self.indices))[:, None]
         targets, starts = places + levels, places * self.stride
         bins = np.searchsorted(self.sums, targets) - starts - 1
         inside = ((bins >= 0) & (bins < len(self.edges) - 1)).all(axis=1)
@@ -45,9 +45,9 @@ class ColumnCDFs:
         part = np.clip((targets - before) / np.maximum(after - before, NEGLIGIBLE), 0, 1)
         return self.edges[bins] + part * np.diff(self.edges)[bins], inside
 
-    def at(self, columns: Index, y: Array) -> Array:
-        """The CDF of each of some ``columns`` at its own row of ``y``."""
-        places = np.searchsorted(self.columns, columns)[:, None]
+    def at(self, indices: Index, y: Array) -> Array:
+        """The CDF of each of the columns with these ``indices`` at its own row of ``y``."""
+        places = np.searchsorted(self.indices, indices)[:, None]
         position = np.interp(y, self.edges, np.arange(len(self.edges)))
         bins = position.astype(np.intp)
         before, after = (self.sums[places * self.stride + bins + i] for i in (0, 1))
@@ -93,7 +93,7 @@ class Shape:
 def pooled_shape(below: Array, entries: Array) -> Shape:
     """The shape from the entries ``below`` each node, of the ``entries`` that can tell."""
     share = below / np.maximum(entries, TINY)
-    usable = (entries > LEAST_REACH * entries.max()) & (np.minimum(share, 1 - share) > NEGLIGIBLE)
+    usable = (entries > LEAST_COVER * entries.max()) & (np.minimum(share, 1 - share) > NEGLIGIBLE)
     nodes, probits = NODES[usable], special.ndtri(share[usable])
     if len(nodes) < 3:
         return Shape(PROBITS, PROBITS)

@@ -43,23 +43,37 @@ class Efficiency(Tabulated, Guarded, family=hist):
         """The mask of the measured bins."""
         return np.isfinite(self.values())
 
-    def covariance(self) -> Array:
-        """The bin-to-bin covariance of a one-dimensional efficiency; NaN where not ``valid``."""
+    @property
+    def systematics(self) -> dict[str, Array]:
+        """The signed shift of each bin for one standard deviation of each source of error.
+
+        A source is fully correlated across the bins, and independent of the others. A counted
+        efficiency has none. The paper's curve for a flat spectrum refuses: use ``spectrum="auto"``.
+        """
+        return self._slices.shifts()
+
+    def covariance(self, *, total: bool = False) -> Array:
+        """The bin-to-bin covariance of a one-dimensional efficiency; NaN where not ``valid``.
+
+        It is statistical, unless ``total`` adds the ``systematics``.
+        """
         curve, axis = self._slices.curve("covariance()"), self.axes[0]
         refuse_large(len(curve.values), "a covariance")
         bins = np.arange(axis.size)[binning.finite_bins(axis)][curve.valid]
         result = np.full((axis.size, axis.size), np.nan)
         result[np.ix_(bins, bins)] = curve.covariance()[np.ix_(curve.valid, curve.valid)]
-        return result
+        return sum((np.outer(s, s) for s in (self.systematics.values() if total else ())), result)
 
-    def interval(self, level: float = ONE_SIGMA, *, method: str | None = None) -> Array:
+    def interval(
+        self, level: float = ONE_SIGMA, *, method: str | None = None, total: bool = False
+    ) -> Array:
         """Lower and upper bounds of each bin, in an array of shape ``(2, ...)``.
 
         A counted efficiency takes ``method``: "clopper-pearson" (the default), "wilson" or
         "jeffreys". A calibration-free one has Gaussian bounds, or Poisson bounds in bins of
-        fewer than 100 events.
+        fewer than 100 events. They are statistical, unless ``total`` adds the ``systematics``.
         """
-        return self._slices.interval(_arguments.share(level), method)
+        return self._slices.interval(_arguments.share(level), method, total)
 
     @property
     def plateau(self) -> Plateau[Any]:
@@ -99,9 +113,12 @@ class Efficiency(Tabulated, Guarded, family=hist):
         binning.require_scale(self.axes[0], "offline")
         return curve
 
-    def point(self, level: float) -> Estimate:
-        """Where the curve reaches ``level`` of its plateau, from the nearby bins and no model."""
-        return Estimate(*point(self._turn_on("point()"), _arguments.share(level)))
+    def point(self, level: float, *, total: bool = False) -> Estimate:
+        """Where the curve reaches ``level`` of its plateau, from the nearby bins and no model.
+
+        The error is statistical, unless ``total`` adds the ``systematics``.
+        """
+        return Estimate(*point(self._turn_on("point()"), _arguments.share(level), total))
 
     def cost(
         self, model: str | Function, *, range: Span | None = None, start: ByName = None
@@ -177,6 +194,7 @@ class Efficiency(Tabulated, Guarded, family=hist):
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Artists":  # type: ignore[override]
         """Draw the valid bins with 68% intervals, and return mplhep's artists.
 
+        The bars are statistical. With ``spectrum=`` the total uncertainty is a band behind them.
         ``style`` goes to ``mplhep.histplot``. A further axis gives one curve for each bin.
         """
         from ..plot import curves
@@ -191,7 +209,10 @@ class Efficiency(Tabulated, Guarded, family=hist):
         return curves.draw_family(ax, named, binning.axis_label(axis, ""), slices.label, **style)
 
     def plot_steps(self) -> "StepArtists":
-        """Draw the method's four steps in a new figure, and return it with their artists."""
+        """Draw the method's four steps in a new figure, and return it with their artists.
+
+        With ``spectrum=`` two more panels show the closure test and the sources of error.
+        """
         from ..plot import steps
 
         if not isinstance(curve := self._slices.curve("plot_steps()"), CalibrationFreeCurve):
@@ -215,6 +236,14 @@ class Efficiency(Tabulated, Guarded, family=hist):
         if self.ndim == 1 and self.valid.any():
             low, high, height, error = astuple(self.plateau)
             rows.append(("plateau", f"{low:.6g} to {high:.6g}, height {with_error(height, error)}"))
+        if curves := [
+            c for c in self._slices.curves() if isinstance(c, Curve) and c.has_systematics
+        ]:
+            errors = np.hstack(
+                [[c.variances, c.variances + c.systematic_errors() ** 2] for c in curves]
+            )
+            largest = np.sqrt(np.nan_to_num(errors).max(axis=1))
+            rows.append(("largest error", "{:.2g} statistical, {:.2g} total".format(*largest)))
         notes = [message for message, _ in self.diagnostics._messages()]
         return Table(title, ("axis", ""), rows, notes)
 

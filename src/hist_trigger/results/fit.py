@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _arguments
-from .._text import Estimate, Table, Tabulated, with_error
+from .._text import Estimate, Table, Tabulated, with_error, with_errors
 from .._typing import Array
 from ..curves.curve import Curve
 from ..fitting.bin_means import BinMeans
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
     from ..fitting.iminuit_cost import EfficiencyCost
     from ..plot.curves import FitArtists, Panels
+
+SHOWN_POINTS = (0.5, 0.95, 0.99)
 
 
 def _visualize(curve: Curve, label: str, cost: Cost, parameters: Array) -> object:
@@ -119,14 +122,32 @@ class Fit(Tabulated):
         """The efficiency at ``y``."""
         return self._fitted(np.asarray(y, dtype=float))[()]
 
-    def band(self, y: ArrayLike, level: float = ONE_SIGMA) -> Array:
-        """Pointwise lower and upper bounds within [0, 1], in an array of shape ``(2, ...)``."""
-        return self._fitted.band(np.asarray(y, dtype=float), _arguments.share(level))
+    def band(self, y: ArrayLike, level: float = ONE_SIGMA, *, total: bool = False) -> Array:
+        """Pointwise lower and upper bounds within [0, 1], in an array of shape ``(2, ...)``.
 
-    def point(self, level: float, *, absolute: bool = False) -> Estimate:
-        """Where the curve reaches ``level`` of its plateau, or an ``absolute`` efficiency."""
+        With ``total`` they hold the efficiency's systematic error too.
+        """
+        y = np.asarray(y, dtype=float)
+        systematic = self._curve.systematic_at(y) if total else 0
+        return self._fitted.band(y, _arguments.share(level), systematic)
+
+    def point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:
+        """Where the curve reaches ``level`` of its plateau, or an ``absolute`` efficiency.
+
+        With ``total`` the error holds the efficiency's systematic error too.
+        """
         value, gradient = self._fitted.point(_arguments.share(level), absolute)
-        return Estimate(value, float(np.sqrt(abs(gradient @ self._fitted.covariance @ gradient))))
+        error = np.sqrt(abs(gradient @ self._fitted.covariance @ gradient))
+        if total:
+            systematic = self._curve.systematic_at(np.array(value))
+            error = np.hypot(error, systematic / self._fitted.slope(value))
+        return Estimate(value, float(error))
+
+    def _point_text(self, level: float) -> str:
+        """A point with its statistical error, and its total one if there is such."""
+        if not self._curve.has_systematics:
+            return str(self.point(level))
+        return with_errors(*self.point(level), self.point(level, total=True).error)
 
     def _pulls(self) -> Array:
         curve, (low, high) = self._curve, self._cost.data.edges[[0, -1]]
@@ -153,7 +174,8 @@ class Fit(Tabulated):
         if self.valid:
             lines[0] += f", $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}"
             lines += [f"{name} = {value}" for name, value, note in self._rows() if note != "fixed"]
-        drawn = curves.FitLines(y, self(y), self.band(y), self._pulls(), "\n".join(lines))
+        total = self.band(y, total=True) if self._curve.has_systematics else None
+        drawn = curves.FitLines(y, self(y), self.band(y), total, self._pulls(), "\n".join(lines))
         return curves.draw_fit(ax, self._curve, self._label, drawn, **style)
 
     def to_correctionlib(self, name: str) -> "Correction":
@@ -185,4 +207,8 @@ class Fit(Tabulated):
         if not self.valid:
             return Table(f"{name} fit: not valid", header, [], self._fitted.warnings)
         title = f"{name} fit: chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
-        return Table(title, header, self._rows(), self._fitted.warnings)
+        rows = self._rows()
+        for level in SHOWN_POINTS * self._curve.has_systematics:
+            with suppress(ValueError):  # a user's function need not reach it
+                rows.append((f"{level:.0%} point", self._point_text(level), ""))
+        return Table(title, header, rows, self._fitted.warnings)

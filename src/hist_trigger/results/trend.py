@@ -75,19 +75,25 @@ class Trend(Tabulated):
         if self._notes:
             _warn(". ".join(self._notes), FitWarning)
 
+    @property
+    def _has_systematics(self) -> bool:
+        return any(fit._curve.has_systematics for fit in self._fits.values())
+
     def _collect(self, estimate: Callable[[Fit], tuple[float, float]]) -> AnyHist:
         rows = np.full((self._axis.size, 2), np.nan)
         for i, fit in self._fits.items():
             rows[i] = estimate(fit)
         return binning.build([self._axis], rows[:, 0], rows[:, 1] ** 2, flow=np.nan)
 
-    def point(self, level: float, *, absolute: bool = False) -> AnyHist:
+    def point(self, level: float, *, absolute: bool = False, total: bool = False) -> AnyHist:
         """Where each slice reaches ``level``, as in ``Fit.point``; NaN if it never does."""
         level = _arguments.share(level)
+        for fit in self._fits.values() if total else ():
+            fit._curve.shifts()  # refuses a curve that has none
 
         def estimate(fit: Fit) -> tuple[float, float]:
             try:
-                return fit.point(level, absolute=absolute)
+                return fit.point(level, absolute=absolute, total=total)
             except ValueError:
                 return np.nan, np.nan
 
@@ -116,14 +122,16 @@ class Trend(Tabulated):
         from ..plot import curves
 
         points, axis = self.point(level), self._axis
-        values, errors = np.asarray(points.values(), float), np.sqrt(np.asarray(points.variances()))
+        totals = self.point(level, total=True) if self._has_systematics else points
+        variances = np.array([points.variances(), totals.variances()], float)
+        estimates = np.array([points.values(), *np.sqrt(variances)])
         places: Array | list[object] = list(axis)
         if not binning.is_category(axis):
             bins = binning.finite_bins(axis)
             places = binning.finite_edges(axis) - 0.5 * axis.traits.discrete
-            values, errors = values[bins], errors[bins]
+            estimates = estimates[:, bins]
         labels = binning.axis_label(axis, self._title), f"{self._label} at {100 * level:g}%"
-        return curves.draw_trend(ax, places, (values, errors), labels, self.p_value, **style)
+        return curves.draw_trend(ax, places, estimates, labels, self.p_value, **style)
 
     def _table(self) -> Table:
         title = f"{self._model.name} fits along {self._title}: "
@@ -131,10 +139,15 @@ class Trend(Tabulated):
         if np.isfinite(self.p_value):
             title += f", p(no drift) = {self.p_value:.2g}"
         labels = binning.bin_labels(self._axis)
+        names, points = self._model.names, [0.5] * self._has_systematics
         rows = [
-            [str(labels[i]), *(with_error(fit.values[n], fit.errors[n]) for n in self._model.names)]
+            [
+                str(labels[i]),
+                *(with_error(fit.values[n], fit.errors[n]) for n in names),
+                *map(fit._point_text, points),
+            ]
             for i, fit in list(self._fits.items())[:30]
         ]
         if len(self._fits) > len(rows):
             rows.append(["..."] * len(rows[0]))
-        return Table(title, (self._title, *self._model.names), rows, self._notes)
+        return Table(title, (self._title, *names, *["50% point"] * len(points)), rows, self._notes)

@@ -67,8 +67,12 @@ class Slices(ABC):
         """The values and their variances."""
 
     @abstractmethod
-    def interval(self, level: float, method: str | None) -> Array:
+    def interval(self, level: float, method: str | None, total: bool) -> Array:
         """Lower and upper bounds."""
+
+    def shifts(self) -> dict[str, Array]:
+        """The systematic shifts by source."""
+        return {}
 
     @abstractmethod
     def checks(self) -> list[Check]:

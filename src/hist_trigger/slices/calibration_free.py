@@ -89,8 +89,15 @@ class CalibrationFreeSlices(Slices):
     def values(self) -> tuple[Array, Array]:
         return self.collect(lambda curve: curve.values), self.collect(lambda curve: curve.variances)
 
-    def interval(self, level: float, method: str | None) -> Array:
-        return self.collect(lambda curve: curve.interval(level, method), 2)
+    def interval(self, level: float, method: str | None, total: bool) -> Array:
+        return self.collect(lambda c: (c.total_interval if total else c.interval)(level, method), 2)
+
+    def shifts(self) -> dict[str, Array]:
+        curves = [
+            None if isinstance(c, str) else (c.shifts(), 0 * c.values) for _, c, _ in self.each
+        ]
+        names = dict.fromkeys(name for curve in curves if curve for name in curve[0])
+        return {name: self.place([c and c[0].get(name, c[1]) for c in curves]) for name in names}
 
     def checks(self) -> list[Check]:
         result: list[Check] = []

@@ -85,7 +85,7 @@ class CountedSlices(Slices):
         counts = PassedAndTotal(*self.sums)
         return counts.values, counts.variances
 
-    def interval(self, level: float, method: str | None) -> Array:
+    def interval(self, level: float, method: str | None, total: bool) -> Array:
         return PassedAndTotal(*self.sums).interval(level, method)
 
     def checks(self) -> list[Check]:

@@ -13,6 +13,7 @@ from .._typing import Array
 from ..checks.verdict import Check
 from ..curves.absolute import AbsoluteCurve
 from ..curves.calibration_free import CalibrationFreeCurve
+from ..curves.closure import Closure
 from ..curves.curve import Plateau
 from ..curves.projection import Projection
 from ..curves.relative import RelativeCurve
@@ -32,6 +33,7 @@ Document: TypeAlias = dict[str, Any]
 # For each plain record, the file's keys in the order of the class' fields.
 KEYS: dict[type, tuple[str, ...]] = {
     Check: ("name", "figure", "value", "limit", "ok", "message", "warning"),
+    Closure: ("threshold", "estimated", "errors", "counted", "counted_errors"),
     Covariance: ("independent", "u", "v"),
     Plateau: ("low", "high", "height", "error"),
     Polynomial: ("from", "to", "polynomial"),
@@ -84,6 +86,7 @@ def _encode_curve(curve: CalibrationFreeCurve) -> Document:
         result["absolute"] = {"covariance": _record(curve.observed), "flat": curve.input_uniform}
         result["model"] = {"covariance": _record(curve.expected), "events": curve.expected_trials}
         result["model"]["efficiency"] = curve.expected_values
+        result["closure"] = list(map(_record, curve.closure))
     return result
 
 
@@ -118,6 +121,7 @@ def _decode_curve(saved: Document, counts: binning.Counts, bounds: Any) -> Calib
         expected=_build(Covariance, saved["model"]["covariance"]),
         expected_trials=saved["model"]["events"],
         expected_values=saved["model"]["efficiency"],
+        closure=tuple(_build(Closure, test) for test in saved["closure"]),
     )
 
 

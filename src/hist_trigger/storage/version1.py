@@ -73,6 +73,7 @@ def _slice(old: Document | str, place: int) -> Document:
             for key in ("observed", "expected")
         )
         new["absolute"] = {"covariance": low_rank, "flat": old["even"] / widths}
+        new["closure"] = []
         new["model"] = {"covariance": expected, "events": old["trials"]}
         new["model"]["efficiency"], own = old["smooth"], low_rank["independent"]
     return new | {"variances": (own + 2 * (low_rank["u"] * low_rank["v"]).sum(axis=0)) / widths**2}

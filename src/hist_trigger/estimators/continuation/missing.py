@@ -13,11 +13,11 @@ from ...response.columns import Columns
 from ...warnings import NotApplicableError
 from ..options import SpectrumHistogram
 from .response import Response, fit_response
-from .spectrum import Form, Spectrum, best_spectrum, histogram_bins
+from .spectrum import LEAST_COLUMNS, Form, Spectrum, best_spectrum, histogram_bins
 
 REACH = 10.0  # the fit takes so many online resolutions above the threshold
 LEAST_ENTRIES = 3000  # and more, if it needs that for a slope of the spectrum good to a few percent
-LEAST_COLUMNS, FEW_COLUMNS, MOST_COLUMNS = 4, 6, 32  # needed, wanted, and enough for any model
+FEW_COLUMNS, MOST_COLUMNS = 6, 32  # wanted, and enough for any model
 TRUSTED = (7.0, 0.4)  # resolutions below the threshold, and the share to which a width may shrink
 SUMMED = (10.5, 0.2)  # the same for the integral, which goes on to show what is not trusted
 PANELS, KNOWN_PANELS = 40, 240  # of that integral; a known spectrum may have steps
@@ -47,15 +47,18 @@ class Continuation:
             x = max(x, share * response.start + self.spectrum.offset)
         return float(x)
 
-    @cached_property
-    def _nodes(self) -> tuple[Array, Array]:
-        """The quadrature below the threshold."""
+    def depths(self) -> Array:
+        """The edges of the panels below the threshold."""
         start, form = self.response.start, self.spectrum.form
         panels = PANELS if isinstance(form, str) else KNOWN_PANELS
         cuts = np.linspace(self.depth(*SUMMED), start, panels + 1)
         if isinstance(form, SpectrumHistogram) and len(form.edges) < MOST_EDGES:
             cuts = np.union1d(cuts, form.edges[(form.edges > cuts[0]) & (form.edges < start)])
-        x, weights = gauss_legendre(cuts)
+        return cuts
+
+    @cached_property
+    def _nodes(self) -> tuple[Array, Array]:
+        x, weights = gauss_legendre(self.depths())
         return x.ravel(), weights.ravel()
 
     @cached_property

@@ -135,7 +135,7 @@ def _maximize(cells: _Likelihood, response: Response, free: Mask) -> tuple[Respo
     if not -step @ slope < 1 + STALLED * cells.entries.sum() or response.parameters[0] <= 0:
         raise NotApplicableError(
             "the response near the threshold could not be fitted, so it cannot be continued below "
-            "it; use bins no wider than the resolution on both axes, or leave out spectrum="
+            'it: it is too wide or too curved for this model; use spectrum="auto"'
         )
     left = np.maximum(np.diag(information - information @ covariance @ information), STIFFNESS[0])
     return response, scores @ covariance, ~free * (slope + information @ step) ** 2 / left

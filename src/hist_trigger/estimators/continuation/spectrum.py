@@ -18,6 +18,8 @@ LOWEST = 0.1  # a power law is held below this share of the threshold, where it 
 MAX_LOG = 300  # keeps the square of a wild extrapolation finite
 PARTS = 3  # panels in each column, for a known spectrum with structure inside it
 ITERATIONS = 8  # Newton's method from a linear fit has converged to rounding by then
+BAD_FIT = 1e-3  # the p-value below which a form does not describe the events
+SHORTER, LEAST_COLUMNS = 0.7, 4  # the range then shrinks by this, down to a parabola and a test
 
 
 def histogram_bins(known: SpectrumHistogram, x: Array) -> tuple[Index, Array]:
@@ -54,6 +56,14 @@ class Spectrum:
     chi2: float
     residuals: Array  # observed over fitted, less one, in each column
     influence: Array  # the derivatives of the coefficients by the total of each column
+
+    @property
+    def ndof(self) -> int:
+        return max(len(self.residuals) - len(self.coefficients), 1)
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(self.ndof, self.chi2))
 
     def basis(self, x: Array) -> Array:
         """The powers of u, in a last dimension."""
@@ -102,9 +112,33 @@ def fit_spectrum(columns: Columns, form: Form, terms: int, count: int) -> Spectr
     return Spectrum(form, edges, offset, coefficients, chi2, totals / expected - 1, influence)
 
 
-def best_spectrum(columns: Columns, form: Form) -> Spectrum:
-    """Scale a known spectrum; or fit a named one, with a curvature if the data demand it."""
+def named_forms(columns: Columns) -> tuple[str, ...]:
+    """The forms that the columns allow: a power law needs positive values."""
+    return ("exponential", "power")[: 1 + bool(columns.edges[0] > columns.counts.discrete / 2)]
+
+
+def _fit_named(columns: Columns, form: str, count: int) -> Spectrum:
+    """With a curvature if the data demand it."""
+    plain, bent = (fit_spectrum(columns, form, terms, count) for terms in (2, 3))
+    return bent if plain.chi2 - bent.chi2 > DEMANDED else plain
+
+
+def _fit_any(columns: Columns) -> Spectrum:
+    """The better form by Akaike's criterion, up to any step or peak that neither describes."""
     count = len(columns.totals)
+    while True:
+        fits = [_fit_named(columns, form, count) for form in named_forms(columns)]
+        best = min(fits, key=lambda fit: fit.chi2 + 2 * len(fit.coefficients))
+        if best.p_value > BAD_FIT or count <= LEAST_COLUMNS:
+            return best
+        count = max(int(count * SHORTER), LEAST_COLUMNS)
+
+
+def best_spectrum(columns: Columns, form: Form) -> Spectrum:
+    """Fit a named spectrum, or scale a known one."""
+    count = len(columns.totals)
+    if isinstance(form, str):
+        return _fit_any(columns) if form == "auto" else _fit_named(columns, form, count)
     if isinstance(form, SpectrumHistogram):
         count = min(count, int(np.searchsorted(columns.edges, form.edges[-1], side="right")) - 1)
         if count < 1 or form.edges[0] >= columns.edges[0]:
@@ -112,7 +146,4 @@ def best_spectrum(columns: Columns, form: Form) -> Spectrum:
                 f"the spectrum histogram runs from {form.edges[0]:g} to {form.edges[-1]:g}; it "
                 f"must cover both sides of the threshold {columns.edges[0]:g}"
             )
-    if not isinstance(form, str):
-        return fit_spectrum(columns, form, 1, count)
-    plain, bent = (fit_spectrum(columns, form, terms, count) for terms in (2, 3))
-    return bent if plain.chi2 - bent.chi2 > DEMANDED else plain
+    return fit_spectrum(columns, form, 1, count)

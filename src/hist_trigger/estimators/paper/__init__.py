@@ -13,7 +13,7 @@ from ...numerics.covariance import Covariance
 from ...response.columns import normalize_columns
 from ...response.fit import FittedBand, fit_band
 from ...warnings import NotApplicableError
-from ..options import Options, Workings
+from ..options import Options, Workings, band_workings
 from .linearize import project_linearized
 from .plateau import find_plateau, valid_bins
 
@@ -61,13 +61,21 @@ def divide_by_plateau(
             f"offline {band.rise.location:.4g} to {band.fall.location:.4g}, so choose a range in "
             "between"
         )
-    factors, areas, plain = kept / height, areas / height, plain * kept.max() / height
-    own = projection.covariance(factors)
-    covariance, error = own.with_fixed_sum(areas, mean)
-    if gradual:  # the height and its flatness are those without the online efficiency
-        own = projection.covariance(factors.max())
-        _, error = own.with_fixed_sum(plain, mean)
-    start = threshold, band
+    factors, areas = kept / height, areas / height
+    unscaled = projection.covariance(factors)
+    covariance, error = unscaled.with_fixed_sum(areas, mean)
+    # The height and its flatness are those without the online efficiency.
+    flat, flat_covariance = plain * factors.max(), unscaled
+    if gradual:
+        flat_covariance = projection.covariance(factors.max())
+        _, error = flat_covariance.with_fixed_sum(flat, mean)
+    workings = PaperWorkings(
+        **vars(band_workings(threshold, threshold, band, band, kept, gradual)),
+        options=options,
+        plateau=plateau,
+        areas=flat,
+        covariance=flat_covariance,
+    )
     return RelativeCurve(
         projection=Projection(projection.columns, projection.weights),
         input_values=areas / np.diff(edges),
@@ -76,7 +84,7 @@ def divide_by_plateau(
         plateau=Plateau(low, high, float(height), float(height * error)),
         level=float(mean @ areas if gradual else kept[0]),
         bounds=np.arange(len(edges)),
-        workings=PaperWorkings(*start, *start, kept, gradual, options, plateau, plain, own),
+        workings=workings,
         band=band,
         factors=factors,
         low_rank=(covariance.left, covariance.right),

@@ -26,6 +26,8 @@ class LinearizedProjection(Projection):
     residuals: Array  # the clipped offline value in each cell, minus its column's mean
 
     def covariance(self, factors: Array | float = 1) -> Covariance:
+        """The coefficients are ``influence`` times the columns' means, and a cell moves its
+        column's mean by its residual over n_i. That gives their covariance with the areas."""
         shares = self.columns.shares()
         moment = self.residuals * self.columns.sumw2 / self.columns.totals[:, None] ** 2
         with_cells = moment - shares * moment.sum(axis=1, keepdims=True)
@@ -41,7 +43,7 @@ class LinearizedProjection(Projection):
 def project_linearized(band: FittedBand) -> tuple[FittedBand, Projection]:
     """Project the columns in which the mean rises and the offline axis contains the response."""
     columns, edges, y = band.columns, band.columns.counts.y_edges, band.columns.counts.y_centres
-    centre, width = band.location(columns.centres), band.column_widths()
+    centre, width = band.location(columns.centres), band.column_spreads()
     known = (centre - CLIP * width >= edges[0]) | (columns.sumw[:, 0] < LOST * columns.totals)
     known &= centre + CLIP * width <= edges[-1]
     if known.sum() < LEAST_COLUMNS or not known[:2].any():
@@ -53,8 +55,8 @@ def project_linearized(band: FittedBand) -> tuple[FittedBand, Projection]:
         contained = columns.first(int(np.flatnonzero(known)[-1]) + 1)
         end = "the band leaves the offline axis"
         return project_linearized(replace(band, columns=contained, end=end))
-    reach = (CLIP * width + np.diff(y)[np.searchsorted(y[1:-1], centre)])[:, None]
-    residuals = np.clip(y - centre[:, None], -reach, reach)
+    clip = (CLIP * width + np.diff(y)[np.searchsorted(y[1:-1], centre)])[:, None]
+    residuals = np.clip(y - centre[:, None], -clip, clip)
     offsets = np.einsum("ij,ij->i", residuals, columns.shares())
     x, means, trust = np.array([columns.centres, centre + offsets, columns.entries / width**2])
     mean, influence = fit_polynomial(x[known], means[known], trust[known], DEGREES, NEEDED)

@@ -8,11 +8,11 @@ from scipy import special
 
 from ..._typing import Array, Mask, Span
 from ...response.fit import FittedBand
-from ...response.shape import PERMILLE
+from ...response.shape import PERCENT, PERMILLE
 from ...warnings import NotApplicableError
 
-# A plateau keeps as far from both ends as there is room for. Each pair is the probit of the loss
-# at its ends, and the bins and resolutions that it must then exceed.
+# A plateau keeps as far from both ends as there is room for, to lose 0.01%, 0.05% or 0.1% there.
+# Each pair is that loss as a probit, and what the plateau must then exceed in bins and widths.
 MARGINS = ((3.7, 4), (3.3, 2), (PERMILLE, 0))
 CORE = 5.0  # tails are given up beyond so many widths if they leave no room for a plateau
 WIDENING = 0.3  # if a band's 0.1% point gains this share of its rise, a longer axis is no remedy
@@ -37,11 +37,12 @@ def _core(band: FittedBand) -> Span:
 
 
 def valid_bins(band: FittedBand) -> Mask:
-    """The bins that miss less than 0.1% because the columns end."""
+    """The bins that miss less than 0.1% because the columns end; or 1%, if there are none."""
     edges, (low, high) = band.columns.counts.y_edges, clear_range(band)
     if low >= high and _within(edges, *_core(band)):
         return edges[1:] <= _core(band)[1]
-    return band.fall.below(edges) <= special.ndtr(-PERMILLE)
+    lost = band.fall.below(edges)
+    return np.asarray(lost <= special.ndtr(-PERMILLE if lost[0] <= special.ndtr(-PERMILLE) else -PERCENT))
 
 
 def _without_sparse_top(band: FittedBand, bins: range) -> range:
@@ -50,7 +51,7 @@ def _without_sparse_top(band: FittedBand, bins: range) -> range:
     x = np.interp(y, np.maximum.accumulate(band.location(edges)), edges)
     reach, below = band.online_resolution(x), np.append(0, np.cumsum(band.columns.entries))
     events = np.interp(x + reach, edges, below) - np.interp(x - reach, edges, below)
-    scatter = band.resolution(y) ** 2 / events
+    scatter = band.resolution(x) ** 2 / events
     variances = (scatter[0] + scatter[1:]) / (y[1:] - y[0]) ** 2
     return bins[: np.flatnonzero(variances <= WORSE**2 * variances.min())[-1] + 1]
 
@@ -75,7 +76,7 @@ def find_plateau(band: FittedBand, kept: Array) -> range:
         f"runs from {edges[0]:g} to {edges[-1]:g}"
         if low < high
         else f"{band.end} at online {band.columns.edges[-1]:.4g}; use data and axes that reach "
-        'further, or spectrum="power" or "exponential", which needs no plateau'
+        'further, or spectrum="auto", which needs no plateau'
     )
     raise NotApplicableError(
         f"no room for a plateau: the rise ends at offline {low:.4g} and the fall at the top "

@@ -1,0 +1,57 @@
+"""Checks that an efficiency on the real spectrum is good enough to use."""
+
+import numpy as np
+
+from ..curves.absolute import AbsoluteCurve
+from ..curves.calibration_free import CalibrationFreeCurve
+from ..curves.closure import MIDPOINT, closure_miss
+from ..estimators.auto import AutoWorkings
+from ..estimators.options import CutWorkings
+from .verdict import Condition, Finding
+
+ROUGH = 0.03  # a curve that may be off by more should not be used without its total error
+ADVICE = "Quote it only with total=True, and verify it against a calibration if you can"
+
+
+@Condition(CutWorkings, "closure", "miss when the cut is raised", ROUGH)
+def closure(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | None:
+    """The miss at the midpoint. It is significant if it passes the limit beyond its own errors."""
+    if not isinstance(curve, AbsoluteCurve):
+        return None
+    miss, beyond = MIDPOINT * np.array(closure_miss(curve.closure))
+    cuts = " and ".join(f"{test.threshold:.4g}" for test in curve.closure)
+    outcome = (
+        f"when the cut is raised to {cuts}, the method misses the counted efficiency by {miss:.2f}"
+        if cuts
+        else "the events do not reach far enough above the threshold to test the method at a "
+        f"raised cut, so it is taken to miss by {miss:.2f}"
+    )
+    return Finding(
+        miss, f"{outcome}, and the curve is as rough. {ADVICE}", significant=beyond > ROUGH
+    )
+
+
+@Condition(AutoWorkings, "systematic", "largest systematic error", ROUGH)
+def systematic(curve: CalibrationFreeCurve, workings: AutoWorkings) -> Finding:
+    """What the closure test has not reported already."""
+    sizes = {name: np.nanmax(np.abs(shift)) / curve.level for name, shift in curve.shifts().items()}
+    largest = np.nanmax(curve.systematic_errors()) / curve.level
+    return Finding(
+        largest,
+        f"the triggered events leave the curve open by up to {largest:.2f}, mostly through the "
+        f"source {max(sizes, key=sizes.__getitem__)!r} of eff.systematics. {ADVICE}",
+        significant=sizes["closure"] <= ROUGH,
+    )
+
+
+@Condition(AutoWorkings, "online fit", "share by which the fit misses the events", 0.03)
+def online_fit(curve: CalibrationFreeCurve, workings: AutoWorkings) -> Finding:
+    """The truncated fit's misfit matters if the curve rests on it."""
+    misfit = workings.truncated.relative_misfit()
+    return Finding(
+        misfit,
+        f"the online values do not follow one smooth distribution at each offline value: the fit "
+        f"misses them by {misfit:.0%}, as with a second population or a prescale that was not "
+        f"undone. {ADVICE}",
+        significant=workings.weight < 0.9,
+    )

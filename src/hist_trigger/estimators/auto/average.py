@@ -1,0 +1,68 @@
+"""The weighted average of both estimators, with its statistical covariance.
+
+They rest on the same events, so the covariance between them is carried too.
+"""
+
+import numpy as np
+
+from ...curves.absolute import AbsoluteCurve, plateau_of
+from ...curves.projection import Projection
+from ...numerics.covariance import Covariance, independent
+from ...response.columns import Columns
+from ..continuation.curve import Continued
+from ..online_efficiency import PlainCut
+from ..options import Options
+from ..truncation import Truncation
+
+MODES = 8  # the truncated fit's errors are smooth: more modes add under a thousandth of them
+LEAST_EFFICIENCY = 1e-4  # bounds the events that an empty bin at the foot is taken to be worth
+
+
+def average(
+    truncated: Truncation,
+    continued: Continued | None,
+    weight: float,
+    columns: Columns,
+    cut: PlainCut,
+    options: Options,
+) -> AbsoluteCurve:
+    """The continuation has that ``weight`` in the bins where it is valid."""
+    edges, level, widths = columns.counts.y_edges, cut.level, np.diff(columns.counts.y_edges)
+    modes, directions = truncated.modes(truncated.covariances()[0], MODES)
+    own = np.array([truncated.values, truncated.values, truncated.uniform_values])
+    covariance, cross, weights = independent(0 * widths), 0 * modes, np.zeros(len(widths))
+    if continued:
+        other, weights = continued.curve, np.where(continued.curve.valid, weight, 0.0)
+        theirs = np.array([other.input_values, other.expected_values, other.input_uniform])
+        own += np.where(other.valid, weights * (theirs - own), 0)
+        noise, (rows, bins) = other.observed, cut.counts.sumw.shape
+        covariance = Covariance(
+            noise.diagonal * weights**2, noise.left * weights, noise.right * weights
+        )
+        changes = (truncated.by_counts(row, (rows, bins)) * cut.counts.sumw2 for row in directions)
+        cross = weights * np.array([continued.response_to(change) for change in changes])
+    covariance = covariance.plus(
+        modes * (1 - weights) * widths, cross, np.eye(len(modes))
+    ).compact()
+    (values, smooth, uniform), share = own, np.clip(own[1] / level, 0, 1)
+    trials = np.maximum(truncated.sample.entries, 1) / np.maximum(
+        truncated.plain_values, LEAST_EFFICIENCY
+    )
+    # A smooth curve has no noise of its own. Fits get what counting would give its bins.
+    counting = (level * widths) ** 2 * share * (1 - share) ** 2 / trials
+    return AbsoluteCurve(
+        projection=Projection(columns, columns.widths),
+        input_values=values,
+        input_variances=covariance.variances() / widths**2,
+        input_valid=truncated.valid,
+        plateau=plateau_of(edges, smooth * truncated.valid, level, options.plateau_bins(edges)),
+        level=level,
+        bounds=np.arange(len(edges)),
+        observed=covariance,
+        expected=Covariance(
+            np.maximum(counting, covariance.diagonal), covariance.left, covariance.right
+        ),
+        expected_trials=trials,
+        expected_values=smooth,
+        input_uniform=uniform,
+    )
