@@ -131,7 +131,9 @@ def assert_as_released(eff, kind, loaded=True):
         for figure in (then, now):
             del figure["interval"], figure["covariance"], figure["rebinned"]
             figure["plateau"] = figure["plateau"][:3]
-            figure["variances"] = figure["variances"][figure["values"] < 0.95 * figure["plateau"][2]]
+            figure["variances"] = figure["variances"][
+                figure["values"] < 0.95 * figure["plateau"][2]
+            ]
     for name, old in then.items():
         tolerance = {"rtol": 1e-7} if "fit" in name else {"rtol": 0, "atol": 1e-9 * np.nanmax(old)}
         np.testing.assert_allclose(now[name], old, err_msg=name, **tolerance)

@@ -7,7 +7,8 @@ import hist
 import numpy as np
 import pytest
 import uproot
-from real_data import germanium, jet_differences, jet_resampling
+from auto_study import CUTS, score_real
+from real_data import germanium, jet_counts, jet_differences, jet_resampling
 from truth import caught
 
 import hist_trigger as ht
@@ -105,3 +106,24 @@ def test_nanoaod_rntuple(data):
     filled = ht.fill(h, path, tree="Events", columns=columns, cut=cut)
     assert filled == h.fill_flattened(events.Jet_pt[keep], events.MET_pt)
     assert filled.sum() > 20
+
+
+@pytest.mark.parametrize("name", ["atlas_jets", "alice_pixels"])
+def test_auto_on_narrow_responses(data, name):
+    scores = [score_real(data, name, cut) for cut in CUTS[name]]
+    assert np.median([s.gap for s in scores]) <= 0.012
+    assert np.mean([s.inside_95 for s in scores]) >= 0.9
+    assert np.median([s.half_width for s in scores]) <= 0.02
+
+
+@pytest.mark.parametrize("name", ["cms_forward_jets", "cms_missing_energy", "miniboone_energy"])
+def test_auto_on_wide_responses(data, name):
+    scores = [score_real(data, name, cut) for cut in CUTS[name]]
+    assert np.mean([s.inside_95 for s in scores]) >= 0.8
+    assert not any(s.silently_wrong for s in scores)
+
+
+@pytest.mark.parametrize("spectrum", ["auto", "power"])
+def test_jets_agree_with_their_calibration_on_the_plateau_too(data, spectrum):
+    h, counted = jet_counts(data, 110)
+    assert h.trigger_efficiency(110, online=1, spectrum=spectrum).compare(counted).p_value > 1e-3

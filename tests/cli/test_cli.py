@@ -67,6 +67,7 @@ def test_measure(run, tmp_path, line):
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
+        ("--spectrum auto", {"spectrum": "auto"}),
         ("--spectrum power", {"spectrum": "power"}),
         ("--spectrum in.root:flat", {"spectrum": hist.Hist(X, data=np.full(300, 1e4))}),
         ("--linearize --online-efficiency 1/4", {"linearize": True, "online_efficiency": 0.25}),
@@ -89,6 +90,16 @@ def test_tracking(run, line):
     assert np.floor(result["trend"]["labels"]).tolist() == [7, 8, 9]
     assert result["points"]["0.5"]["value"] == pytest.approx([20] * 3, abs=0.2)
     assert "p(no drift)" in run(line)[1]
+
+
+@pytest.mark.parametrize("source", ["in.root:band", "in.root:runs --by 0"])
+def test_both_errors_are_reported(run, source):
+    line = f"{source} --threshold 100 --spectrum auto"
+    assert "(total ±" in run(line)[1]
+    result = json.loads(run(line + " --json")[1])
+    point, bins = result["points"]["0.5"], result["efficiency"]
+    assert np.all(np.greater(point["total_error"], point["error"]))
+    assert np.shape(bins["systematics"]["closure"]) == np.shape(bins["total_errors"])
 
 
 def test_warnings_go_to_stderr(run):

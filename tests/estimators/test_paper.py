@@ -195,3 +195,20 @@ def test_toys_match_the_closed_forms():
     assert toy.histogram().axes[0].edges.tolist() == X.edges.tolist()
     with pytest.raises(ValueError, match="'gaussian'"):
         ht.toys.paper("gauss")
+
+
+def test_the_plateau_of_a_widening_band_does_not_depend_on_the_units():
+    rng = np.random.default_rng(0)
+    x = 100 + rng.exponential(40, 300_000)
+    y, axis, ends = rng.normal(x, 0.06 * x), hist.axis.Regular(250, 100, 600), []
+    for unit in (1e-3, 1, 1e3):
+        with caught():
+            h = filled(x, unit * y, axis, hist.axis.Regular(300, 0, 600 * unit))
+            ends.append(h.trigger_efficiency(100).plateau.high / unit)
+    assert ends == pytest.approx([ends[1]] * 3)
+
+
+def test_a_curve_with_no_valid_bin_is_refused():
+    h = expected(lambda x: stats.norm(0.2 * x, 0.12 * x), y_axis=hist.axis.Regular(60, 10, 130))
+    with pytest.raises(ValueError, match=r"no offline bin is valid.*auto"):
+        h.trigger_efficiency(100, (30, 40))

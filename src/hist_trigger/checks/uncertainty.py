@@ -31,16 +31,19 @@ def closure(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | Non
     )
 
 
-@Condition(AutoWorkings, "systematic", "largest systematic error", ROUGH)
-def systematic(curve: CalibrationFreeCurve, workings: AutoWorkings) -> Finding:
-    """What the closure test has not reported already."""
+@Condition(CutWorkings, "systematic", "largest systematic error", ROUGH)
+def systematic(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | None:
+    """It warns unless the closure test or a check of the spectrum has reported the cause."""
+    if not curve.has_systematics:
+        return None
     sizes = {name: np.nanmax(np.abs(shift)) / curve.level for name, shift in curve.shifts().items()}
+    reported = ["closure"] if isinstance(workings, AutoWorkings) else ["closure", "spectrum form"]
     largest = np.nanmax(curve.systematic_errors()) / curve.level
     return Finding(
         largest,
         f"the triggered events leave the curve open by up to {largest:.2f}, mostly through the "
         f"source {max(sizes, key=sizes.__getitem__)!r} of eff.systematics. {ADVICE}",
-        significant=sizes["closure"] <= ROUGH,
+        significant=all(size <= ROUGH for name, size in sizes.items() if name in reported),
     )
 
 

@@ -45,6 +45,13 @@ def shifted(values: Array, probits: float) -> Array:
     return np.asarray(special.ndtr(special.ndtri(nearer) + probits) - nearer)
 
 
+def response_shifts(values: Array, level: float, probits: float) -> dict[str, Array]:
+    """The changes if the turn-on's place is off by so many widths, and its width by half that."""
+    shares = np.clip(values / level, TINY, 1 - np.finfo(float).eps)
+    stretched = special.ndtr(special.ndtri(shares) / (1 + probits / 2)) - shares
+    return {"response": level * shifted(shares, probits), "resolution": level * stretched}
+
+
 @dataclass(frozen=True)
 class Closure:
     """Efficiencies for a cut at ``threshold``; NaN where the triggered sample cannot tell."""

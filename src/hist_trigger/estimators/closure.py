@@ -47,7 +47,7 @@ def close(
     for cut in cuts:
         try:
             estimated, errors = method(cut)
-        except NotApplicableError:
+        except (NotApplicableError, np.linalg.LinAlgError):
             continue
         passed = counts.sumw[counts.row_of(cut) :, 1:-1].sum(axis=0)
         counted, share = lower * passed / np.maximum(total, TINY), np.clip(estimated / lower, 0, 1)

@@ -9,12 +9,12 @@ CURVATURE = 0.05  # the penalty on second differences, against that on third one
 
 
 class SplineBasis:
-    """B-splines from ``low`` to ``high``, at most ``spacing`` apart, and constant outside."""
+    """B-splines from ``low`` to ``high``, in at most ``most`` parts. They are constant outside."""
 
-    def __init__(self, low: float, high: float, spacing: float) -> None:
+    def __init__(self, low: float, high: float, spacing: float, most: int) -> None:
         from scipy.interpolate import BSpline
 
-        parts = max(int(np.ceil((high - low) / spacing)), 1)
+        parts = int(np.clip(np.ceil((high - low) / spacing), 1, most))
         knots = low + (high - low) / parts * np.arange(-3, parts + 4)
         self.low, self.high, self.size = low, high, parts + 3
         self.peaks: Array = knots[2:-2]  # a coefficient is nearly the spline's value there

@@ -58,9 +58,7 @@ def _rise_span(y: Array, *curves: Array) -> tuple[float, float]:
 def _draw_closure(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
     y = centres(curve.input_edges)
     for i, test in enumerate(curve.closure):
-        ax.plot(
-            y, test.estimated, color=f"C{i}", label=f"Estimated for a cut at {test.threshold:.4g}"
-        )
+        ax.plot(y, test.estimated, color=f"C{i}", label=f"Cut at {test.threshold:.4g}")
         ax.fill_between(
             y,
             test.estimated - test.errors,
@@ -68,13 +66,11 @@ def _draw_closure(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
             color=f"C{i}",
             **TOTAL_BAND,
         )
-        errorbars(
-            ax, curve.input_edges, test.counted, test.counted_errors, color=f"C{i}", label="Counted"
-        )
+        errorbars(ax, curve.input_edges, test.counted, test.counted_errors, color=f"C{i}")
     if curve.closure:
         ax.set_xlim(_rise_span(y, *(test.estimated for test in curve.closure)))
         miss = MIDPOINT * closure_miss(curve.closure)[0]
-        ax.legend(title=f"Miss: {miss:.3f}", loc="lower right", fontsize="small")
+        ax.legend(title=f"Miss: {miss:.3f}", loc="upper left", fontsize="small")
     else:
         ax.text(0.5, 0.5, "The cut could not be raised", ha="center", transform=ax.transAxes)
     ax.set(xlabel=text(label), ylabel="Efficiency", ylim=(-0.03, 1.1))
@@ -83,13 +79,17 @@ def _draw_closure(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
 
 def _draw_sources(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
     y, errors, shifts = curve.centres, np.sqrt(curve.variances), curve.shifts()
-    ax.plot(y, np.hypot(errors, curve.systematic_errors()), color="black", label="total")
+    span, total = (
+        _rise_span(y, curve.values / curve.level),
+        np.hypot(errors, curve.systematic_errors()),
+    )
+    top = 1.2 * np.nanmax(total[(y >= span[0]) & (y <= span[1])])
+    ax.plot(y, total, color="black", label="total")
     ax.plot(y, errors, color="black", linestyle="--", label="statistical")
     for name in sorted(shifts, key=lambda key: -np.nan_to_num(np.abs(shifts[key])).max())[:SOURCES]:
         ax.plot(y, np.abs(shifts[name]), label=name)
     ax.legend(loc="upper right", fontsize="small")
-    span = _rise_span(y, curve.values / curve.level)
-    ax.set(xlabel=text(label), ylabel="Error of the efficiency", xlim=span, ylim=(0, None))
+    ax.set(xlabel=text(label), ylabel="Error of the efficiency", xlim=span, ylim=(0, top))
     return ax
 
 
@@ -121,7 +121,7 @@ def draw_steps(curve: CalibrationFreeCurve, labels: tuple[str, str]) -> StepArti
     titles = ("Triggered events", "Columns normalised", "Projected", last)
     panels = dict(zip(titles, axes.flat, strict=True))
     if tested and isinstance(curve, AbsoluteCurve):
-        panels["Closure at raised cuts"] = _draw_closure(
+        panels["Closure: estimated (lines), counted"] = _draw_closure(
             figure.add_subplot(grid[0, 2]), curve, labels[1]
         )
         panels["Sources of error"] = _draw_sources(figure.add_subplot(grid[1, 2]), curve, labels[1])

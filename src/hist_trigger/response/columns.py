@@ -142,8 +142,9 @@ def _first_edge(threshold: float, low: Array, high: Array, entries: Array) -> fl
         # Quantised values fill every n-th bin; the first stands for as wide a range as the rest.
         return float(low[0] - gaps.min() / 2)
     enough = min(int(np.searchsorted(np.cumsum(entries), DENSITY_ENTRIES)), len(entries) - 1)
-    density = entries[: enough + 1].sum() / (high[enough] - low[0])
-    return float(low[0]) if (low[0] - threshold) * density > SURELY_EMPTY else threshold
+    start = max(float(low[0]), threshold)
+    density = entries[: enough + 1].sum() / (high[enough] - start)
+    return start if (start - threshold) * density > SURELY_EMPTY else threshold
 
 
 def normalize_columns(counts: Counts, threshold: float) -> FilledColumns:
@@ -172,10 +173,10 @@ def normalize_columns(counts: Counts, threshold: float) -> FilledColumns:
             f"events above the threshold do not fill two online columns with {SPARSE} each; "
             "use more events, or finer online bins that reach further"
         )
-    low, high = np.maximum(counts.x_edges[rows - 1], threshold), counts.x_edges[rows]
+    low, high = counts.x_edges[rows - 1], counts.x_edges[rows]
     gaps = np.concatenate([[0], low[1:] - high[:-1], [0]])
     edges = (np.append(low, high[-1]) - gaps / 2)[bounds]
     edges[0] = _first_edge(threshold, low, high, effective_entries(sumw, sumw2)[filled])
-    gaps[0] = 2 * (low[0] - edges[0])
+    gaps[0] = 2 * (max(low[0], threshold) - edges[0])
     rows = np.append(rows, rows[-1] + 1)[bounds]
     return _before_cliff(FilledColumns(counts, rows, edges, np.diff(bounds) > 1, gaps[bounds[:-1]]))

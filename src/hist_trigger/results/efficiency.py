@@ -236,14 +236,14 @@ class Efficiency(Tabulated, Guarded, family=hist):
         if self.ndim == 1 and self.valid.any():
             low, high, height, error = astuple(self.plateau)
             rows.append(("plateau", f"{low:.6g} to {high:.6g}, height {with_error(height, error)}"))
-        if curves := [
-            c for c in self._slices.curves() if isinstance(c, Curve) and c.has_systematics
-        ]:
-            errors = np.hstack(
-                [[c.variances, c.variances + c.systematic_errors() ** 2] for c in curves]
-            )
-            largest = np.sqrt(np.nan_to_num(errors).max(axis=1))
-            rows.append(("largest error", "{:.2g} statistical, {:.2g} total".format(*largest)))
+        curves = [c for c in self._slices.curves() if isinstance(c, Curve) and c.has_systematics]
+        if curves := [curve for curve in curves if curve.valid.any()]:
+            middle = [(c, np.nanargmin(np.abs(c.values - c.level / 2))) for c in curves]
+            own, other = np.array(
+                [(c.variances[i], c.systematic_errors()[i] ** 2) for c, i in middle]
+            ).T
+            errors = f"{own.max() ** 0.5:.2g} statistical, {(own + other).max() ** 0.5:.2g} total"
+            rows.append(("error at 50%", "at most " * (len(curves) > 1) + errors))
         notes = [message for message, _ in self.diagnostics._messages()]
         return Table(title, ("axis", ""), rows, notes)
 

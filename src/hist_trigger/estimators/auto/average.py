@@ -3,9 +3,14 @@
 They rest on the same events, so the covariance between them is carried too.
 """
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+from scipy import special
+
+from ..._typing import Array
 from ...curves.absolute import AbsoluteCurve, plateau_of
+from ...curves.closure import on_rise, sensitivity
 from ...curves.projection import Projection
 from ...numerics.covariance import Covariance, independent
 from ...response.columns import Columns
@@ -16,6 +21,27 @@ from ..truncation import Truncation
 
 MODES = 8  # the truncated fit's errors are smooth: more modes add under a thousandth of them
 LEAST_EFFICIENCY = 1e-4  # bounds the events that an empty bin at the foot is taken to be worth
+
+
+def _for_fits(covariance: Covariance, counting: Array, shares: Array, widths: Array) -> Covariance:
+    """The covariance with counting's noise, and with the place and width apart from the shape.
+
+    The errors of a smooth curve tie its shape to its place. A formula that misses the shape a
+    little would then be drawn far off the place (Peelle's puzzle), so that tie is cut.
+    """
+    diagonal, slope = np.maximum(counting, covariance.diagonal), sensitivity(shares) * widths
+    moves = np.array(
+        [slope, slope * special.ndtri(np.clip(shares, LEAST_EFFICIENCY, 1 - LEAST_EFFICIENCY))]
+    )
+    weighted = np.divide(
+        moves, diagonal, out=0 * moves, where=(diagonal > 0) & (on_rise(shares) > 0)
+    )
+    fitted = np.linalg.pinv(weighted @ moves.T) @ weighted
+    left, right = (rows @ fitted.T @ moves for rows in (covariance.left, covariance.right))
+    whole = Covariance(diagonal, covariance.left - left, covariance.right - right)
+    return whole.plus(
+        moves, 0 * moves, fitted @ replace(covariance, diagonal=0 * diagonal).times(fitted).T
+    ).compact()
 
 
 def average(
@@ -34,11 +60,14 @@ def average(
     if continued:
         other, weights = continued.curve, np.where(continued.curve.valid, weight, 0.0)
         theirs = np.array([other.input_values, other.expected_values, other.input_uniform])
+        # The weight rests on variances that are each known to about their own size.
+        swing = weights * (1 - weights) * np.where(other.valid, theirs[1] - own[1], 0) * widths
         own += np.where(other.valid, weights * (theirs - own), 0)
         noise, (rows, bins) = other.observed, cut.counts.sumw.shape
         covariance = Covariance(
             noise.diagonal * weights**2, noise.left * weights, noise.right * weights
         )
+        covariance = covariance.plus(swing[None], 0 * swing[None], np.eye(1))
         changes = (truncated.by_counts(row, (rows, bins)) * cut.counts.sumw2 for row in directions)
         cross = weights * np.array([continued.response_to(change) for change in changes])
     covariance = covariance.plus(
@@ -49,7 +78,7 @@ def average(
         truncated.plain_values, LEAST_EFFICIENCY
     )
     # A smooth curve has no noise of its own. Fits get what counting would give its bins.
-    counting = (level * widths) ** 2 * share * (1 - share) ** 2 / trials
+    counting = (level * widths) ** 2 * share * (1 - share) / trials
     return AbsoluteCurve(
         projection=Projection(columns, columns.widths),
         input_values=values,
@@ -59,9 +88,7 @@ def average(
         level=level,
         bounds=np.arange(len(edges)),
         observed=covariance,
-        expected=Covariance(
-            np.maximum(counting, covariance.diagonal), covariance.left, covariance.right
-        ),
+        expected=_for_fits(covariance, counting, smooth / level, widths),
         expected_trials=trials,
         expected_values=smooth,
         input_uniform=uniform,

@@ -13,7 +13,7 @@ from ...response.columns import Columns
 from ...warnings import NotApplicableError
 from ..options import SpectrumHistogram
 from .response import Response, fit_response
-from .spectrum import LEAST_COLUMNS, Form, Spectrum, best_spectrum, histogram_bins
+from .spectrum import LEAST_COLUMNS, Form, Spectrum, best_spectrum, histogram_bins, steady_spectrum
 
 REACH = 10.0  # the fit takes so many online resolutions above the threshold
 LEAST_ENTRIES = 3000  # and more, if it needs that for a slope of the spectrum good to a few percent
@@ -169,8 +169,9 @@ def _near_columns(band: Band) -> Columns:
 
 def continue_below(band: Band, form: Form, curved: bool) -> Continuation:
     """Fit the spectrum and the response above the threshold."""
-    columns = _near_columns(band)
-    spectrum = best_spectrum(columns, form)
-    response, by_response = fit_response(columns, band, spectrum, curved)
+    columns, steady, x = _near_columns(band), form == "auto", band.columns.edges[0]
+    growth = float(x * band.width.slope(x) / band.resolution(x))
+    spectrum = steady_spectrum(columns, growth) if steady else best_spectrum(columns, form)
+    response, by_response = fit_response(columns, band, spectrum, curved, steady)
     by_spectrum = np.repeat(spectrum.influence.T[:, None], by_response.shape[1], axis=1)
     return Continuation(columns, spectrum, response, np.dstack([by_spectrum, by_response]))

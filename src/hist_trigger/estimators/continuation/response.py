@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array, Index, Mask
-from ...numerics import normal_density
+from ...numerics import TINY, normal_density
 from ...numerics.quadrature import gauss_legendre
 from ...response.band import Band
 from ...response.columns import Columns
@@ -20,6 +20,9 @@ from .spectrum import DEMANDED, Spectrum
 KNOTS = np.array([-3.5, -2.8, -2, -1.1, 0, 1.1, 2, 2.8, 3.5])  # of the spline, as probits
 TAIL_EVENTS = 10  # an outer knot is used if so many events lie beyond it
 CURVATURE, OPTIONAL = 1, (1, 3, 4)  # the places of b, and of b, d and e, among the parameters
+# A smooth detector changes on the scale of x itself, so those three are about this large for each
+# unit of the relative resolution, within its usual range.
+USUAL, RELATIVE = (0.1, 0.03, 0.03), (0.02, 0.2)
 CELLS = 30  # each column is cut into about so many offline cells: a few between two knots
 TABLE = 2001  # the spline is looked up at so many points, which is faster than evaluating it
 LEAST_WIDTH, LEAST_SLOPE = 0.05, 0.1  # keep a far width positive, and a tail falling past outliers
@@ -142,10 +145,11 @@ def _maximize(cells: _Likelihood, response: Response, free: Mask) -> tuple[Respo
 
 
 def fit_response(
-    columns: Columns, band: Band, spectrum: Spectrum, curved: bool
+    columns: Columns, band: Band, spectrum: Spectrum, curved: bool, steady: bool
 ) -> tuple[Response, Array]:
     """Fit the response, whose location is a parabola if ``curved`` or if the data demand it.
 
+    A ``steady`` fit decides nothing: it has all terms, and priors keep the optional ones small.
     Also returns the derivatives by the counts, indexed by column, offline bin and parameter.
     """
     response = _first_guess(columns, band)
@@ -153,6 +157,9 @@ def fit_response(
     likelihood = _Likelihood(columns, spectrum, response, cuts)
     free = ~np.isin(np.arange(len(response.parameters)), OPTIONAL)
     free[CURVATURE] = curved
+    if steady:
+        relative = np.clip(response.resolution / max(response.start, TINY), *RELATIVE)
+        free[:], likelihood.stiffness[list(OPTIONAL)] = True, (relative * np.array(USUAL)) ** -2
     while True:
         response, influence, gains = _maximize(likelihood, response, free)
         if gains.max() < DEMANDED:

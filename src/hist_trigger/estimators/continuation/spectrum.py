@@ -19,6 +19,7 @@ MAX_LOG = 300  # keeps the square of a wild extrapolation finite
 PARTS = 3  # panels in each column, for a known spectrum with structure inside it
 ITERATIONS = 8  # Newton's method from a linear fit has converged to rounding by then
 BAD_FIT = 1e-3  # the p-value below which a form does not describe the events
+GROWING = 0.25  # halfway between a constant resolution and that of a count
 SHORTER, LEAST_COLUMNS = 0.7, 4  # the range then shrinks by this, down to a parabola and a test
 
 
@@ -117,28 +118,27 @@ def named_forms(columns: Columns) -> tuple[str, ...]:
     return ("exponential", "power")[: 1 + bool(columns.edges[0] > columns.counts.discrete / 2)]
 
 
-def _fit_named(columns: Columns, form: str, count: int) -> Spectrum:
-    """With a curvature if the data demand it."""
-    plain, bent = (fit_spectrum(columns, form, terms, count) for terms in (2, 3))
-    return bent if plain.chi2 - bent.chi2 > DEMANDED else plain
+def steady_spectrum(columns: Columns, growth: float) -> Spectrum:
+    """A fit up to any step or peak, for a resolution that goes as x to the power ``growth``.
 
-
-def _fit_any(columns: Columns) -> Spectrum:
-    """The better form by Akaike's criterion, up to any step or peak that neither describes."""
-    count = len(columns.totals)
+    Choosing its form or its curvature by the chi-square would make the curve jump between samples
+    by more than its statistical error. So it always has a curvature, and is a power law
+    where the resolution grows with x, as both do in a calorimeter.
+    """
+    count, form = len(columns.totals), named_forms(columns)[-1 if growth > GROWING else 0]
     while True:
-        fits = [_fit_named(columns, form, count) for form in named_forms(columns)]
-        best = min(fits, key=lambda fit: fit.chi2 + 2 * len(fit.coefficients))
-        if best.p_value > BAD_FIT or count <= LEAST_COLUMNS:
-            return best
+        fit = fit_spectrum(columns, form, 3, count)
+        if fit.p_value > BAD_FIT or count <= LEAST_COLUMNS:
+            return fit
         count = max(int(count * SHORTER), LEAST_COLUMNS)
 
 
 def best_spectrum(columns: Columns, form: Form) -> Spectrum:
-    """Fit a named spectrum, or scale a known one."""
+    """Fit a named spectrum, with a curvature if the data demand it; or scale a known one."""
     count = len(columns.totals)
     if isinstance(form, str):
-        return _fit_any(columns) if form == "auto" else _fit_named(columns, form, count)
+        plain, bent = (fit_spectrum(columns, form, terms, count) for terms in (2, 3))
+        return bent if plain.chi2 - bent.chi2 > DEMANDED else plain
     if isinstance(form, SpectrumHistogram):
         count = min(count, int(np.searchsorted(columns.edges, form.edges[-1], side="right")) - 1)
         if count < 1 or form.edges[0] >= columns.edges[0]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array
-from ...curves.closure import shifted
+from ...curves.closure import response_shifts
 from .curve import Continued
 from .spectrum import Spectrum, fit_spectrum, named_forms
 
@@ -43,5 +43,4 @@ def own_shifts(result: Continued, others: dict[str, Variation]) -> dict[str, Arr
     if form := others.get("spectrum form"):
         worse = max(form.spectrum.chi2 - own.chi2, 0)
         shifts["spectrum form"] = form.shift * np.exp(-worse / (2 * PLAUSIBLE))
-    shifts["response"] = curve.level * shifted(curve.expected_values / curve.level, RESPONSE)
-    return shifts
+    return shifts | response_shifts(curve.expected_values, curve.level, RESPONSE)

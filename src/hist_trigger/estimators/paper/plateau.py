@@ -8,7 +8,7 @@ from scipy import special
 
 from ..._typing import Array, Mask, Span
 from ...response.fit import FittedBand
-from ...response.shape import PERCENT, PERMILLE
+from ...response.shape import PERMILLE
 from ...warnings import NotApplicableError
 
 # A plateau keeps as far from both ends as there is room for, to lose 0.01%, 0.05% or 0.1% there.
@@ -37,12 +37,12 @@ def _core(band: FittedBand) -> Span:
 
 
 def valid_bins(band: FittedBand) -> Mask:
-    """The bins that miss less than 0.1% because the columns end; or 1%, if there are none."""
+    """The bins that miss less than 0.1% because the columns end; if there are none, 1% or 5%."""
     edges, (low, high) = band.columns.counts.y_edges, clear_range(band)
     if low >= high and _within(edges, *_core(band)):
         return edges[1:] <= _core(band)[1]
-    lost = band.fall.below(edges)
-    return np.asarray(lost <= special.ndtr(-PERMILLE if lost[0] <= special.ndtr(-PERMILLE) else -PERCENT))
+    lost, limits = band.fall.below(edges), special.ndtr(-np.array([PERMILLE, *LOOSE_PROBITS[:2]]))
+    return np.asarray(lost <= limits[np.argmax(limits >= lost[0])])
 
 
 def _without_sparse_top(band: FittedBand, bins: range) -> range:

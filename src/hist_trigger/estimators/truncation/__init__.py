@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array, Mask
-from ...curves.closure import sensitivity, shifted
+from ...curves.closure import response_shifts, sensitivity
 from ...numerics import TINY, centres
 from ...warnings import NotApplicableError
 from ..online_efficiency import PlainCut
@@ -21,9 +21,9 @@ from .spectrum import FLAT
 MISFIT_MODES = 12  # a misfit is smooth: it shows in about so many directions, not in every cell
 SOURCES = 3  # the modes of the systematic covariance that are named; the rest is shared among them
 LEAST_SENSITIVITY = 0.01  # of a bin to a shift in probits, when modes are ranked
-RESPONSE = 0.01  # in probits: a bend inside the rise leaves no trace below about this size
+RESPONSE = 0.005  # in probits: a bend inside the rise leaves no trace below about this size
 SINGULAR = 1e-12  # a direction with less relative variance is rounding
-OUTLYING = 6  # events so many widths below the median measure the tail that no model follows
+OUTLYING = 5  # events so many widths below the median measure the tail that no model follows
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Truncation:
         modes = self.modes(self.covariances()[1], SOURCES)[0]
         modes *= self.errors()[1] / np.sqrt(np.sum(modes**2, axis=0) + TINY)
         named = {f"extrapolation {i}": mode for i, mode in enumerate(modes, 1)}
-        return named | {"response": self.level * shifted(self.values / self.level, RESPONSE)}
+        return named | response_shifts(self.values, self.level, RESPONSE)
 
     def relative_misfit(self) -> float:
         """The typical share by which the fit misses the events in a cell, beyond their noise."""

@@ -18,6 +18,7 @@ from .spectrum import FLAT, OfflineSpectrum, offline_spectrum
 
 RANGE = (-2.3, 10)  # of the fit in v: from an efficiency of 1%, up to where the tail is mapped
 LEAST_ENTRIES, LEAST_BINS = 3000, 6  # it goes further for these, or for nine tenths of the events
+FURTHEST = 30  # but no further in v: the response there says little about the turn-on
 RUN_WIDTHS, RISE_END = (0.33, 0.5), 3  # offline bins are merged up to these, on and past the rise
 FOOT = 2  # the splines go on for so many resolutions below the fitted range
 NODES_PER_WIDTH, NODES = 1.5, (2, 6)  # of the quadrature over the widest bin
@@ -58,14 +59,16 @@ def _runs(sample: Sample, scale: Scale) -> Index:
     low, high = np.searchsorted(centres(v), RANGE)
     wanted = min(LEAST_ENTRIES, 0.9 * sample.entries.sum())
     low = max(low, filled[0])
-    high = max(high, np.searchsorted(np.cumsum(sample.entries), wanted), low + LEAST_BINS)
+    filling = min(np.searchsorted(np.cumsum(sample.entries), wanted), np.searchsorted(v, FURTHEST))
+    high = max(high, filling, low + LEAST_BINS)
     high = min(high, filled[-1] + 1)
     place = np.where(v < RISE_END, v, RISE_END + (v - RISE_END) * RUN_WIDTHS[0] / RUN_WIDTHS[1])
     starts = np.unique(place[low:high] // RUN_WIDTHS[0], return_index=True)[1]
     if len(starts) < LEAST_BINS / 2:
         raise NotApplicableError(
             f"the offline axis, {sample.y_edges[0]:g} to {sample.y_edges[-1]:g}, has too few "
-            f"filled bins from the turn-on near {scale.origin:.4g} up; extend it, or use finer bins"
+            f"filled bins from the turn-on near {scale.origin:.4g} up; extend it, or use finer "
+            "offline bins"
         )
     return np.append(low + starts, high)
 

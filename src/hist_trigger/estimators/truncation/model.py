@@ -23,6 +23,7 @@ from .scale import Scale
 from .spectrum import REFERENCE, OfflineSpectrum
 
 SPACING = 1.25  # of the knots of m and s, in resolutions; finer structure is Tweedie's
+MOST_PARTS = 16  # a longer range is fitted only for lack of events, which then show no more
 CORE = 3.0  # a drift of the shape grows within so many widths, and is a stretch beyond
 DRIFTS = 2  # d and e each have a linear and a quadratic term in v
 TWEEDIE = np.array([0.15, 0.015])  # the factors if the offline resolution is 0.4 of the online one
@@ -36,7 +37,7 @@ LOWEST = int(np.searchsorted(TABLE, -12))  # events more widths below the median
 @functools.cache
 def shape_basis() -> tuple[Array, Array]:
     """The B-splines of ln q' in each step of TABLE, less their value at zero; and their peaks."""
-    basis = SplineBasis(_ANGLES[0], _ANGLES[-1], SHAPE_SPACING)
+    basis = SplineBasis(_ANGLES[0], _ANGLES[-1], SHAPE_SPACING, len(TABLE))
     return basis(centres(_ANGLES)) - basis(np.zeros(1)), basis.peaks
 
 
@@ -56,7 +57,7 @@ class Model:
 
     def __init__(self, u: Scale, v: Scale, low: float, high: float, spectrum: OfflineSpectrum):
         self.u, self.v, self.spectrum = u, v, spectrum
-        self.basis = SplineBasis(low, high, SPACING)
+        self.basis = SplineBasis(low, high, SPACING, MOST_PARTS)
         sizes = [self.basis.size] * 2 + [DRIFTS] * 2 + [2, len(shape_basis()[1])]
         ends = np.cumsum(sizes).tolist()
         self.size, parts = ends[-1], map(slice, [0, *ends], ends)

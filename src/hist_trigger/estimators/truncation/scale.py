@@ -18,6 +18,7 @@ RUNS, RUN_ENTRIES = 100, (20, 300)  # they are taken in so many runs of bins, wi
 CLEAR = (1.8, 5)  # medians so many widths above the cut are free of it, and near enough to use
 NEARLY = 0.85  # a band too wide for that uses the runs with this share of its best clearance
 TRUSTED_ENTRIES = 1000  # a run with more is limited by the straight line, not by its events
+LEAST_RISE = 0.5  # in widths over all offline bins; less is no band
 LEAST_RUNS = 3  # for a line, and one more
 
 
@@ -100,7 +101,7 @@ def first_scales(sample: Sample) -> tuple[Scale, Scale]:
     used = slice(first, max(first_true(clearance >= CLEAR[1]), first + LEAST_RUNS))
     weights = np.sqrt(np.minimum(entries, TRUSTED_ENTRIES))[used] / widths[used]
     slope, above = np.polyfit(y[used] - y[first], median[used] - cut, 1, w=weights)
-    if not slope > 0:
+    if not slope * np.ptp(y) > LEAST_RISE * widths[first]:
         raise NotApplicableError(
             "the online value does not rise with the offline value; both axes must estimate the "
             "same quantity, over a range of several resolutions"

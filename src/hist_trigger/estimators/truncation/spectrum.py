@@ -51,7 +51,7 @@ def offline_spectrum(edges: Array, events: Array, entries: Array, scale: Scale) 
     if (known := entries > 0).sum() < LEAST_BINS:
         return FLAT
     at, density = scale(centres(edges))[known], (events / np.diff(edges))[known]
-    basis, v = SplineBasis(at[0], at[-1], SPACING), np.linspace(at[0], at[-1], POINTS)
+    basis, v = SplineBasis(at[0], at[-1], SPACING, POINTS // 3), np.linspace(at[0], at[-1], POINTS)
     log = basis(v) @ smooth(basis, at, np.log(density), 1 / entries[known] + LEAST_VARIANCE)
     slope, y = np.gradient(log, v), scale.inverse(v)
     terms = [slope - np.interp(REFERENCE, v, slope), np.gradient(slope, v)]
