@@ -172,7 +172,7 @@ def estimates(row, h):
     cell = eff[hist.loc(BIN)]
     found |= {"50%": fit.point(0.5), "99%": fit.point(0.99), "50%, no model": eff.point(0.5)}
     found["bin"] = cell.value, np.sqrt(cell.variance)
-    if eff.plateau.error:
+    if eff.plateau.error and "spectrum" not in row.options:
         found["height"] = eff.plateau.height, eff.plateau.error
     return found, fit.p_value
 

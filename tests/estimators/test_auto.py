@@ -1,5 +1,6 @@
 """spectrum="auto" against the efficiency that counting gives."""
 
+import accuracy
 import auto_study
 import families
 import hist
@@ -195,7 +196,6 @@ def test_small_samples_get_wide_errors_or_a_refusal(count, seed):
         (lambda: sample(30), "more events"),
         (lambda: filled(events()[0], 70 - events()[1]), "does not rise"),
         (lambda: filled(events()[0], events(seed=1)[1]), "does not rise|does not cross"),
-        (lambda: filled(*events(), y_axis=Regular(3, 0, 70)), "finer offline bins"),
         (lambda: filled(*events(), y_axis=Regular(30, 100, 130)), "offline"),
     ],
 )
@@ -211,3 +211,8 @@ def test_swapped_axes_are_noticed():
             100, spectrum="auto"
         )
     assert "swapped" in str(found[0].message)
+
+
+def test_a_spectrum_that_ends_below_the_top_of_the_axis_keeps_its_plateau():
+    h, counted = accuracy.trigger(accuracy.uncut("exponential", 0.15, "offline"))
+    assert accuracy.worst(h.trigger_efficiency(100, spectrum="auto"), counted) < 0.03

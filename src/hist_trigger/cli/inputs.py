@@ -14,8 +14,9 @@ import numpy as np
 from .. import _arguments, binning
 from .._typing import AnyHist, Axis, Function
 from ..events.expressions import Expression
+from ..events.files import blamed_on, find_files, open_file
 from ..events.filling import fill
-from ..events.sources import blamed_on, find_files, is_tree, open_file
+from ..events.sources import is_tree
 from .arguments import TREE_FLAGS
 
 

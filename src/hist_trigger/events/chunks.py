@@ -1,45 +1,23 @@
-"""Fill a histogram from ranges of entries: the work that is sent to each worker."""
+"""Evaluate the columns, the cut and the weight on a range of entries."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import awkward as ak
-import boost_histogram as bh
 import numpy as np
 
-from .. import _arguments, binning
-from .._typing import AnyHist, Axis, Function
+from .. import _arguments
+from .._typing import AnyHist, Function
+from .entering import enter
 from .expressions import Expression
+from .job import Formula, Job, by_axis
 from .operations import kind, may_be_missing, truth
-from .sources import Chunk, Source, open_file
+from .sources import Chunk, Source
 
 MISSING = "a missing value"
 NAN = "a NaN value or a weight that is not finite"
-Formula = str | Function
-
-
-@dataclass(frozen=True)
-class Job:
-    """What to fill from where. ``empty`` is never changed."""
-
-    empty: AnyHist
-    tree: str
-    columns: tuple[Formula, ...] | Function
-    cut: Formula | None
-    weight: Formula | None
-    step: int | None
-
-
-def by_axis(axes: tuple[Axis, ...], columns: Mapping[Any, Any], what: str) -> tuple[Any, ...]:
-    """Put a mapping from axis names or positions into the order of the axes."""
-    ordered = {binning.find_axis(axes, key, f"a key of {what}"): v for key, v in columns.items()}
-    absent = [binning.axis_name(axis) or i for i, axis in enumerate(axes) if i not in ordered]
-    if absent or len(ordered) < len(columns):
-        raise ValueError(f"{what} must have exactly one entry for each axis, and lacks {absent}")
-    return tuple(ordered[i] for i in range(len(axes)))
 
 
 def _simple(value: Any) -> Any:
@@ -69,23 +47,6 @@ def _flatten(values: list[Any], length: int, dropped: Counter[str]) -> list[Any]
         columns = [ak.flatten(column, axis=1) for column in columns]
 
 
-def _for_axis(axis: Axis, values: Any) -> Any:
-    if isinstance(axis, bh.axis.StrCategory):
-        return values.astype(str)
-    if not axis.traits.discrete or values.dtype.kind == "b":
-        return values
-    whole = np.floor(values) if values.dtype.kind == "f" else values
-    if isinstance(axis, bh.axis.IntCategory):
-        wrong = (whole != values) | (whole >= 2**31) | (whole < -(2**31))
-        if wrong.any():
-            raise ValueError(
-                f"the value {values[wrong][0]} is no 32-bit integer, so the category axis "
-                f"{binning.axis_name(axis)!r} cannot hold it; use a Regular axis"
-            )
-        return whole.astype(np.int32)
-    return np.clip(whole.astype(float), -(2**30), 2**31 - 1).astype(np.int32)
-
-
 class Filler:
     """A job's expressions, checked against one tree."""
 
@@ -109,7 +70,7 @@ class Filler:
         return self.source.ranges(names, self.job.step, pieces) if self.source.entries else []
 
     def _from_function(self, function: Function, chunk: Chunk) -> list[Any]:
-        columns, axes = function(chunk), self.job.empty.axes
+        columns, axes = function(chunk), self.job.axes
         if isinstance(columns, ak.Array) and columns.fields:
             columns = {name: columns[name] for name in columns.fields}
         if isinstance(columns, tuple | list):
@@ -159,29 +120,4 @@ class Filler:
             dropped[NAN] += int(bad.sum())
             values = [column[~bad] for column in values]
         if len(values[0]):
-            columns = (_for_axis(axis, v) for axis, v in zip(h.axes, values, strict=False))
-            bh.Histogram.fill(h, *columns, weight=values[-1] if self._weight else None)
-
-
-def plan(job: Job, path: str, pieces: int) -> list[tuple[int, int]]:
-    """Check one file against the job, and cut it into chunks."""
-    with open_file(path) as file:
-        return Filler(job, Source(file, path, job.tree)).ranges(pieces)
-
-
-def work(
-    job: Job,
-    path: str,
-    ranges: Iterable[tuple[int, int]] | None,
-    advance: Callable[[float], object] | None = None,
-) -> tuple[AnyHist, Counter[str], int]:
-    """Fill some chunks of one file, or all. Returns the histogram, the dropped and the entries."""
-    h, dropped, entries = job.empty.copy(), Counter[str](), 0
-    with open_file(path) as file:
-        filler = Filler(job, Source(file, path, job.tree))
-        for start, stop in filler.ranges(1) if ranges is None else ranges:
-            filler.fill(h, start, stop, dropped)
-            entries += stop - start
-            if advance:
-                advance((stop - start) / filler.source.entries)
-    return h, dropped, entries
+            enter(h, values[: h.ndim], values[-1] if self._weight else None)

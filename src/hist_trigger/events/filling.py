@@ -114,9 +114,9 @@ def fill(
     TriggerWarning
         With the number of entries that were dropped for a NaN or a missing object.
     """
-    from .chunks import Job, by_axis
+    from .files import find_files
+    from .job import Job, by_axis
     from .scheduling import run
-    from .sources import find_files
 
     total = _start(h, bool(weight))
     if not isinstance(tree, str):

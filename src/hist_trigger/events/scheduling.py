@@ -8,7 +8,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from .._typing import AnyHist
-from .chunks import Job, plan, work
+from .job import Job
+from .tasks import plan, work
 
 PIECES = 16  # the fewest tasks to aim for, so that workers finish together
 TASK_ENTRIES = 4_000_000  # chunks are joined into tasks up to this, as each opens its file anew

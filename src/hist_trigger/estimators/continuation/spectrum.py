@@ -20,7 +20,10 @@ PARTS = 3  # panels in each column, for a known spectrum with structure inside i
 ITERATIONS = 8  # Newton's method from a linear fit has converged to rounding by then
 BAD_FIT = 1e-3  # the p-value below which a form does not describe the events
 GROWING = 0.25  # halfway between a constant resolution and that of a count
-SHORTER, LEAST_COLUMNS = 0.7, 4  # the range then shrinks by this, down to a parabola and a test
+SHORTER, LEAST_COLUMNS = (
+    0.7,
+    4,
+)  # the range then shrinks by this, down to the fewest columns that test a fit
 
 
 def histogram_bins(known: SpectrumHistogram, x: Array) -> tuple[Index, Array]:
@@ -122,15 +125,15 @@ def steady_spectrum(columns: Columns, growth: float) -> Spectrum:
     """A fit up to any step or peak, for a resolution that goes as x to the power ``growth``.
 
     Choosing its form or its curvature by the chi-square would make the curve jump between samples
-    by more than its statistical error. So it always has a curvature, and is a power law
-    where the resolution grows with x, as both do in a calorimeter.
+    by more than its statistical error. So the whole range always has a curvature, and the form is a
+    power law where the resolution grows with x, as both do in a calorimeter.
     """
     count, form = len(columns.totals), named_forms(columns)[-1 if growth > GROWING else 0]
-    while True:
-        fit = fit_spectrum(columns, form, 3, count)
-        if fit.p_value > BAD_FIT or count <= LEAST_COLUMNS:
-            return fit
+    fit = fit_spectrum(columns, form, 3, count)
+    while fit.p_value < BAD_FIT and count > LEAST_COLUMNS:
         count = max(int(count * SHORTER), LEAST_COLUMNS)
+        fit = fit_spectrum(columns, form, 2, count)  # a short range cannot show a curvature
+    return fit
 
 
 def best_spectrum(columns: Columns, form: Form) -> Spectrum:

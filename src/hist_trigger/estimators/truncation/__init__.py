@@ -133,17 +133,16 @@ def estimate(cut: PlainCut) -> Truncation:
     model, edges = fit.model, sample.y_edges
     cuts, steps = np.append(sample.x_edges[0], cuts), np.append(0, steps)
     u = np.broadcast_to(model.u(cuts), (len(edges) - 1, len(cuts)))
-    unseen, by_all = model.beyond_reach(fit.parameters)
+    (low, high), (by_low, by_high) = model.beyond_reach(fit.parameters, sample.closed)
     (below, slopes), (flat, _) = (
         model.below(fit.parameters, u, bin_nodes(model, edges, spectrum))
         for spectrum in (model.spectrum, FLAT)
     )
-    above, flat = (np.minimum((1 - share) / (1 - unseen), 1) for share in (below, flat))
-    gains = np.einsum("bc,bck->bk", steps * (above < 1), above[..., None] * by_all - slopes)
+    above, flat = (np.clip((1 - share - high) / (1 - low - high), 0, 1) for share in (below, flat))
+    slopes = (above[..., None] * (by_low + by_high) - by_high - slopes) / (1 - low - high)
+    gains = np.einsum("bc,bck->bk", steps * (above > 0) * (above < 1), slopes)
     values = above @ steps
     # The foot is extrapolated only as far as the splines go, and an empty plateau is no result.
     valid = model.v(centres(edges)) > max(model.basis.low, RANGE[0] - FOOT)
     valid &= (sample.entries > 0) | (values < steps.sum() / 2)
-    return Truncation(
-        sample, fit, cut.level, values, flat @ steps, above[:, 0], valid, gains / (1 - unseen)
-    )
+    return Truncation(sample, fit, cut.level, values, flat @ steps, above[:, 0], valid, gains)

@@ -14,7 +14,7 @@ CELL_EDGES = np.array(
     [-9, -7, -5.5, -4.5, -3.7, -3.1, *np.linspace(-2.6, 3, 15), 3.5, 4.2, 5.5],
 )
 OUTLIERS, LEAST = 1e-6, 1e-14  # floors on a cell's probability, relative and absolute
-BEYOND_REACH = 0.003  # the fit cannot see the share below LOWEST, so it is held to about this
+BEYOND_REACH = 0.003  # the fit cannot see the shares beyond the model, so they are held to this
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Likelihood:
         m, s = (a.mean(axis=1, keepdims=True) for a in model.place(start, nodes))
         cuts = np.interp(m + s * CELL_EDGES, edges, np.arange(len(edges))).round().astype(np.intp)
         self.cuts = np.pad(cuts, [(0, 0), (1, 1)], constant_values=(0, len(edges) - 1))
-        self.u = edges[self.cuts]
+        self.u, self.closed = edges[self.cuts], sample.closed
         self.exists = np.diff(self.cuts, append=len(edges) - sample.closed) > 0
         sumw, self.sumw2 = sample.cells(bounds, self.cuts)
         totals, squares = sumw.sum(axis=1, keepdims=True), self.sumw2.sum(axis=1, keepdims=True)
@@ -55,12 +55,12 @@ class Likelihood:
         scores = slopes / p[..., None] - (slopes.sum(axis=1) / passing)[:, None]
         scores = scores.reshape(-1, len(parameters))
         expected = self.events.sum(axis=1, keepdims=True) * self.exists * p / passing
-        unseen, by_all = self.model.beyond_reach(parameters)
+        unseen, by_all = self.model.beyond_reach(parameters, self.closed)
         return Point(
             parameters,
-            (unseen / BEYOND_REACH) ** 2 - 2 * np.sum(self.events * np.log(p / passing)),
-            unseen * by_all / BEYOND_REACH**2 - self.events.ravel() @ scores,
-            np.outer(by_all, by_all) / BEYOND_REACH**2 + scores.T * expected.ravel() @ scores,
+            unseen @ unseen / BEYOND_REACH**2 - 2 * np.sum(self.events * np.log(p / passing)),
+            unseen @ by_all / BEYOND_REACH**2 - self.events.ravel() @ scores,
+            by_all.T @ by_all / BEYOND_REACH**2 + scores.T * expected.ravel() @ scores,
             scores,
             expected,
         )

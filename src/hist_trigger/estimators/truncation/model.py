@@ -84,12 +84,19 @@ class Model:
         table -= table[_ZERO]
         return table[:, 0], table[:, 1:]
 
-    def beyond_reach(self, parameters: Array) -> tuple[float, Array]:
-        """The share below LOWEST, which no triggered event can show, and its gradient."""
-        q, by_shape = self._table(parameters)
-        gradient = np.zeros(self.size)
-        gradient[self.shape] = normal_density(q[LOWEST]) * by_shape[LOWEST]
-        return float(special.ndtr(q[LOWEST])), gradient
+    def beyond_reach(self, parameters: Array, closed: bool) -> tuple[Array, Array]:
+        """The shares that no event can show, and their gradients.
+
+        They lie below LOWEST and, if the sample is ``closed`` at the top, above the table.
+        """
+        (q, by_shape), ends, signs = (
+            self._table(parameters),
+            [LOWEST, -1],
+            np.array([1, -1 if closed else 0]),
+        )
+        gradients = np.zeros((2, self.size))
+        gradients[:, self.shape] = (signs * normal_density(q[ends]))[:, None] * by_shape[ends]
+        return special.ndtr(signs * q[ends]) * np.abs(signs), gradients
 
     def below(self, parameters: Array, u: Array, nodes: Nodes) -> tuple[Array, Array]:
         """The CDF of each bin at its row of ``u``, and the derivatives in a last dimension."""
