@@ -77,9 +77,10 @@ def test_weights_are_broadcast_and_their_squares_kept(path):
     np.testing.assert_allclose(filled.variances(), direct.variances())
 
 
-def test_a_copy_is_filled_from_globs_and_lists(path, capsys):
+def test_a_copy_is_filled_from_globs_and_lists(path, tmp_path, capsys):
     h = hist.Hist(*H.axes).fill(A)
-    filled = fill([path, str(path.parent / "*.root")], h=h)
+    (tmp_path / "copy.root").write_bytes(path.read_bytes())
+    filled = fill([path, str(tmp_path / "*.root")], h=h)
     assert filled.variances().tolist() == (3 * h.values()).tolist()
     assert h.sum() == N
     assert capsys.readouterr().err == ""

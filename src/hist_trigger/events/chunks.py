@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import awkward as ak
@@ -10,41 +10,47 @@ import numpy as np
 
 from .. import _arguments
 from .._typing import AnyHist, Function
+from . import remarks
+from .arrays import TEXT, depth, each, kind, masked, may_be_missing, simple, split
 from .entering import enter
-from .expressions import Expression
+from .expressions import Expression, quoted
 from .job import Formula, Job, by_axis
-from .operations import kind, may_be_missing, truth
-from .sources import Chunk, Source
-
-MISSING = "a missing value"
-NAN = "a NaN value or a weight that is not finite"
-
-
-def _simple(value: Any) -> Any:
-    """A flat awkward array as NumPy, which is faster to work with."""
-    if isinstance(value, ak.Array) and value.layout.is_numpy and value.ndim == 1:
-        return value.layout.data
-    return ak.Array(value) if isinstance(value, list) or getattr(value, "ndim", 0) > 1 else value
+from .operations import truth
+from .sources import TREE_WEIGHT, Chunk, Source
 
 
 def _flatten(values: list[Any], length: int, dropped: Counter[str]) -> list[Any]:
-    """Broadcast per-event values to the objects, and drop the entries that lack a value."""
+    """Broadcast per-event values to the objects, and drop the events that lack a list."""
     if not any(isinstance(value, ak.Array) for value in values):
         lengths = {len(value) for value in values if np.ndim(value)} or {length}
         if len(lengths) > 1:
             raise ValueError(f"they have {sorted(lengths)} entries")
         return [np.broadcast_to(value, tuple(lengths)) for value in values]
-    # Fixed-size lists would otherwise be broadcast from the right, as in NumPy.
-    values = [ak.from_regular(v, axis=None) if isinstance(v, ak.Array) else v for v in values]
     columns = ak.broadcast_arrays(*values)
     while True:
         if any(map(may_be_missing, columns)):
             absent = np.any([ak.to_numpy(ak.is_none(column)) for column in columns], axis=0)
-            dropped[MISSING] += int(absent.sum())
+            dropped[remarks.MISSING] += int(absent.sum())
             columns = [ak.drop_none(column[~absent], axis=0) for column in columns]
         if columns[0].ndim == 1:
             return [ak.to_numpy(column) for column in columns]
         columns = [ak.flatten(column, axis=1) for column in columns]
+
+
+def _entries(values: list[Any], cut: Any, length: int, dropped: Counter[str]) -> list[Any]:
+    """The flat entries that pass a cut on objects. Only those can count as missing."""
+    filled, present = map(list, zip(*map(split, values), strict=True))
+    passes, decided = split(cut)
+    flags = [flag for flag in (*present, decided) if flag is not True]
+    if cut is True and not flags:
+        return _flatten(filled, length, dropped)
+    *columns, passes, decided, complete = _flatten(
+        [*filled, passes, decided, reduce(partial(each, np.logical_and), flags, True)],
+        length,
+        dropped,
+    )
+    dropped[remarks.MISSING] += int(np.sum((passes | ~decided) & ~complete))
+    return [column[passes & complete] for column in columns]
 
 
 class Filler:
@@ -53,6 +59,9 @@ class Filler:
     def __init__(self, job: Job, source: Source) -> None:
         self.job, self.source, self.names = job, source, list[str]()
         self._cut, self._weight = (f and self._compile(f) for f in (job.cut, job.weight))
+        self._cut_is_arithmetic = (
+            isinstance(job.cut, str) and Expression(job.cut, source.branches).is_arithmetic
+        )
         self._columns = [] if callable(job.columns) else list(map(self._compile, job.columns))
 
     def _compile(self, formula: Formula) -> Function:
@@ -60,9 +69,8 @@ class Filler:
             return formula
         expression = Expression(formula, self.source.branches)
         for name in expression.names:
-            self.source.check(name)
-        self.names += expression.names
-        return lambda chunk: expression(lambda name: _simple(chunk[name]))
+            self.names += self.source.check(name)
+        return lambda chunk: expression(chunk.__getitem__)
 
     def ranges(self, pieces: int) -> list[tuple[int, int]]:
         """The chunks of the whole tree."""
@@ -82,25 +90,37 @@ class Filler:
             )
         return list(by_axis(axes, columns, "the result of the columns function"))
 
+    def _condition(self, value: Any, dropped: Counter[str]) -> Any:
+        """The value of the cut as true, false or missing. A NaN decides nothing."""
+        if kind(value) == TEXT:
+            raise ValueError(f"the cut {quoted(str(self.job.cut))} is text; compare it with ==")
+        if kind(value) == "f" or (self._cut_is_arithmetic and kind(value) != "b"):
+            flat = ak.to_numpy(ak.flatten(value, axis=None)) if depth(value) else np.array([value])
+            flat = flat.astype(float)
+            if len(factors := flat[(flat != 0) & (flat != 1) & ~np.isnan(flat)]):
+                remarks.note(dropped, remarks.WEIGHT_IN_CUT, f"{factors[0]:g}")
+            if np.isnan(flat).any():
+                value = value if depth(value) else np.array([value])
+                return each(lambda number: masked(number != 0, ~np.isnan(number)), value)
+        return truth(value)
+
     def _evaluate(self, chunk: Chunk, dropped: Counter[str]) -> list[Any]:
         """The flat columns of the entries that pass the cut, followed by any weight."""
-        cut = truth(_simple(self._cut(chunk))) if self._cut else None
-        if cut is not None and getattr(cut, "ndim", 0) < 2:
-            if may_be_missing(cut):
-                dropped[MISSING] += int(ak.sum(ak.is_none(cut)))
-                cut = ak.fill_none(cut, False)
-            chunk, cut = chunk[np.broadcast_to(np.asarray(cut), len(chunk))], None
+        cut = self._condition(simple(self._cut(chunk)), dropped) if self._cut else True
+        if self._cut and depth(cut) < 2:
+            passes, decided = (np.broadcast_to(np.asarray(v), len(chunk)) for v in split(cut))
+            dropped[remarks.MISSING] += int(np.sum(~decided))
+            chunk, cut = chunk[passes], True
         if callable(self.job.columns):
             values = self._from_function(self.job.columns, chunk)
         else:
             values = [column(chunk) for column in self._columns]
         values += [self._weight(chunk)] if self._weight else []
-        values = [_simple(value) for value in values]
+        values = [simple(value) for value in values]
+        if self._weight and kind(values[-1]) == TEXT:
+            raise ValueError(f"the weight {quoted(str(self.job.weight))} is text, and no number")
         try:
-            if cut is not None:
-                *values, cut = ak.broadcast_arrays(*values, cut)
-                values = [value[ak.fill_none(cut, True)] for value in values]
-            return _flatten(values, len(chunk), dropped)
+            return _entries(values, cut, len(chunk), dropped)
         except ValueError as error:
             reason = _arguments.reason(error)
             raise ValueError(
@@ -111,13 +131,21 @@ class Filler:
 
     def fill(self, h: AnyHist, start: int, stop: int, dropped: Counter[str]) -> None:
         """Add one chunk to ``h``."""
-        read = partial(self.source.read, start=start, stop=stop)
+        asked = set(self.names)
+
+        def read(name: str) -> Any:
+            asked.add(name)
+            return self.source.read(name, start=start, stop=stop)
+
         values = self._evaluate(Chunk(read, list(self.source.branches), stop - start), dropped)
+        if self.source.weight != 1 and TREE_WEIGHT not in asked:
+            example = f"{self.source.weight:g} in {self.source.path}"
+            remarks.note(dropped, remarks.TREE_WEIGHT, example)
         tests = [np.isnan(column) for column in values[: h.ndim] if kind(column) == "f"]
         tests += [~np.isfinite(column) for column in values[h.ndim :]]
         if any(test.any() for test in tests):
             bad = np.any(tests, axis=0)
-            dropped[NAN] += int(bad.sum())
+            dropped[remarks.NAN] += int(bad.sum())
             values = [column[~bad] for column in values]
         if len(values[0]):
             enter(h, values[: h.ndim], values[-1] if self._weight else None)

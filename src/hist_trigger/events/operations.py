@@ -1,74 +1,105 @@
-"""What the operators and functions of an expression do, on flat and jagged arrays alike."""
+"""What each operator and function of an expression means."""
 
-import ast
+import operator
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import awkward as ak
 import numpy as np
 
+from . import arithmetic, objects
+from .arrays import TEXT, depth, each, kind, masked, may_be_missing, split
 
-def kind(value: Any) -> str:
-    """NumPy's letter for the type of the innermost values."""
-    if not isinstance(value, ak.Array):
-        return np.asarray(value).dtype.kind
-    layout = value.layout
-    while hasattr(layout, "content"):
-        layout = layout.content
-    return str(layout.dtype.kind) if hasattr(layout, "dtype") else "O"
+Operation = Callable[..., Any]
 
 
-def cast(value: Any, dtype: Any) -> Any:
-    """The values as another type."""
-    if isinstance(value, ak.Array):
-        return ak.values_astype(value, dtype)
-    return value.astype(dtype) if isinstance(value, np.ndarray) else dtype(value).item()
+@dataclass(frozen=True)
+class Inverted:
+    """The bits of ``~n``, which serve only to mask others.
+
+    As a number or a condition it would be a trap: ``~0`` and ``~1`` are both true.
+    """
+
+    bits: Any
+
+
+def plain(value: Any) -> Any:
+    """Refuse inverted bits."""
+    if isinstance(value, Inverted):
+        raise ValueError(
+            "~ flips every bit of a number, so ~0 and ~1 are both true; write ! for a logical "
+            "not, as in !veto, and keep ~ for masks, as in bits & ~4"
+        )
+    return value
+
+
+def _number(value: Any) -> Any:
+    if kind(plain(value)) == TEXT:
+        raise ValueError("it takes text for a number; compare text with == or != to other text")
+    return value
+
+
+def _numerical(function: Operation) -> Operation:
+    return lambda *values: each(function, *map(_number, values))
 
 
 def truth(value: Any) -> Any:
     """Whether each value is not zero."""
-    return value if kind(value) == "b" else value != 0
+    return value if kind(_number(value)) == "b" else each(lambda number: number != 0, value)
 
 
-def may_be_missing(value: Any) -> bool:
-    """Whether the array's type allows None."""
-    return isinstance(value, ak.Array) and any(m in str(value.type) for m in ("?", "option["))
+def _negate(value: Any) -> Any:
+    return each(np.logical_not, truth(value))
 
 
-def _number(value: Any) -> Any:
-    """Flags and small or unsigned integers would wrap around in arithmetic."""
-    return cast(value, np.int64) if kind(value) in "biu" else value
-
-
-def _real(value: Any) -> Any:
-    return cast(value, np.float64) if kind(value) in "biu" else value
-
-
-def either(a: Any, b: Any) -> Any:
-    """Logical or, in which one true side makes up for a missing one."""
+def _logic(function: Operation, decisive: bool, a: Any, b: Any) -> Any:
+    """And, or. One side with the decisive value makes up for a missing one."""
     a, b = truth(a), truth(b)
     if not (may_be_missing(a) or may_be_missing(b)):
-        return np.logical_or(a, b)
-    known = [ak.fill_none(side, False) if may_be_missing(side) else side for side in (a, b)]
-    return ak.where(known[0] | known[1], True, a | b)
+        return each(function, a, b)
+
+    def combine(a: Any, has_a: Any, b: Any, has_b: Any) -> Any:
+        decided = (has_a & (a == decisive)) | (has_b & (b == decisive))
+        return masked(decided == decisive, decided | (has_a & has_b))
+
+    return each(combine, *split(a), *split(b))
 
 
-def negate(value: Any) -> Any:
-    """Logical not."""
-    return np.logical_not(truth(value))
+_both, _either = partial(_logic, np.logical_and, False), partial(_logic, np.logical_or, True)
 
 
-def both(a: Any, b: Any) -> Any:
-    """Logical and, in which one false side makes up for a missing one."""
-    if may_be_missing(a) or may_be_missing(b):
-        return negate(either(negate(a), negate(b)))
-    return np.logical_and(truth(a), truth(b))
+def _bits(value: Any) -> Any:
+    return value.bits if isinstance(value, Inverted) else value
 
 
-def _bits(logical: Callable[[Any, Any], Any], bitwise: Any) -> Callable[[Any, Any], Any]:
-    def apply(a: Any, b: Any) -> Any:
-        whole = kind(a) in "iu" and kind(b) in "iu"
-        return bitwise(_number(a), _number(b)) if whole else logical(a, b)
+def _logical_or_bitwise(
+    logical: Operation, bitwise: Operation, stays_inverted: Operation
+) -> Operation:
+    """``&`` and ``|`` join conditions if either side is one, and otherwise bits."""
+
+    def apply(*sides: Any) -> Any:
+        if any(kind(_bits(side)) == "b" for side in sides):
+            return logical(*sides)
+        result = _numerical(arithmetic.bitwise(bitwise))(*map(_bits, sides))
+        inverted = stays_inverted(isinstance(side, Inverted) for side in sides)
+        return Inverted(result) if inverted else result
+
+    return apply
+
+
+def _invert(value: Any) -> Any:
+    if kind(_bits(value)) == "b":
+        return _negate(value)
+    result = _numerical(arithmetic.bitwise(operator.invert))(_bits(value))
+    return result if isinstance(value, Inverted) else Inverted(result)
+
+
+def _shift(function: Operation) -> Operation:
+    def apply(value: Any, count: Any) -> Any:
+        result = _numerical(function)(_bits(value), count)
+        return Inverted(result) if isinstance(value, Inverted) else result
 
     return apply
 
@@ -76,103 +107,114 @@ def _bits(logical: Callable[[Any, Any], Any], bitwise: Any) -> Callable[[Any, An
 def _power(a: Any, b: Any) -> Any:
     if kind(a) == kind(b) == "b":
         raise ValueError("^ is a power, as in ROOT; write != for an exclusive or")
-    return _real(a) ** b
+    return _numerical(arithmetic.power)(a, b)
 
 
-def _arithmetic(function: Any) -> Callable[..., Any]:
-    return lambda *values: function(*map(_number, values))
+_COMPARISONS: dict[str, Operation] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
 
 
-def _jagged(value: Any) -> Any:
-    if getattr(value, "ndim", 0) < 2:
-        raise ValueError("it indexes or reduces a value that is no list in each event")
-    return ak.Array(value)
+def _compare_two(symbol: str, a: Any, b: Any) -> Any:
+    if symbol in ("==", "!=") and kind(a) == kind(b) == TEXT:
+        return _COMPARISONS[symbol](a, b)
+    return _numerical(arithmetic.comparison(_COMPARISONS[symbol]))(a, b)
+
+
+def compare(symbols: tuple[str, ...], *values: Any) -> Any:
+    """A chain of comparisons, such as ``1 < a <= 2``."""
+    return reduce(_both, map(_compare_two, symbols, values, values[1:]))
 
 
 def element(value: Any, index: Any) -> Any:
-    """One element of each event's list, or None where it is too short; or those of a mask."""
-    value = _jagged(value)
-    if isinstance(index, int):
-        value, index = (value, index) if index >= 0 else (value[:, ::-1], -index - 1)
-        return ak.pad_none(value, index + 1, axis=1, clip=True)[:, index]
-    if getattr(index, "ndim", 0) > 1:
-        return value[ak.fill_none(index, False)] if kind(index) == "b" else value[index]
-    position = ak.local_index(value, axis=1)
-    return ak.firsts(value[ak.fill_none(position == index, False)], axis=1)
+    """``value[index]``."""
+    return objects.element(plain(value), plain(index))
 
 
-def _reduction(function: Any, pairwise: Any = None) -> Callable[..., Any]:
-    def apply(value: Any, other: Any = None) -> Any:
-        if other is None:
-            return function(_jagged(value), axis=1)
-        if pairwise is None:
-            raise ValueError("it gives two arguments to a function of one")
-        return pairwise(value, other)
+def _where(test: Any, a: Any, b: Any) -> Any:
+    """Only the side that is chosen has to be present."""
+    if kind(a) == kind(b) == TEXT:
+        if not depth(test):
+            return a if truth(test) else b
+        # awkward would take a lone text for a list of letters.
+        sides = (side if depth(side) else ak.Array(np.full(len(test), side)) for side in (a, b))
+        return ak.where(truth(test), *sides)
 
-    return apply
+    def choose(test: Any, a: Any, has_a: Any, b: Any, has_b: Any) -> Any:
+        return masked(np.where(test, *arithmetic.common(a, b)), np.where(test, has_a, has_b))
+
+    return each(choose, truth(test), *split(_number(a)), *split(_number(b)))
 
 
 def _alternative(value: Any, other: Any) -> Any:
-    return ak.where(ak.is_none(value), other, ak.fill_none(value, 0))
+    filled, present = split(plain(value))
+    return _where(present, filled, other)
 
 
-OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: _arithmetic(np.add),
-    ast.Sub: _arithmetic(np.subtract),
-    ast.Mult: _arithmetic(np.multiply),
-    ast.Div: np.true_divide,
-    ast.FloorDiv: _arithmetic(np.floor_divide),
-    ast.Mod: _arithmetic(np.mod),
-    ast.LShift: _arithmetic(np.left_shift),
-    ast.RShift: _arithmetic(np.right_shift),
-    ast.Pow: _power,
-    ast.USub: lambda value: -_number(value),
-    ast.UAdd: lambda value: value,
-    ast.Not: negate,
-    ast.Invert: negate,
-    ast.And: both,
-    ast.Or: either,
-    ast.BitAnd: _bits(both, np.bitwise_and),
-    ast.BitOr: _bits(either, np.bitwise_or),
-    ast.Eq: lambda a, b: a == b,
-    ast.NotEq: lambda a, b: a != b,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
+def _on_reals(function: Operation) -> Operation:
+    return _numerical(lambda *values: function(*map(arithmetic.real, values)))
+
+
+def _reduction(how: Operation, function: Operation) -> Operation:
+    check = plain if function is ak.num else _number
+    return lambda value, **axis: how(function, check(value), **axis)
+
+
+def _pairwise(function: Operation) -> Operation:
+    return _numerical(lambda a, b: function(*arithmetic.common(a, b)))
+
+
+OPERATORS: dict[str, Operation] = {
+    "+": _numerical(arithmetic.whole_or_real(operator.add)),
+    "-": _numerical(arithmetic.whole_or_real(operator.sub)),
+    "*": _numerical(arithmetic.whole_or_real(operator.mul)),
+    "/": _on_reals(np.true_divide),
+    "//": _numerical(arithmetic.division(operator.floordiv)),
+    "%": _numerical(arithmetic.division(operator.mod)),
+    "**": _power,
+    "negative": _numerical(arithmetic.whole_or_real(operator.neg)),
+    "positive": _number,
+    "<<": _shift(arithmetic.shift_left),
+    ">>": _shift(arithmetic.shift_right),
+    "&": _logical_or_bitwise(_both, operator.and_, all),
+    "|": _logical_or_bitwise(_either, operator.or_, any),
+    "~": _invert,
+    "!": _negate,
+    "not": _negate,
+    "&&": _both,
+    "||": _either,
 }
 
-_ELEMENTWISE = (
+_UFUNCS = (
     "sqrt exp log log10 log2 sin cos tan sinh cosh tanh arcsin arccos arctan arctan2 arcsinh "
-    "arccosh arctanh hypot floor ceil isnan isfinite minimum maximum"
+    "arccosh arctanh hypot floor ceil isnan isfinite minimum maximum fabs"
 )
+_REDUCERS = {name: getattr(ak, name) for name in ("min", "max", "sum", "any", "all")}
+_REDUCERS |= dict.fromkeys(("length", "len", "num"), ak.num)
 
-
-def _on_reals(function: Any) -> Callable[..., Any]:
-    def apply(*values: Any) -> Any:
-        if len(values) != function.nin:  # NumPy would write its result into a further argument
-            raise ValueError(f"{function.__name__} takes {function.nin} argument(s)")
-        return function(*map(_real, values))
-
-    return apply
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    name: _on_reals(getattr(np, name)) for name in _ELEMENTWISE.split()
+FUNCTIONS: dict[str, dict[int, Operation]] = {
+    name: {getattr(np, name).nin: _on_reals(getattr(np, name))} for name in _UFUNCS.split()
 }
+"""For each name in lower case, its meaning by the number of arguments."""
 FUNCTIONS |= {f"a{name[3:]}": f for name, f in FUNCTIONS.items() if name.startswith("arc")}
+FUNCTIONS |= {name: {1: _reduction(objects.along, f)} for name, f in _REDUCERS.items()}
+FUNCTIONS |= {f"{name}$": {1: _reduction(objects.over_event, f)} for name, f in _REDUCERS.items()}
 FUNCTIONS |= {
-    "abs": lambda value: abs(_number(value)),
-    "fabs": _on_reals(np.abs),
-    "pow": _power,
-    "power": _power,
-    "pi": lambda: np.pi,
-    "where": lambda test, a, b: ak.where(truth(test), a, b),
-    "alt": _alternative,
-    "min": _reduction(ak.min, np.minimum),
-    "max": _reduction(ak.max, np.maximum),
-    "sum": _reduction(ak.sum),
-    "any": _reduction(ak.any),
-    "all": _reduction(ak.all),
-    **dict.fromkeys(("length", "len", "num"), _reduction(ak.num)),
+    name: FUNCTIONS[name] | {2: _pairwise(np.minimum if "min" in name else np.maximum)}
+    for name in ("min", "max", "min$", "max$")
 }
+FUNCTIONS |= {
+    "abs": {1: _numerical(arithmetic.whole_or_real(operator.abs))},
+    "pow": {2: _power},
+    "power": {2: _power},
+    "pi": {0: lambda: np.pi},
+    "where": {3: _where},
+    "alt": {2: _alternative},
+    "alt$": {2: _alternative},
+}
+TAKE_AN_AXIS = frozenset(_REDUCERS)

@@ -6,12 +6,18 @@ from typing import Any
 import awkward as ak
 import numpy as np
 import uproot
+from uproot.interpretation.identify import UnknownInterpretation
 
 from .. import _arguments
+from .arrays import depth
+from .expressions import QUOTED, Expression, quoted
 from .files import blamed_on
+from .names import Column, of_ttree
 
 CHUNK = 1_000_000  # the most entries in a chunk, unless the file's own clusters are larger
 CHUNK_BYTES = 50_000_000
+DEEPEST_ALIAS = 50  # aliases within aliases: far beyond real use, and within Python's stack
+TREE_WEIGHT = "Weight$"  # reads the tree's own weight, as if it were a branch
 
 
 def is_tree(classname: str) -> bool:
@@ -38,27 +44,122 @@ class Source:
             self._tree = tree = file[name]
             self.entries: int = tree.num_entries
             self._is_ttree = isinstance(tree, uproot.TTree)
-            keys = tree.keys()
-        # A sub-branch goes by its own name as well as by its path.
-        self.branches: dict[str, str] = {key.rpartition("/")[2]: key for key in keys}
-        self.branches |= {key: key for key in keys}
+            if self._is_ttree:
+                self._stored = dict(tree.iteritems())
+                self._columns = of_ttree(self._stored)
+            else:
+                self._columns = {key: [Column(key)] for key in tree.keys()}  # noqa: SIM118
+            self.weight = float(tree.member("fWeight")) if self._is_ttree else 1.0
+            """The weight that ``TTree::SetWeight`` gave to all entries."""
+            aliases = tree.aliases if self._is_ttree else {}
+        self._file = file
+        self._aliases = {key: text for key, text in aliases.items() if key not in self._columns}
+        self.branches = dict.fromkeys([*self._columns, *self._aliases])
+        """The names that can be read, in order."""
 
-    def check(self, name: str) -> None:
-        """Refuse a branch that the tree does not have."""
-        if name not in self.branches:
-            raise ValueError(
-                f"{self.path}:{self.name} has no branch {name!r}; the nearest: "
-                + _arguments.nearest(name, self.branches)
+    def _friends(self) -> list[str]:
+        """The names of the tree's friends, which uproot skips unless it is asked."""
+        if not self._is_ttree:
+            return []
+        file = self._file.file
+        before = file.options["minimal_ttree_metadata"], file.object_cache
+        file.options["minimal_ttree_metadata"], file.object_cache = False, None
+        try:
+            friends = self._file[self.name].member("fFriends", none_if_missing=True)
+            return [str(friend.member("fName")) for friend in friends or ()]
+        except Exception:  # the tree's user info may be unreadable, and this only serves a message
+            return []
+        finally:
+            file.options["minimal_ttree_metadata"], file.object_cache = before
+
+    def _column(self, name: str) -> Column:
+        where = f"{self.path}:{self.name}"
+        if name not in self._columns:
+            if name.endswith("$"):
+                raise ValueError(
+                    f"ROOT's special name {quoted(name)} is not available; use a branch such as "
+                    "the event number, or a Python function of the chunk"
+                )
+            nearest = _arguments.nearest(name[:QUOTED], self.branches)
+            message = f"{where} has no branch {quoted(name)}; the nearest: {nearest}"
+            if friends := self._friends():
+                message += (
+                    f". Its friend trees ({', '.join(friends)}) are not read; if the branch is "
+                    "theirs, write both into one tree, as RDataFrame's Snapshot does"
+                )
+            raise ValueError(message)
+        column, *others = self._columns[name]
+        if others:
+            paths = " or ".join(f"`{other}`" for other in self._columns[name])
+            raise ValueError(f"the name {name!r} is ambiguous in {where}; write {paths}")
+        if self._is_ttree:
+            with blamed_on(self.path):
+                branch = self._stored[column.path]
+                unknown = isinstance(branch.interpretation, UnknownInterpretation)
+            if unknown:
+                what = "a leaf list" if len(branch.member("fLeaves")) > 1 else "of a type"
+                raise ValueError(
+                    f"the branch {column.path!r} of {where} is {what} that uproot cannot read; "
+                    "write its values to plain branches"
+                )
+        return column
+
+    def _expand(self, name: str) -> dict[str, Expression | None]:
+        """All that a name needs, each alias after its parts. None marks what is stored."""
+        found: dict[str, Expression | None] = {}
+
+        def visit(name: str, within: tuple[str, ...]) -> None:
+            if name in within or len(within) > DEEPEST_ALIAS:
+                raise ValueError(
+                    "it refers to itself, or is nested deeper than the limit of "
+                    f"{DEEPEST_ALIAS} aliases"
+                )
+            if name in found:
+                return
+            alias = (
+                Expression(self._aliases[name], self.branches) if name in self._aliases else None
             )
+            for part in alias.names if alias else ():
+                visit(part, (*within, name))
+            if not alias and name != TREE_WEIGHT:
+                self._column(name)
+            found[name] = alias
 
-    def read(self, name: str, start: int, stop: int) -> Any:
-        """The entries of one branch, as an awkward array."""
-        self.check(name)
+        try:
+            visit(name, ())
+        except ValueError as error:
+            if name not in self._aliases:
+                raise
+            raise ValueError(
+                f"the alias {name!r} of {self.path}:{self.name} cannot be used: {error}; "
+                "write out what it stands for"
+            ) from error
+        return found
+
+    def check(self, name: str) -> list[str]:
+        """Refuse a name that cannot be read, or return the stored ones that it stands for."""
+        return [part for part, alias in self._expand(name).items() if alias is None]
+
+    def _read_stored(self, name: str, start: int, stop: int) -> Any:
+        if name == TREE_WEIGHT:
+            return np.full(stop - start, self.weight)
+        path, leaf = self._column(name)
         with blamed_on(self.path):
-            array = self._tree[self.branches[name]].array(entry_start=start, entry_stop=stop)
+            branch = self._stored[path] if self._is_ttree else self._tree[path]
+            array = branch.array(entry_start=start, entry_stop=stop)
             if len(array) != stop - start:
                 raise ValueError(f"branch {name} has {len(array)} of {stop - start} entries")
-        return array
+            return array if leaf is None else array[leaf]
+
+    def read(self, name: str, start: int, stop: int) -> Any:
+        """The entries of one branch, leaf or alias, as an awkward array."""
+        arrays: dict[str, Any] = {}
+        for part, alias in self._expand(name).items():
+            arrays[part] = (
+                alias(arrays.__getitem__) if alias else self._read_stored(part, start, stop)
+            )
+        value = arrays[name]
+        return ak.Array(value if depth(value) else np.full(stop - start, value))
 
     def ranges(self, names: list[str], step: int | None, pieces: int) -> list[tuple[int, int]]:
         """Cut the entries into chunks, and into at least about so many ``pieces``.
@@ -70,7 +171,8 @@ class Source:
             return list(pairwise(cuts))
         step = CHUNK if names else CHUNK // 5  # a function may read many branches
         if self._is_ttree:
-            read = [self._tree[self.branches[name]] for name in names] or self._tree.branches[:1]
+            paths = {self._column(name).path for name in names if name != TREE_WEIGHT}
+            read = [self._stored[path] for path in paths] or self._tree.branches[:1]
             size = sum(branch.member("fTotBytes") for branch in read)
             step = min(step, max(int(CHUNK_BYTES * self.entries / max(size, 1)), 1))
             natural = np.array(sorted(set.intersection(*(set(b.entry_offsets) for b in read))))
