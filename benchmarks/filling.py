@@ -1,5 +1,10 @@
-"""Time and memory of ht.fill: python benchmarks/filling.py (writes 1.3 GB to a temporary folder)"""
+"""Time and memory of ht.fill: python benchmarks/filling.py [large | dask]
 
+"large" writes 1.3 GB to a temporary folder. "dask" starts a cluster on the loopback address.
+Memory is read from /proc, so this needs Linux.
+"""
+
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -7,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import hist
 import numpy as np
 import uproot
 from speed import side_by_side
@@ -40,13 +46,13 @@ def bare(path):
 
 
 def peak_memory(path):
-    """In MB, of a new process that fills once. Reads /proc, so this needs Linux."""
+    """In MB, of a new process that fills once."""
     code = f"import filling; filling.ours({str(path)!r}); print(open('/proc/self/status').read())"
     status = subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent)
     return int(status.split(b"VmHWM:")[1].split()[0]) / 1000
 
 
-def main(folder):
+def large_files(folder):
     print("| events | ht.fill | bare loop | ratio | peak memory |\n|---|---|---|---|---|")
     for events in (10**7, 10**8):
         path = folder / f"{events}.root"
@@ -63,6 +69,54 @@ def main(folder):
     print(f"1e8 events: one worker {a:.2f} s, two {b:.2f} s, {a / b:.2f} times as fast")
 
 
+def own_peak():
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
+
+
+def on_a_cluster(paths):
+    """The serial time, that on two dask workers, and the peak memory of this side and theirs."""
+    from distributed import Client, LocalCluster
+
+    h = hist.new.Reg(1000, 0, 300, name="online").Reg(1000, 0, 70, name="offline").Double()
+
+    def fill(executor=None):
+        return ht.fill(h, paths, executor=executor, progress=False, **OPTIONS)
+
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            protocol="tcp://",
+            dashboard_address="127.0.0.1:0",
+            worker_dashboard_address="127.0.0.1:0",
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        if fill() != fill(client):
+            raise SystemExit("the histograms differ")
+        times = side_by_side(fill, lambda: fill(client), rounds=5)
+        return *times, own_peak(), max(client.run(own_peak).values())
+
+
+def many_files(folder):
+    """Small files into 8 MB of bins, where sending histograms about could cost the most."""
+    x, y = (values[:1000] for values in TOY.events(10_000, seed=1))
+    with uproot.recreate(folder / "small.root") as file:
+        file.mktree("Events", {"x": x, "y": y, "eta": 0 * x})
+    print(
+        "| files | serial | dask | ratio | client and scheduler | a worker |\n" + "|---" * 6 + "|"
+    )
+    for count in (100, 400, 1600):
+        paths = [shutil.copy(folder / "small.root", folder / f"{i}.root") for i in range(count)]
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # with a peak of its own
+            a, b, here, there = fresh.submit(on_a_cluster, paths).result()
+        print(f"| {count} | {a:.2f} s | {b:.2f} s | {b / a:.2f} | {here:.0f} MB | {there:.0f} MB |")
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary))
+    studies = {"large": large_files, "dask": many_files}
+    for name in sys.argv[1:] or studies:
+        with tempfile.TemporaryDirectory() as temporary:
+            studies[name](Path(temporary))

@@ -1,15 +1,21 @@
 import json
+import shutil
+import stat
 import subprocess
 import sys
+from pathlib import Path
 
 import hist
 import numpy as np
 import pytest
 import uproot
+from PIL import Image
 from truth import X, Y, events, sample
 
 import hist_trigger as ht
-from hist_trigger.cli import main
+from hist_trigger.cli import main, pictures
+from hist_trigger.cli.locating import split_source
+from hist_trigger.events import limits
 
 TREE = "in.root:Events --threshold 100 --online x --offline y"
 TREE += " --online-bins 300 0 300 --offline-bins 70 0 70"
@@ -25,7 +31,7 @@ def run(tmp_path, monkeypatch, capsys):
         file["band"], file["dir/turned"] = sample(1e5), sample(1e5).T
         file["runs"] = hist.Hist(hist.axis.Regular(3, 7, 10), X, Y).fill(number, x, y)
         file["flat"] = hist.Hist(X, data=np.full(300, 1e4))
-        file.mktree("Events", {"x": x, "y": y, "run": number})
+        file.mktree("Events", {"x": x, "y": y, "run": number, "event": np.arange(len(x))})
 
     def run(line):
         try:
@@ -39,10 +45,12 @@ def run(tmp_path, monkeypatch, capsys):
 
 def test_demo(tmp_path):
     command = [sys.executable, "-m", "hist_trigger", "demo"]
+    (tmp_path / "hist-trigger-demo.png").write_text("mine")
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8", check=True)
     _, value, _, error, truth = next(s for s in done.stdout.splitlines() if " mu " in s).split()
     assert float(value) == pytest.approx(float(truth), abs=4 * float(error))
     assert (tmp_path / "hist-trigger-demo.png").read_bytes().startswith(PNG)
+    assert (tmp_path / "hist-trigger-demo.kept1.png").read_text() == "mine"
 
 
 @pytest.mark.parametrize(
@@ -132,13 +140,125 @@ def test_warnings_go_to_stderr(run):
         ("in.root:Events --threshold 100", "--online-bins"),
         (TREE + " --cut rnu>1", "'run'"),
         (TREE + " --workers 0", "at least 1"),
+        ("file://{here}/in.root:band --threshold 100 --output in.root", "would write over"),
+        ("file://localhost{here}/%69n.root:band --threshold 100 --output in.root", "write over"),
+        ("simplecache::file://{here}/in.root:band --threshold 100 --output in.root", "write over"),
+        ("link.png:band --threshold 100 --output hard.root", "would write over"),
+        ("copy.root:band --threshold 100 --spectrum link.png:flat --output in.root", "write over"),
+        ("in.root:band --threshold 100 --output a.png --plot ./a.png", "would write over"),
+        ("in.root:band --threshold 100 --output file://{here}/in.root", "give a local path"),
+        (
+            TREE + " --online-bins 1e9 0 300",
+            "1,000,000,000 online bins, and the limit is 1,000,000",
+        ),
+        (TREE + " --online-bins 1e300 0 300", "the limit is 1,000,000"),
+        (TREE + " --online-bins nan 0 300", "a whole number of bins"),
+        (TREE + " --offline-bins 10001 0 70", "the limit is 10,000"),
+        (TREE + " --online-bins 1e6 0 300 --offline-bins 1000 0 70", "the limit is 100,000,000"),
+        (TREE + " --by run --by-bins 10001 0 10", "10,001 slices, and the limit is 10,000"),
+        (TREE + " --by run --by-bins 9000 0 10", "302 x 72 x 9,002 cells"),
+        (TREE + " --by event", "the limit is 10,000; group them with --by-bins"),
+        (TREE + " --by event --cut event<9000", "the limit is 100,000,000; group them"),
     ],
 )
 def test_bad_input_gets_one_line(run, tmp_path, line, message):
     before = (tmp_path / "in.root").read_bytes()
     (tmp_path / "link.png").symlink_to("in.root")
-    status, out, err = run(line)
+    (tmp_path / "hard.root").hardlink_to("in.root")
+    shutil.copy("in.root", "copy.root")
+    status, out, err = run(line.format(here=tmp_path))
     assert status != 0
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
     assert (tmp_path / "in.root").read_bytes() == before
+
+
+def test_slices_are_counted_after_the_cut(run):
+    result = json.loads(run(TREE + " --by run+event*(run==9) --cut run<9 --json")[1])
+    assert result["trend"]["labels"] == [7, 8]
+
+
+def test_the_limits_hold_for_a_stored_histogram(run, monkeypatch):
+    with uproot.recreate("many.root") as file:
+        file["h"] = hist.new.Reg(2, 0, 200).Reg(2, 0, 70).Reg(10_001, 0, 1).Double()
+    assert "10,001 slices, and the limit" in run("many.root:h --threshold 100 --by 2")[2]
+    monkeypatch.setattr(limits, "MOST_CELLS", 20_000)
+    assert "302 x 72 cells" in run("in.root:band --threshold 100")[2]
+
+
+def test_running_out_of_memory_gets_one_line(run, monkeypatch):
+    monkeypatch.setattr("hist_trigger.cli.inputs.fill", lambda *args, **options: bytes(2**62))
+    assert run(TREE) == (1, "", "hist-trigger: error: out of memory; use fewer bins or slices\n")
+
+
+def test_a_histogram_file_counts_once(run):
+    Path("a::b.root").symlink_to("in.root")
+    once, line = run("in.root:band --threshold 100 --json"), " --threshold 100 --json"
+    assert once[0] == 0
+    assert run("a::b.root:band in.root *.root:band" + line) == once
+    shutil.copy("in.root", "copy.root")
+    assert run("*.root:band" + line)[1] != once[1]
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        "in.root",
+        "a::b",
+        "12:30/t.root.1",
+        "12:30/t*",
+        "in.root:old",
+        "missing::file.root",
+        "file:{here}/a::b",
+        "root://127.0.0.1:1094//store/t.root",
+        "root://[::1]:1094//store/t",
+        "https://user:word@127.0.0.1:8443/12:30/t.root?key=a&next=/b",
+        "https://127.0.0.1:8443?id=4",
+        "simplecache::https://127.0.0.1:8443/t",
+        "zip://t.root::all.zip",
+        "zip://t.root::https://127.0.0.1:8443/all.zip",
+    ],
+)
+def test_files_and_name_are_told_apart(files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("12:30").mkdir()
+    for name in ("in.root", "a::b", "12:30/t.root.1", "in.root:old"):
+        Path(name).touch()
+    files = files.format(here=tmp_path)
+    assert split_source(files) == (files, "")
+    for name in ("Events", "dir/h;2", "ns::h"):
+        assert split_source(f"{files}:{name}") == (files, name)
+
+
+def test_colons_in_a_query_or_a_name():
+    url = "https://127.0.0.1/t.root"
+    assert split_source(f"{url}?at=12:30:Events") == (f"{url}?at=12:30", "Events")
+    assert split_source(f"{url}:L1:pt") == (url, "L1:pt")
+
+
+def test_other_files_are_kept_with_a_warning(run):
+    shutil.copy("in.root", "events.root")
+    Path("Makefile").write_text("all:")
+    status, _, err = run("in.root:band --threshold 100 --output events.root --plot Makefile")
+    assert (status, err.count("TriggerWarning")) == (0, 2)
+    assert Path("events.kept1.root").read_bytes() == Path("in.root").read_bytes()
+    assert Path("Makefile.kept1").read_text() == "all:"
+    assert run("in.root:band --threshold 100 --output events.root --plot Makefile")[2] == ""
+
+
+class Blank:
+    def plot(self, axes):
+        axes.set_axis_off()
+
+
+@pytest.mark.parametrize("kind", ["png", "PDF", "svg", "svgz", "eps", "ps", "jpg", "tif", "webp"])
+def test_a_plot_replaces_only_a_plot(kind, tmp_path):
+    path = tmp_path / f"fit.{kind}"
+    Image.new("RGB", (4, 4)).save(path, format="png" if kind in ("svg", "svgz") else None)
+    photograph = path.read_bytes()
+    with pytest.warns(ht.TriggerWarning, match="other than a plot"):
+        pictures.draw(Blank(), str(path))
+    path.chmod(0o604)
+    pictures.draw(Blank(), str(path))
+    assert stat.S_IMODE(path.stat().st_mode) == 0o604
+    assert [other.read_bytes() for other in tmp_path.glob("*kept*")] == [photograph]

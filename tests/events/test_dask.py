@@ -1,8 +1,11 @@
-"""A real cluster on the loopback interface."""
+"""A real cluster on the loopback interface, and what is sent to and from workers."""
 
 import json
 import os
+import pickle
+import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor
 
 import hist
 import numpy as np
@@ -69,3 +72,40 @@ def test_a_worker_that_is_killed_loses_nothing(client, path):
 def test_a_workers_error_reaches_the_user(client, path):
     with pytest.raises(ValueError, match="no branch 'z'"):
         ht.fill(hist.Hist(X), path, tree="Events", columns=lambda c: [c.z], executor=client)
+
+
+@pytest.fixture
+def small_files(tmp_path):
+    with uproot.recreate(tmp_path / "small.root") as file:
+        file.mktree("Events", {"x": np.arange(50.0), "y": np.arange(50.0), "entry": np.arange(50)})
+    return [shutil.copy(tmp_path / "small.root", tmp_path / f"{i}.root") for i in range(40)]
+
+
+@pytest.mark.parametrize(
+    ("storage", "weight"), [("double", None), ("int64", None), ("weight", "entry % 2 * 2 - 1")]
+)
+@pytest.mark.parametrize("bins", [2, 300])
+def test_small_and_large_files_together(client, small_files, path, storage, weight, bins):
+    h = hist.Hist(*(hist.axis.Regular(bins, 0, 300, name=name) for name in "xy"), storage=storage)
+    options = {"tree": "Events", "columns": {"x": "x", "y": "y"}, "weight": weight}
+    files = [*small_files[:20], path]
+    filled = ht.fill(h.fill(1, 1), files, executor=client, **options)
+    assert filled == ht.fill(h, files, **options)
+    assert filled.variances(flow=True).sum() == 1 + 20 * 50 + len(events(1e5)[0])
+
+
+def test_empty_cells_are_never_sent(small_files):
+    sizes = []
+
+    class Weighing(ThreadPoolExecutor):
+        def submit(self, function, *args):
+            future = super().submit(function, *args)
+            sizes.append(len(pickle.dumps((args, future.result()))))
+            return future
+
+    h = hist.new.Reg(1000, 0, 100, name="x").Reg(1000, 0, 100, name="y").Double()
+    with Weighing(2) as pool:
+        filled = ht.fill(h, small_files, tree="Events", columns={0: "x", 1: "y"}, executor=pool)
+    assert filled.sum() == 40 * 50
+    assert len(sizes) <= 4
+    assert sum(sizes) < h.view().nbytes / 100

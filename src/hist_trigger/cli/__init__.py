@@ -31,5 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
             print(f"hist-trigger: error: {_one_line(error)}", file=sys.stderr)
             return 1
+        except MemoryError:
+            print("hist-trigger: error: out of memory; use fewer bins or slices", file=sys.stderr)
+            return 1
         except KeyboardInterrupt:
             return 130

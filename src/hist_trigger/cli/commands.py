@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,28 +13,16 @@ from .._text import Estimate, Table, with_error
 from .._typing import AnyHist
 from ..api import trigger_efficiency
 from ..estimators import SPECTRUM_NAMES
+from ..events.paths import file_on_disk
 from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
-from ..storage.container import replacing, resolve_target
-from . import inputs
+from ..storage.outputs import resolve_target
+from . import inputs, sizes
+from .locating import locate
+from .pictures import draw, picture_format
 
 FIT_FAILED = 3
-
-
-def _draw(result: Fit | Trend, path: str) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")
-    import matplotlib.pyplot as plt
-
-    figure, _ = plt.subplots(layout="constrained")
-    try:
-        result.plot(figure.axes[0])
-        with replacing(path) as temporary:
-            figure.savefig(temporary, dpi=150, format=Path(path).suffix[1:] or "png")
-    finally:
-        plt.close(figure)
 
 
 def demo() -> int:
@@ -49,14 +36,14 @@ def demo() -> int:
     rows.append(("plateau height", height, f"{1 / slope}"))
     title = "The first example of arXiv:1901.10767, from 1,000,000 triggered events"
     print(Table(title, ("", "fit", "truth"), rows).text())
-    _draw(fit, path)
+    draw(fit, path)
     print(f"Wrote {path}")
     return 0
 
 
 def _check_outputs(args: argparse.Namespace, sources: list[str]) -> None:
     """Refuse, before any work, a file that cannot be written or that is also read."""
-    taken = [Path(path) for path in sources if "://" not in path]
+    taken = [path for path in map(file_on_disk, sources) if path is not None]
     for flag in ("output", "plot"):
         if (name := getattr(args, flag)) is not None:
             path = resolve_target(name)
@@ -67,11 +54,7 @@ def _check_outputs(args: argparse.Namespace, sources: list[str]) -> None:
                     )
             taken.append(path)
     if args.plot is not None:
-        from matplotlib.backend_bases import FigureCanvasBase
-
-        kind = Path(args.plot).suffix[1:].lower() or "png"
-        if kind not in FigureCanvasBase.get_supported_filetypes():
-            raise ValueError(f"--plot {args.plot} is no picture format; end it in .png or .pdf")
+        picture_format(args.plot)
 
 
 def _plain(value: Any) -> Any:
@@ -139,23 +122,26 @@ def _roles(h: AnyHist, keys: dict[str, Any]) -> dict[str, Any]:
 
 def measure(args: argparse.Namespace) -> int:
     """Measure, fit or track, and report."""
-    source, spectrum = inputs.locate(args.sources, ("TH2", "TH3")), args.spectrum
+    sizes.check_flags(args)
+    source, spectrum = locate(args.sources, ("TH2", "TH3")), args.spectrum
     read = list(source.paths)
     if spectrum is not None and spectrum not in SPECTRUM_NAMES:
         if ":" not in spectrum:
             raise ValueError(f"--spectrum {spectrum} must be auto, power, exponential or FILE:NAME")
-        template = inputs.locate([spectrum], ("TH1",))
+        template = locate([spectrum], ("TH1",))
         spectrum, read = inputs.read_histogram(template), read + template.paths
     _check_outputs(args, read)
     options = {"spectrum": spectrum, "linearize": args.linearize}
     options["online_efficiency"] = inputs.online_efficiency(args.online_efficiency)
     h, keys = inputs.events(source, args)
-    eff = trigger_efficiency(h, args.threshold, args.plateau, **_roles(h, keys), **options)
+    roles = _roles(h, keys)
+    sizes.check_histogram(h, **roles)
+    eff = trigger_efficiency(h, args.threshold, args.plateau, **roles, **options)
     if args.output is not None:
         eff.save(args.output)
     result = eff.fit(args.model) if eff.ndim == 1 else eff.track(eff._slices.further[0], args.model)
     if args.plot is not None:
-        _draw(result, args.plot)
+        draw(result, args.plot)
     if args.json:
         print(json.dumps(_plain(_summary(eff, result, args)), allow_nan=False))
     else:

@@ -1,10 +1,10 @@
 """The histogram that the command's arguments describe."""
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from multiprocessing import get_context
 from typing import Any
 
@@ -14,42 +14,13 @@ import numpy as np
 from .. import _arguments, binning
 from .._typing import AnyHist, Axis, Function
 from ..events.expressions import Expression
-from ..events.files import blamed_on, find_files, open_file
+from ..events.files import blamed_on, open_file
 from ..events.filling import fill
+from ..events.limits import TooLargeError, check_cells
 from ..events.sources import is_tree
+from ..warnings import TriggerWarning
 from .arguments import TREE_FLAGS
-
-
-@dataclass(frozen=True)
-class Named:
-    """An object of one name in several files."""
-
-    paths: list[str]
-    name: str
-    classname: str
-
-
-def locate(sources: list[str], kinds: tuple[str, ...]) -> Named:
-    """Find ``FILES:NAME``, a tree or a histogram of one of the ``kinds``."""
-    split = [source.rpartition(":") for source in sources]
-    named = [bool(before) and not after.endswith(".root") for before, _, after in split]
-    names = {part[2] for part, has in zip(split, named, strict=True) if has}
-    if len(names) > 1:
-        raise ValueError(f"the sources name {' and '.join(sorted(names))}; use one name for all")
-    patterns = [p[0] if has else s for s, p, has in zip(sources, split, named, strict=True)]
-    paths, name = find_files(patterns), names.pop().strip("/") if names else ""
-    with open_file(paths[0]) as file, blamed_on(paths[0]):
-        classes = file.classnames(cycle=False)
-    trees = "TH2" in kinds
-    usable = [k for k, c in classes.items() if c.startswith(kinds) or (trees and is_tree(c))]
-    key = name.partition(";")[0]
-    if key not in usable:
-        found = f"{name!r} is a {classes[key]}" if key in classes else f"there is no {name!r}"
-        raise ValueError(
-            f"in {paths[0]}, {found if name else 'no object is named'}; write FILE:NAME with one "
-            f"of its {len(usable)} usable objects: {_arguments.nearest(name, usable, 40)}"
-        )
-    return Named(paths, name, classes[key])
+from .locating import Named
 
 
 def read_histogram(source: Named) -> AnyHist:
@@ -60,7 +31,11 @@ def read_histogram(source: Named) -> AnyHist:
             if source.name not in file:
                 raise ValueError(f"{path} has no histogram {source.name!r}; leave that file out")
             with blamed_on(path):
-                stored = file[source.name].to_hist()
+                stored = file[source.name]
+                shape = [len(axis) + 2 for axis in stored.axes]
+            check_cells(shape, f"{path}:{source.name} has", "rebin it")
+            with blamed_on(path):
+                stored = stored.to_hist()
         cells = binning.read(stored, f"{path}:{source.name}")
         h = binning.build(cells.axes, cells.sumw, cells.sumw2)
         if total is not None and total.axes != h.axes:
@@ -76,11 +51,6 @@ def _axis(role: str, expression: str | None, bins: list[float] | None) -> Axis:
     if expression is None or bins is None:
         raise ValueError(f"a tree needs --{role} EXPR and --{role}-bins N LO HI")
     count, low, high = bins
-    if not (np.isfinite(bins).all() and count >= 1 and count == int(count) and low < high):
-        raise ValueError(
-            f"--{role}-bins {count:g} {low:g} {high:g} must be a whole number of bins, "
-            "then a lower and a higher end"
-        )
     # A Regular axis fills some whole numbers that lie on its edges one bin too low.
     edges = (low * (count - np.arange(count + 1)) + high * np.arange(count + 1)) / count
     return hist.axis.Variable(edges, name=role, label=expression)
@@ -106,6 +76,29 @@ def _executor(args: argparse.Namespace) -> Iterator[Any]:
         yield None
 
 
+def _count_slices(h: AnyHist, source: Named, args: argparse.Namespace, executor: Any) -> None:
+    """Refuse a ``--by`` with too many values, before a whole slice is made for each of them."""
+
+    def check(cut: str | None) -> None:
+        options: dict[str, Any] = {"tree": source.name, "columns": {"by": args.by}, "cut": cut}
+        with warnings.catch_warnings(action="ignore", category=TriggerWarning):  # they come again
+            found = fill(hist.Hist(h.axes["by"]), source.paths, executor=executor, **options)
+        check_cells([*h.axes.extent[:2], *found.axes.extent], "its slices would have", "")
+
+    try:
+        try:
+            check(None)  # reads one branch only, and is enough unless the cut removes many values
+        except ValueError:
+            if args.cut is None:
+                raise
+            check(args.cut)
+    except TooLargeError as error:
+        raise ValueError(
+            f"--by {args.by} has too many values: {error.problem}; "
+            "group them with --by-bins N LO HI"
+        ) from error
+
+
 def events(source: Named, args: argparse.Namespace) -> tuple[AnyHist, dict[str, Any]]:
     """The histogram of events, and which of its axes are "online", "offline" and "by"."""
     given = {"online": args.online, "offline": args.offline, "by": args.by}
@@ -125,6 +118,8 @@ def events(source: Named, args: argparse.Namespace) -> tuple[AnyHist, dict[str, 
     binning.place_threshold(_arguments.number(args.threshold, "--threshold"), axes[0], axes[1])
     options = {"tree": source.name, "columns": given, "cut": args.cut, "weight": args.weight}
     with _executor(args) as executor:
+        if "by" in given and args.by_bins is None:
+            _count_slices(h, source, args, executor)
         h = fill(h, source.paths, executor=executor, **options)
     return h, {"by": None} | {role: role for role in given}
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import binning
 from .._typing import AnyHist, Array, Axis
+from .limits import check_growth
 
 
 def _for_axis(axis: Axis, values: Any) -> Any:
@@ -28,4 +29,6 @@ def _for_axis(axis: Axis, values: Any) -> Any:
 
 def enter(h: AnyHist, columns: list[Any], weight: Array | None) -> None:
     """Fill ``h`` with one column for each axis."""
-    bh.Histogram.fill(h, *map(_for_axis, h.axes, columns), weight=weight)
+    values = list(map(_for_axis, h.axes, columns))
+    check_growth(h.axes, values)
+    bh.Histogram.fill(h, *values, weight=weight)

@@ -1,9 +1,12 @@
-"""Find ROOT files and open them."""
+"""Open ROOT files, and say what is wrong with one that cannot be read."""
 
-import glob
-import os
-from collections.abc import Iterable, Iterator
+import errno
+import socket
+import ssl
+from collections.abc import Iterator
 from contextlib import contextmanager
+from http.client import HTTPException
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -11,55 +14,74 @@ import uproot
 
 from .. import _arguments
 
+_NETWORK_ERRORS = (ConnectionError, TimeoutError, socket.gaierror, ssl.SSLError, HTTPException)
+_NO_ROUTE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
-def find_files(files: Any) -> list[str]:
-    """Expand paths and globs to absolute paths, which workers in other folders can open too."""
-    patterns = [files] if isinstance(files, str | os.PathLike) else files
-    if not isinstance(patterns, Iterable) or isinstance(patterns, dict | bytes):
-        raise TypeError(f"files must be a path, a glob or a list of them, not {files!r}")
-    found: list[str] = []
-    for pattern in (str(os.fspath(item)) for item in patterns):
-        if "://" in pattern:
-            found.append(pattern)
-            continue
-        path = Path(pattern).expanduser().absolute()
-        matches = [str(path)] if path.exists() else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-        if not matches:
-            problem = "no file matches" if glob.has_magic(pattern) else "there is no file"
-            names = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
-            raise FileNotFoundError(
-                f"{problem} {pattern}; the nearest in its folder: "
-                + _arguments.nearest(path.name, names, 3)
-            )
-        found += matches
-    if not found:
-        raise ValueError("files is an empty list; give at least one path")
-    return found
+
+def _explained(path: str, error: Exception) -> OSError:
+    """The error to show for one that came up in reading a file."""
+    reason = _arguments.reason(error)
+    if isinstance(error, FileNotFoundError):
+        what = (
+            f"{path} is a link to no file"
+            if Path(path).is_symlink()
+            else f"there is no file {path}"
+        )
+        return FileNotFoundError(f"{what}; check the name, and that every worker can reach it")
+    if isinstance(error, PermissionError):
+        return PermissionError(f"{path} may not be read ({reason}); get access, or leave it out")
+    if isinstance(error, ImportError):
+        return OSError(f"reading {path} needs another package ({reason}); install it")
+    if isinstance(error, _NETWORK_ERRORS) or getattr(error, "errno", None) in _NO_ROUTE:
+        return ConnectionError(f"cannot fetch {path} ({reason}); check the address and the server")
+    if "://" in path:
+        return OSError(
+            f"cannot read {path} ({reason}); check that the address leads to a whole ROOT file, "
+            "or copy the file here"
+        )
+    return OSError(
+        f"cannot read {path}, which may be truncated or no ROOT file ({reason}); "
+        "copy it again, or leave it out"
+    )
 
 
 @contextmanager
 def blamed_on(path: str) -> Iterator[None]:
-    """Name the file in any of the many errors that uproot raises for a damaged one."""
+    """Name the file in any of the many errors that uproot raises for a missing or damaged one."""
     try:
         yield
     except MemoryError:
         raise
     except Exception as error:
-        reason = _arguments.reason(error)
-        raise OSError(
-            f"cannot read {path}, which may be truncated or no ROOT file ({reason}); "
-            "copy it again, or leave it out"
-        ) from error
+        raise _explained(path, error) from error
+
+
+def _reader(path: str) -> dict[str, Any]:
+    """The options that tell uproot how to get at the bytes. Its default is fsspec."""
+    if "://" not in path:  # fsspec would take a "::" in the name for a chain of URLs
+        return {"handler": uproot.MultithreadedFileSource, "use_threads": False}
+    if path.startswith(("http://", "https://")) and not find_spec("aiohttp"):  # fsspec needs it
+        return {"handler": uproot.MultithreadedHTTPSource}
+    return {}
+
+
+def _size(path: str) -> int:
+    """The size of a local file, which must hold something."""
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name its files, as in {Path(path, '*.root')}")
+    with blamed_on(path):
+        size = Path(path).stat().st_size
+    if size == 0:
+        raise OSError(f"{path} is empty (0 bytes); copy it again, or leave it out")
+    return size
 
 
 @contextmanager
 def open_file(path: str) -> Iterator[Any]:
-    """Open a whole ROOT file."""
-    size = None if "://" in path else Path(path).stat().st_size
-    if size == 0:
-        raise OSError(f"{path} is empty (0 bytes); copy it again, or leave it out")
+    """Open a whole ROOT file, given as ``paths.find_files`` returns it."""
+    size = None if "://" in path else _size(path)
     with blamed_on(path):
-        file = uproot.open({path: None}, array_cache=None)
+        file = uproot.open({path: None}, array_cache=None, **_reader(path))
     with file:
         if size is not None and size < file.file.fEND:
             raise OSError(

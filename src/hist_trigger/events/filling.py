@@ -1,6 +1,6 @@
 """Fill a histogram from ROOT files."""
 
-from collections import Counter
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
@@ -12,6 +12,7 @@ from .. import binning
 from .._progress import progress_bar
 from .._typing import AnyHist, BoostHist, Function, PathLike
 from ..warnings import _warn
+from . import remarks
 
 
 def _start(h: BoostHist, weighted: bool) -> AnyHist:
@@ -25,33 +26,6 @@ def _start(h: BoostHist, weighted: bool) -> AnyHist:
     promoted = binning.build(cells.axes, cells.sumw, cells.sumw2, type(result))
     vars(promoted).update(vars(result))
     return promoted
-
-
-def _unequal(a: AnyHist, b: AnyHist) -> list[str | int]:
-    """The numerical axes that have grown differently."""
-    return [
-        binning.axis_name(mine) or i
-        for i, (mine, theirs) in enumerate(zip(a.axes, b.axes, strict=True))
-        if not binning.is_category(mine) and not np.array_equal(mine.edges, theirs.edges)
-    ]
-
-
-def _add(total: AnyHist, part: AnyHist) -> AnyHist:
-    """Add two histograms whose axes may have grown differently."""
-    known = total._variance_known
-    for h, other in ((total, part), (part, total)):
-        if _unequal(h, other) and all(other.axes.size):
-            for end in (0, -1):  # weightless entries make the axes grow
-                corner = (binning.bin_labels(axis)[end] for axis in other.axes)
-                bh.Histogram.fill(h, *corner, weight=0)
-    if unequal := _unequal(total, part):
-        raise ValueError(
-            f"the growing axis {unequal[0]!r} has other edges in each part of the work; give it a "
-            "fixed range, or use a growing Integer or IntCategory"
-        )
-    total += part
-    total._variance_known = known  # a sum of counts is still counts
-    return total
 
 
 def _sort_new_categories(h: AnyHist, before: BoostHist) -> AnyHist:
@@ -93,7 +67,7 @@ def fill(
     h
         The histogram. With ``weight``, the copy has Weight storage.
     files
-        A path, a glob, or a list of them.
+        A path, a glob, a URL, or a list of them. A file that is given twice is read once.
     tree
         The name of the TTree or RNTuple in each file.
     columns
@@ -114,8 +88,8 @@ def fill(
     TriggerWarning
         With the number of entries that were dropped for a NaN or a missing object.
     """
-    from .files import find_files
     from .job import Job, by_axis
+    from .paths import find_files
     from .scheduling import run
 
     total = _start(h, bool(weight))
@@ -135,22 +109,16 @@ def fill(
     if step is not None and not (isinstance(step, int | np.integer) and step > 0):
         raise ValueError(f"step must be a positive whole number of entries, not {step!r}")
     paths = find_files(files)
-    job = Job(total.copy().reset(), tree, formulas, cut or None, weight or None, step)
-    dropped, entries = Counter[str](), Counter[str]()
+    axes = tuple(map(copy.copy, total.axes))  # those of the histogram itself may grow
+    job = Job(axes, total.storage_type(), tree, formulas, cut or None, weight or None, step)
     with progress_bar(len(paths), "files", progress, fractions=True) as advance:
-        for path, (part, lost, read) in run(job, paths, executor, advance):
-            total = _add(total, part)
-            dropped.update(lost)
-            entries[path] += read
+        tally = run(job, total, paths, executor, advance)
+    dropped, entries = tally.dropped, tally.entries
     empty = [path for path in paths if not entries[path]]
     if len(empty) == len(paths):
         raise ValueError(f"the tree {tree!r} is empty in {empty[0]}; check what wrote the file")
     if empty:
         _warn(f"the tree {tree!r} is empty in {len(empty)} of the files, such as {empty[0]}")
-    if +dropped:
-        counts = " and ".join(f"{n} with {why}" for why, n in sorted((+dropped).items()))
-        _warn(
-            f"dropped {dropped.total()} entries ({counts}) of {entries.total()} events read; "
-            "exclude them with cut= if that is expected"
-        )
+    for message in remarks.messages(dropped, entries.total()):
+        _warn(message)
     return _sort_new_categories(total, h)

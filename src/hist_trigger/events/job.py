@@ -4,26 +4,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import boost_histogram as bh
+
 from .. import binning
-from .._typing import AnyHist, Axis, Function
+from .._typing import Axis, Function
 
 Formula = str | Function
 
 
 @dataclass(frozen=True)
 class Job:
-    """What to fill from where. ``empty`` is never changed."""
+    """What to fill from where. It goes out with every task, so it holds no cells."""
 
-    empty: AnyHist
+    axes: tuple[Axis, ...]
+    storage: bh.storage.Storage
     tree: str
     columns: tuple[Formula, ...] | Function
     cut: Formula | None
     weight: Formula | None
     step: int | None
-
-    @property
-    def axes(self) -> tuple[Axis, ...]:
-        return tuple(self.empty.axes)
 
 
 def by_axis(axes: tuple[Axis, ...], columns: Mapping[Any, Any], what: str) -> tuple[Any, ...]:

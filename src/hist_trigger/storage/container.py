@@ -4,8 +4,7 @@ import base64
 import hashlib
 import json
 import math
-import os
-import uuid
+import re
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,34 +18,12 @@ from uhi.typing.plottable import PlottableHistogram
 from .. import _arguments
 from .._typing import AnyHist, PathLike
 from . import schema
+from .outputs import put
 from .version1 import migrate
 
 MANIFEST = "hist_trigger"
 BLOCK = 2**28  # the characters in one string, which ROOT limits to 1 GB
-
-
-def resolve_target(path: PathLike) -> Path:
-    """The resolved path of a file that is about to be written."""
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: create the folder {target.parent} first")
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot write {path}: it is a folder; give a file name")
-    return target
-
-
-@contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a path to write to, which takes the place of ``path`` only if all goes well."""
-    target = resolve_target(path)
-    temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
-    try:
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        temporary.replace(target)
-    finally:
-        temporary.unlink(missing_ok=True)
+VERSION_1_KEY = re.compile(r"(efficiency|valid|passed|total)(_\d+)*|numbers(/block\d+)?")
 
 
 def _pack(value: Any, numbers: bytearray) -> Any:
@@ -93,9 +70,13 @@ def write(path: PathLike, result: schema.Document, drawn: Mapping[str, AnyHist])
     keys = {"numbers": list(texts), "histograms": list(drawn)}
     texts[MANIFEST] = json.dumps(head | keys | {"result": packed}, allow_nan=False)
     texts["checksums"] = json.dumps(_checksums(texts[MANIFEST], numbers, drawn.values()))
-    with replacing(path) as temporary, temporary.open("w+b") as sink, uproot.recreate(sink) as file:
-        for name, value in {**drawn, **texts}.items():
-            file[name] = value
+
+    def store(temporary: Path) -> None:
+        with temporary.open("w+b") as sink, uproot.recreate(sink) as file:
+            for name, value in {**drawn, **texts}.items():
+                file[name] = value
+
+    put(path, store, _holds_only_a_result, "an unchanged saved efficiency")
 
 
 def _verified(file: uproot.ReadOnlyDirectory, text: str, manifest: Any) -> schema.Document:
@@ -104,6 +85,26 @@ def _verified(file: uproot.ReadOnlyDirectory, text: str, manifest: Any) -> schem
     if changed := dict(actual.items() - json.loads(str(file["checksums"])).items()):
         raise ValueError(f"the checksum of its {' and '.join(changed)} differs, as after an edit")
     return dict(_unpack(manifest["result"], zlib.decompress(base64.b64decode(numbers))))
+
+
+def _holds_only_a_result(path: Path) -> bool:
+    """Whether a file is as ``write`` has left it, in this or an earlier release."""
+    try:
+        with path.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
+            manifest = json.loads(text := str(file[MANIFEST]))
+            keys = [key.rpartition(";")[0] for key in file.iterkeys()]  # one for each cycle
+            if manifest["format"] != "hist-trigger":
+                return False
+            if manifest["version"] == 1:
+                own = set(filter(VERSION_1_KEY.fullmatch, keys))
+            else:
+                own = {"checksums", *manifest["numbers"], *manifest["histograms"]}
+                _verified(file, text, manifest)
+            return manifest["version"] <= schema.VERSION and sorted(keys) == sorted(
+                {MANIFEST, *own}
+            )
+    except Exception:  # uproot raises many kinds for a file that is damaged or not ROOT's
+        return False
 
 
 @contextmanager
