@@ -118,13 +118,14 @@ def figures(eff):
 def assert_as_released(eff, kind, loaded=True):
     """Every figure is that of 0.1.0 to 1e-9 of its scale, or to the minimiser's precision.
 
-    A new estimate may have more checks and other advice, and with a spectrum errors on its plateau.
+    There may be more checks. A new estimate may give other advice, and with a spectrum it has
+    errors on its plateau.
     """
     now = figures(eff)
     with np.load(Path(__file__).parent / "data" / "version1" / f"{kind}.npz") as file:
         then = dict(file)
     before, after = (json.loads(str(f.pop("checks"))) for f in (then, now))
-    for old, new in zip(before, after[: None if loaded else len(before)], strict=True):
+    for old, new in zip(before, after[: len(before)], strict=True):
         old["message"] = old["message"] if loaded else new["message"]
         assert new == old | {"value": pytest.approx(old["value"], abs=1e-9)}
     if not loaded and "closure" in [check["name"] for check in after]:

@@ -11,8 +11,10 @@ import numpy as np
 from . import _arguments, binning, checks, estimators
 from ._progress import progress_bar
 from ._typing import Axis, AxisKey, Function, HistLike, PathLike, Span
+from .checks.weights import warn_of_weights
 from .estimators import SpectrumOption, read_options
 from .estimators.options import Options
+from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
 from .slices.base import Slices
 from .slices.calibration_free import CalibrationFreeSlices, Slice, edge_numbers
@@ -22,7 +24,7 @@ from .warnings import NotApplicableError
 
 def _finish(slices: Slices) -> Efficiency:
     result = Efficiency._from_slices(slices)
-    result.diagnostics._warn()
+    Diagnostics(slices.checks())._warn()
     return result
 
 
@@ -49,6 +51,7 @@ def _estimate(
     cells = binning.read(h)
     (x, y), axes = binning.choose_axes(cells.axes, *roles), list(map(copy.copy, cells.axes))
     cuts = [binning.place_threshold(threshold, axes[x], axes[y]) for threshold in thresholds]
+    warn_of_weights(cells, "the histogram")
     parts, each = binning.split(cells, x, y), []
     with progress_bar(len(parts) * len(cuts), "slices", None if parts[1:] else False) as advance:
         for counts, cut in itertools.product(parts, cuts):
@@ -93,7 +96,8 @@ def trigger_efficiency(
     plateau
         The offline range in which the trigger is fully efficient. None finds it.
     online, offline
-        Axis names or positions; by default the first two axes that are not categories.
+        Axis names or positions; by default the axes with these names, or else the first two
+        that are not categories.
     spectrum
         Gives the efficiency that counting would: "auto" needs no knowledge of the online
         spectrum. "power" or "exponential" continues it below the threshold with that form; or
@@ -186,7 +190,8 @@ def count_efficiency(
         Histograms with the same axes, of the events that fired the trigger and of all events.
         Or one TEfficiency, as read by uproot, and no ``total``.
     offline
-        The axis of the turn-on; by default the first that is not a category.
+        The axis of the turn-on; by default the one with this name, or else the first that is not
+        a category, unless the efficiency clearly rises more along another.
 
     Examples
     --------

@@ -25,6 +25,7 @@ class Cells:
     axes: tuple[Axis, ...]
     sumw: Array
     sumw2: Array
+    doubtful: bool = False  # no squares, and more was done to it than to fill it without weights
 
     def inner(self) -> tuple[slice, ...]:
         """The index that leaves out the flow bins."""
@@ -147,7 +148,7 @@ def read(source: HistLike, what: str = "the histogram") -> Cells:
     has_squares = view.dtype.names is not None
     sumw = view["value"] if has_squares else np.asarray(view, dtype=float)
     sumw2 = view["variance"] if has_squares else sumw
-    result = Cells(tuple(h.axes), sumw, sumw2)
+    result = Cells(tuple(h.axes), sumw, sumw2, not has_squares and h.variances() is None)
     # One pass over the memory, in which weights and squares alternate, is several times faster
     # than one over each.
     cells = view.ravel(order="K").view(float) if has_squares else sumw.ravel(order="K")
@@ -205,6 +206,9 @@ def choose_axes(
         )
     given = {"online": online, "offline": offline}
     found = {role: find_axis(axes, key, role) for role, key in given.items() if key is not None}
+    for i, name in enumerate(map(axis_name, axes)):
+        if name in given and i not in found.values():
+            found.setdefault(name, i)
     free = [i for i, axis in enumerate(axes) if not is_category(axis) and i not in found.values()]
     if len(found) + len(free) < 2:
         raise ValueError(

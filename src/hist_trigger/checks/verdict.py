@@ -34,6 +34,13 @@ class Finding(NamedTuple):
     significant: object = True
 
 
+def judge(name: str, figure: str, limit: float, finding: Finding) -> Check:
+    """The check fails if the value is beyond the limit in size, and significant."""
+    ok = not (abs(finding.value) > limit and finding.significant)
+    message, category = "" if ok else finding.message, finding.warning.__name__
+    return Check(name, figure, float(finding.value), limit, ok, message, category)
+
+
 @dataclass
 class Condition(Generic[Steps]):
     """Makes a function a check of every curve whose workings are of that ``kind``.
@@ -52,7 +59,4 @@ class Condition(Generic[Steps]):
         return self
 
     def judge(self, finding: Finding) -> Check:
-        """The check fails if the value is beyond the limit in size, and significant."""
-        ok = not (abs(finding.value) > self.limit and finding.significant)
-        figure = self.name, self.figure, float(finding.value), self.limit
-        return Check(*figure, ok, "" if ok else finding.message, finding.warning.__name__)
+        return judge(self.name, self.figure, self.limit, finding)

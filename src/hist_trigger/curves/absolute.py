@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Array, Index
 from ..numerics import group_sums
 from ..numerics.covariance import Covariance
-from .calibration_free import CalibrationFreeCurve
+from .calibration_free import GAUSSIAN_FROM, CalibrationFreeCurve
 from .closure import Closure
 from .curve import Plateau
 from .fit_data import ENOUGH, GaussianData, merge_sparse
@@ -61,8 +61,14 @@ class AbsoluteCurve(CalibrationFreeCurve):
         return self.observed
 
     @property
+    def _input_uniform(self) -> Array:
+        """A bin of one value has no spectrum inside; only sparse ones need the linear form."""
+        plain = self.discrete & (self.expected_trials > GAUSSIAN_FROM)
+        return np.where(plain, self.input_values, self.input_uniform)
+
+    @property
     def uniform_values(self) -> Array:
-        return np.where(self.valid, self.means(self.input_uniform, self.bounds), np.nan)
+        return np.where(self.valid, self.means(self._input_uniform, self.bounds), np.nan)
 
     def one_event(self, bounds: Index) -> Array:
         trials = np.maximum(group_sums(self.expected_trials, bounds), 1)
@@ -94,6 +100,6 @@ class AbsoluteCurve(CalibrationFreeCurve):
             end = max(plateau, pivot + 2) + 1
             bounds, noise = bounds[: end + 1], noise[:end]
         bounds = bounds[merge_sparse(noise, pivot)]
-        values, edges = self.means(self.input_uniform, bounds), self.input_edges[bounds]
+        values, edges = self.means(self._input_uniform, bounds), self.input_edges[bounds]
         used = np.ones(len(values), dtype=bool)
         return GaussianData(edges, used, values, self._expected(bounds), self.level)

@@ -1,7 +1,7 @@
 """A curve from the triggered events alone, whose bins are correlated."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ class CalibrationFreeCurve(Curve):
     level: float
     bounds: Index
     input_shifts: dict[str, Array] = field(default_factory=dict)  # systematic, by their source
+    discrete: bool = False
     workings: object = None  # the estimator's steps on the way, for the checks; never saved
 
     def __post_init__(self) -> None:
@@ -122,4 +123,5 @@ class CalibrationFreeCurve(Curve):
 
     def fit_data(self, span: Span | None) -> GaussianData:
         chosen = np.flatnonzero(self.select(span, for_fit=True))
-        return self.binned_for_fit(self.bounds[chosen[0] : chosen[-1] + 2], span is not None)
+        data = self.binned_for_fit(self.bounds[chosen[0] : chosen[-1] + 2], span is not None)
+        return replace(data, edges=data.edges - self.discrete / 2, discrete=self.discrete)

@@ -40,10 +40,17 @@ class Curve(ABC):
     level: float  # the efficiency on the plateau
     level_gradient: Array  # its derivative by each value
     trials: Array  # the events that each bin is worth; never following its own fluctuation
+    discrete: bool  # whether each bin holds only the whole number at its lower edge
 
     @property
     def centres(self) -> Array:
-        return centres(self.edges)
+        """The offline value of each bin."""
+        return centres(self.value_edges)
+
+    @property
+    def value_edges(self) -> Array:
+        """The edges of bins that are centred on their values."""
+        return self.edges - self.discrete / 2
 
     @property
     def uniform_values(self) -> Array:
@@ -97,6 +104,19 @@ class Curve(ABC):
     @abstractmethod
     def fit_data(self, span: Span | None) -> FitData:
         """The data for a fit to the bins whose centres lie in ``span``."""
+
+    def masked_fit_data(self, data: FitData, wanted: Mask) -> FitData:
+        """The part of ``data`` in the ``wanted`` bins.
+
+        As with a range, a plateau outside them stays if the curve is scaled to it.
+        """
+        y, low, high = self.centres, data.edges[:-1][data.used][0], data.edges[1:][data.used][-1]
+        chosen = y[wanted & self.valid & (y > low) & (y < high)]
+        if not len(chosen):
+            raise ValueError("the mask leaves no valid bin in the range of the fit; select some")
+        data = self.fit_data((chosen[0], chosen[-1]))
+        holes = y[~wanted & (y > chosen[0]) & (y < chosen[-1])]
+        return data.only(np.histogram(holes, data.edges)[0][data.used] == 0)
 
     def select(self, span: Span | None, *, for_fit: bool = False) -> Mask:
         """The valid bins whose centres lie in ``span``."""

@@ -1,10 +1,12 @@
 """What a fit sees of a curve: bins with Gaussian or binomial data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from .._typing import Array, Index, Mask
+from ..numerics import TINY
 
 ENOUGH = 8  # bins are merged until they expect so many events, so that a chi-square applies
 
@@ -16,6 +18,12 @@ class _Bins:
     edges: Array
     used: Mask
     values: Array
+    discrete: bool = field(default=False, kw_only=True)  # whether only whole numbers occur
+
+    def _only(self, keep: Mask) -> Self:
+        used = self.used.copy()
+        used[self.used] = keep
+        return replace(self, used=used, values=self.values[keep])
 
 
 @dataclass(frozen=True)
@@ -25,10 +33,27 @@ class GaussianData(_Bins):
     plateau_weights: Array | None = None  # those of the mean that sets the scale, if that is free
     spent: int = 0  # the degrees of freedom that making the values has used up
 
+    def only(self, keep: Mask) -> Self:
+        """The data of some of the used bins."""
+        weights = self.plateau_weights
+        if weights is not None:
+            weights = weights[keep] / max(weights[keep].sum(), TINY)
+        covariance = self.covariance[np.ix_(keep, keep)]
+        return replace(self._only(keep), covariance=covariance, plateau_weights=weights)
+
 
 @dataclass(frozen=True)
 class BinomialData(_Bins):
+    """Binomial once the ``pedestals`` below 0 and above 1 are added, and the range is scaled."""
+
     trials: Array
+    pedestals: Array  # in two rows; zero unless a background was subtracted
+
+    def only(self, keep: Mask) -> Self:
+        """The data of some of the used bins."""
+        return replace(
+            self._only(keep), trials=self.trials[keep], pedestals=self.pedestals[:, keep]
+        )
 
 
 FitData = GaussianData | BinomialData

@@ -45,10 +45,15 @@ CLOSED_FORMS: dict[str, Function] = {"erf": _erf, "emg": _emg, "logistic": _logi
 class BinMeans:
     """A model's means over bins: in closed form, or by quadrature that resolves the rise."""
 
-    def __init__(self, model: Model, edges: Array, rise: Rise) -> None:
+    def __init__(self, model: Model, edges: Array, rise: Rise, discrete: bool) -> None:
+        """With ``discrete`` the mean is over the whole numbers in a bin."""
         self.model, self.edges, self.widths = model, edges, np.diff(edges)
-        self.closed_form = CLOSED_FORMS.get(model.name) if model.builtin else None
-        if not self.closed_form:
+        self.closed_form = CLOSED_FORMS.get(model.name) if model.builtin and not discrete else None
+        if discrete:
+            whole = np.arange(np.ceil(edges[0]), edges[-1])
+            self._y, self._weights = whole[:, None], np.ones((len(whole), 1))
+            self._starts = np.searchsorted(whole, edges[:-1])
+        elif not self.closed_form:
             cuts = rise.middle + rise.width * np.concatenate([-PANELS, PANELS])
             cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
             self._y, self._weights = gauss_legendre(cuts)

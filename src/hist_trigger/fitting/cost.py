@@ -1,5 +1,8 @@
 """The cost of a model against one curve's data, as a function of the model's parameters."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from .._typing import Array
@@ -25,9 +28,7 @@ class Cost:
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
         self.model, self.data, widths = model, data, np.diff(data.edges)[data.used]
-        self.set_by_curve: dict[
-            str, float
-        ] = {}  # the parameters that the curve's construction sets
+        self.set_by_curve: dict[str, float] = {}  # what the curve's construction sets
         if isinstance(data, GaussianData):
             weights, top = widths, data.level
             self.set_by_curve = {"plateau": top} if "plateau" in model.limits else {}
@@ -41,7 +42,7 @@ class Cost:
         self.fixed = fixed | self.set_by_curve
         self.free = np.array([name not in self.fixed for name in model.names])
         self.rise = find_rise(centres(data.edges)[data.used], widths, data.values, weights, top)
-        self.bin_means = BinMeans(model, data.edges, self.rise)
+        self.bin_means = BinMeans(model, data.edges, self.rise, data.discrete)
         if model.builtin:  # A poor start of the user's must not spoil the fit.
             given = [start | self.fixed] * bool(start) + [self.fixed]
             self.starts = [builtin_start(model, self.rise, values) for values in given]
@@ -50,9 +51,19 @@ class Cost:
             self.starts = user_starts(model, self.rise, start | self.fixed, self._distance)
             self.centre_on(self.starts[0])
         self.own_scale = not model.builtin and self._has_own_scale()
-        self.likelihood = (
-            Deviance(data) if isinstance(data, BinomialData) else ChiSquare(data, self.own_scale)
-        )
+        self.likelihood = self._likelihood()
+
+    def _likelihood(self) -> Deviance | ChiSquare:
+        data = self.data
+        return Deviance(data) if isinstance(data, BinomialData) else ChiSquare(data, self.own_scale)
+
+    def on(self, data: FitData) -> Self:
+        """The same cost on other bins of the same curve."""
+        other = copy.copy(self)
+        other.data = data
+        other.bin_means = BinMeans(self.model, data.edges, self.rise, data.discrete)
+        other.likelihood = other._likelihood()
+        return other
 
     def centre_on(self, parameters: Array) -> None:
         """Take the coordinates of a user's function from its behaviour at ``parameters``."""

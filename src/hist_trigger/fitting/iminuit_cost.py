@@ -1,11 +1,15 @@
 """The cost as iminuit sees it. Only this module depends on the private methods of its Cost."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import iminuit.cost
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from .._typing import Array
+from .._typing import Array, Axis
+from ..binning import finite_bins
+from ..curves.curve import Curve
 from .cost import Cost
 
 
@@ -16,12 +20,37 @@ class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
     because its scale is set by construction.
     """
 
-    def __init__(self, cost: Cost, draw: Callable[[Cost, Array], object]) -> None:
+    def __init__(
+        self, cost: Cost, curve: Curve, axis: Axis, draw: Callable[[Cost, Array], object]
+    ) -> None:
+        self._whole, self._curve, self._axis = cost, curve, axis
+        self._mask: NDArray[Any] | None = None
         self._cost, self._draw, limits = cost, draw, cost.model.limits
         self._own = np.array([name not in cost.set_by_curve for name in limits])
         super().__init__(
             {name: limits[name] for name in limits if name not in cost.set_by_curve}, 0
         )
+
+    @property
+    def mask(self) -> NDArray[Any] | None:
+        """The bins of the efficiency that count: flags, indices, or None for all."""
+        return self._mask
+
+    @mask.setter
+    def mask(self, mask: ArrayLike | None) -> None:
+        if mask is None:
+            self._cost, self._mask = self._whole, None
+            return
+        wanted, mask = np.zeros(self._axis.size, dtype=bool), np.array(mask)
+        try:
+            wanted[mask] = True
+        except IndexError as error:
+            raise ValueError(
+                f"mask needs a flag for each of the efficiency's {len(wanted)} bins, or indices of "
+                f"them ({error})"
+            ) from None
+        data = self._curve.masked_fit_data(self._whole.data, wanted[finite_bins(self._axis)])
+        self._cost, self._mask = self._whole.on(data), mask
 
     def _all(self, args: Sequence[float]) -> Array:
         parameters = self._cost.starts[0].copy()

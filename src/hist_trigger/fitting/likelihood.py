@@ -62,16 +62,22 @@ class ChiSquare:
 class Deviance:
     """Twice the binomial log-likelihood ratio to a perfect fit, with effective counts.
 
-    Each bin has n trials, which pass with the model's mean p and fail with q = 1 - p.
+    Each bin has n trials, which pass with the model's mean p and fail with q = 1 - p. The
+    pedestals of a subtracted background count as further passing and failing trials.
     """
 
     def __init__(self, data: BinomialData) -> None:
         self.data, self.count = data, len(data.values)
-        self._passed = data.values * data.trials
+        self._range = 1 + data.pedestals.sum(axis=0)
+        self._passed = np.minimum(self._share(data.values), 1) * data.trials
         self._failed = data.trials - self._passed
+
+    def _share(self, efficiencies: Array) -> Array:
+        return np.asarray((efficiencies + self.data.pedestals[0]) / self._range)
 
     def expand(self, means: Array, jacobian: Array) -> Expansion:
         """The value and its derivatives, given those of the ``means``."""
+        means, jacobian = self._share(means), jacobian / self._range[:, None]
         n, inside = self.data.trials, np.minimum(np.maximum(means, 0), 1)
         p = FLOOR + (1 - 2 * FLOOR) * inside
         q = FLOOR + (1 - 2 * FLOOR) * (1 - inside)
@@ -90,7 +96,7 @@ class Deviance:
 
     def flat(self) -> float:
         """The value for the best constant."""
-        mean = self._passed.sum() / self.data.trials.sum()
+        mean = np.average(self.data.values, weights=self.data.trials / self._range**2)
         return self.expand(np.full(self.count, mean), np.zeros((self.count, 0)))[0]
 
     def p_value(self, value: float, means: Array, parameters: int) -> float:
@@ -98,6 +104,7 @@ class Deviance:
 
         Bins near 0 and 1 add much less than one each, and would hide a bad fit.
         """
+        means = self._share(means)
         rarer = np.clip(np.minimum(means, 1 - means), FLOOR, 0.5)
         n = np.maximum(np.rint(self.data.trials), 1)
         few = n * rarer < FEW

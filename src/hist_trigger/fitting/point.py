@@ -90,7 +90,7 @@ def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     probit, width = float(special.ndtri(level)), float(np.interp(rough, y, widths))
     distance, reach = np.abs(y - rough), max(_reach(y, widths, shares, weights, level), width / 2)
     near = distance <= max(MARGIN * reach, np.sort(distance)[:LEAST_BINS][-1])
-    u = (y[near, None] + widths[near, None] * NODES - rough) / reach
+    u = (y[near, None] + widths[near, None] * NODES * (not curve.discrete) - rough) / reach
     # If no fit succeeds, the bins do not resolve the curve, and the point is anywhere in reach.
     best, first_error = (rough, max(reach, width) / np.sqrt(3)), 0.0
     for terms, affordable in AFFORDABLE.items():

@@ -111,15 +111,15 @@ def draw_points(
     fresh = not ax.has_data()
     low, high = curve.interval(ONE_SIGMA)
     errors = np.array([curve.values - low, high - curve.values])
-    artists = errorbars(ax, curve.edges, curve.values, errors, **style)
+    artists = errorbars(ax, curve.value_edges, curve.values, errors, **style)
     if band and curve.has_systematics:
         low, high = curve.total_interval(ONE_SIGMA)
-        ends = np.repeat(curve.edges, 2)[1:-1], np.repeat(low, 2), np.repeat(high, 2)
+        ends = np.repeat(curve.value_edges, 2)[1:-1], np.repeat(low, 2), np.repeat(high, 2)
         ax.fill_between(*ends, color=_colour(artists), **TOTAL_BAND)
     ax.set(xlabel=ax.get_xlabel() or text(label), ylabel=ax.get_ylabel() or "Efficiency")
     if curve.valid.any():
         bins = np.flatnonzero(curve.valid)
-        span = curve.edges[[bins[0], bins[-1] + 1]]
+        span = curve.value_edges[[bins[0], bins[-1] + 1]]
         top = 1.1 * max(min(high[bins].max(), 1.25 * curve.values[bins].max()), 1e-3)
         ax.set_xlim(tuple(span) if fresh else _union(ax.get_xlim(), span))
         if ax.get_yscale() == "linear":
@@ -192,7 +192,9 @@ def draw_fit(ax: Panels, curve: Curve, label: str, fit: FitLines, /, **style: An
     if fresh:
         main.set_xlim(y[0], y[-1])
     line.set_label(text(summary))
-    bars = lower.bar(curve.centres, pulls, np.diff(curve.edges), color=line.get_color(), alpha=0.7)
+    bars = lower.bar(
+        curve.centres, pulls, np.diff(curve.value_edges), color=line.get_color(), alpha=0.7
+    )
     reach = 1.1 * max(3, np.abs(np.nan_to_num(pulls)).max(), 0 if fresh else lower.get_ylim()[1])
     lower.set_ylim(-reach, reach)
     points[0][0].set_label(text(name))
@@ -218,9 +220,9 @@ def draw_comparison(
     first = draw_points(main, pair[0], label)
     second = draw_points(main, pair[1], label, marker="s", markerfacecolor="none", markersize=5)
     both = np.flatnonzero(pair[0].valid & pair[1].valid)
-    main.set_xlim(pair[0].edges[both[0]], pair[0].edges[both[-1] + 1])
+    main.set_xlim(pair[0].value_edges[both[0]], pair[0].value_edges[both[-1] + 1])
     values, errors = ratio[0], np.sqrt(ratio[1])
-    below = errorbars(lower, pair[0].edges, values, errors, color="black")
+    below = errorbars(lower, pair[0].value_edges, values, errors, color="black")
     # The foot of a turn-on has wild ratios, which would flatten all the others.
     precise = errors < 0.2
     if precise.any():

@@ -1,5 +1,6 @@
 """The comparison of two efficiencies."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,8 @@ from .._typing import AnyHist
 from ..curves import comparison
 from ..curves.curve import Curve
 from ..slices.base import Slices
-from ..slices.counted import CountedSlices, require_same_bins
+from ..slices.counted import CountedSlices
+from ..slices.matching import require_same_bins
 
 if TYPE_CHECKING:
     from ..plot.curves import ComparisonArtists, Panels
@@ -30,6 +32,21 @@ def _overlap(slices: Slices, other: Slices) -> Slices:
     return slices.select({position: slice(int(inside[0]), int(inside[-1]))}) or slices
 
 
+def _same_labels(first: Slices, second: Slices) -> tuple[Slices, Slices]:
+    """Pick the categories that both have, in the order of the first."""
+    for i, (mine, theirs) in enumerate(zip(first.axes, second.axes, strict=False)):
+        labels = list(mine), list(theirs)
+        if not binning.is_category(mine) or labels[0] == labels[1]:
+            continue
+        if common := [label for label in labels[0] if label in labels[1]]:
+            with warnings.catch_warnings(action="ignore"):  # hist calls list indices experimental
+                first, second = (
+                    slices.select({i: [own.index(label) for label in common]}) or slices
+                    for slices, own in zip((first, second), labels, strict=True)
+                )
+    return first, second
+
+
 class Comparison(Tabulated):
     """The ratio of two efficiencies, and a test of whether they agree.
 
@@ -46,7 +63,7 @@ class Comparison(Tabulated):
     """NaN if no bin tells anything, or if the slices share events, as those of a scan do."""
 
     def __init__(self, first: Slices, second: Slices, names: tuple[str, str]) -> None:
-        first, second = _overlap(first, second), _overlap(second, first)
+        first, second = _same_labels(_overlap(first, second), _overlap(second, first))
         require_same_bins(first.axes, second.axes, "this efficiency", "the other")
         if isinstance(second, CountedSlices):
             second = CountedSlices(second.passed, second.total, first.offline)
@@ -55,6 +72,9 @@ class Comparison(Tabulated):
         if first.offline != second.offline:
             raise ValueError("the offline axes are in different places; reorder with .project()")
         self._pair, self._names = (first, second), names
+        axes = first.axes
+        if isinstance(first, CountedSlices) and isinstance(second, CountedSlices):
+            first, second = first.on_bin_numbers(), second.on_bin_numbers()
         pairs = [
             (a, b) if isinstance(a, Curve) and isinstance(b, Curve) else None
             for a, b in zip(first.curves(), second.curves(), strict=True)
@@ -64,7 +84,7 @@ class Comparison(Tabulated):
         tests = [comparison.chi_square(*pair) for pair in pairs if pair]
         ratios = [np.array(comparison.ratio(*pair)) if pair else None for pair in pairs]
         values, variances = first.place(ratios, (2,))
-        self.ratio = binning.build(first.axes, values, variances, flow=np.nan)
+        self.ratio = binning.build(axes, values, variances, flow=np.nan)
         self.chi2, self.ndof = sum(t[0] for t in tests), sum(t[1] for t in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None
         self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan

@@ -77,7 +77,14 @@ class Efficiency(Tabulated, Guarded, family=hist):
 
     @property
     def plateau(self) -> Plateau[Any]:
-        """``low``, ``high``, ``height`` and ``error``; arrays if there are further axes."""
+        """``low``, ``high``, ``height`` and ``error``; arrays if there are further axes.
+
+        A counted plateau that is not reached or not flat gives a PlateauWarning.
+        """
+        Diagnostics(self._slices.plateau_checks())._warn()
+        return self._plateau()
+
+    def _plateau(self) -> Plateau[Any]:
         slices, curves = self._slices, self._slices.curves()
         rows = [astuple(c.plateau) if isinstance(c, Curve) else (np.nan,) * 4 for c in curves]
         if not slices.further:
@@ -106,7 +113,7 @@ class Efficiency(Tabulated, Guarded, family=hist):
     @property
     def diagnostics(self) -> Diagnostics:
         """The checks of the method's conditions."""
-        return Diagnostics(self._slices.checks())
+        return Diagnostics(self._slices.checks() + self._slices.plateau_checks(only_turn_ons=True))
 
     def _turn_on(self, what: str) -> Curve:
         curve = self._slices.curve(what)
@@ -116,9 +123,12 @@ class Efficiency(Tabulated, Guarded, family=hist):
     def point(self, level: float, *, total: bool = False) -> Estimate:
         """Where the curve reaches ``level`` of its plateau, from the nearby bins and no model.
 
-        The error is statistical, unless ``total`` adds the ``systematics``.
+        The error is statistical, unless ``total`` adds the ``systematics``. The plateau is
+        checked as in ``plateau``.
         """
-        return Estimate(*point(self._turn_on("point()"), _arguments.share(level), total))
+        curve, level = self._turn_on("point()"), _arguments.share(level)
+        Diagnostics(self._slices.plateau_checks())._warn()
+        return Estimate(*point(curve, level, total))
 
     def cost(
         self, model: str | Function, *, range: Span | None = None, start: ByName = None
@@ -129,7 +139,7 @@ class Efficiency(Tabulated, Guarded, family=hist):
         ``start`` is needed only for a function that gives no finite value without it.
         """
         curve, options = self._turn_on("cost()"), FitOptions.read(model, range, start, None)
-        return iminuit_cost(options.cost(curve), curve, self._slices.label)
+        return iminuit_cost(options.cost(curve), curve, self.axes[0])
 
     def fit(
         self,
@@ -159,7 +169,7 @@ class Efficiency(Tabulated, Guarded, family=hist):
         """
         options = FitOptions.read(model, range, start, fixed)
         curve = self._turn_on("fit()")
-        return Fit(fit_curve(curve, options), curve, self._slices.label)._warn()
+        return Fit(fit_curve(curve, options), curve, self.axes[0])._warn()
 
     def compare(self, other: "Efficiency") -> Comparison:
         """The ratio ``self / other`` and a chi-square, taking the samples as independent."""
@@ -234,7 +244,7 @@ class Efficiency(Tabulated, Guarded, family=hist):
         title = f"{self._kind()} efficiency: {self.valid.sum()} of {self.valid.size} bins valid"
         rows = [(str(i), repr(axis)) for i, axis in enumerate(self.axes)]
         if self.ndim == 1 and self.valid.any():
-            low, high, height, error = astuple(self.plateau)
+            low, high, height, error = astuple(self._plateau())
             rows.append(("plateau", f"{low:.6g} to {high:.6g}, height {with_error(height, error)}"))
         curves = [c for c in self._slices.curves() if isinstance(c, Curve) and c.has_systematics]
         if curves := [curve for curve in curves if curve.valid.any()]:

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from .. import _arguments
 from .._text import Estimate, Table, Tabulated, with_error, with_errors
-from .._typing import Array
+from .._typing import Array, Axis
 from ..curves.curve import Curve
 from ..fitting.bin_means import BinMeans
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve
 from ..numerics import ONE_SIGMA
+from ..slices.base import offline_label
 from ..warnings import FitWarning, _warn
 
 if TYPE_CHECKING:
@@ -35,11 +36,11 @@ def _visualize(curve: Curve, label: str, cost: Cost, parameters: Array) -> objec
     return curves.draw_model(curve, label, y, cost.model(y, parameters))
 
 
-def iminuit_cost(cost: Cost, curve: Curve, label: str) -> "EfficiencyCost":
+def iminuit_cost(cost: Cost, curve: Curve, axis: Axis) -> "EfficiencyCost":
     """The cost for iminuit, which can draw itself."""
     from ..fitting.iminuit_cost import EfficiencyCost
 
-    return EfficiencyCost(cost, partial(_visualize, curve, label))
+    return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, offline_label(axis)))
 
 
 class Fit(Tabulated):
@@ -48,8 +49,13 @@ class Fit(Tabulated):
     If the fit failed, ``valid`` is False and every number that it would give is NaN.
     """
 
-    def __init__(self, fitted: FittedCurve, curve: Curve, label: str) -> None:
-        self._fitted, self._curve, self._label = fitted, curve, label
+    def __init__(self, fitted: FittedCurve, curve: Curve, axis: Axis) -> None:
+        self._fitted, self._curve, self._axis, self._label = (
+            fitted,
+            curve,
+            axis,
+            offline_label(axis),
+        )
         self._cost, self._names = fitted.cost, fitted.cost.model.names
 
     def _warn(self) -> Self:
@@ -106,11 +112,11 @@ class Fit(Tabulated):
         """A ``Minuit`` on the same cost, after Migrad from this result."""
         from iminuit import Minuit
 
-        cost = iminuit_cost(self._cost, self._curve, self._label)
+        cost = iminuit_cost(self._cost, self._curve, self._axis)
         reached = dict(zip(self._names, self._fitted.reached, strict=True))
         minuit = Minuit(cost, **{name: reached[name] for name in cost._parameters})
         for name in minuit.parameters:
-            minuit.fixed[name] = name in self._cost.fixed or name in self._fitted.held
+            minuit.fixed[name] = name in self._cost.fixed
             if 0 < self.errors[name] < np.inf:
                 minuit.errors[name] = self.errors[name]
         # Minuit's least step grows with a parameter's size, and must stay below its error.
@@ -153,7 +159,7 @@ class Fit(Tabulated):
         curve, (low, high) = self._curve, self._cost.data.edges[[0, -1]]
         if not self.valid:
             return np.full(len(curve.values), np.nan)
-        means = BinMeans(self._cost.model, curve.edges, self._cost.rise)
+        means = BinMeans(self._cost.model, curve.value_edges, self._cost.rise, curve.discrete)
         residuals = curve.uniform_values - means(self._fitted.parameters)
         bounds = curve.interval(ONE_SIGMA)
         errors = np.abs(np.where(residuals > 0, bounds[0], bounds[1]) - curve.values)
@@ -168,7 +174,7 @@ class Fit(Tabulated):
         """
         from ..plot import curves
 
-        edges, rise, shown = self._curve.edges, self._cost.rise, self._curve.valid
+        edges, rise, shown = self._curve.value_edges, self._cost.rise, self._curve.valid
         y = curves.grid(curves.window(edges, shown, self._cost.data.edges, rise), rise)
         lines = [f"{self._cost.model.name} fit" + " failed" * (not self.valid)]
         if self.valid:

@@ -1,6 +1,7 @@
 """A histogram whose chained calls keep its slices true, or give them up openly."""
 
 import copy
+import inspect
 from typing import Any, NoReturn, Self, cast
 
 import boost_histogram as bh
@@ -9,17 +10,34 @@ import numpy as np
 
 from .. import binning
 from .._typing import AnyHist, Array, AxisKey, BoostHist, Function
-from ..slices.base import NO_SUM, Slices
+from ..numerics import ONE_SIGMA
+from ..slices.base import Slices
+from ..warnings import _warn
+from .operators import number_over, scale_operator, sum_operator
 
 KEY = "@state"  # where the slices are kept; UHI does not export attributes that start with @
 
 
-def _on_plain_copy(name: str) -> Function:
-    def method(self: "Guarded", *args: Any) -> Any:
-        return getattr(self._plain(), name)(*args)
+def _as_counts(name: str, remedy: str) -> Function:
+    """A plot of hist's whose errors or shares are those of counts."""
 
-    method.__name__, method.__doc__ = name, f"``Hist.{name}`` of a plain copy."
+    def method(self: "Guarded", *args: Any, **options: Any) -> Any:
+        message = f"{name} takes the bins for independent counts, which they are not; use {remedy}"
+        if np.isnan(self.values()).any() and name != "plot_ratio":  # only that one skips NaN
+            raise ValueError(message)
+        _warn(message)
+        return getattr(self._plain(), name)(*args, **options)
+
+    method.__name__, method.__doc__ = name, f"``Hist.{name}``, with a warning to use {remedy}."
     return method
+
+
+def _asked_by_mplhep() -> bool:
+    """Whether the caller's caller is mplhep, which has no other way to learn of an interval."""
+    frame = inspect.currentframe()
+    for _ in range(2):
+        frame = frame.f_back if frame else None
+    return bool(frame and frame.f_globals.get("__name__", "").partition(".")[0] == "mplhep")
 
 
 class Guarded(hist.Hist[hist.storage.Weight], family=hist):
@@ -61,20 +79,64 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
         return np.array(self.view(flow)["value"])
 
     def variances(self, flow: bool = False) -> Array:
-        """The variances of the efficiencies; NaN where nothing can be measured."""
-        return np.array(self.view(flow)["variance"])
+        """The variances of the efficiencies; NaN where nothing can be measured.
+
+        They vanish at 0 and 1. So that mplhep still draws a bar there, it is given the squared
+        length of the 68% interval.
+        """
+        variances = np.array(self.view(flow)["variance"])
+        if not flow and _asked_by_mplhep():
+            low, high = self._slices.interval(ONE_SIGMA, None, False)
+            return np.where(variances == 0, (high - low) ** 2, variances)
+        return variances
+
+    def plot1d(self, **options: Any) -> Any:
+        """``Hist.plot1d``, with the 68% intervals as the error bars."""
+        if self.ndim == 1 and options.get("yerr", True) is True and "w2" not in options:
+            distances = (self._slices.interval(ONE_SIGMA, None, False) - self.values()) * [
+                [-1],
+                [1],
+            ]
+            options["yerr"] = np.maximum(np.nan_to_num(distances), 0)
+        if self.ndim == 2 and options.get("overlay") is None:
+            options["overlay"] = self._slices.further[0]
+        return super().plot1d(**options)
+
+    def _measured(self) -> AnyHist:
+        """A plain copy with zeros in place of NaN."""
+        return binning.build(self.axes, *np.nan_to_num([self.values(), self.variances()]))
+
+    def density(self) -> Array:
+        """``Hist.density`` over the measured bins."""
+        return np.where(np.isnan(self.values()), np.nan, self._measured().density())
+
+    def sum(self, flow: bool = False) -> Any:
+        """The sum of the measured bins, with their correlations along the offline axis."""
+        result: Any = self._measured().sum()
+        curves = [c for c in self._slices.curves() if not isinstance(c, str)]
+        beyond = [c.variance_of(c.valid.astype(float)) - np.nansum(c.variances) for c in curves]
+        return type(result)(result.value, max(result.variance + np.sum(beyond), 0))
+
+    def profile(self, axis: AxisKey) -> Any:
+        """``Hist.profile`` over the measured bins, as a plain histogram."""
+        return self._measured().profile(axis)
+
+    def allclose(self, other: object, **options: Any) -> bool:
+        """``Hist.allclose``, in which bins that neither has measured are equal."""
+        other = other._plain() if isinstance(other, Guarded) else other
+        return self._plain().allclose(other, **{"equal_nan": True, **options})
 
     def __getitem__(self, index: Any) -> Any:
         plain = self._plain()[index]  # hist checks the index, and words the error
         slices = self._slices.select(index)
         return plain if slices is None else self._from_slices(slices, vars(self))
 
-    def project(self, *args: AxisKey, **options: object) -> Self:
-        """Reorder the axes. Leaving one out would add efficiencies, and is refused."""
+    def project(self, *args: AxisKey, flow: bool = True) -> Self:
+        """Keep these axes, in this order. Only counts can be summed over the others."""
         order = [binning.find_axis(self.axes, key, "axis") for key in args]
-        if sorted(order) != list(range(self.ndim)):
-            raise ValueError(NO_SUM)
-        return self._from_slices(self._slices.reordered(order), vars(self))
+        if len(set(order)) < len(order):
+            raise ValueError(f"project{args} names an axis twice; give each once")
+        return self._from_slices(self._slices.project(order, flow), vars(self))
 
     def _refuse(self, *args: object, **options: object) -> NoReturn:
         """An Efficiency cannot be changed."""
@@ -83,14 +145,18 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
             "change the histogram of events and measure again, or work on hist.Hist(eff)"
         )
 
-    fill = reset = __setitem__ = _refuse
+    fill = fill_flattened = reset = __setitem__ = _refuse
 
-    __add__ = __iadd__ = _on_plain_copy("__add__")
-    __sub__ = __isub__ = _on_plain_copy("__sub__")
-    __mul__ = __imul__ = _on_plain_copy("__mul__")
-    __truediv__ = __itruediv__ = _on_plain_copy("__truediv__")
-    __rtruediv__ = _on_plain_copy("__rtruediv__")
-    profile = _on_plain_copy("profile")
+    __array_priority__ = 1  # a NumPy number on the left leaves the operation to us
+    __add__ = __iadd__ = __radd__ = sum_operator("__add__")
+    __sub__ = __isub__ = sum_operator("__sub__")
+    __rsub__ = sum_operator("__rsub__")
+    __mul__ = __imul__ = scale_operator("__mul__")
+    __truediv__ = __itruediv__ = scale_operator("__truediv__")
+    __rtruediv__ = number_over  # type: ignore[assignment]
+    plot_pie = _as_counts("plot_pie", "eff.plot()")
+    plot_pull = _as_counts("plot_pull", "eff.fit(model).plot()")
+    plot_ratio = _as_counts("plot_ratio", "eff.compare(other).plot() or eff.fit(model).plot()")
 
     def __eq__(self, other: object) -> bool:
         """Equal axes and contents, where NaN equals NaN."""

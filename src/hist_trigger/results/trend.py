@@ -9,7 +9,7 @@ import numpy as np
 from .. import _arguments, binning
 from .._progress import progress_bar
 from .._text import Table, Tabulated, some, with_error
-from .._typing import AnyHist, Array
+from .._typing import AnyHist, Array, Axis
 from ..curves.curve import Curve
 from ..fitting.drift import no_drift_p_value
 from ..fitting.fit import FitOptions, fit_curve
@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from ..plot.curves import Artists
 
 
-def _fit(options: FitOptions, curve: Curve | str, label: str, among: int) -> Fit | str:
+def _fit(options: FitOptions, curve: Curve | str, axis: Axis, among: int) -> Fit | str:
     """A valid fit, or the reason why there is none."""
     if isinstance(curve, str):
         return curve
     try:
-        fit = Fit(fit_curve(curve, options, among), curve, label)
+        fit = Fit(fit_curve(curve, options, among), curve, axis)
     except NotApplicableError as error:
         return str(error)
     return fit if fit.valid else fit._messages()[0]
@@ -56,7 +56,7 @@ class Trend(Tabulated):
         labels = binning.bin_labels(self._axis)
         with progress_bar(len(curves), "fits", progress) as advance:
             for i, curve in enumerate(curves):
-                result = _fit(options, curve, slices.label, len(curves))
+                result = _fit(options, curve, slices.axes[slices.offline], len(curves))
                 if isinstance(result, Fit):
                     self._fits[i] = result
                 else:

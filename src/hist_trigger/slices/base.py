@@ -34,6 +34,25 @@ def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
     return f"{axis_title(axes, position)} = {place}"
 
 
+def per_axis(axes: Sequence[Axis], index: Any) -> list[Any]:
+    """One item for each axis, from an index that hist has accepted."""
+    items: list[Any] = [slice(None)] * len(axes)
+    if isinstance(index, dict):
+        for key, item in index.items():
+            items[binning.find_axis(axes, key, "axis")] = item
+        return items
+    given = list(index) if isinstance(index, tuple) else [index]
+    for i, item in enumerate(given):
+        if item is Ellipsis:
+            return given[:i] + items[len(given) - 1 :] + given[i + 1 :]
+    return given
+
+
+def offline_label(axis: Axis) -> str:
+    """The label of a turn-on's axis."""
+    return binning.axis_label(axis, "Offline value")
+
+
 class Slices(ABC):
     """The axes of an efficiency and the means to compute everything on them. Never changed."""
 
@@ -56,7 +75,7 @@ class Slices(ABC):
     @property
     def label(self) -> str:
         """The label of the turn-on's axis."""
-        return binning.axis_label(self.axes[self.offline], "Offline value")
+        return offline_label(self.axes[self.offline])
 
     @abstractmethod
     def curves(self) -> list[Curve | str]:
@@ -76,15 +95,19 @@ class Slices(ABC):
 
     @abstractmethod
     def checks(self) -> list[Check]:
-        """The checks of all slices."""
+        """The checks of all slices that apply however the efficiency is used."""
+
+    def plateau_checks(self, only_turn_ons: bool = False) -> list[Check]:
+        """The further checks that apply once the plateau is used."""
+        return []
 
     @abstractmethod
     def select(self, index: Any) -> "Slices | None":
         """The slices after indexing, or None if the result is a plain histogram or a bin."""
 
     @abstractmethod
-    def reordered(self, order: Sequence[int]) -> "Slices":
-        """The slices with their axes in another order."""
+    def project(self, order: Sequence[int], flow: bool) -> "Slices":
+        """The slices on these axes, summed over any others with or without their ``flow``."""
 
     def along(self, position: int) -> "Slices":
         """The slices to track over the axis at ``position``."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import boost_histogram as bh
@@ -13,7 +14,7 @@ from ..checks.verdict import Check
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.curve import Curve
 from ..numerics import centres, group_sums
-from .base import NO_SUM, Slices, axis_title
+from .base import NO_SUM, Slices, axis_title, per_axis
 
 
 class Slice(NamedTuple):
@@ -28,20 +29,6 @@ def edge_numbers(axis: Axis) -> Index:
     """The place of each edge of an axis among its finite edges in ascending order."""
     edges = np.asarray(axis.edges)
     return np.where(edges == -np.inf, -1, np.searchsorted(binning.finite_edges(axis), edges))
-
-
-def _per_axis(axes: Sequence[Axis], index: Any) -> list[Any]:
-    """One item for each axis, from an index that hist has accepted."""
-    items: list[Any] = [slice(None)] * len(axes)
-    if isinstance(index, dict):
-        for key, item in index.items():
-            items[binning.find_axis(axes, key, "axis")] = item
-        return items
-    given = list(index) if isinstance(index, tuple) else [index]
-    for i, item in enumerate(given):
-        if item is Ellipsis:
-            return given[:i] + items[len(given) - 1 :] + given[i + 1 :]
-    return given
 
 
 def _trace(axis: Axis, item: Any) -> tuple[Axis | None, Index, Index]:
@@ -79,8 +66,16 @@ class CalibrationFreeSlices(Slices):
     options: dict[str, object] | None  # a record of the call, for saved files
     shared: int | None = None
 
+    @cached_property
+    def _curves(self) -> list[Curve | str]:
+        discrete = self.axes[self.offline].traits.discrete
+        return [
+            replace(curve, discrete=True) if discrete and not isinstance(curve, str) else curve
+            for _, curve, _ in self.each
+        ]
+
     def curves(self) -> list[Curve | str]:
-        return [entry.curve for entry in self.each]
+        return self._curves
 
     def collect(self, part: Callable[[CalibrationFreeCurve], Array], *lead: int) -> Array:
         """Put a ``part`` of every curve onto the axes."""
@@ -109,7 +104,7 @@ class CalibrationFreeSlices(Slices):
         return result
 
     def select(self, index: Any) -> Slices | None:
-        items = _per_axis(self.axes, index)
+        items = per_axis(self.axes, index)
         if any(isinstance(item, np.ndarray) and item.ndim for item in items):
             return None
         traced = [_trace(axis, item) for axis, item in zip(self.axes, items, strict=True)]
@@ -137,7 +132,9 @@ class CalibrationFreeSlices(Slices):
         shared = list(kept).index(self.shared) if self.shared in kept else None
         return replace(self, axes=axes, offline=offline, bounds=bounds, each=each, shared=shared)
 
-    def reordered(self, order: Sequence[int]) -> Slices:
+    def project(self, order: Sequence[int], flow: bool) -> Slices:
+        if len(order) < len(self.axes):
+            raise ValueError(NO_SUM)
         numbers = np.arange(len(self.each)).reshape(self.further_shape)
         numbers = numbers.transpose([self.further.index(i) for i in order if i != self.offline])
         return replace(

@@ -11,12 +11,16 @@ import numpy as np
 from .. import binning
 from .._text import some
 from .._typing import AnyHist, Array, Axis, AxisKey, Index
+from ..checks import counted_plateau
 from ..checks.verdict import Check
+from ..checks.weights import warn_of_counted_weights
 from ..curves.curve import Curve
 from ..estimators.counting import CountedCurve, PassedAndTotal
-from .base import NO_SUM, Slices, bin_title
+from .base import NO_SUM, Slices, bin_title, per_axis
+from .matching import by_label, require_same_bins
 
 ROUNDING = 1e-5  # sums in single precision may exceed their total by this share
+CLEAR_RISE = 0.2  # a later axis is the turn-on if the efficiency rises so much more along it
 
 
 def bin_titles(axes: Sequence[Axis], indices: Index) -> str:
@@ -28,30 +32,6 @@ def bin_titles(axes: Sequence[Axis], indices: Index) -> str:
         for index in indices[:3].tolist()
     ]
     return some(titles + [""] * (len(indices) - len(titles)), 3)
-
-
-def require_same_bins(first: Sequence[Axis], second: Sequence[Axis], *names: str) -> None:
-    """Refuse histograms whose bins differ."""
-    remedy = "; slice or rebin them to the same bins"
-    if len(first) != len(second):
-        raise ValueError(f"{names[0]} has {len(first)} axes and {names[1]} {len(second)}{remedy}")
-    titles = [[binning.axis_name(axis) for axis in axes] for axes in (first, second)]
-    if titles[0] != titles[1] and sorted(titles[0]) == sorted(titles[1]):
-        raise ValueError(
-            f"{names[0]} has the axes {titles[0]} and {names[1]} {titles[1]}; "
-            "put them in the same order with .project()"
-        )
-    for i, (a, b) in enumerate(zip(first, second, strict=True)):
-        if a.size != b.size or binning.is_category(a) != binning.is_category(b):
-            same = False
-        elif binning.is_category(a):
-            same = list(a) == list(b)
-        else:
-            tolerance = binning.EDGE_TOLERANCE * np.abs(a.widths).min()
-            same = np.allclose(a.edges, b.edges, rtol=0, atol=tolerance)
-        if not same:
-            name = f" ({titles[0][i]!r})" if titles[0][i] else ""
-            raise ValueError(f"axis {i}{name} differs: {names[0]} has {a}, {names[1]} {b}{remedy}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,15 +51,15 @@ class CountedSlices(Slices):
         return np.array([a for h in (self.passed, self.total) for a in (h.values(), h.variances())])
 
     @cached_property
-    def _curves(self) -> list[Curve | str]:
+    def _curves(self) -> list[CountedCurve]:
         axis = self.axes[self.offline]
         edges = binning.finite_edges(axis)
         sums = np.moveaxis(self.sums, self.offline + 1, -1)[..., binning.finite_bins(axis)]
         rows = sums.reshape(4, -1, len(edges) - 1).swapaxes(0, 1)
-        return [CountedCurve(edges, PassedAndTotal(*row)) for row in rows]
+        return [CountedCurve(edges, PassedAndTotal(*row), axis.traits.discrete) for row in rows]
 
     def curves(self) -> list[Curve | str]:
-        return self._curves
+        return list(self._curves)
 
     def values(self) -> tuple[Array, Array]:
         counts = PassedAndTotal(*self.sums)
@@ -98,6 +78,33 @@ class CountedSlices(Slices):
         figure, count = "bins whose total is not positive", len(lost)
         return [Check("totals", figure, float(count), 0, not count, message if count else "")]
 
+    @cached_property
+    def _plateau_checks(self) -> list[tuple[Check, bool]]:
+        return [
+            (replace(check, where=where), counted_plateau.rises(curve))
+            for curve, where in zip(self._curves, self.slice_names(), strict=True)
+            for check in counted_plateau.check(curve)
+        ]
+
+    def plateau_checks(self, only_turn_ons: bool = False) -> list[Check]:
+        axis = self.axes[self.offline]
+        if binning.is_category(axis) or np.isfinite(axis.edges).sum() < 2:
+            return []
+        return [check for check, rises in self._plateau_checks if rises or not only_turn_ons]
+
+    def on_bin_numbers(self) -> "CountedSlices":
+        """The same counts on a plain turn-on axis, on which infinite bins are bins like others."""
+        axes = list(self.axes)
+        axes[self.offline] = bh.axis.Regular(axes[self.offline].size, 0, 1)
+        passed, total = (binning.build(axes, *sums) for sums in (self.sums[:2], self.sums[2:]))
+        return CountedSlices(passed, total, self.offline)
+
+    def _on(self, kept: Sequence[int], passed: AnyHist, total: AnyHist) -> "CountedSlices":
+        """The slices of histograms that have ``kept`` some of our axes."""
+        known = self.offline in kept
+        offline = kept.index(self.offline) if known else turn_on_axis(passed, total)
+        return CountedSlices(passed, total, offline)
+
     def select(self, index: Any) -> Slices | None:
         passed, total = self.passed[index], self.total[index]
         if not isinstance(total, bh.Histogram):
@@ -105,15 +112,18 @@ class CountedSlices(Slices):
             if any(item is sum or getattr(item, "step", None) is sum for item in items):
                 raise ValueError(NO_SUM + ", as eff[::len(eff.axes[0]) * 1j] does for all of it")
             return None
-        name = binning.axis_name(self.axes[self.offline])
-        names = [binning.axis_name(axis) for axis in total.axes]
-        same = len(names) == len(self.axes)
-        offline = names.index(name) if name and name in names else first_scale(total.axes)
-        return CountedSlices(passed, total, self.offline if same else offline)  # type: ignore[arg-type]
+        kept = [
+            i
+            for i, item in enumerate(per_axis(self.axes, index))
+            if isinstance(item, slice | list | bh.rebin) and getattr(item, "step", None) is not sum
+        ]
+        return self._on(kept, passed, total)  # type: ignore[arg-type]
 
-    def reordered(self, order: Sequence[int]) -> Slices:
-        passed, total = (h.project(*order) for h in (self.passed, self.total))
-        return CountedSlices(passed, total, order.index(self.offline))
+    def project(self, order: Sequence[int], flow: bool) -> Slices:
+        if not order:
+            raise ValueError(NO_SUM)
+        options = {} if flow else {"flow": False}
+        return self._on(order, *(h.project(*order, **options) for h in (self.passed, self.total)))
 
     def along(self, position: int) -> Slices:
         if len(self.axes) == 2:
@@ -122,22 +132,43 @@ class CountedSlices(Slices):
         return super().along(position)
 
 
-def first_scale(axes: Sequence[Axis]) -> int:
-    """The position of the first axis that is no category, or 0."""
-    return next((i for i, axis in enumerate(axes) if not binning.is_category(axis)), 0)
+def _rise(passed: AnyHist, total: AnyHist, position: int) -> float:
+    """How much the efficiency surely gains along one axis, from its start to its end."""
+    others, bins = (
+        tuple(set(range(total.ndim)) - {position}),
+        binning.finite_bins(total.axes[position]),
+    )
+    sums = [
+        np.asarray(a).sum(axis=others)[bins]
+        for h in (passed, total)
+        for a in (h.values(), h.variances())
+    ]
+    starts, ends = (PassedAndTotal(*np.cumsum(np.array(sums)[:, ::way], axis=1)) for way in (1, -1))
+    lowest, highest = starts.interval(0.95, "wilson")[1], ends.interval(0.95, "wilson")[0]
+    return float(np.fmax.reduce(highest, initial=0) - np.fmin.reduce(lowest, initial=1))
+
+
+def turn_on_axis(passed: AnyHist, total: AnyHist) -> int:
+    """The axis named "offline"; else the first with a scale, unless another clearly rises more."""
+    axes = total.axes
+    if "offline" in (names := list(map(binning.axis_name, axes))):
+        return names.index("offline")
+    scales = [i for i, axis in enumerate(axes) if not binning.is_category(axis)]
+    if len(scales) < 2:
+        return scales[0] if scales else 0
+    return max(scales, key=lambda i: _rise(passed, total, i) + CLEAR_RISE * (i == scales[0]))
 
 
 def count(passed: binning.Cells, total: binning.Cells, offline: AxisKey | None) -> CountedSlices:
     """Check that ``passed`` is a part of ``total``, and copy both."""
     axes = total.axes
+    passed = by_label(passed, axes)
     require_same_bins(passed.axes, axes, "passed", "total")
     if not total.sumw2[total.inner()].any():
         raise ValueError("total is empty; check its selection and the range of its axes")
-    if passed.sumw.shape != total.sumw.shape:  # only one of them has flow bins
-        passed, total = (
-            binning.Cells(axes, c.sumw[c.inner()], c.sumw2[c.inner()]) for c in (passed, total)
-        )
-    made = [binning.build(axes, c.sumw, c.sumw2) for c in (passed, total)]
+    same_flow = passed.sumw.shape == total.sumw.shape
+    parts = [(c, ... if same_flow else c.inner()) for c in (passed, total)]
+    made = [binning.build(axes, c.sumw[part], c.sumw2[part]) for c, part in parts]
     (k, k2), (n, n2) = ((h.values(), np.asarray(h.variances())) for h in made)
     # With negative weights the passing sum may exceed the total, but its squares cannot; and
     # failing events with any weight leave some squares.
@@ -149,5 +180,8 @@ def count(passed: binning.Cells, total: binning.Cells, offline: AxisKey | None) 
             f"{k[excess][0]:g} of {n[excess][0]:g}; pass (passed, total) in this order, with the "
             "same weights, and fill total with every event that is in passed"
         )
-    position = first_scale(axes) if offline is None else binning.find_axis(axes, offline, "offline")
+    position = (
+        turn_on_axis(*made) if offline is None else binning.find_axis(axes, offline, "offline")
+    )
+    warn_of_counted_weights(passed, total, position)
     return CountedSlices(made[0], made[1], position)

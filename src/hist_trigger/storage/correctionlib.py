@@ -50,23 +50,27 @@ def tabulate(name: str, curves: Curves, rise: Rise, label: str, description: str
     if not isinstance(name, str) or not name:
         raise ValueError(f"the correction's name must be a text that is not empty, not {name!r}")
     y, rows = _nodes(curves, rise)
-    span = y[-1] - y[0]
 
     def table(values: Array) -> Any:
         rows = np.column_stack([values[:-1], np.diff(values) / np.diff(y), y[:-1]]).tolist()
         lines = [schema.FormulaRef(nodetype="formularef", index=0, parameters=row) for row in rows]
-        # Values outside the table fall into the constant bins at its ends.
+        # NaN goes to the flow as well, where its arctangent makes the result NaN.
+        ends = [float(values[0]), float(values[-1] - values[0]), rise.middle]
+        flow = schema.FormulaRef(nodetype="formularef", index=1, parameters=ends)
         return schema.Binning(
             nodetype="binning",
             input="offline",
-            edges=[y[0] - span, *y.tolist(), y[-1] + span],
-            content=[float(values[0]), *lines, float(values[-1])],
-            flow="clamp",
+            edges=y.tolist(),
+            content=[*lines],
+            flow=flow,
         )
 
-    line = schema.Formula(
-        nodetype="formula", expression="[0]+[1]*(x-[2])", parser="TFormula", variables=["offline"]
-    )
+    formulas = [
+        schema.Formula(
+            nodetype="formula", expression=text, parser="TFormula", variables=["offline"]
+        )
+        for text in ("[0]+[1]*(x-[2])", "[0]+[1]*(x>[2])+0*atan(x)")
+    ]
     items = [
         schema.CategoryItem(key=key, value=table(row))
         for key, row in zip(VARIATIONS, rows, strict=True)
@@ -80,6 +84,6 @@ def tabulate(name: str, curves: Curves, rise: Rise, label: str, description: str
             schema.Variable(name="variation", type="string", description="nominal, up or down"),
         ],
         output=schema.Variable(name="efficiency", type="real"),
-        generic_formulas=[line],
+        generic_formulas=formulas,
         data=schema.Category(nodetype="category", input="variation", content=items),
     )
