@@ -26,7 +26,9 @@ def _flatten(values: list[Any], length: int, dropped: Counter[str]) -> list[Any]
         if len(lengths) > 1:
             raise ValueError(f"they have {sorted(lengths)} entries")
         return [np.broadcast_to(value, tuple(lengths)) for value in values]
-    columns = ak.broadcast_arrays(*values)
+    # awkward cannot broadcast a lone text against missing lists.
+    rows = next(len(value) for value in values if depth(value))
+    columns = ak.broadcast_arrays(*(np.full(rows, v) if isinstance(v, str) else v for v in values))
     while True:
         if any(map(may_be_missing, columns)):
             absent = np.any([ak.to_numpy(ak.is_none(column)) for column in columns], axis=0)

@@ -29,7 +29,7 @@ def messages(counts: Counter[str], events: int) -> list[str]:
     """One warning for the dropped entries, and one for each kind of remark."""
     keys = sorted(+counts)
     examples = dict(key.split(_SEPARATOR, 1) for key in reversed(keys) if _SEPARATOR in key)
-    found = [remark.format(example) for remark, example in examples.items()]
+    found = [remark.format(example) for remark, example in sorted(examples.items())]
     if dropped := {key: counts[key] for key in keys if _SEPARATOR not in key}:
         parts = " and ".join(f"{n} with {why}" for why, n in dropped.items())
         found.append(
