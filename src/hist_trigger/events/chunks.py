@@ -26,16 +26,18 @@ def _flatten(values: list[Any], length: int, dropped: Counter[str]) -> list[Any]
         if len(lengths) > 1:
             raise ValueError(f"they have {sorted(lengths)} entries")
         return [np.broadcast_to(value, tuple(lengths)) for value in values]
-    # awkward cannot broadcast a lone text against missing lists.
-    rows = next(len(value) for value in values if depth(value))
-    columns = ak.broadcast_arrays(*(np.full(rows, v) if isinstance(v, str) else v for v in values))
+    # awkward cannot broadcast text against missing lists, so its position stands in for it.
+    texts = {i: np.asarray(v) for i, v in enumerate(values) if kind(v) == TEXT and depth(v) < 2}
+    positions = {i: np.arange(text.size) for i, text in texts.items()}
+    columns = ak.broadcast_arrays(*(positions.get(i, value) for i, value in enumerate(values)))
     while True:
         if any(map(may_be_missing, columns)):
             absent = np.any([ak.to_numpy(ak.is_none(column)) for column in columns], axis=0)
             dropped[remarks.MISSING] += int(absent.sum())
             columns = [ak.drop_none(column[~absent], axis=0) for column in columns]
         if columns[0].ndim == 1:
-            return [ak.to_numpy(column) for column in columns]
+            flat = enumerate(map(ak.to_numpy, columns))
+            return [texts[i].ravel()[column] if i in texts else column for i, column in flat]
         columns = [ak.flatten(column, axis=1) for column in columns]
 
 
