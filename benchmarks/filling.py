@@ -96,7 +96,7 @@ def on_a_cluster(paths):
     ):
         if fill() != fill(client):
             raise SystemExit("the histograms differ")
-        times = side_by_side(fill, lambda: fill(client), rounds=5)
+        times = side_by_side(fill, lambda: fill(client), rounds=3)
         return *times, own_peak(), max(client.run(own_peak).values())
 
 

@@ -149,6 +149,12 @@ def test_a_missing_file_is_called_missing(tmp_path, executor):
         fill(tmp_path, executor=executor)
 
 
+def test_a_tree_without_branches_is_skipped(executor):
+    bare = Path(__file__).with_name("no-branches.root")  # from ROOT, as uproot writes no such tree
+    with pytest.warns(ht.TriggerWarning, match=r"empty in 1 of the files.*no-branches\.root"):
+        assert fill([bare, write("t.root")], executor=executor).sum() == 1
+
+
 def test_an_empty_tree_needs_none_of_the_branches(executor):
     with uproot.recreate("none.root") as file:
         file.mktree("T", {"other": float})

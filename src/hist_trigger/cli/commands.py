@@ -122,7 +122,6 @@ def _roles(h: AnyHist, keys: dict[str, Any]) -> dict[str, Any]:
 
 def measure(args: argparse.Namespace) -> int:
     """Measure, fit or track, and report."""
-    sizes.check_flags(args)
     source, spectrum = locate(args.sources, ("TH2", "TH3")), args.spectrum
     read = list(source.paths)
     if spectrum is not None and spectrum not in SPECTRUM_NAMES:

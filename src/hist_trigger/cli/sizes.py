@@ -5,10 +5,11 @@ import math
 
 from .._typing import AnyHist
 from ..events.limits import MOST_SLICES, check_cells
+from ..numerics.covariance import MAX_BINS
 
 MOST_BINS = {
     "online": 1_000_000,  # more than the steps of any trigger's digital scale
-    "offline": 10_000,  # their covariance then takes 0.8 GB, and a fit takes minutes
+    "offline": 2 * MAX_BINS,  # a fit takes no more than MAX_BINS, but it leaves out invalid bins
     "by": MOST_SLICES,
 }
 

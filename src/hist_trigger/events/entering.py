@@ -21,7 +21,8 @@ def _for_axis(axis: Axis, values: Any) -> Any:
         if wrong.any():
             raise ValueError(
                 f"the value {values[wrong][0]} is no 32-bit integer, so the category axis "
-                f"{binning.axis_name(axis)!r} cannot hold it; use a Regular axis"
+                f"{binning.axis_name(axis)!r} cannot hold it; use a Regular axis, or in the "
+                "command --by-bins"
             )
         return whole.astype(np.int32)
     return np.clip(whole.astype(float), -(2**30), 2**31 - 1).astype(np.int32)
