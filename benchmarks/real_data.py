@@ -10,6 +10,8 @@ import uproot
 
 import hist_trigger as ht
 
+LEVELS = (0.16, 0.5)
+
 
 def quiet():
     return warnings.catch_warnings(action="ignore", category=ht.TriggerWarning)
@@ -36,15 +38,17 @@ def jet_differences(folder, threshold, spectrum):
 
 
 def jet_resampling(folder, experiments):
-    """The error of each erf parameter, and its spread when every cell is drawn anew."""
+    """The error of two points of the curve, and their spread when every cell is drawn anew."""
     h, _ = jet_counts(folder, 110)
     rng, again, values = np.random.default_rng(0), hist.Hist(*h.axes), []
     with quiet():
-        fit = h.trigger_efficiency(110, online=1).fit("erf")
+        eff = h.trigger_efficiency(110, online=1)
         for _ in range(experiments):
             again.view(flow=True)[...] = rng.poisson(h.values(flow=True))
-            values.append(again.trigger_efficiency(110, online=1).fit("erf").values)
-    return {k: (fit.errors[k], np.std([v[k] for v in values])) for k in ("mu", "sigma")}
+            other = again.trigger_efficiency(110, online=1)
+            values.append([other.point(level).value for level in LEVELS])
+    spreads = np.std(values, axis=0)
+    return {p: (eff.point(p).error, spread) for p, spread in zip(LEVELS, spreads, strict=True)}
 
 
 def germanium(folder, width):
@@ -71,7 +75,9 @@ def main(folder):
         print(f"germanium, columns of {width}: midpoint {fit.point(0.5)}, uncut {true:.1f}")
     met = uproot.open(folder / "cms_met_counts.root")["metTrigAnalyzerNanoAOD"]
     with quiet():
-        print(ht.count_efficiency(met["h_met_pt_passed"], met["h_met_pt_all"]).fit("erf"))
+        print(ht.count_efficiency(met["h_met_pt_passed"], met["h_met_pt_all"]).fit())
+        jets = jet_counts(folder, 110)[1]
+        print(jets.fit(), "from the bins:", jets.point(0.99))
 
 
 if __name__ == "__main__":

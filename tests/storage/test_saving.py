@@ -130,6 +130,7 @@ def test_foreign_newer_and_damaged_files(tmp_path):
             file[key] = value
         with pytest.raises(ValueError, match=message):
             ht.load(path)
+    path.unlink()
     KINDS["paper"]().save(path)
     for content in (path.read_bytes()[:9000], b"", b"text"):
         path.write_bytes(content)

@@ -38,7 +38,13 @@ def parser() -> argparse.ArgumentParser:
     add("--spectrum", metavar="FORM", help="auto, power, exponential, or FILE:NAME of a TH1")
     add("--linearize", action="store_true", help="allow for a curved response")
     add("--online-efficiency", default="1", metavar="E", help="a number, or an expression in x")
-    add("--model", default="erf", choices=models.__all__, help="the fitted curve (default: erf)")
+    add(
+        "--model",
+        default="erf",
+        choices=(*models.__all__, "smooth", "best"),
+        help="the fitted curve (default: erf)",
+    )
+    add("--floor", action="store_true", help="free the efficiency far below the threshold")
 
     group = measure.add_argument_group("trees")
     for name in ("online", "offline", "by"):

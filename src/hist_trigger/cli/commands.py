@@ -69,7 +69,7 @@ def _plain(value: Any) -> Any:
 
 
 def _summary(eff: Efficiency, result: Fit | Trend, args: argparse.Namespace) -> dict[str, Any]:
-    summary: dict[str, Any] = {"threshold": args.threshold, "model": args.model}
+    summary: dict[str, Any] = {"threshold": args.threshold, "model": result.model}
     if isinstance(result, Fit):
         names = ("valid", "values", "errors", "chi2", "ndof", "p_value")
         summary["fit"] = {name: getattr(result, name) for name in names}
@@ -138,7 +138,11 @@ def measure(args: argparse.Namespace) -> int:
     eff = trigger_efficiency(h, args.threshold, args.plateau, **roles, **options)
     if args.output is not None:
         eff.save(args.output)
-    result = eff.fit(args.model) if eff.ndim == 1 else eff.track(eff._slices.further[0], args.model)
+    result: Fit | Trend
+    if eff.ndim == 1:
+        result = eff.fit(args.model, floor=args.floor)
+    else:
+        result = eff.track(eff._slices.further[0], args.model, floor=args.floor)
     if args.plot is not None:
         draw(result, args.plot)
     if args.json:

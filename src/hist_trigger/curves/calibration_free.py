@@ -124,4 +124,4 @@ class CalibrationFreeCurve(Curve):
     def fit_data(self, span: Span | None) -> GaussianData:
         chosen = np.flatnonzero(self.select(span, for_fit=True))
         data = self.binned_for_fit(self.bounds[chosen[0] : chosen[-1] + 2], span is not None)
-        return replace(data, edges=data.edges - self.discrete / 2, discrete=self.discrete)
+        return replace(data, edges=data.edges - self.discrete / 2, inside=self.inside)

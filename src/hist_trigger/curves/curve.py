@@ -11,7 +11,7 @@ from .._typing import Array, Mask, Span
 from ..numerics import centres
 from ..numerics.covariance import refuse_large
 from ..warnings import NotApplicableError
-from .fit_data import FitData
+from .fit_data import FitData, Inside
 
 Number = TypeVar("Number")
 
@@ -53,8 +53,13 @@ class Curve(ABC):
         return self.edges - self.discrete / 2
 
     @property
+    def inside(self) -> Inside:
+        """How a model is to be averaged over a bin, to match ``uniform_values``."""
+        return Inside(self.discrete)
+
+    @property
     def uniform_values(self) -> Array:
-        """The values if the events were uniform in each bin, as a model's mean over it is."""
+        """The values, freed of any spectrum within the bins that ``inside`` does not hold."""
         return self.values
 
     @property

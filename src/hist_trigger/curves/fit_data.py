@@ -5,10 +5,25 @@ from typing import Self
 
 import numpy as np
 
-from .._typing import Array, Index, Mask
+from .._typing import Array, Function, Index, Mask
 from ..numerics import TINY
 
 ENOUGH = 8  # bins are merged until they expect so many events, so that a chi-square applies
+
+
+@dataclass(frozen=True)
+class Inside:
+    """Where the events lie inside a bin: evenly, on whole numbers, or along a spectrum."""
+
+    discrete: bool = False
+    log_spectrum: Function | None = None
+
+    def density(self, y: Array) -> Array:
+        """The relative weights of the places in each row."""
+        if self.log_spectrum is None:
+            return np.ones(y.shape)
+        logs = self.log_spectrum(y)
+        return np.asarray(np.exp(logs - logs.max(axis=-1, keepdims=True)))
 
 
 @dataclass(frozen=True)
@@ -18,7 +33,7 @@ class _Bins:
     edges: Array
     used: Mask
     values: Array
-    discrete: bool = field(default=False, kw_only=True)  # whether only whole numbers occur
+    inside: Inside = field(default=Inside(), kw_only=True)
 
     def _only(self, keep: Mask) -> Self:
         used = self.used.copy()

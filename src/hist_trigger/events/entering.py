@@ -13,6 +13,11 @@ from .limits import check_growth
 def _for_axis(axis: Axis, values: Any) -> Any:
     if isinstance(axis, bh.axis.StrCategory):
         return values.astype(str)
+    if values.dtype.kind in "SUO":
+        raise ValueError(
+            f"the column for the axis {binning.axis_name(axis)!r} holds text, such as "
+            f"{str(values[0])!r}; use a StrCategory axis, or a numerical column"
+        )
     if not axis.traits.discrete or values.dtype.kind == "b":
         return values
     whole = np.floor(values) if values.dtype.kind == "f" else values

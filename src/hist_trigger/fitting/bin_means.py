@@ -8,17 +8,21 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Function
+from ..curves.fit_data import Inside
 from ..curves.rise import Rise
 from ..models import _at_least, _emg_lag
-from ..numerics import normal_density
+from ..numerics import centres, normal_density
 from ..numerics.minimize import jacobian
-from ..numerics.quadrature import gauss_legendre
+from ..numerics.quadrature import gauss_legendre, subdivided
 from .model import Model
 
 # Without a closed form, panels end at these widths from the midpoint: dense on the rise, then ever
 # wider out to several thousand.
 PANELS = np.concatenate([np.arange(0, 6, 0.5), 6 * 1.25 ** np.arange(30)])
 NARROWEST = 1e-100  # Minuit may try a sigma of zero, and z squared must stay finite
+# A bin is cut into parts across which the spectrum changes by this share at most. That leaves a
+# shift of 0.004 of a part.
+EVEN, MOST_PARTS = 0.05, 64
 
 
 def _erf(z: Array, sigma: float) -> list[Array]:
@@ -42,38 +46,67 @@ def _logistic(z: Array, sigma: float) -> list[Array]:
 CLOSED_FORMS: dict[str, Function] = {"erf": _erf, "emg": _emg, "logistic": _logistic}
 
 
-class BinMeans:
-    """A model's means over bins: in closed form, or by quadrature that resolves the rise."""
+def _parts(edges: Array, inside: Inside) -> tuple[Array, Array]:
+    """Edges of parts of the bins in which the spectrum is even, and each one's share of its bin."""
+    if (spectrum := inside.log_spectrum) is None:
+        return edges, np.ones(len(edges) - 1)
+    changes = np.abs(np.diff(spectrum(subdivided(edges, 2)))).reshape(-1, 2).sum(axis=1)
+    counts = np.clip(np.ceil(changes / EVEN), 1, MOST_PARTS).astype(int)
+    ends = np.concatenate([[0], np.cumsum(counts)])
+    cuts = np.interp(np.arange(ends[-1] + 1), ends, edges)
+    logs = spectrum(centres(cuts))
+    weights = np.exp(logs - np.repeat(np.maximum.reduceat(logs, ends[:-1]), counts))
+    return cuts, weights / np.repeat(np.add.reduceat(weights, ends[:-1]), counts)
 
-    def __init__(self, model: Model, edges: Array, rise: Rise, discrete: bool) -> None:
-        """With ``discrete`` the mean is over the whole numbers in a bin."""
-        self.model, self.edges, self.widths = model, edges, np.diff(edges)
-        self.closed_form = CLOSED_FORMS.get(model.name) if model.builtin and not discrete else None
-        if discrete:
-            whole = np.arange(np.ceil(edges[0]), edges[-1])
-            self._y, self._weights = whole[:, None], np.ones((len(whole), 1))
-            self._starts = np.searchsorted(whole, edges[:-1])
-        elif not self.closed_form:
-            cuts = rise.middle + rise.width * np.concatenate([-PANELS, PANELS])
-            cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
-            self._y, self._weights = gauss_legendre(cuts)
-            self._starts = np.searchsorted(cuts, edges[:-1])
+
+class BinMeans:
+    """A model's means over the events of bins.
+
+    They come in closed form, or by quadrature that resolves the rise.
+    """
+
+    def __init__(self, model: Model, edges: Array, rise: Rise, inside: Inside) -> None:
+        self.model, plain = model, model.builtin and not inside.discrete
+        self.closed_form = CLOSED_FORMS.get(model.name) if plain else None
+        if self.closed_form:
+            self._cuts, self._weights = _parts(edges, inside)
+            self._widths, places = np.diff(self._cuts), self._cuts[:-1]
+        else:
+            if inside.discrete:
+                places = np.arange(np.ceil(edges[0]), edges[-1])
+                weights = np.ones(len(places))
+            else:
+                cuts = rise.middle + rise.width * np.concatenate([-PANELS, PANELS])
+                cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
+                places, weights = map(np.ravel, gauss_legendre(cuts))
+            self._y, self._weights = places, weights * inside.density(places)
+        self._starts = np.searchsorted(places, edges[:-1])
+        self._totals = np.add.reduceat(self._weights, self._starts)
+
+    def _average(self, rows: Array) -> Array:
+        """Join the places, which run along the last axis, into bins."""
+        return np.asarray(np.add.reduceat(rows * self._weights, self._starts, -1) / self._totals)
 
     def __call__(self, parameters: Array) -> Array:
         if self.closed_form:
             return self.with_jacobian(parameters, parameters)[0]
         with np.errstate(invalid="ignore", over="ignore"):
-            panels = np.einsum("ij,ij->i", self.model(self._y, parameters), self._weights)
-            return np.add.reduceat(panels, self._starts) / self.widths
+            return self._average(self.model(self._y, parameters))
 
     def with_jacobian(self, parameters: Array, steps: Array) -> tuple[Array, Array]:
         """The means and their derivatives; ``steps`` serve where there is no closed form."""
+        if self.model.with_jacobian:
+            values, slopes = self.model.with_jacobian(self._y, parameters)
+            return self._average(values), self._average(slopes.T).T
         if not self.closed_form:
             return self(parameters), jacobian(self, parameters, steps)
-        mu, sigma, *tail, plateau = parameters.tolist()
+        own = parameters.tolist()
+        floor = own.pop() if "floor" in self.model.limits else 0
+        mu, sigma, *tail, plateau = own
         sigma = sigma if sigma > NARROWEST else float(_at_least(sigma, 0, "sigma")) + NARROWEST
-        terms = self.closed_form((self.edges - mu) / sigma, sigma, *tail)
-        rows = np.array([np.maximum(self.edges, mu), *terms])
-        means = (rows[:, 1:] - rows[:, :-1]) / self.widths
-        shape = means[0] + means[1]
-        return plateau * shape, np.concatenate([plateau * means[2:], shape[None]]).T
+        terms = self.closed_form((self._cuts - mu) / sigma, sigma, *tail)
+        rows = np.array([np.maximum(self._cuts, mu), *terms])
+        means = self._average((rows[:, 1:] - rows[:, :-1]) / self._widths)
+        shape, height = means[0] + means[1], plateau - floor
+        slopes = np.concatenate([height * means[2:], [shape, 1 - shape]])
+        return floor + height * shape, slopes[: len(parameters)].T

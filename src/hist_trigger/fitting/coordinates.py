@@ -70,22 +70,22 @@ class MomentCoordinates(Coordinates):
     """
 
     def point(self, parameters: Array) -> Array:
-        mu, sigma, lam, plateau = parameters
+        mu, sigma, lam, *heights = parameters
         spread = np.hypot(sigma, 1 / lam)
-        return super().point(np.array([mu + 1 / lam, spread, (lam * spread) ** -3, plateau]))
+        return super().point(np.array([mu + 1 / lam, spread, (lam * spread) ** -3, *heights]))
 
     def parameters(self, point: Array) -> tuple[Array, Array]:
-        (mean, spread, skew, plateau), inner = super().parameters(point)
+        (mean, spread, skew, *heights), inner = super().parameters(point)
         tail = skew ** (1 / 3)
         core, by_skew = np.sqrt(1 - tail**2), tail / (3 * skew)
         lam = 1 / (spread * tail)
-        outer = [
-            [1, -tail, -spread * by_skew, 0],
-            [0, core, -spread * tail / core * by_skew, 0],
-            [0, -lam / spread, -lam / tail * by_skew, 0],
-            [0, 0, 0, 1],
+        outer = np.eye(len(point))
+        outer[:3, :3] = [
+            [1, -tail, -spread * by_skew],
+            [0, core, -spread * tail / core * by_skew],
+            [0, -lam / spread, -lam / tail * by_skew],
         ]
-        return np.array([mean - spread * tail, spread * core, lam, plateau]), outer @ inner
+        return np.array([mean - spread * tail, spread * core, lam, *heights]), outer @ inner
 
 
 def builtin_coordinates(model: Model, rise: Rise, fixed: set[str]) -> Coordinates:
@@ -101,6 +101,7 @@ def builtin_coordinates(model: Model, rise: Rise, fixed: set[str]) -> Coordinate
         "alpha": Coordinate(0, 1, *KNEES, ends=(no_core, no_knee)),
         "n": Coordinate(0, 1, *POWERS, reciprocal=True, ends=(no_power, None)),
         "plateau": Coordinate(0, 1, FAR**-3, 1),
+        "floor": Coordinate(0, 1, 0, 1),
     }
     if moments:
         skews = SKEW_MARGIN, 1 - SKEW_MARGIN

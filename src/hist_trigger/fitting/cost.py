@@ -1,11 +1,12 @@
 """The cost of a model against one curve's data, as a function of the model's parameters."""
 
 import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Mask
 from ..curves.fit_data import BinomialData, FitData, GaussianData
 from ..curves.rise import find_rise, highest
 from ..numerics import centres
@@ -19,6 +20,7 @@ from .start_values import builtin_start, user_scales, user_starts
 STEP = 1e-4  # of a parameter's scale, for numerical derivatives
 LEAST_SPACINGS = 100  # and at least so many floating-point numbers
 DEGENERATE = (1e-7, 1e-10)  # relative size of a derivative, and of a squared rest, that is rounding
+HIGHEST_FLOOR = 0.9  # of the top, at the start of a fit
 
 
 class Cost:
@@ -30,7 +32,7 @@ class Cost:
         self.model, self.data, widths = model, data, np.diff(data.edges)[data.used]
         self.set_by_curve: dict[str, float] = {}  # what the curve's construction sets
         if isinstance(data, GaussianData):
-            weights, top = widths, data.level
+            weights, top, self.bottom = widths, data.level, 0.0
             self.set_by_curve = {"plateau": top} if "plateau" in model.limits else {}
             if not np.isclose(fixed.get("plateau", top), top):
                 raise ValueError(
@@ -39,19 +41,45 @@ class Cost:
                 )
         else:
             weights, top = data.trials, highest(data.values, data.trials)
+            self.bottom = min(
+                1 - highest(1 - data.values[::-1], data.trials[::-1]), HIGHEST_FLOOR * top
+            )
         self.fixed = fixed | self.set_by_curve
-        self.free = np.array([name not in self.fixed for name in model.names])
-        self.rise = find_rise(centres(data.edges)[data.used], widths, data.values, weights, top)
-        self.bin_means = BinMeans(model, data.edges, self.rise, data.discrete)
+        bottom = fixed.get("floor", self.bottom) * ("floor" in model.names)
+        shares = top * (data.values - bottom) / (top - bottom) if 0 < bottom < top else data.values
+        self.rise = find_rise(centres(data.edges)[data.used], widths, shares, weights, top)
+        self._set_up(start)
+        self.own_scale = not self.model.builtin and self._has_own_scale()
+        self.likelihood = self._likelihood()
+
+    def _set_up(self, start: dict[str, float]) -> None:
+        """Find the start values and the coordinates."""
+        model = self.model
         if model.builtin:  # A poor start of the user's must not spoil the fit.
             given = [start | self.fixed] * bool(start) + [self.fixed]
-            self.starts = [builtin_start(model, self.rise, values) for values in given]
+            self.starts = [
+                builtin_start(model, self.rise, {"floor": self.bottom} | v) for v in given
+            ]
             self.coordinates = builtin_coordinates(model, self.rise, set(self.fixed))
         else:
             self.starts = user_starts(model, self.rise, start | self.fixed, self._distance)
             self.centre_on(self.starts[0])
-        self.own_scale = not model.builtin and self._has_own_scale()
-        self.likelihood = self._likelihood()
+
+    @cached_property
+    def free(self) -> Mask:
+        return np.array([name not in self.fixed for name in self.model.names])
+
+    @cached_property
+    def bin_means(self) -> BinMeans:
+        return BinMeans(self.model, self.data.edges, self.rise, self.data.inside)
+
+    def penalty(self, parameters: Array) -> float:
+        """The part of the cost that is no misfit."""
+        return 0.0
+
+    def complexity(self, parameters: Array) -> float:
+        """The degrees of freedom that the fit uses up."""
+        return int(self.free.sum())
 
     def _likelihood(self) -> Deviance | ChiSquare:
         data = self.data
@@ -61,7 +89,7 @@ class Cost:
         """The same cost on other bins of the same curve."""
         other = copy.copy(self)
         other.data = data
-        other.bin_means = BinMeans(self.model, data.edges, self.rise, data.discrete)
+        other.bin_means = BinMeans(self.model, data.edges, self.rise, data.inside)
         other.likelihood = other._likelihood()
         return other
 
@@ -83,6 +111,7 @@ class Cost:
         size = self.coordinates.scale
         if self.model.builtin:  # mu varies on the scale of sigma
             size = np.abs(np.append(parameters[1], parameters[1:]))
+            size = np.where(np.array(self.model.names) == "floor", self.rise.top, size)
         least = LEAST_SPACINGS * np.spacing(np.abs(parameters))
         return np.asarray(np.maximum(STEP * size, least) * self.free)
 
@@ -97,7 +126,9 @@ class Cost:
         """The cost."""
         means = self.means(parameters)
         with np.errstate(all="ignore"):
-            return self.likelihood.expand(means, np.zeros((len(means), 0)))[0]
+            return self.likelihood.expand(means, np.zeros((len(means), 0)))[0] + self.penalty(
+                parameters
+            )
 
     def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
         """The cost and its derivatives, by other coordinates if ``chain`` leads to them."""

@@ -15,13 +15,20 @@ def no_drift_p_value(fits: list[FittedCurve]) -> float:
     if len(fits) < 2:
         return np.nan
     cost, values, weights, rank = fits[0].cost, [], [], 0
-    height = np.eye(len(cost.free))[cost.free & (np.array(cost.model.names) == "plateau")]
-    surely = [height @ (f.parameters + BELOW_ONE * np.sqrt(np.diag(f.covariance))) for f in fits]
-    if not np.any(np.less(surely, 1)):
-        height = height[:0]
-    for fit in fits:
-        points, gradients = zip(*(fit.point(level, False) for level in LEVELS), strict=True)
-        rows = np.vstack([np.array(gradients) / cost.rise.width, height])
+    heights = [
+        np.eye(len(f.parameters))[f.cost.free & (np.array(f.cost.model.names) == "plateau")]
+        for f in fits
+    ]
+    surely = [
+        height @ (f.parameters + BELOW_ONE * np.sqrt(np.diag(f.covariance)))
+        for f, height in zip(fits, heights, strict=True)
+    ]
+    kept = slice(None if np.any(np.less(surely, 1)) else 0)
+    floor = max(fit.floor / fit.top(fit.parameters) for fit in fits)
+    levels = floor + (1 - floor) * np.array(LEVELS)
+    for fit, own in zip(fits, heights, strict=True):
+        points, gradients = zip(*(fit.point(level, False) for level in levels), strict=True)
+        rows = np.vstack([np.array(gradients) / cost.rise.width, height := own[kept]])
         covariance = rows @ fit.covariance @ rows.T
         where = (np.array(points) - cost.rise.middle) / cost.rise.width
         values.append(np.append(where, height @ fit.parameters))

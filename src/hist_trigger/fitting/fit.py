@@ -1,5 +1,6 @@
 """Fit a model to a curve, and judge the outcome."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
@@ -13,7 +14,8 @@ from ..curves.fit_data import GaussianData
 from .cost import Cost
 from .fitted_curve import FittedCurve
 from .minimum import Search
-from .model import Model, as_model
+from .model import SMOOTH, Model, as_model
+from .smooth import SmoothCost
 
 ByName: TypeAlias = Mapping[str, float] | None
 BAD_FIT = 1e-3  # the p-value below which the model describes the data badly
@@ -22,6 +24,9 @@ UNDETERMINED = 100  # a coordinate is of order one, so an error this large says 
 SHORT = 0.01  # a model this far below its top in the plateau range has a visibly wrong scale
 VISIBLE, CLEAR = 0.02, 3  # a fit is visibly off by this share of the plateau, beyond so many errors
 MISFIT_ERRORS, NEARER = 4, 1.5  # a refit takes the miss as so many errors, and must cut it so much
+TRY_BEST = 'try the model "best", which finds one that suits, or another range'
+NOT_RISING = "choose a range in which the efficiency rises, as no rising curve describes this one"
+UNREACHED = 0.01  # a smooth curve that gains this share over its last width has no plateau yet
 
 
 @dataclass(frozen=True)
@@ -34,15 +39,21 @@ class FitOptions:
     fixed: dict[str, float]
 
     @classmethod
-    def read(cls, given: str | Function, span: Span | None, start: ByName, fixed: ByName) -> Self:
+    def read(
+        cls, given: str | Function, span: Span | None, start: ByName, fixed: ByName, floor: bool
+    ) -> Self:
         """Take what the user has passed, or refuse it."""
-        model, span = as_model(given), None if span is None else _arguments.span(span, "range")
+        model, span = (
+            as_model(given, floor),
+            None if span is None else _arguments.span(span, "range"),
+        )
         start, fixed = model.read_values(start, "start"), model.read_values(fixed, "fixed")
         return cls(model, span, start, fixed)
 
     def cost(self, curve: Curve) -> Cost:
         """The cost for one curve."""
-        return Cost(self.model, curve.fit_data(self.span), self.start, self.fixed)
+        kind = SmoothCost if self.model.is_named(SMOOTH) else Cost
+        return kind(self.model, curve.fit_data(self.span), self.start, self.fixed)
 
 
 def _failure(search: Search, covariance: Array) -> str:
@@ -57,7 +68,9 @@ def _failure(search: Search, covariance: Array) -> str:
         return "the minimiser did not converge; try another model, or give start="
     for i in np.flatnonzero(search.free):
         name, at = cost.model.names[i], best.point[i]
-        if at <= search.low[i] or (at >= search.high[i] and name != "plateau"):
+        if (at <= search.low[i] and name != "floor") or (
+            at >= search.high[i] and name != "plateau"
+        ):
             return f"{name} ended at a limit; try another model or range, or hold it with fixed="
         if covariance[i, i] > UNDETERMINED**2:
             return f"the data do not determine {name}; hold it with fixed=, or use a simpler model"
@@ -66,13 +79,24 @@ def _failure(search: Search, covariance: Array) -> str:
 
 def _warnings(fit: FittedCurve, loose: dict[str, str], among: int) -> Iterator[str]:
     for name, why in loose.items():
-        yield f"{name} is not constrained, so do not quote it: {why}. The curve and its points hold"
+        yield (
+            f"{name} is not constrained, so do not quote it, but only fit.interval({name!r}): "
+            f"{why}. The curve and its points hold"
+        )
     if fit.p_value < BAD_FIT / among:
         yield (
             f"the model describes the data badly (chi2 = {fit.chi2:.1f} for {fit.ndof} degrees of "
             f"freedom, p = {fit.p_value:.1g}), and the errors do not include that; look at "
-            "fit.plot(), and try another model or range"
+            "fit.plot(), and " + (NOT_RISING if isinstance(fit.cost, SmoothCost) else TRY_BEST)
         )
+    if isinstance(fit.cost, SmoothCost) and "plateau" not in fit.cost.fixed:
+        before, last = fit(fit.cost.spline.ends[1] - np.array([fit.cost.rise.width, 0]))
+        if before < (1 - UNREACHED) * last and last < 1 - UNREACHED:
+            yield (
+                f"the curve still rises at the end of the data, so its plateau is only the value "
+                f"there, {last:.3g}, and the points are shares of that; extend the range, or give "
+                "the plateau in fixed="
+            )
     if isinstance(data := fit.cost.data, GaussianData) and data.plateau_weights is not None:
         missing = 1 - data.plateau_weights @ fit.cost.means(fit.parameters) / data.level
         if abs(missing) > SHORT:
@@ -83,9 +107,10 @@ def _warnings(fit: FittedCurve, loose: dict[str, str], among: int) -> Iterator[s
             )
 
 
-def _fit(cost: Cost, among: int = 1) -> FittedCurve:
-    free, nan = int(cost.free.sum()), np.full(len(cost.free), np.nan)
-    ndof = cost.likelihood.count - free
+def plain_fit(cost: Cost, among: int = 1) -> FittedCurve:
+    """Minimise a cost."""
+    free, nan = cost.complexity(cost.starts[0]), np.full(len(cost.free), np.nan)
+    ndof = math.ceil(cost.likelihood.count - free)
     failed = FittedCurve(cost, nan, np.outer(nan, nan), np.nan, ndof, np.nan, cost.starts[0])
     if ndof < 0:
         reason = f"there are {-ndof} more parameters than bins; use more bins, or fixed="
@@ -96,13 +121,21 @@ def _fit(cost: Cost, among: int = 1) -> FittedCurve:
     covariance = search.covariance()
     parameters, chain = cost.coordinates.parameters(search.best.point)
     parameters = np.where(cost.free, parameters, cost.starts[0])
+    chi2 -= cost.penalty(parameters)
     if reason := _failure(search, covariance):
         return replace(failed, chi2=chi2, reached=parameters, warnings=(reason,))
     p_value = cost.likelihood.p_value(chi2, cost.means(parameters), free) if ndof else np.nan
     covariance = chain @ covariance @ chain.T
-    fit = FittedCurve(cost, parameters, covariance, chi2, ndof, p_value, parameters)
+    fit = FittedCurve(
+        cost, parameters, covariance, chi2, ndof, p_value, parameters, complexity=free
+    )
     held = tuple(search.loose) if (search.free != cost.free).any() else ()
-    return replace(fit, warnings=tuple(_warnings(fit, search.loose, among)), held=held)
+    return replace(
+        fit,
+        warnings=tuple(_warnings(fit, search.loose, among)),
+        held=held,
+        loose=tuple(search.loose),
+    )
 
 
 def _follow_points(first: FittedCurve, data: GaussianData, options: FitOptions) -> FittedCurve:
@@ -120,13 +153,13 @@ def _follow_points(first: FittedCurve, data: GaussianData, options: FitOptions) 
         return first
     extra = np.eye(len(data.values)) * (miss * data.level / MISFIT_ERRORS) ** 2
     loose = replace(data, covariance=data.covariance + extra)
-    second = _fit(Cost(options.model, loose, options.start, options.fixed))
+    second = plain_fit(Cost(options.model, loose, options.start, options.fixed))
     if not second.valid or largest_miss(second) > miss / NEARER:
         return first
     note = (
         f"the model describes the data badly (chi2 = {first.chi2:.0f} for {first.ndof} degrees of "
         f"freedom) and missed the points by {miss:.2f}, so it was fitted again with the misfit "
-        "added to the errors; it is only an approximation, so try another model"
+        "added to the errors; it is only an approximation, so " + TRY_BEST
     )
     warnings = (note, *(text for text in second.warnings if "badly" not in text))
     return replace(second, chi2=first.chi2, p_value=first.p_value, warnings=warnings)
@@ -134,7 +167,8 @@ def _follow_points(first: FittedCurve, data: GaussianData, options: FitOptions) 
 
 def fit_curve(curve: Curve, options: FitOptions, among: int = 1) -> FittedCurve:
     """Fit one curve. Of ``among`` many, some have a small p-value by chance alone."""
-    fit = _fit(options.cost(curve), among)
-    if isinstance(fit.cost.data, GaussianData) and fit.p_value < BAD_FIT / among:
+    fit = plain_fit(options.cost(curve), among)
+    misfit = fit.p_value < BAD_FIT / among and not isinstance(fit.cost, SmoothCost)
+    if isinstance(fit.cost.data, GaussianData) and misfit:
         return _follow_points(fit, fit.cost.data, options)
     return fit

@@ -1,6 +1,8 @@
 """The fitted curve, its band and its points, by linear propagation of the covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +20,15 @@ PRECISION = 1e-5  # in widths: over so short a step the curve is straight to 1e-
 SPLIT = 256  # parts of a bracket; three such calls of the model beat a dozen from scipy's brentq
 
 
+class Candidate(NamedTuple):
+    """A model that was tried, and its share in the errors of the one that was chosen."""
+
+    name: str
+    fit: "FittedCurve"
+    aic: float
+    weight: float
+
+
 @dataclass(frozen=True)
 class FittedCurve:
     """The outcome of a fit. The parameters of one that failed are NaN."""
@@ -31,23 +42,56 @@ class FittedCurve:
     reached: Array  # where the minimiser ended, even if it failed
     warnings: tuple[str, ...] = ()
     held: tuple[str, ...] = ()  # the parameters that the data do not constrain
+    loose: tuple[str, ...] = ()  # those, and the ones that they constrain too weakly to quote
+    complexity: float = np.nan  # the degrees of freedom that the fit has used up
+    candidates: tuple[Candidate, ...] = ()
 
     @property
     def valid(self) -> bool:
         return not np.isnan(self.parameters[0])
 
+    @property
+    def floor(self) -> float:
+        """The parameter of that name, or zero."""
+        return float(dict(zip(self.cost.model.names, self.parameters, strict=True)).get("floor", 0))
+
     def __call__(self, y: Array) -> Array:
         return self.cost.model(y, self.parameters).copy() if self.valid else y * np.nan
+
+    def _mixture(self, estimate: Callable[["FittedCurve"], tuple[Array, Array]]) -> Array:
+        """The variance of an estimate, with the distance and the variance of each rival."""
+        value, variance = estimate(self)
+        parts = [(c.weight, *estimate(c.fit)) for c in self.candidates if c.weight]
+        parts = [part for part in parts if not np.isnan(part[1]).all()]
+        if not parts:
+            return variance
+        spreads = [own + (other - value) ** 2 for _, other, own in parts]
+        return np.asarray(np.average(spreads, axis=0, weights=[part[0] for part in parts]))
+
+    def _at(self, y: Array) -> tuple[Array, Array]:
+        at = self.parameters
+        slopes = jacobian(lambda p: self.cost.model(y, p), at, self.cost.steps(at))
+        return self(y), np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0)
 
     def band(self, y: Array, level: float, systematic: Array | float = 0) -> Array:
         """Lower and upper bounds of the curve at each ``y``, with any further error there."""
         if not self.valid:
             return np.full((2, *y.shape), np.nan)
-        at = self.parameters
-        slopes = jacobian(lambda p: self.cost.model(y, p), at, self.cost.steps(at))
-        variance = np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0)
+        variance = self._mixture(lambda fit: fit._at(y))
         half = special.ndtri((1 + level) / 2) * np.sqrt(variance + systematic**2)
         return np.asarray(np.clip([self(y) - half, self(y) + half], 0, 1))
+
+    def point_with_error(self, level: float, absolute: bool) -> tuple[float, float]:
+        """Where the curve reaches ``level``, and the error of that."""
+
+        def estimate(fit: FittedCurve) -> tuple[Array, Array]:
+            try:
+                value, gradient = fit.point(level, absolute)
+            except ValueError:
+                return np.array(np.nan), np.array(np.nan)
+            return np.array(value), np.abs(gradient @ fit.covariance @ gradient)
+
+        return self.point(level, absolute)[0], float(np.sqrt(self._mixture(estimate)))
 
     def top(self, parameters: Array) -> float:
         """The model's plateau."""
@@ -86,6 +130,11 @@ class FittedCurve:
             return level if absolute else level * self.top(parameters)
 
         if np.isnan(y := self._crossing(target(at))):
+            if (lowest := float(self(cost.data.edges[:1])[0])) > target(at):
+                raise ValueError(
+                    f"the fitted curve never falls to {target(at):.4g}, as it starts at "
+                    f"{lowest:.4g}; ask for a higher level"
+                )
             raise ValueError(
                 f"the fitted curve never reaches {target(at):.4g}, as its plateau is "
                 f"{self.top(at):.4g}; ask for a lower level" + ", or drop absolute=True" * absolute

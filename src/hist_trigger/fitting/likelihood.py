@@ -54,7 +54,7 @@ class ChiSquare:
         ones = self._whiten.sum(axis=1)
         return float(self._target @ self._target - (ones @ self._target) ** 2 / (ones @ ones))
 
-    def p_value(self, value: float, means: Array, parameters: int) -> float:
+    def p_value(self, value: float, means: Array, parameters: float) -> float:
         """The chance of a value as large, if the model is right."""
         return float(special.chdtrc(self.count - parameters, value))
 
@@ -99,7 +99,7 @@ class Deviance:
         mean = np.average(self.data.values, weights=self.data.trials / self._range**2)
         return self.expand(np.full(self.count, mean), np.zeros((self.count, 0)))[0]
 
-    def p_value(self, value: float, means: Array, parameters: int) -> float:
+    def p_value(self, value: float, means: Array, parameters: float) -> float:
         """The chance of a value as large, from a chi-square with the deviance's own moments.
 
         Bins near 0 and 1 add much less than one each, and would hide a bad fit.

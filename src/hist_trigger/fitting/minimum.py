@@ -108,12 +108,14 @@ class Search:
         """Settle the open ends, and give the covariance of the coordinates."""
         each, cost = self.cost.coordinates.each, self.cost
         extra = [self._settle(i) if cost.free[i] and any(c.ends) else 0 for i, c in enumerate(each)]
-        best, pressed = self.best, self.free & (self.best.point >= self.high)
+        best, floor = self.best, np.array(cost.model.names) == "floor"
+        pressed = self.free & np.where(floor, best.point <= self.low, best.point >= self.high)
         active = cost.free & ~pressed
         observed = isinstance(cost.likelihood, Deviance) and not self.loose
         curvature = self._observed_curvature(active) if observed else best.curvature
         covariance = _invert(curvature + np.diag(extra), active)
-        # A plateau that presses against 1 is a result. Its error is the step that costs one.
+        # A plateau that presses against 1 is a result, as is a floor at 0. Its error is the step
+        # that costs one.
         for i in np.flatnonzero(pressed):
             slope, bend = abs(best.gradient[i]), 1 / _invert(best.curvature, cost.free)[i, i]
             covariance[i, i] = (slope + np.sqrt(slope**2 + bend)) ** -2

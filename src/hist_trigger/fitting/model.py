@@ -3,12 +3,17 @@
 import functools
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _arguments, models
 from .._typing import Array, Function
+from ..numerics import TINY
+
+SMOOTH, BEST = "smooth", "best"  # these have no function until they have seen the data
+NAMES = (*models.__all__, SMOOTH, BEST)
+SHARE = (0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,12 @@ class Model:
     function: Function
     limits: dict[str, tuple[float, float] | None]
     defaults: dict[str, float]
-    builtin: bool
+    builtin: bool  # whether it is one of the formulas
+    with_jacobian: Function | None = None  # values and derivatives, from y and the parameters
+
+    def is_named(self, *names: str) -> bool:
+        """Whether this stands for a model that is yet to be made from the data."""
+        return self.function is _not_yet and self.name in names
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -39,6 +49,13 @@ class Model:
                 ) from error
         return np.broadcast_to(values, (y.size,)).reshape(y.shape)
 
+    def require(self, name: str) -> None:
+        """Refuse a parameter that the model does not have."""
+        if name not in self.limits:
+            raise ValueError(
+                f"{self.name} has no parameter {name!r}; choose one of {', '.join(self.names)}"
+            )
+
     def read_values(self, values: Mapping[str, float] | None, what: str) -> dict[str, float]:
         """Take the user's ``start`` or ``fixed``, or refuse it."""
         if not isinstance(values, Mapping | None):
@@ -49,20 +66,48 @@ class Model:
                 raise ValueError(
                     f"{what} names {name!r}, which {self.name} does not have; its parameters are "
                     + ", ".join(self.names)
+                    + ". Pass floor=True for a floor" * (name == "floor")
                 )
             result[name] = _arguments.number(value, entry := f"{what}[{name!r}]")
             low, high = self.limits[name] or (-np.inf, np.inf)
-            if not low <= result[name] <= high or (self.builtin and result[name] == low):
+            if not low <= result[name] <= high or (
+                self.builtin and result[name] == low and name != "floor"
+            ):
                 raise ValueError(f"{entry} is {value!r}; it must lie in ({low:g}, {high:g}]")
         return result
 
 
-def as_model(model: str | Function) -> Model:
-    """The model that the user names, or wrap the user's function."""
+def _not_yet(y: Array, *parameters: float) -> Array:
+    raise RuntimeError("this model is made from the data first")
+
+
+def _on_floor(model: Model, y: Array, *parameters: float) -> Array:
+    """The model, squeezed between the floor and its own plateau, or 1 if it has none."""
+    *own, floor = parameters
+    top = dict(zip(model.names, own, strict=True)).get("plateau", 1)
+    return np.asarray(floor + (1 - floor / max(top, TINY)) * model.function(y, *own))
+
+
+def as_model(model: str | Function, floor: bool = False) -> Model:
+    """The model that the user names, or wrap the user's function; with a ``floor`` if asked."""
+    if not isinstance(floor, bool | np.bool_):
+        raise TypeError(f"floor must be True or False, not {floor!r}; set a value with fixed=")
+    if isinstance(model, str) and model in (SMOOTH, BEST):
+        return Model(
+            model, _not_yet, dict.fromkeys(("plateau", "floor")[: 1 + floor], SHARE), {}, False
+        )
+    plain = _plain_model(model)
+    if not floor or "floor" in plain.names:
+        return plain
+    function = functools.partial(_on_floor, plain)
+    return replace(plain, function=function, limits=plain.limits | {"floor": SHARE})
+
+
+def _plain_model(model: str | Function) -> Model:
     if isinstance(model, str):
         if model not in models.__all__:
             raise ValueError(
-                f"model {model!r} is unknown; use one of {', '.join(models.__all__)}, "
+                f"model {model!r} is unknown; use one of {', '.join(NAMES)}, "
                 "or pass a function f(y, ...)"
             )
         model = getattr(models, model)

@@ -32,7 +32,7 @@ SLOPE_FACTOR, MOST_SLOPE, MOST_BEND, LINE_BIAS = 5, 0.15, 0.5, 0.25
 
 
 def _local_fit(
-    u: Array, shares: Array, weights: Array, probit: float, terms: int
+    u: Array, inside: Array, shares: Array, weights: Array, probit: float, terms: int
 ) -> tuple[float, Array, Array] | None:
     """Fit Phi(probit + b d + c d^2 + e d^3), with d = u - root, averaged over each bin's nodes.
 
@@ -43,7 +43,9 @@ def _local_fit(
         (b, c, e), d = point[1:], u - point[0]
         z = probit + d * (b + d * (c + d * e))
         by_all = np.array([-b - d * (2 * c + 3 * e * d), d, d * d, d**3])
-        return special.ndtr(z) @ WEIGHTS, (normal_density(z) * by_all @ WEIGHTS).T
+        return np.sum(special.ndtr(z) * inside, axis=-1), np.sum(
+            normal_density(z) * inside * by_all, axis=-1
+        ).T
 
     def expand(point: Array) -> Expansion:
         means, slopes = model(point)
@@ -90,13 +92,15 @@ def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     probit, width = float(special.ndtri(level)), float(np.interp(rough, y, widths))
     distance, reach = np.abs(y - rough), max(_reach(y, widths, shares, weights, level), width / 2)
     near = distance <= max(MARGIN * reach, np.sort(distance)[:LEAST_BINS][-1])
-    u = (y[near, None] + widths[near, None] * NODES * (not curve.discrete) - rough) / reach
+    nodes = y[near, None] + widths[near, None] * NODES * (not curve.discrete)
+    u, inside = (nodes - rough) / reach, WEIGHTS * curve.inside.density(nodes)
+    inside /= inside.sum(axis=1, keepdims=True)
     # If no fit succeeds, the bins do not resolve the curve, and the point is anywhere in reach.
     best, first_error = (rough, max(reach, width) / np.sqrt(3)), 0.0
     for terms, affordable in AFFORDABLE.items():
         if near.sum() < terms or first_error > affordable:
             break
-        if local := _local_fit(u, shares[near], weights[near], probit, terms):
+        if local := _local_fit(u, inside, shares[near], weights[near], probit, terms):
             root, by_shares, means = local
             gradient = -(by_shares @ means) * curve.level_gradient
             gradient[valid[near]] += by_shares

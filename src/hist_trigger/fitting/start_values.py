@@ -43,7 +43,7 @@ def user_starts(
     choices = []
     for name, limits in model.limits.items():
         low, high = limits or (-np.inf, np.inf)
-        own = [rise.top] if name == "plateau" else roles
+        own = {"plateau": [rise.top], "floor": [PROBE * rise.top, rise.top / 3]}.get(name, roles)
         own = [model.defaults[name], *own] if name in model.defaults else own
         inside = [value for value in own if low < value <= high]
         fallback = (low + high) / 2 if np.isfinite(low + high) else np.clip(0, low + 1, high - 1)

@@ -287,3 +287,19 @@ def draw_trend(
             legend(ax, [line], [f"Mean; p(no drift) = {p_value:.2g}"])
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]), xlim=(edges.min(), edges.max()))
     return artists
+
+
+def draw_trends(
+    ax: Axes | None,
+    axis: Array | list[object],
+    series: dict[str, Array],
+    labels: tuple[str, str],
+    title: str,
+    /,
+    **style: Any,
+) -> Artists:
+    """Draw several trends, with their names in a legend."""
+    ax = ax or plt.gca()
+    artists = [draw_trend(ax, axis, one, labels, np.nan, **style)[0] for one in series.values()]
+    legend(ax, [next(part for part in artist if part) for artist in artists], list(series), title)
+    return artists

@@ -11,7 +11,9 @@ from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import AnyHist, Array, AxisKey, Function, Mask, PathLike, Span
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.curve import Curve, Plateau
-from ..fitting.fit import ByName, FitOptions, fit_curve
+from ..fitting.choice import fit_one
+from ..fitting.fit import ByName, FitOptions
+from ..fitting.model import BEST
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
 from ..numerics.covariance import refuse_large
@@ -131,35 +133,46 @@ class Efficiency(Tabulated, Guarded, family=hist):
         return Estimate(*point(curve, level, total))
 
     def cost(
-        self, model: str | Function, *, range: Span | None = None, start: ByName = None
+        self,
+        model: str | Function,
+        *,
+        range: Span | None = None,
+        start: ByName = None,
+        floor: bool = False,
     ) -> "EfficiencyCost":
         """An iminuit cost with ``errordef`` 1, for your own ``Minuit`` or a sum of costs.
 
         Its parameters are the model's, without ``plateau`` if the efficiency is calibration-free.
         ``start`` is needed only for a function that gives no finite value without it.
         """
-        curve, options = self._turn_on("cost()"), FitOptions.read(model, range, start, None)
-        return iminuit_cost(options.cost(curve), curve, self.axes[0])
+        curve, options = self._turn_on("cost()"), FitOptions.read(model, range, start, None, floor)
+        cost = fit_one(curve, options).cost if options.model.is_named(BEST) else options.cost(curve)
+        return iminuit_cost(cost, curve, self.axes[0])
 
     def fit(
         self,
-        model: str | Function,
+        model: str | Function = BEST,
         *,
         range: Span | None = None,
         start: ByName = None,
         fixed: ByName = None,
+        floor: bool = False,
     ) -> Fit:
-        """Fit a model, averaged over each bin.
+        """Fit a model, averaged over the events of each bin.
 
         Parameters
         ----------
         model
             "erf", "emg", "logistic", "crystal_ball", or a vectorised function ``f(y, ...)``.
+            "smooth" is a rising curve from no formula. "best" takes a formula if one describes
+            the data, and the smooth curve if not; its band and points allow for that choice.
         range
             Fit the bins whose centres lie in this offline range. By default a calibration-free
             fit runs from the foot of the band to the end of the plateau.
         start, fixed
             Values by parameter name. Start values come from the data unless given.
+        floor
+            Free a parameter ``floor``, the efficiency far below the threshold.
 
         Warns
         -----
@@ -167,9 +180,9 @@ class Efficiency(Tabulated, Guarded, family=hist):
             If the fit fails (``valid`` is then False), leaves a parameter unconstrained or
             describes the data badly.
         """
-        options = FitOptions.read(model, range, start, fixed)
+        options = FitOptions.read(model, range, start, fixed, floor)
         curve = self._turn_on("fit()")
-        return Fit(fit_curve(curve, options), curve, self.axes[0])._warn()
+        return Fit(fit_one(curve, options), curve, self.axes[0])._warn()
 
     def compare(self, other: "Efficiency") -> Comparison:
         """The ratio ``self / other`` and a chi-square, taking the samples as independent."""
@@ -185,21 +198,24 @@ class Efficiency(Tabulated, Guarded, family=hist):
 
     def track(
         self,
-        axis: AxisKey,
+        axis: AxisKey | tuple[AxisKey, ...],
         model: str | Function = "erf",
         *,
         range: Span | None = None,
         start: ByName = None,
         fixed: ByName = None,
+        floor: bool = False,
         progress: bool | None = None,
     ) -> Trend:
-        """Fit every slice along ``axis``. The options are those of ``fit``.
+        """Fit every slice along ``axis``, or along a tuple of axes.
 
+        The options are those of ``fit``; "best" chooses one model for all slices.
         Slices that cannot be fitted are NaN and listed in ``failed``, with one FitWarning.
         """
-        position = binning.find_axis(self.axes, axis, "axis")
-        options = FitOptions.read(model, range, start, fixed)
-        return Trend(self._slices.along(position), options, progress)
+        keys = axis if isinstance(axis, tuple | list) else (axis,)
+        positions = [binning.find_axis(self.axes, key, "axis") for key in keys]
+        options = FitOptions.read(model, range, start, fixed, floor)
+        return Trend(self._slices.along(positions), options, progress)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Artists":  # type: ignore[override]
         """Draw the valid bins with 68% intervals, and return mplhep's artists.
@@ -231,7 +247,10 @@ class Efficiency(Tabulated, Guarded, family=hist):
         return steps.draw_steps(curve, (online, self._slices.label))
 
     def save(self, path: PathLike) -> None:
-        """Write the whole efficiency to a ROOT file, atomically. ``ht.load`` reads it back."""
+        """Write the whole efficiency to a ROOT file, atomically. ``ht.load`` reads it back.
+
+        A file of another kind at ``path`` is kept under a new name, with a warning.
+        """
         from ..storage.saving import save
 
         attributes = {k: v for k, v in vars(self).items() if k not in (KEY, "_variance_known")}

@@ -14,6 +14,8 @@ from ..curves.curve import Curve
 from ..fitting.bin_means import BinMeans
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve
+from ..fitting.profile import profile_interval
+from ..fitting.smooth import SmoothCost
 from ..numerics import ONE_SIGMA
 from ..slices.base import offline_label
 from ..warnings import FitWarning, _warn
@@ -68,6 +70,11 @@ class Fit(Tabulated):
         return [start + message for message in self._fitted.warnings]
 
     @property
+    def model(self) -> str:
+        """The name of the model that was fitted, also if it was chosen for you."""
+        return self._cost.model.name
+
+    @property
     def values(self) -> dict[str, float]:
         """The parameters by name."""
         return dict(zip(self._names, self._fitted.parameters.tolist(), strict=True))
@@ -77,6 +84,14 @@ class Fit(Tabulated):
         """The standard errors by name; zero for fixed parameters."""
         errors = np.sqrt(np.diag(self._fitted.covariance))
         return dict(zip(self._names, errors.tolist(), strict=True))
+
+    def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
+        """The profile-likelihood interval of a parameter, which may be lopsided or open.
+
+        Quote it for the EMG's ``lam``, whose symmetric error misleads if the tail is weak.
+        """
+        self._cost.model.require(name)
+        return profile_interval(self._fitted, name, _arguments.share(level))
 
     @property
     def covariance(self) -> "Matrix":
@@ -142,11 +157,10 @@ class Fit(Tabulated):
 
         With ``total`` the error holds the efficiency's systematic error too.
         """
-        value, gradient = self._fitted.point(_arguments.share(level), absolute)
-        error = np.sqrt(abs(gradient @ self._fitted.covariance @ gradient))
+        value, error = self._fitted.point_with_error(_arguments.share(level), absolute)
         if total:
             systematic = self._curve.systematic_at(np.array(value))
-            error = np.hypot(error, systematic / self._fitted.slope(value))
+            error = float(np.hypot(error, systematic / self._fitted.slope(value)))
         return Estimate(value, float(error))
 
     def _point_text(self, level: float) -> str:
@@ -159,7 +173,7 @@ class Fit(Tabulated):
         curve, (low, high) = self._curve, self._cost.data.edges[[0, -1]]
         if not self.valid:
             return np.full(len(curve.values), np.nan)
-        means = BinMeans(self._cost.model, curve.value_edges, self._cost.rise, curve.discrete)
+        means = BinMeans(self._cost.model, curve.value_edges, self._cost.rise, curve.inside)
         residuals = curve.uniform_values - means(self._fitted.parameters)
         bounds = curve.interval(ONE_SIGMA)
         errors = np.abs(np.where(residuals > 0, bounds[0], bounds[1]) - curve.values)
@@ -179,7 +193,8 @@ class Fit(Tabulated):
         lines = [f"{self._cost.model.name} fit" + " failed" * (not self.valid)]
         if self.valid:
             lines[0] += f", $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}"
-            lines += [f"{name} = {value}" for name, value, note in self._rows() if note != "fixed"]
+            rows = self._rows() + (self._point_rows() if self._smooth else [])
+            lines += [f"{name} = {value}" for name, value, note in rows if note != "fixed"]
         total = self.band(y, total=True) if self._curve.has_systematics else None
         drawn = curves.FitLines(y, self(y), self.band(y), total, self._pulls(), "\n".join(lines))
         return curves.draw_fit(ax, self._curve, self._label, drawn, **style)
@@ -206,7 +221,34 @@ class Fit(Tabulated):
         notes = dict.fromkeys(self._fitted.held, "not constrained")
         notes |= dict.fromkeys(self._cost.fixed, "fixed")
         values, errors = self.values, self.errors
-        return [(n, with_error(values[n], errors[n]), notes.get(n, "")) for n in self._names]
+        return [(n, with_error(values[n], errors[n]), notes.get(n, "")) for n in self._shown]
+
+    @property
+    def _smooth(self) -> bool:
+        return isinstance(self._cost, SmoothCost)
+
+    @property
+    def _shown(self) -> list[str]:
+        """The parameters that mean something to a reader, which a spline's slopes do not."""
+        return [n for n in self._names if not self._smooth or n in ("plateau", "floor")]
+
+    def _point_rows(self) -> list[tuple[str, str, str]]:
+        rows = []
+        for level in SHOWN_POINTS:
+            with suppress(ValueError):  # a floor or a user's function may rule it out
+                rows.append((f"{level:.0%} point", self._point_text(level), ""))
+        return rows
+
+    def _candidate_rows(self) -> list[tuple[str, str, str]]:
+        candidates = self._fitted.candidates
+        least = min((c.aic for c in candidates if c.fit.valid), default=np.nan)
+        rows = [("", "", ""), ("candidate", "chi2 / ndof, p", "AIC above the least, weight")]
+        for name, fit, aic, weight in candidates:
+            figures = f"{fit.chi2:.1f} / {fit.ndof}, {fit.p_value:.2g}" if fit.valid else "failed"
+            remark = "; chosen" * (fit.cost is self._cost)
+            remark += f"; {', '.join(fit.loose)} not constrained" * bool(fit.loose)
+            rows.append((name, figures, f"{aic - least:.1f}, {weight:.2f}{remark}" * fit.valid))
+        return rows if candidates else []
 
     def _table(self) -> Table:
         name, header = self._cost.model.name, ("parameter", "value", "")
@@ -214,7 +256,7 @@ class Fit(Tabulated):
             return Table(f"{name} fit: not valid", header, [], self._fitted.warnings)
         title = f"{name} fit: chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
         rows = self._rows()
-        for level in SHOWN_POINTS * self._curve.has_systematics:
-            with suppress(ValueError):  # a user's function need not reach it
-                rows.append((f"{level:.0%} point", self._point_text(level), ""))
+        if self._curve.has_systematics or self._smooth or self._fitted.candidates:
+            rows += self._point_rows()
+        rows += self._candidate_rows()
         return Table(title, header, rows, self._fitted.warnings)

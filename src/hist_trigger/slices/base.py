@@ -109,14 +109,23 @@ class Slices(ABC):
     def project(self, order: Sequence[int], flow: bool) -> "Slices":
         """The slices on these axes, summed over any others with or without their ``flow``."""
 
-    def along(self, position: int) -> "Slices":
-        """The slices to track over the axis at ``position``."""
-        if position == self.offline:
+    def along(self, positions: Sequence[int]) -> "Slices":
+        """The slices to track over these axes, which then stand in that order."""
+        if self.offline in positions:
             raise ValueError(
-                f"{axis_title(self.axes, position)} is the offline axis; track a further one, "
+                f"{axis_title(self.axes, self.offline)} is the offline axis; track a further one, "
                 "such as a run or a time"
             )
-        return self
+        if len(set(positions)) < len(positions) or not positions:
+            raise ValueError("track needs at least one axis, and each only once")
+        if len(positions) < len(self.further):
+            others = ", ".join(axis_title(self.axes, i) for i in self.further)
+            raise ValueError(
+                f"this efficiency has the further axes {others}; give track all of them as a "
+                "tuple, or pick one bin of each of the others first"
+            )
+        in_order = list(positions) == self.further
+        return self if in_order else self.project([self.offline, *positions], True)
 
     def place(self, arrays: Sequence[Array | None], lead: tuple[int, ...] = ()) -> Array:
         """Put one array for each curve onto the axes, with NaN wherever there is none."""

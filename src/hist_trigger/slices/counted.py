@@ -125,11 +125,12 @@ class CountedSlices(Slices):
         options = {} if flow else {"flow": False}
         return self._on(order, *(h.project(*order, **options) for h in (self.passed, self.total)))
 
-    def along(self, position: int) -> Slices:
-        if len(self.axes) == 2:
-            binning.require_scale(self.axes[1 - position], "offline")
-            return replace(self, offline=1 - position)
-        return super().along(position)
+    def along(self, positions: Sequence[int]) -> Slices:
+        left = [i for i in range(len(self.axes)) if i not in positions]
+        if len(left) != 1:
+            return super().along(positions)
+        binning.require_scale(self.axes[left[0]], "offline")
+        return Slices.along(replace(self, offline=left[0]), positions)
 
 
 def _rise(passed: AnyHist, total: AnyHist, position: int) -> float:

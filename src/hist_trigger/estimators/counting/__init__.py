@@ -7,9 +7,10 @@ import numpy as np
 
 from ..._typing import Array, Span
 from ...curves.curve import Curve, Plateau
-from ...curves.fit_data import BinomialData
+from ...curves.fit_data import BinomialData, Inside
 from ...curves.rise import crossing, highest
 from .counts import PRIOR_EVENTS, PassedAndTotal, neighbours
+from .spectrum import log_spectrum
 from .subtraction import SubtractedNoise, weights_cancel
 
 __all__ = ["CountedCurve", "PassedAndTotal"]
@@ -30,6 +31,12 @@ class CountedCurve(Curve):
     def __post_init__(self) -> None:
         self.values, self.variances = self.counts.values, self.counts.variances
         self.valid = self.counts.valid
+
+    @cached_property
+    def inside(self) -> Inside:
+        return (
+            Inside(True) if self.discrete else Inside(False, log_spectrum(self.edges, self.counts))
+        )
 
     @cached_property
     def _subtracted(self) -> SubtractedNoise | None:
@@ -104,4 +111,4 @@ class CountedCurve(Curve):
             trials, pedestals = self._subtracted.binomial_trials(), self._subtracted.pedestals
         values = np.clip(self.values, -pedestals[0], 1 + pedestals[1])[used]
         edges, noise = self.value_edges, (trials[used], pedestals[:, used])
-        return BinomialData(edges, used, values, *noise, discrete=self.discrete)
+        return BinomialData(edges, used, values, *noise, inside=self.inside)

@@ -1,0 +1,167 @@
+"""A rising curve from no formula: a penalised monotonic spline in probits.
+
+The curve is Phi(q(y)). The slope of q is positive at each knot, straight between knots and
+constant outside them. The differences of the log slopes are penalised, so the stiffest curve is an
+error function. The marginal likelihood chooses the stiffness, and the penalty
+stays in the covariance, which makes the band allow for the smoothing (S. N. Wood, Generalized
+Additive Models, 2nd edition, sections 6.2 and 6.10).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from ..curves.fit_data import BinomialData, FitData, GaussianData
+from ..curves.rise import Rise
+from ..numerics import TINY, centres, normal_density
+from ..numerics.minimize import Expansion, minimize
+from .coordinates import Coordinate, Coordinates
+from .cost import STEP, Cost
+from .model import Model
+
+KNOT_DISTANCE, MOST_KNOTS = 0.4, 30  # along the curve, where one probit has the length one
+LAST_PROBIT = 3  # beyond it the data hardly measure a probit
+TAIL_LENGTH = 0.7  # the length of an e-fold distance from the midpoint, which gives tails knots
+CHANGES = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
+KNOTS_IN_A_BIN = 2  # at most; with one, a step as narrow as a bin is smoothed away
+ALLOWED = 4  # in twice the log marginal likelihood: two standard deviations
+LOOSE = 10  # the prior width of each log slope, which keeps those that no data reach finite
+FAR, SATURATED = 1e100, 40  # widths that stand for infinity; a probit at which Phi is 0 or 1
+STEEPEST = 15  # the limit of the log slopes, in units of the rise's width
+
+
+@dataclass(frozen=True)
+class ProbitSpline:
+    """The function of (offset, log slopes, plateau[, floor]).
+
+    A flexible curve can trade its height against its top probit. So a free ``plateau`` is the
+    value at the upper of the ``ends`` and beyond, and a free ``floor`` that at the lower one.
+    """
+
+    knots: Array  # in widths from the midpoint
+    rise: Rise
+    ends: tuple[float, float]  # infinite where that height is not free
+
+    def _ramps(self, u: Array) -> Array:
+        """The integrals of the hat functions, from the first knot to each ``u``."""
+        knots, gaps = self.knots, np.diff(self.knots)
+        part = np.clip(u[:, None] - knots[:-1], 0, gaps)
+        rising, ramps = part**2 / (2 * gaps), np.zeros((len(u), len(knots)))
+        ramps[:, :-1] = part - rising
+        ramps[:, 1:] += rising
+        ramps[:, 0] += np.minimum(u - knots[0], 0)
+        ramps[:, -1] += np.maximum(u - knots[-1], 0)
+        return ramps
+
+    def with_jacobian(self, y: Array, parameters: Array) -> tuple[Array, Array]:
+        """The values, and their derivatives by the parameters."""
+        size, rise = len(self.knots), self.rise
+        slopes, (plateau, floor, *_) = (
+            np.exp(parameters[1 : size + 1]),
+            [*parameters[size + 1 :], 0],
+        )
+        u = np.concatenate([[rise.middle], self.ends, np.clip(y, *self.ends)]) - rise.middle
+        ramps = self._ramps(np.clip(u / rise.width, -FAR, FAR)) * slopes
+        by_own = np.column_stack([np.ones(len(u)), ramps - ramps[0]])[1:]
+        q = np.clip(parameters[0] + by_own[:, 1:].sum(axis=1), -SATURATED, SATURATED)
+        cdf, change = (
+            special.ndtr(q),
+            normal_density(q)[:, None] * by_own * (np.abs(q) < SATURATED)[:, None],
+        )
+        span = max(cdf[1] - cdf[0], TINY)
+        shape = (cdf[2:] - cdf[0]) / span
+        by_own = (change[2:] - change[0] - np.outer(shape, change[1] - change[0])) / span
+        jacobian = np.column_stack([(plateau - floor) * by_own, shape, 1 - shape])
+        return floor + (plateau - floor) * shape, jacobian[:, : len(parameters)]
+
+    def __call__(self, y: Array, *parameters: float) -> Array:
+        return self.with_jacobian(y, np.array(parameters))[0]
+
+
+def _knots(data: FitData, rise: Rise) -> Array:
+    """Knots at even distances along the curve."""
+    from scipy.optimize import isotonic_regression
+
+    u = (centres(data.edges)[data.used] - rise.middle) / rise.width
+    weights = data.trials if isinstance(data, BinomialData) else 1 / np.diag(data.covariance)
+    shares = isotonic_regression(data.values, weights=weights).x / rise.top
+    probits = special.ndtri(np.clip(shares, *special.ndtr([-LAST_PROBIT, LAST_PROBIT])))
+    steps = np.hypot(np.diff(probits), TAIL_LENGTH * np.diff(np.arcsinh(u)))
+    length = np.concatenate([[0], np.cumsum(np.minimum(steps, KNOTS_IN_A_BIN * KNOT_DISTANCE))])
+    count = int(np.clip(np.round(length[-1] / KNOT_DISTANCE) + 1, 2, MOST_KNOTS))
+    return (
+        np.interp(np.linspace(0, length[-1], count), length, u)
+        if len(u) > 1
+        else u + np.array([-1, 1])
+    )
+
+
+class SmoothCost(Cost):
+    """The cost of the spline with its penalty, at the stiffness that the data choose."""
+
+    def __init__(
+        self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
+    ) -> None:
+        super().__init__(model, data, start, fixed)
+        box, point, tried = self.coordinates, self.starts[0], []
+        for change in CHANGES:
+            self._stiffen(change)
+            best = minimize(self.expand, point, self.free, box.low, box.high)
+            point, own = best.point, slice(1, len(self.model.names) - len(model.names))
+            volume = np.linalg.slogdet(best.curvature[: own.stop, : own.stop])[1]
+            tried.append((best.value + volume - np.linalg.slogdet(self._prior[own, own])[1], point))
+        # The likeliest stiffness rounds the sharpest bend, and with few events it is that of an
+        # error function. Taking the loosest that the data allow keeps the bias below the error.
+        costs = np.nan_to_num([cost for cost, _ in tried], nan=np.inf)
+        chosen = int(np.flatnonzero(costs <= costs.min() + ALLOWED)[-1])
+        self._stiffen(CHANGES[chosen])
+        self.starts = [tried[chosen][1]]
+
+    def _set_up(self, start: dict[str, float]) -> None:
+        data, heights, knots = self.data, self.model.limits, _knots(self.data, self.rise)
+        y = centres(data.edges)[data.used]
+        low = y[0] if "floor" in heights and "floor" not in self.fixed else -np.inf
+        high = y[-1] if "plateau" not in self.fixed else np.inf
+        if isinstance(data, GaussianData) and data.plateau_weights is not None:
+            high = y[data.plateau_weights > 0][0]  # the data are scaled to be level from there on
+        self.spline = ProbitSpline(knots, self.rise, (low, high))
+        limits = dict.fromkeys(["offset", *(f"slope{i}" for i in range(len(knots)))]) | heights
+        self.model = Model("smooth", self.spline, limits, {}, False, self.spline.with_jacobian)
+        guess = {"plateau": self.rise.top, "floor": self.bottom} | start | self.fixed
+        self.starts = [np.array([guess.get(name, 0.0) for name in limits])]
+        self.coordinates = Coordinates(
+            [Coordinate(0, 1, *(own or (-STEEPEST, STEEPEST))) for own in limits.values()]
+        )
+        self._size = len(knots)
+
+    def _stiffen(self, change: float) -> None:
+        slopes = np.eye(len(self.free))[1 : self._size + 1]
+        steps = np.diff(slopes, axis=0) / change
+        self._prior = steps.T @ steps + slopes.T @ slopes / LOOSE**2
+
+    def centre_on(self, parameters: Array) -> None:
+        """The parameters are their own coordinates."""
+
+    def _has_own_scale(self) -> bool:
+        return False
+
+    def steps(self, parameters: Array) -> Array:
+        return np.where(self.free, STEP, 0)
+
+    def penalty(self, parameters: Array) -> float:
+        return float(parameters @ self._prior @ parameters)
+
+    def complexity(self, parameters: Array) -> float:
+        """The effective number of parameters: the trace of the hat matrix."""
+        free = np.ix_(self.free, self.free)
+        curvature = self.expand(parameters)[2][free]
+        scale = np.outer(*[np.sqrt(np.diag(curvature) + LOOSE**-2)] * 2)
+        held = np.linalg.pinv(curvature / scale, hermitian=True) @ (self._prior[free] / scale)
+        return float(self.free.sum() - np.trace(held))
+
+    def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
+        value, gradient, curvature = super().expand(parameters)
+        pull = self._prior @ parameters
+        return value + float(parameters @ pull), gradient + pull, curvature + self._prior
