@@ -262,3 +262,14 @@ def test_a_plot_replaces_only_a_plot(kind, tmp_path):
     pictures.draw(Blank(), str(path))
     assert stat.S_IMODE(path.stat().st_mode) == 0o604
     assert [other.read_bytes() for other in tmp_path.glob("*kept*")] == [photograph]
+
+
+@pytest.mark.parametrize("flags", [["--model", "best"], ["--model", "erf", "--floor"]])
+def test_the_chosen_model_and_a_floor_are_reported(flags, tmp_path, capsys):
+    with uproot.recreate(tmp_path / "band.root") as file:
+        file["h"] = ht.toys.paper("gaussian").sample(100_000, seed=1)
+    assert main(["measure", f"{tmp_path}/band.root:h", "--threshold", "100", "--json", *flags]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert result["model"] == "erf"
+    assert result["fit"]["values"].get("floor", 0) == pytest.approx(0, abs=1e-3)
+    assert ("floor" in result["fit"]["values"]) == ("--floor" in flags)

@@ -194,3 +194,11 @@ def test_one_file_is_spread_over_tasks(path):
     with Counting(2) as executor:
         assert fill(path, executor=executor) == fill(path)
     assert executor.tasks > 5
+
+
+def test_text_on_a_numerical_axis_is_refused(tmp_path):
+    with uproot.recreate(tmp_path / "t.root") as file:
+        file.mktree("T", {"era": ak.Array(["B", "C"])})
+    h = hist.new.Reg(2, 0, 2, name="x").Double()
+    with pytest.raises(ValueError, match="holds text, such as 'B'; use a StrCategory"):
+        ht.fill(h, tmp_path / "t.root", tree="T", columns={"x": "era"})

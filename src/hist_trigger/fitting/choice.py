@@ -17,7 +17,7 @@ from .model import BEST, SMOOTH, as_model
 FORMULAS = ("erf", *(name for name in models.__all__ if name != "erf"))
 MOST_CANDIDATES = 2 * (len(FORMULAS) + 1)
 FLOOR = " + floor"
-MARGIN = 2  # in AIC; without it a true error function would often lose by chance
+MARGIN = 3  # in AIC; without it a true error function would often lose by chance
 HINT = 1  # a floor that gains less chi-square with the error function is not tried with others
 LEAST_WEIGHT = 0.01  # a rival with less does not change an error
 
@@ -30,8 +30,8 @@ def _aic(fits: Fits) -> float:
 
 
 def _handicap(name: str) -> float:
-    """A MARGIN for each step away from the error function: another shape, no formula, a floor."""
-    return MARGIN * ((not name.startswith("erf")) + name.startswith(SMOOTH) + name.endswith(FLOOR))
+    """A MARGIN for each step away from the error function: another shape, and a floor."""
+    return MARGIN * ((not name.startswith("erf")) + name.endswith(FLOOR))
 
 
 def _candidates(fit_all: Callable[[str, bool], Fits], floor: bool) -> dict[str, Fits]:

@@ -27,6 +27,10 @@ TAIL_LENGTH = 0.7  # the length of an e-fold distance from the midpoint, which g
 CHANGES = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
 KNOTS_IN_A_BIN = 2  # at most; with one, a step as narrow as a bin is smoothed away
 ALLOWED = 4  # in twice the log marginal likelihood: two standard deviations
+# Real tails often bend sharply where the core does not, which would leave the core needlessly
+# loose. If steps above RAGGED are needed, tails that are so much looser are tried.
+RAGGED, LOOSER_TAILS = 0.2, 6.0
+TAILS = (1.2, 2.2)  # the probits between which the core turns into a tail
 LOOSE = 10  # the prior width of each log slope, which keeps those that no data reach finite
 FAR, SATURATED = 1e100, 40  # widths that stand for infinity; a probit at which Phi is 0 or 1
 STEEPEST = 15  # the limit of the log slopes, in units of the rise's width
@@ -81,7 +85,7 @@ class ProbitSpline:
 
 
 def _knots(data: FitData, rise: Rise) -> Array:
-    """Knots at even distances along the curve."""
+    """Knots at even distances along the curve, and the rough probits there."""
     from scipy.optimize import isotonic_regression
 
     u = (centres(data.edges)[data.used] - rise.middle) / rise.width
@@ -91,11 +95,9 @@ def _knots(data: FitData, rise: Rise) -> Array:
     steps = np.hypot(np.diff(probits), TAIL_LENGTH * np.diff(np.arcsinh(u)))
     length = np.concatenate([[0], np.cumsum(np.minimum(steps, KNOTS_IN_A_BIN * KNOT_DISTANCE))])
     count = int(np.clip(np.round(length[-1] / KNOT_DISTANCE) + 1, 2, MOST_KNOTS))
-    return (
-        np.interp(np.linspace(0, length[-1], count), length, u)
-        if len(u) > 1
-        else u + np.array([-1, 1])
-    )
+    if len(u) == 1:
+        return np.array([[u[0] - 1, u[0] + 1], [0, 0]])
+    return np.array([np.interp(np.linspace(0, length[-1], count), length, a) for a in (u, probits)])
 
 
 class SmoothCost(Cost):
@@ -105,27 +107,37 @@ class SmoothCost(Cost):
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
         super().__init__(model, data, start, fixed)
-        box, point, tried = self.coordinates, self.starts[0], []
-        for change in CHANGES:
-            self._stiffen(change)
-            best = minimize(self.expand, point, self.free, box.low, box.high)
-            point, own = best.point, slice(1, len(self.model.names) - len(model.names))
-            volume = np.linalg.slogdet(best.curvature[: own.stop, : own.stop])[1]
-            tried.append((best.value + volume - np.linalg.slogdet(self._prior[own, own])[1], point))
+        costs, points = self._scan(tails := 1.0)
+        if CHANGES[np.argmin(costs)] > RAGGED:
+            other = self._scan(LOOSER_TAILS)
+            if other[0].min() < costs.min() - ALLOWED:
+                (costs, points), tails = other, LOOSER_TAILS
         # The likeliest stiffness rounds the sharpest bend, and with few events it is that of an
         # error function. Taking the loosest that the data allow keeps the bias below the error.
-        costs = np.nan_to_num([cost for cost, _ in tried], nan=np.inf)
         chosen = int(np.flatnonzero(costs <= costs.min() + ALLOWED)[-1])
-        self._stiffen(CHANGES[chosen])
-        self.starts = [tried[chosen][1]]
+        self._stiffen(CHANGES[chosen], tails)
+        self.starts = [points[chosen]]
+
+    def _scan(self, tails: float) -> tuple[Array, list[Array]]:
+        """-2 ln of the marginal likelihood, by Laplace's method, and the fit at each of CHANGES."""
+        box, points, costs = self.coordinates, [self.starts[0]], []
+        own = slice(1, len(self._in_tails) + 2)
+        for change in CHANGES:
+            self._stiffen(change, tails)
+            best = minimize(self.expand, points[-1], self.free, box.low, box.high)
+            volume = np.linalg.slogdet(best.curvature[: own.stop, : own.stop])[1]
+            costs.append(best.value + volume - np.linalg.slogdet(self._prior[own, own])[1])
+            points.append(best.point)
+        return np.nan_to_num(costs, nan=np.inf), points[1:]
 
     def _set_up(self, start: dict[str, float]) -> None:
-        data, heights, knots = self.data, self.model.limits, _knots(self.data, self.rise)
+        data, heights = self.data, self.model.limits
+        knots, probits = _knots(data, self.rise)
         y = centres(data.edges)[data.used]
         low = y[0] if "floor" in heights and "floor" not in self.fixed else -np.inf
         high = y[-1] if "plateau" not in self.fixed else np.inf
         if isinstance(data, GaussianData) and data.plateau_weights is not None:
-            high = y[data.plateau_weights > 0][0]  # the data are scaled to be level from there on
+            high = data.plateau_weights @ y  # the data are scaled to their mean around there
         self.spline = ProbitSpline(knots, self.rise, (low, high))
         limits = dict.fromkeys(["offset", *(f"slope{i}" for i in range(len(knots)))]) | heights
         self.model = Model("smooth", self.spline, limits, {}, False, self.spline.with_jacobian)
@@ -134,11 +146,11 @@ class SmoothCost(Cost):
         self.coordinates = Coordinates(
             [Coordinate(0, 1, *(own or (-STEEPEST, STEEPEST))) for own in limits.values()]
         )
-        self._size = len(knots)
+        self._in_tails = np.interp(np.abs(centres(probits)), TAILS, (0, 1))
 
-    def _stiffen(self, change: float) -> None:
-        slopes = np.eye(len(self.free))[1 : self._size + 1]
-        steps = np.diff(slopes, axis=0) / change
+    def _stiffen(self, change: float, tails: float) -> None:
+        slopes = np.eye(len(self.free))[1 : len(self._in_tails) + 2]
+        steps = np.diff(slopes, axis=0) / (change * tails ** self._in_tails[:, None])
         self._prior = steps.T @ steps + slopes.T @ slopes / LOOSE**2
 
     def centre_on(self, parameters: Array) -> None:
