@@ -10,6 +10,7 @@ from ._text import Estimate
 from .api import count_efficiency, load, scan, trigger_efficiency
 from .events.filling import fill
 from .results.comparison import Comparison
+from .results.corrected import Corrected
 from .results.efficiency import Efficiency
 from .results.fit import Fit
 from .results.trend import Trend
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Comparison",
+    "Corrected",
     "Efficiency",
     "Estimate",
     "Fit",

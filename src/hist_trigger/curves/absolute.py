@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Array, Index
 from ..numerics import group_sums
-from ..numerics.covariance import Covariance
+from ..numerics.covariance import Covariance, CrossCovariance
 from .calibration_free import GAUSSIAN_FROM, CalibrationFreeCurve
 from .closure import Closure
 from .curve import Plateau
@@ -34,6 +34,7 @@ class AbsoluteCurve(CalibrationFreeCurve):
     expected_values: Array
     input_uniform: Array  # uniform_values, linear in the counts and so unbiased in sparse bins
     closure: tuple[Closure, ...] = ()
+    with_events: CrossCovariance | None = None  # None if the estimate is independent of them
 
     def with_systematics(self, shifts: dict[str, Array], closure: tuple[Closure, ...]) -> Self:
         """Finish the curve. The method fills the plateau by construction, so that needs errors too.
@@ -59,6 +60,10 @@ class AbsoluteCurve(CalibrationFreeCurve):
 
     def area_covariance(self) -> Covariance:
         return self.observed
+
+    def event_covariance(self) -> CrossCovariance:
+        size = len(self.input_values)
+        return self.with_events or CrossCovariance(np.zeros(size), *np.empty((2, 0, size)))
 
     @property
     def _input_uniform(self) -> Array:

@@ -9,7 +9,7 @@ from scipy import special
 
 from .._typing import Array, Index, Mask, Span
 from ..numerics import TINY, group_sums
-from ..numerics.covariance import Covariance
+from ..numerics.covariance import Covariance, CrossCovariance
 from .curve import Curve, Plateau
 from .fit_data import GaussianData
 from .projection import Projection
@@ -49,6 +49,10 @@ class CalibrationFreeCurve(Curve):
     @abstractmethod
     def area_covariance(self) -> Covariance:
         """The covariance of the areas of the input's bins, from the observed events."""
+
+    @abstractmethod
+    def event_covariance(self) -> CrossCovariance:
+        """That of the areas of the input's bins with the triggered events in those bins."""
 
     @abstractmethod
     def one_event(self, bounds: Index) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._typing import Array, Index
 from ..numerics import centres, group_sums
-from ..numerics.covariance import Covariance
+from ..numerics.covariance import Covariance, CrossCovariance
 from ..response.band import Band
 from .calibration_free import CalibrationFreeCurve
 from .fit_data import GaussianData, merge_sparse
@@ -39,6 +39,16 @@ class RelativeCurve(CalibrationFreeCurve):
     def area_covariance(self) -> Covariance:
         left, right = self.low_rank
         return replace(self.projection.covariance(self.factors), left=left, right=right)
+
+    def event_covariance(self) -> CrossCovariance:
+        """Cov(A_j, T_k) = sum_i w_i / n_i (delta_jk S_ij - p_ij S_ik), then rescaled."""
+        columns, areas = self.projection.columns, self.input_values * np.diff(self.input_edges)
+        squares = (self._weights / columns.totals)[:, None] * columns.sumw2[:, 1:-1]
+        diagonal, left = squares.sum(axis=0), -columns.shares()[:, 1:-1]
+        mean = np.zeros(len(areas))
+        mean[slice(*self._plateau_bounds)] = 1 / areas[slice(*self._plateau_bounds)].sum()
+        scale = mean * diagonal + left @ mean @ squares
+        return CrossCovariance(diagonal, np.vstack([left, -areas]), np.vstack([squares, scale]))
 
     @property
     def _weights(self) -> Array:

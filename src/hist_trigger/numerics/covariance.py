@@ -71,6 +71,24 @@ class Covariance:
         return self.plus(-values[None, :], cross, own), float(np.sqrt(own[0, 0]))
 
 
+@dataclass(frozen=True)
+class CrossCovariance:
+    """``diag(diagonal) + left.T @ right``: that of one vector, in the rows, with another."""
+
+    diagonal: Array
+    left: Array
+    right: Array
+
+    def matrix(self) -> Array:
+        """The dense matrix."""
+        refuse_large(len(self.diagonal), "a covariance")
+        return np.diag(self.diagonal) + self.left.T @ self.right
+
+    def scaled(self, factors: Array) -> Self:
+        """After the first vector is multiplied by ``factors``."""
+        return replace(self, diagonal=self.diagonal * factors, left=self.left * factors)
+
+
 def independent(variances: Array) -> Covariance:
     """The covariance of uncorrelated values."""
     return Covariance(variances, *np.empty((2, 0, len(variances))))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _arguments, binning
 from .._text import Estimate, Table, Tabulated, with_error
-from .._typing import AnyHist, Array, AxisKey, Function, Mask, PathLike, Span
+from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLike, Span
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.curve import Curve, Plateau
 from ..fitting.choice import fit_one
@@ -19,6 +19,7 @@ from ..numerics import ONE_SIGMA
 from ..numerics.covariance import refuse_large
 from ..slices.calibration_free import CalibrationFreeSlices
 from .comparison import Comparison
+from .corrected import Corrected
 from .diagnostics import Diagnostics
 from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
@@ -195,6 +196,28 @@ class Efficiency(Tabulated, Guarded, family=hist):
         if names[0] == names[1]:
             names = [f"{names[0]} (first)", f"{names[1]} (second)"]
         return Comparison(self._slices, other._slices, (str(names[0]), str(names[1])))
+
+    def correct(
+        self, h: "HistLike | None" = None, *, minimum: float = 0.1, total: bool = False
+    ) -> Corrected:
+        """The offline spectrum before the trigger.
+
+        Parameters
+        ----------
+        h
+            Triggered events on the same axes, **independent** of those that gave the efficiency.
+            None corrects those very events, and carries their correlation with it.
+        minimum
+            Bins with a lower efficiency are NaN.
+        total
+            Add the ``systematics`` to the covariance.
+
+        Warns
+        -----
+        SpectrumWarning
+            If the efficiency is the one for a flat spectrum, and the spectrum is not flat.
+        """
+        return Corrected(self._slices, h, minimum, total)
 
     def track(
         self,

@@ -17,7 +17,7 @@ from ..curves.closure import Closure
 from ..curves.curve import Plateau
 from ..curves.projection import Projection
 from ..curves.relative import RelativeCurve
-from ..numerics.covariance import Covariance
+from ..numerics.covariance import Covariance, CrossCovariance
 from ..numerics.polynomial import Polynomial
 from ..response.band import Band
 from ..response.columns import Columns
@@ -35,6 +35,7 @@ KEYS: dict[type, tuple[str, ...]] = {
     Check: ("name", "figure", "value", "limit", "ok", "message", "warning"),
     Closure: ("threshold", "estimated", "errors", "counted", "counted_errors"),
     Covariance: ("independent", "u", "v"),
+    CrossCovariance: ("diagonal", "u", "v"),
     Plateau: ("low", "high", "height", "error"),
     Polynomial: ("from", "to", "polynomial"),
     Shape: ("z", "probit"),
@@ -86,6 +87,7 @@ def _encode_curve(curve: CalibrationFreeCurve) -> Document:
         result["absolute"] = {"covariance": _record(curve.observed), "flat": curve.input_uniform}
         result["model"] = {"covariance": _record(curve.expected), "events": curve.expected_trials}
         result["model"]["efficiency"] = curve.expected_values
+        result["absolute"]["with_events"] = _record(curve.event_covariance())
         result["closure"] = list(map(_record, curve.closure))
     return result
 
@@ -117,6 +119,9 @@ def _decode_curve(saved: Document, counts: binning.Counts, bounds: Any) -> Calib
     return AbsoluteCurve(
         **common,
         observed=_build(Covariance, saved["absolute"]["covariance"]),
+        with_events=_build(CrossCovariance, linked)
+        if (linked := saved["absolute"].get("with_events"))
+        else None,
         input_uniform=saved["absolute"]["flat"],
         expected=_build(Covariance, saved["model"]["covariance"]),
         expected_trials=saved["model"]["events"],

@@ -92,4 +92,6 @@ def average(
         expected_trials=trials,
         expected_values=smooth,
         input_uniform=uniform,
+        # The truncated fit is conditional on the events in each offline bin.
+        with_events=continued.curve.event_covariance().scaled(weights) if continued else None,
     )

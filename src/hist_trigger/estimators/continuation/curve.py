@@ -14,7 +14,7 @@ from ...curves.absolute import FULL, AbsoluteCurve, plateau_of
 from ...curves.projection import Projection
 from ...numerics import TINY
 from ...numerics.chi_square import COUNTED, WORST_CELL, excess_chi2
-from ...numerics.covariance import Covariance, independent
+from ...numerics.covariance import Covariance, CrossCovariance, independent
 from ...numerics.quadrature import gauss_legendre
 from ...response.band import Band
 from ...response.columns import normalize_columns
@@ -116,6 +116,20 @@ def _covariance(
     return fitted.plus(known, 0 * known, np.eye(len(known)))
 
 
+def _with_events(model: Continuation, events: Events, total: Array) -> CrossCovariance:
+    """The covariance of the areas with the events that have fired, by the steps above."""
+    scale, values = np.diff(model.columns.counts.y_edges) / total, events.fired / total
+    fired = events.kept * np.vstack([model.columns.sumw2[:, 1:-1], events.above[1]])
+    own = ((events.kept - values) * fired).sum(axis=0) + events.early[1]
+    fitted = np.einsum("ijk,ij->kj", model.influence[:, 1:-1], fired[:-1])
+    # Single precision is ample for an error, and halves a saved file's share of it.
+    rows = np.array([-model.gains * values * scale, fitted])
+    mantissas, exponents = np.frexp(rows)
+    return CrossCovariance(
+        own * scale, *np.ldexp(mantissas.astype(np.float32).astype(float), exponents)
+    )
+
+
 def _trusted(counts: Counts, band: Band, model: Continuation, total: Array) -> Mask:
     """The one run of bins that needs neither a long extrapolation nor events beyond the axis."""
     rising = counts.y_edges[:-1] < model.response.origin + RISE * model.response.scale
@@ -170,5 +184,6 @@ def continue_curve(counts: Counts, cut: PlainCut, options: Options) -> Continued
         expected_trials=smooth_total / event,
         expected_values=smooth,
         input_uniform=uniform - level * model.slope_bias(events.above[0]),
+        with_events=_with_events(model, events, total),
     )
     return Continued(curve, cut, model, events, fitted)
