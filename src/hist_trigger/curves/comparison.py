@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Mask
 from ..numerics import ONE_SIGMA
 from ..numerics.covariance import refuse_large
 from .curve import Curve
 
 SINGULAR = 1e-9  # a mode with less relative variance is fixed by construction, as a plateau's mean
+# 0 / 0 is taken as 1, with an error as large, since nothing was measured.
+UNMEASURED_ERROR = 1.0
 
 
 def _variances(curve: Curve) -> Array:
@@ -16,11 +18,46 @@ def _variances(curve: Curve) -> Array:
     return np.where(curve.variances > 0, curve.variances, (high - low) ** 2)
 
 
+def both_vanish(a: Curve, b: Curve) -> Mask:
+    """The bins in which neither has any efficiency."""
+    return (a.values <= 0) & (b.values <= 0)
+
+
+def ratio_bounds(a: Array, a_bounds: Array, b: Array, b_bounds: Array) -> Array:
+    """Bounds of ``a / b`` from the lopsided bounds of each, so that they hold at 0 and 1.
+
+    They are the r at which a - r b is zero within its error, which is taken from the facing
+    sides of both intervals (Donner and Zou, Stat. Methods Med. Res. 21 (2012) 347).
+    """
+    (a_down, a_up), (b_down, b_up) = np.abs(a_bounds - a), np.abs(b_bounds - b)
+
+    def root(a_error: Array, b_error: Array) -> Array:
+        square = (a * b_error) ** 2 + (b * a_error) ** 2 - (a_error * b_error) ** 2
+        return np.asarray(a * b + np.sqrt(np.maximum(square, 0)))
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        low = np.where(a_down >= a, 0, (a**2 - a_down**2) / root(a_down, b_up))
+        high = np.where(b_down >= b, np.inf, root(a_up, b_down) / (b**2 - b_down**2))
+    return np.array([low, high])
+
+
+def interval(a: Curve, b: Curve) -> Array:
+    """The 68% bounds of ``ratio``. Where they would be open, its standard error stands in."""
+    values, variances = ratio(a, b)
+    low, high = ratio_bounds(a.values, a.interval(ONE_SIGMA), b.values, b.interval(ONE_SIGMA))
+    symmetric = values + np.sqrt(variances) * [[-1], [1]]
+    low = np.where(values < 0, symmetric[0], np.minimum(low, values))
+    high = np.where(np.isinf(high), symmetric[1], np.maximum(high, values))
+    return np.where(both_vanish(a, b), symmetric, [low, high])
+
+
 def ratio(a: Curve, b: Curve) -> tuple[Array, Array]:
-    """``a / b`` and its variance; NaN where either is not valid or ``b`` is not positive."""
+    """``a / b`` and its variance; 1 if both vanish, NaN if only ``b`` does or one is not valid."""
     below = np.where(b.values > 0, b.values, np.nan)
     values = a.values / below
-    return values, (_variances(a) + values**2 * _variances(b)) / below**2
+    variances = (_variances(a) + values**2 * _variances(b)) / below**2
+    vanish = both_vanish(a, b)
+    return np.where(vanish, 1, values), np.where(vanish, UNMEASURED_ERROR**2, variances)
 
 
 def chi_square(a: Curve, b: Curve) -> tuple[float, int]:

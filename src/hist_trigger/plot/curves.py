@@ -20,6 +20,7 @@ from matplotlib.typing import ColorType
 from .._typing import Array, Mask, Span
 from ..curves.curve import Curve
 from ..curves.rise import Rise
+from ..curves.smooth_values import SmoothValues
 from ..numerics import ONE_SIGMA, centres
 
 Artists: TypeAlias = list[tuple[Artist, ...]]  # as mplhep.histplot returns them
@@ -214,15 +215,21 @@ def draw_comparison(
     label: str,
     ratio: tuple[Array, Array],
     summary: str,
+    smooth: SmoothValues | None = None,
 ) -> ComparisonArtists:
-    """Draw two curves, and their ratio below."""
+    """Draw two curves, and below them their ratio with its bounds, and that of any fits."""
     main, lower = panels(ax)
     first = draw_points(main, pair[0], label)
     second = draw_points(main, pair[1], label, marker="s", markerfacecolor="none", markersize=5)
     both = np.flatnonzero(pair[0].valid & pair[1].valid)
     main.set_xlim(pair[0].value_edges[both[0]], pair[0].value_edges[both[-1] + 1])
-    values, errors = ratio[0], np.sqrt(ratio[1])
+    values, errors = ratio[0], np.abs(ratio[1] - ratio[0])
     below = errorbars(lower, pair[0].value_edges, values, errors, color="black")
+    if smooth:
+        y = grid(pair[0].value_edges[[both[0], both[-1] + 1]], smooth.rise)
+        lower.plot(y, smooth["nominal"](y), color="C3")
+        lower.fill_between(y, smooth["down"](y), smooth["up"](y), color="C3", alpha=0.3, lw=0)
+    errors = errors.max(axis=0)
     # The foot of a turn-on has wild ratios, which would flatten all the others.
     precise = errors < 0.2
     if precise.any():

@@ -7,13 +7,21 @@ import numpy as np
 from scipy import special
 
 from .. import binning
-from .._text import Table, Tabulated
-from .._typing import AnyHist
+from .._progress import progress_bar
+from .._text import Table, Tabulated, some
+from .._typing import AnyHist, Array
 from ..curves import comparison
 from ..curves.curve import Curve
+from ..curves.smooth_values import SmoothValues, fitted_ratio
+from ..fitting.choice import fit_many
+from ..fitting.fit import FitOptions
 from ..slices.base import Slices
 from ..slices.counted import CountedSlices
+from ..slices.lookup import BinnedLookup, Lookup, SmoothLookup, systematic_tables
 from ..slices.matching import require_same_bins
+from ..warnings import FitWarning, _warn
+from .evaluation import Evaluable
+from .fit import Fit
 
 if TYPE_CHECKING:
     from ..plot.curves import ComparisonArtists, Panels
@@ -47,7 +55,29 @@ def _same_labels(first: Slices, second: Slices) -> tuple[Slices, Slices]:
     return first, second
 
 
-class Comparison(Tabulated):
+def _fit_slices(
+    slices: Slices, options: FitOptions, name: str
+) -> tuple[list[SmoothValues | None], list[str]]:
+    """The fit of each slice, None if it failed, and what is wrong with any."""
+    axis, curves = slices.axes[slices.offline], slices.curves()
+    binning.require_scale(axis, "offline")
+    with progress_bar(len(curves), "fits", False) as advance:
+        results = fit_many(curves, options, advance)
+    fits: list[SmoothValues | None] = []
+    notes = []
+    for place, curve, result in zip(slices.slice_names(), curves, results, strict=True):
+        if isinstance(result, str) or isinstance(curve, str):
+            fits.append(None)
+            messages = [str(result)]
+        else:
+            fit = Fit(result, curve, axis)
+            fits.append(fit._smooth_values() if fit.valid else None)
+            messages = fit._messages()
+        notes += [f"{name}{f' at {place}' if place else ''}: {text}" for text in messages[:1]]
+    return fits, notes
+
+
+class Comparison(Evaluable, Tabulated):
     """The ratio of two efficiencies, and a test of whether they agree.
 
     The two samples are taken as independent. If they share events, the errors of the ratio are
@@ -55,14 +85,23 @@ class Comparison(Tabulated):
     """
 
     ratio: AnyHist
-    """The first over the second; NaN where either is not valid or the second is zero."""
+    """The first over the second: 1 where both vanish, NaN where only the second does or either is
+    not valid. With a model it is the ratio of the fits at the bin centres."""
     chi2: float
     """With both covariances, over the bins that are valid in both, summed over any slices."""
     ndof: int
     p_value: float
     """NaN if no bin tells anything, or if the slices share events, as those of a scan do."""
 
-    def __init__(self, first: Slices, second: Slices, names: tuple[str, str]) -> None:
+    _quantity = "scale_factor"
+
+    def __init__(
+        self,
+        first: Slices,
+        second: Slices,
+        names: tuple[str, str],
+        options: FitOptions | None = None,
+    ) -> None:
         first, second = _same_labels(_overlap(first, second), _overlap(second, first))
         require_same_bins(first.axes, second.axes, "this efficiency", "the other")
         if isinstance(second, CountedSlices):
@@ -84,10 +123,67 @@ class Comparison(Tabulated):
         tests = [comparison.chi_square(*pair) for pair in pairs if pair]
         ratios = [np.array(comparison.ratio(*pair)) if pair else None for pair in pairs]
         values, variances = first.place(ratios, (2,))
+        bounds = [comparison.interval(*pair) if pair else None for pair in pairs]
+        self._interval = first.place(bounds, (2,))
+        self._fits: tuple[list[SmoothValues | None], ...] = ()
+        self._notes: list[str] = []
+        if options:
+            self._fit(options)
+            values, self._interval = self._at_centres()
+            variances = (np.diff(self._interval, axis=0)[0] / 2) ** 2
         self.ratio = binning.build(axes, values, variances, flow=np.nan)
         self.chi2, self.ndof = sum(t[0] for t in tests), sum(t[1] for t in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None
         self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan
+
+    def _fit(self, options: FitOptions) -> None:
+        self._fits, notes = zip(
+            *(_fit_slices(s, options, n) for s, n in zip(self._pair, self._names, strict=True)),
+            strict=True,
+        )
+        self._notes = [*notes[0], *notes[1]]
+        if not any(self._smooth_ratios()):
+            raise ValueError(
+                f"no slice has both fits ({some(self._notes)}); try another model, or none"
+            )
+        if self._notes:
+            _warn(
+                f"{len(self._notes)} of the fits failed or are doubtful, and the scale factor is "
+                f"NaN where one failed. The first is {self._notes[0]}",
+                FitWarning,
+            )
+
+    def _smooth_ratios(self) -> list[SmoothValues | None]:
+        return [fitted_ratio(a, b) if a and b else None for a, b in zip(*self._fits, strict=True)]
+
+    def _at_centres(self) -> tuple[Array, Array]:
+        """The ratio of the fits at the bin centres, and its bounds."""
+        rows = [
+            np.array([ratio[name](curve.centres) for name in ("nominal", "down", "up")])
+            if ratio and isinstance(curve, Curve)
+            else None
+            for ratio, curve in zip(self._smooth_ratios(), self._pair[0].curves(), strict=True)
+        ]
+        placed = self._pair[0].place(rows, (3,))
+        return placed[0], placed[1:]
+
+    def _bounds(self) -> Array:
+        """The statistical 68% bounds of ``ratio``, in an array of shape ``(2, ...)``."""
+        return self._interval.copy()
+
+    def _lookup(self) -> Lookup:
+        first, second = self._pair
+        if self._fits:
+            return SmoothLookup(first, self._smooth_ratios())
+        nominal, above, below = self.ratio.values(), first.values()[0], second.values()[0]
+        tables = {"nominal": nominal, "down": self._interval[0], "up": self._interval[1]}
+
+        def ratio(a: Array, b: Array) -> Array:
+            return np.asarray(np.divide(a, b, out=np.array(nominal), where=b > 0))
+
+        tables |= {f"first_{n}": ratio(a, below) for n, a in systematic_tables(first).items()}
+        tables |= {f"second_{n}": ratio(above, b) for n, b in systematic_tables(second).items()}
+        return BinnedLookup(first, tables)
 
     def plot(self, ax: "Panels" = None) -> "ComparisonArtists":
         """Draw both curves over a ratio panel, and return the artists. ``ax`` is as for a fit."""
@@ -95,9 +191,14 @@ class Comparison(Tabulated):
 
         first, second = (slices.curve("plot()") for slices in self._pair)
         summary = f"$\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}, p = {self.p_value:.2g}"
-        ratio, label = comparison.ratio(first, second), self._pair[0].label
-        return curves.draw_comparison(ax, (first, second), self._names, label, ratio, summary)
+        values = np.where(
+            comparison.both_vanish(first, second), np.nan, comparison.ratio(first, second)[0]
+        )
+        ratio, label = (values, comparison.interval(first, second)), self._pair[0].label
+        smooth = self._smooth_ratios()[0] if self._fits else None
+        pair = first, second
+        return curves.draw_comparison(ax, pair, self._names, label, ratio, summary, smooth)
 
     def _table(self) -> Table:
         figures = f"chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
-        return Table("{} over {}: ".format(*self._names) + figures, (), [])
+        return Table("{} over {}: ".format(*self._names) + figures, (), [], self._notes)

@@ -18,9 +18,11 @@ from ..fitting.point import point
 from ..numerics import ONE_SIGMA
 from ..numerics.covariance import refuse_large
 from ..slices.calibration_free import CalibrationFreeSlices
+from ..slices.lookup import Lookup, efficiency_lookup
 from .comparison import Comparison
 from .corrected import Corrected
 from .diagnostics import Diagnostics
+from .evaluation import Evaluable
 from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
 from .trend import Trend
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
     from ..plot.steps import StepArtists
 
 
-class Efficiency(Tabulated, Guarded, family=hist):
+class Efficiency(Evaluable, Tabulated, Guarded, family=hist):
     """A trigger efficiency: a ``hist.Hist`` with Weight storage that knows its covariance.
 
     Slices, picks along further axes, rebins of the offline axis (which average), copies and
@@ -185,8 +187,14 @@ class Efficiency(Tabulated, Guarded, family=hist):
         curve = self._turn_on("fit()")
         return Fit(fit_one(curve, options), curve, self.axes[0])._warn()
 
-    def compare(self, other: "Efficiency") -> Comparison:
-        """The ratio ``self / other`` and a chi-square, taking the samples as independent."""
+    def _lookup(self) -> Lookup:
+        return efficiency_lookup(self._slices)
+
+    def compare(self, other: "Efficiency", *, model: str | Function | None = None) -> Comparison:
+        """The ratio ``self / other`` and a chi-square, taking the samples as independent.
+
+        With a ``model``, as for ``fit``, the ratio is that of the two fits in each slice.
+        """
         if not isinstance(other, Efficiency):
             raise TypeError(
                 f"compare needs an Efficiency, not {type(other).__name__}; "
@@ -195,7 +203,8 @@ class Efficiency(Tabulated, Guarded, family=hist):
         names = [eff.label or eff.name or eff._kind() for eff in (self, other)]
         if names[0] == names[1]:
             names = [f"{names[0]} (first)", f"{names[1]} (second)"]
-        return Comparison(self._slices, other._slices, (str(names[0]), str(names[1])))
+        options = None if model is None else FitOptions.read(model, None, None, None, False)
+        return Comparison(self._slices, other._slices, (str(names[0]), str(names[1])), options)
 
     def correct(
         self, h: "HistLike | None" = None, *, minimum: float = 0.1, total: bool = False

@@ -11,6 +11,7 @@ from .. import _arguments
 from .._text import Estimate, Table, Tabulated, with_error, with_errors
 from .._typing import Array, Axis
 from ..curves.curve import Curve
+from ..curves.smooth_values import SmoothValues, fitted_efficiency
 from ..fitting.bin_means import BinMeans
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve
@@ -19,6 +20,7 @@ from ..fitting.smooth import SmoothCost
 from ..numerics import ONE_SIGMA
 from ..slices.base import offline_label
 from ..warnings import FitWarning, _warn
+from .per_event import per_event
 
 if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction
@@ -139,9 +141,12 @@ class Fit(Tabulated):
         minuit.precision = (1e3 * farthest) ** -2 if farthest > 1e5 else None
         return minuit.migrad() if minuit.nfit else minuit
 
-    def __call__(self, y: ArrayLike) -> Array:
-        """The efficiency at ``y``."""
-        return self._fitted(np.asarray(y, dtype=float))[()]
+    def __call__(self, y: ArrayLike) -> Any:
+        """The efficiency at ``y``. Pandas and awkward input keep their structure."""
+        return per_event(self._fitted, y)
+
+    def _smooth_values(self) -> SmoothValues:
+        return fitted_efficiency(self._fitted, self.band, self._curve, self._cost.rise)
 
     def band(self, y: ArrayLike, level: float = ONE_SIGMA, *, total: bool = False) -> Array:
         """Pointwise lower and upper bounds within [0, 1], in an array of shape ``(2, ...)``.

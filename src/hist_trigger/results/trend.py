@@ -17,7 +17,9 @@ from ..fitting.drift import no_drift_p_value
 from ..fitting.fit import FitOptions
 from ..fitting.model import BEST, SMOOTH
 from ..slices.base import Slices, axis_title
+from ..slices.lookup import Lookup, SmoothLookup
 from ..warnings import FitWarning, _warn
+from .evaluation import Evaluable
 from .fit import Fit
 
 if TYPE_CHECKING:
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
     from ..plot.curves import Artists
 
 
-class Trend(Tabulated):
+class Trend(Evaluable, Tabulated):
     """A turn-on followed over runs, time or thresholds."""
 
     failed: dict[Any, str]
@@ -37,6 +39,7 @@ class Trend(Tabulated):
 
     def __init__(self, slices: Slices, options: FitOptions, progress: bool | None) -> None:
         self._axes, self._label = [slices.axes[i] for i in slices.further], slices.label
+        self._slices = slices
         self._titles = [axis_title(slices.axes, i) for i in slices.further]
         self._title, self._independent = " and ".join(self._titles), slices.shared is None
         self._places = list(itertools.product(*map(binning.bin_labels, self._axes)))
@@ -75,6 +78,10 @@ class Trend(Tabulated):
     @property
     def _has_systematics(self) -> bool:
         return any(fit._curve.has_systematics for fit in self._fits.values())
+
+    def _lookup(self) -> Lookup:
+        fits = [self._fits.get(i) for i in range(len(self._places))]
+        return SmoothLookup(self._slices, [fit._smooth_values() if fit else None for fit in fits])
 
     def _collect(self, estimate: Callable[[Fit], tuple[float, float]]) -> AnyHist:
         rows = np.full((len(self._places), 2), np.nan)

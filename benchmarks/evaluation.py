@@ -1,0 +1,39 @@
+"""The time that ``evaluate`` takes for ten million events, against correctionlib's evaluator."""
+
+import timeit
+from functools import partial
+
+import hist
+import numpy as np
+
+import hist_trigger as ht
+
+EVENTS = 10_000_000
+
+
+def measure(rng, middle):
+    pt, eta = rng.uniform(10, 60, 200_000), rng.uniform(-2.5, 2.5, 200_000)
+    fired = rng.normal(pt, 3) > middle
+    axes = hist.axis.Regular(50, 10, 60, name="pt"), hist.axis.Regular(5, -2.5, 2.5, name="eta")
+    passed, total = hist.Hist(*axes).fill(pt[fired], eta[fired]), hist.Hist(*axes).fill(pt, eta)
+    return ht.count_efficiency(passed, total)
+
+
+def main():
+    rng = np.random.default_rng(1)
+    data, simulation = measure(rng, 31), measure(rng, 30)
+    pt, eta = rng.uniform(0, 80, EVENTS), rng.uniform(-2.5, 2.5, EVENTS)
+    results = {
+        "efficiency": data,
+        "trend": data.track("eta"),
+        "smooth scale factor": data.compare(simulation, model="erf"),
+    }
+    for name, result in results.items():
+        peer = result.to_correctionlib("peer").to_evaluator()
+        ours = timeit.timeit(partial(result.evaluate, pt=pt, eta=eta), number=1)
+        theirs = timeit.timeit(partial(peer.evaluate, pt, eta, "nominal"), number=1)
+        print(f"{name}: {ours:.2f} s, correctionlib {theirs:.2f} s, ratio {ours / theirs:.2f}")
+
+
+if __name__ == "__main__":
+    main()
