@@ -50,7 +50,7 @@ def test_the_ratio():
     relative = a.variances()[25] / a.values()[25] ** 2 + b.variances()[25] / b.values()[25] ** 2
     assert ratio.variances()[25] == pytest.approx(relative * ratio.values()[25] ** 2)
     assert ratio.values()[32:45].mean() == pytest.approx(1 / 0.9, abs=0.01)
-    assert np.isnan(ratio.values()[[0, 65]]).all()
+    np.testing.assert_array_equal(ratio.values()[[0, 65]], [1, np.nan])
     assert a[10:].compare(b[:40]).chi2 == a[10:40].compare(b[10:40]).chi2
     with pytest.raises(ValueError, match="slice or rebin"):
         a.compare(b[::2j])

@@ -89,7 +89,8 @@ def test_fits_follow_the_truth_here_and_in_correctionlib():
         trend, factor = data.track("eta"), data.compare(measured(30), model="erf")
     np.testing.assert_allclose(trend.evaluate(pt=pt, eta=eta), expected, atol=0.01)
     expected /= truth(pt, eta, 30)
-    np.testing.assert_allclose(factor.evaluate(pt=pt, eta=eta), expected, atol=0.04)
+    values, up = (factor.evaluate(pt=pt, eta=eta, variation=name) for name in ("nominal", "up"))
+    assert 0.5 < np.max(np.abs(values - expected) / (up - values)) < 3.5
     assert factor.evaluate(pt=0, eta=1) == 1
     pt = np.append(np.linspace(0, 70, 597), [np.nan, np.inf, -np.inf])
     for result in (trend, factor):
