@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -36,6 +37,12 @@ class Estimate(NamedTuple):
 
     def __str__(self) -> str:
         return with_error(*self)
+
+    def __format__(self, spec: str) -> str:
+        """A spec such as ".2f" applies to both numbers; one such as ">20" pads the whole."""
+        if re.fullmatch(r"(.?[<>^])?([1-9]\d*)?s?", spec):
+            return format(str(self), spec)
+        return f"{self.value:{spec}} ± {format(self.error, spec).removeprefix('+')}"
 
 
 @dataclass(frozen=True)

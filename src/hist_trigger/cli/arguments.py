@@ -61,5 +61,6 @@ def parser() -> argparse.ArgumentParser:
     add = measure.add_argument_group("results").add_argument
     add("--plot", metavar="PNG", help="draw the fit or the trend into this file")
     add("--output", metavar="FILE.root", help="save the efficiency, for ht.load")
+    add("--export", metavar="FILE", help="the fit as .json or .json.gz; the bins as .csv or .yaml")
     add("--json", action="store_true", help="print JSON in place of text")
     return top

@@ -17,7 +17,9 @@ from ..events.paths import file_on_disk
 from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
+from ..storage import exports
 from ..storage.outputs import resolve_target
+from ..warnings import _warn
 from . import inputs, sizes
 from .locating import locate
 from .pictures import draw, picture_format
@@ -44,7 +46,7 @@ def demo() -> int:
 def _check_outputs(args: argparse.Namespace, sources: list[str]) -> None:
     """Refuse, before any work, a file that cannot be written or that is also read."""
     taken = [path for path in map(file_on_disk, sources) if path is not None]
-    for flag in ("output", "plot"):
+    for flag in ("output", "plot", "export"):
         if (name := getattr(args, flag)) is not None:
             path = resolve_target(name)
             for other in taken:
@@ -55,6 +57,11 @@ def _check_outputs(args: argparse.Namespace, sources: list[str]) -> None:
             taken.append(path)
     if args.plot is not None:
         picture_format(args.plot)
+    if args.export is not None:
+        try:
+            exports.check(args.export)
+        except ImportError as error:
+            raise ValueError(str(error)) from None
 
 
 def _plain(value: Any) -> Any:
@@ -156,4 +163,11 @@ def measure(args: argparse.Namespace) -> int:
     fitted = (
         result.valid if isinstance(result, Fit) else np.isfinite(result.point(0.5).values()).any()
     )
+    if args.export is not None:
+        if exports.check(args.export) not in (".json", ".json.gz"):
+            eff.export(args.export)
+        elif fitted:
+            result.export(args.export)
+        else:
+            _warn(f"{args.export} is not written, since the fit failed; try another --model")
     return 0 if fitted else FIT_FAILED

@@ -21,6 +21,7 @@ from ..slices.lookup import BinnedLookup, Lookup, SmoothLookup, systematic_table
 from ..slices.matching import require_same_bins
 from ..warnings import FitWarning, _warn
 from .evaluation import Evaluable
+from .export import Exportable, Rows, comparison_rows
 from .fit import Fit
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def _fit_slices(
     return fits, notes
 
 
-class Comparison(Evaluable, Tabulated):
+class Comparison(Exportable, Evaluable, Tabulated):
     """The ratio of two efficiencies, and a test of whether they agree.
 
     The two samples are taken as independent. If they share events, the errors of the ratio are
@@ -198,6 +199,11 @@ class Comparison(Evaluable, Tabulated):
         smooth = self._smooth_ratios()[0] if self._fits else None
         pair = first, second
         return curves.draw_comparison(ax, pair, self._names, label, ratio, summary, smooth)
+
+    _export_name = "scale_factor"
+
+    def _export_rows(self) -> Rows:
+        return comparison_rows(self)
 
     def _table(self) -> Table:
         figures = f"chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"

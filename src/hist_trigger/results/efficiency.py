@@ -23,6 +23,7 @@ from .comparison import Comparison
 from .corrected import Corrected
 from .diagnostics import Diagnostics
 from .evaluation import Evaluable
+from .export import Exportable, Rows, efficiency_rows
 from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
 from .trend import Trend
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from ..plot.steps import StepArtists
 
 
-class Efficiency(Evaluable, Tabulated, Guarded, family=hist):
+class Efficiency(Exportable, Evaluable, Tabulated, Guarded, family=hist):
     """A trigger efficiency: a ``hist.Hist`` with Weight storage that knows its covariance.
 
     Slices, picks along further axes, rebins of the offline axis (which average), copies and
@@ -290,6 +291,9 @@ class Efficiency(Evaluable, Tabulated, Guarded, family=hist):
 
     def _kind(self) -> str:
         return "Calibration-free" if isinstance(self._slices, CalibrationFreeSlices) else "Counted"
+
+    def _export_rows(self) -> Rows:
+        return efficiency_rows(self)
 
     def _table(self) -> Table:
         title = f"{self._kind()} efficiency: {self.valid.sum()} of {self.valid.size} bins valid"

@@ -20,6 +20,7 @@ from ..fitting.smooth import SmoothCost
 from ..numerics import ONE_SIGMA
 from ..slices.base import offline_label
 from ..warnings import FitWarning, _warn
+from .export import Exportable, Rows, fit_rows
 from .per_event import per_event
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def iminuit_cost(cost: Cost, curve: Curve, axis: Axis) -> "EfficiencyCost":
     return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, offline_label(axis)))
 
 
-class Fit(Tabulated):
+class Fit(Exportable, Tabulated):
     """A fitted turn-on. Call it for the efficiency at any offline value.
 
     If the fit failed, ``valid`` is False and every number that it would give is NaN.
@@ -254,6 +255,9 @@ class Fit(Tabulated):
             remark += f"; {', '.join(fit.loose)} not constrained" * bool(fit.loose)
             rows.append((name, figures, f"{aic - least:.1f}, {weight:.2f}{remark}" * fit.valid))
         return rows if candidates else []
+
+    def _export_rows(self) -> Rows:
+        return fit_rows(self)
 
     def _table(self) -> Table:
         name, header = self._cost.model.name, ("parameter", "value", "")

@@ -20,7 +20,8 @@ from ..slices.base import Slices, axis_title
 from ..slices.lookup import Lookup, SmoothLookup
 from ..warnings import FitWarning, _warn
 from .evaluation import Evaluable
-from .fit import Fit
+from .export import Exportable, Rows, trend_rows
+from .fit import SHOWN_POINTS, Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from ..plot.curves import Artists
 
 
-class Trend(Evaluable, Tabulated):
+class Trend(Exportable, Evaluable, Tabulated):
     """A turn-on followed over runs, time or thresholds."""
 
     failed: dict[Any, str]
@@ -142,6 +143,9 @@ class Trend(Evaluable, Tabulated):
         title = style.pop("label", ", ".join(self._titles[:-1]))
         series = dict(zip(names, estimates.swapaxes(0, 1), strict=True))
         return curves.draw_trends(ax, places, series, labels, title, **style)
+
+    def _export_rows(self) -> Rows:
+        return trend_rows(self, SHOWN_POINTS)
 
     def _table(self) -> Table:
         title = f"{self._model.name} fits along {self._title}: "

@@ -9,7 +9,8 @@ from .. import binning
 from .._typing import AnyHist, Array, Axis, PathLike
 from ..slices.base import Slices
 from ..slices.counted import CountedSlices
-from . import container, schema
+from ..warnings import _warn
+from . import container, exports, schema
 from .axes import plain_attributes
 
 
@@ -38,6 +39,8 @@ def save(path: PathLike, slices: Slices, attributes: schema.Document) -> None:
     drawn = dict(item for key, sums in views.items() for item in _drawable(key, slices.axes, *sums))
     document = {"attributes": plain_attributes(attributes), **schema.encode(slices)}
     container.write(path, document, drawn)
+    if suffix := exports.suffix_of(path):
+        _warn(f"{path} is a ROOT file, since save writes no other; for {suffix} use export")
 
 
 def load(path: PathLike) -> tuple[Slices, schema.Document]:
