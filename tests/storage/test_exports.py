@@ -8,11 +8,13 @@ import correctionlib
 import hist
 import numpy as np
 import pytest
+import uproot
 import yaml
 from hepdata_validator.data_file_validator import DataFileValidator
 
 import hist_trigger as ht
 from hist_trigger._text import Estimate
+from hist_trigger.cli import main
 
 
 def counted(passed=(0, 30, 100, 0)):
@@ -86,3 +88,43 @@ def test_mistakes_name_the_remedy(tmp_path, monkeypatch):
 def test_an_estimate_takes_format_specs():
     assert f"{Estimate(1.234, 0.056):.2f}" == "1.23 ± 0.06"
     assert f"{Estimate(1.234, 0.056)}" == "1.234 ± 0.056"
+
+
+@pytest.mark.parametrize("kind", ["efficiency", "scale_factor"])
+def test_binned_results_export_to_all_formats(kind, tmp_path):
+    result = counted() if kind == "efficiency" else counted().compare(counted((0, 60, 100, 0)))
+    expected = 0.3 if kind == "efficiency" else 0.5
+    row = result.to_pandas().iloc[2]
+    assert row.stat_lower < expected < row.stat_upper
+    result.export(path := tmp_path / "a.yaml")
+    assert DataFileValidator().validate(file_path=str(path), data=yaml.safe_load(path.read_text()))
+    result.export(path := tmp_path / "a.json")
+    assert "null" not in path.read_text()
+    loaded = correctionlib.CorrectionSet.from_file(str(path))[kind]
+    assert loaded.evaluate(1.5, "=1+1", "nominal") == pytest.approx(expected)
+
+
+def test_a_trend_has_a_row_for_each_slice(tmp_path):
+    trend = ht.scan(ht.toys.Toy().sample(100_000, seed=1), [100, 110]).track("threshold")
+    np.testing.assert_allclose(trend.to_pandas().point50, trend.point(0.5).values())
+    trend.export(path := tmp_path / "a.json")
+    assert list(correctionlib.CorrectionSet.from_file(str(path))) == ["efficiency"]
+
+
+def test_the_command_exports(tmp_path):
+    with uproot.recreate(source := tmp_path / "h.root") as file:
+        file["h"] = ht.toys.Toy().sample(100_000, seed=1)
+    for name, word in (("a.csv", "stat_error"), ("a.json", "corrections")):
+        path = tmp_path / name
+        assert main(["measure", f"{source}:h", "--threshold", "100", "--export", str(path)]) == 0
+        assert word in path.read_text()
+
+
+@pytest.mark.parametrize("model", [None, "erf"])
+def test_a_shift_of_both_efficiencies_cancels_in_their_ratio(model, eff):
+    frame = eff.compare(eff, model=model).to_pandas()
+    for source, shift in eff.systematics.items():
+        first, second = frame[f"shift_first_{source}"], frame[f"shift_second_{source}"]
+        rise = (eff.values() > 0.3) & (eff.values() < 0.9)
+        np.testing.assert_allclose(first[rise], (shift / eff.values())[rise], rtol=0.1)
+        np.testing.assert_allclose(first[rise], -second[rise])

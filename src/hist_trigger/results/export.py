@@ -50,7 +50,7 @@ def _coordinates(axes: Sequence[Axis], offline: int | None) -> list[Coordinate]:
 
 
 def _errors(h: AnyHist) -> Array:
-    return np.sqrt(np.asarray(h.variances(), float))
+    return np.asarray(np.sqrt(np.asarray(h.variances(), float)))
 
 
 def _shifts(slices: Slices) -> dict[str, Array]:
@@ -68,7 +68,13 @@ def efficiency_rows(eff: "Efficiency") -> Rows:
 def comparison_rows(comparison: "Comparison") -> Rows:
     """Each bin's ratio. A shift of the first efficiency raises it; one of the second lowers it."""
     (first, second), h = comparison._pair, comparison.ratio
-    ratio, below = h.values(), second.values()[0]
+    ratio, below = np.asarray(h.values(), float), second.values()[0]
+    if comparison._fits:  # the ratio's denominator is then the fitted curve
+        fitted = [
+            fit["nominal"](curve.centres) if fit and isinstance(curve, Curve) else None
+            for fit, curve in zip(comparison._fits[1], second.curves(), strict=True)
+        ]
+        below = second.place([None if f is None else f[None] for f in fitted], (1,))[0]
     below = np.where(below > 0, below, np.nan)
     shifts = {f"first_{k}": shift / below for k, shift in _shifts(first).items()}
     shifts |= {f"second_{k}": -ratio * shift / below for k, shift in _shifts(second).items()}
@@ -81,7 +87,7 @@ def trend_rows(trend: "Trend", levels: Sequence[float]) -> Rows:
     quantities = []
     for level in levels:
         points, shifts = trend.point(level), {}
-        values, errors = points.values(), _errors(points)
+        values, errors = np.asarray(points.values(), float), _errors(points)
         if trend._has_systematics:
             total = _errors(trend.point(level, total=True))
             shifts["all"] = np.sqrt(np.maximum(total**2 - errors**2, 0))
