@@ -192,3 +192,8 @@ def test_an_infinite_bin_keeps_its_value_in_a_comparison():
     assert result.ratio.values() == pytest.approx(first.values() / second.values())
     assert (result.ndof, result.ratio.axes[0]) == (3, first.axes[0])
     assert result.p_value < 1e-9
+
+
+def test_a_further_axis_may_have_only_infinite_bins():
+    eff = count(np.outer(RISE, [1, 0.5]), axes=[PT, Variable([-np.inf, 0, np.inf])])
+    assert eff.plateau.height == pytest.approx([0.96, 0.48], abs=0.005)

@@ -77,7 +77,9 @@ class Corrected(Tabulated):
 
     @property
     def _slack(self) -> float:
-        return float(binning.EDGE_TOLERANCE * np.abs(self._axis.widths).min())
+        return float(
+            binning.EDGE_TOLERANCE * np.nan_to_num(np.abs(self._axis.widths).min(), posinf=0)
+        )
 
     def integral(self, low: float, high: float) -> Estimate:
         """The events between two offline values, with the error from the full covariance.

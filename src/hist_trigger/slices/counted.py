@@ -155,6 +155,7 @@ def turn_on_axis(passed: AnyHist, total: AnyHist) -> int:
     if "offline" in (names := list(map(binning.axis_name, axes))):
         return names.index("offline")
     scales = [i for i, axis in enumerate(axes) if not binning.is_category(axis)]
+    scales = [i for i in scales if np.isfinite(axes[i].edges).sum() > 1] or scales[:1]
     if len(scales) < 2:
         return scales[0] if scales else 0
     return max(scales, key=lambda i: _rise(passed, total, i) + CLEAR_RISE * (i == scales[0]))

@@ -26,7 +26,7 @@ def require_same_bins(first: Sequence[Axis], second: Sequence[Axis], *names: str
         elif binning.is_category(a):
             same = list(a) == list(b)
         else:
-            tolerance = binning.EDGE_TOLERANCE * np.abs(a.widths).min()
+            tolerance = binning.EDGE_TOLERANCE * np.nan_to_num(np.abs(a.widths).min(), posinf=0)
             same = np.allclose(a.edges, b.edges, rtol=0, atol=tolerance)
         if not same:
             name = f" ({titles[0][i]!r})" if titles[0][i] else ""
