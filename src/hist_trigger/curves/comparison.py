@@ -27,7 +27,7 @@ def ratio_bounds(a: Array, a_bounds: Array, b: Array, b_bounds: Array) -> Array:
     """Bounds of ``a / b`` from the lopsided bounds of each, so that they hold at 0 and 1.
 
     They are the r at which a - r b is zero within its error, which is taken from the facing
-    sides of both intervals (Donner and Zou, Stat. Methods Med. Res. 21 (2012) 347).
+    sides of both intervals: the method of variance estimates recovery.
     """
     (a_down, a_up), (b_down, b_up) = np.abs(a_bounds - a), np.abs(b_bounds - b)
 

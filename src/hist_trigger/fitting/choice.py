@@ -57,7 +57,7 @@ def _choose(found: dict[str, Fits], among: int) -> tuple[str, list[str]]:
 
 
 def _finish(name: str, fits: dict[str, FittedCurve], rivals: Sequence[str]) -> FittedCurve:
-    """One curve's winner, with the Akaike weights of the others (Buckland et al., 1997)."""
+    """One curve's winner, with the Akaike weights of the others."""
     aic = {key: _aic([fit]) if fit.valid else np.nan for key, fit in fits.items()}
     weights = dict.fromkeys(fits, 0.0)
     if fits[name].valid:

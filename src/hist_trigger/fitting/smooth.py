@@ -3,8 +3,7 @@
 The curve is Phi(q(y)). The slope of q is positive at each knot, straight between knots and
 constant outside them. The differences of the log slopes are penalised, so the stiffest curve is an
 error function. The marginal likelihood chooses the stiffness, and the penalty
-stays in the covariance, which makes the band allow for the smoothing (S. N. Wood, Generalized
-Additive Models, 2nd edition, sections 6.2 and 6.10).
+stays in the covariance, which makes the band allow for the smoothing.
 """
 
 from dataclasses import dataclass

@@ -203,7 +203,15 @@ class Comparison(Exportable, Evaluable, Tabulated):
     _export_name = "scale_factor"
 
     def _export_rows(self) -> Rows:
-        return comparison_rows(self)
+        first, second = self._pair
+        below = second.values()[0]
+        if self._fits:  # the ratio's denominator is then the fitted curve
+            fitted = [
+                fit["nominal"](curve.centres) if fit and isinstance(curve, Curve) else None
+                for fit, curve in zip(self._fits[1], second.curves(), strict=True)
+            ]
+            below = second.place(fitted)
+        return comparison_rows(first, second, self.ratio, self._bounds(), below)
 
     def _table(self) -> Table:
         figures = f"chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"

@@ -293,7 +293,7 @@ class Efficiency(Exportable, Evaluable, Tabulated, Guarded, family=hist):
         return "Calibration-free" if isinstance(self._slices, CalibrationFreeSlices) else "Counted"
 
     def _export_rows(self) -> Rows:
-        return efficiency_rows(self)
+        return efficiency_rows(self._slices)
 
     def _table(self) -> Table:
         title = f"{self._kind()} efficiency: {self.valid.sum()} of {self.valid.size} bins valid"

@@ -1,21 +1,16 @@
 """``export`` and ``to_pandas``, and the rows that each kind of result gives them."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._typing import AnyHist, Array, Axis, PathLike
 from ..curves.curve import Curve
+from ..numerics import ONE_SIGMA
 from ..slices.base import Slices
 from ..storage import exports, tables
 from ..storage.tables import Coordinate, Quantity, Rows
-
-if TYPE_CHECKING:
-    from .comparison import Comparison
-    from .efficiency import Efficiency
-    from .fit import Fit
-    from .trend import Trend
 
 __all__ = ["Exportable", "Rows", "comparison_rows", "efficiency_rows", "fit_rows", "trend_rows"]
 
@@ -58,50 +53,41 @@ def _shifts(slices: Slices) -> dict[str, Array]:
     return slices.shifts() if known else {}
 
 
-def efficiency_rows(eff: "Efficiency") -> Rows:
+def efficiency_rows(slices: Slices) -> Rows:
     """Each bin's efficiency."""
-    slices = eff._slices
-    quantity = Quantity("efficiency", eff.values(), _errors(eff), eff.interval(), _shifts(slices))
+    (values, variances), bounds = slices.values(), slices.interval(ONE_SIGMA, None, False)
+    quantity = Quantity("efficiency", values, np.sqrt(variances), bounds, _shifts(slices))
     return Rows(_coordinates(slices.axes, slices.offline), [quantity])
 
 
-def comparison_rows(comparison: "Comparison") -> Rows:
-    """Each bin's ratio. A shift of the first efficiency raises it; one of the second lowers it."""
-    (first, second), h = comparison._pair, comparison.ratio
-    ratio, below = np.asarray(h.values(), float), second.values()[0]
-    if comparison._fits:  # the ratio's denominator is then the fitted curve
-        fitted = [
-            fit["nominal"](curve.centres) if fit and isinstance(curve, Curve) else None
-            for fit, curve in zip(comparison._fits[1], second.curves(), strict=True)
-        ]
-        below = second.place([None if f is None else f[None] for f in fitted], (1,))[0]
+def comparison_rows(first: Slices, second: Slices, h: AnyHist, bounds: Array, below: Array) -> Rows:
+    """Each bin's ratio ``h``, whose denominator is ``below``.
+
+    A shift of the first efficiency raises it, and one of the second lowers it.
+    """
+    ratio = np.asarray(h.values(), float)
     below = np.where(below > 0, below, np.nan)
     shifts = {f"first_{k}": shift / below for k, shift in _shifts(first).items()}
     shifts |= {f"second_{k}": -ratio * shift / below for k, shift in _shifts(second).items()}
-    quantity = Quantity("ratio", ratio, _errors(h), comparison._bounds(), shifts)
+    quantity = Quantity("ratio", ratio, _errors(h), bounds, shifts)
     return Rows(_coordinates(first.axes, first.offline), [quantity])
 
 
-def trend_rows(trend: "Trend", levels: Sequence[float]) -> Rows:
-    """Each slice's points at ``levels``."""
+def trend_rows(axes: Sequence[Axis], by_level: Mapping[float, Sequence[AnyHist]]) -> Rows:
+    """Each slice's points, with their statistical errors and then with any total ones."""
     quantities = []
-    for level in levels:
-        points, shifts = trend.point(level), {}
+    for level, (points, *totals) in by_level.items():
+        shifts = {}
         values, errors = np.asarray(points.values(), float), _errors(points)
-        if trend._has_systematics:
-            total = _errors(trend.point(level, total=True))
+        for total in map(_errors, totals):
             shifts["all"] = np.sqrt(np.maximum(total**2 - errors**2, 0))
         bounds = np.array([values - errors, values + errors])
         quantities.append(Quantity(f"point{100 * level:g}", values, errors, bounds, shifts))
-    return Rows(_coordinates(trend._axes, None), quantities)
+    return Rows(_coordinates(axes, None), quantities)
 
 
-def fit_rows(fit: "Fit") -> Rows:
-    """The fitted curve at the centre of each finite bin."""
-    if not fit.valid:
-        raise ValueError(f"there is no curve to export: the {fit._messages()[0]}")
-    y, whole = fit._curve.centres, Coordinate.of(fit._axis, "offline")
-    bounds = fit.band(y)
-    shifts = {"all": fit._curve.systematic_at(y)} if fit._curve.has_systematics else {}
-    quantity = Quantity("efficiency", fit(y), (bounds[1] - bounds[0]) / 2, bounds, shifts)
+def fit_rows(axis: Axis, y: Array, values: Array, bounds: Array, shifts: dict[str, Array]) -> Rows:
+    """A fitted curve at the offline values ``y``."""
+    whole = Coordinate.of(axis, "offline")
+    quantity = Quantity("efficiency", values, (bounds[1] - bounds[0]) / 2, bounds, shifts)
     return Rows([Coordinate(whole.name, whole.title, y.tolist())], [quantity])

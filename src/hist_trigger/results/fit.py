@@ -257,7 +257,11 @@ class Fit(Exportable, Tabulated):
         return rows if candidates else []
 
     def _export_rows(self) -> Rows:
-        return fit_rows(self)
+        if not self.valid:
+            raise ValueError(f"there is no curve to export: the {self._messages()[0]}")
+        y = self._curve.centres
+        shifts = {"all": self._curve.systematic_at(y)} if self._curve.has_systematics else {}
+        return fit_rows(self._axis, y, self(y), self.band(y), shifts)
 
     def _table(self) -> Table:
         name, header = self._cost.model.name, ("parameter", "value", "")

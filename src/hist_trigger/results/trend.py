@@ -145,7 +145,9 @@ class Trend(Exportable, Evaluable, Tabulated):
         return curves.draw_trends(ax, places, series, labels, title, **style)
 
     def _export_rows(self) -> Rows:
-        return trend_rows(self, SHOWN_POINTS)
+        totals = (False, True)[: 1 + self._has_systematics]
+        points = {p: [self.point(p, total=total) for total in totals] for p in SHOWN_POINTS}
+        return trend_rows(self._axes, points)
 
     def _table(self) -> Table:
         title = f"{self._model.name} fits along {self._title}: "
