@@ -75,25 +75,14 @@ def own_peak():
 
 def on_a_cluster(paths):
     """The serial time, that on two dask workers, and the peak memory of this side and theirs."""
-    from distributed import Client, LocalCluster
+    from cluster import loopback_client
 
     h = hist.new.Reg(1000, 0, 300, name="online").Reg(1000, 0, 70, name="offline").Double()
 
     def fill(executor=None):
         return ht.fill(h, paths, executor=executor, progress=False, **OPTIONS)
 
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with loopback_client() as client:
         if fill() != fill(client):
             raise SystemExit("the histograms differ")
         times = side_by_side(fill, lambda: fill(client), rounds=3)

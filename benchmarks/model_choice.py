@@ -8,6 +8,7 @@ from pathlib import Path
 import hist
 import numpy as np
 import uproot
+from real_data import quiet
 from scipy import optimize, special, stats
 
 import hist_trigger as ht
@@ -31,35 +32,36 @@ def counted(truth, events, seed, top=0.97, axis=AXIS):
 def pulls(truth, events, experiments, model="best", **sample):
     """Those of the points at LEVELS, one row for each experiment, and the chosen models."""
     true = [optimize.brentq(lambda y, p=p: truth(y) - p, 1, 200) for p in LEVELS]
-    with warnings.catch_warnings(action="ignore", category=ht.TriggerWarning):
+    with quiet():
         fits = [counted(truth, events, seed, **sample).fit(model) for seed in range(experiments)]
     points = np.array([[fit.point(level) for level in LEVELS] for fit in fits])
     return (points[..., 0] - true) / points[..., 1], Counter(fit.model for fit in fits)
 
 
-def high_point_pulls(toy, truth, events, experiments):
-    """Those of eff.point at HIGH_LEVELS, without a calibration."""
-    expected, found = toy.expected(events), []
+def measured(toy, events, experiments):
+    """Calibration-free efficiencies of Poisson fluctuations of the toy."""
+    expected = toy.expected(events)
     for seed in range(experiments):
         h = hist.Hist(*expected.axes)
         h.view(flow=True)[...] = np.random.default_rng(seed).poisson(expected.values(flow=True))
-        with warnings.catch_warnings(action="ignore", category=ht.TriggerWarning):
-            eff = h.trigger_efficiency(100)
-        found.append([eff.point(level) for level in HIGH_LEVELS])
-    return (np.array(found)[..., 0] - truth.ppf(HIGH_LEVELS)) / np.array(found)[..., 1]
+        yield h.trigger_efficiency(100)
+
+
+def high_point_pulls(toy, truth, events, experiments):
+    """Those of eff.point at HIGH_LEVELS, without a calibration."""
+    with quiet():
+        found = np.array(
+            [[eff.point(p) for p in HIGH_LEVELS] for eff in measured(toy, events, experiments)]
+        )
+    return (found[..., 0] - truth.ppf(HIGH_LEVELS)) / found[..., 1]
 
 
 def tail_coverage(lam, events, experiments):
     """The shares of 68% and 95% profile intervals that hold the true lam."""
-    expected, held = ht.toys.Toy(lam=lam).expected(events), []
-    for seed in range(experiments):
-        h = hist.Hist(*expected.axes)
-        h.view(flow=True)[...] = np.random.default_rng(seed).poisson(expected.values(flow=True))
-        with warnings.catch_warnings(action="ignore", category=ht.TriggerWarning):
-            fit = h.trigger_efficiency(100).fit("emg")
-        intervals = [fit.interval("lam", level) for level in (0.6827, 0.95)]
-        held.append([low < lam < high for low, high in intervals])
-    return np.mean(held, axis=0)
+    with quiet():
+        fits = [eff.fit("emg") for eff in measured(ht.toys.Toy(lam=lam), events, experiments)]
+    bounds = np.array([[fit.interval("lam", level) for level in (0.6827, 0.95)] for fit in fits])
+    return np.mean((bounds[..., 0] < lam) & (lam < bounds[..., 1]), axis=0)
 
 
 def _deviance(passed, total):

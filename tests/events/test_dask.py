@@ -11,7 +11,7 @@ import hist
 import numpy as np
 import pytest
 import uproot
-from distributed import Client, LocalCluster
+from cluster import loopback_client
 from truth import X, Y, events
 
 import hist_trigger as ht
@@ -22,18 +22,7 @@ pytestmark = pytest.mark.filterwarnings("default")
 
 @pytest.fixture(scope="module")
 def client():
-    with (
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            processes=True,
-            host="127.0.0.1",
-            protocol="tcp://",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with loopback_client() as client:
         yield client
 
 

@@ -7,13 +7,11 @@ import numpy as np
 from scipy import special
 
 from .. import binning
-from .._progress import progress_bar
 from .._text import Table, Tabulated, some
 from .._typing import AnyHist, Array
 from ..curves import comparison
 from ..curves.curve import Curve
 from ..curves.smooth_values import SmoothValues, fitted_ratio
-from ..fitting.choice import fit_many
 from ..fitting.fit import FitOptions
 from ..slices.base import Slices
 from ..slices.counted import CountedSlices
@@ -23,6 +21,7 @@ from ..warnings import FitWarning, _warn
 from .evaluation import Evaluable
 from .export import Exportable, Rows, comparison_rows
 from .fit import Fit
+from .slice_fits import fit_slices
 
 if TYPE_CHECKING:
     from ..plot.curves import ComparisonArtists, Panels
@@ -60,20 +59,12 @@ def _fit_slices(
     slices: Slices, options: FitOptions, name: str
 ) -> tuple[list[SmoothValues | None], list[str]]:
     """The fit of each slice, None if it failed, and what is wrong with any."""
-    axis, curves = slices.axes[slices.offline], slices.curves()
-    binning.require_scale(axis, "offline")
-    with progress_bar(len(curves), "fits", False) as advance:
-        results = fit_many(curves, options, advance)
+    binning.require_scale(slices.axes[slices.offline], "offline")
     fits: list[SmoothValues | None] = []
     notes = []
-    for place, curve, result in zip(slices.slice_names(), curves, results, strict=True):
-        if isinstance(result, str) or isinstance(curve, str):
-            fits.append(None)
-            messages = [str(result)]
-        else:
-            fit = Fit(result, curve, axis)
-            fits.append(fit._smooth_values() if fit.valid else None)
-            messages = fit._messages()
+    for place, fit in zip(slices.slice_names(), fit_slices(slices, options, False), strict=True):
+        fits.append(fit._smooth_values() if isinstance(fit, Fit) and fit.valid else None)
+        messages = fit._messages() if isinstance(fit, Fit) else [fit]
         notes += [f"{name}{f' at {place}' if place else ''}: {text}" for text in messages[:1]]
     return fits, notes
 
@@ -199,8 +190,6 @@ class Comparison(Exportable, Evaluable, Tabulated):
         smooth = self._smooth_ratios()[0] if self._fits else None
         pair = first, second
         return curves.draw_comparison(ax, pair, self._names, label, ratio, summary, smooth)
-
-    _export_name = "scale_factor"
 
     def _export_rows(self) -> Rows:
         first, second = self._pair

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._typing import AnyHist, Array, Axis, PathLike
-from ..curves.curve import Curve
 from ..numerics import ONE_SIGMA
 from ..slices.base import Slices
 from ..storage import exports, tables
@@ -31,10 +30,10 @@ class Exportable:
         if name is not None and not (isinstance(name, str) and name):
             raise ValueError(f"name must be a text that is not empty, not {name!r}")
         result: Any = self
-        key = name or self._export_name
+        key = name or self._quantity
         exports.export(path, name, self._export_rows, lambda: result.to_correctionlib(key))
 
-    _export_name = "efficiency"
+    _quantity = "efficiency"
 
     def _export_rows(self) -> Rows:
         raise NotImplementedError
@@ -49,8 +48,7 @@ def _errors(h: AnyHist) -> Array:
 
 
 def _shifts(slices: Slices) -> dict[str, Array]:
-    known = any(isinstance(curve, Curve) and curve.has_systematics for curve in slices.curves())
-    return slices.shifts() if known else {}
+    return slices.shifts() if slices.has_systematics else {}
 
 
 def efficiency_rows(slices: Slices) -> Rows:

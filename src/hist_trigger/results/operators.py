@@ -8,21 +8,13 @@ import numpy as np
 from .._typing import AnyHist, Function
 
 
-def _on_plain_copy(name: str) -> Function:
-    def method(self: Any, other: Any) -> AnyHist:
-        result: AnyHist = getattr(self._plain(), name)(other)
-        return result
-
-    return method
-
-
 def sum_operator(name: str) -> Function:
     """``Hist`` would take a number for a weight, and add to the variance."""
 
     def method(self: Any, other: Any) -> AnyHist:
         if name == "__sub__" and isinstance(other, bh.Histogram):  # Weight storage can only add
             return sum_operator("__add__")(self, other * -1)  # type: ignore[no-any-return]
-        result: AnyHist = _on_plain_copy(name)(self, other)
+        result: AnyHist = getattr(self._plain(), name)(other)
         if not isinstance(other, bh.Histogram):
             view: Any = np.asarray(result.view(flow=True))
             view["variance"] = self.view(flow=True)["variance"]
@@ -40,7 +32,7 @@ def scale_operator(name: str) -> Function:
                 "an Efficiency cannot be multiplied or divided by a histogram; use "
                 "eff.compare(other).ratio for a ratio, or work on .values() and .variances()"
             )
-        result: AnyHist = _on_plain_copy(name)(self, other)
+        result: AnyHist = getattr(self._plain(), name)(other)
         return result
 
     return method

@@ -9,19 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _arguments, binning
-from .._progress import progress_bar
 from .._text import Table, Tabulated, some, with_error
 from .._typing import AnyHist, Array
-from ..fitting.choice import fit_many
 from ..fitting.drift import no_drift_p_value
 from ..fitting.fit import FitOptions
-from ..fitting.model import BEST, SMOOTH
+from ..fitting.model import SMOOTH
 from ..slices.base import Slices, axis_title
 from ..slices.lookup import Lookup, SmoothLookup
 from ..warnings import FitWarning, _warn
 from .evaluation import Evaluable
 from .export import Exportable, Rows, trend_rows
 from .fit import SHOWN_POINTS, Fit
+from .slice_fits import fit_slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,25 +38,18 @@ class Trend(Exportable, Evaluable, Tabulated):
     """The name of the model that all slices were fitted with."""
 
     def __init__(self, slices: Slices, options: FitOptions, progress: bool | None) -> None:
-        self._axes, self._label = [slices.axes[i] for i in slices.further], slices.label
-        self._slices = slices
+        self._slices, self._axes = slices, [slices.axes[i] for i in slices.further]
         self._titles = [axis_title(slices.axes, i) for i in slices.further]
-        self._title, self._independent = " and ".join(self._titles), slices.shared is None
+        self._title = " and ".join(self._titles)
         self._places = list(itertools.product(*map(binning.bin_labels, self._axes)))
         labels = [place if len(place) > 1 else place[0] for place in self._places]
-        curves = slices.curves()
-        with progress_bar(
-            len(curves), "fits", progress, fractions=options.model.is_named(BEST)
-        ) as advance:
-            results = fit_many(curves, options, advance)
         self._fits: dict[int, Fit] = {}
         self.failed, model = {}, options.model
-        for i, (curve, result) in enumerate(zip(curves, results, strict=True)):
-            if isinstance(result, str) or isinstance(curve, str):
-                self.failed[labels[i]] = str(result)
+        for i, fit in enumerate(fit_slices(slices, options, progress)):
+            if isinstance(fit, str):
+                self.failed[labels[i]] = fit
                 continue
-            fit = Fit(result, curve, slices.axes[slices.offline])
-            model = replace(result.cost.model, limits=dict.fromkeys(fit._shown))
+            model = replace(fit._cost.model, limits=dict.fromkeys(fit._shown))
             if fit.valid:
                 self._fits[i] = fit
             else:
@@ -65,7 +57,7 @@ class Trend(Exportable, Evaluable, Tabulated):
         self._model, self.model = model, model.name
         doubts = {labels[i]: fit._messages()[0] for i, fit in self._fits.items() if fit._messages()}
         self._notes = [
-            f"{len(reasons)} of {len(curves)} slices along {self._title} {verdict}: "
+            f"{len(reasons)} of {len(labels)} slices along {self._title} {verdict}: "
             f"{some([repr(label) for label in reasons])}. The first: {next(iter(reasons.values()))}"
             for reasons, verdict in (
                 (self.failed, "have no result and are NaN (see .failed)"),
@@ -118,7 +110,7 @@ class Trend(Exportable, Evaluable, Tabulated):
         fits, and for a scan, whose slices share events.
         """
         fits = [fit._fitted for fit in self._fits.values()]
-        return no_drift_p_value(fits) if self._independent else np.nan
+        return no_drift_p_value(fits) if self._slices.shared is None else np.nan
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.5, **style: Any) -> "Artists":
         """Draw ``point(level)`` over the last axis, and return mplhep's artists.
@@ -136,7 +128,10 @@ class Trend(Exportable, Evaluable, Tabulated):
             bins = binning.finite_bins(axis)
             places = binning.finite_edges(axis) - 0.5 * axis.traits.discrete
             estimates = estimates[..., bins]
-        labels = binning.axis_label(axis, self._titles[-1]), f"{self._label} at {100 * level:g}%"
+        labels = (
+            binning.axis_label(axis, self._titles[-1]),
+            f"{self._slices.label} at {100 * level:g}%",
+        )
         if len(self._axes) == 1:
             return curves.draw_trend(ax, places, estimates[:, 0], labels, self.p_value, **style)
         names = [", ".join(map(str, place[:-1])) for place in self._places[:: axis.size]]

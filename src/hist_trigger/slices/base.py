@@ -89,6 +89,11 @@ class Slices(ABC):
     def interval(self, level: float, method: str | None, total: bool) -> Array:
         """Lower and upper bounds."""
 
+    @property
+    def has_systematics(self) -> bool:
+        """Whether any slice has shifts to show."""
+        return any(isinstance(curve, Curve) and curve.has_systematics for curve in self.curves())
+
     def shifts(self) -> dict[str, Array]:
         """The systematic shifts by source."""
         return {}

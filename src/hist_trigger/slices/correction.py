@@ -15,9 +15,7 @@ from .base import Slices
 from .calibration_free import CalibrationFreeSlices, Slice
 from .matching import by_label, require_same_bins
 
-LEAKING = (
-    0.01  # a row below the threshold with this share of the next shows that the cut is emulated
-)
+LEAKING = 0.01  # the row below the threshold, over the next; more shows an emulated cut
 
 
 def _triggered(entry: Slice, counts: binning.Counts) -> Array:

@@ -8,7 +8,6 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Axis
-from ..curves.curve import Curve
 from ..curves.smooth_values import SIGNS, SmoothValues, shifted
 from ..numerics import ONE_SIGMA
 from .base import Slices
@@ -126,7 +125,7 @@ Lookup = BinnedLookup | SmoothLookup
 
 def systematic_tables(slices: Slices) -> dict[str, Array]:
     """The efficiency with each source of error moved up and down."""
-    if not any(isinstance(curve, Curve) and curve.has_systematics for curve in slices.curves()):
+    if not slices.has_systematics:
         return {}
     values = slices.values()[0]
     return {
