@@ -35,6 +35,7 @@ def test_heavy_libraries_wait_until_they_are_used():
         "print(*sys.modules)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert not loaded & {"pyarrow", "h5py"}
     assert not loaded & {"uproot", "awkward", "matplotlib", "dask", "scipy.stats", "tqdm"}
 
 

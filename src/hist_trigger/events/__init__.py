@@ -1,1 +1,1 @@
-"""ROOT events in. uproot and awkward are imported by the first fill."""
+"""Events in, from trees and tables. Their readers are imported by the first fill."""

@@ -1,7 +1,9 @@
 """Evaluate the columns, the cut and the weight on a range of entries."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial, reduce
 from typing import Any
 
@@ -16,7 +18,8 @@ from .entering import enter
 from .expressions import Expression, quoted
 from .job import Formula, Job, by_axis
 from .operations import truth
-from .sources import TREE_WEIGHT, Chunk, Source
+from .reading import Chunks, Reader
+from .sources import Chunk
 
 
 def _flatten(values: list[Any], length: int, dropped: Counter[str]) -> list[Any]:
@@ -58,10 +61,11 @@ def _entries(values: list[Any], cut: Any, length: int, dropped: Counter[str]) ->
 
 
 class Filler:
-    """A job's expressions, checked against one tree."""
+    """A job's expressions, checked against one tree or table."""
 
-    def __init__(self, job: Job, source: Source) -> None:
+    def __init__(self, job: Job, source: Reader) -> None:
         self.job, self.source, self.names = job, source, list[str]()
+        self._asked = set[str]()
         self._cut, self._weight = (f and self._compile(f) for f in (job.cut, job.weight))
         self._cut_is_arithmetic = (
             isinstance(job.cut, str) and Expression(job.cut, source.branches).is_arithmetic
@@ -71,13 +75,13 @@ class Filler:
     def _compile(self, formula: Formula) -> Function:
         if callable(formula):
             return formula
-        expression = Expression(formula, self.source.branches)
+        expression = Expression(formula, self.source.branches, self.source.is_table)
         for name in expression.names:
             self.names += self.source.check(name)
         return lambda chunk: expression(chunk.__getitem__)
 
-    def ranges(self, pieces: int) -> list[tuple[int, int]]:
-        """The chunks of the whole tree."""
+    def ranges(self, pieces: int) -> Chunks:
+        """The chunks of all entries."""
         names = [] if callable(self.job.columns) else sorted(set(self.names))
         return self.source.ranges(names, self.job.step, pieces) if self.source.entries else []
 
@@ -133,23 +137,40 @@ class Filler:
                 "and keep one list for each event"
             ) from error
 
-    def fill(self, h: AnyHist, start: int, stop: int, dropped: Counter[str]) -> None:
-        """Add one chunk to ``h``."""
-        asked = set(self.names)
+    @contextmanager
+    def _stray_words(self) -> Iterator[None]:
+        """Where text was taken for a number, point to the cell that made its column text."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            about_text = isinstance(error, TypeError) or re.search("text|string", str(error))
+            if about_text and (message := self.source.why_text(sorted(self._asked))):
+                raise ValueError(message) from error
+            raise
+
+    def values(self, start: int, stop: int, dropped: Counter[str]) -> list[Any]:
+        """The flat columns of one chunk, after the cut and without NaN, followed by any weight."""
 
         def read(name: str) -> Any:
-            asked.add(name)
+            self._asked.add(name)
             return self.source.read(name, start=start, stop=stop)
 
-        values = self._evaluate(Chunk(read, list(self.source.branches), stop - start), dropped)
-        if self.source.weight != 1 and TREE_WEIGHT not in asked:
-            example = f"{self.source.weight:g} in {self.source.path}"
-            remarks.note(dropped, remarks.TREE_WEIGHT, example)
-        tests = [np.isnan(column) for column in values[: h.ndim] if kind(column) == "f"]
-        tests += [~np.isfinite(column) for column in values[h.ndim :]]
+        self._asked = set(self.names)
+        with self._stray_words():
+            values = self._evaluate(Chunk(read, list(self.source.branches), stop - start), dropped)
+        self.source.remark(self._asked, start, dropped)
+        count = len(values) - bool(self._weight)
+        tests = [np.isnan(column) for column in values[:count] if kind(column) == "f"]
+        tests += [~np.isfinite(column) for column in values[count:]]
         if any(test.any() for test in tests):
             bad = np.any(tests, axis=0)
             dropped[remarks.NAN] += int(bad.sum())
             values = [column[~bad] for column in values]
+        return values
+
+    def fill(self, h: AnyHist, start: int, stop: int, dropped: Counter[str]) -> None:
+        """Add one chunk to ``h``."""
+        values = self.values(start, stop, dropped)
         if len(values[0]):
-            enter(h, values[: h.ndim], values[-1] if self._weight else None)
+            with self._stray_words():
+                enter(h, values[: h.ndim], values[-1] if self._weight else None)

@@ -55,11 +55,11 @@ def _function(step: Step) -> operations.Operation:
     return meanings[step.takes]
 
 
-def _column(name: str, value: Any) -> Any:
+def _column(name: str, value: Any, in_table: bool) -> Any:
     if kind(value) == RECORD:
         members = [f"{name.rstrip('.')}.{member}" for member in getattr(value, "fields", ())]
         raise ValueError(
-            f"{name} is a leaf list or an object, and no number; "
+            f"{name} is {'a record' if in_table else 'a leaf list or an object'}, and no number; "
             + (f"name a member, such as {members[0]}, or " if members else "")
             + "use a Python function of the chunk"
         )
@@ -67,10 +67,13 @@ def _column(name: str, value: Any) -> Any:
 
 
 class Expression:
-    """A checked expression. Call it with a function that reads a branch by name."""
+    """A checked expression. Call it with a function that reads a branch by name.
 
-    def __init__(self, text: str, branches: Container[str]) -> None:
-        self.text = text
+    Tables store a NaN as an empty cell or a null, so ``in_table`` lets ``isnan`` find those.
+    """
+
+    def __init__(self, text: str, branches: Container[str], in_table: bool = False) -> None:
+        self.text, self._in_table = text, in_table
         try:
             steps = [Step("branch", text)] if text in branches else parse(text)
             self._program = [self._compile(step, branches) for step in steps]
@@ -81,8 +84,7 @@ class Expression:
         self.is_arithmetic = steps[-1].kind == "operator" and steps[-1].value in tuple("*/+-")
         """Whether its last operation is that of a weight, and not that of a condition."""
 
-    @staticmethod
-    def _compile(step: Step, branches: Container[str]) -> str | _Call:
+    def _compile(self, step: Step, branches: Container[str]) -> str | _Call:
         """The name of a branch to read, or a function to call."""
         match step.kind:
             case "name" if step.value in _CONSTANTS and step.value not in branches:
@@ -97,13 +99,16 @@ class Expression:
                 return _Call(partial(operations.compare, step.value), step.takes)
             case "index":
                 return _Call(operations.element, step.takes)
-        return _Call(_function(step), step.takes)
+        function = _function(step)
+        if self._in_table and step.value.lower().endswith(("isnan", "isfinite")):
+            return _Call(lambda value: function(operations.nan_if_missing(value)), step.takes)
+        return _Call(function, step.takes)
 
     def __call__(self, read: Callable[[str], Any]) -> Any:
         stored = {name: read(name) for name in self.names}
         try:
             with np.errstate(all="ignore"):
-                return self._run({name: _column(name, value) for name, value in stored.items()})
+                return self._run({k: _column(k, v, self._in_table) for k, v in stored.items()})
         except (ValueError, TypeError, IndexError, ArithmeticError) as error:
             reason = _arguments.reason(error)
             if reason.startswith(("cannot broadcast", "cannot slice")):

@@ -1,24 +1,26 @@
-"""Open ROOT files, and say what is wrong with one that cannot be read."""
+"""Open files, and say what is wrong with one that cannot be read."""
 
 import errno
 import socket
 import ssl
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from http.client import HTTPException
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import fsspec
 import uproot
 
 from .. import _arguments
+from .formats import ROOT, by_suffix
 
 _NETWORK_ERRORS = (ConnectionError, TimeoutError, socket.gaierror, ssl.SSLError, HTTPException)
 _NO_ROUTE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
-def _explained(path: str, error: Exception) -> OSError:
+def _explained(path: str, kind: str, error: Exception) -> OSError:
     """The error to show for one that came up in reading a file."""
     reason = _arguments.reason(error)
     if isinstance(error, FileNotFoundError):
@@ -36,24 +38,24 @@ def _explained(path: str, error: Exception) -> OSError:
         return ConnectionError(f"cannot fetch {path} ({reason}); check the address and the server")
     if "://" in path:
         return OSError(
-            f"cannot read {path} ({reason}); check that the address leads to a whole ROOT file, "
+            f"cannot read {path} ({reason}); check that the address leads to a whole {kind} file, "
             "or copy the file here"
         )
     return OSError(
-        f"cannot read {path}, which may be truncated or no ROOT file ({reason}); "
+        f"cannot read {path}, which may be truncated or no {kind} file ({reason}); "
         "copy it again, or leave it out"
     )
 
 
 @contextmanager
-def blamed_on(path: str) -> Iterator[None]:
-    """Name the file in any of the many errors that uproot raises for a missing or damaged one."""
+def blamed_on(path: str, kind: str = ROOT) -> Iterator[None]:
+    """Name the file in any of the many errors that a reader raises for a missing or damaged one."""
     try:
         yield
     except MemoryError:
         raise
     except Exception as error:
-        raise _explained(path, error) from error
+        raise _explained(path, kind, error) from error
 
 
 def _reader(path: str) -> dict[str, Any]:
@@ -68,7 +70,12 @@ def _reader(path: str) -> dict[str, Any]:
 def _size(path: str) -> int:
     """The size of a local file, which must hold something."""
     if Path(path).is_dir():
-        raise IsADirectoryError(f"{path} is a folder; name its files, as in {Path(path, '*.root')}")
+        suffix = next(
+            (file.suffix for file in Path(path).iterdir() if by_suffix(file.name)), ".root"
+        )
+        raise IsADirectoryError(
+            f"{path} is a folder; name its files, as in {Path(path, '*')}{suffix}"
+        )
     with blamed_on(path):
         size = Path(path).stat().st_size
     if size == 0:
@@ -78,7 +85,7 @@ def _size(path: str) -> int:
 
 @contextmanager
 def open_file(path: str) -> Iterator[Any]:
-    """Open a whole ROOT file, given as ``paths.find_files`` returns it."""
+    """Open a whole {kind} file, given as ``paths.find_files`` returns it."""
     size = None if "://" in path else _size(path)
     with blamed_on(path):
         file = uproot.open({path: None}, array_cache=None, **_reader(path))
@@ -87,5 +94,18 @@ def open_file(path: str) -> Iterator[Any]:
             raise OSError(
                 f"{path} is truncated: it has {size:,} of its {file.file.fEND:,} bytes; "
                 "copy it again, or leave it out"
+            )
+        yield file
+
+
+@contextmanager
+def open_bytes(path: str, kind: str) -> Iterator[IO[bytes]]:
+    """Open a table's file, given as ``paths.find_files`` returns it."""
+    if "://" not in path:
+        _size(path)
+    with ExitStack() as stack:
+        with blamed_on(path, kind):
+            file = stack.enter_context(
+                fsspec.open(path, "rb", expand=False) if "://" in path else Path(path).open("rb")
             )
         yield file

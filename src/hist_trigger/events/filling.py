@@ -1,4 +1,4 @@
-"""Fill a histogram from ROOT files."""
+"""Fill a histogram from files of events."""
 
 import copy
 from collections.abc import Iterable, Mapping
@@ -12,7 +12,7 @@ from .. import binning
 from .._progress import progress_bar
 from .._typing import AnyHist, BoostHist, Function, PathLike
 from ..warnings import _warn
-from . import remarks
+from . import formats, remarks
 
 
 def _start(h: BoostHist, weighted: bool) -> AnyHist:
@@ -52,7 +52,7 @@ def fill(
     h: BoostHist,
     files: PathLike | Iterable[PathLike],
     *,
-    tree: str,
+    tree: str | None = None,
     columns: Mapping[Any, str | Function] | Function,
     cut: str | Function | None = None,
     weight: str | Function | None = None,
@@ -60,19 +60,21 @@ def fill(
     progress: bool | None = None,
     step: int | None = None,
 ) -> AnyHist:
-    """Return a copy of ``h`` filled from TTrees or RNTuples, reading only the branches needed.
+    """Return a copy of ``h`` filled from trees or tables, which are read in chunks.
 
     Parameters
     ----------
     h
         The histogram. With ``weight``, the copy has Weight storage.
     files
-        A path, a glob, a URL, or a list of them. A file that is given twice is read once.
+        A path, a glob, a URL, or a list of them: ROOT, Parquet, HDF5, CSV or TSV files. A file
+        that is given twice is read once.
     tree
-        The name of the TTree or RNTuple in each file.
+        The name of the TTree, RNTuple or HDF5 group in each file. Without it, the name may follow
+        the file, as in ``"events.root:Events"``, and is not needed if a file has only one.
     columns
-        A branch or an expression for each axis name. Or a function that takes a chunk, reads
-        branches from it as ``chunk["name"]`` and returns the arrays by axis name.
+        A branch, a column or an expression for each axis name. Or a function that takes a chunk,
+        reads from it as ``chunk["name"]`` and returns the arrays by axis name.
     cut, weight
         Expressions in ROOT or Python spelling, or functions of a chunk. Values for each event
         are broadcast to those for each object.
@@ -86,39 +88,43 @@ def fill(
     Warns
     -----
     TriggerWarning
-        With the number of entries that were dropped for a NaN or a missing object.
+        With the number of entries that were dropped for a NaN or a missing value, and of the lines
+        of a text table that hold no event.
     """
     from .job import Job, by_axis
+    from .naming import find_named
     from .paths import find_files
     from .scheduling import run
 
     total = _start(h, bool(weight))
-    if not isinstance(tree, str):
+    if not isinstance(tree, str | None):
         raise TypeError(f'tree must be a name, such as "Events", not {tree!r}')
     if not (callable(columns) or isinstance(columns, Mapping)):
         raise TypeError(f"columns must map axis names to expressions, not {columns!r}")
     formulas = columns if callable(columns) else by_axis(total.axes, columns, "columns")
     for formula in () if callable(formulas) else formulas:
         _check_formula(formula, "each column")
-    for name, formula in (("cut", cut), ("weight", weight)):
-        _check_formula("" if formula is None else formula, name)
+    for what, formula in (("cut", cut), ("weight", weight)):
+        _check_formula("" if formula is None else formula, what)
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(
             f"executor must be a concurrent.futures executor or a dask Client, not {executor!r}"
         )
     if step is not None and not (isinstance(step, int | np.integer) and step > 0):
         raise ValueError(f"step must be a positive whole number of entries, not {step!r}")
-    paths = find_files(files)
+    paths, name = find_named(files) if tree is None else (find_files(files), tree)
     axes = tuple(map(copy.copy, total.axes))  # those of the histogram itself may grow
-    job = Job(axes, total.storage_type(), tree, formulas, cut or None, weight or None, step)
+    job = Job(axes, total.storage_type(), name or None, formulas, cut or None, weight or None, step)
     with progress_bar(len(paths), "files", progress, fractions=True) as advance:
         tally = run(job, total, paths, executor, advance)
     dropped, entries = tally.dropped, tally.entries
     empty = [path for path in paths if not entries[path]]
-    if len(empty) == len(paths):
-        raise ValueError(f"the tree {tree!r} is empty in {empty[0]}; check what wrote the file")
     if empty:
-        _warn(f"the tree {tree!r} is empty in {len(empty)} of the files, such as {empty[0]}")
+        what = "the tree" if formats.format_of(empty[0]) == formats.ROOT else "the table"
+        what += f" {name!r}" if name else ""
+        if len(empty) == len(paths):
+            raise ValueError(f"{what} is empty in {empty[0]}; check what wrote the file")
+        _warn(f"{what} is empty in {len(empty)} of the files, such as {empty[0]}")
     for message in remarks.messages(dropped, entries.total()):
         _warn(message)
     return _sort_new_categories(total, h)

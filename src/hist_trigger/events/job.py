@@ -18,7 +18,7 @@ class Job:
 
     axes: tuple[Axis, ...]
     storage: bh.storage.Storage
-    tree: str
+    tree: str | None
     columns: tuple[Formula, ...] | Function
     cut: Formula | None
     weight: Formula | None

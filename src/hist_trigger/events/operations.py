@@ -156,6 +156,11 @@ def _alternative(value: Any, other: Any) -> Any:
     return _where(present, filled, other)
 
 
+def nan_if_missing(value: Any) -> Any:
+    """The numbers, with NaN in place of a missing one."""
+    return _alternative(_number(value), np.nan)
+
+
 def _on_reals(function: Operation) -> Operation:
     return _numerical(lambda *values: function(*map(arithmetic.real, values)))
 

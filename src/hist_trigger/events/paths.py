@@ -63,13 +63,18 @@ def _expand(pattern: str) -> list[str]:
     )
 
 
-def find_files(files: Any) -> list[str]:
-    """Expand paths and globs to absolute paths, which workers in other folders can open too."""
+def patterns_of(files: Any) -> Iterable[Any]:
+    """One path or several, as several."""
     patterns = [files] if isinstance(files, str | os.PathLike) else files
     if not isinstance(patterns, Iterable) or isinstance(patterns, dict | bytes):
         raise TypeError(f"files must be a path, a glob or a list of them, not {files!r}")
+    return patterns
+
+
+def find_files(files: Any) -> list[str]:
+    """Expand paths and globs to absolute paths, which workers in other folders can open too."""
     found: dict[Hashable, str] = {}
-    for pattern in patterns:
+    for pattern in patterns_of(files):
         for name in _expand(os.fsdecode(pattern)):
             found.setdefault(_identity(name), name)
     if not found:

@@ -12,7 +12,7 @@ from typing import Any
 
 from .._typing import AnyHist
 from .job import Job
-from .tasks import Chunks, Report, Tally, fill_here, survey, work
+from .tasks import Part, Report, Tally, fill_here, survey, work
 
 PIECES = 16  # the fewest parts into which to cut few large files, so that workers finish together
 TASKS_PER_WORKER = 2  # one runs and one waits; more would let results pile up in memory
@@ -54,13 +54,13 @@ class _Pool:
                 future.cancel()
 
 
-def _shares(files: dict[str, Chunks], pieces: int) -> Iterator[dict[str, Chunks]]:
+def _shares(files: dict[str, Part], pieces: int) -> Iterator[dict[str, Part]]:
     """Deal the chunks of all files out to about so many tasks, or to more if they are long."""
-    size = min(sum(chunks[-1][1] for chunks in files.values()) / pieces, TASK_ENTRIES)
-    share, entries = dict[str, Chunks](), 0
-    for path, chunks in files.items():
+    size = min(sum(part.chunks[-1][1] for part in files.values()) / pieces, TASK_ENTRIES)
+    share, entries = dict[str, Part](), 0
+    for path, (chunks, outline) in files.items():
         for start, stop in chunks:
-            share.setdefault(path, []).append((start, stop))
+            share.setdefault(path, Part([], outline)).chunks.append((start, stop))
             entries += stop - start
             if entries >= size or len(share) == TASK_FILES:
                 yield share
@@ -75,7 +75,7 @@ def run(
     """Fill the files into ``h``, and ``advance`` by shares of a file."""
     if executor is None:
         return fill_here(job, h, paths, advance)
-    pool, tally, left = _Pool(executor), Tally(), dict[str, Chunks]()
+    pool, tally, left = _Pool(executor), Tally(), dict[str, Part]()
 
     def collect(report: Report) -> None:
         if report.filled is not None:
@@ -94,5 +94,5 @@ def run(
         advance(len(batch) - len(report.left))
     for _, report in pool.as_they_come(work, ((job, share) for share in _shares(left, pieces))):
         collect(report)
-        advance(sum(read / left[path][-1][1] for path, read in report.tally.entries.items()))
+        advance(sum(read / left[path].chunks[-1][1] for path, read in report.tally.entries.items()))
     return tally

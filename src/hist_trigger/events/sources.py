@@ -1,5 +1,7 @@
 """Open the tree of a file and read single branches."""
 
+from collections import Counter
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Any
 
@@ -9,13 +11,13 @@ import uproot
 from uproot.interpretation.identify import UnknownInterpretation
 
 from .. import _arguments
+from . import remarks
 from .arrays import depth
 from .expressions import QUOTED, Expression, quoted
 from .files import blamed_on
 from .names import Column, of_ttree
+from .reading import CHUNK, CHUNK_BYTES, LISTED, SHORTEST_CHUNK, Chunks, Reader
 
-CHUNK = 1_000_000  # the most entries in a chunk, unless the file's own clusters are larger
-CHUNK_BYTES = 50_000_000
 DEEPEST_ALIAS = 50  # aliases within aliases: far beyond real use, and within Python's stack
 TREE_WEIGHT = "Weight$"  # reads the tree's own weight, as if it were a branch
 
@@ -25,16 +27,24 @@ def is_tree(classname: str) -> bool:
     return classname in ("TTree", "TNtuple", "TNtupleD") or classname.endswith("RNTuple")
 
 
-class Source:
+class Source(Reader):
     """A TTree or an RNTuple.
 
     Only plain columns are read: on an RNTuple, uproot silently ignores cuts, expressions and
     misspelt names.
     """
 
-    def __init__(self, file: Any, path: str, name: str) -> None:
+    def __init__(self, file: Any, path: str, name: str | None) -> None:
         with blamed_on(path):
             trees = [key for key, kind in file.classnames(cycle=False).items() if is_tree(kind)]
+        if name is None:
+            if len(trees) != 1:
+                listed = _arguments.nearest("", trees, LISTED)
+                remedy = f"name one with tree= or as FILE:NAME: {listed}"
+                raise ValueError(
+                    f"{path} has {len(trees)} trees; {remedy if trees else 'give a file of events'}"
+                )
+            name = trees[0]
         if name.partition(";")[0].strip("/") not in trees:
             raise ValueError(
                 f"{path} has no tree {name!r}; its nearest trees: {_arguments.nearest(name, trees)}"
@@ -55,7 +65,6 @@ class Source:
         self._file = file
         self._aliases = {key: text for key, text in aliases.items() if key not in self._columns}
         self.branches = dict.fromkeys([*self._columns, *self._aliases])
-        """The names that can be read, in order."""
 
     def _friends(self) -> list[str]:
         """The names of the tree's friends, which uproot skips unless it is asked."""
@@ -161,7 +170,12 @@ class Source:
         value = arrays[name]
         return ak.Array(value if depth(value) else np.full(stop - start, value))
 
-    def ranges(self, names: list[str], step: int | None, pieces: int) -> list[tuple[int, int]]:
+    def remark(self, asked: Collection[str], start: int, counts: Counter[str]) -> None:
+        """Record a weight of the tree that is left unused."""
+        if self.weight != 1 and TREE_WEIGHT not in asked:
+            remarks.note(counts, remarks.TREE_WEIGHT, f"{self.weight:g} in {self.path}")
+
+    def ranges(self, names: list[str], step: int | None, pieces: int) -> Chunks:
         """Cut the entries into chunks, and into at least about so many ``pieces``.
 
         Cuts go on the file's own boundaries where they can, so that nothing is unpacked twice.
@@ -178,7 +192,7 @@ class Source:
             natural = np.array(sorted(set.intersection(*(set(b.entry_offsets) for b in read))))
         else:
             natural = np.array([c.num_first_entry for c in self._tree.cluster_summaries])
-        step = min(step, max(-(-self.entries // pieces), 100))
+        step = min(step, max(-(-self.entries // pieces), SHORTEST_CHUNK))
         natural, cuts = np.union1d(natural, [0, self.entries]), [0]
         while cuts[-1] < self.entries:
             within = int(natural[np.searchsorted(natural, cuts[-1] + step, side="right") - 1])

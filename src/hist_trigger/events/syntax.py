@@ -72,7 +72,7 @@ class _Waiting:
 def _invalid(found: str) -> ValueError:
     return ValueError(
         f"is no valid expression {found}; write it as in ROOT, a > 1 && abs(b) < 2, or as in "
-        "Python, (a > 1) & (abs(b) < 2). Put an odd branch name in `backticks`. Anything more "
+        "Python, (a > 1) & (abs(b) < 2). Put an odd name in `backticks`. Anything more "
         "needs a Python function of the chunk"
     )
 

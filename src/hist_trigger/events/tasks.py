@@ -3,15 +3,21 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from .._typing import AnyHist
 from .chunks import Filler
-from .files import open_file
 from .job import Job
 from .merging import Packed, empty_histogram
-from .sources import Source
+from .opening import open_events
+from .reading import Chunks, Reader
 
-Chunks = list[tuple[int, int]]  # the first entry of each, and the one after its last
+
+class Part(NamedTuple):
+    """Some chunks of a file, and the outline that its reader has made."""
+
+    chunks: Chunks
+    outline: Any
 
 
 @dataclass
@@ -28,7 +34,7 @@ class Report:
 
     tally: Tally = field(default_factory=Tally)
     filled: Packed | None = None
-    left: dict[str, Chunks] = field(default_factory=dict)
+    left: dict[str, Part] = field(default_factory=dict)
 
 
 def _fill(h: AnyHist, filler: Filler, path: str, chunks: Chunks, tally: Tally) -> None:
@@ -37,9 +43,8 @@ def _fill(h: AnyHist, filler: Filler, path: str, chunks: Chunks, tally: Tally) -
         tally.entries[path] += stop - start
 
 
-def _plan(job: Job, file: object, path: str, pieces: int) -> tuple[Filler, Chunks] | None:
-    """Check a file against the job, and cut it into chunks. An empty tree needs no branches."""
-    source = Source(file, path, job.tree)
+def _plan(job: Job, source: Reader, pieces: int) -> tuple[Filler, Chunks] | None:
+    """Check a file against the job, and cut it into chunks. An empty one needs no columns."""
     if not source.entries:
         return None
     filler = Filler(job, source)
@@ -52,8 +57,8 @@ def fill_here(
     """Fill whole files into ``h``, and ``advance`` by shares of a file."""
     tally = Tally()
     for path in paths:
-        with open_file(path) as file:
-            if not (plan := _plan(job, file, path, 1)):
+        with open_events(path, job.tree) as source:
+            if not (plan := _plan(job, source, 1)):
                 advance(1)
                 continue
             filler, chunks = plan
@@ -67,12 +72,12 @@ def survey(job: Job, paths: list[str], pieces: int) -> Report:
     """Cut each file into chunks. One that is a single chunk is filled while it is open."""
     h, report = None, Report()
     for path in paths:
-        with open_file(path) as file:
-            if not (plan := _plan(job, file, path, pieces)):
+        with open_events(path, job.tree) as source:
+            if not (plan := _plan(job, source, pieces)):
                 continue
             filler, chunks = plan
             if len(chunks) > 1:
-                report.left[path] = chunks
+                report.left[path] = Part(chunks, source.outline)
             else:
                 h = empty_histogram(job.axes, job.storage) if h is None else h
                 _fill(h, filler, path, chunks, report.tally)
@@ -80,10 +85,10 @@ def survey(job: Job, paths: list[str], pieces: int) -> Report:
     return report
 
 
-def work(job: Job, share: dict[str, Chunks]) -> Report:
+def work(job: Job, share: dict[str, Part]) -> Report:
     """Fill some chunks of some files."""
     h, tally = empty_histogram(job.axes, job.storage), Tally()
-    for path, chunks in share.items():
-        with open_file(path) as file:
-            _fill(h, Filler(job, Source(file, path, job.tree)), path, chunks, tally)
+    for path, (chunks, outline) in share.items():
+        with open_events(path, job.tree, outline) as source:
+            _fill(h, Filler(job, source), path, chunks, tally)
     return Report(tally, Packed(h))
