@@ -70,12 +70,9 @@ def _reader(path: str) -> dict[str, Any]:
 def _size(path: str) -> int:
     """The size of a local file, which must hold something."""
     if Path(path).is_dir():
-        suffix = next(
-            (file.suffix for file in Path(path).iterdir() if by_suffix(file.name)), ".root"
-        )
-        raise IsADirectoryError(
-            f"{path} is a folder; name its files, as in {Path(path, '*')}{suffix}"
-        )
+        suffixes = (file.suffix for file in Path(path).glob("*") if by_suffix(file.name))
+        example = Path(path, "*" + min(suffixes, default=".root"))
+        raise IsADirectoryError(f"{path} is a folder; name its files, as in {example}")
     with blamed_on(path):
         size = Path(path).stat().st_size
     if size == 0:
@@ -105,7 +102,8 @@ def open_bytes(path: str, kind: str) -> Iterator[IO[bytes]]:
         _size(path)
     with ExitStack() as stack:
         with blamed_on(path, kind):
-            file = stack.enter_context(
-                fsspec.open(path, "rb", expand=False) if "://" in path else Path(path).open("rb")
-            )
+            if "://" in path:
+                file = stack.enter_context(fsspec.open(path, "rb", expand=False))
+            else:
+                file = stack.enter_context(Path(path).open("rb"))
         yield file

@@ -10,6 +10,7 @@ from .reading import Reader
 from .sources import Source
 from .tables.hdf5 import open_hdf5
 from .tables.parquet import open_parquet
+from .tables.text.table import open_text
 
 
 @contextmanager
@@ -25,4 +26,6 @@ def open_events(path: str, name: str | None, outline: Any = None) -> AbstractCon
             return open_parquet(path)
         case formats.HDF5:
             return open_hdf5(path, name)
+        case formats.TEXT:
+            return open_text(path, outline)
     return _open_tree(path, name)

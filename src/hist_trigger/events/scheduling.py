@@ -3,55 +3,18 @@
 Each task fills a histogram of its own and sends it back, so tasks are few and may span many files.
 """
 
-import itertools
 import math
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from .._typing import AnyHist
+from .._workers import Pool
 from .job import Job
 from .tasks import Part, Report, Tally, fill_here, survey, work
 
 PIECES = 16  # the fewest parts into which to cut few large files, so that workers finish together
-TASKS_PER_WORKER = 2  # one runs and one waits; more would let results pile up in memory
 TASK_ENTRIES = 4_000_000  # chunks are joined into tasks up to this, a few seconds of work
 TASK_FILES = 50  # opening so many takes longer than sending a large histogram back
-AWAITED_WORKERS = 32  # a guess at the size of a cluster that has no workers yet
-
-
-class _Pool:
-    """A ``concurrent.futures`` executor or a dask Client."""
-
-    def __init__(self, executor: Any) -> None:
-        self._client = executor if hasattr(executor, "get_executor") else None
-        self._executor = executor if self._client is None else executor.get_executor(pure=False)
-
-    def capacity(self) -> int:
-        """The number of tasks to keep under way. It changes as a cluster grows."""
-        if self._client is not None:
-            workers = sum(self._client.nthreads().values()) or AWAITED_WORKERS
-        else:
-            workers = getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
-        return TASKS_PER_WORKER * int(workers)
-
-    def as_they_come(
-        self, function: Callable[..., Report], calls: Iterable[tuple[Any, ...]]
-    ) -> Iterator[tuple[tuple[Any, ...], Report]]:
-        """Yield each call with its result."""
-        waiting, running = iter(calls), dict[Future[Report], tuple[Any, ...]]()
-        try:
-            while True:
-                for call in itertools.islice(waiting, max(self.capacity() - len(running), 0)):
-                    running[self._executor.submit(function, *call)] = call
-                if not running:
-                    return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result()
-        finally:
-            for future in running:
-                future.cancel()
 
 
 def _shares(files: dict[str, Part], pieces: int) -> Iterator[dict[str, Part]]:
@@ -75,7 +38,7 @@ def run(
     """Fill the files into ``h``, and ``advance`` by shares of a file."""
     if executor is None:
         return fill_here(job, h, paths, advance)
-    pool, tally, left = _Pool(executor), Tally(), dict[str, Part]()
+    pool, tally, left = Pool(executor), Tally(), dict[str, Part]()
 
     def collect(report: Report) -> None:
         if report.filled is not None:

@@ -84,7 +84,7 @@ def _is_lists(node: Any) -> bool:
 def _children(group: Any) -> dict[str, Any]:
     """The groups, and the datasets that have rows. A broken link gives None."""
     nodes = {name: node for name, node in group.items() if not name.startswith("_i_")}  # PyTables
-    return {k: node for k, node in nodes.items() if is_group(node) or getattr(node, "shape", ())}
+    return {k: node for k, node in nodes.items() if is_group(node) or getattr(node, "ndim", 0)}
 
 
 def pandas_kind(node: Any) -> str:
