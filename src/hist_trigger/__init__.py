@@ -8,6 +8,7 @@ import hist
 from . import models, toys
 from ._text import Estimate
 from .api import count_efficiency, load, scan, trigger_efficiency
+from .events.automatic import histogram
 from .events.filling import fill
 from .results.comparison import Comparison
 from .results.corrected import Corrected
@@ -31,6 +32,7 @@ __all__ = [
     "TriggerWarning",
     "count_efficiency",
     "fill",
+    "histogram",
     "load",
     "models",
     "scan",

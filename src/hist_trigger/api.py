@@ -4,6 +4,8 @@ import copy
 import itertools
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import hist
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from . import _arguments, binning, checks, estimators
 from ._progress import progress_bar
 from ._typing import Axis, AxisKey, Function, HistLike, PathLike, Span
+from ._workers import spread
 from .checks.weights import warn_of_weights
 from .estimators import SpectrumOption, read_options
 from .estimators.options import Options
@@ -28,7 +31,8 @@ def _finish(slices: Slices) -> Efficiency:
     return result
 
 
-def _estimate_slice(counts: binning.Counts, threshold: float, options: Options) -> Slice:
+def _estimate_slice(options: Options, task: tuple[binning.Counts, float]) -> Slice:
+    counts, threshold = task
     try:
         curve = estimators.estimate(counts, threshold, options)
         if not curve.valid.any():
@@ -46,17 +50,16 @@ def _estimate(
     thresholds: list[float],
     roles: tuple[AxisKey | None, AxisKey | None],
     options: Options,
+    executor: Any,
     scan_axis: Axis | None = None,
 ) -> Efficiency:
     cells = binning.read(h)
     (x, y), axes = binning.choose_axes(cells.axes, *roles), list(map(copy.copy, cells.axes))
     cuts = [binning.place_threshold(threshold, axes[x], axes[y]) for threshold in thresholds]
     warn_of_weights(cells, "the histogram")
-    parts, each = binning.split(cells, x, y), []
-    with progress_bar(len(parts) * len(cuts), "slices", None if parts[1:] else False) as advance:
-        for counts, cut in itertools.product(parts, cuts):
-            each.append(_estimate_slice(counts, cut, options))
-            advance(1)
+    tasks = list(itertools.product(binning.split(cells, x, y), cuts))
+    with progress_bar(len(tasks), "slices", None if tasks[1:] else False) as advance:
+        each = spread(partial(_estimate_slice, options), tasks, executor, advance)
     if len(reasons := [curve for _, curve, _ in each if isinstance(curve, str)]) == len(each):
         reason = min(reasons, key=lambda text: "is empty" in text, default="the histogram is empty")
         raise ValueError("no slice could be measured; in one of them " * bool(each[1:]) + reason)
@@ -79,6 +82,7 @@ def trigger_efficiency(
     spectrum: SpectrumOption = None,
     linearize: bool = False,
     online_efficiency: float | Function = 1.0,
+    executor: Any = None,
 ) -> Efficiency:
     """Measure a trigger's efficiency against the offline value, from the triggered events alone.
 
@@ -107,6 +111,8 @@ def trigger_efficiency(
     online_efficiency
         The share of the events above the threshold that is kept: a number for a prescale, or a
         function of the online value.
+    executor
+        A ``concurrent.futures`` executor or a dask ``Client``, over which to spread the slices.
 
     Raises
     ------
@@ -127,7 +133,8 @@ def trigger_efficiency(
     (5.0, 20.0)
     """
     options = read_options(plateau, spectrum, linearize, online_efficiency)
-    return _estimate(h, [_arguments.number(threshold, "threshold")], (online, offline), options)
+    cut = _arguments.number(threshold, "threshold")
+    return _estimate(h, [cut], (online, offline), options, executor)
 
 
 def _threshold_axis(cuts: list[float]) -> Axis:
@@ -156,6 +163,7 @@ def scan(
     spectrum: SpectrumOption = None,
     linearize: bool = False,
     online_efficiency: float | Function = 1.0,
+    executor: Any = None,
 ) -> Efficiency:
     """Emulate several thresholds, at or above the real one, on the same events.
 
@@ -176,7 +184,7 @@ def scan(
     if not cuts or len(set(cuts)) < len(cuts):
         raise ValueError(f"thresholds={cuts} must hold at least one value, and none twice")
     options = read_options(plateau, spectrum, linearize, online_efficiency)
-    return _estimate(h, cuts, (online, offline), options, _threshold_axis(cuts))
+    return _estimate(h, cuts, (online, offline), options, executor, _threshold_axis(cuts))
 
 
 def count_efficiency(

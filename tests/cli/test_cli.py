@@ -122,7 +122,7 @@ def test_warnings_go_to_stderr(run):
     ("line", "message"),
     [
         ("in.root:bnad --threshold 100", "'band', "),
-        ("in.root --threshold 100", "'dir/turned'"),
+        ("in.root:dir --threshold 100", "'dir/turned'"),
         ("in.root:flat --threshold 100", "is a TH1D"),
         ("no.root:band --threshold 100", "no file no.root"),
         ("in.root:band", "--threshold"),
@@ -137,7 +137,7 @@ def test_warnings_go_to_stderr(run):
         ("in.root:band --threshold 100 --output ./in.root", "would write over"),
         ("in.root:band --threshold 100 --plot link.png", "would write over"),
         ("in.root:runs --threshold 100", "--by"),
-        ("in.root:Events --threshold 100", "--online-bins"),
+        ("in.root:Events --threshold 100", "--online EXPR and --offline EXPR"),
         (TREE + " --cut rnu>1", "'run'"),
         (TREE + " --workers 0", "at least 1"),
         ("file://{here}/in.root:band --threshold 100 --output in.root", "would write over"),
@@ -187,7 +187,7 @@ def test_the_limits_hold_for_a_stored_histogram(run, monkeypatch):
 
 
 def test_running_out_of_memory_gets_one_line(run, monkeypatch):
-    monkeypatch.setattr("hist_trigger.cli.inputs.fill", lambda *args, **options: bytes(2**62))
+    monkeypatch.setattr("hist_trigger.cli.events.fill", lambda *args, **options: bytes(2**62))
     assert run(TREE) == (1, "", "hist-trigger: error: out of memory; use fewer bins or slices\n")
 
 

@@ -1,17 +1,28 @@
 """Write the command's picture, and recognise an earlier one."""
 
 import gzip
+import io
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ..results.comparison import Comparison
+from ..results.efficiency import Efficiency
 from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Drawable = Fit | Trend | Comparison
+
 DPI = 150  # sharp on a slide
+PAGE_PIXELS = 1300  # across a picture in a report: sharp on a dense screen
 HEAD = 2048  # bytes, within which Matplotlib signs a file
 # How a file of each format starts if Matplotlib has written it, and no editor since.
 SIGNED = {
@@ -54,21 +65,62 @@ def _is_plot(kind: str, path: Path) -> bool:
         return False
 
 
-def draw(result: Fit | Trend, path: str) -> None:
-    """Draw a result into a file."""
+def find_style(name: str) -> dict[str, Any]:
+    """The settings of a style of mplhep, in any letter case."""
+    import mplhep
+
+    styles = {k: v for k, v in vars(mplhep.style).items() if isinstance(v, dict) and k[0] != "_"}
+    for known, settings in styles.items():
+        if known.lower() == name.lower():
+            return settings
+    raise ValueError(f"--style {name} is no style of mplhep; use one of {', '.join(styles)}")
+
+
+@contextmanager
+def _drawn(result: Drawable, style: str | None) -> Iterator["Figure"]:
     import matplotlib
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
+    with plt.style.context(find_style(style) if style else {}):
+        figure, axes = plt.subplots(layout="constrained")
+        try:
+            result.plot(axes)
+            yield figure
+        finally:
+            plt.close(figure)
+
+
+def draw(result: Drawable, path: str, style: str | None = None) -> None:
+    """Draw a result into a file."""
     kind = picture_format(path)
     signing: dict[str, Any] = (
         {"pil_kwargs": {NOTE_OPTION[kind]: NOTE}} if kind in NOTE_OPTION else {}
     )
-    figure, _ = plt.subplots(layout="constrained")
-    try:
-        result.plot(figure.axes[0])
+    with _drawn(result, style) as figure:
         write = partial(figure.savefig, dpi=DPI, format=kind, **signing)
         put(path, write, partial(_is_plot, kind), f"a plot in {kind} format")
+
+
+def _as_png(figure: "Figure") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, dpi=PAGE_PIXELS / figure.get_figwidth(), format="png")
+    return buffer.getvalue()
+
+
+def png(result: Drawable, style: str | None) -> bytes:
+    """A result's picture for a page."""
+    with _drawn(result, style) as figure:
+        return _as_png(figure)
+
+
+def steps_png(eff: Efficiency) -> bytes:
+    """The picture of the method's steps for a page."""
+    import matplotlib.pyplot as plt
+
+    figure = eff.plot_steps().figure
+    try:
+        return _as_png(figure)
     finally:
         plt.close(figure)

@@ -26,7 +26,7 @@ def check_flags(args: argparse.Namespace) -> None:
     """Check ``--online-bins``, ``--offline-bins`` and ``--by-bins``."""
     shape = []
     for role in MOST_BINS:
-        if (bins := getattr(args, f"{role}_bins")) is None:
+        if (bins := getattr(args, f"{role}_bins", None)) is None:
             continue
         count, low, high = bins
         if not (all(map(math.isfinite, bins)) and count >= 1 and count % 1 == 0 and low < high):
@@ -39,8 +39,8 @@ def check_flags(args: argparse.Namespace) -> None:
     check_cells(shape, "the bins ask for", "use fewer")
 
 
-def check_histogram(h: AnyHist, online: int, offline: int) -> None:
+def check_histogram(h: AnyHist, roles: dict[str, int]) -> None:
     """Check the axes of a histogram that has been read."""
     for i, axis in enumerate(h.axes):
-        role = {online: "online", offline: "offline"}.get(i, "by")
+        role = {position: role for role, position in roles.items()}.get(i, "by")
         _check_count(role, axis.size, "the histogram has", "rebin it")

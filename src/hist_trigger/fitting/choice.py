@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .. import models
+from .._workers import spread
 from ..curves.curve import Curve
 from ..curves.fit_data import BinomialData
 from ..warnings import NotApplicableError
@@ -69,21 +72,22 @@ def _finish(name: str, fits: dict[str, FittedCurve], rivals: Sequence[str]) -> F
     return replace(fits[name], candidates=tuple(candidates))
 
 
+def _fit_candidate(options: FitOptions, among: int, curve: Curve) -> FittedCurve:
+    return plain_fit(options.cost(curve), among)
+
+
 def fit_best(
     curves: Sequence[Curve],
     options: FitOptions,
     among: int = 1,
+    executor: Any = None,
     advance: Callable[[float], object] = abs,
 ) -> Fits:
     """Fit all curves with the one model that suits them best. ``advance`` counts curves."""
 
     def fit_all(name: str, floor: bool) -> Fits:
-        own = replace(options, model=as_model(name, floor))
-        fits = []
-        for curve in curves:
-            fits.append(plain_fit(own.cost(curve), among))
-            advance(1 / MOST_CANDIDATES)
-        return fits
+        fit = partial(_fit_candidate, replace(options, model=as_model(name, floor)), among)
+        return spread(fit, curves, executor, lambda done: advance(done / MOST_CANDIDATES))
 
     found = _candidates(fit_all, "floor" in options.model.names)
     name, rivals = _choose(found, among)
@@ -94,29 +98,36 @@ def fit_best(
     ]
 
 
+def _fit_or_reason(options: FitOptions, among: int, curve: Curve | str) -> FittedCurve | str:
+    try:
+        return curve if isinstance(curve, str) else fit_curve(curve, options, among)
+    except NotApplicableError as error:
+        return str(error)
+
+
+def _curve_or_reason(options: FitOptions, curve: Curve | str) -> Curve | str:
+    try:
+        if isinstance(curve, Curve):
+            curve.select(options.span, for_fit=True)
+    except NotApplicableError as error:
+        return str(error)
+    return curve
+
+
 def fit_many(
-    curves: Sequence[Curve | str], options: FitOptions, advance: Callable[[float], object]
+    curves: Sequence[Curve | str],
+    options: FitOptions,
+    executor: Any,
+    advance: Callable[[float], object],
 ) -> list[FittedCurve | str]:
     """Fit each curve with the same model, or give the reason why it cannot be fitted."""
-    choosing, results = options.model.is_named(BEST), list[FittedCurve | str]()
-    waiting: dict[int, Curve] = {}
-    for i, curve in enumerate(curves):
-        result: FittedCurve | str = curve if isinstance(curve, str) else ""
-        try:
-            if isinstance(curve, Curve) and choosing:
-                curve.fit_data(options.span)
-                waiting[i] = curve
-            elif isinstance(curve, Curve):
-                result = fit_curve(curve, options, len(curves))
-        except NotApplicableError as error:
-            result = str(error)
-        results.append(result)
-        advance(i not in waiting)
-    if waiting:
-        fits = fit_best(list(waiting.values()), options, len(curves), advance)
-        for i, fit in zip(waiting, fits, strict=True):
-            results[i] = fit
-    return results
+    if not options.model.is_named(BEST):
+        return spread(partial(_fit_or_reason, options, len(curves)), curves, executor, advance)
+    checked = [_curve_or_reason(options, curve) for curve in curves]
+    able = [curve for curve in checked if isinstance(curve, Curve)]
+    advance(len(curves) - len(able))
+    fits = iter(fit_best(able, options, len(curves), executor, advance) if able else ())
+    return [curve if isinstance(curve, str) else next(fits) for curve in checked]
 
 
 def fit_one(curve: Curve, options: FitOptions) -> FittedCurve:

@@ -1,5 +1,7 @@
 """Fit every slice of an efficiency, for trends and scale factors."""
 
+from typing import Any
+
 from .._progress import progress_bar
 from ..fitting.choice import fit_many
 from ..fitting.fit import FitOptions
@@ -8,7 +10,9 @@ from ..slices.base import Slices
 from .fit import Fit
 
 
-def fit_slices(slices: Slices, options: FitOptions, progress: bool | None) -> list[Fit | str]:
+def fit_slices(
+    slices: Slices, options: FitOptions, progress: bool | None, executor: Any = None
+) -> list[Fit | str]:
     """The fit of each slice, which may have failed, or the reason why none was tried."""
     curves, axis, choosing = (
         slices.curves(),
@@ -16,7 +20,7 @@ def fit_slices(slices: Slices, options: FitOptions, progress: bool | None) -> li
         options.model.is_named(BEST),
     )
     with progress_bar(len(curves), "fits", progress, fractions=choosing) as advance:
-        results = fit_many(curves, options, advance)
+        results = fit_many(curves, options, executor, advance)
     return [
         str(result)
         if isinstance(result, str) or isinstance(curve, str)

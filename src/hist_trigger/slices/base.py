@@ -11,6 +11,7 @@ from .._typing import Array, Axis
 from ..checks.verdict import Check
 from ..curves.curve import Curve
 
+PLACEHOLDERS = ("xaxis", "yaxis", "zaxis", "by")  # the names from ROOT and from the command
 NO_SUM = (
     "a sum over an axis adds efficiencies, which gives no efficiency; sum or rebin the histogram "
     "of events first, or pick one bin of that axis"
@@ -19,7 +20,9 @@ NO_SUM = (
 
 def axis_title(axes: Sequence[Axis], position: int) -> str:
     """What to call an axis in a message."""
-    return binning.axis_name(axes[position]) or f"axis {position}"
+    name = binning.axis_name(axes[position])
+    name = binning.axis_label(axes[position], name) if name in PLACEHOLDERS else name
+    return name or f"axis {position}"
 
 
 def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:

@@ -1,0 +1,112 @@
+"""Run calls in this process, on a ``concurrent.futures`` executor or on a dask cluster."""
+
+import itertools
+import math
+import os
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent import futures
+from typing import Any, TypeVar
+
+from .warnings import _warn
+
+TASKS_PER_WORKER = 2  # one runs and one waits; more would let results pile up in memory
+AWAITED_WORKERS = 32  # a guess at the size of a cluster that has no workers yet
+ROUNDS = 16  # of tasks on each worker, so that all finish together and the progress is smooth
+MOST_IN_TASK = 50  # items; with more, a task is long enough and only its message grows
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+Call = tuple[Any, ...]
+
+
+class Pool:
+    """A ``concurrent.futures`` executor or a dask Client."""
+
+    def __init__(self, executor: Any) -> None:
+        if isinstance(executor, type) or not hasattr(executor, "submit"):
+            raise TypeError(
+                "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), "
+                f"or a dask Client, not {executor!r}"
+            )
+        self._client = executor if hasattr(executor, "get_executor") else None
+        self._executor = executor if self._client is None else executor.get_executor(pure=False)
+
+    def capacity(self) -> int:
+        """The number of tasks to keep under way. It changes as a cluster grows."""
+        if self._client is not None:
+            workers = sum(self._client.nthreads().values()) or AWAITED_WORKERS
+        else:
+            workers = getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+        return TASKS_PER_WORKER * int(workers)
+
+    def require_sendable(self, work: object) -> None:
+        """Refuse work with a user's function that a process pool cannot send."""
+        if isinstance(self._executor, futures.ProcessPoolExecutor):
+            try:
+                pickle.dumps(work)
+            except (pickle.PicklingError, AttributeError, TypeError) as error:
+                raise TypeError(
+                    f"a process pool cannot send your function to its workers ({error}); define it "
+                    "at the top of a module, or use a dask Client, which takes any function"
+                ) from error
+
+    def as_they_come(
+        self, function: Callable[..., Result], calls: Iterable[Call]
+    ) -> Iterator[tuple[Call, Result]]:
+        """Yield each call with its result.
+
+        Dask repeats the work of a worker that dies. A process pool breaks as a whole, and then
+        this process does what is left.
+        """
+        waiting, unsent = iter(calls), list[Call]()
+        running: dict[futures.Future[Result], Call] = {}
+        try:
+            while True:
+                unsent += itertools.islice(waiting, max(self.capacity() - len(running), 0))
+                while unsent:
+                    running[self._executor.submit(function, *unsent[0])] = unsent[0]
+                    del unsent[0]
+                if not running:
+                    return
+                for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                    result = future.result()
+                    yield running.pop(future), result
+        except futures.BrokenExecutor:
+            _warn(
+                "a worker of the pool has died or could not start, so this process does the rest "
+                "of the work, and nothing is lost. Make a new pool; in a script, do so under "
+                'if __name__ == "__main__"'
+            )
+            for call in itertools.chain(running.values(), unsent, waiting):
+                yield call, function(*call)
+        finally:
+            for future in running:
+                future.cancel()
+
+
+def _run_batch(function: Callable[[Item], Result], _: int, items: Sequence[Item]) -> list[Result]:
+    return [function(item) for item in items]
+
+
+def spread(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    executor: Any,
+    advance: Callable[[float], object],
+) -> list[Result]:
+    """``function`` of each item, in their order. ``advance`` is told how many more are done."""
+    pool, results = None if executor is None else Pool(executor), {}
+    if pool is None or len(items) < 2:
+        for i, item in enumerate(items):
+            results[i] = [function(item)]
+            advance(1)
+    else:
+        pool.require_sendable(function)
+        size = min(
+            math.ceil(len(items) * TASKS_PER_WORKER / ROUNDS / pool.capacity()), MOST_IN_TASK
+        )
+        calls = ((function, i, items[i : i + size]) for i in range(0, len(items), size))
+        for (_, i, _), batch in pool.as_they_come(_run_batch, calls):
+            results[i] = batch
+            advance(len(batch))
+    return [result for i in sorted(results) for result in results[i]]

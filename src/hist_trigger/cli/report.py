@@ -1,0 +1,164 @@
+"""One HTML page that needs no other file: the figures, the points, the checks and the slices."""
+
+import argparse
+import base64
+import html
+import re
+import shlex
+from collections.abc import Iterator
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from .._text import Table, with_error
+from ..curves.calibration_free import CalibrationFreeCurve
+from ..results.fit import Fit
+from ..results.trend import Trend
+from ..storage.outputs import put
+from . import pictures
+from .outcome import Outcome, Point
+from .phrases import for_command
+
+HEAD = """<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="generator" content="hist-trigger">
+"""
+STYLE = """<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<style>
+body { font: 16px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 56em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h2 { margin-top: 1.6em; border-bottom: 1px solid #ccc }
+img { display: block; max-width: 100%; max-height: 36em; margin: 1em auto }
+div { overflow-x: auto; margin: 1em 0 }
+table { border-collapse: collapse; margin-top: .4em; font-variant-numeric: tabular-nums;
+        overflow-wrap: normal }
+th, td { padding: .2em 1.2em .2em .4em; border-bottom: 1px solid #e3e3e3; vertical-align: top }
+code { display: block; padding: .6em; background: #f3f3f3; white-space: pre-wrap }
+.good, .bad { padding: .6em 1em; border-left: .4em solid }
+.good { background: #e8f5e9; border-color: #2e7d32 }
+.bad { background: #fdecea; border-color: #c62828 }
+footer { margin-top: 3em; color: #555; font-size: .9em }
+</style>
+"""
+# A report is passed around, so it leaves out the password and the query of a URL.
+_SECRETS = re.compile(r"(?<=://)[^/@\s]*@|(?<=[^\s?])\?[\w%.-]+=[^\s:]*")
+FLAT = (
+    "This is the efficiency for a flat online spectrum, which has no systematic error. For the "
+    "efficiency that counting would give, with a total error, pass --spectrum auto."
+)
+
+
+def _tag(name: str, text: str) -> str:
+    return f"<{name}>{html.escape(text)}</{name}>"
+
+
+def _image(png: bytes, what: str) -> str:
+    return f'<img alt="{what}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+
+
+def _without_notes(table: Table) -> str:
+    """The notes are among the warnings."""
+    return replace(table, notes=()).html()
+
+
+def _verdict(outcome: Outcome) -> str:
+    if not (objections := outcome.objections()):
+        return '<div class="good">Every check has passed.</div>'
+    items = "".join(_tag("li", objection[0].upper() + objection[1:]) for objection in objections)
+    return f'<div class="bad"><b>This result needs attention.</b><ul>{items}</ul></div>'
+
+
+def _errors(point: Point, index: tuple[int, ...] = ()) -> tuple[str, str, str]:
+    """The value, its statistical error and its total error."""
+    value, error, total = (float(np.asarray(number)[index]) for number in point)
+    if not np.isfinite(value):
+        return "no result", "", ""
+    shown, _, statistical = with_error(value, error).partition(" ± ")
+    return shown, statistical, with_error(total, total).split()[0] if np.isfinite(total) else "none"
+
+
+def _fit(outcome: Outcome, fit: Fit) -> Iterator[str]:
+    rows = [(f"{level:.0%}", *_errors(point)) for level, point in outcome.points.items()]
+    header = ("share of the plateau", fit._label, "statistical error", "total error")
+    yield Table("", header, rows).html()
+    yield _tag("p", FLAT) * (not outcome.has_total)
+    yield _without_notes(fit._table())
+
+
+def _trend(outcome: Outcome, trend: Trend) -> Iterator[str]:
+    def cell(point: Point, index: tuple[int, ...]) -> str:
+        value, error, total = _errors(point, index)
+        return f"{value} ± {error}" + f" ({total})" * outcome.has_total if error else value
+
+    slices = outcome.eff._slices
+    rows = [
+        (name, *(cell(point, index) for point in outcome.points.values()))
+        for name, index in zip(slices.slice_names(), np.ndindex(slices.further_shape), strict=True)
+    ]
+    header = ("slice", *(f"{level:.0%} point" for level in outcome.points))
+    note = (
+        "Errors are statistical, with the total error in brackets." if outcome.has_total else FLAT
+    )
+    yield _tag("p", note)
+    yield Table(trend._table().title, header, rows).html()
+
+
+def _failed_slices(outcome: Outcome, trend: Trend) -> str:
+    names = outcome.eff._slices.slice_names()
+    unfitted = [name for i, name in enumerate(names) if i not in trend._fits]
+    rows = [(n, "no result", why) for n, why in zip(unfitted, trend.failed.values(), strict=True)]
+    rows += [
+        (check.where, f"check {check.name!r}", check.message)
+        for check in outcome.eff.diagnostics
+        if not check.ok and check.name != "measurable"
+    ]
+    rows = [(name, what, for_command(why)) for name, what, why in rows]
+    return Table("", ("slice", "failure", "reason"), rows).html() if rows else "<p>None.</p>"
+
+
+def _sections(outcome: Outcome, args: argparse.Namespace) -> Iterator[str]:
+    eff, result, agreement, style = outcome.eff, outcome.result, outcome.agreement, args.style
+    yield _verdict(outcome)
+    yield _image(pictures.png(result, style), "The fit or the trend")
+    yield "<h2>Points</h2>"
+    yield from _fit(outcome, result) if isinstance(result, Fit) else _trend(outcome, result)
+    if isinstance(result, Trend):
+        yield "<h2>Slices that failed</h2>" + _failed_slices(outcome, result)
+    yield "<h2>Checks</h2>" + _without_notes(eff.diagnostics._table())
+    if args.warnings:
+        yield f"<h2>Warnings</h2><ul>{''.join(_tag('li', line) for line in args.warnings)}</ul>"
+    if agreement:
+        yield "<h2>Reference</h2>" + agreement.table().html()
+        if (worst := agreement.comparisons[agreement.worst]).ratio.ndim == 1:
+            yield _tag("p", f"The figure shows {agreement.worst}.") * bool(agreement.worst)
+            yield _image(pictures.png(worst, style), "The comparison with the reference")
+    if eff.ndim == 1 and isinstance(eff._slices.curves()[0], CalibrationFreeCurve):
+        yield "<h2>The steps of the method</h2>" + _image(pictures.steps_png(eff), "The steps")
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(HEAD)) == HEAD.encode()
+
+
+def write_report(outcome: Outcome, args: argparse.Namespace) -> None:
+    """Write the page to ``args.report``, under the rule on replacing files."""
+    title = f"{outcome.eff._kind()} trigger efficiency against {outcome.eff._slices.label}"
+    if outcome.threshold is not None:
+        title += f", threshold {outcome.threshold:g}"
+    typed = shlex.join(_SECRETS.sub("", word) if "://" in word else word for word in args.typed)
+    parts = [
+        f"{HEAD}{STYLE}{_tag('title', title)}\n</head>\n<body>",
+        _tag("h1", title),
+        *_sections(outcome, args),
+        f"<footer>Made by hist-trigger {version('hist-trigger')} with",
+        _tag("code", f"hist-trigger {typed}") + "</footer>\n</body>\n</html>\n",
+    ]
+    page = "\n".join(parts).encode(errors="backslashreplace")
+    put(args.report, lambda new: new.write_bytes(page), _is_report, "a report of hist-trigger")

@@ -1,0 +1,172 @@
+"""--strict, --reference, --report and --style, and the wording of messages."""
+
+import ast
+import base64
+import io
+import json
+import re
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from truth import GAUSS, events
+
+import hist_trigger as ht
+from hist_trigger.cli.phrases import for_command
+
+EVIL = "<script>alert(1)</script> $x_{ & <b>"
+MEASURE = "--threshold 100 --online x --offline y"
+
+
+def write(name, seed, shifts=(0, 0, 0), labels=(1, 2, 3), **options):
+    x, y = events(9e4, seed, **options)
+    run = np.arange(len(x)) % 3
+    table = {"x": x, "y": y + np.array(shifts)[run], "run": np.array(labels)[run]}
+    pd.DataFrame(table).to_parquet(name)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.texts, self.links = set(), [], []
+        self.feed(Path(path).read_text(encoding="utf-8"))
+        self.text = " | ".join(filter(str.strip, self.texts))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.links += [value for key, value in attrs if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.mark.parametrize(
+    ("shifts", "flags", "objection"),
+    [
+        ((0, 0, 0), "--by run", ""),
+        ((0, 0, 0), "--reference good.root", ""),
+        ((0, 0, 0), "--by run --reference good.root", ""),
+        ((0, 0, 0), "--plateau 21 40", "the check 'range' failed"),
+        ((0, 0, 1), "--by run", "drifts along run"),
+        ((1, 1, 1), "--reference good.root", "differs from the reference"),
+        ((0, 0, 1), "--by run --reference good.root", "most in run = 3"),
+    ],
+)
+def test_strict(command, shifts, flags, objection):
+    write("good.parquet", 1)
+    write("new.parquet", 2, shifts)
+    assert command(f"measure good.parquet {MEASURE} --output good.root")[0] == 0
+    status, out, err = command(f"measure new.parquet {MEASURE} {flags} --strict --json")
+    assert status == 4 * bool(objection)
+    assert objection in err
+    assert bool(json.loads(out)["objections"]) == bool(objection)
+    assert command(f"measure new.parquet {MEASURE} {flags}")[0] == 0
+
+
+def test_a_reference_gives_its_bins_and_the_librarys_figures(command):
+    write("good.parquet", 1)
+    write("new.parquet", 2, sigma=4)
+    command(f"measure good.parquet {MEASURE} --offline-bins 35 0 70 --output good.root")
+    line = f"measure new.parquet {MEASURE} --reference good.root --output new.root --plot a.png"
+    found = json.loads(command(line + " --json")[1])["reference"]
+    expected = ht.load("new.root").compare(ht.load("good.root"))
+    assert (found["chi2"], found["ndof"]) == (pytest.approx(expected.chi2), expected.ndof)
+    assert "Against the reference good.root" in command(line)[1]
+    assert "would write over" in command(line.replace("new.root", "good.root"))[2]
+    assert "--reference good.root" in command(line + " --offline-bins 33 0 70")[2]
+
+
+def test_the_report_of_a_fit(command):
+    write("t.parquet", 1)
+    _, out, _ = command(f"measure t.parquet {MEASURE} --spectrum auto --report r.html --json")
+    page, found = Page("r.html"), json.loads(out)
+    value, error, total = map(
+        float, re.search(r"99% \| (\S+) \| (\S+) \| (\S+)", page.text).groups()
+    )
+    assert value == pytest.approx(GAUSS.ppf(0.99), abs=4 * total)
+    point = found["points"]["0.99"]
+    assert (error, total) == pytest.approx((point["error"], point["total_error"]), rel=0.05)
+    for check in found["diagnostics"]["checks"]:
+        assert re.search(rf"\| {check['name']} \|( [^|]+ \|){{3}} ok", page.text)
+    assert len(page.links) == 2
+    for link in page.links:
+        kind, content = link.split(",")
+        assert kind == "data:image/png;base64"
+        assert np.ptp(Image.open(io.BytesIO(base64.b64decode(content))))
+
+
+def test_the_report_of_a_trend_keeps_text_as_text(command):
+    write("t.parquet", 1, labels=("a", "b", "c"))
+    table = pd.read_parquet("t.parquet").rename(columns={"y": EVIL})
+    table.loc[:5, "run"] = EVIL
+    table.to_parquet("t.parquet")
+    Path("r.html").write_text("<html>mine</html>")
+    line = f"measure t.parquet --threshold 100 --online x --offline '`{EVIL}`' --by run"
+    assert "r.kept1.html" in command(line + " --report r.html")[2]
+    assert "kept" not in command(line + " --report r.html")[2]
+    page = Page("r.html")
+    assert "script" not in page.tags
+    assert EVIL in page.texts[[text.startswith("Calib") for text in page.texts].index(True)]
+    failed = page.text.partition("Slices that failed")[2].partition("| Checks")[0]
+    assert f"run = {EVIL!r} | no result | no room for a plateau" in failed
+    assert "run = 'a'" not in failed
+    assert "needs attention" in page.text
+
+
+def test_style(command):
+    write("t.parquet", 1)
+    for style in ("cms", "ATLAS"):
+        assert command(f"measure t.parquet {MEASURE} --style {style} --plot {style}.png")[0] == 0
+    sizes = [
+        Image.open(io.BytesIO(Path(f"{style}.png").read_bytes())).size for style in ("cms", "ATLAS")
+    ]
+    assert sizes[0][0] == sizes[0][1]
+    assert sizes[1][0] > sizes[1][1]
+
+
+@pytest.mark.parametrize(
+    ("message", "reworded"),
+    [
+        ('Pass spectrum="auto" to', "Pass --spectrum auto to"),
+        ("try linearize=True", "try --linearize"),
+        ("plateau=(1, 2.5) holds no bin", "--plateau 1 2.5 holds no bin"),
+        ("online_efficiency=2 must be", "--online-efficiency 2 must be"),
+        ("name them with online= and offline=", "name them with --online and --offline"),
+        ("--online='pt' is an unknown axis", "--online 'pt' is an unknown axis"),
+        (
+            "the cut 'weight=1; range= 2' in a/cut=1.root",
+            "the cut 'weight=1; range= 2' in a/cut=1.root",
+        ),
+    ],
+)
+def test_flags_take_the_place_of_arguments(message, reworded):
+    assert for_command(message) == reworded
+
+
+def test_no_message_of_the_method_keeps_python_in_it():
+    """A new message that names an argument or a method needs a line among the rewordings."""
+    python = re.compile(r"(?<![\w-])[a-z_]{4,}=(?![=A-Z])|\b(eff|fit|ht)\.[a-z]|\(\.\.\.\)\.")
+    only_in_python = re.compile(r"method=|absolute=True$|start= with")
+    left = []
+    for folder in ("checks", "estimators", "response", "fitting", "curves"):
+        for path in (Path(ht.__file__).parent / folder).rglob("*.py"):
+            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+            docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
+            parts = [
+                part for node in nodes if isinstance(node, ast.JoinedStr) for part in node.values
+            ]
+            for node in nodes:
+                if isinstance(node, ast.JoinedStr):
+                    text = "".join(
+                        p.value if isinstance(p, ast.Constant) else "1" for p in node.values
+                    )
+                elif isinstance(node, ast.Constant) and node not in docstrings + parts:
+                    text = str(node.value)
+                else:
+                    continue
+                if python.search(for_command(text)) and not only_in_python.search(text):
+                    left.append(for_command(text))
+    assert left == []
