@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import hist
 import numpy as np
+import pandas as pd
 import pytest
 import uproot
 from cluster import loopback_client
@@ -98,3 +99,12 @@ def test_empty_cells_are_never_sent(small_files):
     assert filled.sum() == 40 * 50
     assert len(sizes) <= 4
     assert sum(sizes) < h.view().nbytes / 100
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_a_table_on_a_cluster(client, tmp_path, suffix):
+    x, y = events(1e5)
+    path = tmp_path / f"events.{suffix}"
+    getattr(pd.DataFrame({"x": x, "y": y}), f"to_{suffix}")(path)
+    filled = ht.fill(hist.Hist(X, Y), path, columns={"x": "x", "y": "y"}, executor=client)
+    assert filled == hist.Hist(X, Y).fill(x, y)

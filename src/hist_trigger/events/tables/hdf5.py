@@ -1,5 +1,6 @@
 """Read columns from a group or a compound dataset of an HDF5 file."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,21 @@ from . import hdf5_layouts as layouts
 from .columns import Names, even_chunks, library
 
 _FROM_PANDAS = "read it with pandas.read_hdf, and save it with to_parquet"
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[None]:
+    """Tell a compression that h5py lacks from a damaged file."""
+    try:
+        with blamed_on(path, HDF5):
+            yield
+    except OSError as error:
+        if re.search("plugin|not registered", str(error.__cause__)):
+            raise OSError(
+                f"{path} is compressed with a filter that h5py lacks, such as Blosc; install and "
+                "import hdf5plugin, or write the file with gzip or zlib"
+            ) from error
+        raise
 
 
 def _find(file: Any, path: str, name: str | None) -> tuple[str, Any]:
@@ -53,7 +69,7 @@ class Hdf5(Reader):
                 f"{self._where} is in a layout of pandas ({kind}) that only pandas can read; "
                 + _FROM_PANDAS
             )
-        with blamed_on(path, HDF5):
+        with _reading(path):
             found = list(layouts.columns_of_frame(node) if kind else layouts.columns_of(node))
             self._columns = [column for _, column in found]
             lengths = Counter(len(column) for column in self._columns if column is not None)
@@ -90,19 +106,8 @@ class Hdf5(Reader):
     def read(self, name: str, start: int, stop: int) -> Any:
         """Some rows of one column."""
         column = self._aligned(name)
-        try:
-            with blamed_on(self.path, HDF5):
-                return column.read(start, stop)
-        except OSError as error:
-            settings, h5py = column.dataset.id.get_create_plist(), library("h5py", self.path)
-            for code, *_, label in map(settings.get_filter, range(settings.get_nfilters())):
-                if not h5py.h5z.filter_avail(code):
-                    raise OSError(
-                        f"the column {name!r} of {self._where} is compressed with a filter that "
-                        f"h5py lacks ({label.decode().partition(';')[0] or code}); install and "
-                        "import hdf5plugin, or write the file with gzip"
-                    ) from error
-            raise
+        with _reading(self.path):
+            return column.read(start, stop)
 
     def ranges(self, names: list[str], step: int | None, pieces: int) -> Chunks:
         """Cut the rows into chunks. Without names, any column may be read."""

@@ -52,18 +52,25 @@ class Column:
         values *= self.dataset.size / max(len(self), 1) if self.place is None else 1
         return float(max(dtype.base.itemsize, VALUE_BYTES) * values)
 
+    def _holds_flags(self) -> bool:
+        """PyTables, which marks its datasets with CLASS, stores a bool as a field of bits."""
+        stored = self.dataset.id.get_type()
+        for field in self.fields:
+            if hasattr(stored, "get_member_index"):
+                stored = stored.get_member_type(stored.get_member_index(field.encode()))
+        return "CLASS" in self.dataset.attrs and type(stored).__name__ == "TypeBitfieldID"
+
     def read(self, start: int, stop: int) -> Any:
         """Some rows, as an awkward array."""
         if self.ends is not None:
             bounds = np.append(self.ends[start - 1] if start else 0, self.ends[start:stop])
             values = self.dataset[int(bounds[0]) : int(bounds[-1])]
             return ak.unflatten(_to_awkward(values), np.diff(bounds.astype(np.int64)))
-        if self.place is not None:
-            return _to_awkward(self.dataset[start:stop, self.place])
-        values = (self.dataset.fields(self.fields[0]) if self.fields else self.dataset)[start:stop]
+        rows = slice(start, stop) if self.place is None else (slice(start, stop), self.place)
+        values = (self.dataset.fields(self.fields[0]) if self.fields else self.dataset)[rows]
         for field in self.fields[1:]:
             values = values[field]
-        return _to_awkward(values)
+        return _to_awkward(values != 0 if self._holds_flags() else values)
 
 
 def is_group(node: Any) -> bool:
@@ -81,10 +88,14 @@ def _is_lists(node: Any) -> bool:
     return is_group(node) and all(part in node and not is_group(node[part]) for part in parts)
 
 
+def _has_rows(node: Any) -> bool:
+    return bool(getattr(node, "shape", None))
+
+
 def _children(group: Any) -> dict[str, Any]:
     """The groups, and the datasets that have rows. A broken link gives None."""
     nodes = {name: node for name, node in group.items() if not name.startswith("_i_")}  # PyTables
-    return {k: node for k, node in nodes.items() if is_group(node) or getattr(node, "ndim", 0)}
+    return {name: node for name, node in nodes.items() if is_group(node) or _has_rows(node)}
 
 
 def pandas_kind(node: Any) -> str:

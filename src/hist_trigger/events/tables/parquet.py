@@ -39,15 +39,6 @@ def _walk(kind: Any, fields: tuple[str, ...], first: int) -> list[_Column]:
     return [_Column(fields, range(first, max(stop, first + 1)), kind), *members]
 
 
-def _plain(layout: Any, continuation: Any, **_: Any) -> Any:
-    """Undo dictionaries, and the option of a null where there is none, which costs time."""
-    layout = continuation()
-    if layout.is_option:
-        complete = not np.any(layout.mask_as_bool(valid_when=False))
-        return layout.project() if complete else layout
-    return layout.project() if layout.is_indexed else layout
-
-
 class _Cursor:
     """Goes through one column in batches, so that chunks that follow each other unpack it once."""
 
@@ -120,14 +111,12 @@ class Parquet(Reader):
         return cursor
 
     def _to_awkward(self, batch: Any, column: _Column) -> Any:
-        if self._arrow.types.is_decimal(batch.type):  # a direct cast may miss the nearest double
-            batch = batch.cast("string").cast("float64")
-        elif self._arrow.types.is_binary(batch.type):
-            batch = batch.cast("string")
-        array = ak.from_arrow(batch)
+        from .arrow import to_layout  # it needs pyarrow
+
+        array = ak.Array(to_layout(batch))
         for field in column.fields[1:]:
             array = array[field]
-        return ak.transform(_plain, ak.to_packed(array))
+        return array
 
     def read(self, name: str, start: int, stop: int) -> Any:
         """Some rows of one column."""

@@ -16,6 +16,7 @@ _MISSING = re.compile(
     r"|#(?:n/a|nv|div/[09]!|value!|num!|ref!|name\?|null!)"  # the errors of a spreadsheet
 )
 _SIGN = rf"[-+{MINUS_SIGNS}]?"
+_COMMON = re.compile(r"-?[0-9]+(?:[.,][0-9]*)?(?:e[-+]?[0-9]+)?")  # most numbers, found quickly
 _NOT_FINITE = re.compile(rf"{_SIGN}(?:nan|inf|infinity)")
 
 
@@ -70,7 +71,7 @@ def classify(cell: str) -> Cell:
 
 def is_value(cell: str) -> bool:
     """Whether a cell is a number or a flag."""
-    return bool(classify(cell) & (Cell.NUMBER | Cell.NOT_FINITE | Cell.FLAG))
+    return bool(_COMMON.fullmatch(cell)) or classify(cell) not in (Cell.MISSING, Cell.WORD)
 
 
 _NINES = bytes.maketrans(b"012345678\x01", b"9999999990")

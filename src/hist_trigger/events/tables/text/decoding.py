@@ -29,6 +29,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _UNITS = {"utf-32-le": "<u4", "utf-32-be": ">u4", "utf-16-le": "<u2", "utf-16-be": ">u2"}
+# For each byte that is no UTF-8, as "surrogateescape" gives it, its letter in Western Windows.
+_CODE_PAGE = {0xDC00 + i: bytes([i]).decode("cp1252", errors="replace") for i in range(128, 256)}
 
 
 class Span(NamedTuple):
@@ -74,13 +76,6 @@ class TextFile:
                 self._stream.seek(offset)
             return self._stream.read(size)
 
-    def _decode_line(self, line: bytes) -> str:
-        try:
-            return line.decode()
-        except UnicodeDecodeError:
-            self.uses_code_page = True
-            return line.decode("cp1252", errors="replace")
-
     def _decode(self, raw: bytes, line: int) -> str:
         try:
             text = raw.decode(self._encoding)
@@ -90,7 +85,8 @@ class TextFile:
                     f"{self.path} starts as {self._encoding}, but is damaged or truncated after "
                     f"line {line:,}; copy it again, or save it as UTF-8"
                 ) from error
-            text = "".join(map(self._decode_line, raw.splitlines(keepends=True)))
+            self.uses_code_page = True
+            text = raw.decode(errors="surrogateescape").translate(_CODE_PAGE)
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         # Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from .cells import Cell, classify, is_value
@@ -12,7 +13,6 @@ from .records import SPACES, OpenQuoteError, Record, records, split_line, trimme
 
 HEAD = 300  # lines, without comments; the rows among them must outnumber those of any title
 LONGEST_HEAD = 20_000  # lines with the comments, as of a dump of settings
-SHORTEST_INDEX = 3  # rows that count up from 0 or 1 before they are taken for an unnamed index
 
 # A comma may also be a decimal mark, and spaces may also pad cells, so these two come last.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
@@ -50,6 +50,19 @@ def is_units(cells: list[str]) -> bool:
     return worded and all(_UNIT.fullmatch(cell.casefold()) for cell in cells)
 
 
+def words_in(line: str) -> list[str]:
+    """The cells of a line in lower case, whatever separates them."""
+    return re.findall(r'[^\s,;|"]+', line.lower())
+
+
+def other_columns(path: str, first: int, second: int) -> ValueError:
+    """The error for a file that has two headers."""
+    return ValueError(
+        f"line {second:,} of {path} names the columns in another way than line {first:,}; "
+        "save each table in a file of its own"
+    )
+
+
 class _Body(NamedTuple):
     """The rows of the most common length, and the positions at which they mostly hold values."""
 
@@ -60,8 +73,10 @@ class _Body(NamedTuple):
     def of(cls, head: list[Record]) -> "_Body":
         plain = [record for record in head if not record.is_comment]
         rows = [record for record in plain if any(map(is_value, record.cells))] or plain[1:]
-        lengths = Counter(len(row.cells) for row in reversed(rows))
-        rows = [row for row in rows if len(row.cells) == lengths.most_common(1)[0][0]]
+        lengths = Counter(len(row.cells) for row in rows)
+        named = {len(record.cells) for record in head if not any(map(is_value, record.cells))}
+        length = max(lengths, key=lambda n: (lengths[n], n in named, n), default=0)
+        rows = [row for row in rows if len(row.cells) == length]
         numeric = []
         for position, cells in enumerate(zip(*(row.cells for row in rows), strict=True)):
             values, words = sum(map(is_value, cells)), [*map(classify, cells)].count(Cell.WORD)
@@ -80,11 +95,11 @@ class _Body(NamedTuple):
         fitting = sum(len(trimmed(r.cells)) <= len(names) <= len(r.cells) for r in self.rows)
         return 2 * fitting >= len(self.rows)
 
-    def has_index(self) -> bool:
-        """Whether the first column counts the rows."""
-        firsts = [row.cells[0] for row in self.rows]
-        counts = ([str(i + start) for i in range(len(firsts))] for start in (0, 1))
-        return len(firsts) >= SHORTEST_INDEX and firsts in counts
+    def has_index(self, names: Record) -> bool:
+        """Whether the rows are numbered: in quotes as by R, or left of the names as by pandas."""
+        indent = len(names.text) - len(names.text.lstrip(" "))
+        starts = [re.match(r'"(\d+)"|(\d+) ', row.text) for row in self.rows]
+        return all(start and (start[1] or len(start[2]) < indent) for start in starts)
 
 
 def _readings(record: Record, separator: str, body: _Body) -> Iterator[list[str]]:
@@ -97,7 +112,7 @@ def _readings(record: Record, separator: str, body: _Body) -> Iterator[list[str]
     if record.is_comment:  # numpy.savetxt writes its header as it was typed
         yield from (split_line(record.text, other) for other in (",", SPACES))
         yield ["#", *names]
-    elif len(names) > 1 and body.has_index():  # R and pandas can leave out the name of the index
+    elif body.has_index(record):
         yield ["", *names]
 
 
@@ -105,6 +120,7 @@ class _Candidate(NamedTuple):
     """A record that may hold the names. The best one sorts last."""
 
     fits: bool
+    has_no_number: bool
     words: int
     is_plain: bool
     line: int
@@ -115,10 +131,17 @@ def _candidate(record: Record, separator: str, body: _Body) -> _Candidate | None
     readings = list(_readings(record, separator, body))
     names = next(filter(body.fits, readings), readings[0])
     words = {i for i, name in enumerate(names) if classify(name) == Cell.WORD}
-    if not (words.intersection(body.numeric) if body.numeric else words):
+    is_short = len(words) == len(names) > 1 and not body.fits(names)  # serves the message only
+    if not (is_short or (words.intersection(body.numeric) if body.numeric else words)):
         return None
-    # The first column may be an index without a name, while a title always fills it.
-    return _Candidate(body.fits(names), len(words - {0}), not record.is_comment, record.line, names)
+    has_number = any(Cell.NUMBER in classify(names[i]) for i in body.numeric if i < len(names))
+    count = len(words - {0})  # the first column may be an unnamed index, which a title fills
+    is_plain = not record.is_comment
+    return _Candidate(body.fits(names), not has_number, count, is_plain, record.line, names)
+
+
+def _are_alike(names: list[str], others: list[str]) -> bool:
+    return [name.lower() for name in names] == [name.lower() for name in others]
 
 
 def _best(head: list[Record], separator: str, body: _Body) -> _Candidate | None:
@@ -128,16 +151,14 @@ def _best(head: list[Record], separator: str, body: _Body) -> _Candidate | None:
         if body.is_row(record) and any(candidate.fits for candidate in found):
             break
         candidate = _candidate(record, separator, body)
-        if candidate is None or any(candidate.names == other.names for other in found):
+        if candidate is None or any(_are_alike(candidate.names, other.names) for other in found):
             continue
         if not (found and found[-1].fits and found[-1].words and is_units(candidate.names)):
             found.append(candidate)
         if not body.numeric and candidate.fits and candidate.is_plain:
             break  # in a table of only text, nothing tells the names from the rows
-    first_row = next(filter(body.is_row, head), None)
-    return max(
-        (c for c in found if c.fits or not first_row or c.line < first_row.line), default=None
-    )
+    first_row = next((record.line for record in head if body.is_row(record)), LONGEST_HEAD)
+    return max((each for each in found if each.fits or each.line < first_row), default=None)
 
 
 def _head(file: TextFile) -> list[str]:
@@ -168,7 +189,26 @@ def _rank(separator: str, best: _Candidate, body: _Body, most: int) -> tuple[boo
     is_split = widths[0] > 1
     # One column is read as if it had tabs. Its name must not be several that lack their cells.
     fits = best.fits and (is_split or (separator == "\t" and not re.search("[,;]", best.names[0])))
-    return bool(body.numeric) and 2 * len(body.rows) > most, fits, is_split
+    fits &= not best.names[0].endswith((",", ";"))  # then the tab after it only pads
+    return bool(body.numeric) and 2 * len(body.rows) >= most, fits, is_split
+
+
+def _is_numbers(record: Record) -> bool:
+    """Whether a line has several numbers and little else, whatever separates them."""
+    words = words_in(record.text)
+    values = sum(map(is_value, words))
+    return not record.is_comment and values > max(len(words) - values, 1)
+
+
+def _check_single(path: str, above: list[Record], best: _Candidate) -> None:
+    """Refuse a file in which a table with some of the same columns lies above the names."""
+    names = set(words_in(" ".join(best.names)))
+    for record, following in pairwise(above):
+        words, cells = words_in(record.text), words_in(following.text)
+        is_header = len(names.intersection(words)) > max(len(words) / 2, 1)
+        is_row = len(words) <= len(cells) <= 2 * sum(map(is_value, cells))
+        if is_header and is_row and not following.is_comment:
+            raise other_columns(path, record.line, best.line)
 
 
 def find_header(file: TextFile) -> Header:
@@ -191,5 +231,6 @@ def find_header(file: TextFile) -> Header:
     separator = max(ranks, key=ranks.__getitem__)
     best, body = found[separator], bodies[separator]
     above = [record for record in heads[separator] if record.line <= best.line]
-    rows_above = [record.line for record in above[:-1] if body.is_row(record)]
+    _check_single(file.path, above[:-1], best)
+    rows_above = [r.line for r in above[:-1] if body.is_row(r) or _is_numbers(r)]
     return Header(separator, best.names, best.line, not body.numeric, above, rows_above)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from ...expressions import quoted
 from .cells import is_value, only_numbers
-from .header import Header, is_units
-from .records import SPACES, Record, records, trimmed
+from .header import Header, is_units, other_columns, words_in
+from .records import SPACES, Record, comment_in, even_columns, records, trimmed
 
 EMPTY = "row(s) of empty cells"
 REPEATED = "repeated line(s) of the header"
@@ -18,8 +18,9 @@ NOTES = "line(s) of text among the rows"
 COMMENTED = "row(s) that are commented out"
 ABOVE = "row(s) above the column names"
 
-_TOTALS = ("total", "sum", "gesamt", "mean", "average")
-_TOTAL = re.compile(r"(?:(?:grand |sub-?)?total[es]?|sum(?:me|s)?|gesamt|mean|average) ?[:=]?")
+_TOTAL = re.compile(
+    r"(?:(?:grand |sub-?)?total[es]?|sum(?:me|s)?|gesamt|mean|average)(?: \(.*\))? ?[:=]?"
+)
 _NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", SPACES: "spaces"}
 
 
@@ -38,49 +39,42 @@ class Splitter:
     def __init__(self, header: Header, path: str, totals: bool) -> None:
         self._header, self._path, self._totals = header, path, totals
         self._width = len(header.names)
-        titles = [record for record in header.above if record.line not in header.rows_above]
-        self._repeats = {tuple(trimmed(record.cells)) for record in titles}
+        titles = [r for r in header.above if not r.is_comment and r.line not in header.rows_above]
+        self._repeats = {tuple(map(str.lower, trimmed(record.cells))) for record in titles}
+
+    def _is_total(self, cell: str) -> bool:
+        return self._totals and bool(_TOTAL.fullmatch(cell.lower()))
+
+    def _is_odd_start(self, cell: str) -> bool:
+        return not cell.strip() or self._is_total(cell.strip()) or comment_in(cell) is not None
 
     def _regular(self, text: str, first: int) -> Rows | None:
-        """The quick way, for a block in which each line is surely a row of the same length."""
-        separator, lower = self._header.separator, text.lower()
-        if any(sign in lower for sign in ("#", "%", "//", *(_TOTALS if self._totals else ()))):
+        """The quick way, for a block in which each line is surely a row."""
+        columns = even_columns(text, self._header.separator)
+        columns, extra = columns[: self._width], columns[self._width :]
+        if len(columns) < self._width or any("".join(cells).strip() for cells in extra):
             return None
-        if separator == SPACES:
-            if not text.isascii() or '"' in text:
-                return None
-            separator, text = "\t", "\n".join(map("\t".join, map(str.split, text.split("\n"))))
-        if '"' in text:
-            inner = f"[^{re.escape(separator)}\n"
-            needless = re.findall(f'"(?<!{inner}]"){inner}"]*"(?!{inner}])', text)
-            if 2 * len(needless) != text.count('"'):
-                return None
-            text = text.replace('"', "")
-        count, length = text.count("\n"), text.count(separator, 0, text.index("\n")) + 1
-        # The end of each line becomes a cell, which lines up only if all have the same length.
-        cells = text.replace("\n", f"{separator}\n{separator}").split(separator)[:-1]
-        if len(cells) != count * (length + 1) or cells[length :: length + 1] != ["\n"] * count:
-            return None
-        columns = [cells[i :: length + 1] for i in range(length)]
-        if length < self._width or any("".join(extra).strip() for extra in columns[self._width :]):
+        lower = text.lower()
+        if any(cells and cells[-1] in lower for cells in self._repeats):
             return None
         # A column of only numbers leaves no room for units, a note or an empty row.
-        has_repeats = any(cells and cells[-1] in text for cells in self._repeats)
-        if has_repeats or not any(map(only_numbers, columns[: self._width])):
-            return None
-        return Rows(columns[: self._width], range(first, first + count), {})
+        if not only_numbers(columns[0]):
+            has_odd_start = any(map(self._is_odd_start, set(columns[0])))
+            if has_odd_start or not any(map(only_numbers, columns[1:])):
+                return None
+        return Rows(columns, range(first, first + len(columns[0])), {})
 
     def _why_left_out(self, cells: list[str], fits: bool) -> str | None:
         filled = [cell for cell in cells if cell]
         if not filled:
             return EMPTY
-        if self._totals and _TOTAL.fullmatch(filled[0].lower()):
+        if self._is_total(filled[0]):
             return TOTALS
-        if tuple(trimmed(cells)) in self._repeats:
+        if tuple(map(str.lower, trimmed(cells))) in self._repeats:
             return REPEATED
         if any(map(is_value, filled)):
             return None
-        if self._width > 1 and not self._header.is_text and is_units(cells):
+        if fits and self._width > 1 and not self._header.is_text and is_units(cells):
             return UNITS
         is_phrase = self._width > 1 and filled == cells[:1] and " " in cells[0]
         return NOTES if is_phrase or not fits else None
@@ -100,6 +94,12 @@ class Splitter:
             f"{self._width} column(s): {quoted(record.text)}; {remedy}"
         )
 
+    def _check_order(self, comment: Record) -> None:
+        """Refuse a comment that names the columns anew, as the header of a joined file does."""
+        names, words = words_in(" ".join(self._header.names)), words_in(comment.text)
+        if words != names and sorted(words) == sorted(names):
+            raise other_columns(self._path, self._header.line, comment.line)
+
     def _check_line_breaks(self, record: Record) -> None:
         """Refuse a quoted cell that has swallowed rows."""
         separator = self._header.separator
@@ -113,7 +113,7 @@ class Splitter:
         if first <= self._header.end:
             *skipped, text = text.split("\n", self._header.end - first + 1)
             first += len(skipped)
-        if text and (regular := self._regular(text, first)):
+        if text and self._width and (regular := self._regular(text, first)):
             return regular
         lines = text.split("\n")[:-1]
         rows, numbers, left_out = list[list[str]](), list[int](), defaultdict[str, list[int]](list)
@@ -121,10 +121,13 @@ class Splitter:
             cells = record.cells
             fits = len(cells) >= self._width and not any(cells[self._width :])
             if record.is_comment:
-                if fits and 2 * sum(map(is_value, cells)) >= self._width:
+                self._check_order(record)
+                # Any sentence has cells between spaces, so there it takes more than one number.
+                least = self._width / 2 if self._header.separator == SPACES else 1
+                if fits and sum(map(is_value, cells)) >= least:
                     left_out[COMMENTED].append(record.line)
                 continue
-            if '"' in record.text:
+            if "\n" in "".join(cells):
                 self._check_line_breaks(record)
             if why := self._why_left_out(cells, fits):
                 left_out[why].append(record.line)
@@ -134,10 +137,8 @@ class Splitter:
             else:
                 raise self._misfit(record)
         if self._width == 1:  # here a blank line may be a missing value
-            blank = [
-                i for i, line in enumerate(lines, first) if not line.strip() and "\t" not in line
-            ]
-            left_out[EMPTY] = sorted(left_out[EMPTY] + blank)
+            blank = {number for number, line in enumerate(lines, first) if not line.strip()}
+            left_out[EMPTY] = sorted(blank.union(left_out[EMPTY]))
         columns = [[row[i] for row in rows] for i in range(self._width)]
         return Rows(columns, numbers, {why: found for why, found in left_out.items() if found})
 

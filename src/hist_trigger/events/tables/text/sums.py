@@ -10,12 +10,10 @@ STANDS_OUT = 2  # times the largest value before it; only such a row is worth su
 TOLERANCE = 1e-4  # relative; a spreadsheet saves a sum with the digits that it shows
 
 
-def ends_with_sums(
-    read: Callable[[int, int], np.ma.MaskedArray[Any, Any]], blocks: int, columns: list[int]
-) -> bool:
+def ends_with_sums(read: Callable[[int, int], Any], blocks: int, columns: list[int]) -> bool:
     """Whether the last row sums two of the columns, or all that it fills.
 
-    ``read`` gives the values of a block and a column.
+    ``read`` gives the masked values of a block and a column.
     """
     ends = {column: read(blocks - 1, column).astype(float) for column in columns}
     last = {column: float(end[-1]) for column, end in ends.items() if end[-1] is not np.ma.masked}

@@ -46,9 +46,8 @@ class TextTable(Reader):
         outline, blocks = self.outline, len(self.outline.spans)
         usable = [(i, kind) for i, kind in enumerate(outline.kinds) if not kind.problem]
         numeric = [i for i, kind in usable if kind.dtype not in ("str", "bool")]
-        if outline.firsts[-1] > sums.FEWEST_ROWS and sums.ends_with_sums(
-            self._values, blocks, numeric
-        ):
+        is_long = outline.firsts[-1] > sums.FEWEST_ROWS
+        if is_long and sums.ends_with_sums(self._values, blocks, numeric):
             outline.leave_out(TOTALS, [self._block(blocks - 1)[0].lines[-1]])
             outline.firsts[-1] -= 1
             self._blocks.clear()
@@ -93,9 +92,8 @@ class TextTable(Reader):
         return f" (the names are on line {header.line})"
 
     def _position(self, name: str) -> int:
-        position = self.branches.position(
-            name, "" if self.branches.matches(name) else self._hint(name)
-        )
+        hint = "" if self.branches.matches(name) else self._hint(name)
+        position = self.branches.position(name, hint)
         kind = self.outline.kinds[position]
         if kind.problem and kind.dtype != "str":
             raise ValueError(self._about(position, kind.problem))
