@@ -12,7 +12,7 @@ def with_error(value: float, error: float) -> str:
     """``value ± error``, to two digits of the error."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:.6g}"
-    place = math.floor(math.log10(error)) - 1
+    place = math.floor(math.log10(float(f"{error:.1e}"))) - 1
     if -7 < place < 5:
         return f"{value:.{max(-place, 0)}f} ± {error:.{max(-place, 0)}f}"
     digits = math.floor(math.log10(max(abs(value), error))) - place

@@ -1,16 +1,21 @@
 """A spectrum before and after its correction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.axes import Axes
 
 from .._typing import Array
-from .curves import Artists, errorbars, text
+from ..slices.base import Slices
+from .curves import Artists, Points, draw_series
+from .frame import MARGIN, Frame
+from .labels import split_unit
+from .panels import Where, main_axes
+from .rulers import Ruler
+from .style import Style, curve_width, pop_label, read_style, style_of
 
 EVEN_BINS = 1e-6  # widths that differ by less are equal
 STEEP = 30  # a spectrum that falls by more gets a logarithmic scale
+BELOW = 10  # which shows the triggered events down to this factor below the corrected ones
 
 
 class CorrectedArtists(NamedTuple):
@@ -21,22 +26,33 @@ class CorrectedArtists(NamedTuple):
 
 
 def draw_corrected(
-    ax: Axes | None, edges: Array, sums: Array, label: str, /, **style: Any
+    where: Where, slices: Slices, sums: Array, style: Style, title: str = ""
 ) -> CorrectedArtists:
     """``sums`` has rows for the corrected events, their variances, and the triggered events."""
-    ax, widths = ax or plt.gca(), np.diff(edges)
+    style = style_of(read_style(style, "uneven bins are divided by their widths already"), 0)
+    label = pop_label(style, "Corrected")
+    ruler = Ruler.of(slices.axes[slices.offline], slices.label, infinite=False)
+    sums = sums[:, ruler.bins]
+    frame, widths = Frame.on(main_axes(where)), np.diff(ruler.edges)
     even = np.ptp(widths) < EVEN_BINS * widths.max()
     after, errors, before = np.array([sums[0], np.sqrt(sums[1]), sums[2]]) / (1 if even else widths)
-    steps = {"histtype": "step", "yerr": False, "color": "gray", "label": "Triggered"}
+    triggered = Points.symmetric(ruler, before, 0 * before)
+    corrected = Points.symmetric(ruler, after, errors)
+    steps = {"histtype": "step", "yerr": False, "color": "gray", "linewidth": curve_width()}
     drawn = CorrectedArtists(
-        errorbars(ax, edges, before, 0 * before, **steps),
-        errorbars(ax, edges, after, errors, **({"label": "Corrected"} | style)),
+        draw_series(frame, triggered, steps, "Triggered"),
+        draw_series(frame, corrected, style, label),
     )
-    shown = np.flatnonzero(before > 0)
-    if len(shown):
-        ax.set_xlim(edges[shown[0]], edges[shown[-1] + 1])
-    if len(filled := after[after > 0]) and filled.max() > STEEP * filled.min():
-        ax.set_yscale("log")
-    ax.set(xlabel=text(label), ylabel="Events" if even else "Events per unit")
-    ax.legend()
+    filled, lowest = after[after > 0], 0
+    if len(filled) and filled.max() > STEEP * filled.min():
+        frame.main.set_yscale("log")
+    if len(filled) and frame.main.get_yscale() == "log":
+        lowest = min(filled.min(), max(np.min(before[before > 0]), filled.min() / BELOW))
+    frame.label_axes(
+        ruler, "Events" if even else f"Events / {split_unit(ruler.label)[1] or 'unit'}"
+    )
+    frame.show_x(*triggered.span(before > 0))
+    frame.show_y(np.array([lowest, *after, *(after + errors)]), margin=MARGIN * bool(lowest))
+    frame.title = title
+    frame.finish()
     return drawn

@@ -17,10 +17,15 @@ from ..curves.closure import MIDPOINT, closure_miss
 from ..curves.relative import RelativeCurve
 from ..numerics import centres
 from ..response.columns import Columns
-from .curves import TOTAL_BAND, Artists, draw_points, errorbars, text
+from .curves import Artists, Points, draw_points, draw_series, show_efficiency
+from .frame import Frame, fit_label
+from .labels import text
+from .rulers import Ruler
+from .style import TOTAL_BAND, Style, curve_width, next_colour
 
 SHOWN = (0.005, 0.995)  # the last two panels show the efficiencies between these
 SOURCES = 4  # and so many of the largest sources of error
+TITLE_PAD = 1.7  # in font sizes: leaves room below a title for an experiment's label
 
 
 class StepArtists(NamedTuple):
@@ -55,76 +60,91 @@ def _rise_span(y: Array, *curves: Array) -> tuple[float, float]:
     return low - (high - low) / 10, high + (high - low) / 10
 
 
-def _draw_closure(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
-    y = centres(curve.input_edges)
-    for i, test in enumerate(curve.closure):
-        ax.plot(y, test.estimated, color=f"C{i}", label=f"Cut at {test.threshold:.4g}")
-        ax.fill_between(
-            y,
-            test.estimated - test.errors,
-            test.estimated + test.errors,
-            color=f"C{i}",
-            **TOTAL_BAND,
-        )
-        errorbars(ax, curve.input_edges, test.counted, test.counted_errors, color=f"C{i}")
+def _draw_closure(ax: Axes, curve: AbsoluteCurve, label: str) -> Frame:
+    frame, ruler = Frame.on(ax), Ruler(curve.input_edges, label, slice(None))
+    y = centres(ruler.edges)
+    frame.label_axes(ruler, "Efficiency")
+    frame.show_y(np.array([0.0, 1.0]))
+    for test in curve.closure:
+        colour, (low, high) = next_colour(ax), test.estimated + np.outer([-1, 1], test.errors)
+        (line,) = ax.plot(y, test.estimated, color=colour, linewidth=curve_width())
+        frame.enter(line, f"Cut at {test.threshold:.4g}")
+        ax.fill_between(y, low, high, color=colour, **TOTAL_BAND)
+        counted = Points.symmetric(ruler, test.counted, test.counted_errors)
+        draw_points(ax, counted, {"color": colour})
     if curve.closure:
-        ax.set_xlim(_rise_span(y, *(test.estimated for test in curve.closure)))
-        miss = MIDPOINT * closure_miss(curve.closure)[0]
-        ax.legend(title=f"Miss: {miss:.3f}", loc="upper left", fontsize="small")
+        frame.show_x(*_rise_span(y, *(test.estimated for test in curve.closure)))
+        frame.title = f"Miss: {MIDPOINT * closure_miss(curve.closure)[0]:.3f}"
     else:
         ax.text(0.5, 0.5, "The cut could not be raised", ha="center", transform=ax.transAxes)
-    ax.set(xlabel=text(label), ylabel="Efficiency", ylim=(-0.03, 1.1))
-    return ax
+    return frame
 
 
-def _draw_sources(ax: Axes, curve: AbsoluteCurve, label: str) -> Axes:
+def _draw_sources(ax: Axes, curve: AbsoluteCurve, ruler: Ruler) -> Frame:
     y, errors, shifts = curve.centres, np.sqrt(curve.variances), curve.shifts()
-    span, total = (
-        _rise_span(y, curve.values / curve.level),
-        np.hypot(errors, curve.systematic_errors()),
-    )
-    top = 1.2 * np.nanmax(total[(y >= span[0]) & (y <= span[1])])
-    ax.plot(y, total, color="black", label="total")
-    ax.plot(y, errors, color="black", linestyle="--", label="statistical")
-    for name in sorted(shifts, key=lambda key: -np.nan_to_num(np.abs(shifts[key])).max())[:SOURCES]:
-        ax.plot(y, np.abs(shifts[name]), label=name)
-    ax.legend(loc="upper right", fontsize="small")
-    ax.set(xlabel=text(label), ylabel="Error of the efficiency", xlim=span, ylim=(0, top))
-    return ax
+    frame, total = Frame.on(ax), np.hypot(errors, curve.systematic_errors())
+    lines = [("total", total, "black", "-"), ("statistical", errors, "black", "--")]
+    largest = sorted(shifts, key=lambda key: -np.nan_to_num(np.abs(shifts[key])).max())[:SOURCES]
+    for name, values, colour, dashes in lines + [(n, abs(shifts[n]), "", "-") for n in largest]:
+        look: Style = {"color": colour or next_colour(ax), "linestyle": dashes}
+        frame.enter(ax.plot(y, values, linewidth=curve_width(), **look)[0], name)
+    frame.label_axes(ruler, "Error of the efficiency")
+    ax.ticklabel_format(axis="y", style="plain")
+    frame.show_x(*(span := _rise_span(y, curve.values / curve.level)))
+    frame.show_y(np.append(0, total[(y >= span[0]) & (y <= span[1])]), margin=0)
+    return frame
 
 
-def draw_steps(curve: CalibrationFreeCurve, labels: tuple[str, str]) -> StepArtists:
+def _draw_projection(ax: Axes, curve: CalibrationFreeCurve, ruler: Ruler) -> tuple[Frame, Artists]:
+    frame, plateau, (values, variances) = Frame.on(ax), curve.plateau, curve.projected()
+    points = Points.symmetric(ruler, values, np.sqrt(variances))
+    artists, _ = draw_points(ax, points, {"color": "black"})
+    if isinstance(curve, RelativeCurve):
+        strip = ax.axvspan(plateau.low, plateau.high, color="C1", alpha=0.15, linewidth=0)
+        frame.enter(strip, "Plateau range")
+        line = ax.axhline(plateau.height, color="C1", linestyle="--", linewidth=curve_width())
+        frame.enter(line, f"Height {plateau.height:.4g}")
+    frame.label_axes(ruler, "$I_x(y)$")
+    frame.show_x(*points.span())
+    frame.show_y(np.append(0, values))
+    return frame, artists
+
+
+def _draw_efficiency(ax: Axes, curve: CalibrationFreeCurve, ruler: Ruler) -> tuple[Frame, Artists]:
+    frame, points = Frame.on(ax), Points.of(curve, ruler)
+    artists = draw_series(frame, points, {"color": "black"})
+    show_efficiency(frame, points)
+    if not curve.valid.any():
+        ax.text(0.5, 0.5, "No valid bin", ha="center", transform=ax.transAxes)
+    return frame, artists
+
+
+def draw_steps(curve: CalibrationFreeCurve, online: str, ruler: Ruler) -> StepArtists:
     """Draw the events, the normalised columns, their projection and the efficiency."""
     width, height = plt.rcParams["figure.figsize"]
     tested = isinstance(curve, AbsoluteCurve) and curve.has_systematics
-    figure = plt.figure(
-        figsize=((2.5 if tested else 1.7) * width, 1.6 * height), layout="constrained"
-    )
+    figure = plt.figure(figsize=((2.5 if tested else 1.7) * width, 1.6 * height), layout="tight")
     grid = figure.add_gridspec(2, 2 + tested)
-    axes = np.array([[figure.add_subplot(grid[i, j]) for j in (0, 1)] for i in (0, 1)])
-    columns, plateau = curve.projection.columns, curve.plateau
+    axes = [figure.add_subplot(grid[i, j]) for i in (0, 1) for j in (0, 1)]
+    columns, labels = curve.projection.columns, (online, ruler.label)
     density = columns.shares(slice(1, -1)) / np.diff(curve.input_edges)
     rate = density * (columns.totals / columns.widths)[:, None]
-    events = _map(axes[0, 0], columns, rate, "Events per unit area", labels)
-    normalized = _map(axes[0, 1], columns, density, "$I_x(x, y)$", labels)
-    ax, projection = axes[1, 0], curve.projected()
-    projected = errorbars(ax, curve.edges, projection[0], np.sqrt(projection[1]), color="black")
-    if relative := isinstance(curve, RelativeCurve):
-        ax.axvspan(plateau.low, plateau.high, color="C1", alpha=0.15, label="Plateau range")
-        ax.axhline(plateau.height, color="C1", ls="--", label=f"Height {plateau.height:.4g}")
-        ax.legend(loc="lower center", fontsize="small")
-    ax.set(xlabel=text(labels[1]), ylabel="$I_x(y)$", xlim=curve.edges[[0, -1]])
-    efficiency = draw_points(axes[1, 1], curve, labels[1], color="black")
-    if not curve.valid.any():
-        axes[1, 1].text(0.5, 0.5, "No valid bin", ha="center", transform=axes[1, 1].transAxes)
+    events = _map(axes[0], columns, rate, "Events per unit area", labels)
+    normalized = _map(axes[1], columns, density, "$I_x(x, y)$", labels)
+    third, projected = _draw_projection(axes[2], curve, ruler)
+    fourth, efficiency = _draw_efficiency(axes[3], curve, ruler)
+    relative, frames = isinstance(curve, RelativeCurve), [third]
     last = "Divided by the plateau" if relative else "Corrected for the spectrum"
-    titles = ("Triggered events", "Columns normalised", "Projected", last)
-    panels = dict(zip(titles, axes.flat, strict=True))
+    titles = ["Triggered events", "Columns normalised", "Projected", last]
     if tested and isinstance(curve, AbsoluteCurve):
-        panels["Closure: estimated (lines), counted"] = _draw_closure(
-            figure.add_subplot(grid[0, 2]), curve, labels[1]
-        )
-        panels["Sources of error"] = _draw_sources(figure.add_subplot(grid[1, 2]), curve, labels[1])
-    for number, (title, panel) in enumerate(panels.items(), 1):
-        panel.set_title(f"{number}. {title}", loc="left", fontsize="medium")
+        axes += [figure.add_subplot(grid[i, 2]) for i in (0, 1)]
+        titles += ["Closure: estimated (lines), counted", "Sources of error"]
+        frames += [_draw_closure(axes[4], curve, ruler.label), _draw_sources(axes[5], curve, ruler)]
+    for number, (title, ax) in enumerate(zip(titles, axes, strict=True), 1):
+        pad = TITLE_PAD * plt.rcParams["font.size"]
+        ax.set_title(f"{number}. {title}", loc="left", fontsize="medium", pad=pad)
+        fit_label(ax.xaxis)
+        fit_label(ax.yaxis)
+    for frame in [*frames, fourth]:  # the last becomes the current axes
+        frame.finish()
     return StepArtists(figure, events, normalized, projected, efficiency)

@@ -1,13 +1,15 @@
 """The comparison of two efficiencies."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from .. import binning
-from .._text import Table, Tabulated, some
+from .._text import Table, some
 from .._typing import AnyHist, Array
 from ..curves import comparison
 from ..curves.curve import Curve
@@ -21,10 +23,16 @@ from ..warnings import FitWarning, _warn
 from .evaluation import Evaluable
 from .export import Exportable, Rows, comparison_rows
 from .fit import Fit
+from .pictured import Pictured
 from .slice_fits import fit_slices
 
 if TYPE_CHECKING:
-    from ..plot.curves import ComparisonArtists, Panels
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+    from ..plot.comparison import ComparisonArtists
+    from ..plot.maps import MapArtists
+    from ..plot.panels import Where
 
 
 def _overlap(slices: Slices, other: Slices) -> Slices:
@@ -69,7 +77,7 @@ def _fit_slices(
     return fits, notes
 
 
-class Comparison(Exportable, Evaluable, Tabulated):
+class Comparison(Exportable, Evaluable, Pictured):
     """The ratio of two efficiencies, and a test of whether they agree.
 
     The two samples are taken as independent. If they share events, the errors of the ratio are
@@ -97,9 +105,9 @@ class Comparison(Exportable, Evaluable, Tabulated):
         first, second = _same_labels(_overlap(first, second), _overlap(second, first))
         require_same_bins(first.axes, second.axes, "this efficiency", "the other")
         if isinstance(second, CountedSlices):
-            second = CountedSlices(second.passed, second.total, first.offline)
+            second = replace(second, offline=first.offline)
         elif isinstance(first, CountedSlices):
-            first = CountedSlices(first.passed, first.total, second.offline)
+            first = replace(first, offline=second.offline)
         if first.offline != second.offline:
             raise ValueError("the offline axes are in different places; reorder with .project()")
         self._pair, self._names = (first, second), names
@@ -117,6 +125,7 @@ class Comparison(Exportable, Evaluable, Tabulated):
         values, variances = first.place(ratios, (2,))
         bounds = [comparison.interval(*pair) if pair else None for pair in pairs]
         self._interval = first.place(bounds, (2,))
+        self._binned = np.array([values, *self._interval])
         self._fits: tuple[list[SmoothValues | None], ...] = ()
         self._notes: list[str] = []
         if options:
@@ -177,19 +186,42 @@ class Comparison(Exportable, Evaluable, Tabulated):
         tables |= {f"second_{n}": ratio(above, b) for n, b in systematic_tables(second).items()}
         return BinnedLookup(first, tables)
 
-    def plot(self, ax: "Panels" = None) -> "ComparisonArtists":
-        """Draw both curves over a ratio panel, and return the artists. ``ax`` is as for a fit."""
-        from ..plot import curves
+    def _shown(self, rows: Array) -> Array:
+        """Ratios and their bounds, without the bins in which both efficiencies vanish."""
+        first, second = (slices.values()[0] for slices in self._pair)
+        return np.where((first <= 0) & (second <= 0), np.nan, rows)
 
-        first, second = (slices.curve("plot()") for slices in self._pair)
-        summary = f"$\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}, p = {self.p_value:.2g}"
-        values = np.where(
-            comparison.both_vanish(first, second), np.nan, comparison.ratio(first, second)[0]
-        )
-        ratio, label = (values, comparison.interval(first, second)), self._pair[0].label
-        smooth = self._smooth_ratios()[0] if self._fits else None
-        pair = first, second
-        return curves.draw_comparison(ax, pair, self._names, label, ratio, summary, smooth)
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        label: Sequence[str] | None = None,
+        color: "Sequence[ColorType] | None" = None,
+    ) -> "ComparisonArtists | MapArtists":
+        """Draw both curves over a ratio panel, and return the artists. ``ax`` is as for a fit.
+
+        ``label`` and ``color`` have one item for each curve. With a further axis the plot is a
+        map of the scale factors.
+        """
+        from ..plot import comparison as plots
+
+        names = plots.read_names(label) or self._names
+        if self._pair[0].further:
+            rows = self._shown(np.array([self.ratio.values(), *self._interval]))
+            return plots.draw_ratio_map(ax, self._pair[0], rows, names)
+        test, smooth = (self.chi2, self.ndof, self.p_value), self._fits and self._smooth_ratios()[0]
+        rows = self._shown(self._binned)
+        return plots.draw_comparison(ax, self._pair, rows, names, test, smooth or None, color)
+
+    def _sketch(self, ax: "Axes") -> None:
+        from ..plot import slices, thumbnails
+
+        if len((first := self._pair[0]).further) < 2:
+            self.plot(ax)
+        else:
+            rows = self._shown(self._binned)
+            family = dict(enumerate(slices.points_by_slice(first, rows[0], rows[1:])))
+            thumbnails.sketch_slices(ax, first, family, "Ratio")
 
     def _export_rows(self) -> Rows:
         first, second = self._pair

@@ -6,20 +6,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _arguments, binning
-from .._text import Estimate, Table, Tabulated
+from .._text import Estimate, Table
 from .._typing import AnyHist, Array, HistLike
 from ..slices.base import Slices
 from ..slices.correction import correct
 from ..slices.counted import CountedSlices
 from ..warnings import _warn
+from .pictured import Pictured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from ..plot.panels import Where
     from ..plot.spectra import CorrectedArtists
 
 
-class Corrected(Tabulated):
+class Corrected(Pictured):
     """Triggered events divided by their efficiency, with the covariance of that."""
 
     hist: AnyHist
@@ -102,14 +104,18 @@ class Corrected(Tabulated):
         error: Any = np.sqrt(np.maximum(variance, 0))
         return Estimate(value, error) if np.ndim(value) else Estimate(float(value), float(error))
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "CorrectedArtists":
+    def plot(self, ax: "Where" = None, **style: Any) -> "CorrectedArtists":
         """Draw the events before and after the correction. ``style`` is for the corrected ones."""
-        from ..plot import spectra
+        from ..plot.spectra import draw_corrected
 
-        curve = self._slices.curve("plot()")
         binning.require_scale(self._axis, "offline")
-        sums = self._sums[:, binning.finite_bins(self._axis)]
-        return spectra.draw_corrected(ax, curve.value_edges, sums, self._slices.label, **style)
+        self._slices.curve("plot()")  # refuses further axes
+        return draw_corrected(ax, self._slices, self._sums, style)
+
+    def _sketch(self, ax: "Axes") -> None:
+        from ..plot.thumbnails import sketch_corrected
+
+        sketch_corrected(ax, self._slices, self._sums)
 
     def _table(self) -> Table:
         known = np.isfinite(self._sums[0])

@@ -1,5 +1,6 @@
 """The Efficiency histogram."""
 
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,7 @@ from .evaluation import Evaluable
 from .export import Exportable, Rows, efficiency_rows
 from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
+from .pictured import Pictured
 from .trend import Trend
 
 if TYPE_CHECKING:
@@ -33,10 +35,12 @@ if TYPE_CHECKING:
 
     from ..fitting.iminuit_cost import EfficiencyCost
     from ..plot.curves import Artists
+    from ..plot.maps import MapArtists
+    from ..plot.panels import Where
     from ..plot.steps import StepArtists
 
 
-class Efficiency(Exportable, Evaluable, Tabulated, Guarded, family=hist):
+class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
     """A trigger efficiency: a ``hist.Hist`` with Weight storage that knows its covariance.
 
     Slices, picks along further axes, rebins of the offline axis (which average), copies and
@@ -186,7 +190,9 @@ class Efficiency(Exportable, Evaluable, Tabulated, Guarded, family=hist):
         """
         options = FitOptions.read(model, range, start, fixed, floor)
         curve = self._turn_on("fit()")
-        return Fit(fit_one(curve, options), curve, self.axes[0])._warn()
+        slices = self._slices
+        cut = slices.each[0].threshold if isinstance(slices, CalibrationFreeSlices) else None
+        return Fit(fit_one(curve, options), curve, self.axes[0], cut)._warn()
 
     def _lookup(self) -> Lookup:
         return efficiency_lookup(self._slices)
@@ -239,45 +245,67 @@ class Efficiency(Exportable, Evaluable, Tabulated, Guarded, family=hist):
         fixed: ByName = None,
         floor: bool = False,
         progress: bool | None = None,
+        executor: Any = None,
     ) -> Trend:
         """Fit every slice along ``axis``, or along a tuple of axes.
 
         The options are those of ``fit``; "best" chooses one model for all slices.
         Slices that cannot be fitted are NaN and listed in ``failed``, with one FitWarning.
+        ``executor`` spreads the fits as in ``trigger_efficiency``.
         """
         keys = axis if isinstance(axis, tuple | list) else (axis,)
         positions = [binning.find_axis(self.axes, key, "axis") for key in keys]
         options = FitOptions.read(model, range, start, fixed, floor)
-        return Trend(self._slices.along(positions), options, progress)
+        return Trend(self._slices.along(positions), options, progress, executor)
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Artists":  # type: ignore[override]
+    def plot(  # type: ignore[override]
+        self,
+        ax: "Where" = None,
+        *,
+        kind: str = "curves",
+        threshold: bool | float = False,
+        points: Sequence[float] = (),
+        **style: Any,
+    ) -> "Artists | MapArtists":
         """Draw the valid bins with 68% intervals, and return mplhep's artists.
 
         The bars are statistical. With ``spectrum=`` the total uncertainty is a band behind them.
-        ``style`` goes to ``mplhep.histplot``. A further axis gives one curve for each bin.
-        """
-        from ..plot import curves
 
-        slices = self._slices
-        if len(slices.further) != 1:
-            return curves.draw_points(ax, slices.curve("plot()"), slices.label, **style)
-        axis = slices.axes[slices.further[0]]
-        names = [f"{b:g}" if isinstance(b, float) else str(b) for b in binning.bin_labels(axis)]
-        pairs = zip(names, slices.curves(), strict=True)
-        named = [(name, curve) for name, curve in pairs if isinstance(curve, Curve)]
-        return curves.draw_family(ax, named, binning.axis_label(axis, ""), slices.label, **style)
+        Parameters
+        ----------
+        ax
+            The axes, or what an earlier plot returned; by default the current axes.
+        kind
+            With a further axis, "curves" gives one for each of its bins, and "map" gives a map
+            with the values in its cells.
+        threshold, points
+            Mark the threshold, and where the curve reaches these shares of its plateau, as for
+            ``Fit.plot``.
+        style
+            Goes to ``mplhep.histplot``, or for a map to ``pcolormesh``. A list of colours,
+            markers or labels has one for each curve.
+        """
+        from ..plot.efficiency import draw_efficiency
+
+        return draw_efficiency(ax, self._slices, kind, threshold, points, style)
+
+    def _sketch(self, ax: "Axes") -> None:
+        from ..plot.thumbnails import sketch_efficiency
+
+        sketch_efficiency(ax, self._slices)
 
     def plot_steps(self) -> "StepArtists":
         """Draw the method's four steps in a new figure, and return it with their artists.
 
         With ``spectrum=`` two more panels show the closure test and the sources of error.
         """
-        from ..plot import steps
+        from ..plot import rulers, steps
 
         if not isinstance(curve := self._slices.curve("plot_steps()"), CalibrationFreeCurve):
             raise TypeError("a counted efficiency has no steps to draw; use plot()")
         online = binning.axis_label(self._calibration_free("steps").online_axis, "Online value")
-        return steps.draw_steps(curve, (online, self._slices.label))
+        ruler = rulers.Ruler.of(self.axes[0], self._slices.label, infinite=False)
+        return steps.draw_steps(curve, online, ruler)
 
     def save(self, path: PathLike) -> None:
         """Write the whole efficiency to a ROOT file, atomically. ``ht.load`` reads it back.

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _arguments
-from .._text import Estimate, Table, Tabulated, with_error, with_errors
+from .._text import Estimate, Table, with_error, with_errors
 from .._typing import Array, Axis
 from ..curves.curve import Curve
 from ..curves.smooth_values import SmoothValues, fitted_efficiency
@@ -22,45 +23,48 @@ from ..slices.base import offline_label
 from ..warnings import FitWarning, _warn
 from .export import Exportable, Rows, fit_rows
 from .per_event import per_event
+from .pictured import Pictured
 
 if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction
     from iminuit import Minuit
     from iminuit.util import Matrix
+    from matplotlib.axes import Axes
 
     from ..fitting.iminuit_cost import EfficiencyCost
-    from ..plot.curves import FitArtists, Panels
+    from ..plot.fits import FitArtists
+    from ..plot.panels import Where
 
 SHOWN_POINTS = (0.5, 0.95, 0.99)
 
 
-def _visualize(curve: Curve, label: str, cost: Cost, parameters: Array) -> object:
-    from ..plot import curves
+def _visualize(curve: Curve, axis: Axis, cost: Cost, parameters: Array) -> object:
+    from ..plot import fits
 
-    y = curves.grid(cost.data.edges[[0, -1]], cost.rise)
-    return curves.draw_model(curve, label, y, cost.model(y, parameters))
+    y = fits.grid(cost.data.edges, cost.rise)
+    return fits.draw_model(fits.fitted_points(curve, axis), y, cost.model(y, parameters))
 
 
 def iminuit_cost(cost: Cost, curve: Curve, axis: Axis) -> "EfficiencyCost":
     """The cost for iminuit, which can draw itself."""
     from ..fitting.iminuit_cost import EfficiencyCost
 
-    return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, offline_label(axis)))
+    return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, axis))
 
 
-class Fit(Exportable, Tabulated):
+class Fit(Exportable, Pictured):
     """A fitted turn-on. Call it for the efficiency at any offline value.
 
     If the fit failed, ``valid`` is False and every number that it would give is NaN.
     """
 
-    def __init__(self, fitted: FittedCurve, curve: Curve, axis: Axis) -> None:
-        self._fitted, self._curve, self._axis, self._label = (
-            fitted,
-            curve,
-            axis,
-            offline_label(axis),
-        )
+    _threshold: float | None = None  # on the online axis, if the efficiency knows it
+
+    def __init__(
+        self, fitted: FittedCurve, curve: Curve, axis: Axis, threshold: float | None = None
+    ) -> None:
+        self._fitted, self._curve, self._axis = fitted, curve, axis
+        self._label, self._threshold = offline_label(axis), threshold
         self._cost, self._names = fitted.cost, fitted.cost.model.names
 
     def _warn(self) -> Self:
@@ -186,24 +190,54 @@ class Fit(Exportable, Tabulated):
         errors = np.maximum(errors, 0.5 / curve.trials)
         return np.where((curve.centres > low) & (curve.centres < high), residuals / errors, np.nan)
 
-    def plot(self, ax: "Panels" = None, **style: Any) -> "FitArtists":
+    def plot(
+        self,
+        ax: "Where" = None,
+        *,
+        threshold: bool | float = False,
+        points: Sequence[float] = (),
+        **style: Any,
+    ) -> "FitArtists":
         """Draw the points, the curve, its 68% band and the pulls, and return their artists.
 
-        ``ax`` is a pair of axes, or one that is then split; by default there is a new figure.
-        ``style`` goes to ``mplhep.histplot`` for the points.
+        Parameters
+        ----------
+        ax
+            A pair of axes, or one that is then split; by default there is a new figure. To
+            overlay fits, give the axes of the first or what its plot returned.
+        threshold
+            True marks the threshold: at its own value if the online and the offline axis are
+            alike, and else at the typical offline value of its events. A number marks that value.
+        points
+            Mark where the curve reaches these shares of its plateau, such as ``(0.5, 0.99)``.
+        style
+            Goes to ``mplhep.histplot`` for the points. ``color`` is also that of the curve.
         """
-        from ..plot import curves
+        from ..plot import fits, marks
 
-        edges, rise, shown = self._curve.value_edges, self._cost.rise, self._curve.valid
-        y = curves.grid(curves.window(edges, shown, self._cost.data.edges, rise), rise)
-        lines = [f"{self._cost.model.name} fit" + " failed" * (not self.valid)]
+        lines = marks.read_threshold(threshold, [(self._curve, self._threshold)])
+        found = marks.find_marks(
+            marks.read_levels(points), self.point, lambda level: self(self.point(level).value)
+        )
+        summary = [f"{self.model} fit" + " failed" * (not self.valid)]
         if self.valid:
-            lines[0] += f", $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}"
-            rows = self._rows() + (self._point_rows() if self._smooth else [])
-            lines += [f"{name} = {value}" for name, value, note in rows if note != "fixed"]
+            summary[0] += f", $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}"
+            rows = self._rows() + (self._point_rows() if self._smooth and not found else [])
+            summary += [
+                fits.parameter_line(name, value) for name, value, note in rows if note != "fixed"
+            ]
+        data, pulls = fits.fitted_points(self._curve, self._axis), self._pulls()
+        edges, rise = self._cost.data.edges, self._cost.rise
+        span = fits.window(data, pulls, edges, rise, self)
+        y = fits.grid((min(edges[0], span[0]), max(edges[-1], span[1])), rise)
         total = self.band(y, total=True) if self._curve.has_systematics else None
-        drawn = curves.FitLines(y, self(y), self.band(y), total, self._pulls(), "\n".join(lines))
-        return curves.draw_fit(ax, self._curve, self._label, drawn, **style)
+        curve = y, self(y), self.band(y), total
+        return fits.draw_fit(
+            ax, fits.FitLines(data, pulls, span, *curve, summary, lines, found), style
+        )
+
+    def _sketch(self, ax: "Axes") -> None:
+        self.plot(ax)
 
     def to_correctionlib(self, name: str) -> "Correction":
         """A correctionlib schema-v2 ``Correction``, within 1e-4 of the fit at any offline value.

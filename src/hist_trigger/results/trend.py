@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _arguments, binning
-from .._text import Table, Tabulated, some, with_error
-from .._typing import AnyHist, Array
+from .._text import Table, some, with_error
+from .._typing import AnyHist
 from ..fitting.drift import no_drift_p_value
 from ..fitting.fit import FitOptions
 from ..fitting.model import SMOOTH
@@ -20,15 +20,17 @@ from ..warnings import FitWarning, _warn
 from .evaluation import Evaluable
 from .export import Exportable, Rows, trend_rows
 from .fit import SHOWN_POINTS, Fit
+from .pictured import Pictured
 from .slice_fits import fit_slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..plot.curves import Artists
+    from ..plot.panels import Where
 
 
-class Trend(Exportable, Evaluable, Tabulated):
+class Trend(Exportable, Evaluable, Pictured):
     """A turn-on followed over runs, time or thresholds."""
 
     failed: dict[Any, str]
@@ -37,7 +39,9 @@ class Trend(Exportable, Evaluable, Tabulated):
     model: str
     """The name of the model that all slices were fitted with."""
 
-    def __init__(self, slices: Slices, options: FitOptions, progress: bool | None) -> None:
+    def __init__(
+        self, slices: Slices, options: FitOptions, progress: bool | None, executor: Any
+    ) -> None:
         self._slices, self._axes = slices, [slices.axes[i] for i in slices.further]
         self._titles = [axis_title(slices.axes, i) for i in slices.further]
         self._title = " and ".join(self._titles)
@@ -45,7 +49,7 @@ class Trend(Exportable, Evaluable, Tabulated):
         labels = [place if len(place) > 1 else place[0] for place in self._places]
         self._fits: dict[int, Fit] = {}
         self.failed, model = {}, options.model
-        for i, fit in enumerate(fit_slices(slices, options, progress)):
+        for i, fit in enumerate(fit_slices(slices, options, progress, executor)):
             if isinstance(fit, str):
                 self.failed[labels[i]] = fit
                 continue
@@ -112,32 +116,21 @@ class Trend(Exportable, Evaluable, Tabulated):
         fits = [fit._fitted for fit in self._fits.values()]
         return no_drift_p_value(fits) if self._slices.shared is None else np.nan
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.5, **style: Any) -> "Artists":
+    def plot(self, ax: "Where" = None, *, level: float = 0.5, **style: Any) -> "Artists":
         """Draw ``point(level)`` over the last axis, and return mplhep's artists.
 
-        Each bin of any other axes gets a series of its own.
+        Each bin of any other axes gets a series of its own. A cross marks a slice that failed.
         """
-        from ..plot import curves
+        from ..plot.trends import draw_trend
 
-        points, axis = self.point(level), self._axes[-1]
+        points = self.point(level)
         totals = self.point(level, total=True) if self._has_systematics else points
         variances = np.array([points.variances(), totals.variances()], float)
-        estimates = np.array([points.values(), *np.sqrt(variances)]).reshape(3, -1, axis.size)
-        places: Array | list[object] = list(axis)
-        if not binning.is_category(axis):
-            bins = binning.finite_bins(axis)
-            places = binning.finite_edges(axis) - 0.5 * axis.traits.discrete
-            estimates = estimates[..., bins]
-        labels = (
-            binning.axis_label(axis, self._titles[-1]),
-            f"{self._slices.label} at {100 * level:g}%",
-        )
-        if len(self._axes) == 1:
-            return curves.draw_trend(ax, places, estimates[:, 0], labels, self.p_value, **style)
-        names = [", ".join(map(str, place[:-1])) for place in self._places[:: axis.size]]
-        title = style.pop("label", ", ".join(self._titles[:-1]))
-        series = dict(zip(names, estimates.swapaxes(0, 1), strict=True))
-        return curves.draw_trends(ax, places, series, labels, title, **style)
+        estimates = np.array([points.values(), *np.sqrt(variances)])
+        return draw_trend(ax, self._slices, estimates, level, self.p_value, style)
+
+    def _sketch(self, ax: "Axes") -> None:
+        self.plot(ax)
 
     def _export_rows(self) -> Rows:
         totals = (False, True)[: 1 + self._has_systematics]
