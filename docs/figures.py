@@ -40,6 +40,7 @@ def real_data(folder):
     for ax, (name, (title, label, cut, span)) in zip(axes.flat, REAL.items(), strict=False):
         h, truth, errors = emulate(folder, name, cut)
         (points,) = estimate(h, cut).plot(ax, color="C0")
+        ax.get_legend().remove()  # the last panel has one for all
         counted = ax.errorbar(h.axes[1].centers, truth, errors, fmt="s", color="black", mfc="none")
         ax.set(title=f"{title}, cut at {cut}", xlabel=label, xlim=span, ylim=(-0.03, 1.08))
     band = next(c for c in ax.collections if c.get_alpha())
