@@ -23,6 +23,7 @@ from .labels import visible_length, wrapped
 
 # The upper left corner that an experiment's label takes, in shares of the axes' width and height.
 LABEL_WIDTH, LABEL_HEIGHT = 0.47, 0.24
+BELOW_LABEL = Bbox.from_bounds(0, 0, 1, 1 - LABEL_HEIGHT)
 INSIDE = 0.98  # of the height: a label above the frame, as CMS's, has its baseline higher
 SIZES = (1, 0.85, 0.72)  # of the style's font; smaller text cannot be read on a slide
 BORDER = 0.6  # font sizes between the legend and the frame, unless the ticks reach further in
@@ -102,9 +103,7 @@ class WideLegend(NamedTuple):
     def give_way(self, ax: Axes, top: float) -> bool:
         """Move below a label that has been put there, and say whether there is one."""
         if found := ax.get_legend() is self.legend and has_label_inside(ax):
-            self.legend.set_bbox_to_anchor(
-                Bbox.from_bounds(0, 0, 1, 1 - LABEL_HEIGHT), ax.transAxes
-            )
+            self.legend.set_bbox_to_anchor(BELOW_LABEL, ax.transAxes)
             make_room(ax, top, 1 - LABEL_HEIGHT - self.height)
         return found
 
@@ -137,8 +136,13 @@ def draw_legend(
 
     needs = []
     for form in _forms(labels):
-        if _is_free(ax, legend := draw(*form)):
-            return None
+        legend = draw(*form)
+        # matplotlib takes the upper right corner even where the legend only just fits.
+        for region in (None, BELOW_LABEL):
+            legend.set_bbox_to_anchor(region, ax.transAxes)
+            if _is_free(ax, legend):
+                return None
+        legend.set_bbox_to_anchor(None)
         box = legend.get_window_extent().padded(legend.borderaxespad * form[1] * ax.figure.dpi / 72)
         width, height = box.width / ax.bbox.width, box.height / ax.bbox.height + SLACK
         wide = width > 1 - LABEL_WIDTH
