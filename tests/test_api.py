@@ -11,7 +11,7 @@ import pytest
 import uproot
 from hist.axis import IntCategory, Integer, Regular, StrCategory, Variable
 from scipy import stats
-from truth import GAUSS, X, Y, assert_follows, caught, events, expected, filled, sample
+from truth import X, Y, assert_follows, events, expected, filled, sample
 
 import hist_trigger as ht
 
@@ -233,12 +233,21 @@ def test_a_file_does_not_hide_lost_squares(tmp_path):
             ht.trigger_efficiency(h, 100)
 
 
-def test_too_many_bins_are_refused_with_advice():
+def test_too_many_bins_for_a_covariance_are_refused_with_advice():
     eff = filled(*events(), y_axis=Regular(7000, 0, 70)).trigger_efficiency(100)
-    for call in (eff.covariance, lambda: eff.fit("erf"), lambda: eff.cost("erf")):
-        with pytest.raises(ValueError, match=r"7,000 offline bins.*rebin"):
-            call()
-    with caught():
-        assert copy.copy(eff)[::100j].fit("erf").point(0.5).value == pytest.approx(
-            GAUSS.mean(), abs=0.1
-        )
+    with pytest.raises(ValueError, match=r"7,000 offline bins.*rebin"):
+        eff.covariance()
+    assert copy.copy(eff)[::100j].covariance().shape == (70, 70)
+
+
+@pytest.mark.parametrize("spectrum", [None, "auto"])
+def test_a_fit_loses_nothing_by_merging_very_fine_bins(spectrum):
+    fine, coarse = (
+        expected(n=1e7, y_axis=Regular(bins, 0, 70)).trigger_efficiency(100, spectrum=spectrum)
+        for bins in (7000, 280)
+    )
+    fits = fine.fit("erf"), coarse.fit("erf")
+    assert fits[0].ndof < 300
+    for name, true in (("mu", 20), ("sigma", 3)):
+        assert fits[0].values[name] == pytest.approx(true, abs=0.01)
+        assert fits[0].errors[name] == pytest.approx(fits[1].errors[name], rel=0.15)

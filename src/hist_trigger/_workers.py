@@ -15,7 +15,8 @@ AWAITED_WORKERS = 32  # a guess at the size of a cluster that has no workers yet
 ROUNDS = 16  # of tasks on each worker, so that all finish together and the progress is smooth
 MOST_IN_TASK = 50  # items; with more, a task is long enough and only its message grows
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Call = tuple[Any, ...]
 
 

@@ -27,7 +27,7 @@ from .warnings import NotApplicableError
 
 def _finish(slices: Slices) -> Efficiency:
     result = Efficiency._from_slices(slices)
-    Diagnostics(slices.checks())._warn()
+    Diagnostics(slices.checks(failed=True))._warn()
     return result
 
 

@@ -1,6 +1,7 @@
 """Turn any histogram into checked arrays, and arrays back into histograms."""
 
 import copy
+import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,6 +39,7 @@ class Counts:
 
     The sums of weights and of squared weights have an underflow and an overflow bin on both axes,
     empty if the input had none. The first index runs fastest in memory, as it does in hist.
+    Without weights both sums are the same array, which saves half of the work on it.
     """
 
     x_edges: Array
@@ -49,7 +51,8 @@ class Counts:
     @cached_property
     def row_sums(self) -> Array:
         """Both sums over each row."""
-        return np.array([a @ np.ones(a.shape[1]) for a in (self.sumw, self.sumw2)])
+        sumw = self.sumw @ (ones := np.ones(self.sumw.shape[1]))
+        return np.array([sumw, sumw if self.sumw2 is self.sumw else self.sumw2 @ ones])
 
     @property
     def y_centres(self) -> Array:
@@ -58,7 +61,7 @@ class Counts:
 
     def row_of(self, x: float) -> int:
         """The row that holds an online value."""
-        return int(np.searchsorted(self.x_edges, x, side="right"))
+        return int(self.x_edges.searchsorted(x, side="right"))
 
 
 def inner(axis: Axis) -> slice:
@@ -154,15 +157,18 @@ def read(source: HistLike, what: str = "the histogram") -> Cells:
     cells = view.ravel(order="K").view(float) if has_squares else sumw.ravel(order="K")
     with np.errstate(invalid="ignore", over="ignore"):
         size = np.vdot(cells, cells)
-    if not np.isfinite(size):
+    if not math.isfinite(size):
         where = np.argwhere(~(np.isfinite(sumw) & np.isfinite(sumw2)))[0]
         index = [int(i) - part.start for i, part in zip(where, result.inner(), strict=True)]
         raise ValueError(
             f"{what} has non-finite contents (NaN or inf) in bin {index}; "
             "drop the events with such weights and fill it again"
         )
-    counts = has_squares or np.array_equal(cells, np.abs(np.rint(cells)))
-    if not counts or (size > 0 and not (np.diagonal(np.atleast_2d(sumw2)).any() or sumw2.any())):
+    if has_squares:  # the diagonal is a quick look for any square
+        lost = size > 0 and not (np.diagonal(np.atleast_2d(sumw2)).any() or sumw2.any())
+    else:
+        lost = np.count_nonzero(cells != np.abs(np.rint(cells))) > 0
+    if lost:
         raise ValueError(
             f"{what} holds weights whose squares were lost, so its variances are unknown; "
             "fill it with storage=hist.storage.Weight(), or after Sumw2() in ROOT"
@@ -271,12 +277,14 @@ def split(cells: Cells, x: int, y: int) -> list[Counts]:
     further = tuple(slice(None) if i in (x, y) else inner(axis) for i, axis in enumerate(axes))
     sums = [
         np.moveaxis(with_flow(with_flow(a[further], axes[x], x), axes[y], y), (y, x), (-2, -1))
-        for a in (cells.sumw, cells.sumw2)[: 1 if cells.sumw is cells.sumw2 else 2]
+        for a in (cells.sumw, cells.sumw2)
     ]
-    edges = finite_edges(axes[x]), finite_edges(axes[y])
+    edges, discrete = (finite_edges(axes[x]), finite_edges(axes[y])), axes[x].traits.discrete
     for index in np.ndindex(sums[0].shape[:-2]):
-        own = np.array([a[index] for a in sums], order="C")
-        result.append(Counts(*edges, own[0].T, own[-1].T, axes[x].traits.discrete))
+        sumw, sumw2 = np.array(sums[0][index], order="C").T, sums[1][index].T
+        weighted = cells.sumw is not cells.sumw2 and not np.array_equal(sumw, sumw2)
+        sumw2 = np.array(sumw2, order="F") if weighted else sumw
+        result.append(Counts(*edges, sumw, sumw2, discrete))
     return result
 
 

@@ -120,11 +120,9 @@ def test_style(command):
     write("t.parquet", 1)
     for style in ("cms", "ATLAS"):
         assert command(f"measure t.parquet {MEASURE} --style {style} --plot {style}.png")[0] == 0
-    sizes = [
-        Image.open(io.BytesIO(Path(f"{style}.png").read_bytes())).size for style in ("cms", "ATLAS")
-    ]
-    assert sizes[0][0] == sizes[0][1]
-    assert sizes[1][0] > sizes[1][1]
+    with Image.open("cms.png") as square, Image.open("ATLAS.png") as wide:
+        assert square.width == square.height
+        assert wide.width > wide.height
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from ..estimators.continuation import ContinuationWorkings
 from ..estimators.paper import PaperWorkings
 from ..response.band import bin_width_at
 from ..response.cut import has_events_below
+from ..response.spectrum import SLOPED
 from ..warnings import PlateauWarning
-from .spectrum import SLOPED, spectrum_slope
 from .verdict import Condition, Finding
 
 HARM = 0.02  # the change of the curve that matters
@@ -25,11 +25,7 @@ UNRESOLVED = 3  # bins of more resolutions hide the shape of the response
 def coarse_columns(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """The harm of the spectrum inside the first columns, which normalising cannot flatten."""
     band, columns, threshold = workings.band, workings.band.columns, workings.threshold
-    x, width, (_, slope, error) = (
-        columns.edges[0],
-        columns.widths[:3].max(),
-        spectrum_slope(workings),
-    )
+    x, width, (_, slope, error) = columns.edges[0], columns.widths[:3].max(), workings.slope
     ratio, remedy = width / float(band.online_resolution(x)), "Use finer online bins"
     tooth = abs(slope) * width * (abs(slope) > SLOPED * error)
     ripple = np.exp(-2 * (np.pi / ratio) ** 2) / np.pi  # what the resolution leaves of a sawtooth

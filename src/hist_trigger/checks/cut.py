@@ -6,10 +6,11 @@ from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.projection import Projection
 from ..estimators.auto import AutoWorkings
 from ..estimators.options import CutWorkings, Workings
+from ..numerics import median
 from ..response.band import bin_width_at
 from ..response.cut import CUT_ENTRIES, SWAPPED, cut_is_offline, has_events_below
+from ..response.spectrum import column_densities, spectrum_slope
 from ..warnings import PlateauWarning
-from .spectrum import column_densities, spectrum_slope
 from .verdict import SIGNIFICANT, Condition, Finding
 
 FOOT = 2e-3  # the curve starts where it passes this
@@ -25,10 +26,10 @@ TREND_COLUMNS = 5  # with so few, no trend says what the first should hold
 def axes(curve: CalibrationFreeCurve, workings: Workings) -> Finding:
     """Look for a sharp cut on the offline axis, where the curve should start smoothly."""
     band, columns, edges, jump = workings.band, workings.band.columns, curve.edges, 0.0
-    slope = np.median(band.location.slope(columns.centres))
+    slope = median(band.location.slope(columns.centres))
     values = Projection(columns, slope * columns.widths).areas() / curve.widths
     if 0 < (start := int(np.argmax(values > FOOT))) < len(values) - 1:
-        near = band.column_spreads()[: len(columns.totals) // 2 + 1].max()
+        near = band.column_spreads[: len(columns.totals) // 2 + 1].max()
         width = max(near, float(band.resolution(columns.centres[-1])) / GROWTH)
         honest = STEEPEST * float(bin_width_at(edges, edges[start])) / width
         shares = np.abs(columns.shares(slice(start + 1, start + 3))).sum(axis=1)
@@ -61,9 +62,10 @@ def threshold(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding:
     if columns.gaps[1] > 0 and late < columns.widths[0]:
         late = 0  # quantised values, with the threshold between two of them
     # A first column that is much emptier than the next ones holds the real threshold.
-    density = column_densities(workings)[:3]
+    density = column_densities(columns, workings.kept)[:3]
     if density[0] < SUSPECT * density[1] ** 2 / density[-1] and len(columns.totals) > TREND_COLUMNS:
-        filled = density[0] / np.exp(spectrum_slope(workings, skip=1)[0])
+        trend = spectrum_slope(columns, workings.kept, workings.resolution, skip=1)
+        filled = density[0] / np.exp(trend.log_density)
     if filled < SHORT and (1 - filled) * np.sqrt(columns.entries[0] / filled) > SURELY_SHORT:
         late += width * (1 - filled)
     return Finding(

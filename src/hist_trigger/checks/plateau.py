@@ -7,7 +7,8 @@ from .._typing import Array
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..estimators.paper import PaperWorkings
 from ..estimators.paper.plateau import clear_range
-from ..numerics import group_sums
+from ..numerics import gaps, group_sums
+from ..numerics.linear import solve
 from ..warnings import PlateauWarning
 from .verdict import SIGNIFICANT, Condition, Finding
 
@@ -22,7 +23,7 @@ CURVED = 0.01  # if the response's slope changes by this share, linearize=True c
 def plateau_range(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """What the plateau misses because of the rise and the fall."""
     edges, band = curve.edges[workings.plateau.start : workings.plateau.stop + 1], workings.band
-    shares, (low, high) = np.diff(edges) / np.ptp(edges), clear_range(band)
+    shares, (low, high) = gaps(edges) / (edges[-1] - edges[0]), clear_range(band)
     on_rise, in_fall = shares @ (1 - band.rise.below(edges)), shares @ band.fall.below(edges)
     where = "on the rise" if on_rise > in_fall else "in the fall at the top"
     remedy = (
@@ -42,14 +43,14 @@ def plateau_range(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Findi
 
 def _slope_or_bend(y: Array, shares: Array, offsets: Array, cov: Array) -> tuple[float, bool, str]:
     """The larger effect, whether it is significant, and its name. ``y`` counts from the turn-on."""
-    cov = cov + np.eye(len(cov)) * (FLOOR[0] * np.diag(cov).mean() + FLOOR[1])
+    cov = cov + np.eye(len(cov)) * (FLOOR[0] * cov.trace() / len(cov) + FLOOR[1])
     lever, y = shares @ y, y - shares @ y
     # Leakage across the ends dominates the plain slope's error, so use the optimal weights.
-    weights = np.linalg.solve(cov, y)
+    weights = solve(cov, y)
     slope, error = weights @ offsets / (weights @ y), (weights @ y) ** -0.5
     change, sloped = slope * max(abs(lever), y[-1]), abs(slope) > SIGNIFICANT * error
-    chi2 = offsets @ np.linalg.solve(cov, offsets) / LOW_VARIANCE
-    bump = float(np.max(np.abs(offsets) - 2 * np.sqrt(np.diag(cov))))
+    chi2 = offsets @ solve(cov, offsets) / LOW_VARIANCE
+    bump = float((np.abs(offsets) - 2 * np.sqrt(cov.diagonal())).max())
     if special.chdtrc(len(y) - 1, chi2) < UNEVEN and (bump > abs(change) or not sloped):
         return bump, True, "bends"
     return float(change), bool(sloped), "slopes"
@@ -58,22 +59,16 @@ def _slope_or_bend(y: Array, shares: Array, offsets: Array, cov: Array) -> tuple
 @Condition(PaperWorkings, "flatness", "change from the plateau's slope or bend", 0.02)
 def flatness(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """The plateau's bumps, and its slope extrapolated to the turn-on, where that does its harm."""
-    cuts = np.unique(
-        np.linspace(workings.plateau.start, workings.plateau.stop, PARTS + 1).astype(int)
-    )
-    band, lengths, areas = (
-        workings.band,
-        np.diff(curve.edges[cuts]),
-        group_sums(workings.areas, cuts),
-    )
+    band, bins = workings.band, workings.plateau
+    cuts = np.array(sorted({bins.start + i * len(bins) // PARTS for i in range(PARTS + 1)}))
+    lengths, areas = gaps(curve.edges[cuts]), group_sums(workings.areas, cuts)
     if len(lengths) < 2:
         return Finding(0.0, "", PlateauWarning)
     shares, y = lengths / lengths.sum(), curve.edges[cuts[:-1]] + lengths / 2 - band.rise.location
     rows = (np.eye(len(shares)) - shares) / lengths / (areas.sum() / lengths.sum())
     covariance = rows @ workings.covariance.grouped(cuts).matrix() @ rows.T
     value, significant, what = _slope_or_bend(y, shares, rows @ areas, covariance)
-    x = band.columns.centres
-    slopes = band.location.slope(x)[band.location(x) < curve.plateau.high]
+    slopes = band.location.slope(band.columns.centres)[band.column_locations < curve.plateau.high]
     remedy = "Look at eff.plot_steps(), and try a plateau range nearer the turn-on"
     if not workings.options.linearize and len(slopes) and np.ptp(slopes) > CURVED * slopes.mean():
         remedy = "The response is curved: try linearize=True"

@@ -3,53 +3,22 @@
 import numpy as np
 from scipy import special
 
-from .._typing import Array
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..estimators.continuation import ContinuationWorkings
 from ..estimators.continuation.spectrum import BAD_FIT
-from ..estimators.options import CutWorkings
 from ..estimators.paper import PaperWorkings
-from ..numerics.polynomial import fit_polynomial
+from ..response.spectrum import SLOPED
 from ..warnings import SpectrumWarning
 from .verdict import SIGNIFICANT, Condition, Finding
 
-NEAR, NEAR_EVENTS, NEAR_COLUMNS = 3, 1000, 4  # the least range of the slope's fit, in resolutions
-SLOPED = 3  # a slope or a curvature counts from so many errors
-LEAST_KEPT = 1e-6  # keeps the density finite where nothing should fire
 AS_GOOD = 4  # another form is plausible within this of the chi-square: two errors
 LOST_FROM = (2, 0.5)  # the depth, as for Continuation.depth, from which most lost events come
-
-
-def column_densities(workings: CutWorkings) -> Array:
-    """The online spectrum in each column, before the online efficiency."""
-    columns = workings.columns
-    return np.asarray(
-        columns.totals / columns.filled_widths / np.maximum(workings.kept, LEAST_KEPT)
-    )
-
-
-def spectrum_slope(workings: CutWorkings, skip: int = 0) -> tuple[float, float, float]:
-    """The log density at the first column, its slope there and the slope's error."""
-    columns, start = workings.columns, workings.columns.edges[0]
-    reach = start + NEAR * workings.resolution
-    filled = np.searchsorted(np.cumsum(columns.entries), NEAR_EVENTS)
-    near = slice(skip, skip + max(np.searchsorted(columns.centres, reach), filled, NEAR_COLUMNS))
-    x, entries = columns.centres[near], columns.entries[near]
-    y = np.log(column_densities(workings)[near])
-    line, influence = fit_polynomial(x, y, entries, (1, 2), SLOPED)
-    scatter = np.sum(entries * (y - line(x)) ** 2) / max(len(x) - 2, 1)
-    error = np.sqrt((line.slope_basis(x[0]) @ influence) ** 2 @ (1 / entries) * max(scatter, 1))
-    return float(line(columns.centres[0])), float(line.slope(x[0])), float(error)
 
 
 @Condition(PaperWorkings, "spectrum", "change of the curve from the spectrum's slope", 0.05)
 def sloping_spectrum(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """How far counting on this spectrum would differ from the flat-spectrum curve."""
-    band, start, (_, slope, error) = (
-        workings.band,
-        workings.band.columns.edges[0],
-        spectrum_slope(workings),
-    )
+    band, start, (_, slope, error) = workings.band, workings.band.columns.edges[0], workings.slope
     shift = abs(slope) * float(band.online_resolution(start))  # of a Gaussian turn-on, in widths
     change = 2 * special.ndtr(shift / 2) - 1
     does, gives, side = ("falls", "less", "right") if slope < 0 else ("rises", "more", "left")

@@ -49,8 +49,9 @@ def _spectrum_scatter(cells: Cells) -> float:
 
 def _common_factor(cells: Cells) -> int:
     """The factor that all contents share, if that is beyond chance; or else 1."""
-    contents = cells.sumw.ravel(order="K")
-    for part in (contents[:: len(contents) // PROBE + 1], contents):
+    contents = cells.sumw.T  # in the order of the memory
+    for step in (contents.size // PROBE + 1, 1):
+        part = contents.flat[::step]
         whole = np.rint(part[part < 2.0**53]).astype(np.int64)
         if (factor := int(np.gcd.reduce(whole))) == 1:
             return 1
@@ -60,7 +61,10 @@ def _common_factor(cells: Cells) -> int:
 
 def _evidence(cells: Cells, also: float) -> str:
     """Why the contents seem to be weights, or nothing. Any scatter must show in ``also`` too."""
-    if not np.array_equal(cells.sumw.flat[:PROBE], cells.sumw2.flat[:PROBE]):
+    if (
+        cells.sumw is not cells.sumw2
+        and (cells.sumw.flat[:PROBE] != cells.sumw2.flat[:PROBE]).any()
+    ):
         return ""
     factor = _common_factor(cells)
     random = factor > 1 and (cells.doubtful or _spectrum_scatter(cells) > SOME)
@@ -84,9 +88,9 @@ def warn_of_weights(cells: Cells, what: str, also: float = np.nan) -> bool:
 
 def warn_of_counted_weights(passed: Cells, total: Cells, offline: int) -> None:
     """The same for a pair, whose ratio must scatter too: a spectrum may be ragged by nature."""
-    k, n = (np.moveaxis(c.sumw[c.inner()], offline, -1) for c in (passed, total))
     also = np.nan
-    if (passed.doubtful or total.doubtful) and k.shape == n.shape:
+    if passed.doubtful or total.doubtful:
+        k, n = (np.moveaxis(c.sumw[c.inner()], offline, -1) for c in (passed, total))
         p = k / np.maximum(n, 1)
         also = _scatter(p, p * (1 - p) / np.maximum(n, 1), np.minimum(k, n - k) >= LEAST_EVENTS)
     if not warn_of_weights(total, "total", also):

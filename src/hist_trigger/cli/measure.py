@@ -97,5 +97,6 @@ def run(args: argparse.Namespace) -> int:
         else:
             h, roles = _from_histogram(source, args)
         sizes.check_histogram(h, roles)
-        eff = trigger_efficiency(h, threshold, args.plateau, executor=executor, **(options | roles))
+        options |= roles
+        eff = trigger_efficiency(h, threshold, args.plateau, executor=executor, **options)
         return outputs.finish(eff, args, reference, executor)

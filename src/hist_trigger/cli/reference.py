@@ -69,7 +69,7 @@ class Reference:
         if self.eff.ndim == 1 < eff.ndim:
             places = zip(slices.slice_names(), np.ndindex(slices.further_shape), strict=True)
             parts = {
-                name: eff[dict(zip(slices.further, place, strict=True))]  # type: ignore[misc]
+                name: eff[dict(zip(slices.further, place, strict=True))]
                 for (name, place), curve in zip(places, slices.curves(), strict=True)
                 if isinstance(curve, Curve) and curve.valid.any()
             }

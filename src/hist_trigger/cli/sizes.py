@@ -5,11 +5,10 @@ import math
 
 from .._typing import AnyHist
 from ..events.limits import MOST_SLICES, check_cells
-from ..numerics.covariance import MAX_BINS
 
 MOST_BINS = {
     "online": 1_000_000,  # more than the steps of any trigger's digital scale
-    "offline": 2 * MAX_BINS,  # a fit takes no more than MAX_BINS, but it leaves out invalid bins
+    "offline": 10_000,  # over a thousand for each resolution of any turn-on
     "by": MOST_SLICES,
 }
 

@@ -11,9 +11,10 @@ from ..numerics.covariance import Covariance, CrossCovariance
 from .calibration_free import GAUSSIAN_FROM, CalibrationFreeCurve
 from .closure import Closure
 from .curve import Plateau
-from .fit_data import ENOUGH, GaussianData, merge_sparse
+from .fit_data import ENOUGH, GaussianData, merge_fine, merge_sparse
 
 FIT_BINS = 8  # merging leaves about so many bins to a fit, however few the events
+RISE = (0.16, 0.84)  # the shares of all noise between which the rise has two widths
 FULL = 1e-3  # a smaller loss does not matter: the plateau starts there
 
 
@@ -104,7 +105,9 @@ class AbsoluteCurve(CalibrationFreeCurve):
             plateau = int(np.searchsorted(self.input_edges[bounds], self.plateau.low))
             end = max(plateau, pivot + 2) + 1
             bounds, noise = bounds[: end + 1], noise[:end]
-        bounds = bounds[merge_sparse(noise, pivot)]
+        edges, fine = self.input_edges[bounds], merge_sparse(noise, pivot)
+        width = np.ptp(edges[noise.cumsum().searchsorted(noise.sum() * np.array(RISE))]) / 2
+        bounds = bounds[fine[merge_fine(edges[fine], edges[pivot], width or np.ptp(edges))]]
         values, edges = self.means(self._input_uniform, bounds), self.input_edges[bounds]
         used = np.ones(len(values), dtype=bool)
         return GaussianData(edges, used, values, self._expected(bounds), self.level)

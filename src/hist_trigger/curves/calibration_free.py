@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index, Mask, Span
-from ..numerics import TINY, group_sums
+from ..numerics import TINY, gaps, group_sums
 from ..numerics.covariance import Covariance, CrossCovariance
 from .curve import Curve, Plateau
 from .fit_data import GaussianData
@@ -37,7 +37,7 @@ class CalibrationFreeCurve(Curve):
 
     def __post_init__(self) -> None:
         self.input_edges, bounds = self.projection.columns.counts.y_edges, self.bounds
-        self.edges, self.widths = self.input_edges[bounds], np.diff(self.input_edges[bounds])
+        self.edges, self.widths = self.input_edges[bounds], gaps(self.input_edges[bounds])
         self.valid = np.logical_and.reduceat(self.input_valid[: bounds[-1]], bounds[:-1])
         variances = self.input_variances[bounds[0] : bounds[-1]]
         if len(variances) > len(self.valid):
@@ -65,12 +65,12 @@ class CalibrationFreeCurve(Curve):
     def means(self, values: Array, bounds: Index) -> Array:
         """Average values on the input's bins between ``bounds``."""
         edges = self.input_edges
-        return group_sums(values * np.diff(edges), bounds) / np.diff(edges[bounds])
+        return group_sums(values * gaps(edges), bounds) / gaps(edges[bounds])
 
     def per_width(self, area_matrix: Array, bounds: Index) -> Array:
         """Turn a covariance of the areas between ``bounds`` into one of the efficiencies."""
-        widths = np.diff(self.input_edges[bounds])
-        return area_matrix / np.outer(widths, widths)
+        widths = gaps(self.input_edges[bounds])
+        return area_matrix / widths / widths[:, None]
 
     @cached_property
     def _grouped(self) -> Covariance:
@@ -126,6 +126,6 @@ class CalibrationFreeCurve(Curve):
         return self.values + np.where(many, gaussian, poisson)
 
     def fit_data(self, span: Span | None) -> GaussianData:
-        chosen = np.flatnonzero(self.select(span, for_fit=True))
+        chosen = np.flatnonzero(self.select(span))
         data = self.binned_for_fit(self.bounds[chosen[0] : chosen[-1] + 2], span is not None)
         return replace(data, edges=data.edges - self.discrete / 2, inside=self.inside)

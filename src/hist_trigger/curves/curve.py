@@ -9,7 +9,6 @@ from scipy import special
 
 from .._typing import Array, Mask, Span
 from ..numerics import centres
-from ..numerics.covariance import refuse_large
 from ..warnings import NotApplicableError
 from .fit_data import FitData, Inside
 
@@ -123,15 +122,14 @@ class Curve(ABC):
         holes = y[~wanted & (y > chosen[0]) & (y < chosen[-1])]
         return data.only(np.histogram(holes, data.edges)[0][data.used] == 0)
 
-    def select(self, span: Span | None, *, for_fit: bool = False) -> Mask:
+    def select(self, span: Span | None) -> Mask:
         """The valid bins whose centres lie in ``span``."""
-        low, high = span or (-np.inf, np.inf)
-        inside = (self.centres >= low) & (self.centres <= high)
-        if not (self.valid & inside).any():
+        (low, high), y = span or (-np.inf, np.inf), self.centres
+        chosen = self.valid & (y >= low) & (y <= high)
+        if not np.count_nonzero(chosen):
             raise NotApplicableError(
                 f"range=({low:g}, {high:g}) holds no valid bin; give it in offline units"
                 if span
                 else "the efficiency is empty: it has no valid bin; see its .diagnostics"
             )
-        refuse_large(int(inside.sum()) * for_fit, "a fit")
-        return self.valid & inside
+        return chosen

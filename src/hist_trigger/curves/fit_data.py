@@ -9,6 +9,7 @@ from .._typing import Array, Function, Index, Mask
 from ..numerics import TINY
 
 ENOUGH = 8  # bins are merged until they expect so many events, so that a chi-square applies
+MOST_CORRELATED = 300  # bins in a fit with a full covariance, whose time grows with their cube
 
 
 @dataclass(frozen=True)
@@ -87,3 +88,14 @@ def merge_sparse(counts: Array, pivot: int) -> Index:
                 bounds.add(i + side)
                 total = 0.0
     return np.array(sorted(bounds))
+
+
+def merge_fine(edges: Array, middle: float, width: float) -> Index:
+    """Bounds that leave at most MOST_CORRELATED bins, finest on a rise of that place and width.
+
+    There they are still under a twentieth of the width, so a fit loses nothing.
+    """
+    if len(edges) <= MOST_CORRELATED + 1:
+        return np.arange(len(edges))
+    places = np.arcsinh((edges - middle) / width)
+    return np.unique(places.searchsorted(np.linspace(places[0], places[-1], MOST_CORRELATED + 1)))

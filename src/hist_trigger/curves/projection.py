@@ -25,10 +25,11 @@ class ProjectionCovariance(Covariance):
 
     Here a_i = w_i^2 S_i / n_i^4 and b_i = w_i^2 / n_i^3.
     They only refer to the counts, because a copy of a large histogram costs more than the rest.
+    Without weights S_ij = N_ij, so the terms in b_i join those in a_i, and ``sumw2`` is None.
     """
 
     sumw: Array
-    sumw2: Array
+    sumw2: Array | None
     a: Array
     b: Array
 
@@ -36,27 +37,36 @@ class ProjectionCovariance(Covariance):
     def of(cls, sumw: Array, sumw2: Array, totals: Array, entries: Array, weights: Array) -> Self:
         """The formula above, from N_ij, S_ij, n_i, n_i^2 / S_i and w_i."""
         scale, none = (weights / totals) ** 2, np.empty((0, sumw.shape[1]))
-        return cls(scale @ sumw2, none, none, sumw, sumw2, scale / entries, scale / totals)
+        a, b = scale / entries, scale / totals
+        if sumw2 is sumw:
+            return cls(scale @ sumw, none, none, sumw, None, a - 2 * b, 0 * b)
+        return cls(scale @ sumw2, none, none, sumw, sumw2, a, b)
 
     def variances(self) -> Array:
         result, step = super().variances(), BLOCK // len(self.a) + 1
         for bins in (slice(start, start + step) for start in range(0, len(result), step)):
-            n, s = self.sumw[:, bins], self.sumw2[:, bins]
-            result[bins] += self.a @ (n * n) - 2 * (self.b @ (n * s))
+            n = self.sumw[:, bins]
+            result[bins] += self.a @ (n * n)
+            if self.sumw2 is not None:
+                result[bins] -= 2 * (self.b @ (n * self.sumw2[:, bins]))
         return result
 
     def matrix(self) -> Array:
-        half = self.sumw.T @ (self.sumw * self.a[:, None] / 2 - self.sumw2 * self.b[:, None])
+        squares = 0 if self.sumw2 is None else self.sumw2 * self.b[:, None]
+        half = self.sumw.T @ (self.sumw * (self.a[:, None] / 2) - squares)
         return super().matrix() + half + half.T
 
     def times(self, rows: Array) -> Array:
-        by_n, by_s = rows @ self.sumw.T, rows @ self.sumw2.T
+        by_n = rows @ self.sumw.T
+        if self.sumw2 is None:
+            return super().times(rows) + by_n * self.a @ self.sumw
+        by_s = rows @ self.sumw2.T
         own = (by_n * self.a - by_s * self.b) @ self.sumw - by_n * self.b @ self.sumw2
         return super().times(rows) + own
 
     def grouped(self, bounds: Index) -> Self:
-        sumw, sumw2 = group_sums(self.sumw, bounds), group_sums(self.sumw2, bounds)
-        return replace(super().grouped(bounds), sumw=sumw, sumw2=sumw2)
+        sumw2 = None if self.sumw2 is None else group_sums(self.sumw2, bounds)
+        return replace(super().grouped(bounds), sumw=group_sums(self.sumw, bounds), sumw2=sumw2)
 
 
 @dataclass(frozen=True)
@@ -73,7 +83,9 @@ class Projection:
     def covariance(self, factors: Array | float = 1) -> Covariance:
         """The exact covariance of the areas."""
         columns = self.columns
-        sums = columns.sumw[:, 1:-1], columns.sumw2[:, 1:-1], columns.totals, columns.entries
+        sumw = columns.sumw[:, 1:-1]
+        sumw2 = sumw if columns.sumw2 is columns.sumw else columns.sumw2[:, 1:-1]
+        sums = sumw, sumw2, columns.totals, columns.entries
         return ProjectionCovariance.of(*sums, self.weights * factors)
 
     @property

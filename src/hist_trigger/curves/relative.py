@@ -5,15 +5,16 @@ would count more.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._typing import Array, Index
-from ..numerics import centres, group_sums
+from ..numerics import centres, gaps, group_sums
 from ..numerics.covariance import Covariance, CrossCovariance
 from ..response.band import Band
 from .calibration_free import CalibrationFreeCurve
-from .fit_data import GaussianData, merge_sparse
+from .fit_data import GaussianData, merge_fine, merge_sparse
 from .projection import ProjectionCovariance
 
 LEAST_SHIFT = 0.01  # in widths; a smaller shift of the squared weights is not worth modelling
@@ -50,7 +51,7 @@ class RelativeCurve(CalibrationFreeCurve):
         scale = mean * diagonal + left @ mean @ squares
         return CrossCovariance(diagonal, np.vstack([left, -areas]), np.vstack([squares, scale]))
 
-    @property
+    @cached_property
     def _weights(self) -> Array:
         return self.projection.weights * self.factors
 
@@ -60,15 +61,19 @@ class RelativeCurve(CalibrationFreeCurve):
 
     def one_event(self, bounds: Index) -> Array:
         columns, y = self.band.columns, centres(self.input_edges[bounds])
-        locations = np.maximum.accumulate(self.band.location(columns.centres))
+        locations = np.maximum.accumulate(self.band.column_locations)
         return np.interp(y, locations, self._weights / columns.entries)
 
-    def _smooth(self, bounds: Index, shift: float = 0) -> Array:
-        """The band's expectation of the columns' shares p_ij between ``bounds``."""
+    def _smooth_below(self, bounds: Index, shift: float = 0) -> Array:
+        """The band's expectation of each column's share below each of the ``bounds``."""
         band = self.band
-        z = self.input_edges[bounds] - band.location(band.columns.centres)[:, None]
-        z, half = z / band.column_spreads()[:, None] - shift, len(z) // 2
-        return np.diff(np.vstack([band.first_shape.cdf(z[:half]), band.last_shape.cdf(z[half:])]))
+        z = self.input_edges[bounds] - band.column_locations[:, None]
+        z, half = z / band.column_spreads[:, None] - shift, len(z) // 2
+        return np.concatenate([band.first_shape.cdf(z[:half]), band.last_shape.cdf(z[half:])])
+
+    def _smooth(self, bounds: Index, shift: float = 0) -> Array:
+        """That of the columns' shares p_ij between ``bounds``."""
+        return np.diff(self._smooth_below(bounds, shift))
 
     def _expected(self, bounds: Index, p: Array) -> Array:
         """The areas' covariance before the division by the plateau, given the smooth shares."""
@@ -79,12 +84,12 @@ class RelativeCurve(CalibrationFreeCurve):
         # One factor matches it to the observed variance, which is low by 1 / entries.
         one = self.one_event(bounds) ** 2
         seen = self.projection.covariance(self.factors).grouped(bounds).variances() / one
-        events = np.maximum(np.diag(matrix) - (weights / entries) ** 2 @ (p * (1 - p)), 0) / one
+        events = np.maximum(matrix.diagonal() - (weights / entries) ** 2 @ (p * (1 - p)), 0) / one
         ratios = np.clip(seen / np.maximum(events, LEAST_EVENTS), 0, SCALES[1])
         trust = np.minimum(events, MOST_EVENTS)
         matrix *= max((trust @ ratios + PRIOR_EVENTS) / (trust.sum() + PRIOR_EVENTS), SCALES[0])
         # No bin is known to better than one event.
-        return np.asarray(matrix + np.diag(np.maximum(one - np.diag(matrix), LEAST_NOISE * one)))
+        return np.asarray(matrix + np.diag(np.maximum(one - matrix.diagonal(), LEAST_NOISE * one)))
 
     def expected_noise(self, values: Array) -> tuple[Array, Array]:
         bounds, ends = self.bounds, self._plateau_bounds
@@ -112,20 +117,26 @@ class RelativeCurve(CalibrationFreeCurve):
     def _with_plateau(self, bounds: Index) -> tuple[Index, Array]:
         """Add the valid plateau outside ``bounds``; also give the weights of the mean over it."""
         ends = np.minimum(self._plateau_bounds, self.input_valid.sum() - np.array([1, 0]))
-        bounds = np.union1d(bounds, ends[(ends < bounds[0]) | (ends > bounds[-1])])
+        bounds = np.concatenate([ends[ends < bounds[0]], bounds, ends[ends > bounds[-1]]])
         low, high = self.input_edges[ends]
-        return bounds, np.diff(np.clip(self.input_edges[bounds], low, high)) / (high - low)
+        return bounds, gaps(np.minimum(np.maximum(self.input_edges[bounds], low), high)) / (
+            high - low
+        )
 
     def binned_for_fit(self, bounds: Index, keep_all: bool) -> GaussianData:
         bounds = bounds if keep_all else self._from_foot_to_plateau(bounds)
-        events = self._weights @ self._smooth(bounds) / self.one_event(bounds)
-        middle = self.band.location(self.band.columns.edges[0])
+        start = self.band.columns.edges[0]
+        middle, width = float(self.band.location(start)), float(self.band.resolution(start))
+        bounds = bounds[merge_fine(self.input_edges[bounds], middle, width)]
+        below = self._smooth_below(bounds)
+        events = gaps(self._weights @ below) / self.one_event(bounds)
         pivot = min(int(np.searchsorted(self.input_edges[bounds], middle)), len(events))
         asked = bounds[merge_sparse(events, pivot)]
-        bounds, plateau = self._with_plateau(asked)
+        every, (bounds, plateau) = bounds, self._with_plateau(asked)
         used = (plateau > 0) | ((bounds[:-1] >= asked[0]) & (bounds[1:] <= asked[-1]))
-        p, edges = self._smooth(bounds), self.input_edges[bounds]
-        matrix = self.per_width(self._expected(bounds, p), bounds)[np.ix_(used, used)]
+        edges, known = self.input_edges[bounds], every.searchsorted(bounds).clip(0, len(every) - 1)
+        p = np.diff(below[:, known]) if (every[known] == bounds).all() else self._smooth(bounds)
+        matrix = self.per_width(self._expected(bounds, p), bounds)[used][:, used]
         if spent := len(self.fitted_weights):
             changes = self.fitted_weights * self.factors @ p / np.diff(edges)
             modes, _ = np.linalg.qr(changes[:, used].T)

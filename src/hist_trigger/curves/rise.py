@@ -19,8 +19,9 @@ def crossing(y: Array, values: Array, weights: Array, level: float) -> float:
     That is the split which leaves the least weight on the wrong side of the level, so single
     outliers do not move it. A level that is never crossed gives the first or the last ``y``.
     """
-    excess = np.concatenate([[0], np.cumsum(weights * (values - level))])
-    i = int(np.argmin(excess))
+    excess = (weights * (values - level)).cumsum()
+    i = int(excess.argmin()) + 1
+    i *= bool(excess[i - 1] < 0)
     if i in (0, len(y)):
         return float(y[min(i, len(y) - 1)])
     part = (level - values[i - 1]) / max(values[i] - values[i - 1], TINY)
@@ -29,10 +30,10 @@ def crossing(y: Array, values: Array, weights: Array, level: float) -> float:
 
 def highest(values: Array, trials: Array) -> float:
     """The level that counted efficiencies surely reach at the top."""
-    total = np.cumsum(trials[::-1])
-    mean = np.cumsum((values * trials)[::-1]) / total
+    total = trials[::-1].cumsum()
+    mean = (values * trials)[::-1].cumsum() / total
     floor = mean - SURE * np.sqrt((np.abs(mean * (1 - mean)) + 1 / total) / total)
-    return float(np.clip(mean[np.argmax(floor)], LEAST_TOP, 1))
+    return min(max(float(mean[floor.argmax()]), LEAST_TOP), 1.0)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What an estimator is told besides the counts, and what it leaves for the checks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from .._typing import Array, Function, Span
 from ..numerics.quadrature import midpoints
 from ..response.columns import FilledColumns
 from ..response.fit import FittedBand
+from ..response.spectrum import Slope, spectrum_slope
 
 BIN_NODES = 16  # places a step of the online efficiency to a sixteenth of a column
 ROUNDING = 1e-9  # a user's share may exceed one by this
@@ -90,6 +92,11 @@ class CutWorkings:
     resolution: float  # there, in online units
     kept: Array  # the online efficiency that is still in each column
     gradual: bool  # whether the trigger opens gradually
+
+    @cached_property
+    def slope(self) -> Slope:
+        """That of the online spectrum, where the columns start."""
+        return spectrum_slope(self.columns, self.kept, self.resolution)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ With z = (y - mu) / sigma, each closed form is an antiderivative that is split i
 max(y, mu) and a small remainder, which keeps both tails exact.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
@@ -11,7 +13,7 @@ from .._typing import Array, Function
 from ..curves.fit_data import Inside
 from ..curves.rise import Rise
 from ..models import _at_least, _emg_lag
-from ..numerics import centres, normal_density
+from ..numerics import centres, gaps, normal_density
 from ..numerics.minimize import jacobian
 from ..numerics.quadrature import gauss_legendre, subdivided
 from .model import Model
@@ -26,8 +28,9 @@ EVEN, MOST_PARTS = 0.05, 64
 
 
 def _erf(z: Array, sigma: float) -> list[Array]:
-    density = normal_density(z)
-    return [sigma * (density - np.abs(z) * special.ndtr(-np.abs(z))), -special.ndtr(z), density]
+    density, distance = normal_density(z), np.abs(z)
+    tail = special.ndtr(-distance)
+    return [sigma * (density - distance * tail), np.where(z < 0, -tail, tail - 1), density]
 
 
 def _emg(z: Array, sigma: float, lam: float) -> list[Array]:
@@ -70,7 +73,7 @@ class BinMeans:
         self.closed_form = CLOSED_FORMS.get(model.name) if plain else None
         if self.closed_form:
             self._cuts, self._weights = _parts(edges, inside)
-            self._widths, places = np.diff(self._cuts), self._cuts[:-1]
+            self._widths, places = gaps(self._cuts), self._cuts[:-1]
         else:
             if inside.discrete:
                 places = np.arange(np.ceil(edges[0]), edges[-1])
@@ -80,33 +83,42 @@ class BinMeans:
                 cuts = np.union1d(edges, cuts[(cuts > edges[0]) & (cuts < edges[-1])])
                 places, weights = map(np.ravel, gauss_legendre(cuts))
             self._y, self._weights = places, weights * inside.density(places)
-        self._starts = np.searchsorted(places, edges[:-1])
+        self._starts = places.searchsorted(edges[:-1])
         self._totals = np.add.reduceat(self._weights, self._starts)
 
     def _average(self, rows: Array) -> Array:
         """Join the places, which run along the last axis, into bins."""
+        if len(self._weights) == len(self._starts):
+            return rows
         return np.asarray(np.add.reduceat(rows * self._weights, self._starts, -1) / self._totals)
 
     def __call__(self, parameters: Array) -> Array:
         if self.closed_form:
-            return self.with_jacobian(parameters, parameters)[0]
+            return self._in_closed_form(self.closed_form, parameters)[0]
         with np.errstate(invalid="ignore", over="ignore"):
             return self._average(self.model(self._y, parameters))
 
-    def with_jacobian(self, parameters: Array, steps: Array) -> tuple[Array, Array]:
-        """The means and their derivatives; ``steps`` serve where there is no closed form."""
-        if self.model.with_jacobian:
-            values, slopes = self.model.with_jacobian(self._y, parameters)
+    def with_jacobian(self, parameters: Array, steps: Function) -> tuple[Array, Array]:
+        """The means and their derivatives. Numerical ones take the ``steps`` at the parameters."""
+        if self.closed_form:
+            return self._in_closed_form(self.closed_form, parameters)
+        if self._with_jacobian:
+            values, slopes = self._with_jacobian(parameters)
             return self._average(values), self._average(slopes.T).T
-        if not self.closed_form:
-            return self(parameters), jacobian(self, parameters, steps)
+        return self(parameters), jacobian(self, parameters, steps(parameters))
+
+    @cached_property
+    def _with_jacobian(self) -> Function | None:
+        return self.model.jacobian_at(self._y) if self.model.jacobian_at else None
+
+    def _in_closed_form(self, form: Function, parameters: Array) -> tuple[Array, Array]:
         own = parameters.tolist()
         floor = own.pop() if "floor" in self.model.limits else 0
         mu, sigma, *tail, plateau = own
         sigma = sigma if sigma > NARROWEST else float(_at_least(sigma, 0, "sigma")) + NARROWEST
-        terms = self.closed_form((self._cuts - mu) / sigma, sigma, *tail)
+        terms = form((self._cuts - mu) / sigma, sigma, *tail)
         rows = np.array([np.maximum(self._cuts, mu), *terms])
         means = self._average((rows[:, 1:] - rows[:, :-1]) / self._widths)
         shape, height = means[0] + means[1], plateau - floor
-        slopes = np.concatenate([height * means[2:], [shape, 1 - shape]])
+        slopes = np.concatenate([height * means[2:], shape[None], 1 - shape[None]])
         return floor + height * shape, slopes[: len(parameters)].T

@@ -72,8 +72,12 @@ def _finish(name: str, fits: dict[str, FittedCurve], rivals: Sequence[str]) -> F
     return replace(fits[name], candidates=tuple(candidates))
 
 
-def _fit_candidate(options: FitOptions, among: int, curve: Curve) -> FittedCurve:
-    return plain_fit(options.cost(curve), among)
+def _try(options: FitOptions, among: int, curve: Curve) -> FittedCurve:
+    return plain_fit(options.cost(curve), among, quick=True)
+
+
+def _complete(among: int, fit: FittedCurve) -> FittedCurve:
+    return plain_fit(fit.cost, among) if fit.held else fit
 
 
 def fit_best(
@@ -86,11 +90,15 @@ def fit_best(
     """Fit all curves with the one model that suits them best. ``advance`` counts curves."""
 
     def fit_all(name: str, floor: bool) -> Fits:
-        fit = partial(_fit_candidate, replace(options, model=as_model(name, floor)), among)
+        fit = partial(_try, replace(options, model=as_model(name, floor)), among)
         return spread(fit, curves, executor, lambda done: advance(done / MOST_CANDIDATES))
 
     found = _candidates(fit_all, "floor" in options.model.names)
+    # Most of the time would go into the open ends of formulas that have lost by having them.
     name, rivals = _choose(found, among)
+    for key in {name, *rivals}:
+        found[key] = [_complete(among, fit) for fit in found[key]]
+    name, rivals = _choose({key: found[key] for key in found if key in (name, *rivals)}, among)
     advance(len(curves) * (1 - len(found) / MOST_CANDIDATES))
     return [
         _finish(name, {key: fits[i] for key, fits in found.items()}, rivals)
@@ -108,7 +116,7 @@ def _fit_or_reason(options: FitOptions, among: int, curve: Curve | str) -> Fitte
 def _curve_or_reason(options: FitOptions, curve: Curve | str) -> Curve | str:
     try:
         if isinstance(curve, Curve):
-            curve.select(options.span, for_fit=True)
+            curve.select(options.span)
     except NotApplicableError as error:
         return str(error)
     return curve

@@ -1,6 +1,7 @@
 """Coordinates of order one in which the minimiser works, whatever the offline units."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,10 +9,6 @@ from .._typing import Array
 from ..curves.rise import Rise
 from .model import Model
 
-NARROW = "the turn-on is narrower than the bins resolve; use finer offline bins"
-NO_CORE = 'the data show no Gaussian part; use finer offline bins, or hold it with fixed={"sigma":}'
-NO_TAIL = 'the tail is not constrained, as the data look Gaussian; fit "erf" instead'
-NO_POWER = 'the form of the tail is not constrained; fit "emg" or "erf" instead'
 FAR = 1e3  # mu, sigma and 1 / lam are sought within this factor of the rise's width
 LEAST_TAIL, SKEW_MARGIN = 1e-2, 1e-5  # 1 / lam in widths, and the skewness, then change nothing
 KNEES, POWERS = (0.02, 6), (1e-3, 0.98)  # alpha from no core to no tail; 1 / n until it diverges
@@ -27,8 +24,17 @@ class OpenEnd:
     clear: float = 1  # the user is warned unless the fit ends so many errors away
 
 
-@dataclass(frozen=True)
-class Coordinate:
+NARROW = OpenEnd("sigma", "the turn-on is narrower than the bins resolve; use finer offline bins")
+NO_CORE = OpenEnd(
+    "sigma",
+    'the data show no Gaussian part; use finer offline bins, or hold it with fixed={"sigma":}',
+)
+GAUSSIAN = 'the tail is not constrained, as the data look Gaussian; fit "erf" instead'
+NO_TAIL, NO_KNEE = OpenEnd("lam", GAUSSIAN, TAIL_ERRORS), OpenEnd("alpha", GAUSSIAN)
+NO_POWER = OpenEnd("n", 'the form of the tail is not constrained; fit "emg" or "erf" instead')
+
+
+class Coordinate(NamedTuple):
     """A parameter is ``origin + scale * u``, or the reciprocal of that."""
 
     origin: float
@@ -40,6 +46,15 @@ class Coordinate:
     parabolic: bool = False  # whether the cost stays so up to the open ends
 
 
+SKEWNESS = Coordinate(0, 1, SKEW_MARGIN, 1 - SKEW_MARGIN, ends=(NO_TAIL, NO_CORE), parabolic=True)
+PURE_NUMBERS = {
+    "alpha": Coordinate(0, 1, *KNEES, ends=(NO_CORE, NO_KNEE)),
+    "n": Coordinate(0, 1, *POWERS, reciprocal=True, ends=(NO_POWER, None)),
+    "plateau": Coordinate(0, 1, FAR**-3, 1),
+    "floor": Coordinate(0, 1, 0, 1),
+}
+
+
 class Coordinates:
     """One coordinate for each parameter."""
 
@@ -48,10 +63,14 @@ class Coordinates:
         self.origin, self.scale, self.low, self.high = np.array(
             [(c.origin, c.scale, c.low, c.high) for c in coordinates]
         ).T
-        self._reciprocal = np.array([c.reciprocal for c in coordinates])
+        self._reciprocal = [i for i, c in enumerate(coordinates) if c.reciprocal]
+        self._chain = np.diag(self.scale)
 
     def _flip(self, values: Array) -> Array:
-        return np.divide(1, values, out=values.copy(), where=self._reciprocal)
+        values = values.copy()
+        for i in self._reciprocal:
+            values[i] = 1 / values[i]
+        return values
 
     def point(self, parameters: Array) -> Array:
         """The coordinates of the parameters."""
@@ -59,8 +78,10 @@ class Coordinates:
 
     def parameters(self, point: Array) -> tuple[Array, Array]:
         """The parameters at a point, and their derivatives by its coordinates."""
-        values = self._flip(self.origin + self.scale * point)
-        return values, np.diag(self.scale * np.where(self._reciprocal, -(values**2), 1))
+        values, chain = self._flip(self.origin + self.scale * point), self._chain.copy()
+        for i in self._reciprocal:
+            chain[i, i] *= -(values[i] ** 2)
+        return values, chain
 
 
 class MomentCoordinates(Coordinates):
@@ -90,22 +111,15 @@ class MomentCoordinates(Coordinates):
 
 def builtin_coordinates(model: Model, rise: Rise, fixed: set[str]) -> Coordinates:
     """The coordinates of a built-in model."""
-    no_tail, no_core = OpenEnd("lam", NO_TAIL, TAIL_ERRORS), OpenEnd("sigma", NO_CORE)
     moments = model.name == "emg" and not fixed & {"mu", "sigma", "lam"}
-    narrow = no_core if model.name == "emg" and not moments else OpenEnd("sigma", NARROW)
-    no_knee, no_power = OpenEnd("alpha", NO_TAIL), OpenEnd("n", NO_POWER)
-    known = {
+    narrow = NO_CORE if model.name == "emg" and not moments else NARROW
+    known = PURE_NUMBERS | {
         "mu": Coordinate(rise.middle, rise.width, -FAR, FAR),
         "sigma": Coordinate(0, rise.width, 1 / FAR, FAR, ends=(narrow, None)),
-        "lam": Coordinate(0, rise.width, LEAST_TAIL, FAR, reciprocal=True, ends=(no_tail, None)),
-        "alpha": Coordinate(0, 1, *KNEES, ends=(no_core, no_knee)),
-        "n": Coordinate(0, 1, *POWERS, reciprocal=True, ends=(no_power, None)),
-        "plateau": Coordinate(0, 1, FAR**-3, 1),
-        "floor": Coordinate(0, 1, 0, 1),
+        "lam": SKEWNESS
+        if moments
+        else Coordinate(0, rise.width, LEAST_TAIL, FAR, True, (NO_TAIL, None)),
     }
-    if moments:
-        skews = SKEW_MARGIN, 1 - SKEW_MARGIN
-        known["lam"] = Coordinate(0, 1, *skews, ends=(no_tail, no_core), parabolic=True)
     return (MomentCoordinates if moments else Coordinates)([known[name] for name in model.names])
 
 

@@ -1,6 +1,7 @@
 """The cost of a model against one curve's data, as a function of the model's parameters."""
 
 import copy
+import math
 from functools import cached_property
 from typing import Self
 
@@ -9,7 +10,7 @@ import numpy as np
 from .._typing import Array, Mask
 from ..curves.fit_data import BinomialData, FitData, GaussianData
 from ..curves.rise import find_rise, highest
-from ..numerics import centres
+from ..numerics import centres, gaps
 from ..numerics.minimize import Expansion
 from .bin_means import BinMeans
 from .coordinates import builtin_coordinates, user_coordinates
@@ -20,6 +21,7 @@ from .start_values import builtin_start, user_scales, user_starts
 STEP = 1e-4  # of a parameter's scale, for numerical derivatives
 LEAST_SPACINGS = 100  # and at least so many floating-point numbers
 DEGENERATE = (1e-7, 1e-10)  # relative size of a derivative, and of a squared rest, that is rounding
+SAME_PLATEAU = 1e-5  # a plateau that the user fixes may be rounded by this share
 HIGHEST_FLOOR = 0.9  # of the top, at the start of a fit
 
 
@@ -29,21 +31,22 @@ class Cost:
     def __init__(
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
-        self.model, self.data, widths = model, data, np.diff(data.edges)[data.used]
+        self.model, self.data, widths = model, data, gaps(data.edges)[data.used]
+        self.bottom = 0.0
         self.set_by_curve: dict[str, float] = {}  # what the curve's construction sets
         if isinstance(data, GaussianData):
-            weights, top, self.bottom = widths, data.level, 0.0
+            weights, top = widths, data.level
             self.set_by_curve = {"plateau": top} if "plateau" in model.limits else {}
-            if not np.isclose(fixed.get("plateau", top), top):
+            if not math.isclose(fixed.get("plateau", top), top, rel_tol=SAME_PLATEAU):
                 raise ValueError(
                     f"plateau is {top:g} by construction for a calibration-free efficiency and "
                     f"cannot be fixed at {fixed['plateau']:g}; pass online_efficiency= instead"
                 )
         else:
             weights, top = data.trials, highest(data.values, data.trials)
-            self.bottom = min(
-                1 - highest(1 - data.values[::-1], data.trials[::-1]), HIGHEST_FLOOR * top
-            )
+            if "floor" in model.limits:
+                lowest = 1 - highest(1 - data.values[::-1], data.trials[::-1])
+                self.bottom = min(lowest, HIGHEST_FLOOR * top)
         self.fixed = fixed | self.set_by_curve
         bottom = fixed.get("floor", self.bottom) * ("floor" in model.names)
         shares = top * (data.values - bottom) / (top - bottom) if 0 < bottom < top else data.values
@@ -79,7 +82,7 @@ class Cost:
 
     def complexity(self, parameters: Array) -> float:
         """The degrees of freedom that the fit uses up."""
-        return int(self.free.sum())
+        return int(np.count_nonzero(self.free))
 
     def _likelihood(self) -> Deviance | ChiSquare:
         data = self.data
@@ -117,7 +120,7 @@ class Cost:
 
     def _has_own_scale(self) -> bool:
         """Whether the free parameters can multiply the whole curve by a factor."""
-        means, slopes = self.bin_means.with_jacobian(self.starts[0], self.steps(self.starts[0]))
+        means, slopes = self.bin_means.with_jacobian(self.starts[0], self.steps)
         slopes = slopes * self.coordinates.scale
         rest = means - slopes @ np.linalg.lstsq(slopes, means, rcond=DEGENERATE[0])[0]
         return bool(rest @ rest < DEGENERATE[1] * (means @ means))
@@ -133,7 +136,7 @@ class Cost:
     def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
         """The cost and its derivatives, by other coordinates if ``chain`` leads to them."""
         with np.errstate(all="ignore"):
-            steps = parameters if self.bin_means.closed_form else self.steps(parameters)
-            means, slopes = self.bin_means.with_jacobian(parameters, steps)
-            slopes = slopes if chain is None else slopes @ chain
-            return self.likelihood.expand(means[self.data.used], slopes[self.data.used])
+            means, slopes = self.bin_means.with_jacobian(parameters, self.steps)
+            if len(means) > len(self.data.values):
+                means, slopes = means[self.data.used], slopes[self.data.used]
+            return self.likelihood.expand(means, slopes if chain is None else slopes @ chain)

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+from .._typing import Array
+from ..curves.rise import Rise
 from .fitted_curve import FittedCurve
 
 LEVELS = (0.25, 0.75)  # these points hold any model's position and width, and are nearly Gaussian
@@ -10,30 +12,40 @@ BELOW_ONE = 3  # plateaus at their limit are not Gaussian; they count if one is 
 SINGULAR = 1e-9  # a direction with less relative variance is held by fixed parameters
 
 
+def _free_plateau(fit: FittedCurve) -> int | None:
+    """The place of that parameter, if there is one."""
+    names = fit.cost.model.names
+    return names.index("plateau") if "plateau" in set(names) - set(fit.cost.fixed) else None
+
+
+def _below_one(fit: FittedCurve) -> bool:
+    i = _free_plateau(fit)
+    return i is not None and fit.parameters[i] + BELOW_ONE * fit.covariance[i, i] ** 0.5 < 1
+
+
+def _landmarks(fit: FittedCurve, levels: Array, rise: Rise, height: bool) -> tuple[Array, Array]:
+    """The points at the levels, in widths of the rise, and any plateau; with their covariance."""
+    points = [fit.point(level, False) for level in levels]
+    values = [(y - rise.middle) / rise.width for y, _ in points]
+    rows = [gradient / rise.width for _, gradient in points]
+    if height and (i := _free_plateau(fit)) is not None:
+        values.append(fit.parameters[i])
+        rows.append(np.eye(len(fit.parameters))[i])
+    gradients = np.array(rows)
+    return np.array(values), gradients @ fit.covariance @ gradients.T
+
+
 def no_drift_p_value(fits: list[FittedCurve]) -> float:
     """The p-value of a chi-square of the fits about their weighted mean."""
     if len(fits) < 2:
         return np.nan
-    cost, values, weights, rank = fits[0].cost, [], [], 0
-    heights = [
-        np.eye(len(f.parameters))[f.cost.free & (np.array(f.cost.model.names) == "plateau")]
-        for f in fits
-    ]
-    surely = [
-        height @ (f.parameters + BELOW_ONE * np.sqrt(np.diag(f.covariance)))
-        for f, height in zip(fits, heights, strict=True)
-    ]
-    kept = slice(None if np.any(np.less(surely, 1)) else 0)
     floor = max(fit.floor / fit.top(fit.parameters) for fit in fits)
-    levels = floor + (1 - floor) * np.array(LEVELS)
-    for fit, own in zip(fits, heights, strict=True):
-        points, gradients = zip(*(fit.point(level, False) for level in levels), strict=True)
-        rows = np.vstack([np.array(gradients) / cost.rise.width, height := own[kept]])
-        covariance = rows @ fit.covariance @ rows.T
-        where = (np.array(points) - cost.rise.middle) / cost.rise.width
-        values.append(np.append(where, height @ fit.parameters))
-        weights.append(np.linalg.pinv(covariance, rcond=SINGULAR, hermitian=True))
-        rank = int(np.linalg.matrix_rank(covariance, rtol=SINGULAR, hermitian=True))
-    mean = np.linalg.pinv(sum(weights), rcond=SINGULAR) @ np.einsum("nij,nj->i", weights, values)
-    chi2 = np.einsum("ni,nij,nj->", np.array(values) - mean, weights, np.array(values) - mean)
+    levels, heights = floor + (1 - floor) * np.array(LEVELS), any(map(_below_one, fits))
+    parts = [_landmarks(fit, levels, fits[0].cost.rise, heights) for fit in fits]
+    values, covariances = (np.array(part) for part in zip(*parts, strict=True))
+    weights = np.linalg.pinv(covariances, rcond=SINGULAR, hermitian=True)
+    rank = int(np.linalg.matrix_rank(covariances[-1], rtol=SINGULAR, hermitian=True))
+    weighted = np.einsum("nij,nj->i", weights, values)
+    offsets = values - np.linalg.pinv(weights.sum(axis=0), rcond=SINGULAR) @ weighted
+    chi2 = np.einsum("ni,nij,nj->", offsets, weights, offsets)
     return float(special.chdtrc(rank * (len(fits) - 1), chi2))

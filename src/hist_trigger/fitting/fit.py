@@ -66,7 +66,7 @@ def _failure(search: Search, covariance: Array) -> str:
         )
     if not best.converged:
         return "the minimiser did not converge; try another model, or give start="
-    for i in np.flatnonzero(search.free):
+    for i in search.free.nonzero()[0]:
         name, at = cost.model.names[i], best.point[i]
         if (at <= search.low[i] and name != "floor") or (
             at >= search.high[i] and name != "plateau"
@@ -77,7 +77,7 @@ def _failure(search: Search, covariance: Array) -> str:
     return ""
 
 
-def _warnings(fit: FittedCurve, loose: dict[str, str], among: int) -> Iterator[str]:
+def _warnings(fit: FittedCurve, means: Array, loose: dict[str, str], among: int) -> Iterator[str]:
     for name, why in loose.items():
         yield (
             f"{name} is not constrained, so do not quote it, but only fit.interval({name!r}): "
@@ -98,7 +98,7 @@ def _warnings(fit: FittedCurve, loose: dict[str, str], among: int) -> Iterator[s
                 "the plateau in fixed="
             )
     if isinstance(data := fit.cost.data, GaussianData) and data.plateau_weights is not None:
-        missing = 1 - data.plateau_weights @ fit.cost.means(fit.parameters) / data.level
+        missing = 1 - data.plateau_weights @ means / data.level
         if abs(missing) > SHORT:
             yield (
                 f"the model is {abs(missing):.1%} {'short of' if missing > 0 else 'above'} its "
@@ -107,35 +107,41 @@ def _warnings(fit: FittedCurve, loose: dict[str, str], among: int) -> Iterator[s
             )
 
 
-def plain_fit(cost: Cost, among: int = 1) -> FittedCurve:
-    """Minimise a cost."""
-    free, nan = cost.complexity(cost.starts[0]), np.full(len(cost.free), np.nan)
+def plain_fit(cost: Cost, among: int = 1, quick: bool = False) -> FittedCurve:
+    """Minimise a cost. A ``quick`` fit with a parameter ``held`` is good only for its chi2."""
+    free = cost.complexity(cost.starts[0])
     ndof = math.ceil(cost.likelihood.count - free)
-    failed = FittedCurve(cost, nan, np.outer(nan, nan), np.nan, ndof, np.nan, cost.starts[0])
+
+    def failed(reason: str, chi2: float = np.nan, reached: Array = cost.starts[0]) -> FittedCurve:
+        nan = np.full(len(cost.free), np.nan)
+        return FittedCurve(cost, nan, np.outer(nan, nan), chi2, ndof, np.nan, reached, (reason,))
+
     if ndof < 0:
-        reason = f"there are {-ndof} more parameters than bins; use more bins, or fixed="
-        return replace(failed, warnings=(reason,))
-    search = Search(cost)
-    if not np.isfinite(chi2 := search.best.value):
-        return replace(failed, warnings=("the model is not finite; give start=",))
+        return failed(f"there are {-ndof} more parameters than bins; use more bins, or fixed=")
+    search = Search(cost, quick)
+    if not math.isfinite(chi2 := search.best.value):
+        return failed("the model is not finite; give start=")
     covariance = search.covariance()
     parameters, chain = cost.coordinates.parameters(search.best.point)
     parameters = np.where(cost.free, parameters, cost.starts[0])
     chi2 -= cost.penalty(parameters)
     if reason := _failure(search, covariance):
-        return replace(failed, chi2=chi2, reached=parameters, warnings=(reason,))
-    p_value = cost.likelihood.p_value(chi2, cost.means(parameters), free) if ndof else np.nan
-    covariance = chain @ covariance @ chain.T
+        return failed(reason, chi2, parameters)
+    means, loose = cost.means(parameters), tuple(search.loose)
     fit = FittedCurve(
-        cost, parameters, covariance, chi2, ndof, p_value, parameters, complexity=free
+        cost,
+        parameters,
+        chain @ covariance @ chain.T,
+        chi2,
+        ndof,
+        p_value=cost.likelihood.p_value(chi2, means, free) if ndof else np.nan,
+        reached=parameters,
+        held=loose if np.count_nonzero(search.free != cost.free) else (),
+        loose=loose,
+        complexity=free,
     )
-    held = tuple(search.loose) if (search.free != cost.free).any() else ()
-    return replace(
-        fit,
-        warnings=tuple(_warnings(fit, search.loose, among)),
-        held=held,
-        loose=tuple(search.loose),
-    )
+    warnings = tuple(_warnings(fit, means, search.loose, among))
+    return replace(fit, warnings=warnings) if warnings else fit
 
 
 def _follow_points(first: FittedCurve, data: GaussianData, options: FitOptions) -> FittedCurve:

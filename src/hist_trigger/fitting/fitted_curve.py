@@ -129,6 +129,9 @@ class FittedCurve:
         def target(parameters: Array) -> float:
             return level if absolute else level * self.top(parameters)
 
+        if cost.model.builtin and cost.model.name == "erf" and len(at) == 3 and not absolute:
+            z = float(special.ndtri(level))  # the default of a trend, which has many points
+            return float(at[0] + z * at[1]), np.array([1, z, 0]) * cost.free
         if np.isnan(y := self._crossing(target(at))):
             if (lowest := float(self(cost.data.edges[:1])[0])) > target(at):
                 raise ValueError(

@@ -64,7 +64,7 @@ class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
         return np.compress(self._own, 2 * self._cost.expand(self._all(args))[1])
 
     def _has_grad(self) -> bool:
-        return self._cost.bin_means.closed_form is not None or bool(self._cost.model.with_jacobian)
+        return self._cost.bin_means.closed_form is not None or bool(self._cost.model.jacobian_at)
 
     def _ndata(self) -> int:
         return self._cost.likelihood.count

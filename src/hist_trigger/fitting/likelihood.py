@@ -6,6 +6,7 @@ from scipy import special
 from .._typing import Array
 from ..curves.fit_data import BinomialData, GaussianData
 from ..numerics import TINY
+from ..numerics.linear import whitening
 from ..numerics.minimize import Expansion
 
 FLOOR = 1e-10  # efficiencies stay this far from 0 and 1, so that one stray event cannot steer a fit
@@ -24,13 +25,10 @@ class ChiSquare:
 
     def __init__(self, data: GaussianData, tied: bool = False) -> None:
         """``tied`` holds a model that has a scale parameter of its own to the plateau's level."""
-        from scipy.linalg import lapack
-
-        free_scale, errors = data.plateau_weights is not None, np.sqrt(np.diag(data.covariance))
+        free_scale = data.plateau_weights is not None
         self.data, self._tied = data, tied and free_scale
-        root = np.linalg.cholesky(data.covariance / np.outer(errors, errors))
-        self._whiten: Array = lapack.dtrtri(root, lower=1)[0] / errors
-        self.count = len(errors) - free_scale + self._tied - data.spent
+        self._whiten = whitening(data.covariance)
+        self.count = len(data.values) - free_scale + self._tied - data.spent
         self._target = self._whiten @ data.values
 
     def expand(self, means: Array, jacobian: Array) -> Expansion:
@@ -42,7 +40,7 @@ class ChiSquare:
         length = max(float(model @ model), TINY)
         scale = model @ self._target / length
         residuals = scale * model - self._target
-        slopes = scale * (slopes - np.outer(model, model @ slopes / length))
+        slopes = scale * (slopes - model[:, None] * (model @ slopes / length))
         if self._tied:
             error = np.sqrt(mean @ self.data.covariance @ mean)
             residuals = np.append(residuals, (mean @ means - self.data.level) / error)
@@ -68,36 +66,46 @@ class Deviance:
 
     def __init__(self, data: BinomialData) -> None:
         self.data, self.count = data, len(data.values)
-        self._range = 1 + data.pedestals.sum(axis=0)
-        self._passed = np.minimum(self._share(data.values), 1) * data.trials
-        self._failed = data.trials - self._passed
+        self._subtracted = bool(np.count_nonzero(data.pedestals))
+        self._range = 1 + data.pedestals[0] + data.pedestals[1]
+        passed = np.minimum(self._share(data.values), 1) * data.trials
+        self._counts = np.array([passed, data.trials - passed])
+        self._observed = np.maximum(self._counts / data.trials, TINY)
 
     def _share(self, efficiencies: Array) -> Array:
+        if not self._subtracted:
+            return efficiencies
         return np.asarray((efficiencies + self.data.pedestals[0]) / self._range)
+
+    def _value(self, shares: Array) -> float:
+        """The deviance if the trials pass and fail with these ``shares``, p and q."""
+        return 2 * float(np.vdot(self._counts, np.log(self._observed / shares)))
 
     def expand(self, means: Array, jacobian: Array) -> Expansion:
         """The value and its derivatives, given those of the ``means``."""
-        means, jacobian = self._share(means), jacobian / self._range[:, None]
-        n, inside = self.data.trials, np.minimum(np.maximum(means, 0), 1)
-        p = FLOOR + (1 - 2 * FLOOR) * inside
-        q = FLOOR + (1 - 2 * FLOOR) * (1 - inside)
-        terms = special.rel_entr(self._passed, n * p) + special.rel_entr(self._failed, n * q)
-        value, slope = terms.sum(), self._failed / q - self._passed / p
+        means, n = self._share(means), self.data.trials
+        jacobian = jacobian / self._range[:, None] if self._subtracted else jacobian
+        inside = np.minimum(np.maximum(means, 0), 1)
+        shares = FLOOR + (1 - 2 * FLOOR) * np.array([inside, 1 - inside])
+        value, pulls = self._value(shares), self._counts / shares
+        slope = pulls[1] - pulls[0]
         # The expected curvature of the failures is infinite at a plateau of 1; the observed is not.
-        curvature = n / p + self._failed / q**2
+        curvature = n / shares[0] + pulls[1] / shares[1]
         # A user's function may leave [0, 1], which must not come free of charge.
-        outside = PENALTY * n * (means - inside)
-        if outside.any():
+        if np.count_nonzero(means != inside):
+            outside = PENALTY * n * (means - inside)
             beyond = np.abs(means - inside) > ROUNDING
-            value += outside @ (means - inside) / 2
+            value += float(outside @ (means - inside))
             slope = np.where(beyond, outside, slope)
             curvature = np.where(beyond, PENALTY * n, curvature)
-        return 2 * float(value), slope @ jacobian, jacobian.T * curvature @ jacobian
+        return value, slope @ jacobian, jacobian.T * curvature @ jacobian
 
     def flat(self) -> float:
         """The value for the best constant."""
-        mean = np.average(self.data.values, weights=self.data.trials / self._range**2)
-        return self.expand(np.full(self.count, mean), np.zeros((self.count, 0)))[0]
+        weights = self.data.trials / self._range**2
+        share = self._share(np.array([weights @ self.data.values / weights.sum()]))
+        inside = np.minimum(np.maximum(share, 0), 1)
+        return self._value(FLOOR + (1 - 2 * FLOOR) * np.array([inside, 1 - inside]))
 
     def p_value(self, value: float, means: Array, parameters: float) -> float:
         """The chance of a value as large, from a chi-square with the deviance's own moments.
@@ -105,17 +113,22 @@ class Deviance:
         Bins near 0 and 1 add much less than one each, and would hide a bad fit.
         """
         means = self._share(means)
-        rarer = np.clip(np.minimum(means, 1 - means), FLOOR, 0.5)
+        rarer = np.maximum(np.minimum(means, 1 - means), FLOOR)
         n = np.maximum(np.rint(self.data.trials), 1)
         few = n * rarer < FEW
         n, rarer, k = n[few, None], rarer[few, None], np.arange(float(TERMS))
         rest = np.maximum(n - k, 0)
-        odds = np.cumprod(rest * (rarer / (1 - rarer)) / (k + 1), axis=1)
-        chance = (1 - rarer) ** n * np.column_stack([np.ones(len(n)), odds[:, :-1]])
-        terms = 2 * (special.rel_entr(k, n * rarer) + special.rel_entr(rest, n * (1 - rarer)))
-        first, second = (chance * terms).sum(axis=1), (chance * terms**2).sum(axis=1)
+        chance = np.empty(rest.shape)  # each over the one before, and then their products
+        chance[:, :1], chance[:, 1:] = (
+            (1 - rarer) ** n,
+            (rest * rarer / (1 - rarer) / (k + 1))[:, :-1],
+        )
+        logs = np.log(np.maximum(k, TINY) / (n * rarer)), np.log((rest + TINY) / (n * (1 - rarer)))
+        terms = 2 * (k * logs[0] + rest * logs[1])
+        weighted = chance.cumprod(axis=1) * terms
+        first, second = weighted.sum(axis=1), np.vdot(weighted, terms)
         many = self.count - len(n)
         mean = max(many + first.sum() - parameters, 1)
-        variance = 2 * many + (second - first**2).sum() - 2 * parameters
+        variance = 2 * many + second - first @ first - 2 * parameters
         spread = max(variance / (2 * mean), LEAST_SPREAD) if variance > 1 else 1
         return float(special.chdtrc(mean / spread, value / spread))

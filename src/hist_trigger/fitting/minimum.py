@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Array, Mask
+from ..numerics.linear import eigh
 from ..numerics.minimize import Expansion, Minimum, minimize
 from .cost import Cost
 from .likelihood import Deviance
@@ -19,19 +20,22 @@ HESSIAN_STEP = (1e-3, 1e-4)  # the smaller of this share of an error, and this o
 
 def _invert(curvature: Array, active: Mask) -> Array:
     """The covariance of the active coordinates; huge along a direction without information."""
-    result, matrix = np.zeros_like(curvature), curvature[active][:, active]
-    size = np.sqrt(np.abs(matrix.diagonal()) + LEAST_CURVATURE)
-    values, modes = np.linalg.eigh(matrix / np.outer(size, size))
-    modes = modes / size[:, None]
-    result[np.ix_(active, active)] = modes / np.maximum(values, SINGULAR) @ modes.T
-    return result
+    both = active & active[:, None]
+    matrix = np.where(both, curvature, np.eye(len(active)))
+    size = np.sqrt(np.abs(matrix.diagonal()) + LEAST_CURVATURE)[:, None]
+    values, modes = eigh(matrix / size / size.T)
+    modes = modes / size
+    return np.asarray(modes / np.maximum(values, SINGULAR) @ modes.T * both)
 
 
 class Search:
-    """The minimisation of a cost, in its coordinates."""
+    """The minimisation of a cost, in its coordinates.
 
-    def __init__(self, cost: Cost) -> None:
-        self.cost, self.free = cost, cost.free.copy()
+    A ``quick`` one leaves a parameter that the data do not constrain wherever it ends up.
+    """
+
+    def __init__(self, cost: Cost, quick: bool = False) -> None:
+        self.cost, self.free, self.quick = cost, cost.free.copy(), quick
         self.loose: dict[str, str] = {}  # why a parameter is not constrained
         minima = map(self._from, cost.starts)
         self.best = min(minima, key=lambda m: m.value + UNCONVERGED * (not m.converged))
@@ -75,9 +79,9 @@ class Search:
         coordinate, walls = self.cost.coordinates.each[i], (self.low[i], self.high[i])
         # A coordinate cannot be less known than its whole range.
         boxed = self.best.curvature + np.diag(1 / (self.high - self.low) ** 2)
-        error = np.sqrt(_invert(boxed, self.free)[i, i])
-        distances = np.abs(self.best.point[i] - np.array(walls)) / error
-        for side in np.argsort(distances):
+        error = _invert(boxed, self.free)[i, i] ** 0.5
+        distances = [abs(self.best.point[i] - wall) / error for wall in walls]
+        for side in sorted((0, 1), key=distances.__getitem__):
             end, distance = coordinate.ends[side], distances[side]
             if end is None or distance >= max(end.clear, PARABOLIC * (not coordinate.parabolic)):
                 continue
@@ -85,6 +89,9 @@ class Search:
                 distance = np.sqrt(max(self._profile(i, walls[side]).value - self.best.value, 0))
             if distance < end.clear:
                 self.loose.setdefault(end.parameter, end.reason)
+            if distance < 1 and self.quick:
+                self.best, self.free[i] = replace(self.best, converged=True), False
+                return 0
             if distance < 1:
                 half = (self._one_sigma(i, walls[1 - side], error) - walls[side]) / 2
                 self.best = replace(self._profile(i, walls[side] + half), converged=True)
@@ -98,10 +105,10 @@ class Search:
         errors = (rows.diagonal() + LEAST_CURVATURE) ** -0.5
         steps = np.minimum(HESSIAN_STEP[0] * errors, HESSIAN_STEP[1])
         steps = np.diag(np.where(best.point < self.high - HESSIAN_STEP[0], steps, -steps))
-        for i in np.flatnonzero(active):
+        for i in active.nonzero()[0]:
             rows[i] = (self._expand(best.point + steps[i])[1] - best.gradient) / steps[i, i]
-        rows = np.where(np.outer(active, active), (rows + rows.T) / 2, best.curvature)
-        usable = np.isfinite(rows).all() and (np.linalg.eigvalsh(rows[active][:, active]) > 0).all()
+        rows = np.where(active & active[:, None], (rows + rows.T) / 2, best.curvature)
+        usable = np.isfinite(rows).all() and eigh(rows[active][:, active])[0].min(initial=1) > 0
         return rows if usable else best.curvature
 
     def covariance(self) -> Array:
@@ -116,7 +123,7 @@ class Search:
         covariance = _invert(curvature + np.diag(extra), active)
         # A plateau that presses against 1 is a result, as is a floor at 0. Its error is the step
         # that costs one.
-        for i in np.flatnonzero(pressed):
+        for i in pressed.nonzero()[0]:
             slope, bend = abs(best.gradient[i]), 1 / _invert(best.curvature, cost.free)[i, i]
             covariance[i, i] = (slope + np.sqrt(slope**2 + bend)) ** -2
         return covariance

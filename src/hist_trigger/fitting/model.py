@@ -10,6 +10,7 @@ import numpy as np
 from .. import _arguments, models
 from .._typing import Array, Function
 from ..numerics import TINY
+from . import crystal_ball
 
 SMOOTH, BEST = "smooth", "best"  # these have no function until they have seen the data
 NAMES = (*models.__all__, SMOOTH, BEST)
@@ -25,7 +26,8 @@ class Model:
     limits: dict[str, tuple[float, float] | None]
     defaults: dict[str, float]
     builtin: bool  # whether it is one of the formulas
-    with_jacobian: Function | None = None  # values and derivatives, from y and the parameters
+    # For fixed y, a function of the parameters that gives the values and their derivatives.
+    jacobian_at: Function | None = None
 
     def is_named(self, *names: str) -> bool:
         """Whether this stands for a model that is yet to be made from the data."""
@@ -47,7 +49,8 @@ class Model:
                     f"model {self.name} fails on an array of offline values ({error}); write it "
                     "with NumPy functions"
                 ) from error
-        return np.broadcast_to(values, (y.size,)).reshape(y.shape)
+        values = values if values.shape == (y.size,) else np.broadcast_to(values, (y.size,))
+        return values.reshape(y.shape)
 
     def require(self, name: str) -> None:
         """Refuse a parameter that the model does not have."""
@@ -143,4 +146,5 @@ def _inspect(name: str, function: Function, builtin: bool) -> Model:
 
 @functools.cache
 def _builtin(name: str) -> Model:
-    return _inspect(name, getattr(models, name), builtin=True)
+    model = _inspect(name, getattr(models, name), builtin=True)
+    return replace(model, jacobian_at=crystal_ball.jacobian_at) if name == "crystal_ball" else model

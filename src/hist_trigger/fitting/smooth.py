@@ -7,11 +7,12 @@ stays in the covariance, which makes the band allow for the smoothing.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._typing import Array, Function
 from ..curves.fit_data import BinomialData, FitData, GaussianData
 from ..curves.rise import Rise
 from ..numerics import TINY, centres, normal_density
@@ -26,6 +27,7 @@ TAIL_LENGTH = 0.7  # the length of an e-fold distance from the midpoint, which g
 CHANGES = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
 KNOTS_IN_A_BIN = 2  # at most; with one, a step as narrow as a bin is smoothed away
 ALLOWED = 4  # in twice the log marginal likelihood: two standard deviations
+SCAN_TOLERANCE = 0.01  # in the same units: how well each stiffness is fitted to compare them
 # Real tails often bend sharply where the core does not, which would leave the core needlessly
 # loose. If steps above RAGGED are needed, tails that are so much looser are tried.
 RAGGED, LOOSER_TAILS = 0.2, 6.0
@@ -58,29 +60,33 @@ class ProbitSpline:
         ramps[:, -1] += np.maximum(u - knots[-1], 0)
         return ramps
 
-    def with_jacobian(self, y: Array, parameters: Array) -> tuple[Array, Array]:
-        """The values, and their derivatives by the parameters."""
-        size, rise = len(self.knots), self.rise
-        slopes, (plateau, floor, *_) = (
-            np.exp(parameters[1 : size + 1]),
-            [*parameters[size + 1 :], 0],
-        )
-        u = np.concatenate([[rise.middle], self.ends, np.clip(y, *self.ends)]) - rise.middle
-        ramps = self._ramps(np.clip(u / rise.width, -FAR, FAR)) * slopes
-        by_own = np.column_stack([np.ones(len(u)), ramps - ramps[0]])[1:]
-        q = np.clip(parameters[0] + by_own[:, 1:].sum(axis=1), -SATURATED, SATURATED)
-        cdf, change = (
-            special.ndtr(q),
-            normal_density(q)[:, None] * by_own * (np.abs(q) < SATURATED)[:, None],
-        )
-        span = max(cdf[1] - cdf[0], TINY)
-        shape = (cdf[2:] - cdf[0]) / span
-        by_own = (change[2:] - change[0] - np.outer(shape, change[1] - change[0])) / span
-        jacobian = np.column_stack([(plateau - floor) * by_own, shape, 1 - shape])
-        return floor + (plateau - floor) * shape, jacobian[:, : len(parameters)]
+    def jacobian_at(self, y: Array) -> Function:
+        """A function of the parameters that gives the values at ``y``, and their derivatives."""
+        u = np.concatenate([[self.rise.middle], self.ends, np.clip(y, *self.ends)])
+        ramps = self._ramps(np.clip((u - self.rise.middle) / self.rise.width, -FAR, FAR))
+        return partial(_with_jacobian, np.vstack([np.ones(len(u) - 1), (ramps[1:] - ramps[0]).T]))
 
     def __call__(self, y: Array, *parameters: float) -> Array:
-        return self.with_jacobian(y, np.array(parameters))[0]
+        return np.asarray(self.jacobian_at(y)(np.array(parameters))[0])
+
+
+def _with_jacobian(terms: Array, parameters: Array) -> tuple[Array, Array]:
+    """The ``terms`` of q, for the offset and each slope, are given at both ends and then each y."""
+    size = len(terms)
+    factors, plateau, floor = (
+        np.exp(parameters[:size]),
+        parameters[size],
+        parameters[size + 1 :].sum(),
+    )
+    factors[0] = 1
+    q = np.minimum(np.maximum(parameters[0] + factors[1:] @ terms[1:], -SATURATED), SATURATED)
+    cdf, change = special.ndtr(q), terms * normal_density(q)
+    span = max(cdf[1] - cdf[0], TINY)
+    shape = (cdf[2:] - cdf[0]) / span
+    by_own = change[:, 2:] - change[:, :1] - (change[:, 1:2] - change[:, :1]) * shape
+    by_own *= (plateau - floor) / span * factors[:, None]
+    jacobian = np.concatenate([by_own, shape[None], 1 - shape[None]])
+    return floor + (plateau - floor) * shape, jacobian[: len(parameters)].T
 
 
 def _knots(data: FitData, rise: Rise) -> Array:
@@ -123,7 +129,7 @@ class SmoothCost(Cost):
         own = slice(1, len(self._in_tails) + 2)
         for change in CHANGES:
             self._stiffen(change, tails)
-            best = minimize(self.expand, points[-1], self.free, box.low, box.high)
+            best = minimize(self.expand, points[-1], self.free, box.low, box.high, SCAN_TOLERANCE)
             volume = np.linalg.slogdet(best.curvature[: own.stop, : own.stop])[1]
             costs.append(best.value + volume - np.linalg.slogdet(self._prior[own, own])[1])
             points.append(best.point)
@@ -139,7 +145,7 @@ class SmoothCost(Cost):
             high = data.plateau_weights @ y  # the data are scaled to their mean around there
         self.spline = ProbitSpline(knots, self.rise, (low, high))
         limits = dict.fromkeys(["offset", *(f"slope{i}" for i in range(len(knots)))]) | heights
-        self.model = Model("smooth", self.spline, limits, {}, False, self.spline.with_jacobian)
+        self.model = Model("smooth", self.spline, limits, {}, False, self.spline.jacobian_at)
         guess = {"plateau": self.rise.top, "floor": self.bottom} | start | self.fixed
         self.starts = [np.array([guess.get(name, 0.0) for name in limits])]
         self.coordinates = Coordinates(

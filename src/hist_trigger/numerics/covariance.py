@@ -50,8 +50,8 @@ class Covariance:
 
     def plus(self, gains: Array, cross: Array, own: Array) -> Self:
         """The covariance of ``v + gains.T @ t``, given ``cross`` = Cov(t, v), ``own`` = Cov(t)."""
-        right = np.vstack([self.right, cross + own @ gains / 2])
-        return replace(self, left=np.vstack([self.left, gains]), right=right)
+        right = np.concatenate([self.right, cross + own @ gains / 2])
+        return replace(self, left=np.concatenate([self.left, gains]), right=right)
 
     def compact(self) -> Self:
         """Without empty rows and meaningless digits, which would be most of a saved file."""

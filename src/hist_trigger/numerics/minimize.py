@@ -4,6 +4,7 @@ scipy's least_squares cannot take a likelihood's own curvature, and its overhead
 fit of ours. The coordinates must be of order one.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from .._typing import Array, Mask
 from . import TINY
+from .linear import solve
 
 # A cost on the scale of a chi-square, with half its gradient and half its Gauss-Newton Hessian.
 Expansion = tuple[float, Array, Array]
@@ -38,11 +40,12 @@ class Minimum:
 
 
 def _step(gradient: Array, curvature: Array, active: Mask, damping: float) -> Array:
-    step = np.zeros(len(gradient))
-    matrix = curvature.copy() if active.all() else curvature[np.ix_(active, active)]
-    matrix.flat[:: len(matrix) + 1] += (damping + RIDGE[0]) * matrix.diagonal() + damping + RIDGE[1]
-    step[active] = -np.linalg.solve(matrix, gradient[active])
-    return step
+    """The damped Newton step. Inactive coordinates are cut loose, and stay where they are."""
+    matrix = curvature * (active & active[:, None])
+    matrix.flat[:: len(matrix) + 1] += (damping + RIDGE[0]) * matrix.diagonal() + (
+        damping + RIDGE[1]
+    )
+    return solve(matrix, -gradient * active)
 
 
 def _next_damping(damping: float, gain: float) -> float:
@@ -54,31 +57,38 @@ def _next_damping(damping: float, gain: float) -> float:
     return max(4 * damping, 1000 * DAMPING[0])
 
 
-def minimize(expand: Expand, point: Array, free: Mask, low: Array, high: Array) -> Minimum:
+def _finite(expansion: Expansion) -> bool:
+    return math.isfinite(expansion[0]) and math.isfinite(expansion[2].trace())
+
+
+def minimize(
+    expand: Expand, point: Array, free: Mask, low: Array, high: Array, tolerance: float = TOLERANCE
+) -> Minimum:
     """Levenberg-Marquardt from ``point``, moving only the ``free`` coordinates."""
     low, high = np.where(free, low, point), np.where(free, high, point)
-    point = np.clip(point, low, high)
+    point, walls = np.minimum(np.maximum(point, low), high), (low + AT_WALL, high - AT_WALL)
     here, damping = expand(point), 0.0
-    if not (np.isfinite(here[0]) and np.isfinite(here[2]).all()):
+    if not _finite(here):
         return Minimum(point, np.inf, *here[1:], False)
     for _ in range(MAX_STEPS):
         value, gradient, curvature = here
-        active = free & ~(((point <= low) & (gradient > 0)) | ((point >= high) & (gradient < 0)))
+        active = free & np.where(gradient > 0, point > low, (point < high) | (gradient == 0))
         step = _step(gradient, curvature, active, 0)
-        left = -step @ gradient
-        if (done := left < TOLERANCE + ROUNDING * value) or damping > DAMPING[1]:
+        left = -float(step @ gradient)
+        if (done := left < tolerance + ROUNDING * value) or damping > DAMPING[1]:
             return Minimum(point, *here, bool(done or left < ROUNDED_TOLERANCE))
         step = _step(gradient, curvature, active, damping) if damping else step
-        outside = active & ((point + step < low) | (point + step > high))
-        if outside.any():
-            # Stop those coordinates at the wall, and find the best step for the others.
-            step = (np.clip(point + step, low, high) - point) * outside
-            step += _step(gradient + curvature @ step, curvature, active & ~outside, damping)
         trial = point + step
-        trial = np.where(trial < low + AT_WALL, low, np.where(trial > high - AT_WALL, high, trial))
+        if np.count_nonzero((trial < walls[0]) | (trial > walls[1])):
+            if np.count_nonzero(outside := active & ((trial < low) | (trial > high))):
+                # Stop those coordinates at the wall, and find the best step for the others.
+                step = (np.minimum(np.maximum(trial, low), high) - point) * outside
+                step += _step(gradient + curvature @ step, curvature, active & ~outside, damping)
+            trial = point + step
+            trial = np.where(trial < walls[0], low, np.where(trial > walls[1], high, trial))
         there, gain = expand(trial), 0.0
-        if there[0] < value and np.isfinite(there[2]).all():
-            gain = (value - there[0]) / max(float(-step @ (2 * gradient + curvature @ step)), TINY)
+        if there[0] < value and _finite(there):
+            gain = (value - there[0]) / max(-float(step @ (2 * gradient + curvature @ step)), TINY)
             point, here = trial, there
         damping = _next_damping(damping, gain)
     return Minimum(point, *here, False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array
+from .linear import qr
 
 POINTS_PER_DEGREE = 3  # with fewer, the points' scatter about the fit cannot be told
 
@@ -36,22 +37,24 @@ class Polynomial:
         lowered = np.minimum(np.maximum(u, 0), 1) ** np.maximum(powers - 1, 0)
         return np.asarray(powers * lowered / (self.high - self.low))
 
-    def _evaluate(self, x: Array | float) -> tuple[Array, Array]:
-        """The value and the derivative, by Horner's rule; NumPy's classes are too slow here."""
+    def _evaluate(self, x: Array | float) -> tuple[Array | float, Array | float]:
+        """The value and its derivative by u, by Horner's rule; NumPy's classes are too slow."""
         u = (x - self.low) / (self.high - self.low)
-        *lower, before, last = self.coefficients.tolist()
-        inside = np.minimum(np.maximum(u, 0), 1) if lower else u
-        value, slope = before + last * inside, last + 0 * inside
+        *lower, before, slope = self.coefficients.tolist()
+        if not lower:
+            return before + slope * u, slope
+        inside = np.minimum(np.maximum(u, 0), 1) if np.ndim(u) else min(max(float(u), 0), 1)
+        value = before + slope * inside
         for coefficient in reversed(lower):
             value, slope = coefficient + value * inside, value + slope * inside
-        return np.asarray(value + slope * (u - inside)), np.asarray(slope / (self.high - self.low))
+        return value + slope * (u - inside), slope
 
     def __call__(self, x: Array | float) -> Array:
-        return self._evaluate(x)[0]
+        return np.asarray(self._evaluate(x)[0])
 
     def slope(self, x: Array | float) -> Array:
         """The derivative at ``x``."""
-        return self._evaluate(x)[1]
+        return np.full(np.shape(x), self._evaluate(x)[1] / (self.high - self.low))
 
 
 def fit_polynomial(
@@ -66,14 +69,15 @@ def fit_polynomial(
     least = min(degrees[0], len(x) - 1)
     most = max(least, min(degrees[1], len(x) // POINTS_PER_DEGREE))
     root = np.sqrt(weights)
-    powers = np.vander((x - x[0]) / (x[-1] - x[0]), most + 1, increasing=True)
-    q, r = np.linalg.qr(powers * root[:, None])
+    powers = np.empty((most + 1, len(x)))
+    powers[0], powers[1:] = root, (x - x[0]) / (x[-1] - x[0])
+    q, inverse = qr(np.multiply.accumulate(powers).T)
     target = (y - y[0]) * root
     terms = target @ q
-    scatter = np.sum((target - q @ terms) ** 2) / max(len(x) - most - 1, 1)
-    needed = np.flatnonzero(terms**2 > significance**2 * max(scatter, 1))
-    size = int(needed.max(initial=least)) + 1
-    influence = np.linalg.solve(r[:size, :size], q[:, :size].T * root)
+    rest = target - q @ terms
+    bar = significance * max(rest @ rest / max(len(x) - most - 1, 1), 1) ** 0.5
+    size = 1 + max([least, *(i for i, term in enumerate(terms.tolist()) if abs(term) > bar)])
+    influence = inverse[:size, :size] @ (q[:, :size].T * root)
     coefficients = influence @ (y - y[0])
     coefficients[0] += y[0]
     return Polynomial(float(x[0]), float(x[-1]), coefficients), influence

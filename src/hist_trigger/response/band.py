@@ -1,12 +1,13 @@
 """A smooth description of the band, and the response at either end of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from .._typing import Array
-from ..numerics import TINY, centres
+from ..numerics import TINY, centres, gaps
 from ..numerics.polynomial import Polynomial
 from ..numerics.quadrature import midpoints
 from .columns import Columns
@@ -18,7 +19,7 @@ LEAST_RATE = 0.1  # bounds the allowance for a band that widens as fast as it ri
 
 def bin_width_at(edges: Array, y: Array | float) -> Array:
     """The width of the bins around ``y``."""
-    return np.asarray(np.interp(y, centres(edges), np.diff(edges)))
+    return np.asarray(np.interp(y, centres(edges), gaps(edges)))
 
 
 def bin_broadening(edges: Array, y: Array | float) -> Array:
@@ -64,9 +65,15 @@ class Band:
         """The width in online units."""
         return self.resolution(x) / np.maximum(np.abs(self.location.slope(x)), TINY)
 
+    @cached_property
+    def column_locations(self) -> Array:
+        """The location at the centre of each column."""
+        return self.location(self.columns.centres)
+
+    @cached_property
     def column_spreads(self) -> Array:
         """The offline width of each column's distribution, which its extent in x adds to."""
-        extent = np.diff(self.location(self.columns.edges))
+        extent = gaps(self.location(self.columns.edges))
         return np.sqrt(self.resolution(self.columns.centres) ** 2 + extent**2 / 12)
 
     def end_at(self, x: float, *, last: bool = False) -> EndResponse:
@@ -75,12 +82,11 @@ class Band:
         slope = max(float(self.location.slope(x)), TINY)
         # Where the band widens, the columns further out reach back more than a shifted copy would:
         # z changes along x at 1 + z width' / location' times the rate, and the loss as its inverse.
-        excess = -np.log(np.clip(1 + PROBITS * self.width.slope(x) / slope, LEAST_RATE, 1))
+        excess = -np.log((1 + PROBITS * (self.width.slope(x) / slope)).clip(LEAST_RATE, 1))
         probits = PROBITS + excess * np.sign(PROBITS) / np.maximum(np.abs(PROBITS), 1)
         z = np.interp(probits, PROBITS, (self.last_shape if last else self.first_shape).quantiles)
-        if (
-            slope * self.columns.widths[-1 if last else 0] > width
-        ):  # the column's extent hides the tails
+        extent = slope * self.columns.widths[-1 if last else 0]
+        if extent > width:  # the column's extent hides the tails
             z = np.where(np.abs(z) > np.abs(probits), z, probits)
         # The shape holds the offline bins' broadening, which is taken off as Gaussian.
         broadening = bin_broadening(self.columns.counts.y_edges, location)

@@ -39,7 +39,8 @@ class Columns:
     @cached_property
     def sumw2(self) -> Array:
         """S_ij."""
-        return group_sums(self.counts.sumw2.T, self.rows).T
+        same = self.counts.sumw2 is self.counts.sumw
+        return self.sumw if same else group_sums(self.counts.sumw2.T, self.rows).T
 
     @cached_property
     def totals(self) -> Array:
@@ -66,7 +67,7 @@ class Columns:
 
     @cached_property
     def widths(self) -> Array:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class FilledColumns(Columns):
     merged: Mask  # whether a column holds several filled bins
     gaps: Array  # the width of the empty stretch that each column shares with the one before
 
-    @property
+    @cached_property
     def filled_widths(self) -> Array:
         """The widths without the gaps, unless a column is so sparse that gaps are part of it."""
         shared = (self.gaps + np.append(self.gaps[1:], 0)) / 2

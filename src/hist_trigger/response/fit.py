@@ -1,12 +1,12 @@
 """Fit the band, on the columns that can be used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from ..numerics import first_true
+from ..numerics import first_true, median
 from ..warnings import NotApplicableError
 from .band import Band, EndResponse, bin_width_at
 from .columns import SURELY_EMPTY, FilledColumns
@@ -51,7 +51,7 @@ def _rising(columns: FilledColumns, profile: Profile) -> tuple[int, float, float
     x, y, widths = columns.centres[profile.indices], profile.locations, profile.widths
     if len(x) > 3:
         peak = int(np.argmax(y))
-        width = max(np.median(widths), np.median(widths[: peak + 1][-PEAK_COLUMNS:]))
+        width = max(median(widths), median(widths[: peak + 1][-PEAK_COLUMNS:]))
         if (top := first_true(y >= y[peak] - TOP * width)) > 2:
             missing = max((y[top] - y[0]) / (x[top] - x[0]) * (x[-1] - x[top]) / width - TOP, 0)
             count = profile.indices[top] if missing > SATURATED else len(columns.totals)
@@ -63,13 +63,12 @@ def _usable(columns: FilledColumns, band: Band) -> tuple[int, str]:
     """Count the columns before the first that would distort the sum, and give the reason."""
     resolution, gaps = band.online_resolution(columns.centres), columns.gaps
     sparse = columns.merged & (columns.widths > TOO_WIDE * resolution)
-    sparse &= columns.entries > STEEP * np.cumsum(columns.entries[::-1])[::-1]
+    sparse &= columns.entries > STEEP * columns.entries[::-1].cumsum()[::-1]
     density = columns.entries / columns.widths
-    before = np.minimum(np.roll(density, 1), np.roll(density, 2))
-    before[:2] = 0, density[0]
-    hole = (gaps > np.maximum(resolution, IRREGULAR * np.median(gaps))) & (gaps * before > HOLE)
-    y, end = band.location(columns.centres), columns.counts.y_edges[-1]
-    spilt = y + band.column_spreads() * band.last_shape.quantile(PERMILLE) > end
+    before = np.concatenate([[0, density[0]], np.minimum(density[1:-1], density[:-2])])
+    hole = (gaps > np.maximum(resolution, IRREGULAR * median(gaps))) & (gaps * before > HOLE)
+    y, end = band.column_locations, columns.counts.y_edges[-1]
+    spilt = y + band.column_spreads * band.last_shape.quantile(PERMILLE) > end
     # Far tails that the top bin shows to be absent are no loss.
     spilt &= np.maximum.accumulate(columns.sumw2[:, -2] > 0) | (y > end)
     spilt &= not columns.sumw2[:, -1].any()
@@ -83,7 +82,7 @@ def _refuse_lost_underflow(band: Band) -> None:
     sumw2, edges, x = band.columns.sumw2, band.columns.counts.y_edges, band.columns.centres[0]
     if sumw2[:, 0].any() or not sumw2[:, 1].any() or edges[0] == 0:
         return
-    z = (edges[0] - band.location(x)) / band.column_spreads()[0]
+    z = (edges[0] - band.location(x)) / band.column_spreads[0]
     # The first columns' own shape lacks the very tail that is in question.
     lost = special.ndtr(np.interp(z, band.last_shape.quantiles, PROBITS))
     if lost > LOST and bin_width_at(edges, edges[0]) < TOO_WIDE * band.resolution(x):
@@ -113,4 +112,5 @@ def fit_band(columns: FilledColumns) -> FittedBand:
             )
         band, stretches = smooth_profile(columns.first(usable), cdfs, profile)
     _refuse_lost_underflow(band)
-    return FittedBand(**vars(band), end=end, stretches=stretches, saturation=saturation)
+    own = {field.name: getattr(band, field.name) for field in fields(band)}
+    return FittedBand(**own, end=end, stretches=stretches, saturation=saturation)

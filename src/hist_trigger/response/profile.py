@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array, Index
+from ..numerics import gaps, median
 from ..numerics.polynomial import fit_polynomial
 from ..warnings import NotApplicableError
 from .band import Band, bin_broadening
@@ -18,6 +19,7 @@ STRETCHES = 4  # the shape is pooled in so many stretches of the online axis
 SHAPE_ENTRIES = 20_000  # an end's shape takes in further stretches until it has these
 LOCATION_DEGREES, WIDTH_DEGREES = (1, 7), (1, 3)  # from a line up to what real bands have needed
 NEEDED = 4  # a higher degree is taken if it stands so many errors from zero
+UNWEIGHTED = 1e-5  # the typical weights of plain counts are one to this
 LEAST_RISE = 0.1  # in widths over all columns; less is no band
 LEAST_CORE = 0.2  # the share of a column's width that stays when the bins' broadening is taken off
 NARROW, NARROWEST = 20, 0.5  # the width stays above this share of the narrowest column in so many
@@ -50,7 +52,7 @@ class Stretches:
     def shape(self, order: slice) -> Shape:
         """The shape in the first stretches of that ``order``."""
         below, entries = self.below[order], self.entries[order]
-        count = int(np.searchsorted(np.cumsum(entries.max(axis=1)), SHAPE_ENTRIES)) + 1
+        count = int(entries.max(axis=1).cumsum().searchsorted(SHAPE_ENTRIES)) + 1
         return pooled_shape(below[:count].sum(axis=0), entries[:count].sum(axis=0))
 
 
@@ -68,16 +70,16 @@ def _pool(columns: Columns, cdfs: ColumnCDFs, used: Index, mean: Array, scale: A
     y, edges, entries = mean[:, None] + scale[:, None] * NODES, cdfs.edges, columns.entries
     far = used[mean + CLEAR * scale < edges[-1]]
     overflow = columns.sumw[far, -1] / columns.totals[far]
-    share = cdfs.at(used, y) / (1 - (np.average(overflow, weights=entries[far]) if len(far) else 0))
+    share = cdfs.at(used, y) / (1 - overflow @ entries[far] / max(entries[far].sum(), 1))
     reaching = entries[used, None] * ((y >= edges[0]) & (y <= edges[-1]))
-    starts = np.unique(np.arange(STRETCHES) * len(used) // STRETCHES)
+    starts = np.array(sorted({i * len(used) // STRETCHES for i in range(STRETCHES)}))
     below, reaching = np.add.reduceat(share * reaching, starts), np.add.reduceat(reaching, starts)
     return Stretches(below, reaching, columns, used, starts)
 
 
 def _weight_shift(columns: Columns, used: Index, centre: Array, scale: Array) -> float:
     """Weights that depend on the offline value put the variance off the band's centre."""
-    if np.allclose(columns.entries, columns.totals):  # no weights
+    if np.abs(columns.event_weights - 1).max() < UNWEIGHTED:
         return 0.0
     y = columns.counts.y_centres - centre[0]
     shift = (columns.sumw2 @ y / columns.event_weights - columns.sumw @ y) / columns.totals
@@ -93,7 +95,7 @@ def smooth_profile(columns: Columns, cdfs: ColumnCDFs, profile: Profile) -> tupl
             "which leaves no room for a plateau; extend it, or check that online= and offline= "
             "are not swapped"
         )
-    x, entries, usual = columns.centres[used], columns.entries[used], np.median(widths)
+    x, entries, usual = columns.centres[used], columns.entries[used], median(widths)
     weights = entries / (widths**2 + usual**2)
     location, _ = fit_polynomial(x, profile.locations, weights, LOCATION_DEGREES, NEEDED)
     centre = location(x)
@@ -102,7 +104,7 @@ def smooth_profile(columns: Columns, cdfs: ColumnCDFs, profile: Profile) -> tupl
             "the offline value does not rise with the online value, which leaves no room for a "
             "plateau; both axes must estimate the same quantity, over a range of many resolutions"
         )
-    broadening = np.diff(location(columns.edges))[used] ** 2 / 12 + bin_broadening(edges, centre)
+    broadening = gaps(location(columns.edges))[used] ** 2 / 12 + bin_broadening(edges, centre)
     bare = np.sqrt(np.maximum(widths**2 - broadening, (LEAST_CORE * widths) ** 2))
     line, _ = fit_polynomial(x, bare, weights, (1, 1), NEEDED)
     narrow = float(np.sort(bare)[len(bare) // NARROW])

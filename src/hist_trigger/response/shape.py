@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index, Mask
-from ..numerics import TINY
+from ..numerics import TINY, gaps
 from .columns import Columns
 
 NODES = 2 * np.sinh(np.linspace(-4, 4, 57))  # z, from 0.3 apart in the core out to 55
@@ -40,17 +40,18 @@ class ColumnCDFs:
         targets, starts = places + levels, places * self.stride
         bins = np.searchsorted(self.sums, targets) - starts - 1
         inside = ((bins >= 0) & (bins < len(self.edges) - 1)).all(axis=1)
-        bins = np.clip(bins, 0, len(self.edges) - 2)
+        bins = np.minimum(np.maximum(bins, 0), len(self.edges) - 2)
         before, after = self.sums[starts + bins], self.sums[starts + bins + 1]
-        part = np.clip((targets - before) / np.maximum(after - before, NEGLIGIBLE), 0, 1)
-        return self.edges[bins] + part * np.diff(self.edges)[bins], inside
+        part = ((targets - before) / np.maximum(after - before, NEGLIGIBLE)).clip(0, 1)
+        return self.edges[bins] + part * gaps(self.edges)[bins], inside
 
     def at(self, indices: Index, y: Array) -> Array:
         """The CDF of each of the columns with these ``indices`` at its own row of ``y``."""
         places = np.searchsorted(self.indices, indices)[:, None]
         position = np.interp(y, self.edges, np.arange(len(self.edges)))
         bins = position.astype(np.intp)
-        before, after = (self.sums[places * self.stride + bins + i] for i in (0, 1))
+        cells = places * self.stride + bins
+        before, after = self.sums[cells], self.sums[cells + 1]
         return np.asarray(before + (position - bins) * (after - before) - places)
 
 
@@ -80,9 +81,10 @@ class Shape:
         """
         table, far, middle = _extended(PROBITS, self.probits, self.nodes), _UPPER[3:], len(_UPPER)
         for side in (table[middle - 1 :], table[middle - 1 :: -1]):
-            inner, outer = side[1] - side[0], (side[2] - side[1]) / (PERCENT - 1)
+            centre, one, last = side[:3].tolist()
+            inner, outer = one - centre, (last - one) / (PERCENT - 1)
             bend = (outer - inner) / PERCENT if abs(outer) > abs(inner) else 0
-            side[3:] = side[2] + (far - PERCENT) * (outer + bend * (far - 1))
+            side[3:] = last + (far - PERCENT) * (outer + bend * (far - 1))
         return table
 
     def quantile(self, probit: float) -> float:

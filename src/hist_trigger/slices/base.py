@@ -102,8 +102,8 @@ class Slices(ABC):
         return {}
 
     @abstractmethod
-    def checks(self) -> list[Check]:
-        """The checks of all slices that apply however the efficiency is used."""
+    def checks(self, failed: bool = False) -> list[Check]:
+        """The checks of all slices that apply however it is used; or only those that ``failed``."""
 
     def plateau_checks(self, only_turn_ons: bool = False) -> list[Check]:
         """The further checks that apply once the plateau is used."""

@@ -94,13 +94,14 @@ class CalibrationFreeSlices(Slices):
         names = dict.fromkeys(name for curve in curves if curve for name in curve[0])
         return {name: self.place([c and c[0].get(name, c[1]) for c in curves]) for name in names}
 
-    def checks(self) -> list[Check]:
+    def checks(self, failed: bool = False) -> list[Check]:
         result: list[Check] = []
         for (_, curve, checks), where in zip(self.each, self.slice_names(), strict=True):
             if isinstance(curve, str):
                 message = f"nothing could be measured, so the values are NaN: {curve}"
                 checks = (Check("measurable", "failed", 1.0, 0, False, message),)
-            result += [replace(check, where=where) if where else check for check in checks]
+            kept = [check for check in checks if not (failed and check.ok)]
+            result += [replace(check, where=where) if where else check for check in kept]
         return result
 
     def select(self, index: Any) -> Slices | None:

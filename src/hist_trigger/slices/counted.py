@@ -1,5 +1,6 @@
 """The slices of a counted efficiency: its two histograms."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +24,10 @@ ROUNDING = 1e-5  # sums in single precision may exceed their total by this share
 CLEAR_RISE = 0.2  # a later axis is the turn-on if the efficiency rises so much more along it
 
 
+def _without_flow(axes: Sequence[Axis], cells: Array) -> Array:
+    return cells[(slice(None), *map(binning.inner, axes))]
+
+
 def bin_titles(axes: Sequence[Axis], indices: Index) -> str:
     """Name the first few of some bins."""
     titles = [
@@ -36,24 +41,41 @@ def bin_titles(axes: Sequence[Axis], indices: Index) -> str:
 
 @dataclass(frozen=True, eq=False)
 class CountedSlices(Slices):
-    """Private Weight histograms of the passing events and of all."""
+    """Private copies of the passing events and of all. Histograms are made only to slice them."""
 
-    passed: AnyHist
-    total: AnyHist
+    axes: tuple[Axis, ...]
+    cells: Array  # both sums of the passing events, and of all, with the flow bins
     offline: int
 
+    @classmethod
+    def of(cls, passed: AnyHist, total: AnyHist, offline: int | None) -> "CountedSlices":
+        """From private histograms. Without ``offline``, the axis of the turn-on is found."""
+        axes = tuple(total.axes)
+        cells = np.array([a for h in (passed, total) for a in (h.values(True), h.variances(True))])
+        return cls(axes, cells, turn_on_axis(axes, cells) if offline is None else offline)
+
     @cached_property
-    def axes(self) -> tuple[Axis, ...]:  # type: ignore[override]
-        return tuple(self.total.axes)
+    def passed(self) -> AnyHist:
+        return binning.build(self.axes, *self.cells[:2])
+
+    @cached_property
+    def total(self) -> AnyHist:
+        return binning.build(self.axes, *self.cells[2:])
 
     @cached_property
     def sums(self) -> Array:
-        return np.array([a for h in (self.passed, self.total) for a in (h.values(), h.variances())])
+        return _without_flow(self.axes, self.cells)
+
+    @cached_property
+    def _counts(self) -> PassedAndTotal:
+        return PassedAndTotal(*self.sums)
 
     @cached_property
     def _curves(self) -> list[CountedCurve]:
         axis = self.axes[self.offline]
         edges = binning.finite_edges(axis)
+        if not self.further and len(edges) > axis.size and axis.value(0) == edges[0]:
+            return [CountedCurve(edges, self._counts, axis.traits.discrete)]
         sums = np.moveaxis(self.sums, self.offline + 1, -1)[..., binning.finite_bins(axis)]
         rows = sums.reshape(4, -1, len(edges) - 1).swapaxes(0, 1)
         return [CountedCurve(edges, PassedAndTotal(*row), axis.traits.discrete) for row in rows]
@@ -62,20 +84,20 @@ class CountedSlices(Slices):
         return list(self._curves)
 
     def values(self) -> tuple[Array, Array]:
-        counts = PassedAndTotal(*self.sums)
-        return counts.values, counts.variances
+        return self._counts.values, self._counts.variances
 
     def interval(self, level: float, method: str | None, total: bool) -> Array:
-        return PassedAndTotal(*self.sums).interval(level, method)
+        return self._counts.interval(level, method)
 
-    def checks(self) -> list[Check]:
-        counts = PassedAndTotal(*self.sums)
-        lost = np.argwhere(~counts.valid & (counts.total_sumw2 > 0))
+    def checks(self, failed: bool = False) -> list[Check]:
+        lost = ~self._counts.valid & (self._counts.total_sumw2 > 0)
+        if failed and not np.count_nonzero(lost):
+            return []
         message = (
-            f"negative weights leave the total at or below zero in {bin_titles(self.axes, lost)}, "
-            "which is not valid; use wider bins"
+            "negative weights leave the total at or below zero in "
+            f"{bin_titles(self.axes, np.argwhere(lost))}, which is not valid; use wider bins"
         )
-        figure, count = "bins whose total is not positive", len(lost)
+        figure, count = "bins whose total is not positive", int(lost.sum())
         return [Check("totals", figure, float(count), 0, not count, message if count else "")]
 
     @cached_property
@@ -97,13 +119,11 @@ class CountedSlices(Slices):
         axes = list(self.axes)
         axes[self.offline] = bh.axis.Regular(axes[self.offline].size, 0, 1)
         passed, total = (binning.build(axes, *sums) for sums in (self.sums[:2], self.sums[2:]))
-        return CountedSlices(passed, total, self.offline)
+        return CountedSlices.of(passed, total, self.offline)
 
     def _on(self, kept: Sequence[int], passed: AnyHist, total: AnyHist) -> "CountedSlices":
         """The slices of histograms that have ``kept`` some of our axes."""
-        known = self.offline in kept
-        offline = kept.index(self.offline) if known else turn_on_axis(passed, total)
-        return CountedSlices(passed, total, offline)
+        return self.of(passed, total, kept.index(self.offline) if self.offline in kept else None)
 
     def select(self, index: Any) -> Slices | None:
         passed, total = self.passed[index], self.total[index]
@@ -133,57 +153,57 @@ class CountedSlices(Slices):
         return Slices.along(replace(self, offline=left[0]), positions)
 
 
-def _rise(passed: AnyHist, total: AnyHist, position: int) -> float:
+def _rise(axes: Sequence[Axis], cells: Array, position: int) -> float:
     """How much the efficiency surely gains along one axis, from its start to its end."""
-    others, bins = (
-        tuple(set(range(total.ndim)) - {position}),
-        binning.finite_bins(total.axes[position]),
-    )
-    sums = [
-        np.asarray(a).sum(axis=others)[bins]
-        for h in (passed, total)
-        for a in (h.values(), h.variances())
-    ]
-    starts, ends = (PassedAndTotal(*np.cumsum(np.array(sums)[:, ::way], axis=1)) for way in (1, -1))
+    others = tuple(i + 1 for i in range(len(axes)) if i != position)
+    sums = _without_flow(axes, cells).sum(axis=others)[:, binning.finite_bins(axes[position])]
+    starts, ends = (PassedAndTotal(*np.cumsum(sums[:, ::way], axis=1)) for way in (1, -1))
     lowest, highest = starts.interval(0.95, "wilson")[1], ends.interval(0.95, "wilson")[0]
     return float(np.fmax.reduce(highest, initial=0) - np.fmin.reduce(lowest, initial=1))
 
 
-def turn_on_axis(passed: AnyHist, total: AnyHist) -> int:
+def turn_on_axis(axes: Sequence[Axis], cells: Array) -> int:
     """The axis named "offline"; else the first with a scale, unless another clearly rises more."""
-    axes = total.axes
+    if len(axes) == 1:
+        return 0
     if "offline" in (names := list(map(binning.axis_name, axes))):
         return names.index("offline")
     scales = [i for i, axis in enumerate(axes) if not binning.is_category(axis)]
     scales = [i for i in scales if np.isfinite(axes[i].edges).sum() > 1] or scales[:1]
     if len(scales) < 2:
         return scales[0] if scales else 0
-    return max(scales, key=lambda i: _rise(passed, total, i) + CLEAR_RISE * (i == scales[0]))
+    return max(scales, key=lambda i: _rise(axes, cells, i) + CLEAR_RISE * (i == scales[0]))
 
 
 def count(passed: binning.Cells, total: binning.Cells, offline: AxisKey | None) -> CountedSlices:
     """Check that ``passed`` is a part of ``total``, and copy both."""
-    axes = total.axes
-    passed = by_label(passed, axes)
-    require_same_bins(passed.axes, axes, "passed", "total")
-    if not total.sumw2[total.inner()].any():
+    axes = tuple(map(copy.copy, total.axes))
+    passed = by_label(passed, total.axes)
+    require_same_bins(passed.axes, total.axes, "passed", "total")
+    sums, inner = (passed.sumw, passed.sumw2, total.sumw, total.sumw2), total.inner()
+    if passed.sumw.shape == total.sumw.shape:
+        cells = np.array(sums)
+    else:  # only one of them has flow bins
+        cells = np.zeros((4, *total.sumw.shape))
+        for row, own, part in zip(cells, sums, (passed, passed, total, total), strict=True):
+            row[inner] = own[part.inner()]
+    k, k2, n, n2 = cells[(slice(None), *inner)]
+    if not np.count_nonzero(n2):
         raise ValueError("total is empty; check its selection and the range of its axes")
-    same_flow = passed.sumw.shape == total.sumw.shape
-    parts = [(c, ... if same_flow else c.inner()) for c in (passed, total)]
-    made = [binning.build(axes, c.sumw[part], c.sumw2[part]) for c, part in parts]
-    (k, k2), (n, n2) = ((h.values(), np.asarray(h.variances())) for h in made)
     # With negative weights the passing sum may exceed the total, but its squares cannot; and
     # failing events with any weight leave some squares.
     excess = (k2 > n2 * (1 + ROUNDING)) | ((k2 >= n2) & (k - n > ROUNDING * np.abs(n)))
     excess |= (k > n) & (k == k2) & (n == n2)
-    if excess.any():
+    if np.count_nonzero(excess):
         raise ValueError(
             f"passed is not a part of total in {bin_titles(axes, np.argwhere(excess))}: "
             f"{k[excess][0]:g} of {n[excess][0]:g}; pass (passed, total) in this order, with the "
             "same weights, and fill total with every event that is in passed"
         )
     position = (
-        turn_on_axis(*made) if offline is None else binning.find_axis(axes, offline, "offline")
+        turn_on_axis(axes, cells)
+        if offline is None
+        else binning.find_axis(axes, offline, "offline")
     )
     warn_of_counted_weights(passed, total, position)
-    return CountedSlices(made[0], made[1], position)
+    return CountedSlices(axes, cells, position)

@@ -21,6 +21,8 @@ def require_same_bins(first: Sequence[Axis], second: Sequence[Axis], *names: str
             "put them in the same order with .project()"
         )
     for i, (a, b) in enumerate(zip(first, second, strict=True)):
+        if a == b:
+            continue
         if a.size != b.size or binning.is_category(a) != binning.is_category(b):
             same = False
         elif binning.is_category(a):
@@ -42,9 +44,10 @@ def _labelled_alike(mine: Axis, theirs: Axis) -> bool:
 
 def by_label(passed: binning.Cells, axes: Sequence[Axis]) -> binning.Cells:
     """Put the categories of ``passed`` in the order of those of the total, on ``axes``."""
-    own, sums = list(passed.axes), np.array([passed.sumw, passed.sumw2])
-    if list(map(binning.axis_name, own)) != list(map(binning.axis_name, axes)):
+    own, names = list(passed.axes), list(map(binning.axis_name, axes))
+    if own == list(axes) or list(map(binning.axis_name, own)) != names:
         return passed
+    sums = np.array([passed.sumw, passed.sumw2])
     for i, (mine, theirs) in enumerate(zip(own, axes, strict=True)):
         if not _labelled_alike(mine, theirs) or list(mine) == list(theirs):
             continue

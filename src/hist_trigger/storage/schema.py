@@ -162,7 +162,7 @@ def decode(saved: Document) -> Slices:
     axes, offline = tuple(map(decode_axis, saved["axes"])), saved["offline_axis"]
     if "passed" in saved:
         passed, total = (binning.build(axes, *_decode_sums(saved[k])) for k in ("passed", "total"))
-        return CountedSlices(passed, total, offline)
+        return CountedSlices.of(passed, total, offline)
     online, bounds = decode_axis(saved["online_axis"]), saved["rebin"]
     finite, discrete = np.sort(bounds[np.isfinite(axes[offline].edges)]), online.traits.discrete
     counts = [

@@ -51,6 +51,8 @@ class CountedCurve(Curve):
         if self._subtracted:
             return np.asarray(self._subtracted.trials)
         counts, valid = self.counts, self.valid
+        if counts.unweighted:
+            return np.where(valid, counts.total, np.nan)
         total, squares = counts.total[valid], counts.total_sumw2[valid]
         p, passing = np.clip(self.values[valid], 0, 1), counts.passed_sumw2[valid] / squares
         plain = total**2 / squares
@@ -105,10 +107,10 @@ class CountedCurve(Curve):
         return self.counts.interval(level, method)
 
     def fit_data(self, span: Span | None) -> BinomialData:
-        used = self.select(span, for_fit=True)
+        used = self.select(span)
         trials, pedestals = self.trials, np.zeros((2, len(used)))
         if self._subtracted:
             trials, pedestals = self._subtracted.binomial_trials(), self._subtracted.pedestals
-        values = np.clip(self.values, -pedestals[0], 1 + pedestals[1])[used]
+        values = np.minimum(np.maximum(self.values, -pedestals[0]), 1 + pedestals[1])[used]
         edges, noise = self.value_edges, (trials[used], pedestals[:, used])
         return BinomialData(edges, used, values, *noise, inside=self.inside)

@@ -30,6 +30,11 @@ class PassedAndTotal:
     total_sumw2: Array
 
     @cached_property
+    def unweighted(self) -> bool:
+        differ = (self.total != self.total_sumw2) | (self.passed != self.passed_sumw2)
+        return not np.count_nonzero(differ)
+
+    @cached_property
     def valid(self) -> Mask:
         return (self.total > CANCELLED * np.sqrt(self.total_sumw2)) & (self.total_sumw2 > 0)
 

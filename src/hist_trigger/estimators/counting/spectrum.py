@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array, Function
-from ...numerics import centres
+from ...numerics import centres, gaps
 from ...numerics.quadrature import gauss_legendre
 from .counts import PassedAndTotal
 
@@ -15,12 +15,12 @@ NODES = 8  # for the integral of a spectrum that may fall a hundredfold in one b
 
 def log_spectrum(edges: Array, counts: PassedAndTotal) -> Function | None:
     """A smooth logarithm of the density whose integrals are the totals, or None if it is flat."""
-    valid, widths = counts.valid, np.diff(edges)[counts.valid]
+    valid, widths = counts.valid, gaps(edges)[counts.valid]
     total, squares = counts.total[valid], counts.total_sumw2[valid]
     if len(total) < 2:
         return None
-    flat = widths * total.sum() / widths.sum()
-    chi2 = np.sum((total - flat) ** 2 / flat) * total.sum() / squares.sum()
+    flat = widths * ((events := total.sum()) / widths.sum())
+    chi2 = (total - flat) ** 2 @ (1 / flat) * events / squares.sum()
     if special.chdtrc(len(total) - 1, chi2) > FLAT:
         return None
     from scipy.interpolate import PchipInterpolator

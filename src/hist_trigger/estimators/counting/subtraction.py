@@ -24,7 +24,7 @@ LEAST_SIGNAL = 0.01  # g; with less the noise is Gaussian anyway
 
 def weights_cancel(counts: PassedAndTotal) -> bool:
     """Whether the valid bins show that some weights are negative."""
-    if np.array_equal(counts.total, counts.total_sumw2):  # plain counts
+    if counts.unweighted:
         return False
     sums = np.array([counts.passed, counts.total - counts.passed])[:, counts.valid]
     squares = np.array([counts.passed_sumw2, counts.failed_sumw2])[:, counts.valid]

@@ -9,6 +9,7 @@ from ...binning import Counts
 from ...curves.curve import Plateau
 from ...curves.projection import Projection
 from ...curves.relative import RelativeCurve
+from ...numerics import gaps
 from ...numerics.covariance import Covariance
 from ...response.columns import normalize_columns
 from ...response.fit import FittedBand, fit_band
@@ -52,7 +53,8 @@ def divide_by_plateau(
     """Scale the projection to the share that the trigger has ``kept`` of each column."""
     edges, gradual = band.columns.counts.y_edges, bool(np.ptp(kept))
     low, high = edges[[plateau.start, plateau.stop]].tolist()
-    mean = np.isin(np.arange(len(edges) - 1), plateau) / (high - low)
+    mean, widths = np.zeros(len(edges) - 1), gaps(edges)
+    mean[plateau.start : plateau.stop] = 1 / (high - low)
     plain = projection.areas()
     height, areas = mean @ plain, projection.areas(kept) if gradual else plain * kept[0]
     if not (height > 0 and mean @ areas > 0):
@@ -78,8 +80,8 @@ def divide_by_plateau(
     )
     return RelativeCurve(
         projection=Projection(projection.columns, projection.weights),
-        input_values=areas / np.diff(edges),
-        input_variances=covariance.variances() / np.diff(edges) ** 2,
+        input_values=areas / widths,
+        input_variances=covariance.variances() / widths**2,
         input_valid=valid_bins(band),
         plateau=Plateau(low, high, float(height), float(height * error)),
         level=float(mean @ areas if gradual else kept[0]),

@@ -23,7 +23,7 @@ OPEN = 1e-3  # within this of its top, the online efficiency no longer shapes th
 
 def _within(edges: Array, low: float, high: float) -> range:
     """The bins that lie wholly between ``low`` and ``high``."""
-    return range(int(np.searchsorted(edges, low)), int(np.searchsorted(edges, high, "right")) - 1)
+    return range(int(edges.searchsorted(low)), int(edges.searchsorted(high, "right")) - 1)
 
 
 def clear_range(band: FittedBand, probit: float = PERMILLE) -> Span:
