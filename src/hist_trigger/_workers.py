@@ -1,11 +1,13 @@
 """Run calls in this process, on a ``concurrent.futures`` executor or on a dask cluster."""
 
+import functools
 import itertools
 import math
 import os
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 from .warnings import _warn
@@ -85,8 +87,22 @@ class Pool:
                 future.cancel()
 
 
+@functools.cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401 - it has a BLAS of its own, which must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _one_thread() -> AbstractContextManager[object]:
+    """Threads gain nothing on a slice's small matrices, and those of several workers collide."""
+    return _libraries().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+
+
 def _run_batch(function: Callable[[Item], Result], _: int, items: Sequence[Item]) -> list[Result]:
-    return [function(item) for item in items]
+    with _one_thread():
+        return [function(item) for item in items]
 
 
 def spread(
@@ -97,17 +113,17 @@ def spread(
 ) -> list[Result]:
     """``function`` of each item, in their order. ``advance`` is told how many more are done."""
     pool, results = None if executor is None else Pool(executor), {}
-    if pool is None or len(items) < 2:
-        for i, item in enumerate(items):
-            results[i] = [function(item)]
-            advance(1)
-    else:
-        pool.require_sendable(function)
-        size = min(
-            math.ceil(len(items) * TASKS_PER_WORKER / ROUNDS / pool.capacity()), MOST_IN_TASK
-        )
-        calls = ((function, i, items[i : i + size]) for i in range(0, len(items), size))
-        for (_, i, _), batch in pool.as_they_come(_run_batch, calls):
-            results[i] = batch
-            advance(len(batch))
+    with _one_thread() if len(items) > 1 else nullcontext():
+        if pool is None or len(items) < 2:
+            for i, item in enumerate(items):
+                results[i] = [function(item)]
+                advance(1)
+        else:
+            pool.require_sendable(function)
+            tasks = ROUNDS * pool.capacity() // TASKS_PER_WORKER
+            size = min(math.ceil(len(items) / tasks), MOST_IN_TASK)
+            calls = ((function, i, items[i : i + size]) for i in range(0, len(items), size))
+            for (_, i, _), batch in pool.as_they_come(_run_batch, calls):
+                results[i] = batch
+                advance(len(batch))
     return [result for i in sorted(results) for result in results[i]]

@@ -139,3 +139,17 @@ def test_from_histograms_through_a_file_to_jagged_electrons(tmp_path):
     assert ak.almost_equal(weights, factor.evaluate(pt=pt, eta=eta), rtol=1e-12, atol=0)
     pt, eta, weights = (ak.to_numpy(ak.flatten(a[pt > 32])) for a in (pt, eta, weights))
     np.testing.assert_allclose(weights, truth(pt, eta, 31) / truth(pt, eta, 30), atol=0.08)
+
+
+def test_the_smooth_scale_factor_of_a_prescaled_trigger_holds_down_its_rise():
+    axis = hist.axis.Regular(40, 0, 40, name="pt")
+    total = hist.Hist(axis, data=np.full(40, 1e8))
+    y = axis.centers[:, None] + np.linspace(-0.495, 0.495, 100)
+    first, second = (
+        ht.count_efficiency(
+            hist.Hist(axis, data=np.rint(1e8 * top * stats.norm(20, 3).cdf(y).mean(axis=1))), total
+        )
+        for top in (0.008, 0.01)
+    )
+    factor = first.compare(second, model="erf")
+    assert factor.evaluate(pt=np.array([0, 13, 16, 30])) == pytest.approx([1, 0.8, 0.8, 0.8], 0.01)

@@ -13,7 +13,8 @@ from .rise import Rise
 
 Function = Callable[[Array], Array]
 SIGNS = {"up": 1, "down": -1}
-# Below this a fitted efficiency counts as vanished: the ratio of two tails is only the model's.
+# Below this share of the lower plateau a fitted efficiency counts as vanished: the ratio of two
+# tails is only the model's.
 VANISHED = 1e-3
 
 
@@ -47,14 +48,15 @@ def fitted_efficiency(fit: Function, band: Function, curve: Curve, rise: Rise) -
 
 
 def fitted_ratio(a: SmoothValues, b: SmoothValues) -> SmoothValues:
-    """``a / b``, with each taken as at least VANISHED, so that it is 1 where both vanish."""
+    """``a / b``, with both kept from vanishing, so that it is 1 where they do."""
+    least = VANISHED * min(a.rise.top, b.rise.top)
 
     def ratio(above: str, below: str, y: Array) -> Array:
-        return np.asarray(np.maximum(a[above](y), VANISHED) / np.maximum(b[below](y), VANISHED))
+        return np.asarray(np.maximum(a[above](y), least) / np.maximum(b[below](y), least))
 
     def bound(side: int, y: Array) -> Array:
         rows = [[part[name](y) for name in ("nominal", "down", "up")] for part in (a, b)]
-        above, below = np.maximum(rows, VANISHED)
+        above, below = np.maximum(rows, least)
         return np.asarray(ratio_bounds(above[0], above[1:], below[0], below[1:])[side])
 
     functions: dict[str, Function] = {
