@@ -4,7 +4,10 @@ import re
 import sys
 from pathlib import Path
 
+import hist
 import matplotlib.pyplot as plt
+
+import hist_trigger as ht
 
 DOCS = Path(__file__).parent
 REAL = {
@@ -21,15 +24,41 @@ REAL = {
 }
 
 
+def first_example(page):
+    """Run it, and return its variables."""
+    names, text = {}, (DOCS / page).read_text(encoding="utf-8")
+    exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0], names)
+    return names
+
+
 def examples():
-    for page, picture in (
-        ("../README.md", "turn-on.png"),
-        ("method.md", "steps.png"),
-        ("curves.md", "closure.png"),
-    ):
-        text = (DOCS / page).read_text(encoding="utf-8")
-        exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0], {})
+    for page, picture in (("method.md", "steps.png"), ("curves.md", "closure.png")):
+        first_example(page)
         plt.savefig(DOCS / picture, dpi=80)
+
+
+def front_page():
+    """The README's example: what goes in, and what comes out beside what it could not know."""
+    names = first_example("../README.md")
+    h, eff, offline, fired = (names[key] for key in ("h", "eff", "offline", "fired"))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10.5, 3.9), layout="constrained")
+    left.pcolormesh(h.axes[1].edges, h.axes[0].edges, h.values(), norm="log", cmap="Blues")
+    left.axhline(100, color="C3", linestyle="--")
+    left.text(237, 96, "Threshold: the events below are lost", color="C3", ha="right", va="top")
+    left.set(xlim=(50, 240), ylim=(60, 240), xlabel="Offline value", ylabel="Online value")
+    left.set_title("You give: the triggered events")
+    all_events = hist.Hist(eff.axes[0]).fill(offline)
+    counted = ht.count_efficiency(hist.Hist(eff.axes[0]).fill(offline[fired]), all_events)
+    y, bounds = eff.axes[0].centers, eff.interval(0.95, total=True)
+    (line,) = right.plot(y, eff.values(), color="C0", linewidth=1)
+    shade = right.fill_between(y, *bounds, color="C0", alpha=0.35, linewidth=0)
+    errors = abs(counted.interval() - counted.values())
+    truth = right.errorbar(y, counted.values(), errors, fmt="o", color="black", markersize=3)
+    names = "Estimate, with its 95% interval", "Counted, with the lost events too"
+    right.legend([(shade, line), truth], names, loc="lower right", frameon=False)
+    right.set(xlim=(65, 160), ylim=(0, 1.05), xlabel="Offline value", ylabel="Efficiency")
+    right.set_title("You get: the turn-on")
+    figure.savefig(DOCS / "turn-on.png", dpi=90)
 
 
 def real_data(folder):
@@ -51,6 +80,7 @@ def real_data(folder):
 
 
 if __name__ == "__main__":
+    front_page()
     examples()
     for argument in sys.argv[1:]:
         real_data(Path(argument))

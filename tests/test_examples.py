@@ -22,7 +22,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_pages(page, tmp_path, monkeypatch):
-    """A page's Python runs from top to bottom, and then its ``hist-trigger measure`` lines."""
+    """A page's Python runs from top to bottom, and then its ``hist-trigger`` lines."""
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
     for block in blocks(page, "python"):
@@ -39,7 +39,7 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["api", "models", "toys"])
+@pytest.mark.parametrize("name", ["api", "events.automatic", "models", "toys"])
 def test_docstrings(name):
     result = doctest.testmod(importlib.import_module(f"hist_trigger.{name}"))
     assert result.attempted > 0

@@ -41,10 +41,12 @@ def test_heavy_libraries_wait_until_they_are_used():
 
 def test_every_public_name_is_documented():
     assert [name for name in dir(ht) if name != "__version__"] == sorted(ht.__all__)
-    names = [*ht.__all__, *ht.models.__all__, *ht.toys.__all__]
-    for kind in (ht.Efficiency, ht.Fit, ht.Comparison, ht.Trend, ht.toys.Toy):
-        names += [name for name in vars(kind) if not name.startswith("_")]
-    assert [name for name in names if name not in API] == []
+    assert [name for name in ht.__all__ if f"::: hist_trigger.{name}\n" not in API] == []
+    things = {name: getattr(ht, name) for name in ht.__all__}
+    things |= {n: getattr(part, n) for part in (ht.models, ht.toys) for n in part.__all__}
+    for kind in (ht.Efficiency, ht.Fit, ht.Comparison, ht.Trend, ht.Corrected):
+        things |= {n: member for n, member in vars(kind).items() if not n.startswith("_")}
+    assert [name for name, thing in things.items() if not thing.__doc__] == []
     assert inspect.signature(ht.scan).parameters.keys() - {"thresholds"} == (
         inspect.signature(ht.trigger_efficiency).parameters.keys() - {"threshold"}
     )

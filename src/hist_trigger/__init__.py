@@ -17,7 +17,7 @@ from .results.fit import Fit
 from .results.trend import Trend
 from .warnings import FitWarning, PlateauWarning, SpectrumWarning, TriggerWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",
