@@ -66,6 +66,17 @@ def test_strict(command, shifts, flags, objection):
     assert command(f"measure new.parquet {MEASURE} {flags}")[0] == 0
 
 
+def test_a_reference_notices_a_small_shift_of_a_smooth_curve(command):
+    write("good.parquet", 1)
+    write("new.parquet", 2, (0.7, 0.7, 0.7))
+    command(f"measure good.parquet {MEASURE} --spectrum auto --output good.root")
+    line = f"measure new.parquet {MEASURE} --spectrum auto --reference good.root --strict --json"
+    status, out, _ = command(line)
+    shift = json.loads(out)["reference"]["shift"]
+    assert status == 4
+    assert shift["value"] == pytest.approx(0.7, abs=3 * shift["error"])
+
+
 def test_a_reference_gives_its_bins_and_the_librarys_figures(command):
     write("good.parquet", 1)
     write("new.parquet", 2, sigma=4)

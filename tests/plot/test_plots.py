@@ -297,3 +297,16 @@ def test_a_figure_can_be_pickled():
     figure = pickle.loads(pickle.dumps(plt.gcf()))
     eff.fit("erf").plot(figure.axes[0], label="c")
     assert (len(figure.axes), entries(figure.axes[0])) == (2, ["a", "b", "c"])
+
+
+def test_the_view_ends_where_the_plateau_runs_out_of_events():
+    x, y = ht.toys.Toy(spectrum=lambda x: np.exp(-x / 25)).events(20_000, seed=1)
+    eff = ht.histogram(x, y, threshold=100).trigger_efficiency(100, spectrum="auto")
+    bars = np.ptp(eff.interval(), axis=0)
+    for draw in (eff.plot, eff.compare(eff).plot):
+        plt.figure()
+        draw()
+        hidden = eff.valid & (eff.axes[0].centers > plt.xlim()[1])
+        assert plt.xlim()[1] > 38
+        assert bars[hidden].max() > 0.3
+        assert eff.values()[hidden] == pytest.approx(1, abs=1e-3)

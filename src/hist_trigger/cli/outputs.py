@@ -55,7 +55,7 @@ def finish(eff: Efficiency, args: argparse.Namespace, reference: Reference, exec
     outcome = Outcome.of(eff, args, reference, executor)
     if args.plot is not None:
         compared = (
-            outcome.agreement.comparisons[""] if outcome.agreement and eff.ndim == 1 else None
+            outcome.agreement.matches[""].bins if outcome.agreement and eff.ndim == 1 else None
         )
         pictures.draw(compared or outcome.result, args.plot, args.style)
     print(printing.as_json(outcome) if args.json else printing.as_text(outcome))

@@ -12,6 +12,7 @@ from ..results.fit import Fit
 from ..results.trend import Trend
 from .outcome import Outcome
 from .phrases import for_command
+from .reference import Match
 
 
 def as_text(outcome: Outcome) -> str:
@@ -68,6 +69,11 @@ def _bins(outcome: Outcome) -> dict[str, Any]:
     return bins
 
 
+def _match(match: Match) -> dict[str, Any]:
+    found = {"p_value": match.p_value, "chi2": match.bins.chi2, "ndof": match.bins.ndof}
+    return found | {"shift": match.shift._asdict(), "ratio": match.bins.ratio.values()}
+
+
 def as_json(outcome: Outcome) -> str:
     """Everything that was found, for other programs."""
     eff, result, agreement = outcome.eff, outcome.result, outcome.agreement
@@ -85,10 +91,7 @@ def as_json(outcome: Outcome) -> str:
     found |= {"plateau": asdict(eff._plateau()), "efficiency": _bins(outcome)}
     found["diagnostics"] = {"ok": eff.diagnostics.ok, "checks": checks}
     if agreement:
-        each = {
-            name: {"chi2": c.chi2, "ndof": c.ndof, "p_value": c.p_value, "ratio": c.ratio.values()}
-            for name, c in agreement.comparisons.items()
-        }
+        each = {name: _match(match) for name, match in agreement.matches.items()}
         found["reference"] = each.get("") or {"p_value": agreement.p_value, "slices": each}
     found["objections"] = outcome.objections()
     return json.dumps(_plain(found), allow_nan=False)

@@ -1,43 +1,87 @@
 """The saved efficiency of --reference, and the comparison with it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .. import binning
-from .._text import Table
+from .._text import Estimate, Table
 from .._typing import Axis
 from ..api import load
 from ..curves.curve import Curve
+from ..fitting.point import point
+from ..numerics import TINY
 from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
 
 
+def _middle(eff: Efficiency) -> Estimate:
+    """The 50% point of a one-dimensional efficiency with its whole error, or NaN."""
+    try:
+        curve = eff._slices.curve("the 50% point")
+        return Estimate(*point(curve, 0.5, curve.has_systematics))
+    except ValueError:
+        return Estimate(np.nan, np.nan)
+
+
 @dataclass(frozen=True)
-class Agreement:
-    """One comparison of the whole efficiency, or one for each slice by its name."""
+class Match:
+    """A comparison of the bins, and of the 50% points.
 
-    path: str
-    comparisons: dict[str, Comparison]
+    The chi-square of many bins hardly notices a common shift, which is the most usual fault.
+    """
 
-    @property
-    def worst(self) -> str:
-        """The name of the comparison with the least p-value."""
-        p_values = {name: np.nan_to_num(c.p_value, nan=1) for name, c in self.comparisons.items()}
-        return min(p_values, key=p_values.__getitem__)
+    bins: Comparison
+    shift: Estimate
+
+    @classmethod
+    def of(cls, eff: Efficiency, reference: Efficiency) -> "Match":
+        bins = Comparison(eff._slices, reference._slices, ("This sample", "Reference"))
+        own, other = _middle(eff), _middle(reference)
+        return cls(bins, Estimate(own.value - other.value, math.hypot(own.error, other.error)))
 
     @property
     def p_value(self) -> float:
-        """The least p-value times the number of tries, which holds though they share a sample."""
-        return float(np.minimum(self.comparisons[self.worst].p_value * len(self.comparisons), 1))
+        pull = abs(self.shift.value) / max(self.shift.error, TINY)
+        return _least([self.bins.p_value, float(2 * special.ndtr(-pull))])
+
+
+def _least(p_values: list[float]) -> float:
+    """The least p-value times the number of tests, which holds however they are correlated."""
+    known = [p for p in p_values if math.isfinite(p)]
+    return min(min(known) * len(known), 1.0) if known else np.nan
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """One match of the whole efficiency, or one for each slice by its name."""
+
+    path: str
+    matches: dict[str, Match]
+
+    @property
+    def worst(self) -> str:
+        """The name of the match with the least p-value."""
+        return min(self.matches, key=lambda name: np.nan_to_num(self.matches[name].p_value, nan=1))
+
+    @property
+    def p_value(self) -> float:
+        return _least([match.p_value for match in self.matches.values()])
 
     def table(self) -> Table:
         rows = [
-            (name or "all bins", f"{c.chi2:.1f} / {c.ndof}", f"{c.p_value:.2g}")
-            for name, c in self.comparisons.items()
+            (
+                name or "all bins",
+                f"{match.bins.chi2:.1f} / {match.bins.ndof}",
+                str(match.shift) if math.isfinite(match.shift.value) else "",
+                f"{match.p_value:.2g}",
+            )
+            for name, match in self.matches.items()
         ]
         title = f"Against the reference {self.path}: p = {self.p_value:.2g}"
-        return Table(title, ("", "chi2 / ndof", "p"), rows)
+        return Table(title, ("", "chi2 / ndof", "shift of the 50% point", "p"), rows)
 
 
 @dataclass(frozen=True)
@@ -74,8 +118,7 @@ class Reference:
                 if isinstance(curve, Curve) and curve.valid.any()
             }
         try:
-            names = "This sample", "Reference"
-            found = {k: Comparison(v._slices, self.eff._slices, names) for k, v in parts.items()}
+            found = {name: Match.of(part, self.eff) for name, part in parts.items()}
         except ValueError as error:
             raise ValueError(f"cannot compare with --reference {self.path}: {error}") from error
         return Agreement(self.path, found)

@@ -39,6 +39,7 @@ div { overflow-x: auto; margin: 1em 0 }
 table { border-collapse: collapse; margin-top: .4em; font-variant-numeric: tabular-nums;
         overflow-wrap: normal }
 th, td { padding: .2em 1.2em .2em .4em; border-bottom: 1px solid #e3e3e3; vertical-align: top }
+td:first-child { white-space: nowrap }
 code { display: block; padding: .6em; background: #f3f3f3; white-space: pre-wrap }
 .good, .bad { padding: .6em 1em; border-left: .4em solid }
 .good { background: #e8f5e9; border-color: #2e7d32 }
@@ -135,7 +136,7 @@ def _sections(outcome: Outcome, args: argparse.Namespace) -> Iterator[str]:
         yield f"<h2>Warnings</h2><ul>{''.join(_tag('li', line) for line in args.warnings)}</ul>"
     if agreement:
         yield "<h2>Reference</h2>" + agreement.table().html()
-        if (worst := agreement.comparisons[agreement.worst]).ratio.ndim == 1:
+        if (worst := agreement.matches[agreement.worst].bins).ratio.ndim == 1:
             yield _tag("p", f"The figure shows {agreement.worst}.") * bool(agreement.worst)
             yield _image(pictures.png(worst, style), "The comparison with the reference")
     if eff.ndim == 1 and isinstance(eff._slices.curves()[0], CalibrationFreeCurve):

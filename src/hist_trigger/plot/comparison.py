@@ -119,7 +119,8 @@ def draw_comparison(
     other = styles[1].get("color") or next_colour(frame.main)
     hollow = {"marker": "s", "markerfacecolor": "none", "markeredgewidth": line_width()}
     second = draw_series(frame, pair[1], {"color": other, "zorder": 1.9, **hollow}, names[1])
-    span = ratio.span(pair[0].valid & pair[1].valid)
+    low, high = ratio.span(pair[0].valid & pair[1].valid)
+    span = low, min([high, *(points.end for points in pair if points.end > low)])
     below, _ = draw_points(lower, ratio, {"color": colour}, span)
     if smooth:
         y = grid(span, smooth.rise)

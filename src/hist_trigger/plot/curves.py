@@ -34,6 +34,7 @@ class Points:
     values: Array
     bounds: Array
     total: Array | None = None
+    end: float = np.inf  # the view stops here, if the bins beyond have nothing to show
 
     @classmethod
     def of(cls, curve: Curve, ruler: Ruler) -> Self:
@@ -58,7 +59,8 @@ class Points:
     def span(self, chosen: Mask | None = None) -> Span:
         """The range of the ``chosen`` bins, or of the valid ones; all bins if there are none."""
         bins, edges = np.flatnonzero(self.valid if chosen is None else chosen), self.ruler.edges
-        return (edges[bins[0]], edges[bins[-1] + 1]) if len(bins) else (edges[0], edges[-1])
+        low, high = (edges[bins[0]], edges[bins[-1] + 1]) if len(bins) else (edges[0], edges[-1])
+        return low, min(high, self.end) if chosen is None else high
 
     def within(self, span: Span) -> Mask:
         """The valid bins whose centres lie in a range."""

@@ -1,6 +1,7 @@
 """An efficiency as points, as one curve for each slice, or as a map."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,20 @@ from .slices import draw_family, points_by_slice, slice_names
 from .style import Style, pop_label, read_style, style_of
 
 KINDS = ("curves", "map")
+NOISY = 0.05  # of the plateau: longer bars there would hide the rise behind a forest
+AGREES = 4  # errors from the plateau, beyond which a bin stays in view however noisy it is
+
+
+def _without_sparse_end(points: Points, curve: Curve) -> Points:
+    """End the view where the events run out, but show as much of the plateau as of the rise."""
+    edges, offsets = points.ruler.edges, points.values - curve.level
+    if not (rising := points.valid & (points.values > NOISY * curve.level)).any():
+        return points
+    errors = np.where(offsets > 0, *points.errors)
+    far = edges[:-1] > 2 * curve.plateau.low - edges[:-1][rising][0]
+    noisy = far & points.valid & (points.errors.max(axis=0) > NOISY * curve.level)
+    noisy[: np.flatnonzero(np.abs(offsets) > AGREES * errors).max(initial=-1) + 1] = False
+    return replace(points, end=edges[:-1][noisy][0]) if noisy.any() else points
 
 
 def measured_points(slices: Slices) -> dict[int, Points]:
@@ -30,7 +45,7 @@ def measured_points(slices: Slices) -> dict[int, Points]:
         return dict(enumerate(points_by_slice(slices, values, bounds)))
     total = slices.interval(ONE_SIGMA, None, True) if slices.has_systematics else None
     each = zip(points_by_slice(slices, values, bounds, total), slices.curves(), strict=True)
-    return {i: points for i, (points, curve) in enumerate(each) if isinstance(curve, Curve)}
+    return {i: _without_sparse_end(p, c) for i, (p, c) in enumerate(each) if isinstance(c, Curve)}
 
 
 def _marks(slices: Slices, levels: list[float]) -> dict[int, list[marks.Mark]]:
