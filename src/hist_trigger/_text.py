@@ -56,7 +56,7 @@ class Table:
 
     def text(self, notes: bool = True) -> str:
         """As aligned plain text."""
-        rows = [self.header, *self.rows] if self.rows else []
+        rows = [row for row in (self.header, *self.rows) if row] if self.rows else []
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join([self.title, *lines, *(f"! {note}" for note in self.notes if notes)])

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from uhi.typing.plottable import PlottableHistogram
 
+from ._text import some
 from ._typing import AnyHist, Array, Axis, AxisKey, BoostHist, HistLike
 
 EDGE_TOLERANCE = 1e-4  # a value within this share of a bin's width from an edge is on that edge
@@ -84,6 +85,13 @@ def axis_label(axis: object, default: str) -> str:
     """The axis' label or name, unless it has only hist's placeholder."""
     label = str(getattr(axis, "label", "") or axis_name(axis)).strip()
     return default if not label or label.removeprefix("Axis ").isdigit() else label
+
+
+def describe(axis: Axis) -> str:
+    """The axis' bins in a few words."""
+    edges = np.asarray(axis.edges)
+    bins = some([repr(x) for x in axis]) if is_category(axis) else f"{edges[0]:g} to {edges[-1]:g}"
+    return f"{axis.size} bins, {bins}"
 
 
 def bin_labels(axis: Axis) -> list[Any]:

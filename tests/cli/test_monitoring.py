@@ -77,6 +77,20 @@ def test_a_reference_notices_a_small_shift_of_a_smooth_curve(command):
     assert shift["value"] == pytest.approx(0.7, abs=3 * shift["error"])
 
 
+def test_a_reference_with_slices_is_matched_by_label(command):
+    write("good.parquet", 1)
+    command(f"measure good.parquet {MEASURE} --by run --output good.root")
+    line = f"measure new.parquet {MEASURE} --by run --reference good.root --json"
+    write("new.parquet", 2, (0, 1, 0), labels=(3, 2, 4))
+    _, out, err = command(line)
+    p_values = {name: m["p_value"] for name, m in json.loads(out)["reference"]["slices"].items()}
+    assert p_values.keys() == {"run = 2", "run = 3"}
+    assert p_values["run = 2"] < 1e-6 < 1e-2 < p_values["run = 3"]
+    assert "has no slice for run = 4" in err
+    write("new.parquet", 2, labels=(4, 5, 6))
+    assert "error: --reference good.root has no slice" in command(line)[2]
+
+
 def test_a_reference_gives_its_bins_and_the_librarys_figures(command):
     write("good.parquet", 1)
     write("new.parquet", 2, sigma=4)
@@ -140,6 +154,9 @@ def test_style(command):
     ("message", "reworded"),
     [
         ('Pass spectrum="auto" to', "Pass --spectrum auto to"),
+        ("range=[9.0, 6.0] is reversed", "--range 9.0 6.0 is reversed"),
+        ("fixed['sigma'] is -1.0", "--fixed sigma is -1.0"),
+        ("online_efficiency is 5", "--online-efficiency is 5"),
         ("try linearize=True", "try --linearize"),
         ("plateau=(1, 2.5) holds no bin", "--plateau 1 2.5 holds no bin"),
         ("online_efficiency=2 must be", "--online-efficiency 2 must be"),

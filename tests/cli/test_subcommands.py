@@ -74,6 +74,14 @@ def test_counted_events_equal_counted_histograms(result):
     assert filled["efficiency"]["interval"] == stored["efficiency"]["interval"]
 
 
+def test_a_multiplicity_is_fitted_at_its_whole_values(command):
+    rng = np.random.default_rng(1)
+    n = rng.poisson(5, 100_000)
+    pd.DataFrame({"n": n, "ok": rng.normal(n, 0.6) > 3.7}).to_parquet("t.parquet")
+    fit = json.loads(command("count t.parquet --passed ok --offline n --json")[1])["fit"]
+    assert (fit["values"]["mu"], fit["values"]["sigma"]) == pytest.approx((3.7, 0.6), abs=0.02)
+
+
 def test_a_tefficiency(command, data):
     line = f"count {data}/atlas_jets.root:HLT_j110 --model best --json --plot fit.png"
     status, out, _ = command(line)

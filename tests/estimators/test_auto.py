@@ -216,3 +216,29 @@ def test_swapped_axes_are_noticed():
 def test_a_spectrum_that_ends_below_the_top_of_the_axis_keeps_its_plateau():
     h, counted = accuracy.trigger(accuracy.uncut("exponential", 0.15, "offline"))
     assert accuracy.worst(h.trigger_efficiency(100, spectrum="auto"), counted) < 0.03
+
+
+@pytest.mark.parametrize("spectrum", ["auto", "exponential"])
+@pytest.mark.parametrize("threshold", [15, 30])
+def test_a_threshold_near_zero_gets_an_error_that_covers(spectrum, threshold):
+    """The spectrum ends at zero, one or two resolutions below the threshold."""
+    rng = np.random.default_rng(0)
+    x = rng.exponential(30, 400_000)
+    y, fired = rng.normal(x, 15), x >= threshold
+    h = ht.histogram(x[fired], y[fired], threshold=threshold)
+    with caught() as found:
+        eff = h.trigger_efficiency(threshold, spectrum=spectrum)
+    passed, total = (np.histogram(v, h.axes[1].edges)[0] for v in (y[fired], y))
+    true = passed / np.maximum(total, 1)
+    rise = eff.valid & (true > 0.1) & (true < 0.6)
+    low, high = eff.interval(0.997, total=True)[:, rise]
+    assert rise.sum() > 3
+    assert np.all((low < true[rise]) & (true[rise] < high))
+    assert threshold == 30 or any("'zero'" in str(w.message) for w in found)
+
+
+def test_a_plateau_range_on_the_rise_is_named_and_changes_no_fit():
+    h = ht.toys.Toy().sample(200_000, seed=1)
+    with pytest.warns(ht.PlateauWarning, match="10 to 22 lies on the rise"):
+        eff = h.trigger_efficiency(100, (10, 22), spectrum="auto")
+    assert eff.fit("erf").errors == h.trigger_efficiency(100, spectrum="auto").fit("erf").errors

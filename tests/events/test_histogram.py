@@ -2,6 +2,7 @@ import awkward as ak
 import hist
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -127,6 +128,17 @@ def test_pandas_columns_give_labels():
     assert_right(h[:, :, sum])
 
 
+def test_other_kinds_of_column():
+    lists = pa.array(X.reshape(-1, 2).tolist()), pa.array(Y.reshape(-1, 2).tolist())
+    expected = ht.histogram(X[2:], Y[2:], threshold=100)
+    assert ht.histogram(*(column[1:] for column in lists), threshold=100) == expected
+    objects = pd.Series([pd.NA, None, *Y[2:]], dtype=object)
+    with pytest.warns(ht.TriggerWarning, match="dropped 2 entries"):
+        assert ht.histogram(X, objects, threshold=100) == expected
+    halves = pd.cut(pd.Series(np.arange(len(X)) % 2 + 0.5), [0, 1, 2])
+    assert list(ht.histogram(X, Y, threshold=100, half=halves).axes[2]) == ["(0, 1]", "(1, 2]"]
+
+
 def test_event_values_are_broadcast_to_objects():
     sizes = np.tile([0, 1, 3], len(X) // 4)
     run, weight = np.arange(len(sizes)) % 2 + 316000, RNG.uniform(0.5, 2, len(sizes))
@@ -141,9 +153,9 @@ def test_event_values_are_broadcast_to_objects():
 
 def test_further_axes():
     eta, n = RNG.uniform(-2.4, 2.4, len(X)), np.arange(len(X))
-    eta[:5] = -9999
+    eta[::3] = -9999
     h = ht.histogram(X, Y, threshold=100, eta=eta, barrel=n % 2 == 0, volts=n % 3 + 0.5)
-    assert h.project("eta").values() == pytest.approx([2e4] * 5, rel=0.15)
+    assert h.project("eta").values() == pytest.approx([2e4 * 2 / 3] * 5, rel=0.15)
     assert h.axes["eta"].edges[[0, -1]] == pytest.approx([-2.4, 2.4], abs=0.11)
     assert h.axes["volts"].centers.tolist() == [0.5, 1.5, 2.5]
     assert h.axes["barrel"].size == 2
@@ -161,6 +173,8 @@ def test_further_axes():
     [
         (X, Y[1:], {}, "online has 100000, offline has 99999"),
         (X, Y, {"threshold": 1e5}, "run from 100.* to 299.*; give the threshold in their units"),
+        (X, Y, {"threshold": -2000}, "start at 100.*far above"),
+        (X, Y, {"weight": -1}, "check their sign"),
         (X[:9], Y[:9], {}, "only 9 events"),
         ([], [], {}, "are empty"),
         (X, -Y, {}, "does not rise"),
@@ -191,7 +205,7 @@ def test_counted_bins_are_fine_on_the_rise(whole):
     axis = counting_axis(y, passed, len(y), "y")
     true = bin_means(GAUSS.cdf, axis)
     assert ((true > 0.05) & (true < 0.99)).sum() >= 10
-    assert axis.size < 100
+    assert axis.size < 100 or whole
     assert 7 <= axis.edges[0] <= 8
     assert axis.edges[-1] > 100
-    assert not whole or (axis.edges % 1 == 0.5).all()
+    assert isinstance(axis, hist.axis.Integer) == whole

@@ -7,9 +7,12 @@ from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.closure import MIDPOINT, closure_miss
 from ..estimators.auto import AutoWorkings
 from ..estimators.options import CutWorkings
-from .verdict import Condition, Finding
+from ..warnings import PlateauWarning
+from .verdict import SIGNIFICANT, Condition, Finding
 
 ROUGH = 0.03  # a curve that may be off by more should not be used without its total error
+RESTS_ON_FIT = 0.9  # with more weight on the continuation, the truncated fit hardly matters
+OFF_PLATEAU = 0.003  # the limit of the paper's range check
 ADVICE = "Quote it only with total=True, and verify it against a calibration if you can"
 
 
@@ -50,11 +53,29 @@ def systematic(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | 
 @Condition(AutoWorkings, "online fit", "share by which the fit misses the events", 0.03)
 def online_fit(curve: CalibrationFreeCurve, workings: AutoWorkings) -> Finding:
     """The truncated fit's misfit matters if the curve rests on it."""
-    misfit = workings.truncated.relative_misfit()
+    misfit, fit = workings.truncated.relative_misfit(), workings.truncated.fit
+    errors = 2 + fit.misfit / np.sqrt(2 * fit.ndof)  # of the chi-square above its expectation
     return Finding(
         misfit,
         f"the online values do not follow one smooth distribution at each offline value: the fit "
         f"misses them by {misfit:.0%}, as with a second population or a prescale that was not "
         f"undone. {ADVICE}",
-        significant=workings.weight < 0.9,
+        significant=workings.weight < RESTS_ON_FIT and errors > SIGNIFICANT,
+    )
+
+
+@Condition(CutWorkings, "range", "share missing from the plateau", OFF_PLATEAU)
+def given_plateau(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | None:
+    """The curve does not depend on a range that the user gives, but reports it as its plateau."""
+    low, high = curve.plateau.low, curve.plateau.high
+    inside = curve.valid & (curve.centres > low) & (curve.centres < high)
+    if not isinstance(curve, AbsoluteCurve) or not low < curve.found_plateau.low:
+        return None
+    missing = 1 - curve.expected_values[inside].mean() / curve.level if inside.any() else 1.0
+    return Finding(
+        float(missing),
+        f"the plateau range {low:.6g} to {high:.6g} lies on the rise and misses {missing:.1%}. The "
+        f"curve is right, and its plateau starts at {curve.found_plateau.low:.4g}. Choose a range "
+        "from there up, or leave plateau=None",
+        PlateauWarning,
     )

@@ -21,6 +21,12 @@ _REWORDINGS = (
     (r" \(see \.failed\)", " (--json and --report list them)"),
     (r'the model "(\w+)"', r"--model \1"),
     (r'fit "(\w+)" or "(\w+)" instead', r"use --model \1 or \2"),
+    (r'fit "(\w+)" instead', r"use --model \1"),
+    (r"give \(low, high\) with low < high", "give the lower end first"),
+    (r"^fixed(?= names)", "--fixed"),
+    (r"for a ROOT file use save", "for a ROOT file use --output"),
+    (r"by Efficiency\.save; read other .*", "by --output; read other files with measure or count"),
+    (r"match objects in a columns function", "match the objects in Python with ht.fill"),
     (r"try another model", "try another --model"),
     (r"(another (?:--model or )?|choose a |extend the )range\b", r"\1--range"),
     (r"(with Weight storage, |with )storage=hist\.storage\.Weight\(\), or ", ""),
@@ -34,7 +40,7 @@ _REWORDINGS = (
     (r"; check their \.valid masks", "; check that their ranges overlap"),
     (r"; (?:or )?use a function of the chunk|, or (?:pass|use) a function\b[^;.]*", ""),
     (rf"(?<![\w-])({_FLAGS})=True\b", r"--\1"),
-    (rf"(?<![\w-])({_FLAGS})=\(([^,()]+), ([^,()]+)\)", r"--\1 \2 \3"),
+    (rf"(?<![\w-])({_FLAGS})=[(\[]([^,()]+), ([^,()\]]+)[)\]]", r"--\1 \2 \3"),
     (r'(?<![\w-])spectrum="(\w+)"(?: or "(\w+)")', r"--spectrum \1 or \2"),
     (r'(?<![\w-])spectrum="(\w+)"', r"--spectrum \1"),
     (r'; use "exponential"', "; use --spectrum exponential"),
@@ -42,13 +48,14 @@ _REWORDINGS = (
     (rf"(?<![\w./])(?:--)?({_FLAGS})=(?=[-\d])", r"--\1 "),
     (rf"(?<![\w./])(?:--)?({_FLAGS})=$", r"--\1 "),
     (rf"(?<![\w./-])({_FLAGS})=(?=[\s,;.])", r"--\1"),
-    (r"online_efficiency", "online-efficiency"),
+    (r"(?:--)?online_efficiency", "--online-efficiency"),
 )
 
 
 def for_command(message: object) -> str:
     """The message on one line, with flags in place of Python's arguments."""
-    parts = _QUOTED.split(" ".join(str(message).split()))
+    line = re.sub(r"^fixed\['(\w+)']", r"--fixed \1", " ".join(str(message).split()))
+    parts = _QUOTED.split(line)
     for pattern, words in _REWORDINGS:
         parts[::2] = [re.sub(pattern, words, part) for part in parts[::2]]
     return "".join(parts).strip()

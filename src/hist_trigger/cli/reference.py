@@ -1,5 +1,6 @@
 """The saved efficiency of --reference, and the comparison with it."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from .. import binning
-from .._text import Estimate, Table
+from .._text import Estimate, Table, some
 from .._typing import Axis
 from ..api import load
 from ..curves.curve import Curve
@@ -15,10 +16,11 @@ from ..fitting.point import point
 from ..numerics import TINY
 from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
+from ..warnings import _warn
 
 
 def _middle(eff: Efficiency) -> Estimate:
-    """The 50% point of a one-dimensional efficiency with its whole error, or NaN."""
+    """The 50% point with its whole error, or NaN."""
     try:
         curve = eff._slices.curve("the 50% point")
         return Estimate(*point(curve, 0.5, curve.has_systematics))
@@ -106,19 +108,37 @@ class Reference:
         return further[0] if len(further) == 1 and not binning.is_category(further[0]) else None
 
     def compare(self, eff: Efficiency) -> Agreement | None:
-        """Compare bin by bin. A reference with one axis is compared with each slice."""
+        """Compare each slice with the reference, or with that slice of it which has its labels."""
         if self.eff is None:
             return None
-        slices, parts = eff._slices, {"": eff}
-        if self.eff.ndim == 1 < eff.ndim:
-            places = zip(slices.slice_names(), np.ndindex(slices.further_shape), strict=True)
-            parts = {
-                name: eff[dict(zip(slices.further, place, strict=True))]
-                for (name, place), curve in zip(places, slices.curves(), strict=True)
-                if isinstance(curve, Curve) and curve.valid.any()
-            }
+        own, theirs = _measured_slices(eff), _measured_slices(self.eff)
+        pairs = {name: (part, theirs.get((), theirs.get(key))) for key, (name, part) in own.items()}
+        if lacking := [name or "the whole" for name, (_, other) in pairs.items() if other is None]:
+            message = (
+                f"--reference {self.path} has no slice for {some(lacking)}; save a reference "
+                "without --by, with which every slice is compared"
+            )
+            if len(lacking) == len(pairs):
+                raise ValueError(message)
+            _warn(message)
         try:
-            found = {name: Match.of(part, self.eff) for name, part in parts.items()}
+            found = {
+                name: Match.of(part, other[1]) for name, (part, other) in pairs.items() if other
+            }
         except ValueError as error:
             raise ValueError(f"cannot compare with --reference {self.path}: {error}") from error
         return Agreement(self.path, found)
+
+
+def _measured_slices(eff: Efficiency) -> dict[tuple[object, ...], tuple[str, Efficiency]]:
+    """The name and the efficiency of each slice that has a valid bin, by its labels."""
+    slices = eff._slices
+    labels = itertools.product(*(binning.bin_labels(slices.axes[i]) for i in slices.further))
+    each = zip(
+        labels, slices.slice_names(), np.ndindex(slices.further_shape), slices.curves(), strict=True
+    )
+    return {
+        key: (name, eff[dict(zip(slices.further, place, strict=True))] if place else eff)
+        for key, name, place, curve in each
+        if isinstance(curve, Curve) and curve.valid.any()
+    }

@@ -68,9 +68,10 @@ def _without_notes(table: Table) -> str:
     return replace(table, notes=()).html()
 
 
-def _verdict(outcome: Outcome) -> str:
+def _verdict(outcome: Outcome, warned: bool) -> str:
     if not (objections := outcome.objections()):
-        return '<div class="good">Every check has passed.</div>'
+        more = " Read the warnings below, too." * warned
+        return f'<div class="good">Every check has passed.{more}</div>'
     items = "".join(_tag("li", objection[0].upper() + objection[1:]) for objection in objections)
     return f'<div class="bad"><b>This result needs attention.</b><ul>{items}</ul></div>'
 
@@ -125,7 +126,7 @@ def _failed_slices(outcome: Outcome, trend: Trend) -> str:
 
 def _sections(outcome: Outcome, args: argparse.Namespace) -> Iterator[str]:
     eff, result, agreement, style = outcome.eff, outcome.result, outcome.agreement, args.style
-    yield _verdict(outcome)
+    yield _verdict(outcome, bool(args.warnings))
     yield _image(pictures.png(result, style), "The fit or the trend")
     yield "<h2>Points</h2>"
     yield from _fit(outcome, result) if isinstance(result, Fit) else _trend(outcome, result)
@@ -136,9 +137,9 @@ def _sections(outcome: Outcome, args: argparse.Namespace) -> Iterator[str]:
         yield f"<h2>Warnings</h2><ul>{''.join(_tag('li', line) for line in args.warnings)}</ul>"
     if agreement:
         yield "<h2>Reference</h2>" + agreement.table().html()
-        if (worst := agreement.matches[agreement.worst].bins).ratio.ndim == 1:
-            yield _tag("p", f"The figure shows {agreement.worst}.") * bool(agreement.worst)
-            yield _image(pictures.png(worst, style), "The comparison with the reference")
+        yield _tag("p", f"The figure shows {agreement.worst}.") * bool(agreement.worst)
+        worst = agreement.matches[agreement.worst].bins
+        yield _image(pictures.png(worst, style), "The comparison with the reference")
     if eff.ndim == 1 and isinstance(eff._slices.curves()[0], CalibrationFreeCurve):
         yield "<h2>The steps of the method</h2>" + _image(pictures.steps_png(eff), "The steps")
 

@@ -59,6 +59,12 @@ class AbsoluteCurve(CalibrationFreeCurve):
             closure=closure,
         )
 
+    @property
+    def found_plateau(self) -> Plateau[float]:
+        """Where the curve has reached its level, whatever range the user has given."""
+        reached = self.expected_values * self.input_valid
+        return plateau_of(self.input_edges, reached, self.level, range(0))
+
     def area_covariance(self) -> Covariance:
         return self.observed
 
@@ -102,7 +108,8 @@ class AbsoluteCurve(CalibrationFreeCurve):
         noise = noise * max(FIT_BINS * ENOUGH / max(noise.sum(), 1), 1)
         pivot = int(np.argmax(noise))
         if not keep_all:
-            plateau = int(np.searchsorted(self.input_edges[bounds], self.plateau.low))
+            start = np.maximum(self.plateau.low, self.found_plateau.low)
+            plateau = int(np.searchsorted(self.input_edges[bounds], start))
             end = max(plateau, pivot + 2) + 1
             bounds, noise = bounds[: end + 1], noise[:end]
         edges, fine = self.input_edges[bounds], merge_sparse(noise, pivot)

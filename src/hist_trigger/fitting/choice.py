@@ -64,7 +64,12 @@ def _finish(name: str, fits: dict[str, FittedCurve], rivals: Sequence[str]) -> F
     aic = {key: _aic([fit]) if fit.valid else np.nan for key, fit in fits.items()}
     weights = dict.fromkeys(fits, 0.0)
     if fits[name].valid:
-        able = [key for key in fits if key == name or (key in rivals and fits[key].valid)]
+        # A tail that is seen too weakly to win may still be there, and then moves the high points.
+        able = [
+            key
+            for key, fit in fits.items()
+            if key == name or (fit.valid and (key in rivals or (fit.loose and not fit.held)))
+        ]
         shares = special.softmax([-(aic[key] + _handicap(key)) / 2 for key in able])
         shares *= shares > LEAST_WEIGHT
         weights |= dict(zip(able, (shares / shares.sum()).tolist(), strict=True))

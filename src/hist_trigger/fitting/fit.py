@@ -117,7 +117,10 @@ def plain_fit(cost: Cost, among: int = 1, quick: bool = False) -> FittedCurve:
         return FittedCurve(cost, nan, np.outer(nan, nan), chi2, ndof, np.nan, reached, (reason,))
 
     if ndof < 0:
-        return failed(f"there are {-ndof} more parameters than bins; use more bins, or fixed=")
+        return failed(
+            f"there are {-ndof} more parameters than bins, once those that tell little are merged; "
+            "choose a range that holds the rise, or use more bins or fixed="
+        )
     search = Search(cost, quick)
     if not math.isfinite(chi2 := search.best.value):
         return failed("the model is not finite; give start=")

@@ -27,7 +27,7 @@ TAIL_LENGTH = 0.7  # the length of an e-fold distance from the midpoint, which g
 CHANGES = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
 KNOTS_IN_A_BIN = 2  # at most; with one, a step as narrow as a bin is smoothed away
 ALLOWED = 4  # in twice the log marginal likelihood: two standard deviations
-SCAN_TOLERANCE = 0.01  # in the same units: how well each stiffness is fitted to compare them
+SCAN_TOLERANCE = 1e-3  # in the same units: how well each stiffness is fitted to compare them
 # Real tails often bend sharply where the core does not, which would leave the core needlessly
 # loose. If steps above RAGGED are needed, tails that are so much looser are tried.
 RAGGED, LOOSER_TAILS = 0.2, 6.0

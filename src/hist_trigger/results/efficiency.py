@@ -325,7 +325,12 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
 
     def _table(self) -> Table:
         title = f"{self._kind()} efficiency: {self.valid.sum()} of {self.valid.size} bins valid"
-        rows = [(str(i), repr(axis)) for i, axis in enumerate(self.axes)]
+        rows = []
+        for i, axis in enumerate(self.axes):
+            names = dict.fromkeys(
+                filter(None, (binning.axis_name(axis), binning.axis_label(axis, "")))
+            )
+            rows.append((f"axis {i}", ", ".join([*map(repr, names), binning.describe(axis)])))
         if self.ndim == 1 and self.valid.any():
             low, high, height, error = astuple(self._plateau())
             rows.append(("plateau", f"{low:.6g} to {high:.6g}, height {with_error(height, error)}"))
@@ -338,6 +343,6 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
             errors = f"{own.max() ** 0.5:.2g} statistical, {(own + other).max() ** 0.5:.2g} total"
             rows.append(("error at 50%", "at most " * (len(curves) > 1) + errors))
         notes = [message for message, _ in self.diagnostics._messages()]
-        return Table(title, ("axis", ""), rows, notes)
+        return Table(title, (), rows, notes)
 
     __str__ = Tabulated.__repr__

@@ -32,7 +32,11 @@ def require_same_bins(first: Sequence[Axis], second: Sequence[Axis], *names: str
             same = np.allclose(a.edges, b.edges, rtol=0, atol=tolerance)
         if not same:
             name = f" ({titles[0][i]!r})" if titles[0][i] else ""
-            raise ValueError(f"axis {i}{name} differs: {names[0]} has {a}, {names[1]} {b}{remedy}")
+            own, other = binning.describe(a), binning.describe(b)
+            other += " with other edges or labels" * (own == other)
+            raise ValueError(
+                f"axis {i}{name} differs: {names[0]} has {own}, and {names[1]} {other}{remedy}"
+            )
 
 
 def _labelled_alike(mine: Axis, theirs: Axis) -> bool:

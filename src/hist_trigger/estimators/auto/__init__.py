@@ -48,7 +48,7 @@ def estimate(counts: Counts, threshold: float, options: Options) -> AbsoluteCurv
         truncated=truncated,
         weight=contest.weight,
     )
-    shifts = _shifts(contest, curve) | {"tail": -truncated.unseen_tail()}
+    shifts = _shifts(contest, curve) | truncated.unseen()
     return replace(curve, workings=workings).with_systematics(shifts, _closure_tests(contest))
 
 

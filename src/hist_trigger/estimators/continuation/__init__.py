@@ -55,7 +55,8 @@ def _cross_check(curve: AbsoluteCurve, cut: PlainCut, known: bool) -> dict[str, 
             for a in (difference, np.hypot(*other.errors()))
         )
         beyond = difference * np.sqrt(1 - noise / size) if size > noise else 0 * difference
-        return {"tail": -other.unseen_tail()} | ({} if known else {"estimator": beyond})
+        unseen = other.unseen()
+        return {"tail": unseen["tail"]} if known else unseen | {"estimator": beyond}
     return {}
 
 

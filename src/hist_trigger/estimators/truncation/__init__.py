@@ -23,6 +23,7 @@ SOURCES = 3  # the modes of the systematic covariance that are named; the rest i
 LEAST_SENSITIVITY = 0.01  # of a bin to a shift in probits, when modes are ranked
 RESPONSE = 0.005  # in probits: a bend inside the rise leaves no trace below about this size
 SINGULAR = 1e-12  # a direction with less relative variance is rounding
+NEGLIGIBLE = 1e-3  # a source that moves no bin by this much is not listed
 OUTLYING = 5  # events so many widths below the median measure the tail that no model follows
 
 
@@ -97,7 +98,26 @@ class Truncation:
             result[sample.rows[0] :, low + 1 : high + 1] = gain[:, None]
         return result
 
-    def unseen_tail(self) -> Array:
+    def unseen(self) -> dict[str, Array]:
+        """The sources that no closure test can see, as they lie far below the cut."""
+        zero = self._without_negative()
+        return {"tail": -self._unseen_tail()} | ({"zero": zero} if zero.max() > NEGLIGIBLE else {})
+
+    def _without_negative(self) -> Array:
+        """The gain of each bin if no online value can be below zero, as for a count.
+
+        The fit takes the band to go on there. That matters for a threshold within about three
+        resolutions of zero, and the triggered events cannot tell whether it does.
+        """
+        model, edges = self.fit.model, self.sample.y_edges
+        if self.sample.x_edges[0] <= 0:
+            return 0 * self.values
+        u = np.broadcast_to(model.u(np.zeros(1)), (len(edges) - 1, 1))
+        negative = model.below(self.fit.parameters, u, bin_nodes(model, edges, model.spectrum))[0]
+        others = np.maximum(1 - negative[:, 0], self.values / self.level + TINY)
+        return np.asarray(self.values * (1 / others - 1) * self.valid)
+
+    def _unseen_tail(self) -> Array:
         """The share of each bin that may lie below the cut in a tail too thin for the model.
 
         Far below the band the events are few. Their density, with one event more, is taken to go

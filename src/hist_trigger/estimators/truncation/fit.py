@@ -41,6 +41,7 @@ class Posterior:
     influence: Array  # the derivatives of the parameters by the score
     prior_part: Array  # the covariance that the data leave to the prior
     misfit: float  # the chi-square beyond its degrees of freedom and two errors
+    ndof: int
 
     @property
     def model(self) -> Model:
@@ -126,7 +127,7 @@ def _posterior(cells: Likelihood, start: Array, tolerance: float) -> Posterior:
     between = offsets.T * weights @ offsets
     influence = (np.tensordot(weights, covariances, 1) + between) / scatter
     prior_part = np.tensordot(weights, covariances @ r.swapaxes(1, 2), 1) + between
-    return Posterior(cells, point, weights @ means, influence, prior_part, misfit)
+    return Posterior(cells, point, weights @ means, influence, prior_part, misfit, ndof)
 
 
 def _place(fit: Posterior, y: Array) -> tuple[Array, Array]:

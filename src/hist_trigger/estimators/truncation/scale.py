@@ -104,7 +104,7 @@ def first_scales(sample: Sample) -> tuple[Scale, Scale]:
     if not slope * np.ptp(y) > LEAST_RISE * widths[first]:
         raise NotApplicableError(
             "the online value does not rise with the offline value; both axes must estimate the "
-            "same quantity, over a range of several resolutions"
+            "same quantity, over a range of several resolutions, in bins that show the band's width"
         )
     growth = np.clip(np.polyfit(median[used] - cut, widths[used], 1, w=weights)[0], 0, MOST_GROWTH)
     width = np.average(widths[used] - growth * (median[used] - cut), weights=weights**2)

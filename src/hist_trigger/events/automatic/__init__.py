@@ -35,9 +35,9 @@ def histogram(
     weight
         The weight of each event.
     further
-        Values for further axes, by name. Text and whole numbers get one bin for each value, and
-        other numbers a few bins with equally many events. To choose the bins yourself, give
-        ``(values, edges)``.
+        Values for further axes, by name. Text and whole numbers get one bin for each value. Other
+        numbers get a few bins with equally many events, and so do whole numbers if there are over
+        100 with under 50 events each. To choose the bins yourself, give ``(values, edges)``.
 
     Warns
     -----

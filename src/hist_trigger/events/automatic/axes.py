@@ -63,6 +63,11 @@ def _triggered(events: Events, threshold: float) -> tuple[Array, Array, float]:
             "give the threshold in their units"
         )
     sizes = np.abs(weights[chosen]) / np.abs(weights[chosen]).max()
+    if not weights[chosen].sum() > 0:
+        raise ValueError(
+            f"the weights of the triggered events add up to {weights[chosen].sum():.4g}; check "
+            "their sign, since the sum must be positive"
+        )
     entries = effective_entries(sizes.sum(), sizes @ sizes) * events.entries / len(x)
     if len(chosen) > LOOKED_AT:
         chosen = np.random.default_rng(0).choice(chosen, LOOKED_AT, replace=False)
@@ -148,10 +153,15 @@ def method_axes(events: Events, threshold: float, labels: tuple[str, str], slice
     real = np.flatnonzero(~np.isin(y[:regular], stand_ins["offline"]))
     x, y = x[real], y[real]
     near = np.searchsorted(x, x[0] + resolution, "right") * entries / slices
-    span = x[min(int(SPAN_EVENTS * slices / entries), len(x) - 1)] - threshold
+    span = x[min(int(SPAN_EVENTS * slices / entries), len(x) - 1)] - x[0]
     wish = max(bin_share(near) * resolution, span / most)
     if resolution <= SAME * span:  # the one value is a function of the other
         wish = np.ptp(x) / most
+    if x[0] - threshold > max(most * wish / 2, find_steps(x).size):
+        raise ValueError(
+            f"the online values start at {x[0]:.6g}, far above the threshold {threshold:g}; give "
+            "the trigger's real threshold, in the units of those values"
+        )
     edges = _online_edges(x, threshold, wish, most)
     inside = np.searchsorted(x, edges[-1])
     offline = _offline_axis(x[:inside], y[:inside], line, wish * line.slope, most, labels[1])

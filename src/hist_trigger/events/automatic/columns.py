@@ -21,11 +21,12 @@ def label_of(values: object, default: str) -> str:
 
 
 def _from_objects(array: NDArray[Any]) -> Any:
-    """Python objects as text or numbers, with None and NaN masked."""
-    missing = np.array([item is None or item != item for item in array.tolist()], bool)
+    """Python objects as numbers or text, with None and NaN masked. None if there are lists."""
+    if any(isinstance(item, list | tuple | np.ndarray) for item in array):
+        return None
+    missing = np.array([item is None or item != item for item in array], bool)
     present = np.array(array[~missing].tolist())
-    if present.ndim > 1 or present.dtype.kind == "O":
-        return array.tolist()
+    present = present.astype(str) if present.dtype.kind == "O" else present
     result = np.zeros(len(array), present.dtype)
     result[~missing] = present
     return np.ma.array(result, mask=missing)
@@ -35,13 +36,17 @@ def _as_array(values: Any) -> Any:
     """A NumPy array, which may be masked, or an awkward array if there are lists of objects."""
     if comes_from(values, "awkward") or np.ma.isMaskedArray(values):
         return values
-    if comes_from(values, "pandas") and not isinstance(values.dtype, np.dtype):
-        values = values.to_numpy(dtype=object, na_value=None)
+    if comes_from(values, "pandas") and not (
+        isinstance(values.dtype, np.dtype) and values.dtype != object
+    ):
+        values = values.astype(object).to_numpy(na_value=None)
+    elif comes_from(values, "pyarrow") and hasattr(values.type, "value_type"):
+        values = values.to_pylist()
     try:
         array = np.asarray(values)
         if array.dtype.kind != "O" or array.ndim != 1:
             return array
-        if not isinstance(flat := _from_objects(array), list):
+        if (flat := _from_objects(array)) is not None:
             return flat
     except ValueError:  # NumPy takes no lists of unequal length
         pass

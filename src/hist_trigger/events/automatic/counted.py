@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..._typing import Array, Axis
 from ...curves.rise import find_rise, highest
-from .axes import bin_share
+from .axes import MOST_BINS, bin_share, even_axis
 from .resolution import LEAST_EVENTS
 from .steps import find_steps, tidy
 
@@ -47,6 +47,9 @@ def counting_axis(y: NDArray[Any], passed: NDArray[np.bool_], entries: float, la
     steps, near = find_steps(values), np.sum(np.abs(values - rise.middle) < rise.width / 2)
     width = steps.width(bin_share(near * worth) * rise.width)
     low, high = values.min(), np.quantile(values[passed], 1 - LAST_SHARE, method="nearest")
+    if width == steps.size == 1:  # only an Integer axis tells a fit that a bin is one value
+        low, high = max(low, rise.middle - MOST_BINS / 2), min(high, rise.middle + MOST_BINS / 2)
+        return even_axis(low, high, width, steps, label)
     ends = np.clip(rise.middle + RISE * rise.width * np.array([-1, 1]), low, high) - steps.origin
     fine = steps.origin + width * np.arange(ends[0] // width, ends[1] // width + 2)
     lowest = steps.origin + (low - steps.origin) // width * width

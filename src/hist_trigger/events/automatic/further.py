@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..._typing import Array, Axis
 from ..limits import MOST_SLICES
+from .stand_ins import spikes
 from .steps import round_width, tidy
 
 SLICE_EVENTS = 20_000  # enough for a curve to about 0.02
@@ -39,7 +40,7 @@ def _chosen_by_user(name: str, label: str, bins: Any) -> Axis:
 
 def _equal_shares(values: Array, count: int) -> Array:
     """Round edges that share the values out equally among about so many bins."""
-    lower, upper = np.quantile(values, [0.25, 0.75], method="nearest")
+    lower, upper = np.quantile(values[~np.isin(values, spikes(values))], [0.25, 0.75])
     if upper > lower:
         values = values[np.abs(values - (lower + upper) / 2) <= (FENCE + 0.5) * (upper - lower)]
     edges = np.unique(np.quantile(values, np.linspace(0, 1, count + 1), method="nearest"))
