@@ -64,6 +64,19 @@ def tail_coverage(lam, events, experiments):
     return np.mean((bounds[..., 0] < lam) & (lam < bounds[..., 1]), axis=0)
 
 
+def small_sample_coverage(passing, experiments):
+    """How often two errors hold the 99% point of an EMG, counted on a falling spectrum."""
+    truth, axis, held = stats.exponnorm(1.4, 50, 3.6), hist.axis.Regular(60, 0, 180), []
+    for seed in range(experiments):
+        rng = np.random.default_rng(seed)
+        y = rng.exponential(30, 6 * passing)  # a sixth of them pass
+        pair = (hist.Hist(axis).fill(v) for v in (y[rng.random(len(y)) < truth.cdf(y)], y))
+        with quiet():
+            value, error = ht.count_efficiency(*pair).fit().point(0.99)
+        held.append(abs(value - truth.ppf(0.99)) < 2 * error)
+    return np.mean(held)
+
+
 def _deviance(passed, total):
     rising = optimize.isotonic_regression(passed / total, weights=total).x
     terms = special.rel_entr(passed, total * rising)
@@ -111,6 +124,10 @@ def main(folder=None, experiments=400):
         print(f"eff.point, {events} events: means {found.mean(axis=0).round(2)}, held {held}")
     for events in (30_000, 100_000):
         print(f"lam, {events} events: held", tail_coverage(0.7, events, int(experiments)))
+    for passing in (500, 1700):
+        print(
+            f"{passing} passing events: held {small_sample_coverage(passing, int(experiments)):.0%}"
+        )
     if folder:
         outcomes = list(jet_outcomes(Path(folder)))
         described = [fit.model for _, rises, fit, _ in outcomes if rises and fit.p_value > 1e-3]

@@ -95,6 +95,10 @@ KINDS = {
     "sliced": lambda: flat().trigger_efficiency(100)[8j:44j:2j],
     "weighted-counts": weighted_counts,
 }
+SINCE_VERSION_2 = {
+    "auto": lambda: steep().trigger_efficiency(100, spectrum="auto"),
+    "auto-scan": lambda: ht.scan(steep(), [100, 120], spectrum="auto"),
+}
 
 
 def figures(eff):
@@ -112,6 +116,16 @@ def figures(eff):
         fits = {"fit": one.fit("erf"), "fit of a slice": one[1:-1].fit("logistic", range=(10, 34))}
     for name, fit in fits.items():
         result[name] = np.array([*fit.values.values(), *fit.errors.values(), fit.chi2, fit.ndof])
+    return result
+
+
+def figures_of_version_2(eff):
+    """With the systematic errors and the corrected spectrum."""
+    with caught():
+        result = figures(eff) | {"corrected": eff.correct().covariance}
+    if any(check.name == "closure" for check in eff.diagnostics):
+        result |= {f"shift {name}": shift for name, shift in eff.systematics.items()}
+        result["total"] = eff.interval(total=True)
     return result
 
 
@@ -141,10 +155,10 @@ def assert_as_released(eff, kind, loaded=True):
 
 
 if __name__ == "__main__":
-    for kind, make in KINDS.items():
+    for kind, make in (KINDS | SINCE_VERSION_2).items():
         with caught():
             made = make()
         made.label, made.metadata = kind, {"fills": [1, 2]}
         path = Path(sys.argv[1]) / kind
         made.save(path.with_suffix(".root"))
-        np.savez_compressed(path, **figures(made))
+        np.savez_compressed(path, **figures_of_version_2(made))

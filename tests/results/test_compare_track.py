@@ -158,3 +158,17 @@ def test_a_scan_whose_thresholds_fit_no_bins():
     for cuts in ([], [100, 100], [100, 500]):
         with pytest.raises(ValueError, match="threshold"):
             ht.scan(sample(1e4), cuts)
+
+
+def test_small_identical_runs_do_not_drift_with_auto_and_a_step_does():
+    """The fitted widths of these runs scatter by 1.3 statistical errors."""
+    rng = np.random.default_rng(3)
+    y, run = 0.5 + rng.exponential(0.8, 1_000_000), rng.integers(0, 25, 1_000_000)
+    x = rng.normal(50 + 400 * y, 45 * np.sqrt(y)).round()
+    with caught():
+        eff = ht.histogram(x, y, threshold=650, run=run).trigger_efficiency(650, spectrum="auto")
+        stepped = ht.histogram(
+            x[run < 6], (y + 0.06 * (run > 2))[run < 6], threshold=650, run=run[run < 6]
+        )
+        assert eff.track("run").p_value > 0.1
+        assert stepped.trigger_efficiency(650, spectrum="auto").track("run").p_value < 1e-3

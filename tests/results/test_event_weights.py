@@ -153,3 +153,4 @@ def test_the_smooth_scale_factor_of_a_prescaled_trigger_holds_down_its_rise():
     )
     factor = first.compare(second, model="erf")
     assert factor.evaluate(pt=np.array([0, 13, 16, 30])) == pytest.approx([1, 0.8, 0.8, 0.8], 0.01)
+    assert [factor.evaluate(pt=0, variation=way) for way in ("down", "up")] == [0, 2]

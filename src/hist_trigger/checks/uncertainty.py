@@ -30,7 +30,7 @@ def closure(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | Non
         f"raised cut, so it is taken to miss by {miss:.2f}"
     )
     return Finding(
-        miss, f"{outcome}, and the curve is as rough. {ADVICE}", significant=beyond > ROUGH
+        miss, f"{outcome}, so the curve may be off by as much. {ADVICE}", significant=beyond > ROUGH
     )
 
 
@@ -44,7 +44,7 @@ def systematic(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | 
     largest = np.nanmax(curve.systematic_errors()) / curve.level
     return Finding(
         largest,
-        f"the triggered events leave the curve open by up to {largest:.2f}, mostly through the "
+        f"the curve has a systematic error of up to {largest:.2f}, mostly through the "
         f"source {max(sizes, key=sizes.__getitem__)!r} of eff.systematics. {ADVICE}",
         significant=all(size <= ROUGH for name, size in sizes.items() if name in reported),
     )

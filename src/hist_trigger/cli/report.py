@@ -18,7 +18,7 @@ from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
 from . import pictures
-from .outcome import Outcome, Point
+from .outcome import ALARM, Outcome, Point
 from .phrases import for_command
 
 HEAD = """<!DOCTYPE html>
@@ -121,6 +121,12 @@ def _failed_slices(outcome: Outcome, trend: Trend) -> str:
         if not check.ok and check.name != "measurable"
     ]
     rows = [(name, what, for_command(why)) for name, what, why in rows]
+    matches = outcome.agreement.matches if outcome.agreement else {}
+    rows += [
+        (name, "reference", f"it differs from the reference, with p = {match.p_value:.1g}")
+        for name, match in matches.items()
+        if match.p_value * len(matches) < ALARM
+    ]
     return Table("", ("slice", "failure", "reason"), rows).html() if rows else "<p>None.</p>"
 
 

@@ -57,7 +57,13 @@ def fitted_ratio(a: SmoothValues, b: SmoothValues) -> SmoothValues:
     def bound(side: int, y: Array) -> Array:
         rows = [[part[name](y) for name in ("nominal", "down", "up")] for part in (a, b)]
         above, below = np.maximum(rows, least)
-        return np.asarray(ratio_bounds(above[0], above[1:], below[0], below[1:])[side])
+        value, own = (
+            above[0] / below[0],
+            ratio_bounds(above[0], above[1:], below[0], below[1:])[side],
+        )
+        # As for bins, the bounds open to 0 and 2 where nothing is measured.
+        unknown = value * (least / np.maximum(above[0], below[0])) ** 2
+        return np.asarray(np.maximum(value + (2 * side - 1) * np.hypot(own - value, unknown), 0))
 
     functions: dict[str, Function] = {
         "nominal": partial(ratio, "nominal", "nominal"),

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
+from ..curves.curve import Curve
 from ..curves.rise import Rise
 from .fitted_curve import FittedCurve
 
@@ -23,7 +24,9 @@ def _below_one(fit: FittedCurve) -> bool:
     return i is not None and fit.parameters[i] + BELOW_ONE * fit.covariance[i, i] ** 0.5 < 1
 
 
-def _landmarks(fit: FittedCurve, levels: Array, rise: Rise, height: bool) -> tuple[Array, Array]:
+def _landmarks(
+    fit: FittedCurve, curve: Curve, levels: Array, rise: Rise, height: bool
+) -> tuple[Array, Array]:
     """The points at the levels, in widths of the rise, and any plateau; with their covariance."""
     points = [fit.point(level, False) for level in levels]
     values = [(y - rise.middle) / rise.width for y, _ in points]
@@ -32,16 +35,24 @@ def _landmarks(fit: FittedCurve, levels: Array, rise: Rise, height: bool) -> tup
         values.append(fit.parameters[i])
         rows.append(np.eye(len(fit.parameters))[i])
     gradients = np.array(rows)
-    return np.array(values), gradients @ fit.covariance @ gradients.T
+    covariance = gradients @ fit.covariance @ gradients.T
+    for i, (y, _) in enumerate(points if curve.has_systematics else ()):
+        covariance[i, i] += (curve.systematic_at(np.array(y)) / fit.slope(y) / rise.width) ** 2
+    return np.array(values), covariance
 
 
-def no_drift_p_value(fits: list[FittedCurve]) -> float:
-    """The p-value of a chi-square of the fits about their weighted mean."""
+def no_drift_p_value(fits: list[FittedCurve], curves: list[Curve]) -> float:
+    """The p-value of a chi-square of the fits to these curves about their weighted mean.
+
+    Systematic errors count as independent. Each slice weighs its estimators and tests its closure
+    by itself, which makes it scatter by more than its statistical error.
+    """
     if len(fits) < 2:
         return np.nan
     floor = max(fit.floor / fit.top(fit.parameters) for fit in fits)
     levels, heights = floor + (1 - floor) * np.array(LEVELS), any(map(_below_one, fits))
-    parts = [_landmarks(fit, levels, fits[0].cost.rise, heights) for fit in fits]
+    rise = fits[0].cost.rise
+    parts = [_landmarks(*pair, levels, rise, heights) for pair in zip(fits, curves, strict=True)]
     values, covariances = (np.array(part) for part in zip(*parts, strict=True))
     weights = np.linalg.pinv(covariances, rcond=SINGULAR, hermitian=True)
     rank = int(np.linalg.matrix_rank(covariances[-1], rtol=SINGULAR, hermitian=True))

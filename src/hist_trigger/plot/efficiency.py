@@ -23,6 +23,7 @@ from .style import Style, pop_label, read_style, style_of
 
 KINDS = ("curves", "map")
 NOISY = 0.05  # of the plateau: longer bars there would hide the rise behind a forest
+LONGEST = 3  # lengths of the rise, for which a plateau that is 1 by construction is shown
 AGREES = 4  # errors from the plateau, beyond which a bin stays in view however noisy it is
 
 
@@ -32,8 +33,10 @@ def _without_sparse_end(points: Points, curve: Curve) -> Points:
     if not (rising := points.valid & (points.values > NOISY * curve.level)).any():
         return points
     errors = np.where(offsets > 0, *points.errors)
-    far = edges[:-1] > 2 * curve.plateau.low - edges[:-1][rising][0]
-    noisy = far & points.valid & (points.errors.max(axis=0) > NOISY * curve.level)
+    above, length = edges[:-1] - curve.plateau.low, curve.plateau.low - edges[:-1][rising][0]
+    noisy = (above > length) & points.valid & (points.errors.max(axis=0) > NOISY * curve.level)
+    if curve.has_systematics and length > 0:  # its plateau is no measurement
+        noisy |= above > LONGEST * length
     noisy[: np.flatnonzero(np.abs(offsets) > AGREES * errors).max(initial=-1) + 1] = False
     return replace(points, end=edges[:-1][noisy][0]) if noisy.any() else points
 

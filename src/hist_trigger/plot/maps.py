@@ -23,6 +23,8 @@ from .style import Style, refuse_scaling
 # The colours of a scale factor span this share of the cells, so that a few wild ones do not
 # bleach all the others.
 COLOURED = 0.9
+CLEAR, KNOWN = 2, 0.1  # and of those so many errors from 1 and so well known, which a plateau hides
+LEAST_REACH = 0.01  # smaller differences from 1 deserve no strong colour
 FAR_FROM_ONE = 0.5  # scale factors so far off, as between two prescales, are not centred on 1
 FULL = (0.5, 1.1)  # if the highest efficiency lies here, the colours run up to 1
 
@@ -51,7 +53,7 @@ class _LabelStrip(Artist):
             make_room(ax, self.top, 1 - LABEL_HEIGHT)
 
 
-def _colours(values: Array, ratio: bool) -> Style:
+def _colours(values: Array, errors: Array, ratio: bool) -> Style:
     """Efficiencies run from zero. Scale factors near 1 are blue below it and red above."""
     known = values[np.isfinite(values)]
     if not len(known):
@@ -60,7 +62,9 @@ def _colours(values: Array, ratio: bool) -> Style:
         return {"vmin": 0, "vmax": 1 if FULL[0] < known.max() < FULL[1] else known.max() or 1}
     if abs(np.median(known) - 1) > FAR_FROM_ONE:
         return {"vmin": known.min(), "vmax": known.max()}
-    reach = np.quantile(np.abs(known - 1), COLOURED) or 0.01
+    offsets = np.abs(values - 1)
+    groups = offsets[np.isfinite(values)], offsets[(offsets > CLEAR * errors) & (errors < KNOWN)]
+    reach = max(LEAST_REACH, *(np.quantile(group, COLOURED) for group in groups if len(group)))
     return {"cmap": "RdBu_r", "vmin": 1 - reach, "vmax": 1 + reach}
 
 
@@ -85,7 +89,7 @@ def draw_map(
     values, errors = (
         np.moveaxis(a, slices.offline, 0)[rulers[0].bins, rulers[1].bins] for a in (values, errors)
     )
-    look = {} if "norm" in style else _colours(values, bool(ratio))
+    look = {} if "norm" in style else _colours(values, errors, bool(ratio))
     name, ax = style.pop("label", ratio or "Efficiency"), main_axes(where, new=new)
     mesh = ax.pcolormesh(rulers[0].edges, rulers[1].edges, values.T, **(look | style))
     filled = np.flatnonzero(np.isfinite(values).any(axis=1))

@@ -97,7 +97,8 @@ class Corrected(Pictured):
                 np.isfinite(values).reshape(-1, len(shares)).any(axis=0),
             )
             raise ValueError(
-                f"the range {low:g} to {high:g} holds bins that are not valid or below minimum=; "
+                f"the range {low:g} to {high:g} holds bins that are not valid, or whose "
+                "efficiency is below the minimum; "
                 f"corrected bins run from {edges[:-1][known][0]:g} to {edges[1:][known][-1]:g}"
             )
         variance = self.covariance[..., bins[:, None], bins] @ shares[bins] @ shares[bins]

@@ -114,7 +114,8 @@ class Trend(Exportable, Evaluable, Pictured):
         fits, and for a scan, whose slices share events.
         """
         fits = [fit._fitted for fit in self._fits.values()]
-        return no_drift_p_value(fits) if self._slices.shared is None else np.nan
+        curves = [fit._curve for fit in self._fits.values()]
+        return no_drift_p_value(fits, curves) if self._slices.shared is None else np.nan
 
     def plot(self, ax: "Where" = None, *, level: float = 0.5, **style: Any) -> "Artists":
         """Draw ``point(level)`` over the last axis, and return mplhep's artists.

@@ -39,7 +39,7 @@ class Coordinate:
     def of(cls, axis: Axis, default: str) -> "Coordinate":
         """The bins of a histogram's axis, named ``default`` if it has no name."""
         name = getattr(axis, "name", "") or default
-        edges = np.asarray(axis.edges, float).tolist()
+        edges = [float(f"{edge:.15g}") for edge in axis.edges]  # 55, not 55.00000000000001
         pairs = [(min(pair), max(pair)) for pair in itertools.pairwise(edges)]
         discrete = binning.is_category(axis) or axis.traits.discrete
         return cls(name, binning.axis_label(axis, name), list(axis) if discrete else pairs)
