@@ -32,6 +32,11 @@ def test_the_bins_suit_the_method():
     assert_follows(h.trigger_efficiency(100), least=50)
 
 
+def test_printed_numbers_get_round_edges():
+    h = ht.histogram(X.round(3), Y.round(3), threshold=100)
+    assert all(np.allclose(2 * axis.edges, np.rint(2 * axis.edges), 0, 1e-3) for axis in h.axes)
+
+
 def test_fewer_events_get_wider_bins():
     few, many = (ht.histogram(X[:n], Y[:n], threshold=100) for n in (1000, None))
     assert all(a.widths[0] > 2 * b.widths[0] for a, b in zip(few.axes, many.axes, strict=True))

@@ -133,7 +133,7 @@ def _offline_axis(x: Array, y: Array, line: Line, wish: float, most: int, label:
     middle = float(np.median(top)) if len(top) else line.location
     high = middle + HEAD * max(median_width(top - middle) if len(top) else 0, spread)
     core = y[(y >= line.location - DEEPEST * spread) & (y <= high)]
-    steps = find_steps(core)
+    steps = find_steps(core).matter_in(wish)
     low = min(float(np.quantile(core, FOOT_SHARE)), line.location - FOOT * spread)
     low, width = max(low, 0) if core.min() >= 0 else low, steps.width(wish)
     return even_axis(low, min(high, low + most * width), width, steps, label)

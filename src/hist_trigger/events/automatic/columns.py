@@ -82,11 +82,11 @@ def _flatten(arrays: dict[str, Any], dropped: Counter[str]) -> list[Any]:
         columns = [np.broadcast_to(np.ma.getdata(a), missing.shape) for a in arrays.values()]
         return [column[~missing] for column in columns] if missing.any() else columns
     from ..arrays import simple
-    from ..chunks import _entries
+    from ..flattening import flat_entries
 
     values = [simple(array) if array.ndim else array.item() for array in arrays.values()]
     try:
-        return _entries(values, True, lengths["online"], dropped)
+        return flat_entries(values, True, lengths["online"], dropped)
     except ValueError as error:
         raise ValueError(
             f"the lists in {', '.join(arrays)} do not line up ({_arguments.reason(error)}); match "

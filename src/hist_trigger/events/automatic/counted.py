@@ -44,8 +44,9 @@ def counting_axis(y: NDArray[Any], passed: NDArray[np.bool_], entries: float, la
     trials = total.astype(float)
     rise = find_rise(centres, np.gradient(centres), shares, trials, highest(shares, trials))
     values, passed = (a[values > rise.middle - DEEPEST * rise.width] for a in (values, passed))
-    steps, near = find_steps(values), np.sum(np.abs(values - rise.middle) < rise.width / 2)
-    width = steps.width(bin_share(near * worth) * rise.width)
+    wish = bin_share(np.sum(np.abs(values - rise.middle) < rise.width / 2) * worth) * rise.width
+    steps = find_steps(values).matter_in(wish)
+    width = steps.width(wish)
     low, high = values.min(), np.quantile(values[passed], 1 - LAST_SHARE, method="nearest")
     if width == steps.size == 1:  # only an Integer axis tells a fit that a bin is one value
         low, high = max(low, rise.middle - MOST_BINS / 2), min(high, rise.middle + MOST_BINS / 2)

@@ -12,6 +12,7 @@ SAME = 1e-9  # of the interquartile range: values that agree to this are one
 SINGLE = 1e-6  # of its size: how far single precision may move a value
 ON_STEP = 0.02  # of a step: how far a quantised value may miss its place
 LEAST_ON_STEP = 0.98  # the share of the events that must be on steps; the rest may be stand-ins
+FINE = 200  # steps in a bin; with so many, as in printed numbers, round edges do no harm
 LEAST_REPEATS = 0.05  # the share of the values that must be repeats for steps to matter
 
 
@@ -53,6 +54,10 @@ class Steps:
         few = count < ROUND_WHOLE[-1]
         return self.size * (_nearest(ROUND_WHOLE, count) if few else round_width(count))
 
+    def matter_in(self, width: float) -> "Steps":
+        """These steps, or none if they are too fine to show in bins of that width."""
+        return self if width < FINE * self.size else Steps()
+
     def first_from(self, value: float) -> float:
         """The lowest step at or above a value."""
         if not self.size:
@@ -76,5 +81,5 @@ def find_steps(values: Array) -> Steps:
         if counts @ on_step >= LEAST_ON_STEP * len(values):
             whole = round(origin / candidate) * candidate
             exact = abs(whole - origin) <= SINGLE * max(abs(origin), candidate)
-            return Steps(whole if exact else origin, candidate)
+            return Steps(0 if exact else origin, candidate)
     return Steps()
