@@ -3,6 +3,7 @@
 The part `against_root` needs ROOT (pip install root), which is no dependency of the package.
 """
 
+import os
 import statistics
 import subprocess
 import sys
@@ -191,6 +192,7 @@ def against_root():
 
 
 def imports():
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
     calls = (
         lambda names=names: subprocess.run([sys.executable, "-c", f"import {names}"], check=True)
         for names in ("hist_trigger", "hist, iminuit.cost, scipy.special")
