@@ -81,7 +81,7 @@ SAVED = {
     },
     "Excel's Unicode text": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "a code page": ("Zähler µ\n" + CLEAN).encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode("utf-16")),
     "semicolons": CLEAN.replace(",", ";"),
@@ -140,7 +140,7 @@ def test_a_table_as_it_is_saved(how):
 def test_suffixes_and_no_need_for_the_extra(name, monkeypatch):
     for module in ("pyarrow", "h5py", "pandas"):
         monkeypatch.setitem(sys.modules, module, None)
-    path = write(gzip.compress(CLEAN.encode()) if name.endswith("gz") else CLEAN, name)
+    path = write(gzip.compress(CLEAN.encode(), mtime=0) if name.endswith("gz") else CLEAN, name)
     filled = ht.fill(H, path, columns={"x": "X + y"}, cut="passed && run % 2", step=77)
     assert filled == H.copy().fill((X + Y)[PASSED & (RUN % 2 == 1)])
 
@@ -339,7 +339,7 @@ def test_names(text, name):
         ("\n\n", "the table is empty"),
         (b"", "0 bytes"),
         (b"PK\x03\x04 and so on", "spreadsheet"),
-        (gzip.compress(CLEAN.encode())[:-50], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-50], "truncated"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
     ],
     ids=lambda value: repr(value)[:20],

@@ -22,7 +22,7 @@ def as_text(outcome: Outcome) -> str:
     parts = [
         table.text(notes=False) for table in tables + ([agreement.table()] if agreement else [])
     ]
-    if isinstance(result, Fit) and result.valid and "% point" not in parts[2]:
+    if isinstance(result, Fit) and result.valid:
         lines = []
         for level, point in outcome.points.items():
             value, error, total = map(float, point)
