@@ -10,6 +10,7 @@ from multiprocessing import get_context
 import numpy as np
 import pytest
 from cluster import loopback_client
+from threadpoolctl import threadpool_info, threadpool_limits
 from truth import caught, events
 
 import hist_trigger as ht
@@ -67,6 +68,15 @@ def test_a_killed_worker_loses_no_slice(h, make, tmp_path):
     assert (tmp_path / "killed").exists()
     np.testing.assert_equal(eff.values(), serial.values())
     assert any("has died" in str(w.message) for w in found) == (make is processes)
+
+
+def test_overlapping_calls_give_back_the_threads_of_the_linear_algebra(h):
+    import scipy.linalg  # noqa: F401
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool, caught():
+        before = threadpool_info()
+        list(pool.map(lambda _: h.trigger_efficiency(100), range(12)))
+        assert threadpool_info() == before
 
 
 def test_what_cannot_work_is_refused_with_the_remedy(h):

@@ -5,9 +5,10 @@ import itertools
 import math
 import os
 import pickle
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import Any, TypeVar
 
 from .warnings import _warn
@@ -95,13 +96,33 @@ def _libraries() -> Any:
     return ThreadpoolController()
 
 
-def _one_thread() -> AbstractContextManager[object]:
-    """Threads gain nothing on a slice's small matrices, and those of several workers collide."""
-    return _libraries().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+class _OneThread:
+    """Threads gain nothing on a slice's small matrices, and those of several workers collide.
+
+    The limit holds for the whole process, so the last of its threads to finish lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_ONE_THREAD = _OneThread()
 
 
 def _run_batch(function: Callable[[Item], Result], _: int, items: Sequence[Item]) -> list[Result]:
-    with _one_thread():
+    with _ONE_THREAD:
         return [function(item) for item in items]
 
 
@@ -113,7 +134,7 @@ def spread(
 ) -> list[Result]:
     """``function`` of each item, in their order. ``advance`` is told how many more are done."""
     pool, results = None if executor is None else Pool(executor), {}
-    with _one_thread() if len(items) > 1 else nullcontext():
+    with _ONE_THREAD if len(items) > 1 else nullcontext():
         if pool is None or len(items) < 2:
             for i, item in enumerate(items):
                 results[i] = [function(item)]

@@ -91,6 +91,18 @@ def test_a_reference_with_slices_is_matched_by_label(command):
     assert "error: --reference good.root has no slice" in command(line)[2]
 
 
+def test_slices_of_time_stamps_keep_their_own_names(command):
+    write("good.parquet", 1)
+    command(f"measure good.parquet {MEASURE} --output good.root")
+    write("new.parquet", 2, (1, 0, 0), labels=1.7e9 + np.array([1, 601, 1201]))
+    bins = "--by run --by-bins 3 1700000000 1700001800"
+    found = json.loads(
+        command(f"measure new.parquet {MEASURE} {bins} --reference good.root --json")[1]
+    )
+    assert len(found["reference"]["slices"]) == 3
+    assert "most in run = [1700000000, 1700000600)" in found["objections"][-1]
+
+
 def test_a_reference_gives_its_bins_and_the_librarys_figures(command):
     write("good.parquet", 1)
     write("new.parquet", 2, sigma=4)

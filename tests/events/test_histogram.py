@@ -140,6 +140,9 @@ def test_other_kinds_of_column():
     objects = pd.Series([pd.NA, None, *Y[2:]], dtype=object)
     with pytest.warns(ht.TriggerWarning, match="dropped 2 entries"):
         assert ht.histogram(X, objects, threshold=100) == expected
+    n = np.arange(len(X))
+    further = {"a": pd.Categorical(n % 2), "b": 2**40 + n % 3, "c": np.where(n % 10, 0, Y)}
+    assert ht.histogram(X, Y, threshold=100, **further).shape[2:] == (2, 3, 5)
     halves = pd.cut(pd.Series(np.arange(len(X)) % 2 + 0.5), [0, 1, 2])
     assert list(ht.histogram(X, Y, threshold=100, half=halves).axes[2]) == ["(0, 1]", "(1, 2]"]
 
@@ -206,7 +209,7 @@ def test_counted_bins_are_fine_on_the_rise(whole):
     y = 8 * (1 + rng.pareto(3, 200_000))
     y = np.rint(y) if whole else y
     passed = rng.random(len(y)) < GAUSS.cdf(y)
-    y[:100] = -9999
+    y[::4] = -9999
     axis = counting_axis(y, passed, len(y), "y")
     true = bin_means(GAUSS.cdf, axis)
     assert ((true > 0.05) & (true < 0.99)).sum() >= 10

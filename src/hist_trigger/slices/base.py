@@ -11,6 +11,7 @@ from .._typing import Array, Axis
 from ..checks.verdict import Check
 from ..curves.curve import Curve
 
+DISTINCT = 1e4  # bin widths from zero, up to which six digits name a bin
 PLACEHOLDERS = ("xaxis", "yaxis", "zaxis", "by")  # the names from ROOT and from the command
 NO_SUM = (
     "a sum over an axis adds efficiencies, which gives no efficiency; sum or rebin the histogram "
@@ -33,7 +34,10 @@ def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
     elif axis.traits.discrete:
         place = repr(axis[index])
     else:
-        place = "[{:.6g}, {:.6g})".format(*axis.edges[index : index + 2])
+        low, high = axis.edges[index : index + 2]
+        # Time stamps need more than the usual digits to tell their bins apart.
+        digits = 6 if abs(low) < DISTINCT * abs(high - low) else 14
+        place = f"[{low:.{digits}g}, {high:.{digits}g})"
     return f"{axis_title(axes, position)} = {place}"
 
 

@@ -58,6 +58,8 @@ def _triggered(events: Events, threshold: float) -> tuple[Array, Array, float]:
     weights = np.ones(len(x)) if events.weights is None else events.weights.astype(float)
     if not len(chosen := np.flatnonzero(fired & (weights != 0))):
         found = f"run from {x.min():g} to {x.max():g}" if len(x) else "are empty"
+        if (events.x >= threshold).any():
+            raise ValueError("every triggered event has an infinite value or a weight of 0")
         raise ValueError(
             f"no event is at or above the threshold {threshold:g}, as the online values {found}; "
             "give the threshold in their units"

@@ -39,7 +39,7 @@ def _as_array(values: Any) -> Any:
     if comes_from(values, "pandas") and not (
         isinstance(values.dtype, np.dtype) and values.dtype != object
     ):
-        values = values.astype(object).to_numpy(na_value=None)
+        values = np.where(values.isna(), None, np.asarray(values.astype(object)))  # type: ignore[call-overload]
     elif comes_from(values, "pyarrow") and hasattr(values.type, "value_type"):
         values = values.to_pylist()
     try:
@@ -100,10 +100,17 @@ def flat_columns(given: dict[str, Any]) -> dict[str, NDArray[Any]]:
     dropped = Counter[str]()
     arrays = {name: _as_array(values) for name, values in given.items()}
     columns = dict(zip(given, map(np.asarray, _flatten(arrays, dropped)), strict=True))
+    columns |= {
+        n: np.char.decode(c, errors="replace") for n, c in columns.items() if c.dtype.kind == "S"
+    }
     bad = np.zeros(len(columns["online"]), bool)
     for name, column in columns.items():
         if column.dtype.kind not in ("biuf" if name in NUMERICAL else "biufSU"):
-            example = f", such as {column[0].item()!r}" if column.dtype.kind in "SUM" else ""
+            example = (
+                f", such as {column[0].item()!r}"
+                if column.dtype.kind in "SUM" and len(column)
+                else ""
+            )
             raise TypeError(
                 f"{name} holds values of type {column.dtype}{example}; convert them to numbers"
             )

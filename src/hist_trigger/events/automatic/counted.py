@@ -10,6 +10,7 @@ from ..._typing import Array, Axis
 from ...curves.rise import find_rise, highest
 from .axes import MOST_BINS, bin_share, even_axis
 from .resolution import LEAST_EVENTS
+from .stand_ins import spikes
 from .steps import find_steps, tidy
 
 GROUPS, GROUP_EVENTS = 400, 10  # the rise is found in up to so many groups, each at least so large
@@ -30,10 +31,16 @@ def counting_axis(y: NDArray[Any], passed: NDArray[np.bool_], entries: float, la
     """The axis for events with offline values ``y``, which stand for so many ``entries``."""
     finite = np.isfinite(values := y.astype(float))
     values, passed, worth = values[finite], passed[finite], entries / max(len(y), 1)
+    # A stand-in such as -9999 would swamp the search for the rise.
+    repeated = np.isin(values, spikes(values)) if len(values) else np.zeros(0, bool)
+    extremes, (values, passed) = (
+        np.unique(values[repeated]),
+        (a[~repeated] for a in (values, passed)),
+    )
     if len(values) < LEAST_EVENTS or passed.all() or not passed.any() or not np.ptp(values):
         raise ValueError(
-            f"{passed.sum()} of {len(values)} events pass, which shows no turn-on to choose bins "
-            "for; check --passed and --offline, or give --offline-bins N LO HI"
+            f"{passed.sum()} of {len(values)} events pass, and choosing bins needs a turn-on in at "
+            f"least {LEAST_EVENTS}; check --passed and --offline, or give --offline-bins N LO HI"
         )
     # Quantiles of all events would leave the rise of a steep spectrum in one group.
     levels = np.linspace(0, 1, int(np.clip(len(values) // GROUP_EVENTS, 2, GROUPS)) + 1)
@@ -48,6 +55,7 @@ def counting_axis(y: NDArray[Any], passed: NDArray[np.bool_], entries: float, la
     steps = find_steps(values).matter_in(wish)
     width = steps.width(wish)
     low, high = values.min(), np.quantile(values[passed], 1 - LAST_SHARE, method="nearest")
+    low = extremes[extremes > low - max(rise.width, steps.size) - steps.size].min(initial=low)
     if width == steps.size == 1:  # only an Integer axis tells a fit that a bin is one value
         low, high = max(low, rise.middle - MOST_BINS / 2), min(high, rise.middle + MOST_BINS / 2)
         return even_axis(low, high, width, steps, label)

@@ -43,7 +43,10 @@ def _equal_shares(values: Array, count: int) -> Array:
     lower, upper = np.quantile(values[~np.isin(values, spikes(values))], [0.25, 0.75])
     if upper > lower:
         values = values[np.abs(values - (lower + upper) / 2) <= (FENCE + 0.5) * (upper - lower)]
-    edges = np.unique(np.quantile(values, np.linspace(0, 1, count + 1), method="nearest"))
+    for pool in (values, np.unique(values)):  # one value may hold most of the events
+        edges = np.unique(np.quantile(pool, np.linspace(0, 1, count + 1), method="nearest"))
+        if len(edges) > FEWEST:
+            break
     unit = round_width(ROUND_SHARE * np.diff(edges).min())
     places = np.rint(edges / unit)
     places[0], places[-1] = np.floor(edges[0] / unit), np.floor(edges[-1] / unit) + 1
@@ -69,6 +72,8 @@ def further_axis(name: str, label: str, values: NDArray[Any], fired: int, bins: 
     few = len(found) <= np.clip(fired // VALUE_EVENTS, FEW_VALUES, MOST_SLICES)
     if few and len(finite) == len(found) and (finite % 1 == 0).all() and abs(finite).max() < 2**31:
         return hist.axis.IntCategory(finite.astype(int).tolist(), name=name, label=label)
+    if few and values.dtype.kind in "iu":  # beyond the 32 bits of an IntCategory
+        return hist.axis.StrCategory(found.astype(str).tolist(), name=name, label=label)
     if len(finite) <= MOST:  # settings, such as voltages: each gets a bin
         half = np.diff(finite)[[0, -1]] / 2 if finite[1:].size else [abs(finite[0]) / 2 or 0.5] * 2
         middles = (finite[1:] + finite[:-1]) / 2
