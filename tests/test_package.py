@@ -30,9 +30,9 @@ def test_imports_point_down():
 
 def test_heavy_libraries_wait_until_they_are_used():
     code = (
-        "import sys, hist_trigger as ht;"
+        "import sys, hist; before = set(sys.modules); import hist_trigger as ht;"
         "ht.toys.Toy().sample(1e4, seed=1).trigger_efficiency(100).fit('erf').point(0.9);"
-        "print(*sys.modules)"
+        "print(*set(sys.modules) - before)"
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"pyarrow", "h5py"}

@@ -136,6 +136,7 @@ def test_from_histograms_through_a_file_to_jagged_electrons(tmp_path):
     factor, path = measured(31).compare(measured(30)), tmp_path / "sf.json.gz"
     factor.export(path, name="sf")
     weights = correctionlib.CorrectionSet.from_file(str(path))["sf"].evaluate(pt, eta, "nominal")
+    weights = ak.from_regular(ak.Array(weights))  # correctionlib 2.7 may return a NumPy array
     assert ak.almost_equal(weights, factor.evaluate(pt=pt, eta=eta), rtol=1e-12, atol=0)
     pt, eta, weights = (ak.to_numpy(ak.flatten(a[pt > 32])) for a in (pt, eta, weights))
     np.testing.assert_allclose(weights, truth(pt, eta, 31) / truth(pt, eta, 30), atol=0.08)
