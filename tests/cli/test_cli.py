@@ -14,8 +14,8 @@ from truth import X, Y, events, sample
 
 import hist_trigger as ht
 from hist_trigger.cli import main, pictures
-from hist_trigger.cli.locating import split_source
 from hist_trigger.events import limits
+from hist_trigger.events.naming import split_source
 
 TREE = "in.root:Events --threshold 100 --online x --offline y"
 TREE += " --online-bins 300 0 300 --offline-bins 70 0 70"

@@ -12,6 +12,7 @@ from ..numerics.linear import solve
 from ..warnings import PlateauWarning
 from .verdict import SIGNIFICANT, Condition, Finding
 
+OFF_PLATEAU = 0.003  # the share of its height that a plateau range may miss
 PARTS = 12  # the plateau is cut into these to look for bumps
 FLOOR = (1e-3, 1e-12)  # relative and absolute variance; keeps rounding from being significant
 LOW_VARIANCE = 1.1  # the observed covariance of sparse columns is low by up to this factor
@@ -19,7 +20,7 @@ UNEVEN = 1e-4  # a p-value as rare as SIGNIFICANT errors
 CURVED = 0.01  # if the response's slope changes by this share, linearize=True can help
 
 
-@Condition(PaperWorkings, "range", "share missing from the plateau", 0.003)
+@Condition(PaperWorkings, "range", "share missing from the plateau", OFF_PLATEAU)
 def plateau_range(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """What the plateau misses because of the rise and the fall."""
     edges, band = curve.edges[workings.plateau.start : workings.plateau.stop + 1], workings.band

@@ -8,11 +8,11 @@ from ..curves.closure import MIDPOINT, closure_miss
 from ..estimators.auto import AutoWorkings
 from ..estimators.options import CutWorkings
 from ..warnings import PlateauWarning
+from .plateau import OFF_PLATEAU
 from .verdict import SIGNIFICANT, Condition, Finding
 
 ROUGH = 0.03  # a curve that may be off by more should not be used without its total error
 RESTS_ON_FIT = 0.9  # with more weight on the continuation, the truncated fit hardly matters
-OFF_PLATEAU = 0.003  # the limit of the paper's range check
 ADVICE = "Quote it only with total=True, and verify it against a calibration if you can"
 
 
@@ -68,9 +68,9 @@ def online_fit(curve: CalibrationFreeCurve, workings: AutoWorkings) -> Finding:
 def given_plateau(curve: CalibrationFreeCurve, workings: CutWorkings) -> Finding | None:
     """The curve does not depend on a range that the user gives, but reports it as its plateau."""
     low, high = curve.plateau.low, curve.plateau.high
-    inside = curve.valid & (curve.centres > low) & (curve.centres < high)
     if not isinstance(curve, AbsoluteCurve) or not low < curve.found_plateau.low:
         return None
+    inside = curve.valid & (curve.centres > low) & (curve.centres < high)
     missing = 1 - curve.expected_values[inside].mean() / curve.level if inside.any() else 1.0
     return Finding(
         float(missing),

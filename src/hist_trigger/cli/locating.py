@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from .. import _arguments
 from ..events import formats
 from ..events.files import blamed_on, open_file
-from ..events.naming import find_named, split_source
+from ..events.naming import find_named
 from ..events.reading import LISTED
 from ..events.sources import is_tree
 from ..events.tables.hdf5 import open_hdf5
-
-__all__ = ["Named", "locate", "split_source"]
 
 _TABLE = " table"
 

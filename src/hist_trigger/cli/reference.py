@@ -1,6 +1,5 @@
 """The saved efficiency of --reference, and the comparison with it."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -133,7 +132,7 @@ class Reference:
 def _measured_slices(eff: Efficiency) -> dict[tuple[object, ...], tuple[str, Efficiency]]:
     """The name and the efficiency of each slice that has a valid bin, by its labels."""
     slices = eff._slices
-    labels = itertools.product(*(binning.bin_labels(slices.axes[i]) for i in slices.further))
+    labels = slices.slice_labels()
     each = zip(
         labels, slices.slice_names(), np.ndindex(slices.further_shape), slices.curves(), strict=True
     )

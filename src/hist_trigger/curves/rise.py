@@ -21,9 +21,10 @@ def crossing(y: Array, values: Array, weights: Array, level: float) -> float:
     """
     excess = (weights * (values - level)).cumsum()
     i = int(excess.argmin()) + 1
-    i *= bool(excess[i - 1] < 0)
-    if i in (0, len(y)):
-        return float(y[min(i, len(y) - 1)])
+    if not excess[i - 1] < 0:
+        return float(y[0])
+    if i == len(y):
+        return float(y[-1])
     part = (level - values[i - 1]) / max(values[i] - values[i - 1], TINY)
     return float(y[i - 1] + min(max(part, 0), 1) * (y[i] - y[i - 1]))
 

@@ -82,7 +82,7 @@ def _size(path: str) -> int:
 
 @contextmanager
 def open_file(path: str) -> Iterator[Any]:
-    """Open a whole {kind} file, given as ``paths.find_files`` returns it."""
+    """Open a whole ROOT file, given as ``paths.find_files`` returns it."""
     size = None if "://" in path else _size(path)
     with blamed_on(path):
         file = uproot.open({path: None}, array_cache=None, **_reader(path))

@@ -11,6 +11,7 @@ import numpy as np
 from .. import binning
 from .._progress import progress_bar
 from .._typing import AnyHist, BoostHist, Function, PathLike
+from .._workers import require_executor
 from ..warnings import _warn
 from . import formats, remarks
 
@@ -46,6 +47,17 @@ def _sort_new_categories(h: AnyHist, before: BoostHist) -> AnyHist:
 def _check_formula(formula: object, what: str) -> None:
     if not (callable(formula) or isinstance(formula, str)):
         raise TypeError(f"{what} must be an expression or a function of a chunk, not {formula!r}")
+
+
+def _report_empty(empty: list[str], files: int, name: str | None) -> None:
+    """Warn of the files that hold no entry, or refuse if that is all of them."""
+    if not empty:
+        return
+    what = "the tree" if formats.format_of(empty[0]) == formats.ROOT else "the table"
+    what += f" {name!r}" if name else ""
+    if len(empty) == files:
+        raise ValueError(f"{what} is empty in {empty[0]}; check what wrote the file")
+    _warn(f"{what} is empty in {len(empty)} of the files, such as {empty[0]}")
 
 
 def fill(
@@ -106,10 +118,8 @@ def fill(
         _check_formula(formula, "each column")
     for what, formula in (("cut", cut), ("weight", weight)):
         _check_formula("" if formula is None else formula, what)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"executor must be a concurrent.futures executor or a dask Client, not {executor!r}"
-        )
+    if executor is not None:
+        require_executor(executor)
     if step is not None and not (isinstance(step, int | np.integer) and step > 0):
         raise ValueError(f"step must be a positive whole number of entries, not {step!r}")
     paths, name = find_named(files) if tree is None else (find_files(files), tree)
@@ -117,14 +127,7 @@ def fill(
     job = Job(axes, total.storage_type(), name or None, formulas, cut or None, weight or None, step)
     with progress_bar(len(paths), "files", progress, fractions=True) as advance:
         tally = run(job, total, paths, executor, advance)
-    dropped, entries = tally.dropped, tally.entries
-    empty = [path for path in paths if not entries[path]]
-    if empty:
-        what = "the tree" if formats.format_of(empty[0]) == formats.ROOT else "the table"
-        what += f" {name!r}" if name else ""
-        if len(empty) == len(paths):
-            raise ValueError(f"{what} is empty in {empty[0]}; check what wrote the file")
-        _warn(f"{what} is empty in {len(empty)} of the files, such as {empty[0]}")
-    for message in remarks.messages(dropped, entries.total()):
+    _report_empty([path for path in paths if not tally.entries[path]], len(paths), name)
+    for message in remarks.messages(tally.dropped, tally.entries.total()):
         _warn(message)
     return _sort_new_categories(total, h)

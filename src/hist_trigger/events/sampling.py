@@ -4,7 +4,7 @@ Files may be sorted by run or by energy, so short windows are read from all over
 """
 
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import boost_histogram as bh
@@ -103,16 +103,15 @@ def sample(
     columns: Mapping[str, str],
     cut: str | None = None,
     weight: str | None = None,
-    labels: Container[str] = ("by",),
 ) -> Sample:
     """Up to SIZE of the values that ``fill`` would enter, with any weight under "weight".
 
-    ``paths`` are as ``find_files`` returns them. The columns named in ``labels`` may mix words with
+    ``paths`` are as ``find_files`` returns them. The column "by" may mix words with
     numbers. The same files always give the same sample, and nothing is warned of.
     """
     formulas = tuple(columns.values())
     job = Job((), bh.storage.Double(), tree, formulas, cut or None, weight or None, None)
-    numbers = [formula for key, formula in columns.items() if key not in labels]
+    numbers = [formula for key, formula in columns.items() if key != "by"]
     reservoir, held, opened = _Reservoir(), 0.0, 0
     for files in _rounds(len(paths), FILES, GROWTH):
         held += _draw(job, [paths[i] for i in files], numbers, reservoir)

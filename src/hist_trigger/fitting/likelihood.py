@@ -57,6 +57,11 @@ class ChiSquare:
         return float(special.chdtrc(self.count - parameters, value))
 
 
+def _pass_and_fail(inside: Array) -> Array:
+    """The shares p and q for efficiencies ``inside`` [0, 1], held FLOOR away from both ends."""
+    return FLOOR + (1 - 2 * FLOOR) * np.array([inside, 1 - inside])
+
+
 class Deviance:
     """Twice the binomial log-likelihood ratio to a perfect fit, with effective counts.
 
@@ -86,7 +91,7 @@ class Deviance:
         means, n = self._share(means), self.data.trials
         jacobian = jacobian / self._range[:, None] if self._subtracted else jacobian
         inside = np.minimum(np.maximum(means, 0), 1)
-        shares = FLOOR + (1 - 2 * FLOOR) * np.array([inside, 1 - inside])
+        shares = _pass_and_fail(inside)
         value, pulls = self._value(shares), self._counts / shares
         slope = pulls[1] - pulls[0]
         # The expected curvature of the failures is infinite at a plateau of 1; the observed is not.
@@ -105,7 +110,7 @@ class Deviance:
         weights = self.data.trials / self._range**2
         share = self._share(np.array([weights @ self.data.values / weights.sum()]))
         inside = np.minimum(np.maximum(share, 0), 1)
-        return self._value(FLOOR + (1 - 2 * FLOOR) * np.array([inside, 1 - inside]))
+        return self._value(_pass_and_fail(inside))
 
     def p_value(self, value: float, means: Array, parameters: float) -> float:
         """The chance of a value as large, from a chi-square with the deviance's own moments.

@@ -108,31 +108,39 @@ class WideLegend(NamedTuple):
         return found
 
 
+def _draw_form(
+    ax: Axes, handles: list[Any], texts: list[str], title: str, size: float, columns: int
+) -> Legend:
+    """Draw the legend in one of its forms, at the place that matplotlib finds best."""
+    ticks = mpl.rcParams["ytick.major.size"] * (mpl.rcParams["ytick.direction"] == "in")
+    legend = ax.legend(
+        handles,
+        ["-"] * len(handles),  # matplotlib would drop those that start with an underscore
+        title=title or None,
+        loc="best",
+        fontsize=size,
+        title_fontsize=size,
+        ncols=columns,
+        alignment="left",
+        borderpad=0.4,
+        borderaxespad=max(BORDER, ticks / size),
+        columnspacing=1,
+        handletextpad=0.5,
+    )
+    for entry, label in zip(legend.get_texts(), texts, strict=True):
+        entry.set_text(label)
+    legend.set_in_layout(False)
+    return legend
+
+
 def draw_legend(
     ax: Axes, handles: list[Any], labels: list[str], title: str, top: float
 ) -> WideLegend | None:
     """Draw the largest legend that has a free place, or else make one above the value ``top``."""
-    ticks = mpl.rcParams["ytick.major.size"] * (mpl.rcParams["ytick.direction"] == "in")
 
     def draw(texts: list[str], size: float, columns: int) -> Legend:
-        legend = ax.legend(
-            handles,
-            ["-"] * len(handles),  # matplotlib would drop those that start with an underscore
-            title=(title if texts is labels else wrapped(title, LONG_ENTRY)) or None,
-            loc="best",
-            fontsize=size,
-            title_fontsize=size,
-            ncols=columns,
-            alignment="left",
-            borderpad=0.4,
-            borderaxespad=max(BORDER, ticks / size),
-            columnspacing=1,
-            handletextpad=0.5,
-        )
-        for entry, label in zip(legend.get_texts(), texts, strict=True):
-            entry.set_text(label)
-        legend.set_in_layout(False)
-        return legend
+        heading = title if texts is labels else wrapped(title, LONG_ENTRY)
+        return _draw_form(ax, handles, texts, heading, size, columns)
 
     needs = []
     for form in _forms(labels):

@@ -1,6 +1,5 @@
 """The fits of all slices along the further axes."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -45,7 +44,7 @@ class Trend(Exportable, Evaluable, Pictured):
         self._slices, self._axes = slices, [slices.axes[i] for i in slices.further]
         self._titles = [axis_title(slices.axes, i) for i in slices.further]
         self._title = " and ".join(self._titles)
-        self._places = list(itertools.product(*map(binning.bin_labels, self._axes)))
+        self._places = slices.slice_labels()
         labels = [place if len(place) > 1 else place[0] for place in self._places]
         self._fits: dict[int, Fit] = {}
         self.failed, model = {}, options.model

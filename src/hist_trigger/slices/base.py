@@ -1,5 +1,6 @@
 """What the slices of every efficiency offer, counted or calibration-free."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Self
@@ -148,6 +149,10 @@ class Slices(ABC):
                 result[..., i, bins] = array
         result = result.reshape(*lead, *self.further_shape, axis.size)
         return np.moveaxis(result, -1, len(lead) + self.offline)
+
+    def slice_labels(self) -> list[tuple[Any, ...]]:
+        """The labels of each slice, one for each further axis."""
+        return list(itertools.product(*(binning.bin_labels(self.axes[i]) for i in self.further)))
 
     def slice_names(self) -> list[str]:
         """What to call each slice in a message."""

@@ -43,7 +43,7 @@ class LinearizedProjection(Projection):
 def project_linearized(band: FittedBand) -> tuple[FittedBand, Projection]:
     """Project the columns in which the mean rises and the offline axis contains the response."""
     columns, edges, y = band.columns, band.columns.counts.y_edges, band.columns.counts.y_centres
-    centre, width = band.location(columns.centres), band.column_spreads
+    centre, width = band.column_locations, band.column_spreads
     known = (centre - CLIP * width >= edges[0]) | (columns.sumw[:, 0] < LOST * columns.totals)
     known &= centre + CLIP * width <= edges[-1]
     if known.sum() < LEAST_COLUMNS or not known[:2].any():

@@ -99,9 +99,8 @@ def _onto_levels(edges: Array, x: Array, hair: float) -> Array:
     return np.asarray(edges[np.append(True, np.diff(edges) > hair)])
 
 
-def _online_edges(x: Array, threshold: float, wish: float, most: int) -> Array:
+def _online_edges(x: Array, steps: Steps, threshold: float, wish: float, most: int) -> Array:
     """Edges around the threshold. Each bin holds equally many steps of a quantised value."""
-    steps = find_steps(x)
     width, start = steps.width(wish), steps.first_from(threshold)
     last = x[-min(LAST_EVENTS, len(x) // LAST_EVENTS)]
     count = int(np.clip((last + steps.size - start) / width + ON_STEP, 2, most))
@@ -144,14 +143,15 @@ def _offline_axis(x: Array, y: Array, line: Line, wish: float, most: int, label:
 def method_axes(events: Events, threshold: float, labels: tuple[str, str], slices: int) -> Choice:
     """The online and the offline axis, for events that are shared out among so many slices."""
     x, y, entries = _triggered(events, threshold)
-    plain = ~np.isin(y, spikes(y))
+    suspects = spikes(y)
+    plain = ~np.isin(y, suspects)
     line = response_at_threshold(x[plain], y[plain], threshold)
     most = int(np.clip(np.sqrt(SLICE_CELLS / slices), LEAST_BINS, MOST_BINS))
     check_cells([most, most, slices], "the histogram would have", "use fewer slices")
     resolution = line.width / line.slope
     regular = _before_strays(x, resolution)
     stand_ins = {"online": online_stand_ins(x, y, regular)}
-    stand_ins["offline"] = offline_stand_ins(x, y, line)
+    stand_ins["offline"] = offline_stand_ins(x, y, line, suspects)
     real = np.flatnonzero(~np.isin(y[:regular], stand_ins["offline"]))
     x, y = x[real], y[real]
     near = np.searchsorted(x, x[0] + resolution, "right") * entries / slices
@@ -159,12 +159,13 @@ def method_axes(events: Events, threshold: float, labels: tuple[str, str], slice
     wish = max(bin_share(near) * resolution, span / most)
     if resolution <= SAME * span:  # the one value is a function of the other
         wish = np.ptp(x) / most
-    if x[0] - threshold > max(most * wish / 2, find_steps(x).size):
+    steps = find_steps(x)
+    if x[0] - threshold > max(most * wish / 2, steps.size):
         raise ValueError(
             f"the online values start at {x[0]:.6g}, far above the threshold {threshold:g}; give "
             "the trigger's real threshold, in the units of those values"
         )
-    edges = _online_edges(x, threshold, wish, most)
+    edges = _online_edges(x, steps, threshold, wish, most)
     inside = np.searchsorted(x, edges[-1])
     offline = _offline_axis(x[:inside], y[:inside], line, wish * line.slope, most, labels[1])
     return Choice((hist.axis.Variable(edges, name="online", label=labels[0]), offline), stand_ins)

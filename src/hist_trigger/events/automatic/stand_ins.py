@@ -25,10 +25,9 @@ def spikes(y: Array) -> Array:
     return np.concatenate([v[outer][n[outer] >= REPEATS * n[inner].max()] for v, n in ends])
 
 
-def offline_stand_ins(x: Array, y: Array, line: Line) -> list[float]:
-    """Those among events in the order of x. A value that saturates does not show at low x."""
+def offline_stand_ins(x: Array, y: Array, line: Line, suspects: Array) -> list[float]:
+    """Those among ``suspects``, for events in the order of x. Saturation is absent at low x."""
     count = max(int(np.searchsorted(x, x[0] + NEAR * line.width / line.slope)), LEAST_WINDOW)
-    suspects = spikes(y)
     away = np.abs(y[:count] - line.at(x[:count])) > AWAY * line.width
     seen = [y[:count] == value for value in suspects]
     return [float(v) for v, at in zip(suspects, seen, strict=True) if at.any() and away[at].all()]

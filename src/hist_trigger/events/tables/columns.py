@@ -11,6 +11,8 @@ from ... import _arguments
 from ..expressions import QUOTED, quoted
 from ..reading import CHUNK, CHUNK_BYTES, SHORTEST_CHUNK, Chunks
 
+VALUE_BYTES = 8  # what a value takes in an expression, however well it was packed
+
 
 def library(module: str, path: str) -> Any:
     """Import a module of the extra that reads tables."""

@@ -8,7 +8,8 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-VALUE_BYTES = 8  # what a value takes in an expression
+from .columns import VALUE_BYTES
+
 LIST_LENGTH = 100  # a guess for lists whose length is known only once they are read
 DEEPEST = 20  # groups within groups; links can lead in a circle
 

@@ -10,11 +10,10 @@ import numpy as np
 from ..files import blamed_on, open_bytes
 from ..formats import PARQUET
 from ..reading import Chunks, Reader
-from .columns import Names, even_chunks, library
+from .columns import VALUE_BYTES, Names, even_chunks, library
 
 BATCH_BYTES = 2_000_000  # of a column are unpacked at a time, since a row group may be a whole file
 BUFFER = 1 << 20  # bytes that are fetched at a time, about one page
-VALUE_BYTES = 8  # what a value takes in an expression, however well it was packed
 
 
 class _Column(NamedTuple):
