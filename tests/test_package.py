@@ -12,7 +12,7 @@ import hist_trigger as ht
 SOURCE = Path(ht.__file__).parent
 LAYERS = (
     "__main__ __init__ cli events api results plot storage slices fitting checks estimators curves "
-    "response toys numerics binning models"
+    "response toys minimiser numerics binning models"
 )
 API = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
 

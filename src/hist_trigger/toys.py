@@ -18,7 +18,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from . import _arguments, _typing, binning, models
-from .numerics import quadrature
+from .numerics import gauss_legendre, midpoints
 
 __all__ = ["Toy", "paper"]
 
@@ -78,7 +78,7 @@ class Toy:
     def expected(self, count: float) -> _typing.AnyHist:
         """The expectation of ``sample``, with its variances."""
         h = self.histogram()
-        x, weights = quadrature.gauss_legendre(np.maximum(h.axes[0].edges, self.threshold), 8)
+        x, weights = gauss_legendre(np.maximum(h.axes[0].edges, self.threshold), 8)
         y = np.concatenate([[-np.inf], h.axes[1].edges, [np.inf]])
         shares = np.diff(self._below(x[..., None], y))
         cells = np.einsum("ik,ikj->ij", weights * self._density(x), shares)
@@ -90,7 +90,7 @@ class Toy:
         y = np.asarray(y, dtype=float)[..., None]
         rates = []
         for low, high in ((self.online[1], self.threshold), (self.threshold, self.online[2])):
-            (x,) = quadrature.midpoints(np.array([low, high]), 4000)
+            (x,) = midpoints(np.array([low, high]), 4000)
             step = 1e-3 * self._response(x)[1]
             density = (self._below(x, y + step) - self._below(x, y - step)) / step
             rates.append((high - low) * density @ (np.ones_like(x) if flat else self._density(x)))

@@ -6,11 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from hist_trigger.numerics import group_sums
-from hist_trigger.numerics.covariance import independent
-from hist_trigger.numerics.minimize import minimize
-from hist_trigger.numerics.polynomial import fit_polynomial
-from hist_trigger.numerics.quadrature import gauss_legendre
+from hist_trigger.curves.covariance import independent
+from hist_trigger.minimiser import minimize
+from hist_trigger.numerics import fit_polynomial, gauss_legendre, group_sums
 
 SEEDS = st.integers(0, 10**6)
 

@@ -7,8 +7,7 @@ from .._typing import Array
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..estimators.paper import PaperWorkings
 from ..estimators.paper.plateau import clear_range
-from ..numerics import gaps, group_sums
-from ..numerics.linear import solve
+from ..numerics import bin_widths, group_sums
 from ..warnings import PlateauWarning
 from .verdict import SIGNIFICANT, Condition, Finding
 
@@ -24,7 +23,7 @@ CURVED = 0.01  # if the response's slope changes by this share, linearize=True c
 def plateau_range(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """What the plateau misses because of the rise and the fall."""
     edges, band = curve.edges[workings.plateau.start : workings.plateau.stop + 1], workings.band
-    shares, (low, high) = gaps(edges) / (edges[-1] - edges[0]), clear_range(band)
+    shares, (low, high) = bin_widths(edges) / (edges[-1] - edges[0]), clear_range(band)
     on_rise, in_fall = shares @ (1 - band.rise.below(edges)), shares @ band.fall.below(edges)
     where = "on the rise" if on_rise > in_fall else "in the fall at the top"
     remedy = (
@@ -47,10 +46,10 @@ def _slope_or_bend(y: Array, shares: Array, offsets: Array, cov: Array) -> tuple
     cov = cov + np.eye(len(cov)) * (FLOOR[0] * cov.trace() / len(cov) + FLOOR[1])
     lever, y = shares @ y, y - shares @ y
     # Leakage across the ends dominates the plain slope's error, so use the optimal weights.
-    weights = solve(cov, y)
+    weights = np.linalg.solve(cov, y)
     slope, error = weights @ offsets / (weights @ y), (weights @ y) ** -0.5
     change, sloped = slope * max(abs(lever), y[-1]), abs(slope) > SIGNIFICANT * error
-    chi2 = offsets @ solve(cov, offsets) / LOW_VARIANCE
+    chi2 = offsets @ np.linalg.solve(cov, offsets) / LOW_VARIANCE
     bump = float((np.abs(offsets) - 2 * np.sqrt(cov.diagonal())).max())
     if special.chdtrc(len(y) - 1, chi2) < UNEVEN and (bump > abs(change) or not sloped):
         return bump, True, "bends"
@@ -62,7 +61,7 @@ def flatness(curve: CalibrationFreeCurve, workings: PaperWorkings) -> Finding:
     """The plateau's bumps, and its slope extrapolated to the turn-on, where that does its harm."""
     band, bins = workings.band, workings.plateau
     cuts = np.array(sorted({bins.start + i * len(bins) // PARTS for i in range(PARTS + 1)}))
-    lengths, areas = gaps(curve.edges[cuts]), group_sums(workings.areas, cuts)
+    lengths, areas = bin_widths(curve.edges[cuts]), group_sums(workings.areas, cuts)
     if len(lengths) < 2:
         return Finding(0.0, "", PlateauWarning)
     shares, y = lengths / lengths.sum(), curve.edges[cuts[:-1]] + lengths / 2 - band.rise.location

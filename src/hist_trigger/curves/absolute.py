@@ -7,9 +7,9 @@ import numpy as np
 
 from .._typing import Array, Index
 from ..numerics import group_sums
-from ..numerics.covariance import Covariance, CrossCovariance
 from .calibration_free import GAUSSIAN_FROM, CalibrationFreeCurve
 from .closure import Closure
+from .covariance import Covariance, CrossCovariance
 from .curve import Plateau
 from .fit_data import ENOUGH, GaussianData, merge_fine, merge_sparse
 

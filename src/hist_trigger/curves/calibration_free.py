@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index, Mask, Span
-from ..numerics import TINY, gaps, group_sums
-from ..numerics.covariance import Covariance, CrossCovariance
+from ..numerics import TINY, bin_widths, group_sums
+from .covariance import Covariance, CrossCovariance
 from .curve import Curve, Plateau
 from .fit_data import GaussianData
 from .projection import Projection
@@ -37,7 +37,7 @@ class CalibrationFreeCurve(Curve):
 
     def __post_init__(self) -> None:
         self.input_edges, bounds = self.projection.columns.counts.y_edges, self.bounds
-        self.edges, self.widths = self.input_edges[bounds], gaps(self.input_edges[bounds])
+        self.edges, self.widths = self.input_edges[bounds], bin_widths(self.input_edges[bounds])
         self.valid = np.logical_and.reduceat(self.input_valid[: bounds[-1]], bounds[:-1])
         variances = self.input_variances[bounds[0] : bounds[-1]]
         if len(variances) > len(self.valid):
@@ -65,11 +65,11 @@ class CalibrationFreeCurve(Curve):
     def means(self, values: Array, bounds: Index) -> Array:
         """Average values on the input's bins between ``bounds``."""
         edges = self.input_edges
-        return group_sums(values * gaps(edges), bounds) / gaps(edges[bounds])
+        return group_sums(values * bin_widths(edges), bounds) / bin_widths(edges[bounds])
 
     def per_width(self, area_matrix: Array, bounds: Index) -> Array:
         """Turn a covariance of the areas between ``bounds`` into one of the efficiencies."""
-        widths = gaps(self.input_edges[bounds])
+        widths = bin_widths(self.input_edges[bounds])
         return area_matrix / widths / widths[:, None]
 
     @cached_property

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._typing import Array, Mask
 from ..numerics import ONE_SIGMA
-from ..numerics.covariance import refuse_large
+from .covariance import refuse_large
 from .curve import Curve
 
 SINGULAR = 1e-9  # a mode with less relative variance is fixed by construction, as a plateau's mean

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._typing import Array, Index, Mask
 from ..numerics import group_sums
-from ..numerics.covariance import refuse_large
+from .covariance import refuse_large
 from .curve import Curve
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._typing import Array, Index
 from ..numerics import group_sums
-from ..numerics.covariance import Covariance
 from ..response.columns import Columns
+from .covariance import Covariance
 
 BLOCK = 2**15  # so many numbers stay in the processor's cache
 

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Index
-from ..numerics import centres, gaps, group_sums
-from ..numerics.covariance import Covariance, CrossCovariance
+from ..numerics import bin_widths, centres, group_sums
 from ..response.band import Band
 from .calibration_free import CalibrationFreeCurve
+from .covariance import Covariance, CrossCovariance
 from .fit_data import GaussianData, merge_fine, merge_sparse
 from .projection import ProjectionCovariance
 
@@ -119,7 +119,7 @@ class RelativeCurve(CalibrationFreeCurve):
         ends = np.minimum(self._plateau_bounds, self.input_valid.sum() - np.array([1, 0]))
         bounds = np.concatenate([ends[ends < bounds[0]], bounds, ends[ends > bounds[-1]]])
         low, high = self.input_edges[ends]
-        return bounds, gaps(np.minimum(np.maximum(self.input_edges[bounds], low), high)) / (
+        return bounds, bin_widths(np.minimum(np.maximum(self.input_edges[bounds], low), high)) / (
             high - low
         )
 
@@ -129,7 +129,7 @@ class RelativeCurve(CalibrationFreeCurve):
         middle, width = float(self.band.location(start)), float(self.band.resolution(start))
         bounds = bounds[merge_fine(self.input_edges[bounds], middle, width)]
         below = self._smooth_below(bounds)
-        events = gaps(self._weights @ below) / self.one_event(bounds)
+        events = bin_widths(self._weights @ below) / self.one_event(bounds)
         pivot = min(int(np.searchsorted(self.input_edges[bounds], middle)), len(events))
         asked = bounds[merge_sparse(events, pivot)]
         every, (bounds, plateau) = bounds, self._with_plateau(asked)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array, Function, Span
-from ..numerics.quadrature import midpoints
+from ..numerics import midpoints
 from ..response.columns import FilledColumns
 from ..response.fit import FittedBand
 from ..response.spectrum import Slope, spectrum_slope

@@ -13,9 +13,7 @@ from .._typing import Array, Function
 from ..curves.fit_data import Inside
 from ..curves.rise import Rise
 from ..models import _at_least, _emg_lag
-from ..numerics import centres, gaps, normal_density
-from ..numerics.minimize import jacobian
-from ..numerics.quadrature import gauss_legendre, subdivided
+from ..numerics import bin_widths, centres, gauss_legendre, jacobian, normal_density, subdivided
 from .model import Model
 
 # Without a closed form, panels end at these widths from the midpoint: dense on the rise, then ever
@@ -73,7 +71,7 @@ class BinMeans:
         self.closed_form = CLOSED_FORMS.get(model.name) if plain else None
         if self.closed_form:
             self._cuts, self._weights = _parts(edges, inside)
-            self._widths, places = gaps(self._cuts), self._cuts[:-1]
+            self._widths, places = bin_widths(self._cuts), self._cuts[:-1]
         else:
             if inside.discrete:
                 places = np.arange(np.ceil(edges[0]), edges[-1])

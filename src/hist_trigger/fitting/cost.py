@@ -10,8 +10,8 @@ import numpy as np
 from .._typing import Array, Mask
 from ..curves.fit_data import BinomialData, FitData, GaussianData
 from ..curves.rise import find_rise, highest
-from ..numerics import centres, gaps
-from ..numerics.minimize import Expansion
+from ..minimiser import Expansion
+from ..numerics import bin_widths, centres
 from .bin_means import BinMeans
 from .coordinates import builtin_coordinates, user_coordinates
 from .likelihood import ChiSquare, Deviance
@@ -31,7 +31,7 @@ class Cost:
     def __init__(
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
-        self.model, self.data, widths = model, data, gaps(data.edges)[data.used]
+        self.model, self.data, widths = model, data, bin_widths(data.edges)[data.used]
         self.bottom = 0.0
         self.set_by_curve: dict[str, float] = {}  # what the curve's construction sets
         if isinstance(data, GaussianData):

@@ -9,7 +9,7 @@ from scipy import special
 
 from .._typing import Array
 from ..curves.fit_data import GaussianData
-from ..numerics.minimize import jacobian
+from ..numerics import jacobian
 from .cost import LEAST_SPACINGS, Cost
 
 FAR, OVERSHOOT = 1e3, 1.1  # a user's function has its top so many widths up, if it is below this

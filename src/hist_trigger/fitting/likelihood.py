@@ -5,9 +5,8 @@ from scipy import special
 
 from .._typing import Array
 from ..curves.fit_data import BinomialData, GaussianData
-from ..numerics import TINY
-from ..numerics.linear import whitening
-from ..numerics.minimize import Expansion
+from ..minimiser import Expansion
+from ..numerics import TINY, whitening
 
 FLOOR = 1e-10  # efficiencies stay this far from 0 and 1, so that one stray event cannot steer a fit
 PENALTY, ROUNDING = 1e4, 1e-12  # for each event and squared distance outside [0, 1]

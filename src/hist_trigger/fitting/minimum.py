@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Array, Mask
-from ..numerics.linear import eigh
-from ..numerics.minimize import Expansion, Minimum, minimize
+from ..minimiser import Expansion, Minimum, minimize
 from .cost import Cost
 from .likelihood import Deviance
 
@@ -23,7 +22,7 @@ def _invert(curvature: Array, active: Mask) -> Array:
     both = active & active[:, None]
     matrix = np.where(both, curvature, np.eye(len(active)))
     size = np.sqrt(np.abs(matrix.diagonal()) + LEAST_CURVATURE)[:, None]
-    values, modes = eigh(matrix / size / size.T)
+    values, modes = np.linalg.eigh(matrix / size / size.T)
     modes = modes / size
     return np.asarray(modes / np.maximum(values, SINGULAR) @ modes.T * both)
 
@@ -108,7 +107,10 @@ class Search:
         for i in active.nonzero()[0]:
             rows[i] = (self._expand(best.point + steps[i])[1] - best.gradient) / steps[i, i]
         rows = np.where(active & active[:, None], (rows + rows.T) / 2, best.curvature)
-        usable = np.isfinite(rows).all() and eigh(rows[active][:, active])[0].min(initial=1) > 0
+        usable = (
+            np.isfinite(rows).all()
+            and np.linalg.eigh(rows[active][:, active])[0].min(initial=1) > 0
+        )
         return rows if usable else best.curvature
 
     def covariance(self) -> Array:

@@ -13,9 +13,8 @@ from scipy import special
 from .._typing import Array
 from ..curves.curve import Curve
 from ..curves.rise import crossing, find_rise
-from ..numerics import TINY, normal_density
-from ..numerics.minimize import Expansion, minimize
-from ..numerics.quadrature import gauss_legendre
+from ..minimiser import Expansion, minimize
+from ..numerics import TINY, gauss_legendre, normal_density
 
 (NODES,), (WEIGHTS,) = gauss_legendre(np.array([-0.5, 0.5]), 8)  # a bin may span several widths
 SLOPES = (0.05, 5)  # the reach is about one probit, so a slope far from one is a failure

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Mask
-from ..numerics.minimize import minimize
+from ..minimiser import minimize
 from .coordinates import builtin_coordinates
 from .fitted_curve import FittedCurve
 

@@ -15,8 +15,8 @@ from scipy import special
 from .._typing import Array, Function
 from ..curves.fit_data import BinomialData, FitData, GaussianData
 from ..curves.rise import Rise
+from ..minimiser import Expansion, minimize
 from ..numerics import TINY, centres, normal_density
-from ..numerics.minimize import Expansion, minimize
 from .coordinates import Coordinate, Coordinates
 from .cost import STEP, Cost
 from .model import Model

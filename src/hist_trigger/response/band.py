@@ -7,9 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
-from ..numerics import TINY, centres, gaps
-from ..numerics.polynomial import Polynomial
-from ..numerics.quadrature import midpoints
+from ..numerics import TINY, Polynomial, bin_widths, centres, midpoints
 from .columns import Columns
 from .shape import PROBITS, Shape
 
@@ -19,7 +17,7 @@ LEAST_RATE = 0.1  # bounds the allowance for a band that widens as fast as it ri
 
 def bin_width_at(edges: Array, y: Array | float) -> Array:
     """The width of the bins around ``y``."""
-    return np.asarray(np.interp(y, centres(edges), gaps(edges)))
+    return np.asarray(np.interp(y, centres(edges), bin_widths(edges)))
 
 
 def bin_broadening(edges: Array, y: Array | float) -> Array:
@@ -73,7 +71,7 @@ class Band:
     @cached_property
     def column_spreads(self) -> Array:
         """The offline width of each column's distribution, which its extent in x adds to."""
-        extent = gaps(self.location(self.columns.edges))
+        extent = bin_widths(self.location(self.columns.edges))
         return np.sqrt(self.resolution(self.columns.centres) ** 2 + extent**2 / 12)
 
     def end_at(self, x: float, *, last: bool = False) -> EndResponse:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._typing import Array, Index
-from ..numerics import gaps, median
-from ..numerics.polynomial import fit_polynomial
+from ..numerics import bin_widths, fit_polynomial, median
 from ..warnings import NotApplicableError
 from .band import Band, bin_broadening
 from .columns import Columns
@@ -104,7 +103,7 @@ def smooth_profile(columns: Columns, cdfs: ColumnCDFs, profile: Profile) -> tupl
             "the offline value does not rise with the online value, which leaves no room for a "
             "plateau; both axes must estimate the same quantity, over a range of many resolutions"
         )
-    broadening = gaps(location(columns.edges))[used] ** 2 / 12 + bin_broadening(edges, centre)
+    broadening = bin_widths(location(columns.edges))[used] ** 2 / 12 + bin_broadening(edges, centre)
     bare = np.sqrt(np.maximum(widths**2 - broadening, (LEAST_CORE * widths) ** 2))
     line, _ = fit_polynomial(x, bare, weights, (1, 1), NEEDED)
     narrow = float(np.sort(bare)[len(bare) // NARROW])

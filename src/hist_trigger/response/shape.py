@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index, Mask
-from ..numerics import TINY, gaps
+from ..numerics import TINY, bin_widths
 from .columns import Columns
 
 NODES = 2 * np.sinh(np.linspace(-4, 4, 57))  # z, from 0.3 apart in the core out to 55
@@ -43,7 +43,7 @@ class ColumnCDFs:
         bins = np.minimum(np.maximum(bins, 0), len(self.edges) - 2)
         before, after = self.sums[starts + bins], self.sums[starts + bins + 1]
         part = ((targets - before) / np.maximum(after - before, NEGLIGIBLE)).clip(0, 1)
-        return self.edges[bins] + part * gaps(self.edges)[bins], inside
+        return self.edges[bins] + part * bin_widths(self.edges)[bins], inside
 
     def at(self, indices: Index, y: Array) -> Array:
         """The CDF of each of the columns with these ``indices`` at its own row of ``y``."""

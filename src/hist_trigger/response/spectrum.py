@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..numerics.polynomial import fit_polynomial
+from ..numerics import fit_polynomial
 from .columns import FilledColumns
 
 NEAR, NEAR_EVENTS, NEAR_COLUMNS = 3, 1000, 4  # the least range of the slope's fit, in resolutions

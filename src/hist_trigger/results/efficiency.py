@@ -11,13 +11,13 @@ from .. import _arguments, binning
 from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLike, Span
 from ..curves.calibration_free import CalibrationFreeCurve
+from ..curves.covariance import refuse_large
 from ..curves.curve import Curve, Plateau
 from ..fitting.choice import fit_one
 from ..fitting.fit import ByName, FitOptions
 from ..fitting.model import BEST
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
-from ..numerics.covariance import refuse_large
 from ..slices.calibration_free import CalibrationFreeSlices
 from ..slices.lookup import Lookup, efficiency_lookup
 from .comparison import Comparison

@@ -14,11 +14,11 @@ from ..checks.verdict import Check
 from ..curves.absolute import AbsoluteCurve
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.closure import Closure
+from ..curves.covariance import Covariance, CrossCovariance
 from ..curves.curve import Plateau
 from ..curves.projection import Projection
 from ..curves.relative import RelativeCurve
-from ..numerics.covariance import Covariance, CrossCovariance
-from ..numerics.polynomial import Polynomial
+from ..numerics import Polynomial
 from ..response.band import Band
 from ..response.columns import Columns
 from ..response.shape import Shape

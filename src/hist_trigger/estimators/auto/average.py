@@ -11,8 +11,8 @@ from scipy import special
 from ..._typing import Array
 from ...curves.absolute import AbsoluteCurve, plateau_of
 from ...curves.closure import on_rise, sensitivity
+from ...curves.covariance import Covariance, independent
 from ...curves.projection import Projection
-from ...numerics.covariance import Covariance, independent
 from ...response.columns import Columns
 from ..continuation.curve import Continued
 from ..online_efficiency import PlainCut

@@ -11,15 +11,14 @@ import numpy as np
 from ..._typing import Array, Mask
 from ...binning import Counts
 from ...curves.absolute import FULL, AbsoluteCurve, plateau_of
+from ...curves.covariance import Covariance, CrossCovariance, independent
 from ...curves.projection import Projection
-from ...numerics import TINY
-from ...numerics.chi_square import COUNTED, WORST_CELL, excess_chi2
-from ...numerics.covariance import Covariance, CrossCovariance, independent
-from ...numerics.quadrature import gauss_legendre
+from ...numerics import TINY, gauss_legendre
 from ...response.band import Band
 from ...response.columns import normalize_columns
 from ...response.fit import fit_band
 from ...warnings import NotApplicableError
+from ..chi_square import COUNTED, WORST_CELL, excess_chi2
 from ..online_efficiency import PlainCut
 from ..options import Options, SpectrumHistogram, band_workings
 from .missing import Continuation, continue_below

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._typing import Array
-from ...numerics import TINY
-from ...numerics.quadrature import gauss_legendre, subdivided
+from ...numerics import TINY, gauss_legendre, subdivided
 from ...response.band import Band
 from ...response.columns import Columns
 from ...warnings import NotApplicableError

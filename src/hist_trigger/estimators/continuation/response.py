@@ -10,8 +10,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array, Index, Mask
-from ...numerics import TINY, normal_density
-from ...numerics.quadrature import gauss_legendre
+from ...numerics import TINY, gauss_legendre, normal_density
 from ...response.band import Band
 from ...response.columns import Columns
 from ...warnings import NotApplicableError

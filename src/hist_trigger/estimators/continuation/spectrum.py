@@ -6,8 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array, Function, Index
-from ...numerics import centres
-from ...numerics.quadrature import gauss_legendre, subdivided
+from ...numerics import centres, gauss_legendre, subdivided
 from ...response.columns import Columns
 from ...warnings import NotApplicableError
 from ..options import SpectrumHistogram, evaluate

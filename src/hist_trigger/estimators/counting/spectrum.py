@@ -4,8 +4,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array, Function
-from ...numerics import centres, gaps
-from ...numerics.quadrature import gauss_legendre
+from ...numerics import bin_widths, centres, gauss_legendre
 from .counts import PassedAndTotal
 
 FLAT = 1e-4  # totals with a larger p-value for a flat spectrum are taken as flat
@@ -15,7 +14,7 @@ NODES = 8  # for the integral of a spectrum that may fall a hundredfold in one b
 
 def log_spectrum(edges: Array, counts: PassedAndTotal) -> Function | None:
     """A smooth logarithm of the density whose integrals are the totals, or None if it is flat."""
-    valid, widths = counts.valid, gaps(edges)[counts.valid]
+    valid, widths = counts.valid, bin_widths(edges)[counts.valid]
     total, squares = counts.total[valid], counts.total_sumw2[valid]
     if len(total) < 2:
         return None

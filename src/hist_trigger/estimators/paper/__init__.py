@@ -6,11 +6,11 @@ import numpy as np
 
 from ..._typing import Array
 from ...binning import Counts
+from ...curves.covariance import Covariance
 from ...curves.curve import Plateau
 from ...curves.projection import Projection
 from ...curves.relative import RelativeCurve
-from ...numerics import gaps
-from ...numerics.covariance import Covariance
+from ...numerics import bin_widths
 from ...response.columns import normalize_columns
 from ...response.fit import FittedBand, fit_band
 from ...warnings import NotApplicableError
@@ -53,7 +53,7 @@ def divide_by_plateau(
     """Scale the projection to the share that the trigger has ``kept`` of each column."""
     edges, gradual = band.columns.counts.y_edges, bool(np.ptp(kept))
     low, high = edges[[plateau.start, plateau.stop]].tolist()
-    mean, widths = np.zeros(len(edges) - 1), gaps(edges)
+    mean, widths = np.zeros(len(edges) - 1), bin_widths(edges)
     mean[plateau.start : plateau.stop] = 1 / (high - low)
     plain = projection.areas()
     height, areas = mean @ plain, projection.areas(kept) if gradual else plain * kept[0]

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._typing import Array
+from ...curves.covariance import Covariance
 from ...curves.projection import Projection
-from ...numerics import first_true
-from ...numerics.covariance import Covariance
-from ...numerics.polynomial import fit_polynomial
+from ...numerics import first_true, fit_polynomial
 from ...response.fit import LOST, FittedBand
 from ...warnings import NotApplicableError
 

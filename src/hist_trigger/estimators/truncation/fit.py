@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._typing import Array, Index
 from ...numerics import centres, group_sums
-from ...numerics.chi_square import excess_chi2
 from ...response.columns import effective_entries
 from ...warnings import NotApplicableError
+from ..chi_square import excess_chi2
 from .likelihood import Likelihood, Point
 from .model import Model, Nodes
 from .prior import FIRST_CHOICE, priors

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array, Index
-from ...numerics.chi_square import COUNTED, WORST_CELL
+from ..chi_square import COUNTED, WORST_CELL
 from .model import Model, Nodes
 from .sample import Sample
 

@@ -17,8 +17,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array
-from ...numerics import centres, normal_density
-from ...numerics.spline import SplineBasis
+from ...numerics import SplineBasis, centres, normal_density
 from .scale import Scale
 from .spectrum import REFERENCE, OfflineSpectrum
 

@@ -10,9 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array
-from ...numerics import centres
-from ...numerics.quadrature import gauss_legendre
-from ...numerics.spline import SplineBasis, smooth
+from ...numerics import SplineBasis, centres, fit_spline, gauss_legendre
 from .scale import Scale
 
 SPACING, POINTS = 0.5, 120  # in resolutions: a line is smeared to about this; points of the table
@@ -52,7 +50,7 @@ def offline_spectrum(edges: Array, events: Array, entries: Array, scale: Scale) 
         return FLAT
     at, density = scale(centres(edges))[known], (events / np.diff(edges))[known]
     basis, v = SplineBasis(at[0], at[-1], SPACING, POINTS // 3), np.linspace(at[0], at[-1], POINTS)
-    log = basis(v) @ smooth(basis, at, np.log(density), 1 / entries[known] + LEAST_VARIANCE)
+    log = basis(v) @ fit_spline(basis, at, np.log(density), 1 / entries[known] + LEAST_VARIANCE)
     slope, y = np.gradient(log, v), scale.inverse(v)
     terms = [slope - np.interp(REFERENCE, v, slope), np.gradient(slope, v)]
     return OfflineSpectrum(y, np.gradient(log, y), *np.clip(terms, -STEEPEST, STEEPEST))

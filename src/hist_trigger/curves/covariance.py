@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array, Index
-from . import group_sums
+from ..numerics import group_sums
 
 MAX_BINS = 5000  # a dense matrix over more would take minutes and gigabytes
 BITS = 36  # of each row of low rank: 1e-11, far beyond the precision of any fit behind it

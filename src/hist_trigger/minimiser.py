@@ -10,9 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Array, Mask
-from . import TINY
-from .linear import solve
+from ._typing import Array, Mask
+from .numerics import TINY
 
 # A cost on the scale of a chi-square, with half its gradient and half its Gauss-Newton Hessian.
 Expansion = tuple[float, Array, Array]
@@ -45,7 +44,7 @@ def _step(gradient: Array, curvature: Array, active: Mask, damping: float) -> Ar
     matrix.flat[:: len(matrix) + 1] += (damping + RIDGE[0]) * matrix.diagonal() + (
         damping + RIDGE[1]
     )
-    return solve(matrix, -gradient * active)
+    return np.asarray(np.linalg.solve(matrix, -gradient * active), float)
 
 
 def _next_damping(damping: float, gain: float) -> float:
@@ -92,20 +91,3 @@ def minimize(
             point, here = trial, there
         damping = _next_damping(damping, gain)
     return Minimum(point, *here, False)
-
-
-def jacobian(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
-    """Central differences, in a last dimension. One-sided where the function ends."""
-    centre = function(at)
-    result = np.zeros((*centre.shape, len(at)))
-    for i in np.flatnonzero(steps):
-        sides = []
-        for step in (steps[i], -steps[i]):
-            moved = at.copy()
-            moved[i] += step
-            values = function(moved)
-            sides.append((moved[i], values) if np.isfinite(values).all() else (at[i], centre))
-        (high, above), (low, below) = sides
-        if high != low:
-            result[..., i] = (above - below) / (high - low)
-    return result

@@ -1,0 +1,106 @@
+"""What errors and warnings say: a cause and a remedy, worded for Python and for the command.
+
+A message is a ``str``, so it goes into any exception, warning or table as it is. It also keeps its
+parts, so that no code has to search its text.
+
+>>> message = Message("the spectrum is steep", "use " + option("spectrum", "auto"))
+>>> print(message)
+the spectrum is steep; use spectrum="auto"
+>>> print(for_command(ValueError(message)))
+the spectrum is steep; use --spectrum auto
+
+Join such text with ``+`` or ``join``. An f-string keeps only the wording for Python.
+"""
+
+from collections.abc import Iterable
+from typing import Any, Self
+
+
+class Text(str):
+    """Words for a user of Python, with the words that the command uses in their place."""
+
+    command: str
+
+    def __new__(cls, python: str, command: str) -> Self:
+        text = super().__new__(cls, python)
+        text.command = command
+        return text
+
+    def __add__(self, other: str) -> "Text":
+        return join([self, other])
+
+    def __radd__(self, other: str) -> "Text":
+        return join([other, self])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Text, (str(self), self.command)
+
+
+class Message(Text):
+    """Why something cannot be done or trusted, and what the user can do about it."""
+
+    cause: str
+    remedy: str
+
+    def __new__(cls, cause: str, remedy: str = "", separator: str = "; ") -> Self:
+        whole = join([cause, remedy], separator)
+        message = super().__new__(cls, whole, whole.command)
+        message.cause = cause
+        message.remedy = remedy
+        return message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_message, (str(self), vars(self))
+
+
+def _restore_message(python: str, parts: dict[str, str]) -> Message:
+    message = str.__new__(Message, python)
+    vars(message).update(parts)
+    return message
+
+
+def join(parts: Iterable[str], separator: str = "") -> Text:
+    """Join both wordings of the parts. One that is empty in a wording is left out of it."""
+    parts = list(parts)
+    python = separator.join(part for part in parts if part)
+    command = separator.join(words for words in map(for_command, parts) if words)
+    return Text(python, command)
+
+
+def option(name: str, value: object = None) -> Text:
+    """An argument that is also a flag, such as ``plateau=(30, 50)`` and ``--plateau 30 50``."""
+    flag = "--" + name.replace("_", "-")
+    if value is None:
+        return Text(f"{name}=", flag)
+    if value is True:
+        return Text(f"{name}=True", flag)
+    if isinstance(value, str):
+        return Text(f'{name}="{value}"', f"{flag} {value}")
+    if isinstance(value, tuple | list):
+        numbers = [_plain(number) for number in value]
+        return Text(f"{name}=({', '.join(numbers)})", " ".join([flag, *numbers]))
+    return Text(f"{name}={_plain(value)}", f"{flag} {_plain(value)}")
+
+
+def _plain(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+def python_only(words: str) -> Text:
+    """Advice that a user of the command cannot follow."""
+    return Text(words, "")
+
+
+def text_of(source: str | BaseException) -> str:
+    """The text of an exception or a warning. Unlike ``str``, this keeps a message's parts."""
+    if isinstance(source, str):
+        return source
+    if len(source.args) == 1 and isinstance(source.args[0], Text):
+        return source.args[0]
+    return str(source)
+
+
+def for_command(source: str | BaseException) -> str:
+    """What the command prints for a text, an exception or a warning."""
+    text = text_of(source)
+    return text.command if isinstance(text, Text) else text
