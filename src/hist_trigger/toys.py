@@ -18,41 +18,82 @@ from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from . import _arguments, _typing, binning, models
-from .numerics import gauss_legendre, midpoints
+from .numerics import centres, gauss_legendre, midpoints
 
 __all__ = ["Toy", "paper"]
+
+_SAMPLING_STEPS = 4000  # the spectrum is taken as even inside each of so many steps
+_RATE_NODES = 4000  # on either side of the threshold; their even spacing suits spectra with steps
+_NODES_IN_BIN = 8  # an online bin may span several widths of the response
+_DENSITY_STEP = 1e-3  # in widths of the response, for the derivative of its distribution function
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Toy:
-    """A detector whose offline value y is Gaussian, or an EMG, at each online value x."""
+    """A detector whose offline value y is Gaussian, or an EMG, at each online value x.
+
+    Parameters
+    ----------
+    mean
+        The coefficients of the Gaussian's mean mu(x), in rising powers of x.
+    sigma
+        The Gaussian's width, or its coefficients in rising powers of x.
+    lam
+        The rate of an exponential tail to high y, or None for no tail.
+    spectrum
+        The online spectrum N(x) in any normalisation, or None for a flat one.
+    threshold
+        The trigger fires if x is above it.
+    online
+        The online axis as (bins, start, stop). Events exist only on it.
+    offline
+        The offline axis as (bins, start, stop).
+    """
 
     mean: tuple[float, ...] = (0.0, 0.2)
-    """The coefficients of mu(x), in rising powers of x."""
     sigma: float | tuple[float, ...] = 3.0
-    """The Gaussian width, or its coefficients."""
     lam: float | None = None
-    """The rate of an exponential tail to high y."""
     spectrum: abc.Callable[[_typing.Array], ArrayLike] | None = None
-    """N(x) in any normalisation; None is flat."""
     threshold: float = 100.0
     online: tuple[int, float, float] = (300, 0.0, 300.0)
-    """The online axis as (bins, start, stop). Events exist only on it."""
     offline: tuple[int, float, float] = (140, 0.0, 70.0)
 
-    def _density(self, x: _typing.Array) -> _typing.Array:
-        return np.ones_like(x) if self.spectrum is None else np.asarray(self.spectrum(x), float)
+    def _spectrum_at(self, x: _typing.Array) -> _typing.Array:
+        if self.spectrum is None:
+            return np.ones_like(x)
+        return np.asarray(self.spectrum(x), float)
 
-    def _response(self, x: _typing.Array) -> tuple[Any, Any]:
-        return polynomial.polyval(x, self.mean), polynomial.polyval(x, np.atleast_1d(self.sigma))
+    def _mean_at(self, x: _typing.Array) -> Any:
+        return polynomial.polyval(x, self.mean)
 
-    def _below(self, x: _typing.Array, y: _typing.Array) -> _typing.Array:
-        mu, sigma = self._response(x)
-        z = (y - mu) / sigma
-        return models.erf(z, 0, 1) if self.lam is None else models.emg(z, 0, 1, self.lam * sigma)
+    def _sigma_at(self, x: _typing.Array) -> Any:
+        return polynomial.polyval(x, np.atleast_1d(self.sigma))
+
+    def _share_below(self, x: _typing.Array, y: _typing.Array) -> _typing.Array:
+        """The share of the events at online value x whose offline value is below y."""
+        sigma = self._sigma_at(x)
+        z = (y - self._mean_at(x)) / sigma
+        if self.lam is None:
+            return models.erf(z, 0, 1)
+        return models.emg(z, 0, 1, self.lam * sigma)
+
+    def _rate(self, y: _typing.Array, low: float, high: float, flat: bool) -> Any:
+        """The integral of N(x) p(y | x) from x = ``low`` to ``high``, up to a constant factor."""
+        (x,) = midpoints(np.array([low, high]), _RATE_NODES)
+        step = _DENSITY_STEP * self._sigma_at(x)
+        y = y[..., None]
+        response = (self._share_below(x, y + step) - self._share_below(x, y - step)) / step
+        spectrum = np.ones_like(x) if flat else self._spectrum_at(x)
+        return (high - low) * response @ spectrum
 
     def histogram(self) -> _typing.AnyHist:
-        """An empty Weight histogram with the axes "online" and "offline"."""
+        """Make an empty histogram for this detector's events.
+
+        Returns
+        -------
+        hist.Hist
+            With Weight storage and the axes "online" and "offline".
+        """
         return hist.Hist(
             hist.axis.Regular(*self.online, name="online", label="Online value x"),
             hist.axis.Regular(*self.offline, name="offline", label="Offline value y"),
@@ -62,40 +103,97 @@ class Toy:
     def events(
         self, count: int, *, seed: int, triggered: bool = True
     ) -> tuple[_typing.Array, _typing.Array]:
-        """The online and offline values of ``count`` events, after the trigger or before it."""
+        """Draw events.
+
+        Parameters
+        ----------
+        count
+            The number of events.
+        seed
+            The same seed gives the same events.
+        triggered
+            True draws only events that fire the trigger, and False draws from all.
+
+        Returns
+        -------
+        online, offline : numpy.ndarray
+            The two values of each event.
+        """
         rng = np.random.default_rng(seed)
-        grid = np.linspace(self.threshold if triggered else self.online[1], self.online[2], 4001)
-        cumulative = np.append(0, np.cumsum(self._density((grid[1:] + grid[:-1]) / 2)))
+        _, start, stop = self.online
+        if triggered:
+            start = self.threshold
+        grid = np.linspace(start, stop, _SAMPLING_STEPS + 1)
+        cumulative = np.append(0, np.cumsum(self._spectrum_at(centres(grid))))
         x = np.interp(rng.random(int(count)) * cumulative[-1], cumulative, grid)
-        mu, sigma = self._response(x)
-        y = mu + sigma * rng.standard_normal(len(x))
-        return x, y if self.lam is None else y + rng.exponential(1 / self.lam, len(x))
+        y = self._mean_at(x) + self._sigma_at(x) * rng.standard_normal(len(x))
+        if self.lam is not None:
+            y = y + rng.exponential(1 / self.lam, len(x))
+        return x, y
 
     def sample(self, count: int, *, seed: int) -> _typing.AnyHist:
-        """A histogram of ``count`` triggered events."""
-        return self.histogram().fill(*self.events(count, seed=seed))
+        """Draw triggered events into a histogram.
+
+        Parameters
+        ----------
+        count
+            The number of events.
+        seed
+            The same seed gives the same events.
+
+        Returns
+        -------
+        hist.Hist
+            The filled ``histogram()``.
+        """
+        x, y = self.events(count, seed=seed)
+        return self.histogram().fill(x, y)
 
     def expected(self, count: float) -> _typing.AnyHist:
-        """The expectation of ``sample``, with its variances."""
-        h = self.histogram()
-        x, weights = gauss_legendre(np.maximum(h.axes[0].edges, self.threshold), 8)
-        y = np.concatenate([[-np.inf], h.axes[1].edges, [np.inf]])
-        shares = np.diff(self._below(x[..., None], y))
-        cells = np.einsum("ik,ikj->ij", weights * self._density(x), shares)
-        cells = np.pad(np.maximum(cells, 0) * count / cells.sum(), [(1, 1), (0, 0)])
-        return binning.build(h.axes, cells, cells)
+        """Compute what ``sample`` gives on average.
+
+        Parameters
+        ----------
+        count
+            The number of triggered events.
+
+        Returns
+        -------
+        hist.Hist
+            The expected events in each bin, with Poisson variances and no fluctuations.
+        """
+        axes = self.histogram().axes
+        online, offline = axes
+        x, weights = gauss_legendre(np.maximum(online.edges, self.threshold), _NODES_IN_BIN)
+        y_edges = np.concatenate([[-np.inf], offline.edges, [np.inf]])
+        shares = np.diff(self._share_below(x[..., None], y_edges))
+        # The indices are i for the online bin, k for a node in it, and j for the offline bin.
+        rates = np.einsum("ik,ikj->ij", weights * self._spectrum_at(x), shares)
+        events = np.maximum(rates, 0) * count / rates.sum()
+        with_flow = np.pad(events, [(1, 1), (0, 0)])  # the online flow bins stay empty
+        return binning.build(axes, with_flow, with_flow)
 
     def efficiency(self, y: ArrayLike, *, flat: bool = False) -> _typing.Array:
-        """The share of the events at ``y`` that fire the trigger, on this or a flat spectrum."""
-        y = np.asarray(y, dtype=float)[..., None]
-        rates = []
-        for low, high in ((self.online[1], self.threshold), (self.threshold, self.online[2])):
-            (x,) = midpoints(np.array([low, high]), 4000)
-            step = 1e-3 * self._response(x)[1]
-            density = (self._below(x, y + step) - self._below(x, y - step)) / step
-            rates.append((high - low) * density @ (np.ones_like(x) if flat else self._density(x)))
+        """Compute the true efficiency.
+
+        Parameters
+        ----------
+        y
+            Offline values.
+        flat
+            True takes a flat online spectrum in place of the detector's own.
+
+        Returns
+        -------
+        numpy.ndarray
+            The share of the events at each ``y`` that fire the trigger; NaN where there are none.
+        """
+        y = np.asarray(y, dtype=float)
+        _, start, stop = self.online
+        failed = self._rate(y, start, self.threshold, flat)
+        fired = self._rate(y, self.threshold, stop, flat)
         with np.errstate(invalid="ignore"):
-            result: _typing.Array = rates[1] / (rates[0] + rates[1])
+            result: _typing.Array = fired / (failed + fired)
         return result
 
 
@@ -128,7 +226,18 @@ def paper(name: str) -> Toy:
     "emg"               7       sigma = 3, lam = 0.7
     "emg-growing"       8       sigma = 0.015 x, lam = 0.7
     ==================  ======  =======================================================
+
+    Parameters
+    ----------
+    name
+        One of the names in the table.
+
+    Returns
+    -------
+    Toy
+        The detector of that figure.
     """
     if name not in _PAPER:
-        raise ValueError(f"{name!r} is no example; use {_arguments.nearest(name, _PAPER, 7)}")
+        known = _arguments.nearest(name, _PAPER, len(_PAPER))
+        raise ValueError(f"{name!r} is no example; use {known}")
     return _PAPER[name]

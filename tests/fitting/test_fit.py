@@ -14,7 +14,7 @@ from scipy import special, stats
 from truth import EMG, GAUSS, bin_means, caught, counts, events, expected, filled, poisson, sample
 
 import hist_trigger as ht
-from hist_trigger.fitting import crystal_ball
+from hist_trigger.fitting.model import as_model
 
 EFF = sample().trigger_efficiency(100)
 FIT = EFF.fit("erf")
@@ -269,16 +269,13 @@ def test_a_plateau_range_on_the_rise_is_reported():
     assert any("short of its top" in str(w.message) for w in found)
 
 
-@given(st.floats(0.1, 5), st.floats(1.05, 500), st.floats(0, 0.3))
-def test_the_crystal_balls_derivatives_are_those_of_its_formula(alpha, n, floor):
-    y, at = np.linspace(0, 90, 61), np.array([20.1, 3, alpha, n, 0.9, floor])
-
-    def formula(p):
-        return p[5] + (p[4] - p[5]) * ht.models.crystal_ball(y, *p[:4])
-
-    values, slopes = crystal_ball.jacobian_at(y)(at)
-    assert values == pytest.approx(formula(at), abs=1e-12)
-    for i, step in enumerate(1e-6 * np.eye(6)):
-        assert slopes[:, i] == pytest.approx(
-            (formula(at + step) - formula(at - step)) / 2e-6, abs=1e-5
-        )
+@given(st.floats(0.1, 5), st.floats(1.05, 500))
+def test_the_crystal_balls_derivatives_are_those_of_its_formula(alpha, n):
+    y = np.linspace(0, 90, 61)
+    parameters = np.array([20.1, 3, alpha, n])
+    shape = as_model("crystal_ball").shape_at(y)(parameters)
+    assert shape.values == pytest.approx(ht.models.crystal_ball(y, *parameters), abs=1e-12)
+    for slopes, step in zip(shape.slopes, 1e-6 * np.eye(4), strict=True):
+        above = ht.models.crystal_ball(y, *(parameters + step))
+        below = ht.models.crystal_ball(y, *(parameters - step))
+        assert slopes == pytest.approx((above - below) / 2e-6, abs=1e-5)

@@ -1,12 +1,13 @@
 """What a fit sees of a curve: bins with Gaussian or binomial data."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
 from .._typing import Array, Function, Index, Mask
-from ..numerics import TINY
+from ..numerics import TINY, bin_widths, centres
+from .rise import highest
 
 ENOUGH = 8  # bins are merged until they expect so many events, so that a chi-square applies
 MOST_CORRELATED = 300  # bins in a fit with a full covariance, whose time grows with their cube
@@ -36,6 +37,16 @@ class _Bins:
     values: Array
     inside: Inside = field(default=Inside(), kw_only=True)
 
+    @property
+    def centres(self) -> Array:
+        """The middle of each used bin."""
+        return centres(self.edges)[self.used]
+
+    @property
+    def widths(self) -> Array:
+        """The width of each used bin."""
+        return bin_widths(self.edges)[self.used]
+
     def _only(self, keep: Mask) -> Self:
         used = self.used.copy()
         used[self.used] = keep
@@ -44,10 +55,37 @@ class _Bins:
 
 @dataclass(frozen=True)
 class GaussianData(_Bins):
+    """Values with a covariance, of a curve whose plateau is known by construction."""
+
     covariance: Array
-    level: float  # the efficiency on the plateau, which is known by construction
+    level: float  # the efficiency on the plateau
     plateau_weights: Array | None = None  # those of the mean that sets the scale, if that is free
     spent: int = 0  # the degrees of freedom that making the values has used up
+
+    counted: ClassVar[Literal[False]] = False
+
+    @property
+    def known_plateau(self) -> float:
+        """The plateau's height, which is no parameter of a fit."""
+        return self.level
+
+    @property
+    def precisions(self) -> Array:
+        """How well each value is known, up to a common factor."""
+        return np.asarray(1 / self.covariance.diagonal())
+
+    @property
+    def rise_weights(self) -> Array:
+        """What each bin counts in the search for the rise."""
+        return self.widths
+
+    def rough_top(self) -> float:
+        """The height to which the curve rises."""
+        return self.level
+
+    def rough_floor(self) -> float:
+        """The height from which the curve rises."""
+        return 0.0
 
     def only(self, keep: Mask) -> Self:
         """The data of some of the used bins."""
@@ -65,14 +103,48 @@ class BinomialData(_Bins):
     trials: Array
     pedestals: Array  # in two rows; zero unless a background was subtracted
 
+    counted: ClassVar[Literal[True]] = True
+    known_plateau: ClassVar[None] = None  # counting measures it
+    plateau_weights: ClassVar[None] = None  # counted values are not scaled to anything
+
+    @property
+    def precisions(self) -> Array:
+        """How well each value is known, up to a common factor."""
+        return self.trials
+
+    @property
+    def rise_weights(self) -> Array:
+        """What each bin counts in the search for the rise."""
+        return self.trials
+
+    def rough_top(self) -> float:
+        """The height to which the curve rises."""
+        return highest(self.values, self.trials)
+
+    def rough_floor(self) -> float:
+        """The height from which the curve rises: the top of the failures, seen from the right."""
+        return 1 - highest(1 - self.values[::-1], self.trials[::-1])
+
     def only(self, keep: Mask) -> Self:
         """The data of some of the used bins."""
-        return replace(
-            self._only(keep), trials=self.trials[keep], pedestals=self.pedestals[:, keep]
-        )
+        trials = self.trials[keep]
+        pedestals = self.pedestals[:, keep]
+        return replace(self._only(keep), trials=trials, pedestals=pedestals)
 
 
 FitData = GaussianData | BinomialData
+
+
+def _group_ends(counts: list[float]) -> list[int]:
+    """How many bins from the start are taken each time that a group has ENOUGH events."""
+    taken = []
+    events = 0.0
+    for number, count in enumerate(counts, start=1):
+        events += count
+        if events >= ENOUGH:
+            taken.append(number)
+            events = 0.0
+    return taken
 
 
 def merge_sparse(counts: Array, pivot: int) -> Index:
@@ -80,13 +152,11 @@ def merge_sparse(counts: Array, pivot: int) -> Index:
 
     What is left at either end stays as one bin, so that empty bins still constrain the foot.
     """
-    bounds, listed = {0, pivot, len(counts)}, counts.tolist()
-    for bins, side in ((range(pivot, len(counts)), 1), (range(pivot - 1, -1, -1), 0)):
-        total = 0.0
-        for i in bins:
-            if (total := total + listed[i]) >= ENOUGH:
-                bounds.add(i + side)
-                total = 0.0
+    upwards = counts[pivot:].tolist()
+    downwards = counts[:pivot][::-1].tolist()
+    bounds = {0, pivot, len(counts)}
+    bounds.update(pivot + taken for taken in _group_ends(upwards))
+    bounds.update(pivot - taken for taken in _group_ends(downwards))
     return np.array(sorted(bounds))
 
 
@@ -97,5 +167,7 @@ def merge_fine(edges: Array, middle: float, width: float) -> Index:
     """
     if len(edges) <= MOST_CORRELATED + 1:
         return np.arange(len(edges))
+    # This scale is linear on the rise, and logarithmic far from it.
     places = np.arcsinh((edges - middle) / width)
-    return np.unique(places.searchsorted(np.linspace(places[0], places[-1], MOST_CORRELATED + 1)))
+    even_places = np.linspace(places[0], places[-1], MOST_CORRELATED + 1)
+    return np.unique(places.searchsorted(even_places))

@@ -1,150 +1,264 @@
-"""Choose a model for one curve, or one for many: a formula if it does, or the smooth curve."""
+"""Fit one curve or many, with the model that the user names or with the one that suits best.
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+The best model is a formula if one describes the data, and else the smooth curve. Models are
+compared by Akaike's criterion, AIC = chi2 + 2 (number of parameters), summed over all curves.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from .. import models
+from .. import _arguments
+from .._typing import Function, Span
 from .._workers import spread
 from ..curves.curve import Curve
-from ..curves.fit_data import BinomialData
+from ..curves.fit_data import FitData
+from ..messages import text_of
 from ..warnings import NotApplicableError
-from .fit import BAD_FIT, FitOptions, fit_curve, plain_fit
-from .fitted_curve import Candidate, FittedCurve
-from .model import BEST, SMOOTH, as_model
+from .cost import Cost, FormulaCost, FunctionCost
+from .fitted_curve import BAD_FIT, Candidate, FittedCurve, follow_points, plain_fit
+from .model import BEST, SMOOTH, Model, as_model
+from .smooth import SmoothCost
 
-FORMULAS = ("erf", *(name for name in models.__all__ if name != "erf"))
-MOST_CANDIDATES = 2 * (len(FORMULAS) + 1)
-FLOOR = " + floor"
-MARGIN = 3  # in AIC; without it a true error function would often lose by chance
-HINT = 1  # a floor that gains less chi-square with the error function is not tried with others
+ByName: TypeAlias = Mapping[str, float] | None
+Advance: TypeAlias = Callable[[float], object]  # is told of so many more curves that are done
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of a fit, which may serve many curves."""
+
+    model: Model
+    span: Span | None
+    start: dict[str, float]
+    fixed: dict[str, float]
+
+    @classmethod
+    def read(
+        cls, given: str | Function, span: Span | None, start: ByName, fixed: ByName, floor: bool
+    ) -> Self:
+        """Take what the user has passed, or refuse it."""
+        model = as_model(given, floor)
+        if span is not None:
+            span = _arguments.span(span, "range")
+        start = model.read_values(start, "start")
+        fixed = model.read_values(fixed, "fixed")
+        return cls(model, span, start, fixed)
+
+    def cost(self, curve: Curve) -> Cost:
+        """The cost for one curve."""
+        return self.cost_on(curve.fit_data(self.span))
+
+    def cost_on(self, data: FitData) -> Cost:
+        """The cost for these bins."""
+        if self.model.builtin:
+            return FormulaCost(self.model, data, self.start, self.fixed)
+        if self.model.is_named(SMOOTH):
+            return SmoothCost(self.model, data, self.start, self.fixed)
+        return FunctionCost(self.model, data, self.start, self.fixed)
+
+
+def _fit_given_model(curve: Curve, options: FitOptions, least_p_value: float) -> FittedCurve:
+    cost = options.cost(curve)
+    fit = plain_fit(cost, least_p_value)
+    # Counted bins are independent, and a flexible model follows the points by itself.
+    if fit.p_value < least_p_value and not cost.data.counted and not cost.flexible:
+        return follow_points(fit, cost.data, options.cost_on)
+    return fit
+
+
+# The choice of a model
+
+SHAPES = ("erf", "crystal_ball", "emg", "logistic", SMOOTH)  # the simplest comes first
+MOST_CANDIDATES = 2 * len(SHAPES)  # each without a floor and with one
+HANDICAP = 3  # in AIC; without it a true error function would often lose by chance
+FLOOR_HINT = 1  # a floor that gains less chi2 with the error function is not tried with others
 LEAST_WEIGHT = 0.01  # a rival with less does not change an error
 
-Fits = list[FittedCurve]
+
+class _Form(NamedTuple):
+    """A model that may be chosen."""
+
+    shape: str
+    floor: bool
+
+    @property
+    def name(self) -> str:
+        return f"{self.shape} + floor" if self.floor else self.shape
+
+    @property
+    def handicap(self) -> float:
+        """One HANDICAP for each step away from the error function: another shape, and a floor."""
+        handicap = 0
+        if self.shape != "erf":
+            handicap += HANDICAP
+        if self.floor:
+            handicap += HANDICAP
+        return handicap
+
+
+Fits: TypeAlias = list[FittedCurve]  # of one model, to each curve
 
 
 def _aic(fits: Fits) -> float:
-    """Akaike's criterion, summed."""
     return sum(fit.chi2 + 2 * fit.complexity for fit in fits if fit.valid)
 
 
-def _handicap(name: str) -> float:
-    """A MARGIN for each step away from the error function: another shape, and a floor."""
-    return MARGIN * ((not name.startswith("erf")) + name.endswith(FLOOR))
+def _try_forms(fit_all: Callable[[_Form], Fits], floor: bool) -> dict[_Form, Fits]:
+    """Fit every shape. Counted curves are also tried on a floor, if the data hint at one."""
+    forms = [_Form(shape, floor) for shape in SHAPES]
+    tried = {form: fit_all(form) for form in forms}
+    simplest = tried[forms[0]]
+    if floor or not simplest[0].cost.data.counted:
+        return tried
+
+    erf_on_floor, *others_on_floor = (_Form(shape, floor=True) for shape in SHAPES)
+    tried[erf_on_floor] = fit_all(erf_on_floor)
+    pairs = zip(simplest, tried[erf_on_floor], strict=True)
+    gains = [plain.chi2 - on_floor.chi2 for plain, on_floor in pairs]
+    if np.mean(gains) < FLOOR_HINT:  # a NaN, from a fit that failed, rules nothing out
+        return tried
+    return tried | {form: fit_all(form) for form in others_on_floor}
 
 
-def _candidates(fit_all: Callable[[str, bool], Fits], floor: bool) -> dict[str, Fits]:
-    found = {name + FLOOR * floor: fit_all(name, floor) for name in (*FORMULAS, SMOOTH)}
-    if not floor and isinstance(found[SMOOTH][0].cost.data, BinomialData):
-        found["erf" + FLOOR] = fit_all("erf", True)
-        gains = [a.chi2 - b.chi2 for a, b in zip(found["erf"], found["erf" + FLOOR], strict=True)]
-        if not np.sum(gains) < HINT * len(gains):
-            found |= {name + FLOOR: fit_all(name, True) for name in (*FORMULAS[1:], SMOOTH)}
-    return found
-
-
-def _choose(found: dict[str, Fits], among: int) -> tuple[str, list[str]]:
+def _choose(tried: dict[_Form, Fits], least_p_value: float) -> tuple[_Form, list[_Form]]:
     """The winner, and all that may take its place."""
-    answers = {name: sum(fit.valid for fit in fits) for name, fits in found.items()}
-    able = [name for name in found if answers[name] == max(answers.values())]
-    # A formula with a parameter that the data leave open has a simpler one that does as well.
-    sound = [name for name in able if 2 * sum(bool(f.loose) for f in found[name]) < answers[name]]
-    sound = sorted({*sound, *able[:1]}, key=able.index)  # the simplest has none
-    describing = [n for n in sound if not any(f.p_value < BAD_FIT / among for f in found[n])]
-    pool = describing or [name for name in able if name.startswith(SMOOTH)] or able
-    return min(pool, key=lambda name: _aic(found[name]) + _handicap(name)), sound
+    results = {form: sum(fit.valid for fit in fits) for form, fits in tried.items()}
+    most_results = max(results.values())
+    able = [form for form in tried if results[form] == most_results]
+
+    # A formula with a parameter that the data mostly leave open has a simpler one that does as
+    # well. The first has none that is simpler.
+    sound = able[:1]
+    for form in able[1:]:
+        loose_fits = sum(1 for fit in tried[form] if fit.loose)
+        if loose_fits < most_results / 2:
+            sound.append(form)
+
+    describing = [
+        form for form in sound if not any(fit.p_value < least_p_value for fit in tried[form])
+    ]
+    smooth = [form for form in able if form.shape == SMOOTH]
+    finalists = describing or smooth or able
+    winner = min(finalists, key=lambda form: _aic(tried[form]) + form.handicap)
+    return winner, sound
 
 
-def _finish(name: str, fits: dict[str, FittedCurve], rivals: Sequence[str]) -> FittedCurve:
-    """One curve's winner, with the Akaike weights of the others."""
-    aic = {key: _aic([fit]) if fit.valid else np.nan for key, fit in fits.items()}
-    weights = dict.fromkeys(fits, 0.0)
-    if fits[name].valid:
+def _akaike_weights(
+    winner: _Form, rivals: list[_Form], fits: dict[_Form, FittedCurve]
+) -> dict[_Form, float]:
+    """The shares of the models in one curve's errors: exp(-(AIC + handicap) / 2), normalised."""
+    if not fits[winner].valid:
+        return {}
+    forms = []
+    for form, fit in fits.items():
         # A tail that is seen too weakly to win may still be there, and then moves the high points.
-        able = [
-            key
-            for key, fit in fits.items()
-            if key == name or (fit.valid and (key in rivals or (fit.loose and not fit.held)))
-        ]
-        shares = special.softmax([-(aic[key] + _handicap(key)) / 2 for key in able])
-        shares *= shares > LEAST_WEIGHT
-        weights |= dict(zip(able, (shares / shares.sum()).tolist(), strict=True))
-    candidates = (Candidate(key, fit, aic[key], weights[key]) for key, fit in fits.items())
-    return replace(fits[name], candidates=tuple(candidates))
+        weak_tail = bool(fit.loose) and not fit.held
+        if fit.valid and (form == winner or form in rivals or weak_tail):
+            forms.append(form)
+    weights = special.softmax([-(_aic([fits[form]]) + form.handicap) / 2 for form in forms])
+    weights[weights <= LEAST_WEIGHT] = 0
+    return dict(zip(forms, (weights / weights.sum()).tolist(), strict=True))
 
 
-def _try(options: FitOptions, among: int, curve: Curve) -> FittedCurve:
-    return plain_fit(options.cost(curve), among, quick=True)
+def _with_candidates(
+    winner: _Form, rivals: list[_Form], fits: dict[_Form, FittedCurve]
+) -> FittedCurve:
+    """One curve's winning fit, with the record of all that were tried."""
+    weights = _akaike_weights(winner, rivals, fits)
+    candidates = []
+    for form, fit in fits.items():
+        aic = _aic([fit]) if fit.valid else np.nan
+        candidates.append(Candidate(form.name, fit, aic, weights.get(form, 0.0)))
+    return replace(fits[winner], candidates=tuple(candidates))
 
 
-def _complete(among: int, fit: FittedCurve) -> FittedCurve:
-    return plain_fit(fit.cost, among) if fit.held else fit
+def _quick_fit(options: FitOptions, least_p_value: float, curve: Curve) -> FittedCurve:
+    return plain_fit(options.cost(curve), least_p_value, quick=True)
 
 
-def fit_best(
+def _fit_best(
     curves: Sequence[Curve],
     options: FitOptions,
-    among: int = 1,
-    executor: Any = None,
-    advance: Callable[[float], object] = abs,
+    least_p_value: float,
+    executor: Any,
+    advance: Advance,
 ) -> Fits:
-    """Fit all curves with the one model that suits them best. ``advance`` counts curves."""
+    """Fit all curves with the one model that suits them best."""
 
-    def fit_all(name: str, floor: bool) -> Fits:
-        fit = partial(_try, replace(options, model=as_model(name, floor)), among)
+    def fit_all(form: _Form) -> Fits:
+        with_form = replace(options, model=as_model(form.shape, form.floor))
+        fit = partial(_quick_fit, with_form, least_p_value)
         return spread(fit, curves, executor, lambda done: advance(done / MOST_CANDIDATES))
 
-    found = _candidates(fit_all, "floor" in options.model.names)
-    # Most of the time would go into the open ends of formulas that have lost by having them.
-    name, rivals = _choose(found, among)
-    for key in {name, *rivals}:
-        found[key] = [_complete(among, fit) for fit in found[key]]
-    name, rivals = _choose({key: found[key] for key in found if key in (name, *rivals)}, among)
-    advance(len(curves) * (1 - len(found) / MOST_CANDIDATES))
-    return [
-        _finish(name, {key: fits[i] for key, fits in found.items()}, rivals)
-        for i in range(len(curves))
-    ]
+    # Most of the time would go into the open ends of formulas that lose by having them. So the
+    # first fits are quick, and only those that are left after a first choice are completed.
+    tried = _try_forms(fit_all, options.model.has_floor)
+    winner, rivals = _choose(tried, least_p_value)
+    left = [form for form in tried if form == winner or form in rivals]
+    for form in left:
+        tried[form] = [
+            plain_fit(fit.cost, least_p_value) if fit.held else fit for fit in tried[form]
+        ]
+    winner, rivals = _choose({form: tried[form] for form in left}, least_p_value)
+    advance(len(curves) * (1 - len(tried) / MOST_CANDIDATES))
+
+    results = []
+    for index in range(len(curves)):
+        fits_of_curve = {form: fits[index] for form, fits in tried.items()}
+        results.append(_with_candidates(winner, rivals, fits_of_curve))
+    return results
 
 
-def _fit_or_reason(options: FitOptions, among: int, curve: Curve | str) -> FittedCurve | str:
-    try:
-        return curve if isinstance(curve, str) else fit_curve(curve, options, among)
-    except NotApplicableError as error:
-        return str(error)
-
-
-def _curve_or_reason(options: FitOptions, curve: Curve | str) -> Curve | str:
-    try:
-        if isinstance(curve, Curve):
-            curve.select(options.span)
-    except NotApplicableError as error:
-        return str(error)
-    return curve
-
-
-def fit_many(
-    curves: Sequence[Curve | str],
-    options: FitOptions,
-    executor: Any,
-    advance: Callable[[float], object],
-) -> list[FittedCurve | str]:
-    """Fit each curve with the same model, or give the reason why it cannot be fitted."""
-    if not options.model.is_named(BEST):
-        return spread(partial(_fit_or_reason, options, len(curves)), curves, executor, advance)
-    checked = [_curve_or_reason(options, curve) for curve in curves]
-    able = [curve for curve in checked if isinstance(curve, Curve)]
-    advance(len(curves) - len(able))
-    fits = iter(fit_best(able, options, len(curves), executor, advance) if able else ())
-    return [curve if isinstance(curve, str) else next(fits) for curve in checked]
+# One curve, or many
 
 
 def fit_one(curve: Curve, options: FitOptions) -> FittedCurve:
     """Fit one curve with whatever model the options name."""
-    return (
-        fit_best([curve], options)[0] if options.model.is_named(BEST) else fit_curve(curve, options)
-    )
+    if not options.model.is_named(BEST):
+        return _fit_given_model(curve, options, BAD_FIT)
+    (fit,) = _fit_best([curve], options, BAD_FIT, executor=None, advance=lambda done: None)
+    return fit
+
+
+def _fit_or_reason(
+    options: FitOptions, least_p_value: float, curve: Curve | str
+) -> FittedCurve | str:
+    if isinstance(curve, str):
+        return curve
+    try:
+        return _fit_given_model(curve, options, least_p_value)
+    except NotApplicableError as error:
+        return text_of(error)
+
+
+def _curve_or_reason(options: FitOptions, curve: Curve | str) -> Curve | str:
+    if isinstance(curve, str):
+        return curve
+    try:
+        curve.select(options.span)
+    except NotApplicableError as error:
+        return text_of(error)
+    return curve
+
+
+def fit_many(
+    curves: Sequence[Curve | str], options: FitOptions, executor: Any, advance: Advance
+) -> list[FittedCurve | str]:
+    """Fit each curve with the same model, or give the reason why it cannot be fitted.
+
+    A text in place of a curve is the reason why there is none, and is passed on.
+    """
+    least_p_value = BAD_FIT / max(len(curves), 1)  # of many fits, some look bad by chance alone
+    if not options.model.is_named(BEST):
+        return spread(partial(_fit_or_reason, options, least_p_value), curves, executor, advance)
+
+    checked = [_curve_or_reason(options, curve) for curve in curves]
+    usable = [curve for curve in checked if not isinstance(curve, str)]
+    advance(len(curves) - len(usable))
+    fits = iter(_fit_best(usable, options, least_p_value, executor, advance) if usable else [])
+    return [curve if isinstance(curve, str) else next(fits) for curve in checked]

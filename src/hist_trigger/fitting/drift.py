@@ -1,4 +1,9 @@
-"""Test whether independent fits show one and the same turn-on."""
+"""Test whether independent fits show one and the same turn-on.
+
+Each fit is reduced to a few landmarks x_i with the covariance V_i. With the weights W_i = V_i^-1,
+
+    mean = (sum W_i)^-1 sum W_i x_i        chi2 = sum (x_i - mean) @ W_i @ (x_i - mean)
+"""
 
 import numpy as np
 from scipy import special
@@ -14,30 +19,44 @@ SINGULAR = 1e-9  # a direction with less relative variance is held by fixed para
 
 
 def _free_plateau(fit: FittedCurve) -> int | None:
-    """The place of that parameter, if there is one."""
+    """The index of the plateau among the parameters, if it was fitted."""
     names = fit.cost.model.names
-    return names.index("plateau") if "plateau" in set(names) - set(fit.cost.fixed) else None
+    if "plateau" not in names or "plateau" in fit.cost.fixed:
+        return None
+    return names.index("plateau")
 
 
-def _below_one(fit: FittedCurve) -> bool:
-    i = _free_plateau(fit)
-    return i is not None and fit.parameters[i] + BELOW_ONE * fit.covariance[i, i] ** 0.5 < 1
+def _is_below_one(fit: FittedCurve) -> bool:
+    index = _free_plateau(fit)
+    if index is None:
+        return False
+    error = np.sqrt(fit.covariance[index, index])
+    return bool(fit.parameters[index] + BELOW_ONE * error < 1)
 
 
 def _landmarks(
-    fit: FittedCurve, curve: Curve, levels: Array, rise: Rise, height: bool
+    fit: FittedCurve, curve: Curve, levels: Array, rise: Rise, with_plateau: bool
 ) -> tuple[Array, Array]:
     """The points at the levels, in widths of the rise, and any plateau; with their covariance."""
-    points = [fit.point(level, False) for level in levels]
-    values = [(y - rise.middle) / rise.width for y, _ in points]
-    rows = [gradient / rise.width for _, gradient in points]
-    if height and (i := _free_plateau(fit)) is not None:
-        values.append(fit.parameters[i])
-        rows.append(np.eye(len(fit.parameters))[i])
-    gradients = np.array(rows)
-    covariance = gradients @ fit.covariance @ gradients.T
-    for i, (y, _) in enumerate(points if curve.has_systematics else ()):
-        covariance[i, i] += (curve.systematic_at(np.array(y)) / fit.slope(y) / rise.width) ** 2
+    values = []
+    gradients = []
+    systematics = []
+    for level in levels:
+        y, gradient = fit.point(level, absolute=False)
+        values.append((y - rise.middle) / rise.width)
+        gradients.append(gradient / rise.width)
+        if curve.has_systematics:
+            systematics.append(curve.systematic_at(np.array(y)) / fit.slope(y) / rise.width)
+
+    plateau = _free_plateau(fit) if with_plateau else None
+    if plateau is not None:
+        values.append(fit.parameters[plateau])
+        gradients.append(np.eye(len(fit.parameters))[plateau])
+
+    jacobian = np.array(gradients)
+    covariance = jacobian @ fit.covariance @ jacobian.T
+    for index, systematic in enumerate(systematics):
+        covariance[index, index] += systematic**2
     return np.array(values), covariance
 
 
@@ -49,14 +68,22 @@ def no_drift_p_value(fits: list[FittedCurve], curves: list[Curve]) -> float:
     """
     if len(fits) < 2:
         return np.nan
-    floor = max(fit.floor / fit.top(fit.parameters) for fit in fits)
-    levels, heights = floor + (1 - floor) * np.array(LEVELS), any(map(_below_one, fits))
-    rise = fits[0].cost.rise
-    parts = [_landmarks(*pair, levels, rise, heights) for pair in zip(fits, curves, strict=True)]
-    values, covariances = (np.array(part) for part in zip(*parts, strict=True))
+    highest_floor = max(fit.floor / fit.top(fit.parameters) for fit in fits)
+    levels = highest_floor + (1 - highest_floor) * np.array(LEVELS)
+    with_plateau = any(_is_below_one(fit) for fit in fits)
+    rise = fits[0].cost.rise  # the same units for all
+    landmarks = [
+        _landmarks(fit, curve, levels, rise, with_plateau)
+        for fit, curve in zip(fits, curves, strict=True)
+    ]
+    values = np.array([value for value, _ in landmarks])
+    covariances = np.array([covariance for _, covariance in landmarks])
+
+    # The index n runs over the fits, and i and j over the landmarks.
     weights = np.linalg.pinv(covariances, rcond=SINGULAR, hermitian=True)
-    rank = int(np.linalg.matrix_rank(covariances[-1], rtol=SINGULAR, hermitian=True))
-    weighted = np.einsum("nij,nj->i", weights, values)
-    offsets = values - np.linalg.pinv(weights.sum(axis=0), rcond=SINGULAR) @ weighted
+    weighted_sum = np.einsum("nij,nj->i", weights, values)
+    mean = np.linalg.pinv(weights.sum(axis=0), rcond=SINGULAR) @ weighted_sum
+    offsets = values - mean
     chi2 = np.einsum("ni,nij,nj->", offsets, weights, offsets)
-    return float(special.chdtrc(rank * (len(fits) - 1), chi2))
+    free_landmarks = int(np.linalg.matrix_rank(covariances[-1], rtol=SINGULAR, hermitian=True))
+    return float(special.chdtrc(free_landmarks * (len(fits) - 1), chi2))

@@ -1,23 +1,33 @@
-"""The fitted curve, its band and its points, by linear propagation of the covariance."""
+"""One fit of a model to a curve: the fitted curve with its band and its points, and the verdict.
 
+Errors are propagated linearly: a quantity with the gradient g by the parameters has the variance
+g @ V @ g, where V is their covariance.
+"""
+
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._typing import Array, Span
 from ..curves.fit_data import GaussianData
+from ..messages import Message, Text, option, python_only
 from ..numerics import jacobian
 from .cost import LEAST_SPACINGS, Cost
+from .minimum import Profile, Search
 
-FAR, OVERSHOOT = 1e3, 1.1  # a user's function has its top so many widths up, if it is below this
+# The fitted curve
+
+FAR = 1e3  # a user's function has its top so many widths beyond the data
+OVERSHOOT = 1.1  # unless it is higher than this there, and so has no plateau
 # A point is bracketed between these widths from the midpoint: dense on the rise, then ever wider.
-_REACH = np.concatenate([np.arange(0, 4, 0.25), 4 * 1.5 ** np.arange(60)])
-BRACKETS = np.concatenate([-_REACH[:0:-1], _REACH])
+_DISTANCES = np.concatenate([np.arange(0, 4, 0.25), 4 * 1.5 ** np.arange(60)])
+BRACKETS = np.concatenate([-_DISTANCES[:0:-1], _DISTANCES])
 PRECISION = 1e-5  # in widths: over so short a step the curve is straight to 1e-10
-SPLIT = 256  # parts of a bracket; three such calls of the model beat a dozen from scipy's brentq
+BRACKET_POINTS = 256  # three calls of the model on so many beat a dozen from scipy's brentq
 
 
 class Candidate(NamedTuple):
@@ -31,7 +41,7 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedCurve:
-    """The outcome of a fit. The parameters of one that failed are NaN."""
+    """The outcome of a fit. One that failed has NaN as parameters, and its reason as a warning."""
 
     cost: Cost
     parameters: Array
@@ -40,7 +50,7 @@ class FittedCurve:
     ndof: int
     p_value: float
     reached: Array  # where the minimiser ended, even if it failed
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
     held: tuple[str, ...] = ()  # the parameters that the data do not constrain
     loose: tuple[str, ...] = ()  # those, and the ones that they constrain too weakly to quote
     complexity: float = np.nan  # the degrees of freedom that the fit has used up
@@ -48,38 +58,83 @@ class FittedCurve:
 
     @property
     def valid(self) -> bool:
-        return not np.isnan(self.parameters[0])
+        """Whether the fit has found a result."""
+        return not math.isnan(self.parameters[0])
 
     @property
     def floor(self) -> float:
         """The parameter of that name, or zero."""
-        return float(dict(zip(self.cost.model.names, self.parameters, strict=True)).get("floor", 0))
+        if not self.cost.model.has_floor:
+            return 0.0
+        return float(self.parameters[self.cost.model.names.index("floor")])
 
     def __call__(self, y: Array) -> Array:
-        return self.cost.model(y, self.parameters).copy() if self.valid else y * np.nan
+        if not self.valid:
+            return y * np.nan
+        return self.cost.model(y, self.parameters).copy()
 
-    def _mixture(self, estimate: Callable[["FittedCurve"], tuple[Array, Array]]) -> Array:
-        """The variance of an estimate, with the distance and the variance of each rival."""
-        value, variance = estimate(self)
-        parts = [(c.weight, *estimate(c.fit)) for c in self.candidates if c.weight]
-        parts = [part for part in parts if not np.isnan(part[1]).all()]
-        if not parts:
-            return variance
-        spreads = [own + (other - value) ** 2 for _, other, own in parts]
-        return np.asarray(np.average(spreads, axis=0, weights=[part[0] for part in parts]))
+    def top(self, parameters: Array) -> float:
+        """The model's plateau at these parameters."""
+        cost = self.cost
+        if "plateau" in cost.model.limits:
+            return float(parameters[cost.model.names.index("plateau")])
+        if cost.data.known_plateau is not None and not cost.own_scale:
+            return cost.data.known_plateau
+        end = cost.data.edges[-1]
+        far_beyond, at_end = cost.model(np.array([end + FAR * cost.rise.width, end]), parameters)
+        return float(far_beyond if at_end <= far_beyond <= OVERSHOOT else at_end)
 
-    def _at(self, y: Array) -> tuple[Array, Array]:
-        at = self.parameters
-        slopes = jacobian(lambda p: self.cost.model(y, p), at, self.cost.steps(at))
-        return self(y), np.maximum(np.sum(slopes @ self.covariance * slopes, axis=-1), 0)
+    def slope(self, y: float) -> float:
+        """The curve's derivative."""
+        step = max(PRECISION * self.cost.rise.width, LEAST_SPACINGS * np.spacing(abs(y)))
+        around = np.array([y - step, y + step])
+        below, above = self(around)
+        return float((above - below) / (around[1] - around[0]))
+
+    def interval(self, name: str, level: float) -> Span:
+        """A parameter's profile-likelihood interval, which covers where errors are lopsided."""
+        index = self.cost.model.names.index(name)
+        if not self.valid or not self.cost.free[index]:
+            value = float(self.parameters[index])
+            return value, value
+        error = np.sqrt(self.covariance[index, index])
+        return Profile(self.cost, self.parameters, name).interval(level, error)
 
     def band(self, y: Array, level: float, systematic: Array | float = 0) -> Array:
         """Lower and upper bounds of the curve at each ``y``, with any further error there."""
         if not self.valid:
             return np.full((2, *y.shape), np.nan)
-        variance = self._mixture(lambda fit: fit._at(y))
-        half = special.ndtri((1 + level) / 2) * np.sqrt(variance + systematic**2)
-        return np.asarray(np.clip([self(y) - half, self(y) + half], 0, 1))
+        values, variances = self._with_rivals(lambda fit: fit._values_and_variances(y))
+        half_width = special.ndtri((1 + level) / 2) * np.sqrt(variances + systematic**2)
+        return np.asarray(np.clip([values - half_width, values + half_width], 0, 1))
+
+    def point(self, level: float, absolute: bool) -> tuple[float, Array]:
+        """Where the curve reaches ``level``, and the gradient of that by the parameters.
+
+        The point y solves f(y) = target. A change of the parameters moves it by
+        -d(f - target) / f'(y). The target is a share of the plateau, unless it is ``absolute``.
+        """
+        model = self.cost.model
+        if not self.valid:
+            return np.nan, self.parameters
+        if model.builtin and model.name == "erf" and not model.has_floor and not absolute:
+            # This is the default of a trend, which has many points: y = mu + z sigma.
+            mu, sigma, _ = self.parameters
+            z = float(special.ndtri(level))
+            return float(mu + z * sigma), np.array([1, z, 0]) * self.cost.free
+
+        def target(parameters: Array) -> float:
+            return level if absolute else level * self.top(parameters)
+
+        y = self._crossing(target(self.parameters))
+        if np.isnan(y):
+            raise ValueError(self._why_no_point(target(self.parameters), absolute))
+
+        def excess(parameters: Array) -> Array:
+            return model(np.array([y]), parameters) - target(parameters)
+
+        (excess_slopes,) = jacobian(excess, self.parameters, self.cost.steps(self.parameters))
+        return y, -excess_slopes / self.slope(y)
 
     def point_with_error(self, level: float, absolute: bool) -> tuple[float, float]:
         """Where the curve reaches ``level``, and the error of that."""
@@ -88,59 +143,280 @@ class FittedCurve:
             try:
                 value, gradient = fit.point(level, absolute)
             except ValueError:
+                if fit is self:
+                    raise
                 return np.array(np.nan), np.array(np.nan)
             return np.array(value), np.abs(gradient @ fit.covariance @ gradient)
 
-        return self.point(level, absolute)[0], float(np.sqrt(self._mixture(estimate)))
+        value, variance = self._with_rivals(estimate)
+        return float(value), float(np.sqrt(variance))
 
-    def top(self, parameters: Array) -> float:
-        """The model's plateau."""
-        cost, model, end = self.cost, self.cost.model, self.cost.data.edges[-1]
-        if "plateau" in model.names:
-            return float(parameters[model.names.index("plateau")])
-        if isinstance(cost.data, GaussianData) and not cost.own_scale:
-            return cost.data.level
-        far, last = model(np.array([end + FAR * cost.rise.width, end]), parameters)
-        return float(far if last <= far <= OVERSHOOT else last)
+    def _values_and_variances(self, y: Array) -> tuple[Array, Array]:
+        steps = self.cost.steps(self.parameters)
+        slopes = jacobian(lambda parameters: self.cost.model(y, parameters), self.parameters, steps)
+        variances = np.sum(slopes @ self.covariance * slopes, axis=-1)
+        return self(y), np.maximum(variances, 0)
+
+    def _with_rivals(
+        self, estimate: Callable[["FittedCurve"], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """This fit's estimate of a quantity, with a variance that allows for the choice of model.
+
+        That is the mean over the candidates, by their Akaike weights, of each one's variance plus
+        its squared distance from this fit's value.
+        """
+        value, variance = estimate(self)
+        weights = []
+        squared_errors = []
+        for candidate in self.candidates:
+            if not candidate.weight:
+                continue
+            rival_value, rival_variance = estimate(candidate.fit)
+            if not np.isnan(rival_value).all():
+                weights.append(candidate.weight)
+                squared_errors.append(rival_variance + (rival_value - value) ** 2)
+        if not weights:
+            return value, variance
+        return value, np.asarray(np.average(squared_errors, axis=0, weights=weights))
 
     def _crossing(self, target: float) -> float:
-        """Where the curve crosses ``target`` nearest to the rise, or NaN."""
+        """Where the curve rises through ``target`` nearest to the midpoint, or NaN."""
         rise = self.cost.rise
-        y, span = rise.middle + rise.width * BRACKETS, np.inf
-        while len(found := np.flatnonzero(np.diff(np.sign((values := self(y)) - target)) > 0)):
-            i = found[np.argmin(np.abs(y[found] - rise.middle))]
-            if not PRECISION * rise.width < y[i + 1] - y[i] < span:
+        y = rise.middle + rise.width * BRACKETS
+        last_length = np.inf
+        while True:
+            values = self(y)
+            brackets = np.flatnonzero(np.diff(np.sign(values - target)) > 0)
+            if not len(brackets):
+                return np.nan
+            i = brackets[np.argmin(np.abs(y[brackets] - rise.middle))]
+            length = y[i + 1] - y[i]
+            # Far from zero, rounding may keep a bracket from shrinking.
+            if not PRECISION * rise.width < length < last_length:
                 return float(np.interp(target, values[i : i + 2], y[i : i + 2]))
-            y, span = np.linspace(y[i], y[i + 1], SPLIT), y[i + 1] - y[i]
-        return np.nan
+            y = np.linspace(y[i], y[i + 1], BRACKET_POINTS)
+            last_length = length
 
-    def slope(self, y: float) -> float:
-        """The curve's derivative."""
-        step = max(PRECISION * self.cost.rise.width, LEAST_SPACINGS * np.spacing(abs(y)))
-        around = np.array([y - step, y + step])
-        return float(np.diff(self(around))[0] / np.diff(around)[0])
+    def _why_no_point(self, target: float, absolute: bool) -> Message:
+        (lowest,) = self(self.cost.data.edges[:1])
+        if lowest > target:
+            cause = f"the fitted curve never falls to {target:.4g}, as it starts at {lowest:.4g}"
+            return Message(cause, "ask for a higher level")
+        top = self.top(self.parameters)
+        cause = f"the fitted curve never reaches {target:.4g}, as its plateau is {top:.4g}"
+        remedy = "ask for a lower level"
+        if absolute:
+            remedy += python_only(", or drop absolute=True")
+        return Message(cause, remedy)
 
-    def point(self, level: float, absolute: bool) -> tuple[float, Array]:
-        """Where the curve reaches ``level``, and the gradient of that by the parameters."""
-        at, cost = self.parameters, self.cost
-        if not self.valid:
-            return np.nan, at
 
-        def target(parameters: Array) -> float:
-            return level if absolute else level * self.top(parameters)
+# Why a fit fails
 
-        if cost.model.builtin and cost.model.name == "erf" and len(at) == 3 and not absolute:
-            z = float(special.ndtri(level))  # the default of a trend, which has many points
-            return float(at[0] + z * at[1]), np.array([1, z, 0]) * cost.free
-        if np.isnan(y := self._crossing(target(at))):
-            if (lowest := float(self(cost.data.edges[:1])[0])) > target(at):
-                raise ValueError(
-                    f"the fitted curve never falls to {target(at):.4g}, as it starts at "
-                    f"{lowest:.4g}; ask for a higher level"
-                )
-            raise ValueError(
-                f"the fitted curve never reaches {target(at):.4g}, as its plateau is "
-                f"{self.top(at):.4g}; ask for a lower level" + ", or drop absolute=True" * absolute
-            )
-        excess = jacobian(lambda p: cost.model(np.array([y]), p) - target(p), at, cost.steps(at))
-        return y, -excess[0] / self.slope(y)
+LEAST_RISE = 9.0  # a turn-on must beat the best constant by this: three errors
+UNDETERMINED = 100  # a coordinate is of order one, so an error this large says nothing
+
+_MODEL = Text("model", "--model")
+_RANGE = Text("range", "--range")
+NO_RISE = Message(
+    "the data show no rise that the model describes better than a constant",
+    "a turn-on must rise within the fitted range, so check the range and the inputs",
+)
+NOT_CONVERGED = Message(
+    "the minimiser did not converge", "try another " + _MODEL + python_only(", or give start=")
+)
+NOT_FINITE = Message("the model is not finite", python_only("give start="))
+
+
+def _too_few_bins(missing: int) -> Message:
+    return Message(
+        f"there are {missing} more parameters than bins, once those that tell little are merged",
+        "choose a " + _RANGE + " that holds the rise, or use more bins or " + option("fixed"),
+    )
+
+
+def _why_no_result(search: Search, covariance: Array) -> Message | None:
+    """Why the minimum is no result, if it is none. The covariance is that of the coordinates."""
+    cost = search.cost
+    best = search.best
+    if cost.likelihood.flat() - best.value < LEAST_RISE and cost.free.any():
+        return NO_RISE
+    if not best.converged:
+        return NOT_CONVERGED
+    for index, name in enumerate(cost.model.names):
+        if not search.free[index]:
+            continue
+        too_low = best.point[index] <= search.low[index] and name != "floor"
+        too_high = best.point[index] >= search.high[index] and name != "plateau"
+        if too_low or too_high:
+            remedy = "try another " + _MODEL + " or " + _RANGE
+            remedy += ", or hold it with " + option("fixed")
+            return Message(f"{name} ended at a limit", remedy)
+        if covariance[index, index] > UNDETERMINED**2:
+            remedy = "hold it with " + option("fixed") + ", or use a simpler model"
+            return Message(f"the data do not determine {name}", remedy)
+    return None
+
+
+# Warnings about a fit that has a result
+
+BAD_FIT = 1e-3  # the p-value below which the model describes the data badly
+UNREACHED = 0.01  # a smooth curve that gains this share over its last width has no plateau yet
+WRONG_SCALE = 0.01  # a model this far from its top in the plateau range is visibly off the points
+
+TRY_BEST = (
+    "try "
+    + Text('the model "best"', "--model best")
+    + ", which finds one that suits, or another "
+    + _RANGE
+)
+NOT_RISING = (
+    "choose a " + _RANGE + " in which the efficiency rises, as no rising curve describes this one"
+)
+
+
+def _not_constrained(name: str, reason: Message) -> Message:
+    cause = f"{name} is not constrained, so do not quote it"
+    cause += python_only(f", but only fit.interval({name!r})")
+    return Message(cause + ": " + reason.cause, reason.remedy + ". The curve and its points hold")
+
+
+def _misfit(fit: FittedCurve, least_p_value: float) -> Message | None:
+    if not fit.p_value < least_p_value:
+        return None
+    cause = (
+        f"the model describes the data badly (chi2 = {fit.chi2:.1f} for {fit.ndof} degrees of "
+        f"freedom, p = {fit.p_value:.1g}), and the errors do not include that"
+    )
+    advice = NOT_RISING if fit.cost.flexible else TRY_BEST
+    return Message(cause, "look at " + Text("fit.plot()", "--plot") + ", and " + advice)
+
+
+def _still_rising(fit: FittedCurve) -> Message | None:
+    end = fit.cost.plateau_read_at
+    if end is None:
+        return None
+    before, last = fit(np.array([end - fit.cost.rise.width, end]))
+    if not (before < (1 - UNREACHED) * last and last < 1 - UNREACHED):
+        return None
+    return Message(
+        "the curve still rises at the end of the data, so its plateau is only the value there, "
+        f"{last:.3g}, and the points are shares of that",
+        "extend the " + _RANGE + ", or give the plateau in " + option("fixed"),
+    )
+
+
+def _wrong_scale(fit: FittedCurve, means: Array) -> Message | None:
+    data = fit.cost.data
+    if data.plateau_weights is None:
+        return None
+    missing = 1 - data.plateau_weights @ means / data.known_plateau
+    if not abs(missing) > WRONG_SCALE:
+        return None
+    side = "short of" if missing > 0 else "above"
+    return Message(
+        f"the model is {abs(missing):.1%} {side} its top in the plateau range, so the points are "
+        "off the curve by as much",
+        "choose a plateau further up, or another model",
+    )
+
+
+def _with_warnings(
+    fit: FittedCurve, means: Array, loose: dict[str, Message], least_p_value: float
+) -> FittedCurve:
+    warnings = [_not_constrained(name, reason) for name, reason in loose.items()]
+    for warning in (_misfit(fit, least_p_value), _still_rising(fit), _wrong_scale(fit, means)):
+        if warning is not None:
+            warnings.append(warning)
+    return replace(fit, warnings=tuple(warnings)) if warnings else fit
+
+
+# The fit
+
+
+def _failed(cost: Cost, reason: Message, ndof: int, chi2: float, reached: Array) -> FittedCurve:
+    count = len(cost.free)
+    parameters = np.full(count, np.nan)
+    covariance = np.full((count, count), np.nan)
+    return FittedCurve(cost, parameters, covariance, chi2, ndof, np.nan, reached, (reason,))
+
+
+def plain_fit(cost: Cost, least_p_value: float, quick: bool = False) -> FittedCurve:
+    """Minimise a cost, and warn of a misfit below ``least_p_value``.
+
+    A ``quick`` fit with a parameter ``held`` is good only for its chi2.
+    """
+    start = cost.starts[0]
+    complexity = cost.complexity(start)
+    ndof = math.ceil(cost.likelihood.count - complexity)
+    if ndof < 0:
+        return _failed(cost, _too_few_bins(-ndof), ndof, np.nan, start)
+
+    search = Search(cost, quick)
+    lowest_cost = search.best.value  # before any coordinate is moved away from an open end
+    if not math.isfinite(lowest_cost):
+        return _failed(cost, NOT_FINITE, ndof, np.nan, start)
+    covariance = search.covariance()
+    parameters, chain = cost.coordinates.parameters(search.best.point)
+    parameters = np.where(cost.free, parameters, start)  # fixed ones stay free of rounding
+    chi2 = lowest_cost - cost.penalty(parameters)
+    reason = _why_no_result(search, covariance)
+    if reason is not None:
+        return _failed(cost, reason, ndof, chi2, parameters)
+
+    means = cost.means(parameters)
+    loose = tuple(search.loose)
+    any_held = np.count_nonzero(search.free != cost.free)
+    fit = FittedCurve(
+        cost=cost,
+        parameters=parameters,
+        covariance=chain @ covariance @ chain.T,
+        chi2=chi2,
+        ndof=ndof,
+        p_value=cost.likelihood.p_value(chi2, means, complexity) if ndof else np.nan,
+        reached=parameters,
+        held=loose if any_held else (),
+        loose=loose,
+        complexity=complexity,
+    )
+    return _with_warnings(fit, means, search.loose, least_p_value)
+
+
+# A wrong model on correlated data
+
+VISIBLE_MISS = 0.02  # a fit is visibly off if it misses a point by this share of the plateau
+CLEAR_MISS = 3  # beyond so many of the point's errors
+MISS_IN_ERRORS = 4  # the second fit takes the miss as so many errors of every bin
+LEAST_IMPROVEMENT = 1.5  # and is kept if it cuts the miss by this factor
+
+
+def _largest_miss(fit: FittedCurve, data: GaussianData) -> float:
+    residuals = np.abs(fit.cost.means(fit.parameters) - data.values)
+    errors = np.sqrt(data.covariance.diagonal())
+    return float(np.max(residuals - CLEAR_MISS * errors) / data.level)
+
+
+def follow_points(
+    first: FittedCurve, data: GaussianData, cost_on: Callable[[GaussianData], Cost]
+) -> FittedCurve:
+    """Rescue a wrong model from strongly correlated errors.
+
+    They can make it cheapest to pass far from all points at once (Peelle's puzzle). With the
+    misfit added to each bin as an independent error, the model comes as near as it can.
+    """
+    miss = _largest_miss(first, data)
+    if miss < VISIBLE_MISS:
+        return first
+    added_error = miss * data.level / MISS_IN_ERRORS
+    covariance = data.covariance + added_error**2 * np.eye(len(data.values))
+    # The misfit that counts is that of the first fit, so the second does not warn of its own.
+    second = plain_fit(cost_on(replace(data, covariance=covariance)), least_p_value=0)
+    if not second.valid or _largest_miss(second, data) > miss / LEAST_IMPROVEMENT:
+        return first
+    warning = Message(
+        f"the model describes the data badly (chi2 = {first.chi2:.0f} for {first.ndof} degrees of "
+        f"freedom) and missed the points by {miss:.2f}, so it was fitted again with the misfit "
+        "added to the errors",
+        "it is only an approximation, so " + TRY_BEST,
+    )
+    warnings = (warning, *second.warnings)
+    return replace(second, chi2=first.chi2, p_value=first.p_value, warnings=warnings)

@@ -1,30 +1,65 @@
-"""Find a cost's minimum and its covariance, also where a parameter is at or near a limit."""
+"""A cost's minimum, the covariance there, and profile-likelihood intervals.
+
+All of them hold where a parameter is at or near a limit too. The profile along a coordinate is
+the cost with that coordinate held and all others minimised.
+"""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array, Mask
+from ..messages import Message
 from ..minimiser import Expansion, Minimum, minimize
+from .coordinates import Coordinates, OpenEnd
 from .cost import Cost
-from .likelihood import Deviance
 
 UNCONVERGED = 0.01  # a search that did not converge must be better by this to win
 SINGULAR = 1e-13  # a direction with less relative curvature has no information
 LEAST_CURVATURE = 1e-60  # keeps the variance of a coordinate without any effect finite
-PARABOLIC = 5  # errors from an open end; beyond them even a cost that is no parabola is clear
-FIRST_STEP, BISECTIONS = 0.3, 10  # of a coordinate along its profile; they find a rise of one to 1%
-HESSIAN_STEP = (1e-3, 1e-4)  # the smaller of this share of an error, and this of a coordinate
+SURELY_CLEAR = 5  # errors from an open end; beyond them even a cost that is no parabola is clear
+FIRST_STEP = 0.3  # the longest first step of a coordinate along its profile
+BISECTIONS = 10  # they find the place where the profile has risen by one to 1%
+HESSIAN_ERROR_STEP = 1e-3  # the gradient is differentiated over this share of an error
+HESSIAN_LONGEST_STEP = 1e-4  # but over no more of a coordinate
+NEAR_UPPER_WALL = 1e-3  # within this of its upper wall, a coordinate takes that step downwards
+
+
+def _minimize_in(coordinates: Coordinates, cost: Cost, start: Array, free: Mask) -> Minimum:
+    """Minimise the cost from the point ``start`` of the coordinates."""
+
+    def expand(point: Array) -> Expansion:
+        parameters, chain = coordinates.parameters(point)
+        return cost.expand(parameters, chain)
+
+    return minimize(expand, start, free, coordinates.low, coordinates.high)
 
 
 def _invert(curvature: Array, active: Mask) -> Array:
     """The covariance of the active coordinates; huge along a direction without information."""
-    both = active & active[:, None]
-    matrix = np.where(both, curvature, np.eye(len(active)))
-    size = np.sqrt(np.abs(matrix.diagonal()) + LEAST_CURVATURE)[:, None]
-    values, modes = np.linalg.eigh(matrix / size / size.T)
-    modes = modes / size
-    return np.asarray(modes / np.maximum(values, SINGULAR) @ modes.T * both)
+    both_active = active & active[:, None]
+    matrix = np.where(both_active, curvature, np.eye(len(active)))
+    sizes = np.sqrt(np.abs(matrix.diagonal()) + LEAST_CURVATURE)[:, None]
+    eigenvalues, modes = np.linalg.eigh(matrix / sizes / sizes.T)
+    modes = modes / sizes
+    inverse = modes / np.maximum(eigenvalues, SINGULAR) @ modes.T
+    return np.asarray(inverse * both_active)
+
+
+def _is_positive_definite(matrix: Array) -> bool:
+    if not np.isfinite(matrix).all():
+        return False
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _rank(minimum: Minimum) -> float:
+    """The lower, the better a search has ended."""
+    return minimum.value if minimum.converged else minimum.value + UNCONVERGED
 
 
 class Search:
@@ -34,98 +69,225 @@ class Search:
     """
 
     def __init__(self, cost: Cost, quick: bool = False) -> None:
-        self.cost, self.free, self.quick = cost, cost.free.copy(), quick
-        self.loose: dict[str, str] = {}  # why a parameter is not constrained
-        minima = map(self._from, cost.starts)
-        self.best = min(minima, key=lambda m: m.value + UNCONVERGED * (not m.converged))
+        self.cost = cost
+        self.quick = quick
+        self.free = cost.free.copy()  # less the coordinates that are held at an open end
+        self.loose: dict[str, Message] = {}  # why a parameter is not constrained
+        self.best = min((self._search_from(start) for start in cost.starts), key=_rank)
         if not cost.model.builtin and np.isfinite(self.best.value):
-            # The scales of a user's parameters are only known near the minimum.
-            cost.centre_on(reached := cost.coordinates.parameters(self.best.point)[0])
-            self.best = self._from(reached)
-        self.low, self.high = cost.coordinates.low, cost.coordinates.high
+            # The scales of these parameters are known only near the minimum, so search again.
+            reached, _ = cost.coordinates.parameters(self.best.point)
+            cost.coordinates = cost.coordinates_near(reached)
+            self.best = self._search_from(reached)
+        self.low = cost.coordinates.low
+        self.high = cost.coordinates.high
 
-    def _expand(self, point: Array) -> Expansion:
-        return self.cost.expand(*self.cost.coordinates.parameters(point))
+    def _search_from(self, parameters: Array) -> Minimum:
+        coordinates = self.cost.coordinates
+        return _minimize_in(coordinates, self.cost, coordinates.point(parameters), self.free)
 
-    def _from(self, start: Array) -> Minimum:
-        box = self.cost.coordinates
-        return minimize(self._expand, box.point(start), self.free, box.low, box.high)
+    def _profile(self, index: int, value: float) -> Minimum:
+        """The minimum with one coordinate held at ``value``."""
+        point = self.best.point.copy()
+        point[index] = value
+        others = self.free.copy()
+        others[index] = False
+        return _minimize_in(self.cost.coordinates, self.cost, point, others)
 
-    def _profile(self, i: int, value: float) -> Minimum:
-        """The minimum with coordinate ``i`` held at ``value``."""
-        point, others = self.best.point.copy(), self.free.copy()
-        point[i], others[i] = value, False
-        return minimize(self._expand, point, others, self.low, self.high)
+    # Open ends
 
-    def _one_sigma(self, i: int, towards: float, error: float) -> float:
-        """Where the profile along coordinate ``i`` has risen by one, on the way ``towards``."""
-        inside, outside = self.best.point[i], towards
-        step = np.copysign(min(error, FIRST_STEP), towards - inside)
-        for _ in range(BISECTIONS):
-            value = inside + min(step, (outside - inside) / 2, key=abs)
-            if self._profile(i, value).value < self.best.value + 1:
-                inside, step = value, 2 * step
-            else:
-                outside = value
-        return float(inside)
-
-    def _settle(self, i: int) -> float:
+    def _settle(self, index: int) -> float:
         """Deal with a coordinate that the data cannot tell from one of its open ends.
 
-        The minimum is then at or near a limit, which is no result. The coordinate is put in the
-        middle of its one-sided 68% interval instead. Returns the curvature that this adds.
+        The minimum is then at or near a limit, which is no result. Returns the curvature that
+        holding the coordinate adds to it.
         """
-        coordinate, walls = self.cost.coordinates.each[i], (self.low[i], self.high[i])
+        coordinate = self.cost.coordinates[index]
         # A coordinate cannot be less known than its whole range.
-        boxed = self.best.curvature + np.diag(1 / (self.high - self.low) ** 2)
-        error = _invert(boxed, self.free)[i, i] ** 0.5
-        distances = [abs(self.best.point[i] - wall) / error for wall in walls]
-        for side in sorted((0, 1), key=distances.__getitem__):
-            end, distance = coordinate.ends[side], distances[side]
-            if end is None or distance >= max(end.clear, PARABOLIC * (not coordinate.parabolic)):
-                continue
-            if not coordinate.parabolic or end.clear > 1:  # the error misleads, so ask the cost
-                distance = np.sqrt(max(self._profile(i, walls[side]).value - self.best.value, 0))
-            if distance < end.clear:
-                self.loose.setdefault(end.parameter, end.reason)
-            if distance < 1 and self.quick:
-                self.best, self.free[i] = replace(self.best, converged=True), False
-                return 0
-            if distance < 1:
-                half = (self._one_sigma(i, walls[1 - side], error) - walls[side]) / 2
-                self.best = replace(self._profile(i, walls[side] + half), converged=True)
-                self.free[i] = False
-                return 0 if coordinate.parabolic else 1 / max(half**2, SINGULAR)
-        return 0
+        within_range = self.best.curvature + np.diag(1 / (self.high - self.low) ** 2)
+        error = _invert(within_range, self.free)[index, index] ** 0.5
 
-    def _observed_curvature(self, active: Mask) -> Array:
-        """Half the Hessian from differences of the gradient, unless that is not positive."""
-        best, rows = self.best, self.best.curvature.copy()
-        errors = (rows.diagonal() + LEAST_CURVATURE) ** -0.5
-        steps = np.minimum(HESSIAN_STEP[0] * errors, HESSIAN_STEP[1])
-        steps = np.diag(np.where(best.point < self.high - HESSIAN_STEP[0], steps, -steps))
-        for i in active.nonzero()[0]:
-            rows[i] = (self._expand(best.point + steps[i])[1] - best.gradient) / steps[i, i]
-        rows = np.where(active & active[:, None], (rows + rows.T) / 2, best.curvature)
-        usable = (
-            np.isfinite(rows).all()
-            and np.linalg.eigh(rows[active][:, active])[0].min(initial=1) > 0
-        )
-        return rows if usable else best.curvature
+        place = self.best.point[index]
+        sides = [
+            (coordinate.low_end, coordinate.low, coordinate.high),
+            (coordinate.high_end, coordinate.high, coordinate.low),
+        ]
+        if coordinate.high - place < place - coordinate.low:
+            sides.reverse()  # the nearer end comes first
+        for end, wall, other_wall in sides:
+            if end is None:
+                continue
+            distance = self._errors_from_end(index, end, wall, error)
+            if distance < end.clearance:
+                self.loose.setdefault(end.parameter, end.reason)
+            if distance < 1:
+                return self._hold(index, wall, other_wall, error)
+        return 0.0
+
+    def _errors_from_end(self, index: int, end: OpenEnd, wall: float, error: float) -> float:
+        """By how many standard deviations the data rule out an open end."""
+        distance = float(abs(self.best.point[index] - wall) / error)
+        if self.cost.coordinates[index].parabolic:
+            error_suffices = distance >= end.clearance or end.clearance <= 1
+        else:
+            error_suffices = distance >= max(end.clearance, SURELY_CLEAR)
+        if error_suffices:
+            return distance
+        cost_at_end = self._profile(index, wall).value
+        return float(np.sqrt(max(cost_at_end - self.best.value, 0)))
+
+    def _hold(self, index: int, wall: float, other_wall: float, error: float) -> float:
+        """Put a coordinate in the middle of its one-sided 68% interval, which starts at ``wall``.
+
+        Returns the curvature that makes half of that interval its error, unless the cost is a
+        parabola and so has the right curvature itself.
+        """
+        added_curvature = 0.0
+        if not self.quick:
+            half_interval = (self._one_sigma(index, other_wall, error) - wall) / 2
+            self.best = self._profile(index, wall + half_interval)
+            if not self.cost.coordinates[index].parabolic:
+                added_curvature = 1 / max(half_interval**2, SINGULAR)
+        self.best = replace(self.best, converged=True)
+        self.free[index] = False
+        return added_curvature
+
+    def _one_sigma(self, index: int, towards: float, error: float) -> float:
+        """Where the profile along a coordinate has risen by one, on the way ``towards``."""
+        inside = self.best.point[index]
+        outside = towards
+        step = np.copysign(min(error, FIRST_STEP), towards - inside)
+        for _ in range(BISECTIONS):
+            trial = inside + min(step, (outside - inside) / 2, key=abs)
+            if self._profile(index, trial).value < self.best.value + 1:
+                inside = trial
+                step *= 2
+            else:
+                outside = trial
+        return float(inside)
+
+    # The covariance
 
     def covariance(self) -> Array:
         """Settle the open ends, and give the covariance of the coordinates."""
-        each, cost = self.cost.coordinates.each, self.cost
-        extra = [self._settle(i) if cost.free[i] and any(c.ends) else 0 for i, c in enumerate(each)]
-        best, floor = self.best, np.array(cost.model.names) == "floor"
-        pressed = self.free & np.where(floor, best.point <= self.low, best.point >= self.high)
+        cost = self.cost
+        added_curvature = np.zeros(len(cost.free))
+        for index in np.flatnonzero(cost.free).tolist():
+            if cost.coordinates[index].low_end or cost.coordinates[index].high_end:
+                added_curvature[index] = self._settle(index)
+
+        # A plateau that presses against 1 is a result, as is a floor at 0.
+        point = self.best.point
+        is_floor = [name == "floor" for name in cost.model.names]
+        pressed = self.free & np.where(is_floor, point <= self.low, point >= self.high)
         active = cost.free & ~pressed
-        observed = isinstance(cost.likelihood, Deviance) and not self.loose
-        curvature = self._observed_curvature(active) if observed else best.curvature
-        covariance = _invert(curvature + np.diag(extra), active)
-        # A plateau that presses against 1 is a result, as is a floor at 0. Its error is the step
-        # that costs one.
-        for i in pressed.nonzero()[0]:
-            slope, bend = abs(best.gradient[i]), 1 / _invert(best.curvature, cost.free)[i, i]
-            covariance[i, i] = (slope + np.sqrt(slope**2 + bend)) ** -2
+
+        curvature = self.best.curvature
+        if not cost.likelihood.curvature_gives_errors and not self.loose:
+            curvature = self._observed_curvature(active)
+        covariance = _invert(curvature + np.diag(added_curvature), active)
+        for index in np.flatnonzero(pressed).tolist():
+            covariance[index, index] = self._error_at_wall(index) ** 2
         return covariance
+
+    def _observed_curvature(self, active: Mask) -> Array:
+        """Half the Hessian, from differences of the gradient; the search's own if that fails."""
+        best = self.best
+        errors = (best.curvature.diagonal() + LEAST_CURVATURE) ** -0.5
+        steps = np.minimum(HESSIAN_ERROR_STEP * errors, HESSIAN_LONGEST_STEP)
+        steps = np.where(best.point < self.high - NEAR_UPPER_WALL, steps, -steps)
+
+        rows = best.curvature.copy()
+        for index in np.flatnonzero(active).tolist():
+            moved = best.point.copy()
+            moved[index] += steps[index]
+            parameters, chain = self.cost.coordinates.parameters(moved)
+            gradient = self.cost.expand(parameters, chain).gradient
+            rows[index] = (gradient - best.gradient) / steps[index]
+        observed = np.where(active & active[:, None], (rows + rows.T) / 2, best.curvature)
+        if _is_positive_definite(observed[active][:, active]):
+            return observed
+        return best.curvature
+
+    def _error_at_wall(self, index: int) -> float:
+        """The step d from the wall that costs one: 2 g d + c d^2 = 1.
+
+        g and c are the slope and the curvature of the profile, halved as in an ``Expansion``.
+        """
+        slope = abs(self.best.gradient[index])
+        curvature = 1 / _invert(self.best.curvature, self.cost.free)[index, index]
+        return float(1 / (slope + np.sqrt(slope**2 + curvature)))
+
+
+# Profile-likelihood intervals
+
+BOUND_PRECISION = 1e-3  # of the first step, which is about the distance to a bound
+SHORTEST_FIRST_STEP = 1e-9  # of a coordinate, where the error is zero or nearly so
+DOUBLINGS = 40  # of the first step: enough to reach any wall
+
+
+class Profile:
+    """The profile of a cost along one parameter, around the ``parameters`` of a fit."""
+
+    def __init__(self, cost: Cost, parameters: Array, name: str) -> None:
+        self._cost = cost
+        self._name = name
+        self._index = cost.model.names.index(name)
+        self._coordinates = cost.separate_coordinates()
+        self._others = cost.free.copy()
+        self._others[self._index] = False
+        # A fit that holds a coordinate near an open end is not quite at the minimum.
+        self._fitted = self._coordinates.point(parameters)
+        start = np.clip(self._fitted, self._coordinates.low, self._coordinates.high)
+        self._best = _minimize_in(self._coordinates, cost, start, cost.free)
+
+    def interval(self, level: float, error: float) -> tuple[float, float]:
+        """The values at which the profile has risen as far as the confidence ``level`` says.
+
+        A side on which it never does ends at the parameter's own limit. The search takes its
+        first step from the parameter's standard ``error``.
+        """
+        allowed = self._best.value + float(special.chdtri(1, 1 - level))
+        _, chain = self._coordinates.parameters(self._fitted)
+        coordinate_error = error / abs(chain[self._index, self._index])
+        step = float(np.clip(coordinate_error, SHORTEST_FIRST_STEP, 1))
+
+        limit_below, limit_above = self._cost.model.limits_of(self._name)
+        if self._coordinates[self._index].reciprocal:
+            limit_below, limit_above = limit_above, limit_below
+        below = self._bound(allowed, -step, limit_below)
+        above = self._bound(allowed, step, limit_above)
+        return min(below, above), max(below, above)
+
+    def _moved(self, point: Array, value: float) -> Array:
+        moved = point.copy()
+        moved[self._index] = value
+        return moved
+
+    def _excess(self, value: float, allowed: float) -> float:
+        """How far the profile at this value of the coordinate lies above the ``allowed`` cost."""
+        costs = []
+        for point in (self._best.point, self._fitted):
+            start = self._moved(point, value)
+            costs.append(_minimize_in(self._coordinates, self._cost, start, self._others).value)
+        return min(costs) - allowed
+
+    def _bound(self, allowed: float, first_step: float, limit: float) -> float:
+        """The parameter at the bound that the step leads to, or ``limit`` if there is none."""
+        from scipy.optimize import brentq
+
+        coordinate = self._coordinates[self._index]
+        wall = coordinate.high if first_step > 0 else coordinate.low
+        centre = self._best.point[self._index]
+        inside = centre
+        for step in first_step * 2.0 ** np.arange(DOUBLINGS):
+            outside = np.clip(centre + step, coordinate.low, coordinate.high)
+            if self._excess(outside, allowed) > 0:
+                precision = BOUND_PRECISION * abs(first_step)
+                root = brentq(self._excess, inside, outside, args=(allowed,), xtol=precision)
+                parameters, _ = self._coordinates.parameters(self._moved(self._best.point, root))
+                return float(parameters[self._index])
+            if outside == wall:
+                break
+            inside = outside
+        return float(limit)

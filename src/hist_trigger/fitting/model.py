@@ -1,20 +1,59 @@
-"""A turn-on function with its parameters."""
+"""A turn-on function, and its means over bins with their derivatives by the parameters.
+
+Each of our own models is a shape S(y) that rises from 0 to 1, stretched between two heights:
+
+    efficiency(y) = floor + (plateau - floor) S(y)
+
+Its parameters are those of the shape, then ``plateau``, then ``floor`` if it has one. Shapes give
+their derivatives exactly. A user's function is differentiated numerically.
+
+In the formulas, z = (y - mu) / sigma, and phi and Phi are the density and the distribution
+function of the standard Gaussian.
+"""
 
 import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .. import _arguments, models
-from .._typing import Array, Function
-from ..numerics import TINY
-from . import crystal_ball
+from .._typing import Array, Function, Span
+from ..curves.fit_data import Inside
+from ..curves.rise import Rise
+from ..messages import Message, Text, option, python_only
+from ..models import _at_least, _emg_lag, _standardise
+from ..numerics import (
+    TINY,
+    bin_widths,
+    centres,
+    gauss_legendre,
+    jacobian,
+    normal_density,
+    subdivided,
+)
 
-SMOOTH, BEST = "smooth", "best"  # these have no function until they have seen the data
+# These two models have no function until they have seen the data.
+SMOOTH = "smooth"
+BEST = "best"
 NAMES = (*models.__all__, SMOOTH, BEST)
-SHARE = (0.0, 1.0)
+HEIGHT_LIMITS = (0.0, 1.0)  # of a plateau and of a floor
+
+
+class Shape(NamedTuple):
+    """The values of S, and one row of derivatives for each of its parameters."""
+
+    values: Array
+    slopes: Array
+
+
+ShapeFunction = Callable[[Array], Shape]  # of the shape's parameters, at places that it knows
+
+
+# Models
 
 
 @dataclass(frozen=True)
@@ -23,19 +62,28 @@ class Model:
 
     name: str
     function: Function
-    limits: dict[str, tuple[float, float] | None]
+    limits: dict[str, Span | None]  # of each parameter, in the order of the arguments
     defaults: dict[str, float]
-    builtin: bool  # whether it is one of the formulas
-    # For fixed y, a function of the parameters that gives the values and their derivatives.
-    jacobian_at: Function | None = None
-
-    def is_named(self, *names: str) -> bool:
-        """Whether this stands for a model that is yet to be made from the data."""
-        return self.function is _not_yet and self.name in names
+    builtin: bool  # whether it is one of the formulas in hist_trigger.models
+    shape_at: Callable[[Array], ShapeFunction] | None = None  # prepares the shape for given y
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Those of the parameters."""
         return tuple(self.limits)
+
+    @property
+    def has_floor(self) -> bool:
+        """Whether the curve may start above zero."""
+        return "floor" in self.limits
+
+    def limits_of(self, name: str) -> Span:
+        """The range of a parameter, which may be infinite."""
+        return self.limits[name] or (-np.inf, np.inf)
+
+    def is_named(self, *names: str) -> bool:
+        """Whether this stands for one of these models, which is yet to be made from the data."""
+        return self.function is _not_yet and self.name in names
 
     def __call__(self, y: Array, parameters: Array) -> Array:
         """The function's values, or NaN if a built-in model inside it refuses the parameters."""
@@ -49,7 +97,8 @@ class Model:
                     f"model {self.name} fails on an array of offline values ({error}); write it "
                     "with NumPy functions"
                 ) from error
-        values = values if values.shape == (y.size,) else np.broadcast_to(values, (y.size,))
+        if values.shape != (y.size,):  # a constant
+            values = np.broadcast_to(values, (y.size,))
         return values.reshape(y.shape)
 
     def require(self, name: str) -> None:
@@ -59,25 +108,34 @@ class Model:
                 f"{self.name} has no parameter {name!r}; choose one of {', '.join(self.names)}"
             )
 
-    def read_values(self, values: Mapping[str, float] | None, what: str) -> dict[str, float]:
-        """Take the user's ``start`` or ``fixed``, or refuse it."""
-        if not isinstance(values, Mapping | None):
-            raise TypeError(f'{what} must map names to values, as in {{"mu": 20}}, not {values!r}')
-        result = {}
-        for name, value in (values or {}).items():
-            if name not in self.limits:
-                raise ValueError(
-                    f"{what} names {name!r}, which {self.name} does not have; its parameters are "
-                    + ", ".join(self.names)
-                    + ". Pass floor=True for a floor" * (name == "floor")
-                )
-            result[name] = _arguments.number(value, entry := f"{what}[{name!r}]")
-            low, high = self.limits[name] or (-np.inf, np.inf)
-            if not low <= result[name] <= high or (
-                self.builtin and result[name] == low and name != "floor"
-            ):
-                raise ValueError(f"{entry} is {value!r}; it must lie in ({low:g}, {high:g}]")
-        return result
+    def read_values(self, values: Mapping[str, float] | None, argument: str) -> dict[str, float]:
+        """Take what the user has given as the ``argument`` "start" or "fixed", or refuse it."""
+        if values is None:
+            return {}
+        if not isinstance(values, Mapping):
+            raise TypeError(
+                f'{argument} must map names to values, as in {{"mu": 20}}, not {values!r}'
+            )
+        return {name: self._read_value(name, value, argument) for name, value in values.items()}
+
+    def _read_value(self, name: str, value: float, argument: str) -> float:
+        if name not in self.limits:
+            cause = Text(argument, f"--{argument}")
+            cause += f" names {name!r}, which {self.name} does not have"
+            remedy = "its parameters are " + ", ".join(self.names)
+            if name == "floor":
+                remedy += ". Pass " + option("floor", True) + " for a floor"
+            raise ValueError(Message(cause, remedy))
+
+        entry = Text(f"{argument}[{name!r}]", f"--{argument} {name}")
+        number = _arguments.number(value, entry)
+        low, high = self.limits_of(name)
+        # Our formulas have no meaning at their lower limits, such as a sigma of zero.
+        degenerate = self.builtin and number == low and name != "floor"
+        if degenerate or not low <= number <= high:
+            remedy = f"it must lie in ({low:g}, {high:g}]"
+            raise ValueError(Message(entry + f" is {value!r}", remedy))
+        return number
 
 
 def _not_yet(y: Array, *parameters: float) -> Array:
@@ -86,65 +144,285 @@ def _not_yet(y: Array, *parameters: float) -> Array:
 
 def _on_floor(model: Model, y: Array, *parameters: float) -> Array:
     """The model, squeezed between the floor and its own plateau, or 1 if it has none."""
-    *own, floor = parameters
-    top = dict(zip(model.names, own, strict=True)).get("plateau", 1)
-    return np.asarray(floor + (1 - floor / max(top, TINY)) * model.function(y, *own))
+    *others, floor = parameters
+    plateau = dict(zip(model.names, others, strict=True)).get("plateau", 1)
+    return np.asarray(floor + (1 - floor / max(plateau, TINY)) * model.function(y, *others))
 
 
-def as_model(model: str | Function, floor: bool = False) -> Model:
-    """The model that the user names, or wrap the user's function; with a ``floor`` if asked."""
-    if not isinstance(floor, bool | np.bool_):
-        raise TypeError(f"floor must be True or False, not {floor!r}; set a value with fixed=")
-    if isinstance(model, str) and model in (SMOOTH, BEST):
-        return Model(
-            model, _not_yet, dict.fromkeys(("plateau", "floor")[: 1 + floor], SHARE), {}, False
-        )
-    plain = _plain_model(model)
-    if not floor or "floor" in plain.names:
-        return plain
-    function = functools.partial(_on_floor, plain)
-    return replace(plain, function=function, limits=plain.limits | {"floor": SHARE})
-
-
-def _plain_model(model: str | Function) -> Model:
-    if isinstance(model, str):
-        if model not in models.__all__:
-            raise ValueError(
-                f"model {model!r} is unknown; use one of {', '.join(NAMES)}, "
-                "or pass a function f(y, ...)"
-            )
-        model = getattr(models, model)
-    if not callable(model):
-        raise TypeError(f"model must be a name or a function f(y, ...), not {model!r}")
-    name = getattr(model, "__name__", type(model).__name__)
-    if name in models.__all__ and getattr(models, name) is model:
-        return _builtin(name)
-    result = _inspect(name, model, builtin=False)
-    if not result.limits:
-        raise TypeError(f"model {name} names no parameters; write it as f(y, a, b, ...)")
-    return result
-
-
-def _inspect(name: str, function: Function, builtin: bool) -> Model:
+def _from_signature(name: str, function: Function, builtin: bool) -> Model:
+    """Read the parameters, with their limits and defaults, as iminuit does."""
     from iminuit.util import describe
 
-    limits = dict(list(describe(function, annotations=True).items())[1:])
+    described = list(describe(function, annotations=True).items())
+    limits = dict(described[1:])  # the first argument is y
     try:
-        signature = list(inspect.signature(function).parameters.values())
-    except ValueError:
-        signature = []
-    for parameter in signature:
-        if parameter.kind is parameter.KEYWORD_ONLY:
-            limits.pop(parameter.name, None)
-    defaults = {
-        p.name: float(p.default)
-        for p in signature
-        if p.name in limits and isinstance(p.default, int | float)
-    }
+        arguments = list(inspect.signature(function).parameters.values())
+    except ValueError:  # a compiled function may have no signature
+        arguments = []
+    defaults = {}
+    for argument in arguments:
+        if argument.kind is argument.KEYWORD_ONLY:
+            limits.pop(argument.name, None)
+        elif argument.name in limits and isinstance(argument.default, int | float):
+            defaults[argument.name] = float(argument.default)
     return Model(name, function, limits, defaults, builtin)
 
 
 @functools.cache
 def _builtin(name: str) -> Model:
-    model = _inspect(name, getattr(models, name), builtin=True)
-    return replace(model, jacobian_at=crystal_ball.jacobian_at) if name == "crystal_ball" else model
+    model = _from_signature(name, getattr(models, name), builtin=True)
+    if name == "crystal_ball":
+        return replace(model, shape_at=_crystal_ball_at)
+    return model
+
+
+def _without_floor(model: str | Function) -> Model:
+    if isinstance(model, str):
+        if model not in models.__all__:
+            remedy = f"use one of {', '.join(NAMES)}"
+            remedy += python_only(", or pass a function f(y, ...)")
+            raise ValueError(Message(f"model {model!r} is unknown", remedy))
+        return _builtin(model)
+    if not callable(model):
+        raise TypeError(f"model must be a name or a function f(y, ...), not {model!r}")
+    name = getattr(model, "__name__", type(model).__name__)
+    if name in models.__all__ and getattr(models, name) is model:
+        return _builtin(name)
+    result = _from_signature(name, model, builtin=False)
+    if not result.limits:
+        raise TypeError(f"model {name} names no parameters; write it as f(y, a, b, ...)")
+    return result
+
+
+def as_model(model: str | Function, floor: bool = False) -> Model:
+    """The model that the user names, or the user's function; on a ``floor`` if that is asked."""
+    if not isinstance(floor, bool | np.bool_):
+        raise TypeError(f"floor must be True or False, not {floor!r}; set a value with fixed=")
+    if isinstance(model, str) and model in (SMOOTH, BEST):
+        heights: dict[str, Span | None] = {"plateau": HEIGHT_LIMITS}
+        if floor:
+            heights["floor"] = HEIGHT_LIMITS
+        return Model(model, _not_yet, heights, defaults={}, builtin=False)
+    plain = _without_floor(model)
+    if not floor or plain.has_floor:
+        return plain
+    function = functools.partial(_on_floor, plain)
+    return replace(plain, function=function, limits=plain.limits | {"floor": HEIGHT_LIMITS})
+
+
+# Shapes with a closed integral
+#
+# The mean of S over a bin is the difference of its integral I(y) at the edges, over the width.
+# I(y) grows without end, so it is split into the ramp max(y - mu, 0) and a small remainder, which
+# keeps both tails exact. Each function returns the remainder, and then the derivatives of I by
+# mu, sigma and any further parameter. That by mu is always -S.
+
+NARROWEST = 1e-100  # Minuit may try a sigma of zero, and z squared must stay finite
+
+
+def _erf_integral(z: Array, sigma: float) -> list[Array]:
+    """S = Phi(z), and I = sigma (z Phi(z) + phi(z))."""
+    density = normal_density(z)
+    distance = np.abs(z)
+    tail = special.ndtr(-distance)
+    remainder = sigma * (density - distance * tail)
+    by_mu = np.where(z < 0, -tail, tail - 1)
+    by_sigma = density
+    return [remainder, by_mu, by_sigma]
+
+
+def _emg_integral(z: Array, sigma: float, lam: float) -> list[Array]:
+    """S = Phi(z) - lag(z, k) with k = lam sigma, and I is that of the erf less S / lam."""
+    erf_remainder, erf_by_mu, density = _erf_integral(z, sigma)
+    lam = float(_at_least(lam, 0, "lam"))
+    k = lam * sigma
+    lag = _emg_lag(z, k)
+    shape = -erf_by_mu - lag
+    remainder = erf_remainder - shape / lam
+    by_sigma = k * lag
+    lag_by_k = (k - z) * lag - density
+    by_lam = (shape / lam + sigma * lag_by_k) / lam
+    return [remainder, -shape, by_sigma, by_lam]
+
+
+def _logistic_integral(z: Array, sigma: float) -> list[Array]:
+    """S = 1 / (1 + exp(-z)), and I = sigma ln(1 + exp(z))."""
+    distance = np.abs(z)
+    logarithm = np.log1p(np.exp(-distance))
+    by_mu = -special.expit(z)
+    by_sigma = logarithm + distance * special.expit(-distance)
+    return [sigma * logarithm, by_mu, by_sigma]
+
+
+INTEGRALS: dict[str, Function] = {
+    "erf": _erf_integral,
+    "emg": _emg_integral,
+    "logistic": _logistic_integral,
+}
+
+
+def _means_between(integral: Function, edges: Array, widths: Array, parameters: Array) -> Shape:
+    """The means of a shape between ``edges``, from its integral."""
+    mu, sigma, *tail = parameters.tolist()
+    if not sigma > NARROWEST:
+        sigma = float(_at_least(sigma, 0, "sigma")) + NARROWEST
+    ramp = np.maximum(edges, mu)  # the constant -mu drops out of the differences
+    at_edges = np.array([ramp, *integral((edges - mu) / sigma, sigma, *tail)])
+    means = (at_edges[:, 1:] - at_edges[:, :-1]) / widths
+    return Shape(values=means[0] + means[1], slopes=means[2:])  # the ramp and the remainder
+
+
+# The Crystal Ball
+
+
+def _crystal_ball(y: Array, parameters: Array) -> Shape:
+    """The shape of ``models.crystal_ball``, whose exact derivatives save nine tenths of the time.
+
+    S = A / B, where A is the response's area below z and B is its whole area:
+
+        A = Phi(min(z, alpha)) + T P        B = Phi(alpha) + T
+
+        T = phi(alpha) n / (alpha (n - 1))  the area of the tail
+        t = max(z - alpha, 0) alpha / n     the distance into the tail
+        P = 1 - (1 + t)^(1 - n)             the share of the tail below z
+    """
+    mu, sigma, alpha, n = parameters
+    z = _standardise(y, mu, sigma)
+    sigma = _at_least(sigma, 0, "sigma")
+    alpha = _at_least(alpha, 0, "alpha")
+    n = _at_least(n, 1, "n")
+
+    z_in_core = np.minimum(z, alpha)
+    t = np.maximum(z - alpha, 0) * (alpha / n)
+    log_distance = np.log1p(t)
+    share_of_tail = -np.expm1((1 - n) * log_distance)
+    density_at_knee = normal_density(alpha)
+    tail_area = density_at_knee * n / (alpha * (n - 1))
+    whole_area = special.ndtr(alpha) + tail_area
+    shape = (special.ndtr(z_in_core) + tail_area * share_of_tail) / whole_area
+
+    # Each of these is B times a derivative of S. T changes with both alpha and n.
+    by_z = normal_density(z_in_core) * np.exp(-n * log_distance)
+    by_log_tail_area = (share_of_tail - shape) * tail_area
+    by_mu = -by_z / sigma
+    by_sigma = by_mu * z
+    by_alpha = np.where(z > alpha, density_at_knee + by_z * (z - 2 * alpha) / alpha, 0)
+    by_alpha -= shape * density_at_knee
+    by_alpha -= by_log_tail_area * (alpha + 1 / alpha)
+    by_n = tail_area * (1 - share_of_tail) * log_distance - by_z * t / alpha
+    by_n -= by_log_tail_area / (n * (n - 1))
+    return Shape(shape, np.array([by_mu, by_sigma, by_alpha, by_n]) / whole_area)
+
+
+def _crystal_ball_at(y: Array) -> ShapeFunction:
+    return functools.partial(_crystal_ball, y)
+
+
+# Means over bins
+
+# Without a closed integral, panels of the quadrature end at these widths from the midpoint: dense
+# on the rise, then ever wider out to several thousand.
+PANEL_ENDS = np.concatenate([np.arange(0, 6, 0.5), 6 * 1.25 ** np.arange(30)])
+# With one, a bin is cut into parts across which the spectrum changes by this share at most. That
+# leaves a shift of 0.004 of a part.
+EVEN_SPECTRUM = 0.05
+MOST_PARTS = 64  # of one bin, which bounds the time where the spectrum is very steep
+
+
+def _even_parts(edges: Array, log_spectrum: Function) -> tuple[Array, Array]:
+    """Edges of parts of the bins in which the spectrum is even, and the weight of each part."""
+    changes_in_halves = np.abs(np.diff(log_spectrum(subdivided(edges, 2))))
+    changes = changes_in_halves.reshape(-1, 2).sum(axis=1)
+    counts = np.clip(np.ceil(changes / EVEN_SPECTRUM), 1, MOST_PARTS).astype(int)
+    bounds = np.concatenate([[0], np.cumsum(counts)])
+    part_edges = np.interp(np.arange(bounds[-1] + 1), bounds, edges)
+    logs = log_spectrum(centres(part_edges))
+    highest_in_bin = np.repeat(np.maximum.reduceat(logs, bounds[:-1]), counts)
+    return part_edges, np.exp(logs - highest_in_bin)
+
+
+def _nodes(edges: Array, rise: Rise, inside: Inside) -> tuple[Array, Array]:
+    """Offline values that resolve the rise inside the bins, and the weight of each."""
+    if inside.discrete:
+        y = np.arange(np.ceil(edges[0]), edges[-1])
+        return y, inside.density(y)
+    ends = rise.middle + rise.width * np.concatenate([-PANEL_ENDS, PANEL_ENDS])
+    ends = ends[(ends > edges[0]) & (ends < edges[-1])]
+    nodes, weights = gauss_legendre(np.union1d(edges, ends))
+    y = nodes.ravel()
+    return y, weights.ravel() * inside.density(y)
+
+
+class BinMeans:
+    """A model's means over the events of bins.
+
+    Each bin has one or more places, which are parts of it if the model has a closed integral, and
+    else the nodes of a quadrature. The bin's mean is the weighted mean of its places.
+    """
+
+    def __init__(self, model: Model, edges: Array, rise: Rise, inside: Inside) -> None:
+        self.model = model
+        self._shape: ShapeFunction | None = None
+        self._integrated = model.builtin and model.name in INTEGRALS and not inside.discrete
+        if self._integrated:
+            if inside.log_spectrum is None:
+                part_edges = edges
+                weights = np.ones(len(edges) - 1)
+            else:
+                part_edges, weights = _even_parts(edges, inside.log_spectrum)
+            self._places = part_edges[:-1]
+            self._shape = functools.partial(
+                _means_between, INTEGRALS[model.name], part_edges, bin_widths(part_edges)
+            )
+        else:
+            self._places, weights = _nodes(edges, rise, inside)
+            if model.shape_at is not None:
+                self._shape = model.shape_at(self._places)
+        self._weights = weights
+        self._first_places = self._places.searchsorted(edges[:-1])
+        self._bin_weights = np.add.reduceat(weights, self._first_places)
+
+    @property
+    def has_exact_slopes(self) -> bool:
+        """Whether the derivatives come from formulas."""
+        return self._shape is not None
+
+    def __call__(self, parameters: Array) -> Array:
+        """The mean in each bin."""
+        if self._integrated and self._shape is not None:
+            means, _ = self._between_heights(self._shape, parameters)
+            return means
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self._average(self.model(self._places, parameters))
+
+    def with_jacobian(self, parameters: Array, steps: Function) -> tuple[Array, Array]:
+        """The means, and their derivatives in one column for each parameter.
+
+        Numerical derivatives take the steps ``steps(parameters)``.
+        """
+        if self._shape is not None:
+            return self._between_heights(self._shape, parameters)
+        return self(parameters), jacobian(self, parameters, steps(parameters))
+
+    def _average(self, values: Array) -> Array:
+        """Join the places, which run along the last axis, into bins."""
+        if len(self._places) == len(self._first_places):
+            return values
+        sums = np.add.reduceat(values * self._weights, self._first_places, axis=-1)
+        return np.asarray(sums / self._bin_weights)
+
+    def _between_heights(self, shape_of: ShapeFunction, parameters: Array) -> tuple[Array, Array]:
+        """floor + (plateau - floor) S in each bin, and its derivatives."""
+        has_floor = self.model.has_floor
+        count = len(parameters) - (2 if has_floor else 1)  # of the shape's parameters
+        plateau = parameters[count]
+        floor = parameters[-1] if has_floor else 0.0
+
+        at_places = shape_of(parameters[:count])
+        shape = self._average(at_places.values)
+        slopes = np.empty((len(parameters), len(shape)))
+        slopes[:count] = (plateau - floor) * self._average(at_places.slopes)
+        slopes[count] = shape
+        if has_floor:
+            slopes[-1] = 1 - shape
+        return floor + (plateau - floor) * shape, slopes.T

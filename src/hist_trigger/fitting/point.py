@@ -1,115 +1,212 @@
 """Where a curve reaches a level, from the bins around that place and no model.
 
 A polynomial in probits is fitted to the bins within about one width. That averages over the noise
-of fine bins and undoes the averaging of coarse ones, for any smooth turn-on. Distances u count
-from the rough crossing, in units of the fit's reach.
+of fine bins and undoes the averaging of coarse ones, for any smooth turn-on:
+
+    share of the plateau = Phi(probit + b d + c d^2 + e d^3),    d = u - root
+
+Phi is the Gaussian's distribution function, and Phi(probit) is the level. The distance u counts
+from the rough crossing in units of the fit's reach, and the root is the point that is sought.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._typing import Array
+from .._typing import Array, Index
 from ..curves.curve import Curve
 from ..curves.rise import crossing, find_rise
+from ..messages import Message, Text
 from ..minimiser import Expansion, minimize
 from ..numerics import TINY, gauss_legendre, normal_density
 
-(NODES,), (WEIGHTS,) = gauss_legendre(np.array([-0.5, 0.5]), 8)  # a bin may span several widths
-SLOPES = (0.05, 5)  # the reach is about one probit, so a slope far from one is a failure
-CENTRAL = 1.5  # further out only the probit towards the middle stands clear of the noise
+# The reach of the fit
+CENTRAL_PROBIT = 1.5  # further out only the probit towards the middle stands clear of the noise
 EVENTS = 1000  # with more the reach shrinks, and with fewer it grows
-HIGH, HIGH_REACH = 0.9, 0.8  # above this level few events fail, so reach for this share of a width
-MARGIN, LEAST_BINS = 1.2, 4  # bins count up to this many reaches, and enough for a cubic
-# A higher term lessens the bias. It is taken while the line's error, in reaches, is below this.
+HIGH_LEVEL = 0.9  # above it few events fail
+HIGH_REACH = 0.8  # so a small sample then reaches for this share of the rise's width
+MOST_REACHES = 1.2  # bins count up to this distance
+LEAST_BINS = 4  # and enough of them for a cubic
+NODES_IN_BIN = 8  # a bin may span several widths
+
+# The fit. Its reach is about one probit, so a slope b far from one is a failure.
+LEAST_SLOPE = 0.05
+MOST_SLOPE = 5
+MOST_HIGHER_TERM = 1  # c or e; a larger one would outweigh the slope
+# A higher term lessens the bias. For a line, a parabola and a cubic, these are the numbers of
+# parameters, each with the largest error of the first fit, in reaches, at which it is affordable.
 AFFORDABLE = {2: np.inf, 3: 0.3, 4: 0.025}
-# A large error also means that the slope is uncertain, or that the curve bends within it. These
-# make the pulls of the coverage study one wide: the factor on the error and where it stops growing
-# for the slope, that limit for the bend, and the bend that a line leaves out altogether.
-SLOPE_FACTOR, MOST_SLOPE, MOST_BEND, LINE_BIAS = 5, 0.15, 0.5, 0.25
+LINE = 2  # parameters
+
+# The error, in reaches. A large one also means that the slope is uncertain, or that the curve
+# bends within it. These numbers make the pulls of the coverage study one wide.
+SLOPE_FACTOR = 5  # the slope's relative error, in errors of the point
+SLOPE_LIMIT = 0.15  # the error at which that allowance stops growing
+BEND_LIMIT = 0.5  # the error at which the allowance for the bend stops growing
+LINE_BIAS = 0.25  # the bend that a line leaves out altogether
+
+
+class _Bins(NamedTuple):
+    """Some bins of a curve, with their values as shares of its plateau."""
+
+    indices: Index
+    y: Array
+    widths: Array
+    shares: Array
+    weights: Array  # the events that each would hold on the plateau
+
+    def crossing(self, level: float) -> float:
+        return crossing(self.y, self.shares, self.weights, level)
+
+
+class _Root(NamedTuple):
+    """The outcome of a local fit."""
+
+    place: float  # in reaches from the rough crossing
+    by_shares: Array  # its derivative by the share of each bin
+    fitted_shares: Array
+
+
+def _bins_of(curve: Curve, indices: Index) -> _Bins:
+    return _Bins(
+        indices=indices,
+        y=curve.centres[indices],
+        widths=np.diff(curve.edges)[indices],
+        shares=curve.uniform_values[indices] / max(curve.level, TINY),
+        weights=curve.trials[indices] * curve.level,
+    )
+
+
+def _reach(bins: _Bins, level: float, rough: float) -> float:
+    """How far from the ``rough`` crossing the fit goes: about one probit, and less if it can."""
+    probit = special.ndtri(level)
+    outermost = max(abs(probit), CENTRAL_PROBIT)
+    neighbours = [other for other in (probit - 1, probit + 1) if abs(other) < outermost]
+    reach = min(abs(bins.crossing(special.ndtr(other)) - rough) for other in neighbours)
+
+    # The bias grows as the fourth power of the reach, and the noise falls as its square root.
+    # They balance at a reach that goes as the inverse ninth root of the events that tell.
+    distances = np.abs(bins.y - rough)
+    events = bins.weights[distances <= reach].sum() * 4 * level * (1 - level) ** 2
+    reach *= min((EVENTS / max(events, 1)) ** (1 / 9), 1)
+
+    # A small sample reaches out until it has EVENTS, but no further than the rise is wide.
+    rise_width = find_rise(bins.y, bins.widths, bins.shares, bins.weights, 1).width
+    nearest_first = np.argsort(distances)
+    collected = np.cumsum(bins.weights[nearest_first])
+    enough = distances[nearest_first][np.searchsorted(collected[:-1], EVENTS)]
+    reach = max(reach, min(enough, rise_width))
+    if level > HIGH_LEVEL and events < EVENTS:
+        reach = max(reach, HIGH_REACH * rise_width)
+    return float(reach)
+
+
+def _nodes(curve: Curve, bins: _Bins) -> tuple[Array, Array]:
+    """Offline values in one row for each bin, and the share of the bin's events at each."""
+    (offsets,), (weights,) = gauss_legendre(np.array([-0.5, 0.5]), NODES_IN_BIN)
+    if curve.discrete:
+        offsets = np.zeros(NODES_IN_BIN)
+    y = bins.y[:, None] + bins.widths[:, None] * offsets
+    weights = weights * curve.inside.density(y)
+    return y, weights / weights.sum(axis=1, keepdims=True)
 
 
 def _local_fit(
-    u: Array, inside: Array, shares: Array, weights: Array, probit: float, terms: int
-) -> tuple[float, Array, Array] | None:
-    """Fit Phi(probit + b d + c d^2 + e d^3), with d = u - root, averaged over each bin's nodes.
+    bins: _Bins, u: Array, node_weights: Array, probit: float, terms: int
+) -> _Root | None:
+    """Fit the first so many ``terms`` of (root, b, c, e), with each bin's nodes at ``u``."""
 
-    Returns the root, its gradient by the shares and the fitted shares, or None if it fails.
-    """
-
-    def model(point: Array) -> tuple[Array, Array]:
-        (b, c, e), d = point[1:], u - point[0]
+    def means_and_slopes(parameters: Array) -> tuple[Array, Array]:
+        root, b, c, e = parameters
+        d = u - root
         z = probit + d * (b + d * (c + d * e))
-        by_all = np.array([-b - d * (2 * c + 3 * e * d), d, d * d, d**3])
-        return np.sum(special.ndtr(z) * inside, axis=-1), np.sum(
-            normal_density(z) * inside * by_all, axis=-1
-        ).T
+        z_by_root = -b - d * (2 * c + 3 * e * d)
+        z_by_parameters = np.array([z_by_root, d, d * d, d**3])
+        means = np.sum(special.ndtr(z) * node_weights, axis=-1)
+        slopes = np.sum(normal_density(z) * node_weights * z_by_parameters, axis=-1)
+        return means, slopes.T
 
-    def expand(point: Array) -> Expansion:
-        means, slopes = model(point)
-        residuals = weights * (means - shares)
-        return float(residuals @ (means - shares)), residuals @ slopes, slopes.T * weights @ slopes
+    def expand(parameters: Array) -> Expansion:
+        means, slopes = means_and_slopes(parameters)
+        residuals = means - bins.shares
+        weighted = bins.weights * residuals
+        curvature = slopes.T * bins.weights @ slopes
+        return Expansion(float(weighted @ residuals), weighted @ slopes, curvature)
 
-    low, high = np.array([(u.min(), u.max()), SLOPES, (-1, 1), (-1, 1)]).T
-    best = minimize(expand, np.array([0.0, 1, 0, 0]), np.arange(4) < terms, low, high)
+    start = np.array([0.0, 1.0, 0.0, 0.0])
+    low = np.array([u.min(), LEAST_SLOPE, -MOST_HIGHER_TERM, -MOST_HIGHER_TERM])
+    high = np.array([u.max(), MOST_SLOPE, MOST_HIGHER_TERM, MOST_HIGHER_TERM])
+    best = minimize(expand, start, np.arange(len(start)) < terms, low, high)
     if not best.converged or (best.point <= low).any() or (best.point >= high).any():
         return None
-    means, slopes = model(best.point)
-    gradient = np.linalg.pinv(best.curvature[:terms, :terms])[0] @ (slopes.T * weights)[:terms]
-    return float(best.point[0]), gradient, means
+
+    # Weighted least squares move the parameters by (J^T W J)^-1 J^T W times a change of the data.
+    means, slopes = means_and_slopes(best.point)
+    inverse = np.linalg.pinv(best.curvature[:terms, :terms])
+    by_shares = inverse[0] @ (slopes.T * bins.weights)[:terms]
+    return _Root(float(best.point[0]), by_shares, means)
 
 
-def _reach(y: Array, widths: Array, shares: Array, weights: Array, level: float) -> float:
-    """How far from the crossing the local fit goes: about one probit, and less if it can."""
-    probit, rough = special.ndtri(level), crossing(y, shares, weights, level)
-    others = [other for other in (probit - 1, probit + 1) if abs(other) < max(abs(probit), CENTRAL)]
-    reach = min(abs(crossing(y, shares, weights, special.ndtr(z)) - rough) for z in others)
-    distance, rise_width = np.abs(y - rough), find_rise(y, widths, shares, weights, 1).width
-    # The bias grows as the fourth power of the reach, and the noise falls as its square root.
-    events = weights[distance <= reach].sum() * 4 * level * (1 - level) ** 2
-    reach *= min((EVENTS / max(events, 1)) ** (1 / 9), 1)
-    order = np.argsort(distance)
-    enough = distance[order][np.searchsorted(np.cumsum(weights[order])[:-1], EVENTS)]
-    high = HIGH_REACH * rise_width * (level > HIGH and events < EVENTS)
-    return float(max(reach, min(enough, rise_width), high))
+def _by_values(curve: Curve, bins: _Bins, root: _Root) -> Array:
+    """The root's derivative by each value of the curve, directly and through the plateau."""
+    gradient = -(root.by_shares @ root.fitted_shares) * curve.level_gradient
+    gradient[bins.indices] += root.by_shares
+    return np.asarray(gradient / curve.level)
+
+
+def _widened(error: float, probit: float, terms: int) -> float:
+    """A linear error in reaches, with what the linear propagation leaves out."""
+    for_slope = math.hypot(1, SLOPE_FACTOR * min(error, SLOPE_LIMIT))
+    for_bend = 1 + abs(probit) * min(error, BEND_LIMIT)
+    bias = LINE_BIAS if terms == LINE else 0
+    return math.hypot(error * max(for_slope, for_bend), bias)
+
+
+def _rough_crossing(bins: _Bins, level: float) -> float:
+    rough = bins.crossing(level)
+    if not bins.y[0] < rough < bins.y[-1]:
+        cause = (
+            f"the curve does not cross {level:g} of its plateau between its valid bins, from "
+            f"{bins.y[0]:.6g} to {bins.y[-1]:.6g}"
+        )
+        use_a_fit = Text("use fit(...).point()", "quote the fit's points")
+        raise ValueError(Message(cause, "if it is sliced or too noisy, " + use_a_fit))
+    return rough
 
 
 def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     """The offline value at which the curve reaches ``level`` of its plateau, and its error."""
-    shifts = np.nan_to_num(list(curve.shifts().values()) if total else []).reshape(
-        -1, len(curve.values)
-    )
-    valid = np.flatnonzero(curve.select(None))
-    y, widths, top = curve.centres[valid], np.diff(curve.edges)[valid], curve.level
-    shares, weights = curve.uniform_values[valid] / max(top, TINY), curve.trials[valid] * top
-    if not y[0] < (rough := crossing(y, shares, weights, level)) < y[-1]:
-        raise ValueError(
-            f"the curve does not cross {level:g} of its plateau between its valid bins, from "
-            f"{y[0]:.6g} to {y[-1]:.6g}; if it is sliced or too noisy, use fit(...).point()"
-        )
-    probit, width = float(special.ndtri(level)), float(np.interp(rough, y, widths))
-    distance, reach = np.abs(y - rough), max(_reach(y, widths, shares, weights, level), width / 2)
-    near = distance <= max(MARGIN * reach, np.sort(distance)[:LEAST_BINS][-1])
-    nodes = y[near, None] + widths[near, None] * NODES * (not curve.discrete)
-    u, inside = (nodes - rough) / reach, WEIGHTS * curve.inside.density(nodes)
-    inside /= inside.sum(axis=1, keepdims=True)
+    shifts = [np.nan_to_num(shift) for shift in curve.shifts().values()] if total else []
+    valid = _bins_of(curve, np.flatnonzero(curve.select(None)))
+    rough = _rough_crossing(valid, level)
+    bin_width = float(np.interp(rough, valid.y, valid.widths))
+    reach = max(_reach(valid, level, rough), bin_width / 2)
+
+    distances = np.abs(valid.y - rough)
+    furthest = max(MOST_REACHES * reach, np.sort(distances)[:LEAST_BINS][-1])
+    near = _bins_of(curve, valid.indices[distances <= furthest])
+    nodes, node_weights = _nodes(curve, near)
+    u = (nodes - rough) / reach
+    probit = float(special.ndtri(level))
+
     # If no fit succeeds, the bins do not resolve the curve, and the point is anywhere in reach.
-    best, first_error = (rough, max(reach, width) / np.sqrt(3)), 0.0
+    value = rough
+    error = max(reach, bin_width) / math.sqrt(3)
+    first_error = 0.0
     for terms, affordable in AFFORDABLE.items():
-        if near.sum() < terms or first_error > affordable:
+        if len(near.y) < terms or first_error > affordable:
             break
-        if local := _local_fit(u, inside, shares[near], weights[near], probit, terms):
-            root, by_shares, means = local
-            gradient = -(by_shares @ means) * curve.level_gradient
-            gradient[valid[near]] += by_shares
-            error = float(np.sqrt(max(curve.variance_of(gradient / top), 0)))
-            slope = np.hypot(1, SLOPE_FACTOR * min(error, MOST_SLOPE))
-            factor = max(slope, 1 + abs(probit) * min(error, MOST_BEND))
-            if 0 < error * reach < np.ptp(y):
-                parts = [error * factor, LINE_BIAS * (terms == 2), *(shifts @ gradient / top)]
-                best, first_error = (
-                    (rough + root * reach, math.hypot(*parts) * reach),
-                    first_error or error,
-                )
-    return best
+        root = _local_fit(near, u, node_weights, probit, terms)
+        if root is None:
+            continue
+        gradient = _by_values(curve, near, root)
+        linear_error = math.sqrt(max(curve.variance_of(gradient), 0))
+        if not 0 < linear_error * reach < np.ptp(valid.y):
+            continue
+        systematic = math.hypot(*(shift @ gradient for shift in shifts))
+        value = rough + root.place * reach
+        error = math.hypot(_widened(linear_error, probit, terms), systematic) * reach
+        first_error = first_error or linear_error
+    return value, error

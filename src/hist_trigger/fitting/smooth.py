@@ -1,40 +1,38 @@
 """A rising curve from no formula: a penalised monotonic spline in probits.
 
-The curve is Phi(q(y)). The slope of q is positive at each knot, straight between knots and
-constant outside them. The differences of the log slopes are penalised, so the stiffest curve is an
-error function. The marginal likelihood chooses the stiffness, and the penalty
-stays in the covariance, which makes the band allow for the smoothing.
+The curve is Phi(q(u)), where Phi is the Gaussian's distribution function and u is the offline
+value in widths of the rise from its midpoint.
+
+    q(u) = offset + sum over knots j of exp(slope_j) R_j(u)
+
+R_j is the integral, from 0 to u, of the hat function that is 1 at knot j and 0 at the others. So
+the slope of q is positive at each knot, straight between knots and constant outside them.
+
+The differences of the log slopes are penalised, so the stiffest curve is an error function. The
+marginal likelihood chooses the stiffness. The penalty stays in the covariance, which makes the
+band allow for the smoothing.
 """
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._typing import Array, Function
-from ..curves.fit_data import BinomialData, FitData, GaussianData
+from .._typing import Array, Span
+from ..curves.fit_data import FitData
 from ..curves.rise import Rise
 from ..minimiser import Expansion, minimize
 from ..numerics import TINY, centres, normal_density
 from .coordinates import Coordinate, Coordinates
-from .cost import STEP, Cost
-from .model import Model
+from .cost import Cost
+from .model import SMOOTH, Model, Shape, ShapeFunction
 
-KNOT_DISTANCE, MOST_KNOTS = 0.4, 30  # along the curve, where one probit has the length one
-LAST_PROBIT = 3  # beyond it the data hardly measure a probit
-TAIL_LENGTH = 0.7  # the length of an e-fold distance from the midpoint, which gives tails knots
-CHANGES = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
-KNOTS_IN_A_BIN = 2  # at most; with one, a step as narrow as a bin is smoothed away
-ALLOWED = 4  # in twice the log marginal likelihood: two standard deviations
-SCAN_TOLERANCE = 1e-3  # in the same units: how well each stiffness is fitted to compare them
-# Real tails often bend sharply where the core does not, which would leave the core needlessly
-# loose. If steps above RAGGED are needed, tails that are so much looser are tried.
-RAGGED, LOOSER_TAILS = 0.2, 6.0
-TAILS = (1.2, 2.2)  # the probits between which the core turns into a tail
-LOOSE = 10  # the prior width of each log slope, which keeps those that no data reach finite
-FAR, SATURATED = 1e100, 40  # widths that stand for infinity; a probit at which Phi is 0 or 1
-STEEPEST = 15  # the limit of the log slopes, in units of the rise's width
+# The spline
+
+FAR = 1e100  # so many widths stand for infinity
+SATURATED = 40  # at this probit Phi is 0 or 1
 
 
 @dataclass(frozen=True)
@@ -42,143 +40,234 @@ class ProbitSpline:
     """The function of (offset, log slopes, plateau[, floor]).
 
     A flexible curve can trade its height against its top probit. So a free ``plateau`` is the
-    value at the upper of the ``ends`` and beyond, and a free ``floor`` that at the lower one.
+    value at the upper of the ``ends`` and beyond, and a free ``floor`` that at the lower one:
+
+        S(y) = (Phi(q(y)) - Phi(q(lower end))) / (Phi(q(upper end)) - Phi(q(lower end)))
     """
 
     knots: Array  # in widths from the midpoint
     rise: Rise
-    ends: tuple[float, float]  # infinite where that height is not free
-
-    def _ramps(self, u: Array) -> Array:
-        """The integrals of the hat functions, from the first knot to each ``u``."""
-        knots, gaps = self.knots, np.diff(self.knots)
-        part = np.clip(u[:, None] - knots[:-1], 0, gaps)
-        rising, ramps = part**2 / (2 * gaps), np.zeros((len(u), len(knots)))
-        ramps[:, :-1] = part - rising
-        ramps[:, 1:] += rising
-        ramps[:, 0] += np.minimum(u - knots[0], 0)
-        ramps[:, -1] += np.maximum(u - knots[-1], 0)
-        return ramps
-
-    def jacobian_at(self, y: Array) -> Function:
-        """A function of the parameters that gives the values at ``y``, and their derivatives."""
-        u = np.concatenate([[self.rise.middle], self.ends, np.clip(y, *self.ends)])
-        ramps = self._ramps(np.clip((u - self.rise.middle) / self.rise.width, -FAR, FAR))
-        return partial(_with_jacobian, np.vstack([np.ones(len(u) - 1), (ramps[1:] - ramps[0]).T]))
+    ends: Span  # infinite where that height is not free
 
     def __call__(self, y: Array, *parameters: float) -> Array:
-        return np.asarray(self.jacobian_at(y)(np.array(parameters))[0])
+        count = 1 + len(self.knots)  # of the shape's parameters
+        plateau = parameters[count]
+        floor = parameters[-1] if len(parameters) > count + 1 else 0.0
+        probits = _probits(self._ramps_at(y), np.array(parameters[:count]))
+        shape, _ = _between_ends(special.ndtr(probits))
+        return floor + (plateau - floor) * shape
+
+    def shape_at(self, y: Array) -> ShapeFunction:
+        """The shape at ``y`` with its derivatives, as a function of (offset, log slopes)."""
+        return partial(_shape, self._ramps_at(y))
+
+    def _ramps_at(self, y: Array) -> Array:
+        """R_j in one row for each knot, at the lower end, the upper end, and then each ``y``."""
+        lower_end, upper_end = self.ends
+        middle = self.rise.middle
+        places = np.concatenate([[middle, lower_end, upper_end], np.clip(y, lower_end, upper_end)])
+        u = np.clip((places - middle) / self.rise.width, -FAR, FAR)
+
+        # Across each gap, the hat of the knot below falls and that of the knot above rises.
+        gaps = np.diff(self.knots)[:, None]
+        covered = np.clip(u - self.knots[:-1, None], 0, gaps)
+        rising = covered**2 / (2 * gaps)
+        ramps = np.zeros((len(self.knots), len(u)))
+        ramps[:-1] = covered - rising
+        ramps[1:] += rising
+        ramps[0] += np.minimum(u - self.knots[0], 0)
+        ramps[-1] += np.maximum(u - self.knots[-1], 0)
+        return ramps[:, 1:] - ramps[:, :1]  # counted from the midpoint
 
 
-def _with_jacobian(terms: Array, parameters: Array) -> tuple[Array, Array]:
-    """The ``terms`` of q, for the offset and each slope, are given at both ends and then each y."""
-    size = len(terms)
-    factors, plateau, floor = (
-        np.exp(parameters[:size]),
-        parameters[size],
-        parameters[size + 1 :].sum(),
-    )
-    factors[0] = 1
-    q = np.minimum(np.maximum(parameters[0] + factors[1:] @ terms[1:], -SATURATED), SATURATED)
-    cdf, change = special.ndtr(q), terms * normal_density(q)
+def _probits(ramps: Array, parameters: Array) -> Array:
+    """q at the places of the ramps."""
+    offset = parameters[0]
+    log_slopes = parameters[1:]
+    probits = offset + np.exp(log_slopes) @ ramps
+    return np.asarray(np.minimum(np.maximum(probits, -SATURATED), SATURATED))
+
+
+def _between_ends(cdf: Array) -> tuple[Array, float]:
+    """S and its denominator, from Phi(q) at both ends and then each y."""
     span = max(cdf[1] - cdf[0], TINY)
-    shape = (cdf[2:] - cdf[0]) / span
-    by_own = change[:, 2:] - change[:, :1] - (change[:, 1:2] - change[:, :1]) * shape
-    by_own *= (plateau - floor) / span * factors[:, None]
-    jacobian = np.concatenate([by_own, shape[None], 1 - shape[None]])
-    return floor + (plateau - floor) * shape, jacobian[: len(parameters)].T
+    return (cdf[2:] - cdf[0]) / span, span
 
 
-def _knots(data: FitData, rise: Rise) -> Array:
+def _shape(ramps: Array, parameters: Array) -> Shape:
+    probits = _probits(ramps, parameters)
+    shape, span = _between_ends(special.ndtr(probits))
+
+    # The derivatives of Phi(q) / span: dq is 1 for the offset, and exp(slope_j) R_j for a slope.
+    density = normal_density(probits) / span
+    changes = np.empty((len(parameters), len(probits)))
+    changes[0] = density
+    changes[1:] = np.exp(parameters[1:, None]) * ramps * density
+    at_lower_end = changes[:, :1]
+    at_upper_end = changes[:, 1:2]
+    slopes = changes[:, 2:] - at_lower_end - (at_upper_end - at_lower_end) * shape
+    return Shape(shape, slopes)
+
+
+# Its knots
+
+KNOT_DISTANCE = 0.4  # along the curve, where one probit has the length one
+MOST_KNOTS = 30  # bounds the time of a fit
+LAST_PROBIT = 3  # beyond it the data hardly measure a probit
+TAIL_LENGTH = 0.7  # the length of an e-fold distance from the midpoint, which gives tails knots
+KNOTS_IN_A_BIN = 2  # at most; with one, a step as narrow as a bin is smoothed away
+
+
+def _place_knots(data: FitData, rise: Rise) -> tuple[Array, Array]:
     """Knots at even distances along the curve, and the rough probits there."""
     from scipy.optimize import isotonic_regression
 
-    u = (centres(data.edges)[data.used] - rise.middle) / rise.width
-    weights = data.trials if isinstance(data, BinomialData) else 1 / np.diag(data.covariance)
-    shares = isotonic_regression(data.values, weights=weights).x / rise.top
-    probits = special.ndtri(np.clip(shares, *special.ndtr([-LAST_PROBIT, LAST_PROBIT])))
-    steps = np.hypot(np.diff(probits), TAIL_LENGTH * np.diff(np.arcsinh(u)))
-    length = np.concatenate([[0], np.cumsum(np.minimum(steps, KNOTS_IN_A_BIN * KNOT_DISTANCE))])
-    count = int(np.clip(np.round(length[-1] / KNOT_DISTANCE) + 1, 2, MOST_KNOTS))
+    u = (data.centres - rise.middle) / rise.width
     if len(u) == 1:
-        return np.array([[u[0] - 1, u[0] + 1], [0, 0]])
-    return np.array([np.interp(np.linspace(0, length[-1], count), length, a) for a in (u, probits)])
+        return np.array([u[0] - 1, u[0] + 1]), np.zeros(2)
+
+    shares = isotonic_regression(data.values, weights=data.precisions).x / rise.top
+    shares = np.clip(shares, special.ndtr(-LAST_PROBIT), special.ndtr(LAST_PROBIT))
+    probits = special.ndtri(shares)
+    steps = np.hypot(np.diff(probits), TAIL_LENGTH * np.diff(np.arcsinh(u)))
+    steps = np.minimum(steps, KNOTS_IN_A_BIN * KNOT_DISTANCE)
+    lengths = np.concatenate([[0], np.cumsum(steps)])
+
+    count = int(np.clip(np.round(lengths[-1] / KNOT_DISTANCE) + 1, 2, MOST_KNOTS))
+    even_lengths = np.linspace(0, lengths[-1], count)
+    return np.interp(even_lengths, lengths, u), np.interp(even_lengths, lengths, probits)
+
+
+# Its cost
+
+BENDS = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
+ALLOWED = 4  # in twice the log marginal likelihood: two standard deviations
+SCAN_TOLERANCE = 1e-3  # in the same units: how well each stiffness is fitted to compare them
+# Real tails often bend sharply where the core does not, which would leave the core needlessly
+# loose. So looser tails are tried if the likeliest bend is above this.
+RAGGED = 0.2
+LOOSER_TAILS = 6.0  # the factor on the bends in such tails
+CORE_PROBIT = 1.2  # the core ends here
+TAIL_PROBIT = 2.2  # and has turned into a tail here
+SLOPE_PRIOR = 10  # the prior width of each log slope, which keeps those that no data reach finite
+STEEPEST = 15  # the limit of the offset and of the log slopes, far beyond what bins can show
+
+
+class _Trial(NamedTuple):
+    """The fit at one stiffness."""
+
+    prior: Array
+    parameters: Array
+    cost: float  # -2 ln of the marginal likelihood
 
 
 class SmoothCost(Cost):
-    """The cost of the spline with its penalty, at the stiffness that the data choose."""
+    """The cost of the spline, at the stiffness that the data choose.
+
+    It is the likelihood plus the penalty p @ P @ p, for the parameters p and the prior's inverse
+    covariance P. The parameters are their own coordinates.
+    """
+
+    flexible = True
 
     def __init__(
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
-        super().__init__(model, data, start, fixed)
-        costs, points = self._scan(tails := 1.0)
-        if CHANGES[np.argmin(costs)] > RAGGED:
-            other = self._scan(LOOSER_TAILS)
-            if other[0].min() < costs.min() - ALLOWED:
-                (costs, points), tails = other, LOOSER_TAILS
+        super().__init__(model, data, fixed)
+        knots, probits = _place_knots(data, self.rise)
+        spline = ProbitSpline(knots, self.rise, self._ends())
+        if "plateau" not in self.fixed:
+            _, self.plateau_read_at = spline.ends
+
+        shape_names = ["offset", *(f"slope{j}" for j in range(len(knots)))]
+        limits = dict.fromkeys(shape_names) | model.limits
+        self.model = Model(SMOOTH, spline, limits, {}, builtin=False, shape_at=spline.shape_at)
+        walls = [limit or (-STEEPEST, STEEPEST) for limit in limits.values()]
+        self.coordinates = Coordinates([Coordinate(low=low, high=high) for low, high in walls])
+        self._log_slopes = slice(1, 1 + len(knots))
+        # For each gap between knots: 0 in the core, and 1 in a tail.
+        self._in_tail = np.interp(np.abs(centres(probits)), (CORE_PROBIT, TAIL_PROBIT), (0, 1))
+
+        guess = {"plateau": self.rise.top, "floor": self.rough_floor} | start | self.fixed
+        error_function = np.array([guess.get(name, 0.0) for name in limits])
+        chosen = self._choose_stiffness(error_function)
+        self._prior = chosen.prior
+        self.starts = [chosen.parameters]
+
+    def _ends(self) -> Span:
+        """Where the curve has its floor and its plateau."""
+        y = self.data.centres
+        lower_end = -np.inf
+        upper_end = np.inf
+        if self.model.has_floor and "floor" not in self.fixed:
+            lower_end = y[0]
+        if "plateau" not in self.fixed:
+            upper_end = y[-1]
+        if self.data.plateau_weights is not None:  # the data are scaled to their mean around there
+            upper_end = float(self.data.plateau_weights @ y)
+        return lower_end, upper_end
+
+    def _choose_stiffness(self, start: Array) -> _Trial:
+        trials = self._scan(start, tail_factor=1.0)
+        costs = [trial.cost for trial in trials]
+        if BENDS[np.argmin(costs)] > RAGGED:
+            with_looser_tails = self._scan(start, LOOSER_TAILS)
+            if min(trial.cost for trial in with_looser_tails) < min(costs) - ALLOWED:
+                trials = with_looser_tails
         # The likeliest stiffness rounds the sharpest bend, and with few events it is that of an
         # error function. Taking the loosest that the data allow keeps the bias below the error.
-        chosen = int(np.flatnonzero(costs <= costs.min() + ALLOWED)[-1])
-        self._stiffen(CHANGES[chosen], tails)
-        self.starts = [points[chosen]]
+        least = min(trial.cost for trial in trials)
+        allowed = [trial for trial in trials if trial.cost <= least + ALLOWED]
+        return allowed[-1]
 
-    def _scan(self, tails: float) -> tuple[Array, list[Array]]:
-        """-2 ln of the marginal likelihood, by Laplace's method, and the fit at each of CHANGES."""
-        box, points, costs = self.coordinates, [self.starts[0]], []
-        own = slice(1, len(self._in_tails) + 2)
-        for change in CHANGES:
-            self._stiffen(change, tails)
-            best = minimize(self.expand, points[-1], self.free, box.low, box.high, SCAN_TOLERANCE)
-            volume = np.linalg.slogdet(best.curvature[: own.stop, : own.stop])[1]
-            costs.append(best.value + volume - np.linalg.slogdet(self._prior[own, own])[1])
-            points.append(best.point)
-        return np.nan_to_num(costs, nan=np.inf), points[1:]
+    def _scan(self, start: Array, tail_factor: float) -> list[_Trial]:
+        """Fit at each of the BENDS, from stiff to loose.
 
-    def _set_up(self, start: dict[str, float]) -> None:
-        data, heights = self.data, self.model.limits
-        knots, probits = _knots(data, self.rise)
-        y = centres(data.edges)[data.used]
-        low = y[0] if "floor" in heights and "floor" not in self.fixed else -np.inf
-        high = y[-1] if "plateau" not in self.fixed else np.inf
-        if isinstance(data, GaussianData) and data.plateau_weights is not None:
-            high = data.plateau_weights @ y  # the data are scaled to their mean around there
-        self.spline = ProbitSpline(knots, self.rise, (low, high))
-        limits = dict.fromkeys(["offset", *(f"slope{i}" for i in range(len(knots)))]) | heights
-        self.model = Model("smooth", self.spline, limits, {}, False, self.spline.jacobian_at)
-        guess = {"plateau": self.rise.top, "floor": self.bottom} | start | self.fixed
-        self.starts = [np.array([guess.get(name, 0.0) for name in limits])]
-        self.coordinates = Coordinates(
-            [Coordinate(0, 1, *(own or (-STEEPEST, STEEPEST))) for own in limits.values()]
+        By Laplace's method, -2 ln(marginal likelihood) = cost + ln det C - ln det P, with the
+        cost and the curvature C of the shape's parameters at the minimum.
+        """
+        slopes = self._log_slopes
+        shape = slice(0, slopes.stop)
+        pick_slopes = np.eye(len(start))[slopes]
+        steps = np.diff(pick_slopes, axis=0) / tail_factor ** self._in_tail[:, None]
+        roughness = steps.T @ steps
+        steepness = pick_slopes.T @ pick_slopes
+
+        trials = []
+        low = self.coordinates.low
+        high = self.coordinates.high
+        for bend in BENDS:
+            prior = roughness / bend**2 + steepness / SLOPE_PRIOR**2
+            expand = partial(self._expand_with, prior)
+            best = minimize(expand, start, self.free, low, high, SCAN_TOLERANCE)
+            cost = best.value + np.linalg.slogdet(best.curvature[shape, shape]).logabsdet
+            cost -= np.linalg.slogdet(prior[slopes, slopes]).logabsdet
+            trials.append(_Trial(prior, best.point, np.inf if np.isnan(cost) else cost))
+            start = best.point
+        return trials
+
+    def _expand_with(self, prior: Array, parameters: Array) -> Expansion:
+        misfit = super().expand(parameters)
+        pull = prior @ parameters
+        return Expansion(
+            value=misfit.value + float(parameters @ pull),
+            gradient=misfit.gradient + pull,
+            curvature=misfit.curvature + prior,
         )
-        self._in_tails = np.interp(np.abs(centres(probits)), TAILS, (0, 1))
 
-    def _stiffen(self, change: float, tails: float) -> None:
-        slopes = np.eye(len(self.free))[1 : len(self._in_tails) + 2]
-        steps = np.diff(slopes, axis=0) / (change * tails ** self._in_tails[:, None])
-        self._prior = steps.T @ steps + slopes.T @ slopes / LOOSE**2
-
-    def centre_on(self, parameters: Array) -> None:
-        """The parameters are their own coordinates."""
-
-    def _has_own_scale(self) -> bool:
-        return False
-
-    def steps(self, parameters: Array) -> Array:
-        return np.where(self.free, STEP, 0)
+    def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
+        return self._expand_with(self._prior, parameters)
 
     def penalty(self, parameters: Array) -> float:
         return float(parameters @ self._prior @ parameters)
 
     def complexity(self, parameters: Array) -> float:
-        """The effective number of parameters: the trace of the hat matrix."""
+        """The effective number of parameters: the free ones, less trace(C^-1 P) for the prior."""
         free = np.ix_(self.free, self.free)
-        curvature = self.expand(parameters)[2][free]
-        scale = np.outer(*[np.sqrt(np.diag(curvature) + LOOSE**-2)] * 2)
-        held = np.linalg.pinv(curvature / scale, hermitian=True) @ (self._prior[free] / scale)
-        return float(self.free.sum() - np.trace(held))
-
-    def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
-        value, gradient, curvature = super().expand(parameters)
-        pull = self._prior @ parameters
-        return value + float(parameters @ pull), gradient + pull, curvature + self._prior
+        curvature = self.expand(parameters).curvature[free]
+        # Scaled to a diagonal near one, the pseudo-inverse drops only what is truly singular.
+        sizes = np.sqrt(curvature.diagonal() + SLOPE_PRIOR**-2)
+        scale = np.outer(sizes, sizes)
+        covariance = np.linalg.pinv(curvature / scale, hermitian=True)
+        set_by_prior = np.trace(covariance @ (self._prior[free] / scale))
+        return float(self.free.sum() - set_by_prior)
