@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize
 
 from hist_trigger.curves.covariance import independent
-from hist_trigger.minimiser import minimize
+from hist_trigger.minimiser import Expansion, minimize
 from hist_trigger.numerics import fit_polynomial, gauss_legendre, group_sums
 
 SEEDS = st.integers(0, 10**6)
@@ -53,7 +53,7 @@ def test_the_minimum_inside_a_box_is_scipys(seed):
 
     def expand(point):
         residuals = design @ point - target
-        return residuals @ residuals, residuals @ design, design.T @ design
+        return Expansion(residuals @ residuals, residuals @ design, design.T @ design)
 
     best = minimize(expand, np.zeros(4), np.ones(4, dtype=bool), -wall, wall)
     assert best.converged

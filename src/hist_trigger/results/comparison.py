@@ -14,7 +14,7 @@ from .._typing import AnyHist, Array
 from ..curves import comparison
 from ..curves.curve import Curve
 from ..curves.smooth_values import SmoothValues, fitted_ratio
-from ..fitting.fit import FitOptions
+from ..fitting.choice import FitOptions
 from ..slices.base import Slices
 from ..slices.counted import CountedSlices
 from ..slices.lookup import BinnedLookup, Lookup, SmoothLookup, systematic_tables

@@ -13,8 +13,7 @@ from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLik
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.covariance import refuse_large
 from ..curves.curve import Curve, Plateau
-from ..fitting.choice import fit_one
-from ..fitting.fit import ByName, FitOptions
+from ..fitting.choice import ByName, FitOptions, fit_one
 from ..fitting.model import BEST
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA

@@ -13,11 +13,9 @@ from .._text import Estimate, Table, with_error, with_errors
 from .._typing import Array, Axis
 from ..curves.curve import Curve
 from ..curves.smooth_values import SmoothValues, fitted_efficiency
-from ..fitting.bin_means import BinMeans
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve
-from ..fitting.profile import profile_interval
-from ..fitting.smooth import SmoothCost
+from ..fitting.model import BinMeans
 from ..numerics import ONE_SIGMA
 from ..slices.base import offline_label
 from ..warnings import FitWarning, _warn
@@ -98,7 +96,7 @@ class Fit(Exportable, Pictured):
         Quote it for the EMG's ``lam``, whose symmetric error misleads if the tail is weak.
         """
         self._cost.model.require(name)
-        return profile_interval(self._fitted, name, _arguments.share(level))
+        return self._fitted.interval(name, _arguments.share(level))
 
     @property
     def covariance(self) -> "Matrix":
@@ -265,7 +263,7 @@ class Fit(Exportable, Pictured):
 
     @property
     def _smooth(self) -> bool:
-        return isinstance(self._cost, SmoothCost)
+        return self._cost.flexible
 
     @property
     def _shown(self) -> list[str]:

@@ -3,8 +3,7 @@
 from typing import Any
 
 from .._progress import progress_bar
-from ..fitting.choice import fit_many
-from ..fitting.fit import FitOptions
+from ..fitting.choice import FitOptions, fit_many
 from ..fitting.model import BEST
 from ..slices.base import Slices
 from .fit import Fit

@@ -10,8 +10,8 @@ import numpy as np
 from .. import _arguments, binning
 from .._text import Table, some, with_error
 from .._typing import AnyHist
+from ..fitting.choice import FitOptions
 from ..fitting.drift import no_drift_p_value
-from ..fitting.fit import FitOptions
 from ..fitting.model import SMOOTH
 from ..slices.base import Slices, axis_title
 from ..slices.lookup import Lookup, SmoothLookup
