@@ -1,75 +1,270 @@
-"""An efficiency as points, as one curve for each slice, or as a map."""
+"""An efficiency as points, as one curve for each slice, or as a map; and its guide lines.
 
-from collections.abc import Sequence
+Guide lines mark the threshold, and where a curve reaches a share of its plateau. The figure of a
+fit has the same ones.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.typing import ColorType
 
-from .. import binning
+from .. import _arguments, binning
 from .._text import Estimate
+from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.curve import Curve
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
+from ..response.profile import profile_columns
+from ..response.shape import ColumnCDFs
 from ..slices.base import Slices
 from ..slices.calibration_free import CalibrationFreeSlices
-from . import marks
-from .curves import Artists, Points, colour_of, draw_series, show_efficiency
-from .frame import Frame
+from .frame import Frame, Where, line_width, main_axes
+from .labels import text
 from .maps import MapArtists, draw_map
-from .panels import Where, main_axes
-from .slices import draw_family, points_by_slice, slice_names
-from .style import Style, pop_label, read_style, style_of
+from .series import (
+    Artists,
+    Points,
+    Style,
+    colour_of,
+    draw_family,
+    draw_series,
+    marker_size,
+    points_by_slice,
+    pop_label,
+    read_style,
+    show_efficiency,
+    slice_names,
+    style_of,
+)
+
+# Guide lines
+
+# The two axes are taken to have the same units if the events at the threshold lie near its number.
+NEAR_WIDTHS = 10  # within so many widths of the response
+NEAR_FACTOR = 2  # and within this factor
+FIRST_COLUMNS = 6  # a line through so many gives the offline value at the threshold
+CLEARANCE = 0.03  # of the range, between a guide line and the frame
+
+
+class Threshold(NamedTuple):
+    """A threshold's place on the offline axis, and its value online if that is in other units."""
+
+    place: float
+    online: float | None = None
+
+
+class Mark(NamedTuple):
+    """Where a curve reaches a share of its plateau, and its efficiency there."""
+
+    level: float
+    estimate: Estimate
+    height: float
+
+
+def _on_offline_axis(curve: CalibrationFreeCurve, online: float) -> Threshold:
+    columns = curve.projection.columns
+    profile = profile_columns(columns, ColumnCDFs(columns)).first(FIRST_COLUMNS)
+    if len(profile.indices) < 2:
+        return Threshold(online)
+    x = columns.centres[profile.indices]
+    weights = np.sqrt(columns.entries[profile.indices])
+    line = np.polynomial.Polynomial.fit(x, profile.locations, 1, w=weights)
+    offline = float(line(online))
+    if curve.discrete:  # the bin of the number k is drawn around k
+        offline -= 0.5
+    within_widths = abs(offline - online) < NEAR_WIDTHS * np.median(profile.widths)
+    within_factor = abs(online) / NEAR_FACTOR <= abs(offline) <= abs(online) * NEAR_FACTOR
+    if within_widths and within_factor:
+        return Threshold(online)
+    return Threshold(offline, online)
+
+
+def read_threshold(
+    option: bool | float, cuts: Iterable[tuple[Curve | str, float | None]]
+) -> list[Threshold]:
+    """The lines that ``threshold=`` asks for, given the curves with their online thresholds."""
+    if not isinstance(option, bool | np.bool_):
+        return [Threshold(_arguments.number(option, "threshold"))]
+    if not option:
+        return []
+    lines = {
+        _on_offline_axis(curve, cut)
+        for curve, cut in cuts
+        if cut is not None and isinstance(curve, CalibrationFreeCurve)
+    }
+    if not lines:
+        raise ValueError(
+            "threshold=True has nothing to mark, as this efficiency was counted or saved without "
+            "its threshold; give the place on the offline axis, such as threshold=100"
+        )
+    return sorted(lines, key=lambda line: line.place)
+
+
+def read_levels(points: Sequence[float]) -> list[float]:
+    """The shares of the plateau that ``points=`` asks for."""
+    if isinstance(points, str) or not isinstance(points, Iterable):
+        raise TypeError(
+            f"points must be shares of the plateau, such as (0.5, 0.99), not {points!r}"
+        )
+    return [_arguments.share(level, "each of points") for level in points]
+
+
+def find_marks(
+    levels: list[float], point: Callable[[float], Estimate], height: Callable[[float], float]
+) -> list[Mark]:
+    """The marks at these levels, from a curve's points and its efficiency at each level."""
+    marks = [Mark(level, point(level), height(level)) for level in levels]
+    return [mark for mark in marks if np.isfinite(mark.estimate.value)]
+
+
+def _bring_into_view(frame: Frame, x: float) -> None:
+    low, high = frame.main.get_xlim()
+    if not low < x < high:
+        clearance = CLEARANCE * (high - low)
+        frame.show_x((x - clearance, x + clearance))
+
+
+def draw_thresholds(frame: Frame, thresholds: list[Threshold]) -> None:
+    """Draw dashed lines up to the highest point. Equal ones share an entry."""
+    names = set()
+    for threshold in thresholds:
+        if threshold.online is None:
+            names.add(f"Threshold {threshold.place:.6g}{frame.unit}")
+        else:
+            names.add(f"Threshold (online {threshold.online:.6g})")
+    label = names.pop() if len(names) == 1 else "Thresholds"
+
+    look: Style = {"color": "0.35", "linestyle": "--", "linewidth": line_width(), "zorder": 1}
+    for threshold in thresholds:
+        x = threshold.place
+        (line,) = frame.main.plot([x, x], [0, max(frame.top, 0)], **look)
+        _, entries = frame.main.get_legend_handles_labels()
+        if text(label) not in entries:
+            frame.enter(line, label, last=True)
+        _bring_into_view(frame, x)
+
+
+def draw_marks(frame: Frame, marks: list[Mark], colour: ColorType, *, named: bool) -> None:
+    """Draw a dotted line from the axis up to each mark, which a diamond tops."""
+    for mark in marks:
+        x = mark.estimate.value
+        (line,) = frame.main.plot(
+            [x, x],
+            [0, mark.height],
+            color=colour,
+            linestyle=":",
+            linewidth=1.3 * line_width(),
+            marker="D",
+            markevery=[1],
+            markersize=1.1 * marker_size(frame.main),
+            markerfacecolor="white",
+            markeredgewidth=line_width(),
+            zorder=4,
+        )
+        if named:
+            frame.enter(line, f"{100 * mark.level:g}% at {mark.estimate}{frame.unit}", last=True)
+            frame.notes.append(line)
+        _bring_into_view(frame, x)
+
+
+# The efficiency
 
 KINDS = ("curves", "map")
+FOOT = 0.05  # of the plateau: the rise starts here
 NOISY = 0.05  # of the plateau: longer bars there would hide the rise behind a forest
-LONGEST = 3  # lengths of the rise, for which a plateau that is 1 by construction is shown
+LONGEST_PLATEAU = 3  # lengths of the rise, for which a plateau that is 1 by construction is shown
 AGREES = 4  # errors from the plateau, beyond which a bin stays in view however noisy it is
 
 
 def _without_sparse_end(points: Points, curve: Curve) -> Points:
     """End the view where the events run out, but show as much of the plateau as of the rise."""
-    edges, offsets = points.ruler.edges, points.values - curve.level
-    if not (rising := points.valid & (points.values > NOISY * curve.level)).any():
+    lower_edges = points.ruler.edges[:-1]
+    risen = points.valid & (points.values > FOOT * curve.level)
+    if not risen.any():
         return points
-    errors = np.where(offsets > 0, *points.errors)
-    above, length = edges[:-1] - curve.plateau.low, curve.plateau.low - edges[:-1][rising][0]
-    noisy = (above > length) & points.valid & (points.errors.max(axis=0) > NOISY * curve.level)
-    if curve.has_systematics and length > 0:  # its plateau is no measurement
-        noisy |= above > LONGEST * length
-    noisy[: np.flatnonzero(np.abs(offsets) > AGREES * errors).max(initial=-1) + 1] = False
-    return replace(points, end=edges[:-1][noisy][0]) if noisy.any() else points
+    rise_length = curve.plateau.low - lower_edges[risen][0]
+    along_plateau = lower_edges - curve.plateau.low
+
+    noisy = points.valid & (points.errors.max(axis=0) > NOISY * curve.level)
+    dispensable = noisy & (along_plateau > rise_length)
+    if curve.has_systematics and rise_length > 0:  # its plateau is no measurement
+        dispensable |= along_plateau > LONGEST_PLATEAU * rise_length
+
+    offsets = points.values - curve.level
+    bars_below, bars_above = points.errors
+    towards_plateau = np.where(offsets > 0, bars_below, bars_above)
+    disagreeing = np.flatnonzero(np.abs(offsets) > AGREES * towards_plateau)
+    if len(disagreeing):
+        dispensable[: disagreeing[-1] + 1] = False
+    if not dispensable.any():
+        return points
+    return replace(points, end=lower_edges[dispensable][0])
 
 
 def measured_points(slices: Slices) -> dict[int, Points]:
     """The points of each slice that has a curve, by its number."""
-    values, bounds = slices.values()[0], slices.interval(ONE_SIGMA, None, False)
+    values = slices.values()[0]
+    bounds = slices.interval(ONE_SIGMA, None, False)
     if not isinstance(slices, CalibrationFreeSlices):
         return dict(enumerate(points_by_slice(slices, values, bounds)))
     total = slices.interval(ONE_SIGMA, None, True) if slices.has_systematics else None
-    each = zip(points_by_slice(slices, values, bounds, total), slices.curves(), strict=True)
-    return {i: _without_sparse_end(p, c) for i, (p, c) in enumerate(each) if isinstance(c, Curve)}
+    points = points_by_slice(slices, values, bounds, total)
+    return {
+        number: _without_sparse_end(points[number], curve)
+        for number, curve in enumerate(slices.curves())
+        if not isinstance(curve, str)
+    }
 
 
-def _marks(slices: Slices, levels: list[float]) -> dict[int, list[marks.Mark]]:
-    """Those of each slice, from no model. Of several slices, some may lack a point."""
+def _marks_of(curve: Curve, levels: list[float], may_lack_some: bool) -> list[Mark]:
+    """The marks of a curve, from no model."""
 
-    def estimate(curve: Curve, level: float) -> Estimate:
+    def estimate(level: float) -> Estimate:
         try:
-            return Estimate(*point(curve, level, False))
+            value, error = point(curve, level, total=False)
         except ValueError:
-            if slices.further:
+            if may_lack_some:
                 return Estimate(np.nan, np.nan)
             raise
+        return Estimate(value, error)
 
+    return find_marks(levels, estimate, lambda level: level * curve.level)
+
+
+def _marks_by_slice(slices: Slices, levels: list[float]) -> dict[int, list[Mark]]:
     if not levels:
         return {}
     binning.require_scale(slices.axes[slices.offline], "offline")
     return {
-        i: marks.find_marks(levels, partial(estimate, curve), partial(np.multiply, curve.level))
-        for i, curve in enumerate(slices.curves())
-        if isinstance(curve, Curve)
+        number: _marks_of(curve, levels, may_lack_some=bool(slices.further))
+        for number, curve in enumerate(slices.curves())
+        if not isinstance(curve, str)
     }
+
+
+def _draw_curves(
+    where: Where, slices: Slices, thresholds: list[Threshold], levels: list[float], style: Style
+) -> Artists:
+    family = measured_points(slices)
+    marks = _marks_by_slice(slices, levels)
+    frame = Frame.on(main_axes(where))
+    if slices.further:
+        drawn = draw_family(frame, family, slice_names(slices, slices.further), style)
+    else:
+        label = pop_label(style)
+        drawn = draw_series(frame, family[0], style_of(style, 0), label)
+
+    with_values = [points for points in family.values() if points.valid.any()]
+    for points in with_values or family.values():
+        show_efficiency(frame, points)
+    draw_thresholds(frame, thresholds)
+    for number, artists in zip(family, drawn, strict=True):
+        draw_marks(frame, marks.get(number, []), colour_of([artists]), named=not slices.further)
+    frame.finish()
+    return drawn
 
 
 def draw_efficiency(
@@ -83,27 +278,19 @@ def draw_efficiency(
     """What ``Efficiency.plot`` draws."""
     if kind not in KINDS:
         raise ValueError(f"kind={kind!r} is no kind of plot; use 'curves' or 'map'")
-    style, levels = read_style(style) if kind == "curves" else style, marks.read_levels(levels)
-    each = slices.each if isinstance(slices, CalibrationFreeSlices) else ()
-    lines = marks.read_threshold(threshold, [(curve, cut) for cut, curve, _ in each])
+    if kind == "curves":
+        style = read_style(style)
+    levels = read_levels(levels)
+    cuts = []
+    if isinstance(slices, CalibrationFreeSlices):
+        cuts = [(curve, cut) for cut, curve, _ in slices.each]
+    thresholds = read_threshold(threshold, cuts)
+
     if kind == "map":
-        if lines or levels:
+        if thresholds or levels:
             raise ValueError("threshold= and points= mark curves; leave them out for kind='map'")
         errors = np.ptp(slices.interval(ONE_SIGMA, None, False), axis=0) / 2
         return draw_map(where, slices, slices.values()[0], errors, style)
-    if len(slices.further) > 1 or (each and not slices.further):
+    if len(slices.further) > 1 or (cuts and not slices.further):
         slices.curve("plot()")  # says why there is no single curve, if there is none
-    family, marked = measured_points(slices), _marks(slices, levels)
-    frame = Frame.on(main_axes(where))
-    if slices.further:
-        drawn = draw_family(frame, family, slice_names(slices, slices.further), style)
-    else:
-        label = pop_label(style)
-        drawn = draw_series(frame, family[0], style_of(style, 0), label)
-    for points in [p for p in family.values() if p.valid.any()] or family.values():
-        show_efficiency(frame, points)
-    marks.draw_thresholds(frame, lines)
-    for i, artists in zip(family, drawn, strict=True):
-        marks.draw_marks(frame, marked.get(i, []), colour_of([artists]), named=not slices.further)
-    frame.finish()
-    return drawn
+    return _draw_curves(where, slices, thresholds, levels, style)

@@ -8,38 +8,44 @@ from matplotlib.artist import Artist
 from matplotlib.collections import PolyCollection
 from matplotlib.container import BarContainer, Container
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from .._typing import Array, Axis, Function, Span
 from ..curves.curve import Curve
 from ..curves.rise import Rise
 from ..numerics import centres
 from ..slices.base import offline_label
-from . import marks
-from .curves import Artists, Points, draw_points, handle_of, show_efficiency
-from .frame import Frame
-from .panels import Where, main_axes
-from .rulers import Ruler
-from .style import (
+from .efficiency import Mark, Threshold, draw_marks, draw_thresholds
+from .frame import Frame, Where, main_axes
+from .labels import Ruler
+from .series import (
     FIT_BAND,
     MARKERS,
     TOTAL_BAND,
+    Artists,
+    Points,
     Style,
     curve_width,
+    draw_points,
+    handle_of,
+    has_markers,
     next_colour,
     pop_label,
     read_style,
+    show_efficiency,
     style_of,
 )
 
-# In widths of the rise, below and above its middle: more plateau would shrink the rise to a step.
-WINDOW = (15, 30)
-# A fit that ends as soon as it has this share of its plateau is shown up to so many widths.
-ON_PLATEAU, LEAST_PLATEAU = 0.99, 9
+# The view, in widths of the rise from its middle. More would shrink the rise to a step.
+WIDTHS_BELOW = 15
+WIDTHS_ABOVE = 30
+ON_PLATEAU = 0.99  # a fit that ends as soon as it has this share of its plateau
+LEAST_PLATEAU = 9  # is shown up to so many widths
 DISAGREES = 2.5  # a bin with a larger pull is in view however far out it lies
-CLEAR = 0.02  # and this share of the range away from the frame
-SYMBOLS = {"mu": r"$\mu$", "sigma": r"$\sigma$", "lam": r"$\lambda$", "alpha": r"$\alpha$"}
+CLEARANCE = 0.02  # and this share of the range away from the frame
 LEAST_PULLS = 3  # the pull panel reaches at least so far
 PULL_MARGIN = 1.2  # keeps the labels of its ticks clear of the main panel's
+SYMBOLS = {"mu": r"$\mu$", "sigma": r"$\sigma$", "lam": r"$\lambda$", "alpha": r"$\alpha$"}
 
 
 class FitArtists(NamedTuple):
@@ -58,13 +64,13 @@ class FitLines:
     points: Points
     pulls: Array
     span: Span  # the range to show
-    y: Array
+    y: Array  # the offline values at which the curve and its bands are given
     values: Array
     band: Array
     total_band: Array | None
     summary: list[str]  # a headline, and the parameters
-    thresholds: list[marks.Threshold]
-    marks: list[marks.Mark]
+    thresholds: list[Threshold]
+    marks: list[Mark]
 
 
 @dataclass(frozen=True)
@@ -83,29 +89,36 @@ def fitted_points(curve: Curve, axis: Axis) -> Points:
 
 
 def window(points: Points, pulls: Array, fitted: Array, rise: Rise, model: Function) -> Span:
-    """The fitted range around the rise, with every bin that disagrees with the curve."""
+    """The range of the ``fitted`` edges around the rise, with every bin that disagrees."""
     first, last = points.span()
     if np.isnan(pulls).all():  # the fit has failed
         return first, last
-    low = max(first, fitted[0], rise.middle - WINDOW[0] * rise.width)
-    high = min(last, fitted[-1], rise.middle + WINDOW[1] * rise.width)
+    low = max(first, fitted[0], rise.middle - WIDTHS_BELOW * rise.width)
+    high = min(last, fitted[-1], rise.middle + WIDTHS_ABOVE * rise.width)
     further = min(last, rise.middle + LEAST_PLATEAU * rise.width)
     if further > high and model(high) > ON_PLATEAU * model(further):
         high = further
-    if (bad := np.abs(pulls) > DISAGREES).any():
-        start, stop = points.span(bad)
-        x, margin = centres(points.ruler.edges)[bad], CLEAR * (stop - min(low, start))
-        if points.ruler.log:  # where the bins are wide enough, and a margin could pass zero
-            margin = 0
-        low, high = min(low, start, x[0] - margin), max(high, stop, x[-1] + margin)
-    return (low, high) if low < high else (first, last)
+
+    disagreeing = np.abs(pulls) > DISAGREES
+    if disagreeing.any():
+        start, stop = points.span_of(disagreeing)
+        x = centres(points.ruler.edges)[disagreeing]
+        # Logarithmic bins are wide enough by themselves, and a margin could pass zero.
+        margin = 0 if points.ruler.log else CLEARANCE * (stop - min(low, start))
+        low = min(low, start, x[0] - margin)
+        high = max(high, stop, x[-1] + margin)
+    if low < high:
+        return low, high
+    return first, last
 
 
 def grid(span: Span | Array, rise: Rise) -> Array:
-    """Offline values across ``span`` that resolve the rise."""
-    near = np.append(np.linspace(-6, 10, 160), np.linspace(-WINDOW[0], WINDOW[1], 90))
-    close = np.clip(rise.middle + rise.width * near, span[0], span[-1])
-    return np.union1d(np.linspace(span[0], span[-1], 200), close)
+    """Offline values from the first of ``span`` to the last, which resolve the rise."""
+    on_rise = np.linspace(-6, 10, 160)  # in widths; tails go to high values
+    in_view = np.linspace(-WIDTHS_BELOW, WIDTHS_ABOVE, 90)
+    near = rise.middle + rise.width * np.append(on_rise, in_view)
+    everywhere = np.linspace(span[0], span[-1], 200)
+    return np.union1d(everywhere, np.clip(near, span[0], span[-1]))
 
 
 def parameter_line(name: str, value: str) -> str:
@@ -118,33 +131,48 @@ def draw_model(points: Points, y: Array, values: Array) -> tuple[Artists, list[L
     frame = Frame.on(main_axes(None))
     artists, _ = draw_points(frame.main, points, {"color": "black"})
     show_efficiency(frame, points)
-    return artists, frame.main.plot(y, values, linewidth=curve_width())
+    lines = frame.main.plot(y, values, linewidth=curve_width())
+    return artists, lines
 
 
-def _parts(artists: Artists) -> list[Artist]:
-    groups = (part for part in artists[0] if part is not None)
-    return [a for p in groups for a in (p.get_children() if isinstance(p, Container) else [p])]
+def _single_artists(artists: Artists) -> list[Artist]:
+    """What mplhep has drawn, taken out of its containers."""
+    found = []
+    for part in artists[0]:
+        if isinstance(part, Container):
+            found += part.get_children()
+        elif part is not None:
+            found.append(part)
+    return found
 
 
 def _share_panels(frame: Frame) -> None:
     """Give each fit one colour and one entry, and stand the pulls side by side."""
     for place, fit in enumerate(frame.fits):
-        points, line, _, pulls = fit.artists
+        line = fit.artists.curve
+        markers = handle_of(fit.artists.points)
         for part in fit.black:
             part.set_color(line.get_color())
         frame.enter(line, "")
-        frame.enter(handle_of(points), fit.entry, (line, handle_of(points)))
+        frame.enter(markers, fit.entry, symbol=(line, markers))
+
         widths = np.diff(fit.edges) / len(frame.fits)
-        for bar, left, width in zip(pulls, fit.edges[:-1] + place * widths, widths, strict=True):
+        lefts = fit.edges[:-1] + place * widths
+        for bar, left, width in zip(fit.artists.pulls, lefts, widths, strict=True):
             bar.set(x=left, width=width, alpha=1)
 
 
-def _draw_pulls(frame: Frame, fit: FitLines, line: Line2D) -> BarContainer:
-    lower, edges = frame.lower_panel("Pull", 0), fit.points.ruler.edges
-    look: Style = {"color": line.get_color(), "alpha": 0.7, "linewidth": 0, "align": "edge"}
-    reach = PULL_MARGIN * np.abs(np.nan_to_num(fit.pulls, posinf=0, neginf=0)).max()
-    reach = max(reach, PULL_MARGIN * LEAST_PULLS, lower.get_ylim()[1] * bool(frame.fits))
-    bars = lower.bar(edges[:-1], fit.pulls, np.diff(edges), **look)
+def _draw_pulls(frame: Frame, fit: FitLines, colour: ColorType) -> BarContainer:
+    lower = frame.lower_panel("Pull", 0)
+    largest = np.abs(np.nan_to_num(fit.pulls, posinf=0, neginf=0)).max()
+    reach = PULL_MARGIN * max(largest, LEAST_PULLS)
+    if frame.fits:
+        _, earlier_reach = lower.get_ylim()
+        reach = max(reach, earlier_reach)
+    edges = fit.points.ruler.edges
+    bars = lower.bar(
+        edges[:-1], fit.pulls, np.diff(edges), align="edge", color=colour, alpha=0.7, linewidth=0
+    )
     lower.set_ylim(-reach, reach)
     return bars
 
@@ -154,27 +182,35 @@ def draw_fit(where: Where, fit: FitLines, style: Style) -> FitArtists:
     style = style_of(read_style(style), 0)
     label = pop_label(style)
     frame = Frame.on(main_axes(where, new=True))
-    main, colour = frame.main, style["color"] if "color" in style else next_colour(frame.main)
+    main = frame.main
+    colour = style["color"] if "color" in style else next_colour(main)
+
     (line,) = main.plot(fit.y, fit.values, color=colour, linewidth=curve_width(), zorder=1.8)
-    band = main.fill_between(fit.y, *fit.band, color=colour, **FIT_BAND)
-    pulls = _draw_pulls(frame, fit, line)
-    black = frame.fresh and "color" not in style
-    look: Style = {"color": "black" if black else colour}
-    if style.get("histtype", "errorbar") == "errorbar":
+    low, high = fit.band
+    band = main.fill_between(fit.y, low, high, color=colour, **FIT_BAND)
+    pulls = _draw_pulls(frame, fit, colour)
+
+    is_black = frame.fresh and "color" not in style
+    look: Style = {"color": "black" if is_black else colour}
+    if has_markers(style):
         look["marker"] = MARKERS[frame.series % len(MARKERS)]
-    points, widths = draw_points(main, fit.points, look | style, fit.span)
-    artists, parts = FitArtists(points, line, band, pulls), [*_parts(points), *widths]
-    entry = fit.summary[0] if label is None else str(label)
-    frame.fits.append(_Drawn(artists, parts * black, entry, fit.points.ruler.edges))
+    points, width_bars = draw_points(main, fit.points, look | style, fit.span)
     frame.series += 1
     frame.enter(handle_of(points), "Data" if label is None else label)
     frame.enter(line, "\n".join(fit.summary))
     if fit.total_band is not None:
-        frame.bands.append(main.fill_between(fit.y, *fit.total_band, color=colour, **TOTAL_BAND))
+        low, high = fit.total_band
+        frame.bands.append(main.fill_between(fit.y, low, high, color=colour, **TOTAL_BAND))
+
+    artists = FitArtists(points, line, band, pulls)
+    black_parts = _single_artists(points) + width_bars if is_black else []
+    entry = fit.summary[0] if label is None else label
+    frame.fits.append(_Drawn(artists, black_parts, entry, fit.points.ruler.edges))
     if len(frame.fits) > 1:
         _share_panels(frame)
+
     show_efficiency(frame, fit.points, fit.span)
-    marks.draw_thresholds(frame, fit.thresholds)
-    marks.draw_marks(frame, fit.marks, colour, named=True)
+    draw_thresholds(frame, fit.thresholds)
+    draw_marks(frame, fit.marks, colour, named=True)
     frame.finish()
     return artists

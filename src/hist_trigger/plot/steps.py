@@ -9,23 +9,39 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
-from .._typing import Array
+from .._typing import Array, Span
 from ..curves.absolute import AbsoluteCurve
 from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.closure import MIDPOINT, closure_miss
+from ..curves.curve import Curve
 from ..curves.relative import RelativeCurve
 from ..numerics import centres
 from ..response.columns import Columns
-from .curves import Artists, Points, draw_points, draw_series, show_efficiency
 from .frame import Frame, fit_label
-from .labels import text
-from .rulers import Ruler
-from .style import TOTAL_BAND, Style, curve_width, next_colour
+from .labels import Ruler, text
+from .series import (
+    TOTAL_BAND,
+    Artists,
+    Points,
+    bounds_around,
+    curve_width,
+    draw_points,
+    draw_series,
+    next_colour,
+    show_efficiency,
+)
 
-SHOWN = (0.005, 0.995)  # the last two panels show the efficiencies between these
-SOURCES = 4  # and so many of the largest sources of error
+# The size of the figure, in that of the style's own.
+TWO_COLUMNS = 1.7
+THREE_COLUMNS = 2.5
+TWO_ROWS = 1.6
 TITLE_PAD = 1.7  # in font sizes: leaves room below a title for an experiment's label
+FAINTEST = 1e-5  # of the fullest cell of a map; emptier ones would use up the colours
+ON_RISE = 0.005  # the last two panels show the efficiencies that are so far from 0 and 1
+RISE_MARGIN = 0.1  # and this share of their range on either side
+SOURCES = 4  # so many of the largest sources of error can be told apart
 
 
 class StepArtists(NamedTuple):
@@ -38,113 +54,158 @@ class StepArtists(NamedTuple):
     efficiency: Artists
 
 
-def _map(
-    ax: Axes, columns: Columns, cells: Array, name: str, labels: tuple[str, str]
-) -> tuple[Artist, ...]:
-    shown = np.where(cells > 0, cells, np.nan)
-    norm = LogNorm(max(np.nanmin(shown), 1e-5 * np.nanmax(shown)), np.nanmax(shown))
-    shown = np.where(shown >= norm.vmin, shown, np.nan)
+def _draw_map(ax: Axes, columns: Columns, values: Array, name: str) -> tuple[Artist, ...]:
+    shown = np.where(values > 0, values, np.nan)
+    highest = np.nanmax(shown)
+    lowest = max(np.nanmin(shown), FAINTEST * highest)
     artists = mplhep.hist2dplot(
-        shown, columns.edges, columns.counts.y_edges, ax=ax, norm=norm, cbar=False, flow="none"
+        np.where(shown >= lowest, shown, np.nan),
+        columns.edges,
+        columns.counts.y_edges,
+        ax=ax,
+        norm=LogNorm(lowest, highest),
+        cbar=False,
+        flow="none",
     )
     artists.pcolormesh.set_rasterized(True)
     ax.figure.colorbar(artists.pcolormesh, ax=ax, label=name)
-    ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
     return cast(tuple[Artist, ...], artists)
 
 
-def _rise_span(y: Array, *curves: Array) -> tuple[float, float]:
-    """The offline range in which any of the curves is on its way up."""
-    rising = y[np.any([(c > SHOWN[0]) & (c < SHOWN[1]) for c in curves], axis=0)]
-    low, high = (rising[0], rising[-1]) if len(rising) > 1 else (y[0], y[-1])
-    return low - (high - low) / 10, high + (high - low) / 10
+def _say(ax: Axes, words: str) -> None:
+    """Write into the middle of a panel that has nothing to show."""
+    ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
 
 
-def _draw_closure(ax: Axes, curve: AbsoluteCurve, label: str) -> Frame:
-    frame, ruler = Frame.on(ax), Ruler(curve.input_edges, label, slice(None))
-    y = centres(ruler.edges)
-    frame.label_axes(ruler, "Efficiency")
-    frame.show_y(np.array([0.0, 1.0]))
-    for test in curve.closure:
-        colour, (low, high) = next_colour(ax), test.estimated + np.outer([-1, 1], test.errors)
-        (line,) = ax.plot(y, test.estimated, color=colour, linewidth=curve_width())
-        frame.enter(line, f"Cut at {test.threshold:.4g}")
-        ax.fill_between(y, low, high, color=colour, **TOTAL_BAND)
-        counted = Points.symmetric(ruler, test.counted, test.counted_errors)
-        draw_points(ax, counted, {"color": colour})
-    if curve.closure:
-        frame.show_x(*_rise_span(y, *(test.estimated for test in curve.closure)))
-        frame.title = f"Miss: {MIDPOINT * closure_miss(curve.closure)[0]:.3f}"
-    else:
-        ax.text(0.5, 0.5, "The cut could not be raised", ha="center", transform=ax.transAxes)
-    return frame
-
-
-def _draw_sources(ax: Axes, curve: AbsoluteCurve, ruler: Ruler) -> Frame:
-    y, errors, shifts = curve.centres, np.sqrt(curve.variances), curve.shifts()
-    frame, total = Frame.on(ax), np.hypot(errors, curve.systematic_errors())
-    lines = [("total", total, "black", "-"), ("statistical", errors, "black", "--")]
-    largest = sorted(shifts, key=lambda key: -np.nan_to_num(np.abs(shifts[key])).max())[:SOURCES]
-    for name, values, colour, dashes in lines + [(n, abs(shifts[n]), "", "-") for n in largest]:
-        look: Style = {"color": colour or next_colour(ax), "linestyle": dashes}
-        frame.enter(ax.plot(y, values, linewidth=curve_width(), **look)[0], name)
-    frame.label_axes(ruler, "Error of the efficiency")
-    ax.ticklabel_format(axis="y", style="plain")
-    frame.show_x(*(span := _rise_span(y, curve.values / curve.level)))
-    frame.show_y(np.append(0, total[(y >= span[0]) & (y <= span[1])]), margin=0)
-    return frame
-
-
-def _draw_projection(ax: Axes, curve: CalibrationFreeCurve, ruler: Ruler) -> tuple[Frame, Artists]:
-    frame, plateau, (values, variances) = Frame.on(ax), curve.plateau, curve.projected()
+def _draw_projection(frame: Frame, curve: CalibrationFreeCurve, ruler: Ruler) -> Artists:
+    ax = frame.main
+    values, variances = curve.projected()
     points = Points.symmetric(ruler, values, np.sqrt(variances))
     artists, _ = draw_points(ax, points, {"color": "black"})
     if isinstance(curve, RelativeCurve):
+        plateau = curve.plateau
         strip = ax.axvspan(plateau.low, plateau.high, color="C1", alpha=0.15, linewidth=0)
         frame.enter(strip, "Plateau range")
         line = ax.axhline(plateau.height, color="C1", linestyle="--", linewidth=curve_width())
         frame.enter(line, f"Height {plateau.height:.4g}")
     frame.label_axes(ruler, "$I_x(y)$")
-    frame.show_x(*points.span())
+    frame.show_x(points.span())
     frame.show_y(np.append(0, values))
-    return frame, artists
+    return artists
 
 
-def _draw_efficiency(ax: Axes, curve: CalibrationFreeCurve, ruler: Ruler) -> tuple[Frame, Artists]:
-    frame, points = Frame.on(ax), Points.of(curve, ruler)
+def _draw_efficiency(frame: Frame, curve: Curve, ruler: Ruler) -> Artists:
+    points = Points.of(curve, ruler)
     artists = draw_series(frame, points, {"color": "black"})
     show_efficiency(frame, points)
     if not curve.valid.any():
-        ax.text(0.5, 0.5, "No valid bin", ha="center", transform=ax.transAxes)
-    return frame, artists
+        _say(frame.main, "No valid bin")
+    return artists
+
+
+def _rise_span(y: Array, curves: list[Array]) -> Span:
+    """The offline range in which any of the curves is on its way up."""
+    on_rise = [(values > ON_RISE) & (values < 1 - ON_RISE) for values in curves]
+    rising = y[np.any(on_rise, axis=0)]
+    if len(rising) < 2:
+        rising = y
+    margin = RISE_MARGIN * (rising[-1] - rising[0])
+    return rising[0] - margin, rising[-1] + margin
+
+
+def _draw_closure(frame: Frame, curve: AbsoluteCurve, label: str) -> None:
+    ax = frame.main
+    ruler = Ruler(curve.input_edges, label, slice(None))
+    y = centres(ruler.edges)
+    frame.label_axes(ruler, "Efficiency")
+    frame.show_y(np.array([0.0, 1.0]))
+    if not curve.closure:
+        _say(ax, "The cut could not be raised")
+        return
+    for test in curve.closure:
+        colour = next_colour(ax)
+        (line,) = ax.plot(y, test.estimated, color=colour, linewidth=curve_width())
+        frame.enter(line, f"Cut at {test.threshold:.4g}")
+        low, high = bounds_around(test.estimated, test.errors)
+        ax.fill_between(y, low, high, color=colour, **TOTAL_BAND)
+        counted = Points.symmetric(ruler, test.counted, test.counted_errors)
+        draw_points(ax, counted, {"color": colour})
+    frame.show_x(_rise_span(y, [test.estimated for test in curve.closure]))
+    frame.title = f"Miss: {MIDPOINT * closure_miss(curve.closure)[0]:.3f}"
+
+
+def _draw_sources(frame: Frame, curve: Curve, ruler: Ruler) -> None:
+    ax = frame.main
+    y = curve.centres
+
+    def draw_line(name: str, errors: Array, colour: ColorType, linestyle: str = "-") -> None:
+        (line,) = ax.plot(y, errors, color=colour, linestyle=linestyle, linewidth=curve_width())
+        frame.enter(line, name)
+
+    statistical = np.sqrt(curve.variances)
+    total = np.hypot(statistical, curve.systematic_errors())
+    draw_line("total", total, "black")
+    draw_line("statistical", statistical, "black", "--")
+    sizes = {name: np.abs(shift) for name, shift in curve.shifts().items()}
+    largest_first = sorted(sizes, key=lambda name: -np.nan_to_num(sizes[name]).max())
+    for name in largest_first[:SOURCES]:
+        draw_line(name, sizes[name], next_colour(ax))
+
+    frame.label_axes(ruler, "Error of the efficiency")
+    ax.ticklabel_format(axis="y", style="plain")
+    low, high = _rise_span(y, [curve.values / curve.level])
+    frame.show_x((low, high))
+    frame.show_y(np.append(0, total[(y >= low) & (y <= high)]), margin=0)
+
+
+def _number_panels(titles: dict[Axes, str]) -> None:
+    pad = TITLE_PAD * plt.rcParams["font.size"]
+    for number, (ax, title) in enumerate(titles.items(), start=1):
+        ax.set_title(f"{number}. {title}", loc="left", fontsize="medium", pad=pad)
+        fit_label(ax.xaxis)
+        fit_label(ax.yaxis)
 
 
 def draw_steps(curve: CalibrationFreeCurve, online: str, ruler: Ruler) -> StepArtists:
     """Draw the events, the normalised columns, their projection and the efficiency."""
+    tested = curve if isinstance(curve, AbsoluteCurve) and curve.has_systematics else None
     width, height = plt.rcParams["figure.figsize"]
-    tested = isinstance(curve, AbsoluteCurve) and curve.has_systematics
-    figure = plt.figure(figsize=((2.5 if tested else 1.7) * width, 1.6 * height), layout="tight")
-    grid = figure.add_gridspec(2, 2 + tested)
-    axes = [figure.add_subplot(grid[i, j]) for i in (0, 1) for j in (0, 1)]
-    columns, labels = curve.projection.columns, (online, ruler.label)
+    width *= THREE_COLUMNS if tested else TWO_COLUMNS
+    figure = plt.figure(figsize=(width, TWO_ROWS * height), layout="tight")
+    grid = figure.add_gridspec(2, 3 if tested else 2)
+    events_axes = figure.add_subplot(grid[0, 0])
+    normalized_axes = figure.add_subplot(grid[0, 1])
+    projection_frame = Frame.on(figure.add_subplot(grid[1, 0]))
+    efficiency_frame = Frame.on(figure.add_subplot(grid[1, 1]))
+
+    columns = curve.projection.columns
     density = columns.shares(slice(1, -1)) / np.diff(curve.input_edges)
     rate = density * (columns.totals / columns.widths)[:, None]
-    events = _map(axes[0], columns, rate, "Events per unit area", labels)
-    normalized = _map(axes[1], columns, density, "$I_x(x, y)$", labels)
-    third, projected = _draw_projection(axes[2], curve, ruler)
-    fourth, efficiency = _draw_efficiency(axes[3], curve, ruler)
-    relative, frames = isinstance(curve, RelativeCurve), [third]
-    last = "Divided by the plateau" if relative else "Corrected for the spectrum"
-    titles = ["Triggered events", "Columns normalised", "Projected", last]
-    if tested and isinstance(curve, AbsoluteCurve):
-        axes += [figure.add_subplot(grid[i, 2]) for i in (0, 1)]
-        titles += ["Closure: estimated (lines), counted", "Sources of error"]
-        frames += [_draw_closure(axes[4], curve, ruler.label), _draw_sources(axes[5], curve, ruler)]
-    for number, (title, ax) in enumerate(zip(titles, axes, strict=True), 1):
-        pad = TITLE_PAD * plt.rcParams["font.size"]
-        ax.set_title(f"{number}. {title}", loc="left", fontsize="medium", pad=pad)
-        fit_label(ax.xaxis)
-        fit_label(ax.yaxis)
-    for frame in [*frames, fourth]:  # the last becomes the current axes
+    events = _draw_map(events_axes, columns, rate, "Events per unit area")
+    normalized = _draw_map(normalized_axes, columns, density, "$I_x(x, y)$")
+    for ax in (events_axes, normalized_axes):
+        ax.set(xlabel=text(online), ylabel=text(ruler.label))
+    projection = _draw_projection(projection_frame, curve, ruler)
+    efficiency = _draw_efficiency(efficiency_frame, curve, ruler)
+
+    is_relative = isinstance(curve, RelativeCurve)
+    last_step = "Divided by the plateau" if is_relative else "Corrected for the spectrum"
+    titles = {
+        events_axes: "Triggered events",
+        normalized_axes: "Columns normalised",
+        projection_frame.main: "Projected",
+        efficiency_frame.main: last_step,
+    }
+    frames = [projection_frame]
+    if tested:
+        closure_frame = Frame.on(figure.add_subplot(grid[0, 2]))
+        sources_frame = Frame.on(figure.add_subplot(grid[1, 2]))
+        _draw_closure(closure_frame, tested, ruler.label)
+        _draw_sources(sources_frame, curve, ruler)
+        titles[closure_frame.main] = "Closure: estimated (lines), counted"
+        titles[sources_frame.main] = "Sources of error"
+        frames += [closure_frame, sources_frame]
+    _number_panels(titles)
+    for frame in [*frames, efficiency_frame]:  # the last becomes the current axes
         frame.finish()
-    return StepArtists(figure, events, normalized, projected, efficiency)
+    return StepArtists(figure, events, normalized, projection, efficiency)

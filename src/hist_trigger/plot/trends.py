@@ -5,14 +5,25 @@ import numpy as np
 from .._typing import Array
 from ..numerics import centres
 from ..slices.base import Slices
-from .curves import Artists, Points, colour_of, draw_series
-from .frame import Frame
-from .labels import chance, split_unit
-from .panels import Where, main_axes
-from .slices import draw_family, ruler_of, slice_names
-from .style import Style, line_width, marker_size, pop_label, read_style, style_of
+from .frame import Frame, Where, line_width, main_axes
+from .labels import Ruler, chance, split_unit
+from .series import (
+    Artists,
+    Points,
+    Style,
+    bounds_around,
+    colour_of,
+    draw_family,
+    draw_series,
+    marker_size,
+    pop_label,
+    read_style,
+    ruler_of,
+    slice_names,
+    style_of,
+)
 
-CROSSES = (0.05, 0.085, 0.02)  # their heights in the axes: those of several series must not meet
+CROSS_HEIGHTS = (0.05, 0.085, 0.02)  # in the axes, for one series after another: they must not meet
 MARGIN = 0.12  # of the height, below the points, where the crosses are
 NAMED = 24  # the legend names the failed slices if that takes no more characters
 FAILED = "#d62728"  # red in every style
@@ -22,16 +33,25 @@ def _draw_with_failures(frame: Frame, points: Points, style: Style, label: objec
     """Draw a series, and a cross for each slice without a value."""
     artists = draw_series(frame, points, style, label)
     if not points.valid.all():
-        ax, x = frame.main, centres(points.ruler.edges)[~points.valid]
-        look: Style = {"markersize": 1.4 * marker_size(ax), "markeredgewidth": 1.6 * line_width()}
-        look |= {"color": colour_of(artists), "transform": ax.get_xaxis_transform()}
-        ax.plot(x, np.full(len(x), CROSSES[(frame.series - 1) % len(CROSSES)]), "x", **look)
+        ax = frame.main
+        x = centres(points.ruler.edges)[~points.valid]
+        height = CROSS_HEIGHTS[(frame.series - 1) % len(CROSS_HEIGHTS)]
+        ax.plot(
+            x,
+            np.full(len(x), height),
+            "x",
+            color=colour_of(artists),
+            markersize=1.4 * marker_size(ax),
+            markeredgewidth=1.6 * line_width(),
+            transform=ax.get_xaxis_transform(),
+        )
     return artists
 
 
 def _draw_one(
     frame: Frame, points: Points, p_value: float, names: list[str], style: Style
 ) -> Artists:
+    """Draw a single series, with entries for the slices that failed and for its mean."""
     label = pop_label(style)
     artists = _draw_with_failures(frame, points, style_of(style, 0), label)
     if not points.valid.all():
@@ -39,13 +59,22 @@ def _draw_one(
         crosses.set_color(FAILED if frame.fresh else colour_of(artists))
         failed = ", ".join(np.array(names)[~points.valid])
         frame.enter(crosses, f"Failed: {failed}" if len(failed) <= NAMED else "Failed", last=True)
-    errors = points.errors[0]
-    if np.isfinite(p_value) and (known := errors > 0).any():
-        mean = np.average(points.values[known], weights=(errors[known] / errors.max()) ** -2)
+
+    errors, _ = points.errors
+    known = errors > 0
+    if np.isfinite(p_value) and known.any():
+        weights = (errors[known] / errors.max()) ** -2
+        mean = np.average(points.values[known], weights=weights)
         colour = "gray" if frame.fresh else colour_of(artists)
         line = frame.main.axhline(mean, color=colour, ls="--", linewidth=line_width(), zorder=1)
         frame.enter(line, f"Mean; p(no drift) {chance(p_value)}")
     return artists
+
+
+def _points(ruler: Ruler, values: Array, errors: Array, total_errors: Array) -> Points:
+    """One series, with a band if the total errors exceed the statistical ones."""
+    total = bounds_around(values, total_errors) if np.any(total_errors > errors) else None
+    return Points(ruler, values, bounds_around(values, errors), total)
 
 
 def draw_trend(
@@ -56,26 +85,29 @@ def draw_trend(
     ``estimates`` has a row each for the values, their statistical errors and their total errors.
     """
     style = read_style(style, "a trend shows positions, not counts")
-    ruler = ruler_of(slices, last := slices.further[-1])
-    rows = estimates.reshape(3, -1, slices.axes[last].size)[..., ruler.bins].swapaxes(0, 1)
-    family = {}
-    for i, (values, errors, totals) in enumerate(rows):
-        bounds = [values + np.outer([-1, 1], half) for half in (errors, totals)]
-        family[i] = Points(ruler, values, bounds[0], bounds[1] if np.any(totals > errors) else None)
+    *others, along = slices.further
+    ruler = ruler_of(slices, along)
+    by_series = estimates.reshape(len(estimates), -1, slices.axes[along].size)
+    values, errors, total_errors = by_series[..., ruler.bins]
+    family = {i: _points(ruler, values[i], errors[i], total_errors[i]) for i in range(len(values))}
+
     frame = Frame.on(main_axes(where))
-    if len(slices.further) == 1:
-        names = slice_names(slices, [last])[0][ruler.bins]
-        drawn = _draw_one(frame, family[0], p_value, names, style)
-    else:
-        naming = slice_names(slices, slices.further[:-1])
-        drawn = draw_family(frame, family, naming, style, _draw_with_failures)
-        if np.isnan(rows[:, 0]).any():
+    if others:
+        drawn = draw_family(frame, family, slice_names(slices, others), style, _draw_with_failures)
+        if np.isnan(values).any():
             frame.title = f"{frame.title}\nCrosses: failed".lstrip()
+    else:
+        names = slice_names(slices, [along]).names[ruler.bins]
+        drawn = _draw_one(frame, family[0], p_value, names, style)
+
     quantity, unit = split_unit(slices.label)
-    frame.label_axes(ruler, f"{quantity} at {100 * level:g}%" + f" [{unit}]" * bool(unit))
+    label = f"{quantity} at {100 * level:g}%"
+    if unit:
+        label += f" [{unit}]"
+    frame.label_axes(ruler, label)
     if frame.main.get_yscale() == "linear":
         frame.main.ticklabel_format(axis="y", useOffset=False)
-    frame.show_x(ruler.edges[0], ruler.edges[-1])
-    frame.show_y(np.ravel([rows[:, 0] - rows[:, 2], rows[:, 0] + rows[:, 2]]), MARGIN)
+    frame.show_x((ruler.edges[0], ruler.edges[-1]))
+    frame.show_y(bounds_around(values, total_errors).ravel(), MARGIN)
     frame.finish()
     return drawn
