@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
     from ..plot.comparison import ComparisonArtists
+    from ..plot.frame import Where
     from ..plot.maps import MapArtists
-    from ..plot.panels import Where
 
 
 def _overlap(slices: Slices, other: Slices) -> Slices:
@@ -214,13 +214,13 @@ class Comparison(Exportable, Evaluable, Pictured):
         return plots.draw_comparison(ax, self._pair, rows, names, test, smooth or None, color)
 
     def _sketch(self, ax: "Axes") -> None:
-        from ..plot import slices, thumbnails
+        from ..plot import series, thumbnails
 
         if len((first := self._pair[0]).further) < 2:
             self.plot(ax)
         else:
             rows = self._shown(self._binned)
-            family = dict(enumerate(slices.points_by_slice(first, rows[0], rows[1:])))
+            family = dict(enumerate(series.points_by_slice(first, rows[0], rows[1:])))
             thumbnails.sketch_slices(ax, first, family, "Ratio")
 
     def _export_rows(self) -> Rows:

@@ -17,7 +17,7 @@ from .pictured import Pictured
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..plot.panels import Where
+    from ..plot.frame import Where
     from ..plot.spectra import CorrectedArtists
 
 

@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..fitting.iminuit_cost import EfficiencyCost
-    from ..plot.curves import Artists
+    from ..plot.frame import Where
     from ..plot.maps import MapArtists
-    from ..plot.panels import Where
+    from ..plot.series import Artists
     from ..plot.steps import StepArtists
 
 
@@ -298,12 +298,12 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
 
         With ``spectrum=`` two more panels show the closure test and the sources of error.
         """
-        from ..plot import rulers, steps
+        from ..plot import labels, steps
 
         if not isinstance(curve := self._slices.curve("plot_steps()"), CalibrationFreeCurve):
             raise TypeError("a counted efficiency has no steps to draw; use plot()")
         online = binning.axis_label(self._calibration_free("steps").online_axis, "Online value")
-        ruler = rulers.Ruler.of(self.axes[0], self._slices.label, infinite=False)
+        ruler = labels.Ruler.of(self.axes[0], self._slices.label, infinite=False)
         return steps.draw_steps(curve, online, ruler)
 
     def save(self, path: PathLike) -> None:

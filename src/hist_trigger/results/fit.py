@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
     from ..fitting.iminuit_cost import EfficiencyCost
     from ..plot.fits import FitArtists
-    from ..plot.panels import Where
+    from ..plot.frame import Where
 
 SHOWN_POINTS = (0.5, 0.95, 0.99)
 
@@ -211,11 +211,11 @@ class Fit(Exportable, Pictured):
         style
             Goes to ``mplhep.histplot`` for the points. ``color`` is also that of the curve.
         """
-        from ..plot import fits, marks
+        from ..plot import efficiency, fits
 
-        lines = marks.read_threshold(threshold, [(self._curve, self._threshold)])
-        found = marks.find_marks(
-            marks.read_levels(points), self.point, lambda level: self(self.point(level).value)
+        lines = efficiency.read_threshold(threshold, [(self._curve, self._threshold)])
+        found = efficiency.find_marks(
+            efficiency.read_levels(points), self.point, lambda level: self(self.point(level).value)
         )
         summary = [f"{self.model} fit" + " failed" * (not self.valid)]
         if self.valid:

@@ -25,8 +25,8 @@ from .slice_fits import fit_slices
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..plot.curves import Artists
-    from ..plot.panels import Where
+    from ..plot.frame import Where
+    from ..plot.series import Artists
 
 
 class Trend(Exportable, Evaluable, Pictured):
