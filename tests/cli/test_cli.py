@@ -14,8 +14,8 @@ from truth import X, Y, events, sample
 
 import hist_trigger as ht
 from hist_trigger.cli import main, pictures
-from hist_trigger.events import limits
-from hist_trigger.events.naming import split_source
+from hist_trigger.events import histograms
+from hist_trigger.events.files import split_source
 
 TREE = "in.root:Events --threshold 100 --online x --offline y"
 TREE += " --online-bins 300 0 300 --offline-bins 70 0 70"
@@ -182,12 +182,12 @@ def test_the_limits_hold_for_a_stored_histogram(run, monkeypatch):
     with uproot.recreate("many.root") as file:
         file["h"] = hist.new.Reg(2, 0, 200).Reg(2, 0, 70).Reg(10_001, 0, 1).Double()
     assert "10,001 slices, and the limit" in run("many.root:h --threshold 100 --by 2")[2]
-    monkeypatch.setattr(limits, "MOST_CELLS", 20_000)
+    monkeypatch.setattr(histograms, "MOST_CELLS", 20_000)
     assert "302 x 72 cells" in run("in.root:band --threshold 100")[2]
 
 
 def test_running_out_of_memory_gets_one_line(run, monkeypatch):
-    monkeypatch.setattr("hist_trigger.cli.events.fill", lambda *args, **options: bytes(2**62))
+    monkeypatch.setattr("hist_trigger.cli.sources.fill", lambda *args, **options: bytes(2**62))
     assert run(TREE) == (1, "", "hist-trigger: error: out of memory; use fewer bins or slices\n")
 
 

@@ -1,6 +1,5 @@
-"""--strict, --reference, --report and --style, and the wording of messages."""
+"""--strict, --reference, --report and --style."""
 
-import ast
 import base64
 import io
 import json
@@ -15,7 +14,6 @@ from PIL import Image
 from truth import GAUSS, events
 
 import hist_trigger as ht
-from hist_trigger.cli.phrases import for_command
 
 EVIL = "<script>alert(1)</script> $x_{ & <b>"
 MEASURE = "--threshold 100 --online x --offline y"
@@ -160,51 +158,3 @@ def test_style(command):
     with Image.open("cms.png") as square, Image.open("ATLAS.png") as wide:
         assert square.width == square.height
         assert wide.width > wide.height
-
-
-@pytest.mark.parametrize(
-    ("message", "reworded"),
-    [
-        ('Pass spectrum="auto" to', "Pass --spectrum auto to"),
-        ("range=[9.0, 6.0] is reversed", "--range 9.0 6.0 is reversed"),
-        ("fixed['sigma'] is -1.0", "--fixed sigma is -1.0"),
-        ("online_efficiency is 5", "--online-efficiency is 5"),
-        ("try linearize=True", "try --linearize"),
-        ("plateau=(1, 2.5) holds no bin", "--plateau 1 2.5 holds no bin"),
-        ("online_efficiency=2 must be", "--online-efficiency 2 must be"),
-        ("name them with online= and offline=", "name them with --online and --offline"),
-        ("--online='pt' is an unknown axis", "--online 'pt' is an unknown axis"),
-        (
-            "the cut 'weight=1; range= 2' in a/cut=1.root",
-            "the cut 'weight=1; range= 2' in a/cut=1.root",
-        ),
-    ],
-)
-def test_flags_take_the_place_of_arguments(message, reworded):
-    assert for_command(message) == reworded
-
-
-def test_no_message_of_the_method_keeps_python_in_it():
-    """A new message that names an argument or a method needs a line among the rewordings."""
-    python = re.compile(r"(?<![\w-])[a-z_]{4,}=(?![=A-Z])|\b(eff|fit|ht)\.[a-z]|\(\.\.\.\)\.")
-    only_in_python = re.compile(r"method=|absolute=True$|start= with")
-    left = []
-    for folder in ("checks", "estimators", "response", "fitting", "curves"):
-        for path in (Path(ht.__file__).parent / folder).rglob("*.py"):
-            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
-            docstrings = [node.value for node in nodes if isinstance(node, ast.Expr)]
-            parts = [
-                part for node in nodes if isinstance(node, ast.JoinedStr) for part in node.values
-            ]
-            for node in nodes:
-                if isinstance(node, ast.JoinedStr):
-                    text = "".join(
-                        p.value if isinstance(p, ast.Constant) else "1" for p in node.values
-                    )
-                elif isinstance(node, ast.Constant) and node not in docstrings + parts:
-                    text = str(node.value)
-                else:
-                    continue
-                if python.search(for_command(text)) and not only_in_python.search(text):
-                    left.append(for_command(text))
-    assert left == []

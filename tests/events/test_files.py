@@ -16,8 +16,8 @@ import pytest
 import uproot
 
 import hist_trigger as ht
-from hist_trigger.events import limits
-from hist_trigger.events.paths import file_on_disk, find_files
+from hist_trigger.events import histograms
+from hist_trigger.events.files import file_on_disk, find_files
 
 H = hist.new.Reg(10, 0, 10, name="a").Double()
 
@@ -191,7 +191,7 @@ def test_the_limit_of_labels(kind):
 
 @pytest.mark.parametrize("kind", GROWING)
 def test_the_limit_is_exact_and_holds_over_files(kind, executor, monkeypatch):
-    monkeypatch.setattr(limits, "MOST_CELLS", 20 * 12)
+    monkeypatch.setattr(histograms, "MOST_CELLS", 20 * 12)
     h = hist.Hist(GROWING[kind], hist.axis.Regular(10, 0, 10, name="b"))
     extra = h.axes[0].extent - h.axes[0].size
     paths = [write("low.root", range(-5, 5)), write("high.root", range(5, 15 - extra))]
@@ -201,6 +201,6 @@ def test_the_limit_is_exact_and_holds_over_files(kind, executor, monkeypatch):
 
 
 def test_a_histogram_that_does_not_grow_has_no_limit(monkeypatch):
-    monkeypatch.setattr(limits, "MOST_CELLS", 5)
+    monkeypatch.setattr(histograms, "MOST_CELLS", 5)
     h = hist.Hist(hist.axis.Integer(0, 10, growth=True, name="a"))
     assert fill(write("t.root"), h).sum() == 1

@@ -1,5 +1,6 @@
 """Filling from TTrees and RNTuples against a direct calculation."""
 
+import doctest
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -11,6 +12,7 @@ import uproot
 from truth import caught
 
 import hist_trigger as ht
+from hist_trigger.events import filling
 
 N = 3000
 rng = np.random.default_rng(0)
@@ -89,10 +91,10 @@ def test_a_copy_is_filled_from_globs_and_lists(path, tmp_path, capsys):
 
 
 def test_a_function_reads_only_what_it_uses(path, monkeypatch):
-    from hist_trigger.events.sources import Source
+    from hist_trigger.events.trees import Tree
 
-    seen, read = set(), Source.read
-    monkeypatch.setattr(Source, "read", lambda s, name, **r: seen.add(name) or read(s, name, **r))
+    seen, read = set(), Tree.read
+    monkeypatch.setattr(Tree, "read", lambda s, name, **r: seen.add(name) or read(s, name, **r))
     filled = fill(path, columns=lambda c: {"x": c[c.flag].pt}, cut="a > 5")
     assert filled == H.copy().fill(ak.flatten(PT[FLAG & (A > 5)]))
     assert seen == {"a", "flag", "pt"}
@@ -202,3 +204,28 @@ def test_text_on_a_numerical_axis_is_refused(tmp_path):
     h = hist.new.Reg(2, 0, 2, name="x").Double()
     with pytest.raises(ValueError, match="holds text, such as 'B'; use a StrCategory"):
         ht.fill(h, tmp_path / "t.root", tree="T", columns={"x": "era"})
+
+
+def test_the_example_of_the_docstring():
+    result = doctest.testmod(filling)
+    assert result.attempted > 0
+    assert result.failed == 0
+
+
+@pytest.mark.parametrize(
+    "column",
+    ["context", "2 * context", lambda chunk: ak.to_numpy(chunk.context).astype(float)],
+    ids=["name", "expression", "function"],
+)
+def test_a_stray_word_is_blamed_where_text_is_taken_for_a_number(tmp_path, column):
+    path = tmp_path / "events.csv"
+    path.write_text("context,b\n1,2\noops,3\n4,5\n")
+    with pytest.raises(ValueError, match="has the text 'oops' on line 3"):
+        ht.fill(H, path, columns={"x": column})
+
+
+def test_a_stray_word_is_not_blamed_for_another_error(tmp_path):
+    path = tmp_path / "events.csv"
+    path.write_text("context,b\n1,2\noops,3\n4,5\n")
+    with pytest.raises(ValueError, match="it shifts by 70"):
+        ht.fill(H, path, columns={"x": "b << 70"}, cut="context == '1' && (b << 70) > 0")

@@ -21,9 +21,9 @@ import pytest
 import uproot
 
 import hist_trigger as ht
-from hist_trigger.cli.locating import locate
-from hist_trigger.events.tables import parquet
-from hist_trigger.events.tables.text import decoding
+from hist_trigger.cli.sources import locate
+from hist_trigger.events import parquet
+from hist_trigger.events.text import lines as text_lines
 
 N = 1000
 rng = np.random.default_rng(0)
@@ -40,7 +40,7 @@ H = hist.new.Reg(40, -10, 10, name="x").Weight()
 def _in_a_new_folder_with_short_batches(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(parquet, "BATCH_BYTES", 1000)
-    monkeypatch.setattr(decoding, "BLOCK", 3000)
+    monkeypatch.setattr(text_lines, "BLOCK", 3000)
 
 
 def write_h5(datasets, path="t.h5"):
@@ -131,7 +131,7 @@ def test_processes_share_out_files_of_all_formats():
 def test_memory_does_not_grow_with_the_file(kind, monkeypatch):
     monkeypatch.setattr(parquet, "BUFFER", 10_000)
     monkeypatch.setattr(parquet, "BATCH_BYTES", 20_000)
-    monkeypatch.setattr(decoding, "BLOCK", 10_000)
+    monkeypatch.setattr(text_lines, "BLOCK", 10_000)
     values = np.random.default_rng(1).random(100_000)
     if kind == "parquet":
         pq.write_table(

@@ -16,7 +16,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import hist_trigger as ht
-from hist_trigger.events.tables.text import decoding
+from hist_trigger.events.text import lines as text_lines
 
 N = 400
 rng = np.random.default_rng(0)
@@ -33,7 +33,7 @@ H = hist.new.Reg(30, 0, 3000, name="x").Double()
 @pytest.fixture(autouse=True)
 def _in_a_new_folder_with_short_blocks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(decoding, "BLOCK", 1001)
+    monkeypatch.setattr(text_lines, "BLOCK", 1001)
 
 
 def write(content, name="t.csv"):
@@ -371,7 +371,7 @@ def test_what_is_refused(content, message):
 def test_what_the_csv_module_writes_is_read_back(
     monkeypatch, rows, order, marks, encoding, ending, title, sizes
 ):
-    monkeypatch.setattr(decoding, "BLOCK", sizes[0])
+    monkeypatch.setattr(text_lines, "BLOCK", sizes[0])
     names, text = ("real", "whole", "flag", "label"), io.StringIO()
     spelt = [("NA" if x is None else repr(x).replace(".", marks[1]), *rest) for x, *rest in rows]
     writer = csv.writer(text, delimiter=marks[0], lineterminator="\n")

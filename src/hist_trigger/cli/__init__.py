@@ -1,44 +1,49 @@
-"""The hist-trigger command."""
+"""The hist-trigger command: run a subcommand, and print its warnings and errors as single lines."""
 
 import argparse
-import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .arguments import parser
-from .phrases import for_command
-from .sizes import check_flags
+from .flags import check_bins, make_parser, one_line
 
 __all__ = ["main"]
 
+BAD_INPUT = 1
+INTERRUPTED = 130  # what a shell gives for Ctrl-C
+
 
 def _run(args: argparse.Namespace) -> int:
-    check_flags(args)  # before the slow imports
-    return int(importlib.import_module(f".{args.command}", __name__).run(args))
+    check_bins(args)
+    from .subcommands import SUBCOMMANDS  # slow, so bad flags are refused first
+
+    return SUBCOMMANDS[args.command](args)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    args = parser().parse_args(argv)
-    args.typed, args.warnings = list(sys.argv[1:] if argv is None else argv), []
+    args = make_parser().parse_args(argv)
+    # The report repeats the command line and the warnings.
+    args.typed = list(sys.argv[1:] if argv is None else argv)
+    args.warnings = []
 
-    def show(message: Warning | str, category: type[Warning], *rest: Any, **options: Any) -> None:
-        if (line := f"{category.__name__}: {for_command(message)}") not in args.warnings:
+    def show_once(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        line = f"{category.__name__}: {one_line(message)}"
+        if line not in args.warnings:
             args.warnings.append(line)
             print(line, file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = show
+        warnings.showwarning = show_once
         try:
             return _run(args)
         except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
-            print(f"hist-trigger: error: {for_command(error)}", file=sys.stderr)
-            return 1
+            print(f"hist-trigger: error: {one_line(error)}", file=sys.stderr)
+            return BAD_INPUT
         except MemoryError:
             print("hist-trigger: error: out of memory; use fewer bins or slices", file=sys.stderr)
-            return 1
+            return BAD_INPUT
         except KeyboardInterrupt:
-            return 130
+            return INTERRUPTED

@@ -1,4 +1,4 @@
-"""Write the command's picture, and recognise an earlier one."""
+"""Draw the command's pictures, and recognise an earlier one, which alone may be replaced."""
 
 import gzip
 import io
@@ -35,8 +35,15 @@ SIGNED = {
     "svgz": rb"<\?xml[^>]*>\s*<!DOCTYPE svg.*<dc:title>Matplotlib",
 }
 # Matplotlib leaves these formats to Pillow, unsigned. Each has an option for a note.
-NOTE_OPTION = {"jpg": "comment", "jpeg": "comment", "gif": "comment", "webp": "xmp", "avif": "xmp"}
-NOTE_OPTION |= {"tif": "software", "tiff": "software"}
+NOTE_OPTION = {
+    "jpg": "comment",
+    "jpeg": "comment",
+    "gif": "comment",
+    "webp": "xmp",
+    "avif": "xmp",
+    "tif": "software",
+    "tiff": "software",
+}
 NOTE = b"Drawn by hist-trigger with Matplotlib"
 
 
@@ -58,18 +65,25 @@ def _is_plot(kind: str, path: Path) -> bool:
         with Image.open(path) as image:
             notes = [*image.info.values(), *image.getexif().values()]
         return NOTE in notes or NOTE.decode() in notes
+    if kind not in SIGNED:
+        return False
     try:
         with gzip.open(path) if kind == "svgz" else path.open("rb") as file:
-            return kind in SIGNED and re.match(SIGNED[kind], file.read(HEAD), re.S) is not None
+            start = file.read(HEAD)
     except (EOFError, zlib.error):
         return False
+    return re.match(SIGNED[kind], start, re.DOTALL) is not None
 
 
 def find_style(name: str) -> dict[str, Any]:
     """The settings of a style of mplhep, in any letter case."""
     import mplhep
 
-    styles = {k: v for k, v in vars(mplhep.style).items() if isinstance(v, dict) and k[0] != "_"}
+    styles = {
+        known: settings
+        for known, settings in vars(mplhep.style).items()
+        if isinstance(settings, dict) and not known.startswith("_")
+    }
     for known, settings in styles.items():
         if known.lower() == name.lower():
             return settings
@@ -95,9 +109,9 @@ def _drawn(result: Drawable, style: str | None) -> Iterator["Figure"]:
 def draw(result: Drawable, path: str, style: str | None = None) -> None:
     """Draw a result into a file."""
     kind = picture_format(path)
-    signing: dict[str, Any] = (
-        {"pil_kwargs": {NOTE_OPTION[kind]: NOTE}} if kind in NOTE_OPTION else {}
-    )
+    signing: dict[str, Any] = {}
+    if kind in NOTE_OPTION:
+        signing["pil_kwargs"] = {NOTE_OPTION[kind]: NOTE}
     with _drawn(result, style) as figure:
         write = partial(figure.savefig, dpi=DPI, format=kind, **signing)
         put(path, write, partial(_is_plot, kind), f"a plot in {kind} format")

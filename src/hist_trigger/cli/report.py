@@ -18,8 +18,8 @@ from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
 from . import pictures
-from .outcome import ALARM, Outcome, Point
-from .phrases import for_command
+from .flags import one_line
+from .outcome import ALARM, WHOLE, Agreement, Outcome, Point
 
 HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -59,6 +59,10 @@ def _tag(name: str, text: str) -> str:
     return f"<{name}>{html.escape(text)}</{name}>"
 
 
+def _list(items: list[str]) -> str:
+    return "<ul>" + "".join(_tag("li", item) for item in items) + "</ul>"
+
+
 def _image(png: bytes, what: str) -> str:
     return f'<img alt="{what}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
@@ -68,84 +72,104 @@ def _without_notes(table: Table) -> str:
     return replace(table, notes=()).html()
 
 
-def _verdict(outcome: Outcome, warned: bool) -> str:
-    if not (objections := outcome.objections()):
-        more = " Read the warnings below, too." * warned
-        return f'<div class="good">Every check has passed.{more}</div>'
-    items = "".join(_tag("li", objection[0].upper() + objection[1:]) for objection in objections)
-    return f'<div class="bad"><b>This result needs attention.</b><ul>{items}</ul></div>'
+def _verdict(outcome: Outcome, has_warnings: bool) -> str:
+    objections = outcome.objections()
+    if objections:
+        sentences = [objection[0].upper() + objection[1:] for objection in objections]
+        return f'<div class="bad"><b>This result needs attention.</b>{_list(sentences)}</div>'
+    verdict = "Every check has passed."
+    if has_warnings:
+        verdict += " Read the warnings below, too."
+    return f'<div class="good">{verdict}</div>'
 
 
-def _errors(point: Point, index: tuple[int, ...] = ()) -> tuple[str, str, str]:
-    """The value, its statistical error and its total error."""
-    value, error, total = (float(np.asarray(number)[index]) for number in point)
+def _rounded(point: Point, index: tuple[int, ...] = ()) -> tuple[str, str, str]:
+    """The value, its statistical error and its total error, of the slice with this index."""
+    value = float(np.asarray(point.value)[index])
+    error = float(np.asarray(point.error)[index])
+    total = float(np.asarray(point.total_error)[index])
     if not np.isfinite(value):
         return "no result", "", ""
-    shown, _, statistical = with_error(value, error).partition(" ± ")
-    return shown, statistical, with_error(total, total).split()[0] if np.isfinite(total) else "none"
+    value_text, _, error_text = with_error(value, error).partition(" ± ")
+    total_text = with_error(total, total).partition(" ± ")[0] if np.isfinite(total) else "none"
+    return value_text, error_text, total_text
 
 
-def _fit(outcome: Outcome, fit: Fit) -> Iterator[str]:
-    rows = [(f"{level:.0%}", *_errors(point)) for level, point in outcome.points.items()]
+def _points_of_fit(outcome: Outcome, fit: Fit) -> Iterator[str]:
+    rows = [(f"{level:.0%}", *_rounded(point)) for level, point in outcome.points.items()]
     header = ("share of the plateau", fit._label, "statistical error", "total error")
     yield Table("", header, rows).html()
-    yield _tag("p", FLAT) * (not outcome.has_total)
+    if not outcome.has_total:
+        yield _tag("p", FLAT)
     yield _without_notes(fit._table())
 
 
-def _trend(outcome: Outcome, trend: Trend) -> Iterator[str]:
-    def cell(point: Point, index: tuple[int, ...]) -> str:
-        value, error, total = _errors(point, index)
-        return f"{value} ± {error}" + f" ({total})" * outcome.has_total if error else value
+def _point_of_slice(point: Point, index: tuple[int, ...], has_total: bool) -> str:
+    value, error, total = _rounded(point, index)
+    if not error:
+        return value
+    if has_total:
+        return f"{value} ± {error} ({total})"
+    return f"{value} ± {error}"
 
+
+def _points_of_trend(outcome: Outcome, trend: Trend) -> Iterator[str]:
     slices = outcome.eff._slices
-    rows = [
-        (name, *(cell(point, index) for point in outcome.points.values()))
-        for name, index in zip(slices.slice_names(), np.ndindex(slices.further_shape), strict=True)
-    ]
-    header = ("slice", *(f"{level:.0%} point" for level in outcome.points))
-    note = (
-        "Errors are statistical, with the total error in brackets." if outcome.has_total else FLAT
-    )
-    yield _tag("p", note)
+    points = outcome.points.values()
+    rows = []
+    for name, index in zip(slices.slice_names(), np.ndindex(slices.further_shape), strict=True):
+        rows.append([name] + [_point_of_slice(point, index, outcome.has_total) for point in points])
+    header = ["slice"] + [f"{level:.0%} point" for level in outcome.points]
+    if outcome.has_total:
+        yield _tag("p", "Errors are statistical, with the total error in brackets.")
+    else:
+        yield _tag("p", FLAT)
     yield Table(trend._table().title, header, rows).html()
 
 
 def _failed_slices(outcome: Outcome, trend: Trend) -> str:
     names = outcome.eff._slices.slice_names()
     unfitted = [name for i, name in enumerate(names) if i not in trend._fits]
-    rows = [(n, "no result", why) for n, why in zip(unfitted, trend.failed.values(), strict=True)]
-    rows += [
-        (check.where, f"check {check.name!r}", check.message)
-        for check in outcome.eff.diagnostics
-        if not check.ok and check.name != "measurable"
-    ]
-    rows = [(name, what, for_command(why)) for name, what, why in rows]
+    rows = []
+    for name, reason in zip(unfitted, trend.failed.values(), strict=True):
+        rows.append((name, "no result", one_line(reason)))
+    for check in outcome.eff.diagnostics:
+        if not check.ok and check.name != "measurable":  # such a slice is among the unfitted
+            rows.append((check.where, f"check {check.name!r}", one_line(check.message)))
     matches = outcome.agreement.matches if outcome.agreement else {}
-    rows += [
-        (name, "reference", f"it differs from the reference, with p = {match.p_value:.1g}")
-        for name, match in matches.items()
-        if match.p_value * len(matches) < ALARM
-    ]
-    return Table("", ("slice", "failure", "reason"), rows).html() if rows else "<p>None.</p>"
+    for name, match in matches.items():
+        if match.p_value * len(matches) < ALARM:
+            reason = f"it differs from the reference, with p = {match.p_value:.1g}"
+            rows.append((name, "reference", reason))
+    if not rows:
+        return "<p>None.</p>"
+    return Table("", ("slice", "failure", "reason"), rows).html()
+
+
+def _reference(agreement: Agreement, style: str | None) -> Iterator[str]:
+    yield "<h2>Reference</h2>" + agreement.table().html()
+    if agreement.worst != WHOLE:
+        yield _tag("p", f"The figure shows {agreement.worst}.")
+    comparison = agreement.matches[agreement.worst].bins
+    yield _image(pictures.png(comparison, style), "The comparison with the reference")
 
 
 def _sections(outcome: Outcome, args: argparse.Namespace) -> Iterator[str]:
-    eff, result, agreement, style = outcome.eff, outcome.result, outcome.agreement, args.style
+    eff = outcome.eff
+    result = outcome.result
     yield _verdict(outcome, bool(args.warnings))
-    yield _image(pictures.png(result, style), "The fit or the trend")
+    yield _image(pictures.png(result, args.style), "The fit or the trend")
     yield "<h2>Points</h2>"
-    yield from _fit(outcome, result) if isinstance(result, Fit) else _trend(outcome, result)
-    if isinstance(result, Trend):
+    if isinstance(result, Fit):
+        yield from _points_of_fit(outcome, result)
+    else:
+        yield from _points_of_trend(outcome, result)
         yield "<h2>Slices that failed</h2>" + _failed_slices(outcome, result)
     yield "<h2>Checks</h2>" + _without_notes(eff.diagnostics._table())
     if args.warnings:
-        yield f"<h2>Warnings</h2><ul>{''.join(_tag('li', line) for line in args.warnings)}</ul>"
-    if agreement:
-        yield "<h2>Reference</h2>" + agreement.table().html()
-        yield _tag("p", f"The figure shows {agreement.worst}.") * bool(agreement.worst)
-        worst = agreement.matches[agreement.worst].bins
-        yield _image(pictures.png(worst, style), "The comparison with the reference")
+        yield "<h2>Warnings</h2>" + _list(args.warnings)
+    if outcome.agreement:
+        yield from _reference(outcome.agreement, args.style)
     if eff.ndim == 1 and isinstance(eff._slices.curves()[0], CalibrationFreeCurve):
         yield "<h2>The steps of the method</h2>" + _image(pictures.steps_png(eff), "The steps")
 
@@ -160,7 +184,8 @@ def write_report(outcome: Outcome, args: argparse.Namespace) -> None:
     title = f"{outcome.eff._kind()} trigger efficiency against {outcome.eff._slices.label}"
     if outcome.threshold is not None:
         title += f", threshold {outcome.threshold:g}"
-    typed = shlex.join(_SECRETS.sub("", word) if "://" in word else word for word in args.typed)
+    words = [_SECRETS.sub("", word) if "://" in word else word for word in args.typed]
+    typed = shlex.join(words)
     parts = [
         f"{HEAD}{STYLE}{_tag('title', title)}\n</head>\n<body>",
         _tag("h1", title),

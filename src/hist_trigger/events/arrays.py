@@ -1,25 +1,49 @@
-"""Treat numbers, flat arrays and lists of objects alike, with or without missing values."""
+"""Treat numbers, flat arrays and lists of objects alike, with or without missing values.
 
-from collections.abc import Callable
+A "value" is any of these: one number or text, a NumPy array with an entry for each event, or an
+awkward array. Here values are described, computed with, indexed, reduced, and at last flattened
+into the entries of a histogram.
+"""
+
+from collections import Counter
 from typing import Any
 
 import awkward as ak
 import numpy as np
 
-TEXT, RECORD = "U", "O"
+from .._typing import Function
+from .arithmetic import real
+from .reader import MISSING, TextAsNumberError
+
+LARGEST_INDEX = 1_000_000  # more than the hits or cells of any event, so a larger one is a slip
+
+# NumPy's letters for the kinds of types.
+FLAG = "b"
+REAL = "f"
+TEXT = "U"
+RECORD = "O"
+
+
+# What a value is
 
 
 def _dtype(value: Any) -> np.dtype[Any]:
+    """The type of the innermost values."""
+    if type(value) is int:
+        return np.dtype(np.int64)
     if not isinstance(value, ak.Array):
-        return np.dtype(np.int64) if type(value) is int else np.asarray(value).dtype
+        return np.asarray(value).dtype
     layout = value.layout
     while layout.is_list or layout.is_option or layout.is_indexed:
         if layout.parameter("__array__") in ("string", "bytestring"):
             return np.dtype(TEXT)
         layout = layout.content
-    return np.dtype(
-        layout.dtype if layout.is_numpy else np.float64 if layout.is_unknown else RECORD
-    )
+    if layout.is_numpy:
+        dtype: np.dtype[Any] = layout.dtype
+        return dtype
+    if layout.is_unknown:  # all lists are empty
+        return np.dtype(np.float64)
+    return np.dtype(RECORD)
 
 
 def kind(value: Any) -> str:
@@ -34,10 +58,13 @@ def depth(value: Any) -> int:
 
 def may_be_missing(value: Any) -> bool:
     """Whether the array's type allows None."""
-    return isinstance(value, ak.Array) and any(m in str(value.type) for m in ("?", "option["))
+    if not isinstance(value, ak.Array):
+        return False
+    type_name = str(value.type)
+    return "?" in type_name or "option[" in type_name
 
 
-def simple(value: Any) -> Any:
+def simplified(value: Any) -> Any:
     """A flat array as NumPy, which is faster, and any other as lists of variable length.
 
     Lists of fixed size would be broadcast from the right, and so mix events with objects.
@@ -54,45 +81,184 @@ def widened(value: Any) -> Any:
     dtype = _dtype(value)
     if dtype.kind not in "iuf" or dtype.itemsize == 8:
         return value
-    wide = np.float64 if dtype.kind == "f" else np.int64
-    return ak.values_astype(value, wide) if isinstance(value, ak.Array) else wide(value)
+    wide_type = np.float64 if dtype.kind == REAL else np.int64
+    if isinstance(value, ak.Array):
+        return ak.values_astype(value, wide_type)
+    return wide_type(value)
 
 
-def each(function: Callable[..., Any], *values: Any) -> Any:
+# Computing with values
+
+
+def elementwise(function: Function, *values: Any) -> Any:
     """Apply a function of flat arrays to each object. It never sees a missing one.
 
     It may return an awkward layout in place of an array.
     """
-    places = [i for i, value in enumerate(values) if depth(value)]
-    if not any(isinstance(value, ak.Array) for value in values):
-        result = function(*values)
-        if isinstance(result, ak.contents.Content):
-            return ak.Array(result)
-        return result.item() if not places and hasattr(result, "item") else result
+    if any(isinstance(value, ak.Array) for value in values):
+        return _elementwise_on_lists(function, values)
+    result = function(*values)
+    if isinstance(result, ak.contents.Content):
+        return ak.Array(result)
+    if hasattr(result, "item") and all(depth(value) == 0 for value in values):
+        return result.item()
+    return result
 
-    def at_the_leaves(layouts: Any, **_: Any) -> Any:
+
+def _elementwise_on_lists(function: Function, values: tuple[Any, ...]) -> Any:
+    positions = [i for i, value in enumerate(values) if depth(value) > 0]
+
+    def on_innermost(layouts: Any, **_: Any) -> Any:
         if not all(layout.is_numpy for layout in layouts):
-            return None
-        flat = {i: layout.data for i, layout in zip(places, layouts, strict=False)}
-        result = function(*(flat.get(i, value) for i, value in enumerate(values)))
-        return result if isinstance(result, ak.contents.Content) else ak.contents.NumpyArray(result)
+            return None  # awkward then goes one level deeper
+        operands = list(values)
+        for position, layout in zip(positions, layouts, strict=False):
+            operands[position] = layout.data
+        result = function(*operands)
+        if isinstance(result, ak.contents.Content):
+            return result
+        return ak.contents.NumpyArray(result)
 
-    arrays = [ak.Array(values[i]) for i in places]
-    # Only broadcasting sets missing values aside, and it takes two arrays.
-    return simple(ak.transform(at_the_leaves, *(arrays * 2 if len(arrays) == 1 else arrays)))
+    arrays = [ak.Array(values[position]) for position in positions]
+    if len(arrays) == 1:  # only broadcasting sets missing values aside, and it takes two arrays
+        arrays.append(arrays[0])
+    return simplified(ak.transform(on_innermost, *arrays))
 
 
-def split(value: Any) -> tuple[Any, Any]:
-    """The values with zero for a missing one, and where they are present."""
+def filled_and_present(value: Any) -> tuple[Any, Any]:
+    """The values with zero for a missing one, and where they are present: True if everywhere."""
     if not may_be_missing(value):
         return value, True
     zero = "" if kind(value) == TEXT else _dtype(value).type(0)
-    return simple(ak.fill_none(value, zero, axis=-1)), simple(~ak.is_none(value, axis=-1))
+    filled = ak.fill_none(value, zero, axis=-1)
+    present = ~ak.is_none(value, axis=-1)
+    return simplified(filled), simplified(present)
 
 
 def masked(values: Any, present: Any) -> Any:
-    """Inside ``each``: flat values that are missing where they are not present."""
+    """Inside ``elementwise``: flat values that are missing where they are not present."""
     values, present = np.broadcast_arrays(values, present)
     if present.all():
         return values.copy()
     return ak.from_numpy(np.ma.array(values, mask=~present, copy=True)).layout
+
+
+# The objects of an event
+
+
+def _require_lists(value: Any) -> None:
+    if depth(value) < 2:
+        raise ValueError("it indexes or reduces a value that is no list in each event")
+
+
+def pick_objects(value: Any, index: Any) -> Any:
+    """The objects that an index or a mask picks. An index without a match gives None.
+
+    Only a written index counts from the end. In a branch, a negative one means no match.
+    """
+    if kind(index) == TEXT:
+        raise TextAsNumberError("it has text as an index; write a member as object.member")
+    is_written = depth(index) == 0
+    if is_written and not (abs(index) <= LARGEST_INDEX and index == int(index)):
+        raise ValueError(
+            f"its index {index} is no whole number within the limit of {LARGEST_INDEX:,}"
+        )
+    _require_lists(value)
+    if depth(index) > 1 and kind(index) == FLAG:
+        return value[ak.fill_none(index, False)]
+    counts = ak.to_numpy(ak.fill_none(ak.num(value, axis=1), 0))
+    objects = ak.flatten(value, axis=1)
+    if depth(index) > 2 and depth(value) > 2:  # each inner list has its own indices
+        index, _ = ak.broadcast_arrays(index, value, depth_limit=2)
+        return ak.unflatten(pick_objects(objects, ak.flatten(index, axis=1)), counts)
+    if is_written and index < 0:
+        index = counts + int(index)
+
+    def pick(position: Any, count: Any, start: Any) -> Any:
+        position = real(position)
+        has_match = (position >= 0) & (position < count) & (position == np.floor(position))
+        among_all = np.where(has_match, start + position, -1).astype(np.int64)
+        return ak.contents.IndexedOptionArray.simplified(
+            ak.index.Index64(among_all), objects.layout
+        )
+
+    starts = np.cumsum(counts) - counts
+    return elementwise(pick, index, counts, starts)
+
+
+def reduce_level(reducer: Function, value: Any, axis: int = 1) -> Any:
+    """Reduce one level of lists, as awkward does."""
+    _require_lists(value)
+    return simplified(reducer(value, axis=axis))
+
+
+def reduce_event(reducer: Function, value: Any) -> Any:
+    """Reduce all the values of an event, however they are nested, as ``Sum$`` does."""
+    if depth(value) == 1:
+        value = ak.singletons(value)
+    while depth(value) > 2:
+        value = ak.flatten(value, axis=2)
+    _require_lists(value)
+    return reduce_level(reducer, ak.drop_none(value, axis=1))
+
+
+# Flat entries
+
+
+def _flatten_lists(values: list[Any], dropped: Counter[str]) -> list[Any]:
+    """Broadcast the values of events to their objects, and drop the events that lack a list."""
+    # awkward cannot broadcast text against missing lists, so its position stands in for it.
+    values = list(values)
+    texts = {}
+    for i, value in enumerate(values):
+        if kind(value) == TEXT and depth(value) < 2:
+            texts[i] = np.asarray(value).ravel()
+            values[i] = np.arange(len(texts[i]))
+    columns = _without_missing(ak.broadcast_arrays(*values), dropped)
+    while columns[0].ndim > 1:
+        columns = _without_missing([ak.flatten(column, axis=1) for column in columns], dropped)
+    flat = [ak.to_numpy(column) for column in columns]
+    for i, text in texts.items():
+        flat[i] = text[flat[i]]
+    return flat
+
+
+def _without_missing(columns: list[Any], dropped: Counter[str]) -> list[Any]:
+    """Drop and count the outermost entries that are missing in any column."""
+    if not any(may_be_missing(column) for column in columns):
+        return columns
+    absent = np.any([ak.to_numpy(ak.is_none(column)) for column in columns], axis=0)
+    dropped[MISSING] += int(absent.sum())
+    return [ak.drop_none(column[~absent], axis=0) for column in columns]
+
+
+def _flatten(values: list[Any], events: int, dropped: Counter[str]) -> list[Any]:
+    if any(isinstance(value, ak.Array) for value in values):
+        return _flatten_lists(values, dropped)
+    lengths = {len(value) for value in values if np.ndim(value)}
+    if len(lengths) > 1:
+        raise ValueError(f"they have {sorted(lengths)} entries")
+    length = lengths.pop() if lengths else events
+    return [np.broadcast_to(value, length) for value in values]
+
+
+def flat_entries(values: list[Any], cut: Any, events: int, dropped: Counter[str]) -> list[Any]:
+    """One flat column for each value, with the entries that are complete and pass a cut on objects.
+
+    An incomplete entry is counted in ``dropped``, unless the cut would have removed it anyway.
+    """
+    passes, decided = filled_and_present(cut)
+    complete = decided
+    columns = []
+    for value in values:
+        filled, present = filled_and_present(value)
+        columns.append(filled)
+        if present is not True:
+            complete = elementwise(np.logical_and, complete, present)
+    if cut is True and complete is True:
+        return _flatten(columns, events, dropped)
+    flat = _flatten([*columns, passes, decided, complete], events, dropped)
+    *columns, passes, decided, complete = flat
+    dropped[MISSING] += int(np.sum((passes | ~decided) & ~complete))
+    kept = passes & complete
+    return [column[kept] for column in columns]

@@ -1,54 +1,224 @@
-"""Evaluate the columns, the cut and the weight on a range of entries."""
+"""Evaluate the columns, the cut and the weight on a range of entries, which is called a chunk.
 
-import re
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+A ``Job`` says what to fill. It opens a file as a ``Filler``, which turns chunks into flat entries.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import awkward as ak
+import boost_histogram as bh
 import numpy as np
 
-from .. import _arguments
-from .._typing import AnyHist, Function
-from . import remarks
-from .arrays import TEXT, depth, each, kind, masked, simple, split
-from .entering import enter
-from .expressions import Expression, quoted
-from .flattening import flat_entries
-from .job import Formula, Job, by_axis
-from .operations import truth
-from .reading import Chunks, Reader
-from .sources import Chunk
+from .. import _arguments, binning
+from .._typing import AnyHist, Axis, Function
+from ..messages import Message, Text, option
+from . import arrays, files
+from .arrays import FLAG, REAL, TEXT, depth, kind, simplified
+from .expressions import Expression, truth
+from .hdf5 import open_hdf5
+from .histograms import enter
+from .parquet import open_parquet
+from .reader import MISSING, NAN, Ranges, Reader, Remarks, TextAsNumberError
+from .syntax import quoted
+from .text.table import open_text
+from .trees import open_tree
+
+Formula = str | Function  # an expression, or a function of a chunk
+
+_WEIGHT_IN_CUT = Message(
+    "the cut takes values other than 0 and 1, such as {example}. TTree::Draw would use them as "
+    "weights, but here a cut only selects",
+    "pass the factor as " + option("weight") + ", or write the cut as (...) != 0",
+)
+
+
+class Chunk:
+    """A range of entries whose branches are read when they are first used.
+
+    ``chunk["Jet_pt"]`` and ``chunk.Jet_pt`` give an awkward array, ``chunk[["a", "b"]]`` an array
+    of records, and ``chunk[mask]`` the chunk of the selected events.
+    """
+
+    def __init__(self, read: Callable[[str], Any], fields: list[str], length: int) -> None:
+        self.fields = fields
+        self._read = read
+        self._length = length
+        self._arrays: dict[str, Any] = {}
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.fields
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") and name not in vars(self).get("fields", ()):
+            raise AttributeError(name)
+        return self[name]
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str):
+            if key not in self._arrays:
+                self._arrays[key] = self._read(key)
+            return self._arrays[key]
+        if isinstance(key, list) and all(isinstance(name, str) for name in key):
+            return ak.zip({name: self[name] for name in key}, depth_limit=1)
+        selected = ak.Array(np.empty(self._length, dtype=bool))[key]
+        return Chunk(lambda name: self[name][key], self.fields, len(selected))
+
+
+def in_order_of_axes(
+    axes: tuple[Axis, ...], columns: Mapping[Any, Any], what: str
+) -> tuple[Any, ...]:
+    """The values of a mapping from axis names or positions. ``what`` names it in an error."""
+    by_position = {}
+    for key, column in columns.items():
+        by_position[binning.find_axis(axes, key, f"a key of {what}")] = column
+    absent = [binning.axis_name(axis) or i for i, axis in enumerate(axes) if i not in by_position]
+    if absent or len(by_position) < len(columns):
+        raise ValueError(f"{what} must have exactly one entry for each axis, and lacks {absent}")
+    return tuple(by_position[i] for i in range(len(axes)))
+
+
+def _open_reader(path: str, name: str | None, outline: Any) -> AbstractContextManager[Reader]:
+    match files.format_of(path):
+        case files.PARQUET:
+            return open_parquet(path)
+        case files.HDF5:
+            return open_hdf5(path, name)
+        case files.TEXT:
+            return open_text(path, outline)
+    return open_tree(path, name)
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to fill from where. It goes out with every task, so it holds no cells."""
+
+    axes: tuple[Axis, ...]
+    storage: bh.storage.Storage
+    tree: str | None
+    columns: tuple[Formula, ...] | Function
+    cut: Formula | None
+    weight: Formula | None
+    step: int | None
+
+    @contextmanager
+    def open(self, path: str, outline: Any = None) -> Iterator["Filler"]:
+        """Open a file, and check the job against it. ``outline`` is that of an earlier reader."""
+        with _open_reader(path, self.tree, outline) as reader:
+            yield Filler(self, reader)
 
 
 class Filler:
     """A job's expressions, checked against one tree or table."""
 
-    def __init__(self, job: Job, source: Reader) -> None:
-        self.job, self.source, self.names = job, source, list[str]()
-        self._asked = set[str]()
-        self._cut, self._weight = (f and self._compile(f) for f in (job.cut, job.weight))
-        self._cut_is_arithmetic = (
-            isinstance(job.cut, str) and Expression(job.cut, source.branches).is_arithmetic
-        )
-        self._columns = [] if callable(job.columns) else list(map(self._compile, job.columns))
+    def __init__(self, job: Job, reader: Reader) -> None:
+        self.reader = reader
+        self._job = job
+        self._stored_names: set[str] = set()  # that the expressions need
+        self._used_names: set[str] = set()  # these, and all that was read from the last chunk
+        self._cut: Function | None = None
+        self._weight: Function | None = None
+        self._columns: list[Function] = []
+        self._cut_is_arithmetic = False
+        if reader.entries == 0:  # an empty file needs no columns
+            return
+        if job.cut is not None:
+            self._cut = self._compile(job.cut)
+        if isinstance(job.cut, str):
+            self._cut_is_arithmetic = Expression(job.cut, reader.branches).is_arithmetic
+        if job.weight is not None:
+            self._weight = self._compile(job.weight)
+        if not callable(job.columns):
+            self._columns = [self._compile(column) for column in job.columns]
 
     def _compile(self, formula: Formula) -> Function:
+        """A function of a chunk."""
         if callable(formula):
-            return formula
-        expression = Expression(formula, self.source.branches, self.source.is_table)
+            return lambda chunk: self._call_users_function(formula, chunk)
+        expression = Expression(formula, self.reader.branches, self.reader.is_table)
         for name in expression.names:
-            self.names += self.source.check(name)
+            self._stored_names.update(self.reader.check(name))
         return lambda chunk: expression(chunk.__getitem__)
 
-    def ranges(self, pieces: int) -> Chunks:
-        """The chunks of all entries."""
-        names = [] if callable(self.job.columns) else sorted(set(self.names))
-        return self.source.ranges(names, self.job.step, pieces) if self.source.entries else []
+    def ranges(self, pieces: int) -> Ranges:
+        """Cut all entries into chunks, and into at least about so many ``pieces``."""
+        if self.reader.entries == 0:
+            return []
+        names = [] if callable(self._job.columns) else sorted(self._stored_names)
+        return self.reader.ranges(names, self._job.step, pieces)
 
-    def _from_function(self, function: Function, chunk: Chunk) -> list[Any]:
-        columns, axes = function(chunk), self.job.axes
+    def fill(self, h: AnyHist, start: int, stop: int, remarks: Remarks) -> None:
+        """Add one chunk to ``h``."""
+        columns = self.flat_columns(start, stop, remarks)
+        weight = columns.pop() if self._weight else None
+        if len(columns[0]):
+            with self._explaining_text():
+                enter(h, columns, weight)
+
+    def flat_columns(self, start: int, stop: int, remarks: Remarks) -> list[Any]:
+        """The columns of one chunk, after the cut and without NaN, followed by any weight."""
+
+        def read(name: str) -> Any:
+            self._used_names.add(name)
+            return self.reader.read(name, start=start, stop=stop)
+
+        self._used_names = set(self._stored_names)
+        chunk = Chunk(read, list(self.reader.branches), stop - start)
+        with self._explaining_text():
+            columns = self._evaluate(chunk, remarks)
+        self.reader.remark(self._used_names, start, remarks)
+        return self._without_nan(columns, remarks)
+
+    def _evaluate(self, chunk: Chunk, remarks: Remarks) -> list[Any]:
+        """The flat columns of the entries that pass the cut, followed by any weight."""
+        cut_on_objects = True
+        if self._cut:
+            cut = self._condition(simplified(self._cut(chunk)), remarks)
+            if depth(cut) < 2:
+                chunk = _passing_events(chunk, cut, remarks)
+            else:
+                cut_on_objects = cut
+        if callable(self._job.columns):
+            values = self._columns_from_function(self._job.columns, chunk)
+        else:
+            values = [column(chunk) for column in self._columns]
+        values = [simplified(value) for value in values]
+        if self._weight:
+            weight = simplified(self._weight(chunk))
+            if kind(weight) == TEXT:
+                formula = quoted(str(self._job.weight))
+                raise TextAsNumberError(f"the weight {formula} is text, and no number")
+            values.append(weight)
+        try:
+            return arrays.flat_entries(values, cut_on_objects, len(chunk), remarks.dropped)
+        except ValueError as error:
+            raise self._misaligned(error) from error
+
+    def _condition(self, cut: Any, remarks: Remarks) -> Any:
+        """The value of the cut as true, false or missing. A NaN decides nothing."""
+        if kind(cut) == TEXT:
+            formula = quoted(str(self._job.cut))
+            raise TextAsNumberError(f"the cut {formula} is text; compare it with ==")
+        may_be_weight = kind(cut) == REAL or (self._cut_is_arithmetic and kind(cut) != FLAG)
+        if not may_be_weight:
+            return truth(cut)
+        as_array = cut if depth(cut) else np.array([cut])
+        numbers = ak.to_numpy(ak.flatten(cut, axis=None)) if depth(cut) else as_array
+        numbers = numbers.astype(float)
+        factors = numbers[(numbers != 0) & (numbers != 1) & ~np.isnan(numbers)]
+        if len(factors):
+            remarks.note(_WEIGHT_IN_CUT, f"{factors[0]:g}")
+        if np.isnan(numbers).any():
+            return arrays.elementwise(_truth_unless_nan, as_array)
+        return truth(cut)
+
+    def _columns_from_function(self, function: Function, chunk: Chunk) -> list[Any]:
+        columns = self._call_users_function(function, chunk)
         if isinstance(columns, ak.Array) and columns.fields:
             columns = {name: columns[name] for name in columns.fields}
         if isinstance(columns, tuple | list):
@@ -58,81 +228,61 @@ class Filler:
                 f"the columns function returned {type(columns).__name__}; "
                 "it must return a dict from axis names to arrays"
             )
-        return list(by_axis(axes, columns, "the result of the columns function"))
+        return list(in_order_of_axes(self._job.axes, columns, "the result of the columns function"))
 
-    def _condition(self, value: Any, dropped: Counter[str]) -> Any:
-        """The value of the cut as true, false or missing. A NaN decides nothing."""
-        if kind(value) == TEXT:
-            raise ValueError(f"the cut {quoted(str(self.job.cut))} is text; compare it with ==")
-        if kind(value) == "f" or (self._cut_is_arithmetic and kind(value) != "b"):
-            flat = ak.to_numpy(ak.flatten(value, axis=None)) if depth(value) else np.array([value])
-            flat = flat.astype(float)
-            if len(factors := flat[(flat != 0) & (flat != 1) & ~np.isnan(flat)]):
-                remarks.note(dropped, remarks.WEIGHT_IN_CUT, f"{factors[0]:g}")
-            if np.isnan(flat).any():
-                value = value if depth(value) else np.array([value])
-                return each(lambda number: masked(number != 0, ~np.isnan(number)), value)
-        return truth(value)
+    def _misaligned(self, error: ValueError) -> ValueError:
+        reason = _arguments.reason(error)
+        cause = f"the columns, cut and weight do not line up in {self.reader.path} ({reason})"
+        match = Text(
+            "match objects in a columns function", "match the objects in Python with ht.fill"
+        )
+        remedy = "lists must come from one collection, so " + match
+        return ValueError(Message(cause, remedy + ", and keep one list for each event"))
 
-    def _evaluate(self, chunk: Chunk, dropped: Counter[str]) -> list[Any]:
-        """The flat columns of the entries that pass the cut, followed by any weight."""
-        cut = self._condition(simple(self._cut(chunk)), dropped) if self._cut else True
-        if self._cut and depth(cut) < 2:
-            passes, decided = (np.broadcast_to(np.asarray(v), len(chunk)) for v in split(cut))
-            dropped[remarks.MISSING] += int(np.sum(~decided))
-            chunk, cut = chunk[passes], True
-        if callable(self.job.columns):
-            values = self._from_function(self.job.columns, chunk)
-        else:
-            values = [column(chunk) for column in self._columns]
-        values += [self._weight(chunk)] if self._weight else []
-        values = [simple(value) for value in values]
-        if self._weight and kind(values[-1]) == TEXT:
-            raise ValueError(f"the weight {quoted(str(self.job.weight))} is text, and no number")
-        try:
-            return flat_entries(values, cut, len(chunk), dropped)
-        except ValueError as error:
-            reason = _arguments.reason(error)
-            raise ValueError(
-                f"the columns, cut and weight do not line up in {self.source.path} ({reason}); "
-                "lists must come from one collection, so match objects in a columns function, "
-                "and keep one list for each event"
-            ) from error
+    def _without_nan(self, columns: list[Any], remarks: Remarks) -> list[Any]:
+        """Drop and count the entries with a NaN, or with a weight that is not finite."""
+        coordinates = columns[:-1] if self._weight else columns
+        faults = [np.isnan(column) for column in coordinates if kind(column) == REAL]
+        if self._weight:
+            faults.append(~np.isfinite(columns[-1]))
+        if not any(fault.any() for fault in faults):
+            return columns
+        bad = np.any(faults, axis=0)
+        remarks.dropped[NAN] += int(bad.sum())
+        return [column[~bad] for column in columns]
+
+    # One stray word makes a whole column of a text table text. An error then points to that cell.
+
+    def _blame_stray_word(self, error: Exception) -> None:
+        message = self.reader.why_text(sorted(self._used_names))
+        if message:
+            raise ValueError(message) from error
 
     @contextmanager
-    def _stray_words(self) -> Iterator[None]:
-        """Where text was taken for a number, point to the cell that made its column text."""
+    def _explaining_text(self) -> Iterator[None]:
         try:
             yield
-        except (TypeError, ValueError) as error:
-            about_text = isinstance(error, TypeError) or re.search("text|string", str(error))
-            if about_text and (message := self.source.why_text(sorted(self._asked))):
-                raise ValueError(message) from error
+        except (TypeError, TextAsNumberError) as error:
+            self._blame_stray_word(error)
             raise
 
-    def values(self, start: int, stop: int, dropped: Counter[str]) -> list[Any]:
-        """The flat columns of one chunk, after the cut and without NaN, followed by any weight."""
+    def _call_users_function(self, function: Function, chunk: Chunk) -> Any:
+        try:
+            return function(chunk)
+        except ValueError as error:
+            if "string" in str(error):  # NumPy and awkward have no class for this error
+                self._blame_stray_word(error)
+            raise
 
-        def read(name: str) -> Any:
-            self._asked.add(name)
-            return self.source.read(name, start=start, stop=stop)
 
-        self._asked = set(self.names)
-        with self._stray_words():
-            values = self._evaluate(Chunk(read, list(self.source.branches), stop - start), dropped)
-        self.source.remark(self._asked, start, dropped)
-        count = len(values) - bool(self._weight)
-        tests = [np.isnan(column) for column in values[:count] if kind(column) == "f"]
-        tests += [~np.isfinite(column) for column in values[count:]]
-        if any(test.any() for test in tests):
-            bad = np.any(tests, axis=0)
-            dropped[remarks.NAN] += int(bad.sum())
-            values = [column[~bad] for column in values]
-        return values
+def _truth_unless_nan(numbers: Any) -> Any:
+    return arrays.masked(numbers != 0, present=~np.isnan(numbers))
 
-    def fill(self, h: AnyHist, start: int, stop: int, dropped: Counter[str]) -> None:
-        """Add one chunk to ``h``."""
-        values = self.values(start, stop, dropped)
-        if len(values[0]):
-            with self._stray_words():
-                enter(h, values[: h.ndim], values[-1] if self._weight else None)
+
+def _passing_events(chunk: Chunk, cut: Any, remarks: Remarks) -> Any:
+    """Apply a cut on events. Those for which it is missing are dropped and counted."""
+    passes, decided = arrays.filled_and_present(cut)
+    passes = np.broadcast_to(np.asarray(passes), len(chunk))
+    decided = np.broadcast_to(np.asarray(decided), len(chunk))
+    remarks.dropped[MISSING] += int(np.sum(~decided))
+    return chunk[passes]

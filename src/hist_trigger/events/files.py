@@ -1,76 +1,271 @@
-"""Open files, and say what is wrong with one that cannot be read."""
+"""From what the user has typed to an open file.
+
+In this order: the format of a file, the files that a path or a glob means, the two parts of
+``FILES:NAME``, and opening a file with an error that says what is wrong with it.
+"""
 
 import errno
+import glob
+import os
+import re
 import socket
 import ssl
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from http.client import HTTPException
 from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import unquote
 
 import fsspec
 import uproot
 
 from .. import _arguments
-from .formats import ROOT, by_suffix
+
+ROOT = "ROOT"
+PARQUET = "Parquet"
+HDF5 = "HDF5"
+TEXT = "text"
+
+_SIGNATURES = {b"root\0": ROOT, b"PAR1": PARQUET, b"\x89HDF\r\n": HDF5}
+_SUFFIXES = {
+    PARQUET: r"parquet|parq|pq",
+    HDF5: r"h5|hdf5|hdf|he5|lh5",
+    TEXT: r"(?:csv|tsv|tab|txt|dat)(?:\.(?:gz|bz2|xz))?",
+    ROOT: r"root(?:\.\d+)?",
+}
+
+_FILE_URL = re.compile(r"(?:file|local):(?://(?:localhost(?=/))?|(?=/))(?P<path>.*)", re.I | re.S)
+# The start of a URL with which fsspec keeps a copy of the file that follows.
+_CACHES = re.compile(r"^(?:(?:simplecache|filecache|blockcache|cached)(?:://)?::)+")
+# A URL up to the end of its host and port. In a chain such as zip://a::b.zip, it is the last URL.
+_SERVER = re.compile(r"(?:[^?]*::)?[\w+.-]+://(?:\[[^]]*]|(?!::)[^/?])*")
+_LONE_COLON = re.compile(r"(?<!:):(?!:|//)")
 
 _NETWORK_ERRORS = (ConnectionError, TimeoutError, socket.gaierror, ssl.SSLError, HTTPException)
 _NO_ROUTE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
-def _explained(path: str, kind: str, error: Exception) -> OSError:
+def is_url(name: str) -> bool:
+    """Whether a name has a protocol."""
+    return "://" in name
+
+
+# The format of a file
+
+
+def _format_by_suffix(name: str) -> str | None:
+    for file_format, suffixes in _SUFFIXES.items():
+        if re.search(rf"\.(?:{suffixes})$", name, re.I):
+            return file_format
+    return None
+
+
+def format_of(path: str) -> str:
+    """The first bytes of a local file decide, and then its suffix. Any other is taken for ROOT."""
+    if is_url(path):
+        without_query = path.partition("?")[0]
+        for link in without_query.split("::"):
+            file_format = _format_by_suffix(link)
+            if file_format:
+                return file_format
+        return ROOT
+    # If the file cannot be opened, its reader will say what is wrong.
+    with suppress(OSError), Path(path).open("rb") as file:
+        start = file.read(max(len(signature) for signature in _SIGNATURES))
+        for signature, file_format in _SIGNATURES.items():
+            if start.startswith(signature):
+                return file_format
+    return _format_by_suffix(path) or ROOT
+
+
+# Paths, globs and URLs
+
+
+def _local_path(name: str) -> Path | None:
+    """The absolute path that a path or a ``file://`` URL spells. None for any other URL."""
+    url = _FILE_URL.fullmatch(name)
+    if not url:
+        return None if is_url(name) else _absolute(name)
+    # fsspec takes such a URL to the letter, while Path.as_uri and browsers escape it.
+    literal = _absolute(url["path"])
+    unescaped = _absolute(unquote(url["path"]))
+    without_query = _absolute(unquote(re.split("[?#]", url["path"])[0]))
+    for path in (literal, unescaped, without_query):
+        if os.path.lexists(path):
+            return path
+    return unescaped
+
+
+def _absolute(name: str) -> Path:
+    return Path(name).expanduser().absolute()
+
+
+def file_on_disk(name: str) -> Path | None:
+    """The local file that is read for a name, also through a chain like ``zip://a::b.zip``."""
+    links = name.split("::")
+    for first in range(len(links)):
+        path = _local_path("::".join(links[first:]))
+        if path is not None:
+            return path
+    return None
+
+
+def _identity(name: str) -> Hashable:
+    """What all the spellings of one file, and all the links to it, have in common."""
+    name = _CACHES.sub("", name)
+    path = _local_path(name)
+    if path is None or not path.exists():
+        return name
+    status = path.stat()
+    if status.st_ino == 0:  # some network file systems give every file this number
+        return path.resolve()
+    return status.st_dev, status.st_ino
+
+
+def _matching_files(path: Path) -> list[str]:
+    """The files that an absolute path or glob means. What exists under its name is no pattern."""
+    if os.path.lexists(path):
+        return [str(path)]
+    existing = (parent for parent in path.parents if os.path.isdir(parent))  # noqa: PTH112
+    folder = next(existing, Path(path.anchor))
+    pattern = str(path.relative_to(folder))
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+    return sorted(str(folder / name) for name in names if not (folder / name).is_dir())
+
+
+def _expand(pattern: str) -> list[str]:
+    path = _local_path(pattern)
+    if path is None:
+        return [pattern]
+    files = _matching_files(path)
+    if files:
+        return files
+    problem = "no file matches" if glob.has_magic(pattern) else "there is no file"
+    neighbours = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+    nearest = _arguments.nearest(path.name, neighbours, 3)
+    raise FileNotFoundError(f"{problem} {pattern}; the nearest in its folder: {nearest}")
+
+
+def _as_strings(files: Any) -> list[str]:
+    """One path or several, as a list."""
+    patterns = [files] if isinstance(files, str | os.PathLike) else files
+    if not isinstance(patterns, Iterable) or isinstance(patterns, dict | bytes):
+        raise TypeError(f"files must be a path, a glob or a list of them, not {files!r}")
+    return [os.fsdecode(pattern) for pattern in patterns]
+
+
+def find_files(files: Any) -> list[str]:
+    """Each file once, by its absolute path, which workers in other folders can open too."""
+    by_identity: dict[Hashable, str] = {}
+    for pattern in _as_strings(files):
+        for name in _expand(pattern):
+            by_identity.setdefault(_identity(name), name)
+    if not by_identity:
+        raise ValueError("files is an empty list; give at least one path")
+    return list(by_identity.values())
+
+
+# FILES:NAME
+
+
+def _end_by_disk(source: str) -> int | None:
+    """The length of the longest part of ``FILES:NAME`` that matches a local file, if one does."""
+    if _local_path(source) is None:
+        return None
+    start = source.index(":") + 1 if source.startswith(("file:/", "local:/")) else 1
+    colons = [i for i in range(start, len(source)) if source[i] == ":"]
+    for end in [len(source), *reversed(colons)]:
+        path = _local_path(source[:end])
+        if path is not None and not path.is_dir() and _matching_files(path):
+            return end
+    return None
+
+
+def _end_by_spelling(source: str) -> int:
+    """The colon after a suffix such as ``.root``, or else the last one in no port and no folder."""
+    server = _SERVER.match(source)
+    start = server.end() if server else 1
+    colons = [colon.start() for colon in _LONE_COLON.finditer(source, start)]
+    for colon in reversed(colons):
+        if _format_by_suffix(source[:colon]):
+            return colon
+    for colon in reversed(colons):
+        rest = source[colon:].partition("?")[0]
+        if not _format_by_suffix(rest):
+            return colon
+    return len(source)
+
+
+def split_source(source: str) -> tuple[str, str]:
+    """Split ``FILES:NAME``, where both parts may hold colons. Without a name, that is empty."""
+    end = _end_by_disk(source)
+    if end is None:
+        end = _end_by_spelling(source)
+    return source[:end], source[end + 1 :]
+
+
+def find_files_and_name(sources: Any) -> tuple[list[str], str]:
+    """The files of some ``FILES:NAME``, and their one name. It is empty if none is given."""
+    patterns = []
+    names = set()
+    for source in _as_strings(sources):
+        pattern, name = split_source(source)
+        patterns.append(pattern)
+        if name:
+            names.add(name.strip("/") or "/")
+    if len(names) > 1:
+        raise ValueError(f"the sources name {' and '.join(sorted(names))}; use one name for all")
+    paths = find_files(patterns)
+    name = names.pop() if names else ""
+    if name and all(format_of(path) in (PARQUET, TEXT) for path in paths):
+        raise ValueError(f"{paths[0]} is a single table, which has no name; leave out ':{name}'")
+    return paths, name
+
+
+# Opening a file
+
+
+def _explained(path: str, file_format: str, error: Exception) -> OSError:
     """The error to show for one that came up in reading a file."""
     reason = _arguments.reason(error)
     if isinstance(error, FileNotFoundError):
-        what = (
-            f"{path} is a link to no file"
-            if Path(path).is_symlink()
-            else f"there is no file {path}"
-        )
-        return FileNotFoundError(f"{what}; check the name, and that every worker can reach it")
+        is_link = Path(path).is_symlink()
+        cause = f"{path} is a link to no file" if is_link else f"there is no file {path}"
+        return FileNotFoundError(f"{cause}; check the name, and that every worker can reach it")
     if isinstance(error, PermissionError):
         return PermissionError(f"{path} may not be read ({reason}); get access, or leave it out")
     if isinstance(error, ImportError):
         return OSError(f"reading {path} needs another package ({reason}); install it")
     if isinstance(error, _NETWORK_ERRORS) or getattr(error, "errno", None) in _NO_ROUTE:
         return ConnectionError(f"cannot fetch {path} ({reason}); check the address and the server")
-    if "://" in path:
+    if is_url(path):
         return OSError(
-            f"cannot read {path} ({reason}); check that the address leads to a whole {kind} file, "
-            "or copy the file here"
+            f"cannot read {path} ({reason}); check that the address leads to a whole "
+            f"{file_format} file, or copy the file here"
         )
     return OSError(
-        f"cannot read {path}, which may be truncated or no {kind} file ({reason}); "
+        f"cannot read {path}, which may be truncated or no {file_format} file ({reason}); "
         "copy it again, or leave it out"
     )
 
 
 @contextmanager
-def blamed_on(path: str, kind: str = ROOT) -> Iterator[None]:
+def blamed_on(path: str, file_format: str = ROOT) -> Iterator[None]:
     """Name the file in any of the many errors that a reader raises for a missing or damaged one."""
     try:
         yield
     except MemoryError:
         raise
     except Exception as error:
-        raise _explained(path, kind, error) from error
+        raise _explained(path, file_format, error) from error
 
 
-def _reader(path: str) -> dict[str, Any]:
-    """The options that tell uproot how to get at the bytes. Its default is fsspec."""
-    if "://" not in path:  # fsspec would take a "::" in the name for a chain of URLs
-        return {"handler": uproot.MultithreadedFileSource, "use_threads": False}
-    if path.startswith(("http://", "https://")) and not find_spec("aiohttp"):  # fsspec needs it
-        return {"handler": uproot.MultithreadedHTTPSource}
-    return {}
-
-
-def _size(path: str) -> int:
+def _checked_size(path: str) -> int:
     """The size of a local file, which must hold something."""
     if Path(path).is_dir():
-        suffixes = (file.suffix for file in Path(path).glob("*") if by_suffix(file.name))
+        suffixes = [file.suffix for file in Path(path).glob("*") if _format_by_suffix(file.name)]
         example = Path(path, "*" + min(suffixes, default=".root"))
         raise IsADirectoryError(f"{path} is a folder; name its files, as in {example}")
     with blamed_on(path):
@@ -80,12 +275,21 @@ def _size(path: str) -> int:
     return size
 
 
+def _uproot_options(path: str) -> dict[str, Any]:
+    """The options that tell uproot how to get at the bytes. Its default is fsspec."""
+    if not is_url(path):  # fsspec would take a "::" in the name for a chain of URLs
+        return {"handler": uproot.MultithreadedFileSource, "use_threads": False}
+    if path.startswith(("http://", "https://")) and not find_spec("aiohttp"):  # fsspec needs it
+        return {"handler": uproot.MultithreadedHTTPSource}
+    return {}
+
+
 @contextmanager
-def open_file(path: str) -> Iterator[Any]:
-    """Open a whole ROOT file, given as ``paths.find_files`` returns it."""
-    size = None if "://" in path else _size(path)
+def open_root_file(path: str) -> Iterator[Any]:
+    """Open a whole ROOT file, given as ``find_files`` returns it."""
+    size = None if is_url(path) else _checked_size(path)
     with blamed_on(path):
-        file = uproot.open({path: None}, array_cache=None, **_reader(path))
+        file = uproot.open({path: None}, array_cache=None, **_uproot_options(path))
     with file:
         if size is not None and size < file.file.fEND:
             raise OSError(
@@ -96,13 +300,13 @@ def open_file(path: str) -> Iterator[Any]:
 
 
 @contextmanager
-def open_bytes(path: str, kind: str) -> Iterator[IO[bytes]]:
-    """Open a table's file, given as ``paths.find_files`` returns it."""
-    if "://" not in path:
-        _size(path)
+def open_bytes(path: str, file_format: str) -> Iterator[IO[bytes]]:
+    """Open a table's file, given as ``find_files`` returns it."""
+    if not is_url(path):
+        _checked_size(path)
     with ExitStack() as stack:
-        with blamed_on(path, kind):
-            if "://" in path:
+        with blamed_on(path, file_format):
+            if is_url(path):
                 file = stack.enter_context(fsspec.open(path, "rb", expand=False))
             else:
                 file = stack.enter_context(Path(path).open("rb"))

@@ -1,8 +1,16 @@
-"""Fill a histogram from files of events."""
+"""``fill``: fill a histogram from files of events, in this process or on an executor.
+
+On an executor, each task fills a histogram of its own and sends it back, so tasks are few and may
+span many files. A first round of tasks opens the files and fills the small ones. A second round
+shares out the chunks of the large ones.
+"""
 
 import copy
-from collections.abc import Iterable, Mapping
-from typing import Any, cast
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import boost_histogram as bh
 import hist
@@ -11,53 +19,19 @@ import numpy as np
 from .. import binning
 from .._progress import progress_bar
 from .._typing import AnyHist, BoostHist, Function, PathLike
-from .._workers import require_executor
+from .._workers import Pool, require_executor
 from ..warnings import _warn
-from . import formats, remarks
+from .histograms import Packed, empty_histogram
+from .reader import Ranges, Remarks
 
+if TYPE_CHECKING:
+    from .chunks import Filler, Job
 
-def _start(h: BoostHist, weighted: bool) -> AnyHist:
-    """A copy of the user's histogram, with a storage that keeps squared weights if need be."""
-    if not isinstance(h, bh.Histogram):
-        raise TypeError(f"h must be a hist or boost-histogram to fill, not {type(h).__name__}")
-    cells = binning.read(h, "h")
-    result = cast(AnyHist, h.copy() if isinstance(h, hist.BaseHist) else hist.Hist(h.copy()))
-    if not weighted or issubclass(h.storage_type, bh.storage.Weight):
-        return result
-    promoted = binning.build(cells.axes, cells.sumw, cells.sumw2, type(result))
-    vars(promoted).update(vars(result))
-    return promoted
+PIECES = 16  # the fewest parts into which to cut few large files, so that workers finish together
+TASK_ENTRIES = 4_000_000  # chunks are joined into tasks up to this, a few seconds of work
+TASK_FILES = 50  # opening so many takes longer than sending a large histogram back
 
-
-def _sort_new_categories(h: AnyHist, before: BoostHist) -> AnyHist:
-    """Workers find categories in any order; sorting the new ones makes the result reproducible."""
-    for i, (axis, old) in enumerate(zip(h.axes, before.axes, strict=True)):
-        if binning.is_category(axis) and axis.size > old.size:
-            labels = list(axis)
-            order = [*range(old.size), *sorted(range(old.size, axis.size), key=labels.__getitem__)]
-            ordered = type(axis)([labels[j] for j in order], growth=True)
-            vars(ordered).update(vars(axis))
-            result = type(h)(*h.axes[:i], ordered, *h.axes[i + 1 :], storage=h.storage_type())
-            result.view(flow=True)[...] = np.take(h.view(flow=True), order, axis=i)
-            vars(result).update(vars(h))
-            h = result
-    return h
-
-
-def _check_formula(formula: object, what: str) -> None:
-    if not (callable(formula) or isinstance(formula, str)):
-        raise TypeError(f"{what} must be an expression or a function of a chunk, not {formula!r}")
-
-
-def _report_empty(empty: list[str], files: int, name: str | None) -> None:
-    """Warn of the files that hold no entry, or refuse if that is all of them."""
-    if not empty:
-        return
-    what = "the tree" if formats.format_of(empty[0]) == formats.ROOT else "the table"
-    what += f" {name!r}" if name else ""
-    if len(empty) == files:
-        raise ValueError(f"{what} is empty in {empty[0]}; check what wrote the file")
-    _warn(f"{what} is empty in {len(empty)} of the files, such as {empty[0]}")
+Advance = Callable[[float], object]  # moves the progress bar on by a share of a file
 
 
 def fill(
@@ -77,7 +51,7 @@ def fill(
     Parameters
     ----------
     h
-        The histogram. With ``weight``, the copy has Weight storage.
+        A hist or boost-histogram histogram. It is not changed.
     files
         A path, a glob, a URL, or a list of them: ROOT, Parquet, HDF5, CSV or TSV files. A file
         that is given twice is read once.
@@ -97,37 +71,258 @@ def fill(
     step
         The number of entries in a chunk. None chooses it.
 
+    Returns
+    -------
+    hist.Hist
+        What ``h`` held, plus the entries of the files. With ``weight`` it has Weight storage. The
+        labels that a growing category axis has gained are sorted.
+
+    Raises
+    ------
+    OSError
+        If a file is missing, unreadable or truncated. No partial histogram is returned.
+    ValueError, TypeError
+        If a column is unknown or an expression cannot be evaluated, with the reason.
+
     Warns
     -----
     TriggerWarning
         With the number of entries that were dropped for a NaN or a missing value, and of the lines
         of a text table that hold no event.
-    """
-    from .job import Job, by_axis
-    from .naming import find_named
-    from .paths import find_files
-    from .scheduling import run
 
-    total = _start(h, bool(weight))
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import hist, hist_trigger as ht
+    >>> h = hist.new.Reg(3, 0, 30, name="offline").Double()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "events.csv")
+    ...     _ = path.write_text("pt,eta\\n5,0.1\\n12,-1.0\\n17,0.4\\n25,3.0\\n")
+    ...     filled = ht.fill(h, path, columns={"offline": "pt"}, cut="abs(eta) < 2.5")
+    >>> filled.values()
+    array([1., 2., 0.])
+    """
+    # These import uproot and awkward.
+    from .chunks import Job, in_order_of_axes
+    from .files import find_files, find_files_and_name
+
+    total = _copy_to_fill(h, weighted=bool(weight))
+    _check_arguments(tree, columns, cut, weight, executor, step)
+    formulas = columns if callable(columns) else in_order_of_axes(total.axes, columns, "columns")
+    if tree is None:
+        paths, tree = find_files_and_name(files)
+    else:
+        paths = find_files(files)
+    axes = tuple(copy.copy(axis) for axis in total.axes)  # those of the histogram itself may grow
+    job = Job(axes, total.storage_type(), tree or None, formulas, cut or None, weight or None, step)
+    with progress_bar(len(paths), "files", progress, fractions=True) as advance:
+        if executor is None:
+            tally = _fill_here(job, total, paths, advance)
+        else:
+            tally = _fill_on_pool(job, total, paths, Pool(executor), advance)
+    _report_empty_files(paths, tally, tree)
+    for message in tally.remarks.warnings(tally.entries.total()):
+        _warn(message)
+    return _sort_new_categories(total, h)
+
+
+def _copy_to_fill(h: BoostHist, weighted: bool) -> AnyHist:
+    """A copy of the user's histogram, with a storage that keeps squared weights if need be."""
+    if not isinstance(h, bh.Histogram):
+        raise TypeError(f"h must be a hist or boost-histogram to fill, not {type(h).__name__}")
+    contents = binning.read(h, "h")
+    result = cast(AnyHist, h.copy() if isinstance(h, hist.BaseHist) else hist.Hist(h.copy()))
+    if not weighted or issubclass(h.storage_type, bh.storage.Weight):
+        return result
+    with_weights = binning.build(contents.axes, contents.sumw, contents.sumw2, type(result))
+    vars(with_weights).update(vars(result))
+    return with_weights
+
+
+def _check_formula(formula: object, what: str) -> None:
+    if not (callable(formula) or isinstance(formula, str)):
+        raise TypeError(f"{what} must be an expression or a function of a chunk, not {formula!r}")
+
+
+def _check_arguments(
+    tree: object, columns: object, cut: object, weight: object, executor: object, step: object
+) -> None:
     if not isinstance(tree, str | None):
         raise TypeError(f'tree must be a name, such as "Events", not {tree!r}')
-    if not (callable(columns) or isinstance(columns, Mapping)):
-        raise TypeError(f"columns must map axis names to expressions, not {columns!r}")
-    formulas = columns if callable(columns) else by_axis(total.axes, columns, "columns")
-    for formula in () if callable(formulas) else formulas:
-        _check_formula(formula, "each column")
-    for what, formula in (("cut", cut), ("weight", weight)):
-        _check_formula("" if formula is None else formula, what)
+    if not callable(columns):
+        if not isinstance(columns, Mapping):
+            raise TypeError(f"columns must map axis names to expressions, not {columns!r}")
+        for formula in columns.values():
+            _check_formula(formula, "each column")
+    if cut is not None:
+        _check_formula(cut, "cut")
+    if weight is not None:
+        _check_formula(weight, "weight")
     if executor is not None:
         require_executor(executor)
     if step is not None and not (isinstance(step, int | np.integer) and step > 0):
         raise ValueError(f"step must be a positive whole number of entries, not {step!r}")
-    paths, name = find_named(files) if tree is None else (find_files(files), tree)
-    axes = tuple(map(copy.copy, total.axes))  # those of the histogram itself may grow
-    job = Job(axes, total.storage_type(), name or None, formulas, cut or None, weight or None, step)
-    with progress_bar(len(paths), "files", progress, fractions=True) as advance:
-        tally = run(job, total, paths, executor, advance)
-    _report_empty([path for path in paths if not tally.entries[path]], len(paths), name)
-    for message in remarks.messages(tally.dropped, tally.entries.total()):
-        _warn(message)
-    return _sort_new_categories(total, h)
+
+
+def _report_empty_files(paths: list[str], tally: "_Tally", name: str | None) -> None:
+    """Warn of the files that hold no entry, or refuse if that is all of them."""
+    from .files import ROOT, format_of
+
+    empty = [path for path in paths if tally.entries[path] == 0]
+    if not empty:
+        return
+    what = "the tree" if format_of(empty[0]) == ROOT else "the table"
+    if name:
+        what += f" {name!r}"
+    if len(empty) == len(paths):
+        raise ValueError(f"{what} is empty in {empty[0]}; check what wrote the file")
+    _warn(f"{what} is empty in {len(empty)} of the files, such as {empty[0]}")
+
+
+def _sort_new_categories(h: AnyHist, before: BoostHist) -> AnyHist:
+    """Workers find categories in any order; sorting the new ones makes the result reproducible."""
+    for position, old_axis in enumerate(before.axes):
+        axis = h.axes[position]
+        if binning.is_category(axis) and axis.size > old_axis.size:
+            labels = list(axis)
+            new_bins = sorted(range(old_axis.size, axis.size), key=lambda i: labels[i])
+            h = _reordered(h, position, [*range(old_axis.size), *new_bins])
+    return h
+
+
+def _reordered(h: AnyHist, position: int, order: list[int]) -> AnyHist:
+    """The histogram with the bins of a growing category axis in another order."""
+    axes = list(h.axes)
+    axis = axes[position]
+    labels = list(axis)
+    axes[position] = type(axis)([labels[i] for i in order], growth=True)
+    vars(axes[position]).update(vars(axis))
+    result = type(h)(*axes, storage=h.storage_type())
+    result.view(flow=True)[...] = np.take(h.view(flow=True), order, axis=position)
+    vars(result).update(vars(h))
+    return result
+
+
+# In this process
+
+
+@dataclass
+class _Tally:
+    """The number of entries that were read from each file, and the remarks on them."""
+
+    entries: Counter[str] = field(default_factory=Counter)
+    remarks: Remarks = field(default_factory=Remarks)
+
+
+def _fill_chunk(h: AnyHist, filler: "Filler", start: int, stop: int, tally: _Tally) -> None:
+    filler.fill(h, start, stop, tally.remarks)
+    tally.entries[filler.reader.path] += stop - start
+
+
+def _fill_here(job: "Job", h: AnyHist, paths: list[str], advance: Advance) -> _Tally:
+    tally = _Tally()
+    for path in paths:
+        with job.open(path) as filler:
+            if filler.reader.entries == 0:
+                advance(1)
+            for start, stop in filler.ranges(pieces=1):
+                _fill_chunk(h, filler, start, stop, tally)
+                advance((stop - start) / filler.reader.entries)
+    return tally
+
+
+# On an executor
+
+
+class _Part(NamedTuple):
+    """Some chunks of a file, with what its reader has learnt about the whole."""
+
+    ranges: Ranges
+    file_entries: int
+    outline: Any
+
+
+class _Answer(NamedTuple):
+    """What a task has filled, and the files that it has left to be shared out."""
+
+    tally: _Tally
+    filled: Packed | None
+    large_files: dict[str, _Part]
+
+
+def _survey_files(job: "Job", paths: list[str], pieces: int) -> _Answer:
+    """A task of the first round: cut files into chunks, and fill those that are a single one."""
+    h = None
+    tally = _Tally()
+    large_files = {}
+    for path in paths:
+        with job.open(path) as filler:
+            ranges = filler.ranges(pieces)
+            if len(ranges) > 1:
+                large_files[path] = _Part(ranges, filler.reader.entries, filler.reader.outline)
+            elif ranges:
+                if h is None:
+                    h = empty_histogram(job.axes, job.storage)
+                start, stop = ranges[0]
+                _fill_chunk(h, filler, start, stop, tally)
+    return _Answer(tally, None if h is None else Packed(h), large_files)
+
+
+def _fill_share(job: "Job", share: dict[str, _Part]) -> _Answer:
+    """A task of the second round: fill some chunks of some files."""
+    h = empty_histogram(job.axes, job.storage)
+    tally = _Tally()
+    for path, part in share.items():
+        with job.open(path, part.outline) as filler:
+            for start, stop in part.ranges:
+                _fill_chunk(h, filler, start, stop, tally)
+    return _Answer(tally, Packed(h), {})
+
+
+def _shares(files: dict[str, _Part], pieces: int) -> Iterator[dict[str, _Part]]:
+    """Deal the chunks of all files out to about so many tasks, or to more if they are long."""
+    all_entries = sum(part.file_entries for part in files.values())
+    enough = min(all_entries / pieces, TASK_ENTRIES)
+    share: dict[str, _Part] = {}
+    entries = 0
+    for path, part in files.items():
+        for start, stop in part.ranges:
+            if path not in share:
+                share[path] = part._replace(ranges=[])
+            share[path].ranges.append((start, stop))
+            entries += stop - start
+            if entries >= enough or len(share) == TASK_FILES:
+                yield share
+                share = {}
+                entries = 0
+    if share:
+        yield share
+
+
+def _fill_on_pool(job: "Job", h: AnyHist, paths: list[str], pool: Pool, advance: Advance) -> _Tally:
+    tally = _Tally()
+    large_files: dict[str, _Part] = {}
+
+    def collect(answer: _Answer) -> None:
+        if answer.filled is not None:
+            answer.filled.add_to(h)
+        tally.entries.update(answer.tally.entries)
+        tally.remarks.add(answer.tally.remarks)
+        large_files.update(answer.large_files)
+
+    capacity = pool.capacity()
+    pieces = max(PIECES, capacity)
+    pieces_per_file = math.ceil(pieces / len(paths))
+    batch_size = min(math.ceil(len(paths) / capacity), TASK_FILES)
+    batches = [paths[first : first + batch_size] for first in range(0, len(paths), batch_size)]
+    surveys = ((job, batch, pieces_per_file) for batch in batches)
+    for (_, batch, _), answer in pool.as_they_come(_survey_files, surveys):
+        collect(answer)
+        advance(len(batch) - len(answer.large_files))
+
+    shares = ((job, share) for share in _shares(large_files, pieces))
+    for _, answer in pool.as_they_come(_fill_share, shares):
+        collect(answer)
+        for path, entries in answer.tally.entries.items():
+            advance(entries / large_files[path].file_entries)
+    return tally

@@ -1,9 +1,10 @@
 """Draw a fair sample of the entries, from which bins can be chosen.
 
-Files may be sorted by run or by energy, so short windows are read from all over them.
+Files may be sorted by run or by energy, so short windows are read from all over them. This goes in
+rounds of ever more windows, and of ever more files, until enough values have passed the cut.
 """
 
-from collections import Counter
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,17 +12,15 @@ import boost_histogram as bh
 import numpy as np
 from numpy.typing import NDArray
 
-from .chunks import Filler
-from .job import Job
-from .opening import open_events
-from .reading import Chunks
+from .chunks import Job
+from .reader import Ranges, Remarks
 
 SIZE = 300_000  # values; several hundred of them lie beyond the quantile of 99.9%
 WINDOW = 10_000  # entries that are read together; fewer would take no less time
 WINDOWS = 256  # read before the first count, so that each part of a sorted file is seen
-GROWTH = 4  # of the number of windows from one count to the next, when a cut is tight
-JOINED = 20  # the most adjacent windows in one read, which bounds the memory
 FILES = 128  # opened before the first count; more are opened if these have too few values
+GROWTH = 4  # of the number of windows or files from one count to the next, when a cut is tight
+MOST_JOINED = 20  # adjacent windows in one read, which bounds the memory
 
 
 class Sample(NamedTuple):
@@ -32,68 +31,83 @@ class Sample(NamedTuple):
 
 
 class _Reservoir:
-    """Keeps each value that it is given with the same chance, and at most SIZE of them."""
+    """Keeps each entry with the same chance: it draws a lot, and the SIZE lowest lots stay."""
 
     def __init__(self) -> None:
-        self.seen, self.columns = 0, list[NDArray[Any]]()
-        self._lots, self._random = np.empty(0), np.random.default_rng(0)
+        self.seen = 0
+        self.columns: list[NDArray[Any]] = []
+        self._lots = np.empty(0)
+        self._random = np.random.default_rng(0)
 
     def add(self, columns: list[NDArray[Any]]) -> None:
-        if not len(columns[0]):
+        count = len(columns[0])
+        if count == 0:
             return
-        self.seen += len(columns[0])
-        lots = np.concatenate([self._lots, self._random.random(len(columns[0]))])
+        self.seen += count
+        lots = np.concatenate([self._lots, self._random.random(count)])
         if self.columns:
             columns = [np.concatenate(pair) for pair in zip(self.columns, columns, strict=True)]
-        keep = lots < (np.partition(lots, SIZE)[SIZE] if len(lots) > SIZE else 1)
-        self._lots, self.columns = lots[keep], [column[keep] for column in columns]
+        lowest_loser = np.partition(lots, SIZE)[SIZE] if len(lots) > SIZE else 1
+        kept = lots < lowest_loser
+        self._lots = lots[kept]
+        self.columns = [column[kept] for column in columns]
 
 
-def _rounds(count: int, first: int, growth: int) -> Iterator[list[int]]:
+def _rounds(count: int, first_size: int) -> Iterator[NDArray[np.intp]]:
     """All numbers below ``count``, in growing sets that each spread evenly from end to end."""
-    done, size = np.empty(0, dtype=int), first
+    done = np.empty(0, dtype=int)
+    size = first_size
     while len(done) < count:
         spread = np.linspace(0, count - 1, min(size, count)).round().astype(int)
-        yield np.setdiff1d(spread, done).tolist()
-        done, size = np.union1d(done, spread), size * growth
+        yield np.setdiff1d(spread, done)
+        done = np.union1d(done, spread)
+        size *= GROWTH
 
 
-def _chunks(windows: list[int], entries: int) -> Chunks:
-    """The ranges of entries of some windows of a file."""
-    chunks: Chunks = []
+def _ranges_of_windows(windows: list[int], entries: int) -> Ranges:
+    """The ranges of entries of some windows of a file. Adjacent ones are joined."""
+    ranges: Ranges = []
     for window in windows:
-        start, stop = window * WINDOW, min((window + 1) * WINDOW, entries)
-        if chunks and chunks[-1][1] == start and stop - chunks[-1][0] <= JOINED * WINDOW:
-            start = chunks.pop()[0]
-        chunks.append((start, stop))
-    return chunks
+        start = window * WINDOW
+        stop = min(start + WINDOW, entries)
+        if ranges:
+            last_start, last_stop = ranges[-1]
+            if last_stop == start and stop - last_start <= MOST_JOINED * WINDOW:
+                ranges[-1] = (last_start, stop)
+                continue
+        ranges.append((start, stop))
+    return ranges
 
 
-def _draw(job: Job, paths: list[str], numbers: list[str], reservoir: _Reservoir) -> float:
-    """Read from these files until there are enough values. Return how many they hold in all."""
-    entries, outlines = [], []
+def _draw(job: Job, paths: list[str], numerical: list[str], reservoir: _Reservoir) -> float:
+    """Read from these files until there are enough values. Return how many they hold in all.
+
+    The columns that are named in ``numerical`` must hold no stray word.
+    """
+    entries = []
+    outlines = []
     for path in paths:
-        with open_events(path, job.tree) as source:
-            if source.entries:
-                Filler(job, source)  # in HDF5 the columns decide how many rows there are
-            entries.append(source.entries)
-            outlines.append(source.outline)
-    firsts = np.cumsum([0, *(-(-count // WINDOW) for count in entries)])
-    before, read = reservoir.seen, 0
-    for windows in _rounds(firsts[-1], WINDOWS, GROWTH):
-        owners = np.searchsorted(firsts, windows, side="right") - 1
-        for i in np.unique(owners):
-            own = (np.array(windows)[owners == i] - firsts[i]).tolist()
-            with open_events(paths[i], job.tree, outlines[i]) as source:
-                filler = Filler(job, source)
-                if message := source.why_text(numbers):
+        with job.open(path) as filler:
+            entries.append(filler.reader.entries)
+            outlines.append(filler.reader.outline)
+    # The windows are numbered through all the files.
+    first_windows = np.cumsum([0] + [math.ceil(count / WINDOW) for count in entries])
+    seen_before = reservoir.seen
+    entries_read = 0
+    for windows in _rounds(first_windows[-1], WINDOWS):
+        file_of_window = np.searchsorted(first_windows, windows, side="right") - 1
+        for file in np.unique(file_of_window):
+            in_file = windows[file_of_window == file] - first_windows[file]
+            with job.open(paths[file], outlines[file]) as filler:
+                message = filler.reader.why_text(numerical)
+                if message:
                     raise ValueError(message)
-                for start, stop in _chunks(own, entries[i]):
-                    reservoir.add(filler.values(start, stop, Counter()))
-                    read += stop - start
+                for start, stop in _ranges_of_windows(in_file.tolist(), entries[file]):
+                    reservoir.add(filler.flat_columns(start, stop, Remarks()))
+                    entries_read += stop - start
         if reservoir.seen >= SIZE:
             break
-    return (reservoir.seen - before) * sum(entries) / max(read, 1)
+    return (reservoir.seen - seen_before) * sum(entries) / max(entries_read, 1)
 
 
 def sample(
@@ -110,14 +124,19 @@ def sample(
     numbers. The same files always give the same sample, and nothing is warned of.
     """
     formulas = tuple(columns.values())
-    job = Job((), bh.storage.Double(), tree, formulas, cut or None, weight or None, None)
-    numbers = [formula for key, formula in columns.items() if key != "by"]
-    reservoir, held, opened = _Reservoir(), 0.0, 0
-    for files in _rounds(len(paths), FILES, GROWTH):
-        held += _draw(job, [paths[i] for i in files], numbers, reservoir)
-        opened += len(files)
+    job = Job((), bh.storage.Double(), tree, formulas, cut or None, weight or None, step=None)
+    numerical = [formula for role, formula in columns.items() if role != "by"]
+    reservoir = _Reservoir()
+    files_opened = 0
+    values_in_opened = 0.0
+    for files in _rounds(len(paths), FILES):
+        values_in_opened += _draw(job, [paths[file] for file in files], numerical, reservoir)
+        files_opened += len(files)
         if reservoir.seen >= SIZE:
             break
-    keys = [*columns, *(["weight"] if weight else [])]
-    values = reservoir.columns or [np.empty(0) for _ in keys]
-    return Sample(dict(zip(keys, values, strict=True)), round(held * len(paths) / opened))
+    roles = list(columns)
+    if weight:
+        roles.append("weight")
+    values = reservoir.columns or [np.empty(0) for _ in roles]
+    entries = round(values_in_opened * len(paths) / files_opened)
+    return Sample(dict(zip(roles, values, strict=True)), entries)

@@ -1,7 +1,8 @@
 """Turn the text of an expression into steps, with each operator after its operands.
 
-Python's own parser recurses once for each operator, which a long list of runs exhausts. Here
-operators wait on a stack until their operands are complete, so nothing recurses.
+``a + b * 2`` becomes ``a``, ``b``, ``2``, ``*``, ``+``. This is Dijkstra's shunting-yard algorithm:
+operators wait on a stack until their operands are complete. Nothing recurses, whereas Python's own
+parser recurses once for each operator, which a long list of runs exhausts.
 """
 
 import re
@@ -9,16 +10,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ..messages import Message, python_only
+
 LONGEST = 200_000  # characters: several thousand ranges of runs, and still parsed within a second
 DEEPEST = 200  # as many brackets as Python allows; each level may hold a column in memory
 LONGEST_NUMBER = 100  # characters: far more than a double or a 64-bit word in binary needs
+LONGEST_QUOTE = 200  # the most characters of an expression that a message repeats
 
-COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+_EQUALITIES = ("==", "!=")
+_ORDERINGS = ("<", "<=", ">", ">=")
+_COMPARISONS = _EQUALITIES + _ORDERINGS
 _LOOSEST_FIRST = (
     ("||",),
     ("&&",),
     ("not",),
-    COMPARISONS,
+    _COMPARISONS,
     ("|",),
     ("&",),
     ("<<", ">>"),
@@ -31,31 +37,87 @@ _RANK = {symbol: rank for rank, group in enumerate(_LOOSEST_FIRST, 1) for symbol
 _PREFIXES = {"not": "not", "!": "!", "~": "~", "-": "negative", "+": "positive"}
 _SYNONYMS = {"and": "&&", "or": "||", "^": "**"}
 _ESCAPES = {"n": "\n", "t": "\t", "\\": "\\", "'": "'", '"': '"'}
-_NAME = r"[^\W\d]\w*(?:(?:\.|\s*::\s*)[^\W\d]\w*)*\$?"
+
+_NAME = r"[^\W\d]\w*(?:(?:\.|\s*::\s*)[^\W\d]\w*)*\$?"  # pt, muon.pt, TMath::Abs, Sum$
+_SYMBOLS = (
+    r"(?:and|or|not)\b",
+    r"\[\s*:\s*,",  # the start of NumPy's pt[:, 0]
+    r",\s*\)",  # a comma after the last argument
+    r"&&|\|\||\*\*|//|<<|>>|[=!<>]=",
+    r"[-+*/%^&|!~<>()\[\],]",
+)
+_TOKEN_PATTERNS = {
+    "blank": r"\s+|#[^\r\n]*",
+    "number": r"0[xXbBoO]\w+|(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][-+]?\d+)?",
+    "string": r"'(?:[^'\\]|\\.)*'" + "|" + r'"(?:[^"\\]|\\.)*"',
+    "branch": r"`[^`]+`",
+    "axis": r",\s*axis\s*=\s*-?1\s*(?=[,)])",
+    "symbol": "|".join(_SYMBOLS),
+    "call": rf"{_NAME}\s*\(",
+    "name": _NAME,
+    "other": ".",
+}
 _TOKEN = re.compile(
-    rf"""(?P<blank>\s+|\#[^\r\n]*)
-    |(?P<number>0[xXbBoO]\w+|(?:\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(?:[eE][-+]?\d+)?)
-    |(?P<string>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")
-    |(?P<branch>`[^`]+`)
-    |(?P<axis>,\s*axis\s*=\s*-?1\s*(?=[,)]))
-    |(?P<symbol>(?:and|or|not)\b|\[\s*:\s*,|,\s*\)|&&|\|\||\*\*|//|<<|>>|[=!<>]=|[-+*/%^&|!~<>()\[\],])
-    |(?P<call>{_NAME}\s*\()
-    |(?P<name>{_NAME})
-    |(?P<other>.)""",
-    re.VERBOSE | re.DOTALL,
+    "|".join(f"(?P<{kind}>{pattern})" for kind, pattern in _TOKEN_PATTERNS.items()), re.DOTALL
 )
 
 
+def quoted(text: str) -> str:
+    """An expression, a name or a cell, short enough for a message."""
+    if len(text) > LONGEST_QUOTE:
+        text = f"{text[:LONGEST_QUOTE]}..."
+    return repr(text)
+
+
 class Step(NamedTuple):
-    """One step, which takes the results of ``takes`` earlier ones.
+    """One step, which takes the results of so many earlier ones as its ``operands``.
 
     ``kind`` is constant, name, branch (a name in backticks), operator, compare, index or call.
     """
 
     kind: str
     value: Any = None
-    takes: int = 0
+    operands: int = 0
     axis: int | None = None
+
+
+class _Token(NamedTuple):
+    kind: str
+    word: str
+    position: int
+
+
+def _tokens(text: str) -> Iterator[_Token]:
+    for match in _TOKEN.finditer(text):
+        kind = str(match.lastgroup)
+        word = match[0]
+        if kind in ("symbol", "call", "name", "axis"):
+            word = "".join(word.split()).replace("::", ".")
+        if kind != "blank":
+            yield _Token(kind, _SYNONYMS.get(word, word), match.start())
+
+
+def _invalid(where: str) -> ValueError:
+    return ValueError(
+        f"is no valid expression {where}; write it as in ROOT, a > 1 && abs(b) < 2, or as in "
+        "Python, (a > 1) & (abs(b) < 2). Put an odd name in `backticks`. Anything more "
+        "needs a Python function of the chunk"
+    )
+
+
+def _number(word: str) -> int | float:
+    if len(word) > LONGEST_NUMBER:
+        raise ValueError(f"has a number longer than the limit of {LONGEST_NUMBER} characters")
+    is_real = re.fullmatch(r"[\d_]*[.eE].*", word)
+    try:
+        return float(word) if is_real else int(word, base=0)
+    except ValueError:
+        raise _invalid(f"at the number {word}") from None
+
+
+def _string(word: str) -> str:
+    """The text between the quotes, with its escapes resolved."""
+    return re.sub(r"\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[0]), word[1:-1])
 
 
 @dataclass
@@ -64,142 +126,158 @@ class _Waiting:
 
     kind: str
     symbols: list[str] = field(default_factory=list)
-    takes: int = 1
+    operands: int = 1
     rank: int = 0
     axis: int | None = None
 
-
-def _invalid(found: str) -> ValueError:
-    return ValueError(
-        f"is no valid expression {found}; write it as in ROOT, a > 1 && abs(b) < 2, or as in "
-        "Python, (a > 1) & (abs(b) < 2). Put an odd name in `backticks`. Anything more "
-        "needs a Python function of the chunk"
-    )
-
-
-def _tokens(text: str) -> Iterator[tuple[str, str, int]]:
-    for match in _TOKEN.finditer(text):
-        kind, word = str(match.lastgroup), match[0]
-        if kind in ("symbol", "call", "name", "axis"):
-            word = "".join(word.split()).replace("::", ".")
-        if kind != "blank":
-            yield kind, _SYNONYMS.get(word, word), match.start()
-
-
-def _number(word: str) -> int | float:
-    if len(word) > LONGEST_NUMBER:
-        raise ValueError(f"has a number longer than the limit of {LONGEST_NUMBER} characters")
-    try:
-        return float(word) if re.fullmatch(r"[\d_]*[.eE].*", word) else int(word, 0)
-    except ValueError:
-        raise _invalid(f"at the number {word}") from None
+    def levels(self) -> int:
+        """Its part in the nesting. Operators that group from the left cannot pile up."""
+        if self.kind == "compare":
+            return len(self.symbols) - 1
+        groups_from_left = self.kind == "operator" and self.operands == 2 and self.symbols != ["**"]
+        return 0 if groups_from_left else 1
 
 
 class _Parser:
-    """Each method that takes a token returns whether an operand must follow, or None to refuse."""
+    """Takes tokens one by one. It alternates between wanting an operand and an operator."""
 
-    def __init__(self) -> None:
-        self.steps: list[Step] = []
-        self.waiting: list[_Waiting] = []
-        self._bare_bits: list[bool] = []  # for each operand: is it a & b or a | b, unbracketed?
+    def __init__(self, text: str) -> None:
+        self._text = text
+        self._steps: list[Step] = []
+        self._waiting: list[_Waiting] = []
+        self._wants_operand = True
         self._depth = 0
+        # For each finished operand: is it a & b or a | b, without brackets around it?
+        self._is_bare_bitwise: list[bool] = []
+
+    def parse(self) -> list[Step]:
+        for token in _tokens(self._text):
+            if self._wants_operand:
+                self._take_operand(token)
+            else:
+                self._take_operator(token)
+        if self._wants_operand:
+            raise _invalid("since a value is missing at its end")
+        self._finish_operators()
+        if self._waiting:
+            raise _invalid("since a bracket is not closed")
+        return self._steps
+
+    def _unexpected(self, token: _Token) -> ValueError:
+        excerpt = self._text[token.position : token.position + 12]
+        return _invalid(f"at character {token.position + 1}, {excerpt!r}")
 
     def _emit(self, step: Step) -> None:
-        first = len(self._bare_bits) - step.takes
-        if step.kind == "compare" and any(self._bare_bits[first:]):
+        """Add a step, which makes one finished operand of those that it takes."""
+        first = len(self._is_bare_bitwise) - step.operands
+        # C++ and Python read a & b > c differently.
+        if step.kind == "compare" and any(self._is_bare_bitwise[first:]):
             raise ValueError(
                 "is ambiguous; put each side of & and | in parentheses, or use && and ||"
             )
-        self._bare_bits[first:] = [step.kind == "operator" and step.value in ("&", "|")]
-        self.steps.append(step)
+        del self._is_bare_bitwise[first:]
+        self._is_bare_bitwise.append(step.kind == "operator" and step.value in ("&", "|"))
+        self._steps.append(step)
+        self._wants_operand = False
 
-    @staticmethod
-    def _levels(entry: _Waiting) -> int:
-        """Operators that group from the left cannot pile up, and so do not count as nesting."""
-        if entry.kind == "compare":
-            return len(entry.symbols) - 1
-        return int(entry.kind != "operator" or entry.takes == 1 or entry.symbols == ["**"])
-
-    def _push(self, entry: _Waiting) -> bool:
-        self.waiting.append(entry)
-        self._depth += self._levels(entry)
+    def _push(self, entry: _Waiting) -> None:
+        self._waiting.append(entry)
+        self._wants_operand = True
+        self._depth += entry.levels()
         if self._depth > DEEPEST:
             raise ValueError(
                 f"is nested deeper than the limit of {DEEPEST} levels; write a chain such as "
                 "a || b || c without brackets, or use a Python function of the chunk"
             )
-        return True
 
     def _pop(self) -> _Waiting:
-        self._depth -= self._levels(self.waiting[-1])
-        return self.waiting.pop()
+        entry = self._waiting.pop()
+        self._depth -= entry.levels()
+        return entry
 
-    def finish(self, above: int = 0) -> None:
-        """Emit the waiting operators that bind more tightly than the rank ``above``."""
-        while self.waiting and self.waiting[-1].rank > above:
+    def _innermost(self) -> str | None:
+        """The kind of what has been waiting for the shortest time."""
+        return self._waiting[-1].kind if self._waiting else None
+
+    def _finish_operators(self, above_rank: int = 0) -> None:
+        """Emit the waiting operators that bind more tightly than this rank."""
+        while self._waiting and self._waiting[-1].rank > above_rank:
             entry = self._pop()
             value = tuple(entry.symbols) if entry.kind == "compare" else entry.symbols[0]
-            self._emit(Step(entry.kind, value, entry.takes))
+            self._emit(Step(entry.kind, value, entry.operands))
 
-    def operand(self, kind: str, word: str) -> bool | None:
+    def _take_operand(self, token: _Token) -> None:
+        """A value, or what opens one: a bracket, a call or a sign."""
+        kind, word, _ = token
         if kind == "call":
-            return self._push(_Waiting("call", [word[:-1]]))
-        if word == "(":
-            return self._push(_Waiting("group"))
-        if word in _PREFIXES:
-            return self._push(_Waiting("operator", [_PREFIXES[word]], 1, _RANK[_PREFIXES[word]]))
-        last = self.waiting[-1] if self.waiting else None
-        if word == ")" and last and last.kind == "call" and last.takes == 1:
-            self._emit(Step("call", self._pop().symbols[0]))
+            self._push(_Waiting("call", [word.removesuffix("(")]))
+        elif word == "(":
+            self._push(_Waiting("group"))
+        elif word in _PREFIXES:
+            symbol = _PREFIXES[word]
+            self._push(_Waiting("operator", [symbol], operands=1, rank=_RANK[symbol]))
+        elif word == ")" and self._innermost() == "call" and self._waiting[-1].operands == 1:
+            self._emit(Step("call", self._pop().symbols[0], operands=0))  # such as pi()
         elif kind == "number":
             self._emit(Step("constant", _number(word)))
         elif kind == "string":
-            plain = re.sub(r"\\(.)", lambda match: _ESCAPES.get(match[1], match[0]), word[1:-1])
-            self._emit(Step("constant", plain))
+            self._emit(Step("constant", _string(word)))
         elif kind in ("name", "branch"):
             self._emit(Step(kind, word.strip("`")))
         else:
-            return None
-        return False
+            raise self._unexpected(token)
 
-    def operator(self, kind: str, word: str) -> bool | None:
+    def _take_operator(self, token: _Token) -> None:
+        """What may follow a value."""
+        kind, word, _ = token
         if word in ("[", "[:,"):
-            return self._push(_Waiting("index", takes=2))
-        if word in COMPARISONS:
-            return self._comparison(word)
-        if kind == "symbol" and word in _RANK and word not in ("not", "!", "~"):
-            self.finish(_RANK[word] if word == "**" else _RANK[word] - 1)
-            return self._push(_Waiting("operator", [word], 2, _RANK[word]))
-        self.finish()
-        bracket = self.waiting[-1] if self.waiting else _Waiting("none")
-        match bracket.kind, word:
+            self._push(_Waiting("index", operands=2))
+        elif word in _COMPARISONS:
+            self._take_comparison(word)
+        elif kind == "symbol" and word in _RANK and word not in ("not", "!", "~"):
+            rank = _RANK[word]
+            # Of equal operators the left one goes first, except that a**b**c is a**(b**c).
+            self._finish_operators(rank if word == "**" else rank - 1)
+            self._push(_Waiting("operator", [word], operands=2, rank=rank))
+        else:
+            self._finish_operators()
+            self._take_end_of_argument(token)
+
+    def _take_comparison(self, symbol: str) -> None:
+        """A comparison, which may continue a chain such as ``1 < a <= 2``."""
+        self._finish_operators(_RANK[symbol])
+        symbols = [symbol]
+        if self._innermost() == "compare":
+            symbols = [*self._pop().symbols, symbol]
+        if len(symbols) >= 3:
+            left, middle, right = symbols[-3:]
+            if left in _ORDERINGS and middle in _EQUALITIES and right in _ORDERINGS:
+                raise ValueError(
+                    f"is ambiguous; put each side of {middle} in parentheses, or use &&"
+                )
+        self._push(_Waiting("compare", symbols, operands=len(symbols) + 1, rank=_RANK[symbol]))
+
+    def _take_end_of_argument(self, token: _Token) -> None:
+        """A comma or a closing bracket, which must suit the innermost open bracket."""
+        match self._innermost(), token.word:
             case "call", ",":
-                bracket.takes += 1
-                return True
+                self._waiting[-1].operands += 1
+                self._wants_operand = True
             case "call", ",axis=1" | ",axis=-1":
-                bracket.axis = int(word.partition("=")[2])
+                self._waiting[-1].axis = int(token.word.removeprefix(",axis="))
             case "call", ")" | ",)":
-                self._emit(Step("call", self._pop().symbols[0], bracket.takes, bracket.axis))
+                call = self._pop()
+                self._emit(Step("call", call.symbols[0], call.operands, call.axis))
             case "call", "=":
-                raise ValueError("passes an option other than axis=1; use a function of the chunk")
+                remedy = python_only("use a function of the chunk")
+                raise ValueError(Message("passes an option other than axis=1", remedy))
             case "index", "]":
-                self._emit(Step("index", takes=self._pop().takes))
+                self._emit(Step("index", operands=self._pop().operands))
             case "group", ")":
                 self._pop()
-                self._bare_bits[-1] = False
+                self._is_bare_bitwise[-1] = False
             case _:
-                return None
-        return False
-
-    def _comparison(self, word: str) -> bool:
-        self.finish(_RANK[word])
-        chained = self.waiting and self.waiting[-1].kind == "compare"
-        symbols = [*(self._pop().symbols if chained else ()), word]
-        if [symbol in ("==", "!=") for symbol in symbols[-3:]] == [False, True, False]:
-            raise ValueError(
-                f"is ambiguous; put each side of {symbols[-2]} in parentheses, or use &&"
-            )
-        return self._push(_Waiting("compare", symbols, len(symbols) + 1, _RANK[word]))
+                raise self._unexpected(token)
 
 
 def parse(text: str) -> list[Step]:
@@ -209,15 +287,4 @@ def parse(text: str) -> list[Step]:
             f"has {len(text):,} characters, and the limit is {LONGEST:,}; use a Python function "
             "of the chunk, with np.isin for a list of runs"
         )
-    parser = _Parser()
-    wants_operand: bool | None = True
-    for kind, word, position in _tokens(text):
-        wants_operand = (parser.operand if wants_operand else parser.operator)(kind, word)
-        if wants_operand is None:
-            raise _invalid(f"at character {position + 1}, {text[position : position + 12]!r}")
-    if wants_operand:
-        raise _invalid("since a value is missing at its end")
-    parser.finish()
-    if parser.waiting:
-        raise _invalid("since a bracket is not closed")
-    return parser.steps
+    return _Parser(text).parse()

@@ -1,18 +1,27 @@
-"""Arrays of events to a histogram, on bins that are chosen from the events themselves."""
+"""``histogram``: arrays of events to a histogram, on bins that are chosen from the events.
 
+This module turns the user's arrays into flat columns, and fills them. ``axes`` chooses the bins,
+from what ``scales`` measures on single events.
+"""
+
+import math
+from collections import Counter
 from typing import Any
 
+import boost_histogram as bh
 import hist
 import numpy as np
+from numpy.typing import NDArray
 
 from ... import _arguments
-from ..._typing import AnyHist
+from ..._typing import AnyHist, Axis
+from ...results.per_event import comes_from
 from ...warnings import _warn
-from ..entering import enter
-from .axes import Events, method_axes
-from .columns import flat_columns, label_of
-from .further import further_axis, split_bins
-from .stand_ins import describe
+from ..histograms import enter, renamed
+from ..reader import MISSING, NAN, describe_dropped
+from .axes import Events, MethodAxes, further_axis, method_axes
+
+Columns = dict[str, NDArray[Any]]
 
 
 def histogram(
@@ -34,10 +43,23 @@ def histogram(
         The online value from which the trigger fires.
     weight
         The weight of each event.
-    further
+    **further
         Values for further axes, by name. Text and whole numbers get one bin for each value. Other
         numbers get a few bins with equally many events, and so do whole numbers if there are over
-        100 with under 50 events each. To choose the bins yourself, give ``(values, edges)``.
+        100 with under 50 events each. To choose the bins yourself, give ``(values, edges)`` or
+        ``(values, axis)``.
+
+    Returns
+    -------
+    hist.Hist
+        A histogram with Weight storage. Its axes are "online", "offline", and the further ones in
+        the order in which they were given.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the arrays do not belong together, too few events are above the threshold, or the
+        offline value does not rise with the online value.
 
     Warns
     -----
@@ -54,26 +76,194 @@ def histogram(
     (('online', 'offline'), 20)
     """
     threshold = _arguments.number(threshold, "threshold")
-    split = {name: split_bins(value) for name, value in further.items()}
-    given = {"online": online, "offline": offline} | {name: v for name, (v, _) in split.items()}
-    columns = flat_columns(given | ({} if weight is None else {"weight": weight}))
+    given = {"online": online, "offline": offline}
+    given_bins = {}
+    for name, argument in further.items():
+        given[name], given_bins[name] = _values_and_bins(argument)
+    if weight is not None:
+        given["weight"] = weight
+    columns = _flat_columns(given)
     weights = columns.pop("weight", None)
-    fired = columns["online"] >= threshold
-    others = [
-        further_axis(name, label_of(given[name], name), columns[name], int(fired.sum()), bins)
-        for name, (_, bins) in split.items()
-    ]
-    labels = label_of(online, "Online value"), label_of(offline, "Offline value")
-    events = Events(columns["online"], columns["offline"], weights, len(fired))
-    choice = method_axes(events, threshold, labels, int(np.prod([axis.size for axis in others])))
-    h: AnyHist = hist.Hist(*choice.axes, *others, storage=hist.storage.Weight())
-    void = np.any([np.isin(columns[role], found) for role, found in choice.stand_ins.items()], 0)
-    if void.any():
-        _warn(
-            f"{void.sum()} entries have {describe(choice.stand_ins)}, which seems to stand for a "
-            "missing one. They are in the online underflow; leave them out beforehand if that is "
-            "expected"
-        )
-        columns["online"] = np.where(void, -np.inf, columns["online"])
+
+    triggered = int(np.sum(columns["online"] >= threshold))
+    further_axes = []
+    for name, bins in given_bins.items():
+        label = _label_of(given[name], name)
+        if bins is None:
+            further_axes.append(further_axis(name, label, columns[name], triggered))
+        else:
+            further_axes.append(_given_axis(name, label, bins))
+    chosen = method_axes(
+        Events(columns["online"], columns["offline"], weights, len(columns["online"])),
+        threshold,
+        online_label=_label_of(online, "Online value"),
+        offline_label=_label_of(offline, "Offline value"),
+        slices=math.prod(axis.size for axis in further_axes),
+    )
+
+    columns["online"] = _stand_ins_to_underflow(columns, chosen)
+    axes = [chosen.online, chosen.offline, *further_axes]
+    h: AnyHist = hist.Hist(*axes, storage=hist.storage.Weight())
     enter(h, list(columns.values()), weights)
     return h
+
+
+def _values_and_bins(argument: Any) -> tuple[Any, Any]:
+    """The values for a further axis, and any bins that came with them as a pair."""
+    if isinstance(argument, tuple) and len(argument) == 2:
+        values, bins = argument
+        if hasattr(bins, "__len__") and not isinstance(bins, str):
+            return values, bins
+    return argument, None
+
+
+def _label_of(values: object, default: str) -> str:
+    """The name of a column of a table."""
+    name = None if comes_from(values, "awkward") else getattr(values, "name", None)
+    return name if isinstance(name, str) and name.strip() else default
+
+
+def _given_axis(name: str, label: str, bins: Any) -> Axis:
+    if isinstance(bins, bh.axis.Axis):
+        return renamed(bins, name, vars(bins).get("label") or label)
+    edges = np.asarray(bins, dtype=float)
+    if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
+        raise ValueError(f"the edges of {name}, {bins!r}, must be two or more rising numbers")
+    return hist.axis.Variable(edges, name=name, label=label)
+
+
+def _stand_ins_to_underflow(columns: Columns, chosen: MethodAxes) -> NDArray[Any]:
+    """The online values, with minus infinity for each entry that has a stand-in."""
+    has_stand_in = np.zeros(len(columns["online"]), bool)
+    for role, values in chosen.stand_ins.items():
+        has_stand_in |= np.isin(columns[role], values)
+    if not has_stand_in.any():
+        return columns["online"]
+    _warn(
+        f"{has_stand_in.sum()} entries have {chosen.describe_stand_ins()}. They are in the online "
+        "underflow; leave them out beforehand if that is expected"
+    )
+    return np.where(has_stand_in, -np.inf, columns["online"])
+
+
+# The user's arrays as flat NumPy columns of one length
+
+
+def _flat_columns(given: dict[str, Any]) -> Columns:
+    """The complete entries of the arrays, by name. Warns with the number of the others."""
+    _require_columns_of_same_rows(given)
+    dropped: Counter[str] = Counter()
+    arrays = {name: _as_array(values) for name, values in given.items()}
+    flat = _flatten(arrays, dropped)
+    columns = {name: _checked(name, column) for name, column in zip(given, flat, strict=True)}
+    bad = np.zeros(len(columns["online"]), bool)
+    for name, column in columns.items():
+        if column.dtype.kind == "f":
+            bad |= ~np.isfinite(column) if name == "weight" else np.isnan(column)
+    dropped[NAN] += int(bad.sum())
+    if dropped.total():
+        _warn(
+            f"{describe_dropped(dropped)} and kept {np.sum(~bad)}; "
+            "leave them out beforehand if that is expected"
+        )
+    if bad.any():
+        return {name: column[~bad] for name, column in columns.items()}
+    return columns
+
+
+def _require_columns_of_same_rows(given: dict[str, Any]) -> None:
+    for name, values in given.items():
+        if getattr(values, "fields", None) or hasattr(values, "columns"):
+            raise TypeError(f"{name} is a whole table; give one column of it, such as events['pt']")
+    from_pandas = [name for name, values in given.items() if hasattr(values, "iloc")]
+    for name in from_pandas[1:]:
+        first = from_pandas[0]
+        index = given[name].index
+        if len(index) == len(given[first].index) and not index.equals(given[first].index):
+            raise ValueError(
+                f"{first} and {name} have different pandas indices; take them from the same "
+                "rows, or pair them by position with .to_numpy()"
+            )
+
+
+def _as_array(values: Any) -> Any:
+    """A NumPy array, which may be masked, or an awkward array if there are lists of objects."""
+    if comes_from(values, "awkward") or np.ma.isMaskedArray(values):
+        return values
+    if comes_from(values, "pandas"):
+        has_plain_type = isinstance(values.dtype, np.dtype) and values.dtype != object
+        if not has_plain_type:
+            objects = np.asarray(values.astype(object))
+            values = np.where(values.isna(), np.array(None), objects)
+    elif comes_from(values, "pyarrow") and hasattr(values.type, "value_type"):
+        values = values.to_pylist()
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind != "O" or array.ndim != 1:
+            return array
+        if not any(isinstance(item, list | tuple | np.ndarray) for item in array):
+            return _from_objects(array)
+    except ValueError:  # NumPy takes no lists of unequal length
+        pass
+    import awkward as ak
+
+    return ak.from_iter(values)
+
+
+def _from_objects(objects: NDArray[Any]) -> Any:
+    """Python objects as numbers or text, with None and NaN masked."""
+    missing = np.array([item is None or item != item for item in objects], bool)
+    present = np.array(objects[~missing].tolist())
+    if present.dtype.kind == "O":
+        present = present.astype(str)
+    values = np.zeros(len(objects), present.dtype)
+    values[~missing] = present
+    return np.ma.array(values, mask=missing)
+
+
+def _flatten(arrays: dict[str, Any], dropped: Counter[str]) -> list[Any]:
+    """One entry for each object, to which the values for each event are broadcast."""
+    lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
+    if len(set(lengths.values())) > 1 or "online" not in lengths or "offline" not in lengths:
+        sizes = ", ".join(f"{name} has {lengths.get(name, 1)}" for name in arrays)
+        raise ValueError(f"give arrays with one value for each event; {sizes}")
+    events = lengths["online"]
+    if all(isinstance(array, np.ndarray) and array.ndim < 2 for array in arrays.values()):
+        return _without_masked(list(arrays.values()), events, dropped)
+    from ..arrays import flat_entries, simplified  # this imports awkward
+
+    values = [simplified(array) if array.ndim else array.item() for array in arrays.values()]
+    try:
+        return flat_entries(values, True, events, dropped)
+    except ValueError as error:
+        raise ValueError(
+            f"the lists in {', '.join(arrays)} do not line up ({_arguments.reason(error)}); match "
+            "each offline object to its online one first"
+        ) from error
+
+
+def _without_masked(arrays: list[Any], events: int, dropped: Counter[str]) -> list[Any]:
+    missing = np.zeros(events, bool)
+    for array in arrays:
+        missing |= np.ma.getmask(array)
+    dropped[MISSING] += int(missing.sum())
+    columns = [np.broadcast_to(np.ma.getdata(array), events) for array in arrays]
+    if missing.any():
+        return [column[~missing] for column in columns]
+    return columns
+
+
+def _checked(name: str, values: Any) -> NDArray[Any]:
+    """A column of numbers. One for a further axis may be text instead."""
+    column = np.asarray(values)
+    if column.dtype.kind == "S":
+        column = np.char.decode(column, errors="replace")
+    allowed_kinds = "biuf" if name in ("online", "offline", "weight") else "biufU"
+    if column.dtype.kind not in allowed_kinds:
+        example = ""
+        if column.dtype.kind in "UM" and len(column):  # text or times
+            example = f", such as {column[0].item()!r}"
+        raise TypeError(
+            f"{name} holds values of type {column.dtype}{example}; convert them to numbers"
+        )
+    return column

@@ -1,0 +1,276 @@
+"""From ``FILES:NAME`` and the flags to a histogram.
+
+``locate`` finds what a source is. A stored histogram is then read by ``read_histogram``, and a tree
+or a table is filled by an ``EventSource``. A "role" is what an axis is for, named as its flag:
+online, offline, passed or by.
+"""
+
+import argparse
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import hist
+import numpy as np
+
+from .. import _arguments, binning
+from .._typing import AnyHist, Axis
+from ..events import files
+from ..events.automatic.axes import further_axis
+from ..events.files import blamed_on, open_root_file
+from ..events.filling import fill
+from ..events.hdf5 import open_hdf5
+from ..events.histograms import TooLargeError, check_cells, renamed
+from ..events.reader import MOST_LISTED
+from ..events.sampling import Sample, sample
+from ..events.trees import is_tree
+from ..warnings import TriggerWarning
+from .flags import check_bin_count
+
+_ONLY_FOR_EVENTS = ("online_bins", "offline_bins", "by_bins", "cut", "weight", "passed")
+
+
+@dataclass(frozen=True)
+class Source:
+    """An object of one name in several files. A Parquet or text table has an empty name."""
+
+    paths: list[str]
+    name: str
+    classname: str
+    """The class in ROOT, or a description such as "Parquet table"."""
+    holds_events: bool
+
+
+def _locate_in_root_file(
+    paths: list[str], name: str, kinds: tuple[str, ...], events: bool
+) -> Source:
+    with open_root_file(paths[0]) as file, blamed_on(paths[0]):
+        classes = file.classnames(cycle=False)
+    trees = [key for key, classname in classes.items() if events and is_tree(classname)]
+    usable = [key for key in classes if classes[key].startswith(kinds) or key in trees]
+    preferred = trees or usable
+    if not name and len(preferred) == 1:
+        name = preferred[0]
+    key = name.partition(";")[0]  # without the cycle
+    if key in usable:
+        return Source(paths, name, classes[key], holds_events=key in trees)
+    if not name:
+        problem = "no object is named"
+    elif key in classes:
+        problem = f"{name!r} is a {classes[key]}"
+    else:
+        problem = f"there is no {name!r}"
+    raise ValueError(
+        f"in {paths[0]}, {problem}; write FILE:NAME with one of its {len(usable)} usable objects: "
+        f"{_arguments.nearest(name, usable, MOST_LISTED)}"
+    )
+
+
+def locate(sources: list[str], kinds: tuple[str, ...], events: bool) -> Source:
+    """Find ``FILES:NAME``: an object whose class starts with one of ``kinds``, or ``events``.
+
+    Without a name it is the file's only tree or table, or else its only usable object.
+    """
+    paths, name = files.find_files_and_name(sources)
+    file_format = files.format_of(paths[0])
+    if file_format == files.ROOT:
+        return _locate_in_root_file(paths, name, kinds, events)
+    if not events:
+        raise ValueError(
+            f"{paths[0]} is a table ({file_format}), and a {' or '.join(kinds)} is needed here; "
+            "write FILE.root:NAME"
+        )
+    if file_format == files.HDF5:
+        with open_hdf5(paths[0], name or None) as table:
+            name = table.name
+    return Source(paths, name, f"{file_format} table", holds_events=True)
+
+
+# Stored histograms
+
+
+def _read_from_file(path: str, name: str, part: str | None) -> AnyHist:
+    with open_root_file(path) as file:
+        if name not in file:
+            raise ValueError(f"{path} has no histogram {name!r}; leave that file out")
+        with blamed_on(path):
+            stored = file[name] if part is None else getattr(file[name], part)
+            shape = [len(axis) + 2 for axis in stored.axes]  # with the flow bins
+        check_cells(shape, f"{path}:{name} has", "rebin it")
+        with blamed_on(path):
+            h = stored.to_hist()
+    contents = binning.read(h, f"{path}:{name}")
+    return binning.build(contents.axes, contents.sumw, contents.sumw2)
+
+
+def read_histogram(source: Source, part: str | None = None) -> AnyHist:
+    """The sum over its files of a histogram, or of one ``part`` of a TEfficiency."""
+    total = _read_from_file(source.paths[0], source.name, part)
+    for path in source.paths[1:]:
+        h = _read_from_file(path, source.name, part)
+        if h.axes != total.axes:
+            raise ValueError(f"{source.name!r} has other axes in {path}; leave that file out")
+        total = total + h
+    return total
+
+
+def refuse_event_flags(source: Source, args: argparse.Namespace) -> None:
+    """A histogram cannot be cut, weighted or binned again."""
+    for flag in _ONLY_FOR_EVENTS:
+        if getattr(args, flag, None) is not None:
+            raise ValueError(
+                f"--{flag.replace('_', '-')} applies to trees and tables, and {source.name!r} is a "
+                f"{source.classname}; leave it out"
+            )
+
+
+def named_axes(h: AnyHist, args: argparse.Namespace, roles: tuple[str, ...]) -> dict[str, int]:
+    """The position of each axis that its flag gives by position, name or title."""
+    positions = {}
+    for role in roles:
+        key = getattr(args, role)
+        if key is None:
+            continue
+        if key.lstrip("-").isdigit():
+            key = int(key)
+        elif key not in h.axes.name and h.axes.label.count(key) == 1:
+            key = h.axes.label.index(key)
+        positions[role] = binning.find_axis(h.axes, key, f"--{role}")
+    if len(set(positions.values())) < len(positions):
+        flags = ", ".join(f"--{role}" for role in positions)
+        raise ValueError(f"two of {flags} are the same axis; give different ones")
+    return positions
+
+
+def check_size(h: AnyHist, positions: dict[str, int]) -> None:
+    """Refuse an axis with too many bins. One that has no role in ``positions`` holds slices."""
+    roles = {position: role for role, position in positions.items()}
+    for position, axis in enumerate(h.axes):
+        check_bin_count(roles.get(position, "by"), axis.size, "the histogram has", "rebin it")
+
+
+# Trees and tables
+
+
+def bracketed(expression: str) -> str:
+    """The expression as a part of a longer one. A comment in it ends with its line."""
+    return f"({expression}\n)" if "#" in expression else f"({expression})"
+
+
+class EventSource:
+    """A tree or a table, with the expressions that the flags give for these roles and ``--by``."""
+
+    def __init__(
+        self, source: Source, args: argparse.Namespace, roles: tuple[str, ...], executor: Any
+    ) -> None:
+        if args.by is not None or args.by_bins is not None:
+            roles = (*roles, "by")
+        absent = [f"--{role} EXPR" for role in roles if getattr(args, role) is None]
+        if absent:
+            name = f"{source.paths[0]}:{source.name}" if source.name else source.paths[0]
+            raise ValueError(
+                f"{name} holds events, so give {' and '.join(absent)}, each with the name of a "
+                "column or an expression; for a histogram write FILE.root:NAME"
+            )
+        self.expressions: dict[str, str] = {role: getattr(args, role) for role in roles}
+        self._paths = source.paths
+        self._tree = source.name or None
+        self._args = args
+        self._executor = executor
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Some of the events, from which to choose bins."""
+        cut = self._args.cut
+        weight = self._args.weight
+        drawn = sample(
+            self._paths, tree=self._tree, columns=self.expressions, cut=cut, weight=weight
+        )
+        if drawn.entries == 0:
+            remedy = "check that its columns have values"
+            if cut:
+                remedy += f", and --cut {cut!r}"
+            raise ValueError(f"no entry of {self._paths[0]} is left to choose bins from; {remedy}")
+        for role, values in drawn.values.items():
+            if role != "by" and values.dtype.kind not in "biuf":
+                remedy = "choose a numerical column"
+                if role == "passed":
+                    remedy += ", or compare it with =="
+                raise ValueError(
+                    f"--{role} {self.expressions[role]!r} is text, such as {str(values[0])!r}; "
+                    f"{remedy}"
+                )
+        return drawn
+
+    def given_axis(self, role: str, like: Axis | None = None) -> Axis | None:
+        """The axis of ``--ROLE-bins``, or else one ``like`` another. None if there is neither."""
+        label = self.expressions[role]
+        bins = getattr(self._args, f"{role}_bins")
+        if bins is None:
+            return None if like is None else renamed(like, role, label)
+        count, low, high = bins
+        # A Regular axis fills some whole numbers that lie on its edges one bin too low.
+        numbers = np.arange(count + 1)
+        edges = (low * (count - numbers) + high * numbers) / count
+        return hist.axis.Variable(edges, name=role, label=label)
+
+    def by_axes(self, like: Axis | None = None) -> list[Axis]:
+        """The axis of ``--by``, if there is one. Each whole number or word is a slice."""
+        if "by" not in self.expressions:
+            return []
+        given = self.given_axis("by", like)
+        if given is not None:
+            return [given]
+        values = self.sample.values["by"]
+        label = self.expressions["by"]
+        if values.dtype.kind in "SUO":
+            return [hist.axis.StrCategory([], name="by", label=label, growth=True)]
+        if np.isfinite(values).all() and (values % 1 == 0).all():
+            return [hist.axis.IntCategory([], name="by", label=label, growth=True)]
+        return [further_axis("by", label, values, self.sample.entries)]
+
+    def fill(self, axes: list[Axis], further_cuts: tuple[str, ...] = ()) -> AnyHist:
+        """The histogram on these axes, of which that of ``--by`` is the last."""
+        if axes[-1].traits.growth:
+            self._refuse_too_many_slices(axes)
+        check_cells([axis.extent for axis in axes], "the histogram would have", "give fewer bins")
+        cut = self._args.cut
+        if further_cuts:
+            cut = " && ".join(bracketed(part) for part in (cut, *further_cuts) if part)
+        h: AnyHist = hist.Hist(*axes, storage=hist.storage.Weight())
+        return self._fill(h, cut, self._args.weight)
+
+    def _fill(self, h: AnyHist, cut: str | None, weight: str | None = None) -> AnyHist:
+        return fill(
+            h,
+            self._paths,
+            tree=self._tree,
+            columns={role: self.expressions[role] for role in h.axes.name},
+            cut=cut,
+            weight=weight,
+            executor=self._executor,
+        )
+
+    def _count_slices(self, axes: list[Axis], cut: str | None) -> None:
+        """Fill the axis of ``--by`` alone, and check the size that the histogram would have."""
+        with warnings.catch_warnings(action="ignore", category=TriggerWarning):  # they recur
+            grown = self._fill(hist.Hist(axes[-1]), cut).axes[0]
+        shape = [axis.extent for axis in (*axes[:-1], grown)]
+        check_cells(shape, "its slices would have", remedy="")
+
+    def _refuse_too_many_slices(self, axes: list[Axis]) -> None:
+        """Refuse a ``--by`` with too many values, before a whole slice is made for each of them."""
+        try:
+            try:
+                # This reads one column only, and will do unless the cut removes many values.
+                self._count_slices(axes, cut=None)
+            except ValueError:
+                if self._args.cut is None:
+                    raise
+                self._count_slices(axes, self._args.cut)
+        except TooLargeError as error:
+            raise ValueError(
+                f"--by {self._args.by} has too many values: {error.cause}; "
+                "group them with --by-bins N LO HI"
+            ) from error

@@ -1,0 +1,303 @@
+"""The subcommands. Each gets an efficiency in its own way, and returns the exit status.
+
+``measure`` takes the triggered events alone, ``count`` a calibration sample, ``show`` a saved
+efficiency, and ``demo`` the paper's first example.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+import hist
+import numpy as np
+
+from .. import _arguments, binning, toys
+from .._text import Table, with_error
+from .._typing import AnyHist, Array, Axis, Function
+from ..api import count_efficiency, load, trigger_efficiency
+from ..estimators import SPECTRUM_NAMES
+from ..events.automatic.axes import Events, MethodAxes, counting_axis, method_axes
+from ..events.expressions import Expression
+from ..events.files import split_source
+from ..numerics import TINY
+from ..warnings import _warn
+from . import outputs, pictures
+from .outcome import Reference
+from .sources import (
+    EventSource,
+    Source,
+    bracketed,
+    check_size,
+    locate,
+    named_axes,
+    read_histogram,
+    refuse_event_flags,
+)
+
+SCHEDULER_TIMEOUT = 10  # seconds; a scheduler that is running answers well within that
+HISTOGRAMS = ("TH1", "TH2", "TH3")
+
+
+@contextmanager
+def _executor(args: argparse.Namespace) -> Iterator[Any]:
+    """What ``--workers`` or ``--scheduler`` asks for, or None to work in this process."""
+    if args.scheduler:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise ImportError(
+                "--scheduler needs dask; install hist-trigger's extra 'dask'"
+            ) from None
+        with Client(args.scheduler, timeout=SCHEDULER_TIMEOUT) as client:
+            yield client
+    elif args.workers is None or args.workers == 1:
+        yield None
+    elif args.workers < 1:
+        raise ValueError(f"--workers {args.workers} must be at least 1")
+    else:
+        with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
+            yield pool
+
+
+# measure
+
+
+def measure(args: argparse.Namespace) -> int:
+    """A turn-on from the triggered events alone."""
+    threshold = _arguments.number(args.threshold, "--threshold")
+    source = locate(args.sources, ("TH2", "TH3"), events=True)
+    spectrum, spectrum_paths = _read_spectrum(args.spectrum)
+    outputs.check(args, source.paths + spectrum_paths)
+    reference = Reference.read(args.reference)
+    online_efficiency = _read_online_efficiency(args.online_efficiency)
+    with _executor(args) as executor:
+        if source.holds_events:
+            events = EventSource(source, args, ("online", "offline"), executor)
+            h = _fill_band(events, threshold, reference)
+            positions = {"online": 0, "offline": 1}
+        else:
+            refuse_event_flags(source, args)
+            h = read_histogram(source)
+            positions = _online_and_offline(h, args)
+        check_size(h, positions)
+        eff = trigger_efficiency(
+            h,
+            threshold,
+            args.plateau,
+            online=positions["online"],
+            offline=positions["offline"],
+            spectrum=spectrum,
+            linearize=args.linearize,
+            online_efficiency=online_efficiency,
+            executor=executor,
+        )
+        return outputs.finish(eff, args, reference, executor)
+
+
+def _read_spectrum(text: str | None) -> tuple[Any, list[str]]:
+    """The name or the histogram of ``--spectrum``, and the files that were read for it."""
+    if text is None or text in SPECTRUM_NAMES:
+        return text, []
+    if ":" not in text:
+        raise ValueError(f"--spectrum {text} must be auto, power, exponential or FILE:NAME")
+    source = locate([text], ("TH1",), events=False)
+    return read_histogram(source), source.paths
+
+
+def _evaluate_in_x(text: str, x: Array) -> Array:
+    return np.asarray(Expression(text, ("x",))(lambda name: x), dtype=float)
+
+
+def _read_online_efficiency(text: str) -> float | Function:
+    """A number, or a function from an expression in x, which can be sent to workers."""
+    names = Expression(text, ("x",)).names
+    if not names:
+        return float(_evaluate_in_x(text, np.empty(0)))
+    if names != ["x"]:
+        raise ValueError(f"--online-efficiency {text!r} must be a number or an expression in x")
+    return partial(_evaluate_in_x, text)
+
+
+def _online_and_offline(h: AnyHist, args: argparse.Namespace) -> dict[str, int]:
+    """The positions of these axes in a stored histogram. Those without a flag go in order."""
+    if (h.ndim == 3) != (args.by is not None):
+        raise ValueError(
+            f"the histogram has {h.ndim} axes; --by AXIS is needed with three and only with three"
+        )
+    named = named_axes(h, args, ("online", "offline", "by"))
+    unnamed = [position for position in range(h.ndim) if position not in named.values()]
+    positions = {}
+    for role in ("online", "offline"):
+        positions[role] = named[role] if role in named else unnamed.pop(0)
+    return positions
+
+
+def _fill_band(events: EventSource, threshold: float, reference: Reference) -> AnyHist:
+    """Fill on the bins that are given, and choose the others from a sample of the events."""
+    online = events.given_axis("online")
+    offline = events.given_axis("offline", reference.offline)
+    by_axes = events.by_axes(reference.by)
+    cuts: tuple[str, ...] = ()
+    if online is None or offline is None:
+        chosen = _choose_axes(events, threshold, by_axes)
+        cuts = _cuts_against_stand_ins(events, chosen)
+        if online is None:
+            online = chosen.online
+        if offline is None:
+            offline = chosen.offline
+    binning.place_threshold(threshold, online, offline)  # refuses bad bins before the long read
+    return events.fill([online, offline, *by_axes], cuts)
+
+
+def _choose_axes(events: EventSource, threshold: float, by_axes: list[Axis]) -> MethodAxes:
+    values, entries = events.sample
+    slices = 1
+    if by_axes:  # a growing axis is still empty
+        slices = by_axes[0].size or len(np.unique(values["by"]))
+    return method_axes(
+        Events(values["online"], values["offline"], values.get("weight"), entries),
+        threshold,
+        online_label=events.expressions["online"],
+        offline_label=events.expressions["offline"],
+        slices=slices,
+    )
+
+
+def _cuts_against_stand_ins(events: EventSource, chosen: MethodAxes) -> tuple[str, ...]:
+    """The cuts that leave out values such as -9999. Warns if there are any."""
+    values, entries = events.sample
+    cuts = []
+    share = 0.0
+    for role, stand_ins in chosen.stand_ins.items():
+        cuts += [f"{bracketed(events.expressions[role])} != {value!r}" for value in stand_ins]
+        share += np.isin(values[role], stand_ins).mean()
+    if cuts:
+        _warn(
+            f"about {max(share * entries, 1):,.0f} entries have {chosen.describe_stand_ins()}, "
+            "and are left out; exclude them with --cut if that is expected"
+        )
+    return tuple(cuts)
+
+
+# count
+
+
+def count(args: argparse.Namespace) -> int:
+    """A turn-on from a calibration sample."""
+    source = locate(args.sources, ("TEfficiency", *HISTOGRAMS), events=True)
+    total_source = _locate_total(source, args.total)
+    total_paths = total_source.paths if total_source else []
+    outputs.check(args, source.paths + total_paths)
+    reference = Reference.read(args.reference)
+    with _executor(args) as executor:
+        offline: int | None
+        if source.holds_events:
+            events = EventSource(source, args, ("offline", "passed"), executor)
+            passed, total = _fill_passed_and_total(events, reference)
+            offline = 0
+        else:
+            refuse_event_flags(source, args)
+            passed, total = _read_passed_and_total(source, total_source)
+            offline = _offline_position(total, args)
+        eff = count_efficiency(passed, total, offline=offline)
+        check_size(total, {"offline": eff._slices.offline})
+        return outputs.finish(eff, args, reference, executor)
+
+
+def _locate_total(source: Source, total: str | None) -> Source | None:
+    """The histogram of all events, which only a histogram of the passing ones needs."""
+    is_needed = source.classname.startswith(HISTOGRAMS)
+    if is_needed != (total is not None):
+        remedy = "give that of all events with --total NAME" if is_needed else "leave out --total"
+        raise ValueError(f"{source.name or source.paths[0]!r} is a {source.classname}; {remedy}")
+    if total is None:
+        return None
+    _, name = split_source(total)
+    if name or total.endswith(".root"):
+        return locate([total], HISTOGRAMS, events=False)
+    return locate([f"{path}:{total}" for path in source.paths], HISTOGRAMS, events=False)
+
+
+def _read_passed_and_total(source: Source, total_source: Source | None) -> tuple[AnyHist, AnyHist]:
+    if total_source is None:  # a TEfficiency holds both
+        return read_histogram(source, "passed"), read_histogram(source, "total")
+    return read_histogram(source), read_histogram(total_source)
+
+
+def _offline_position(total: AnyHist, args: argparse.Namespace) -> int | None:
+    """The position of a stored histogram's offline axis, if the flags decide it."""
+    named = named_axes(total, args, ("offline", "by"))
+    if "by" in named and total.ndim == 1:
+        raise ValueError("the histogram has only one axis; leave out --by")
+    if "offline" in named:
+        return named["offline"]
+    if "by" in named and total.ndim == 2:
+        return 1 - named["by"]
+    return None
+
+
+def _fill_passed_and_total(events: EventSource, reference: Reference) -> tuple[AnyHist, AnyHist]:
+    """The passing events and all of them, with the offline axis first."""
+    offline = events.given_axis("offline", reference.offline)
+    if offline is None:
+        values, entries = events.sample
+        label = events.expressions["offline"]
+        offline = counting_axis(values["offline"], values["passed"] > 0, entries, label)
+    # Zero fills the one bin of this axis, a positive value its overflow, a negative its underflow.
+    decision = hist.axis.Variable([0, TINY], name="passed")
+    h: Any = events.fill([decision, offline, *events.by_axes(reference.by)])
+    underflow = h.variances(flow=True)[0]
+    if underflow.any():
+        raise ValueError(
+            f"--passed {events.expressions['passed']!r} is negative for some events, which is "
+            "neither true nor false; write it as a comparison, and exclude undecided events with "
+            "--cut"
+        )
+    passed = h[{0: hist.overflow}]
+    total = h[{0: sum}]
+    return passed, total
+
+
+# show and demo
+
+
+def show(args: argparse.Namespace) -> int:
+    """A saved efficiency."""
+    outputs.check(args, [args.file])
+    eff = load(args.file)
+    reference = Reference.read(args.reference)
+    with _executor(args) as executor:
+        return outputs.finish(eff, args, reference, executor)
+
+
+def demo(args: argparse.Namespace) -> int:
+    """The paper's first example, beside its truth."""
+    toy = toys.paper("first")
+    eff = trigger_efficiency(toy.sample(1_000_000, seed=1), toy.threshold)
+    fit = eff.fit("emg")
+    slope = toy.mean[1]
+    truths = {"mu": slope * toy.threshold, "sigma": toy.sigma, "lam": toy.lam}
+    rows = [
+        (name, with_error(fit.values[name], fit.errors[name]), str(truth))
+        for name, truth in truths.items()
+    ]
+    height = with_error(eff.plateau.height, eff.plateau.error)
+    rows.append(("plateau height", height, f"{1 / slope}"))
+    title = "The first example of arXiv:1901.10767, from 1,000,000 triggered events"
+    print(Table(title, ("", "fit", "truth"), rows).text())
+    path = "hist-trigger-demo.png"
+    pictures.draw(fit, path)
+    print(f"Wrote {path}")
+    return 0
+
+
+SUBCOMMANDS: dict[str, Callable[[argparse.Namespace], int]] = {
+    "measure": measure,
+    "count": count,
+    "show": show,
+    "demo": demo,
+}

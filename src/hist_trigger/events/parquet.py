@@ -1,0 +1,202 @@
+"""Read the columns of a Parquet file, and the members of its records, as awkward arrays."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import awkward as ak
+import numpy as np
+
+from .files import PARQUET, blamed_on, open_bytes
+from .reader import VALUE_BYTES, ColumnNames, Ranges, Reader, even_ranges, import_extra
+
+BATCH_BYTES = 2_000_000  # of a column are unpacked at a time, since a row group may be a whole file
+BUFFER = 2**20  # bytes that are fetched at a time, about one page
+
+
+def _to_layout(array: Any) -> Any:
+    """The awkward layout of an Arrow array. It allows for missing values only if it has some.
+
+    ``ak.from_arrow`` fails on the categories of pandas, and misplaces the values of some sliced
+    arrays. It also allows for nulls wherever Arrow does, which makes each expression slower.
+    """
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    array = getattr(array, "storage", array)  # of an extension type
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    arrow_type = array.type
+    if array.null_count:
+        present = array.is_valid().to_numpy(zero_copy_only=False)
+        positions = ak.index.Index64(np.where(present, np.cumsum(present) - 1, -1))
+        return ak.contents.IndexedOptionArray(positions, _to_layout(array.drop_null()))
+    if pa.types.is_struct(arrow_type):
+        members = [_to_layout(member) for member in array.flatten()]
+        return ak.contents.RecordArray(members, [field.name for field in arrow_type], len(array))
+    if pa.types.is_map(arrow_type):
+        return _to_layout(array.view(pa.list_(arrow_type.field(0))))
+    if pa.types.is_nested(arrow_type):
+        ends = np.cumsum(pc.list_value_length(array).to_numpy(), dtype=np.int64)
+        offsets = ak.index.Index64(np.concatenate([[0], ends]))
+        return ak.contents.ListOffsetArray(offsets, _to_layout(array.flatten()))
+    if pa.types.is_decimal(arrow_type):  # a direct cast may miss the nearest double
+        return _to_layout(array.cast(pa.string()).cast(pa.float64()))
+    if pa.types.is_null(arrow_type):
+        return ak.contents.NumpyArray(np.empty(0))
+    if "string" in str(arrow_type) or "binary" in str(arrow_type):
+        return _text_layout(array.cast(pa.large_binary()))
+    return ak.contents.NumpyArray(array.to_numpy(zero_copy_only=False))
+
+
+def _text_layout(array: Any) -> Any:
+    """The awkward layout of an Arrow array of the type large_binary."""
+    _, offset_buffer, letter_buffer = array.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int64, array.offset + len(array) + 1)[array.offset :]
+    letters = np.frombuffer(letter_buffer or b"", np.uint8)
+    return ak.contents.ListOffsetArray(
+        ak.index.Index64(offsets),
+        ak.contents.NumpyArray(letters, parameters={"__array__": "char"}),
+        parameters={"__array__": "string"},
+    )
+
+
+class _Column(NamedTuple):
+    """A column, or a member of one."""
+
+    fields: tuple[str, ...]
+    """The names that lead to it, such as ("muon", "pt")."""
+    leaves: range
+    """The numbers of the flat columns in which Parquet stores it."""
+    arrow_type: Any
+
+
+def _column_and_members(arrow_type: Any, fields: tuple[str, ...], first_leaf: int) -> list[_Column]:
+    """The column of this type, followed by all its members."""
+    arrow_type = getattr(arrow_type, "storage_type", arrow_type)
+    if hasattr(arrow_type, "key_type"):  # a map is a list of records
+        arrow_type = arrow_type.field(0).type
+    elif hasattr(arrow_type, "value_type"):  # a list, or the values of a dictionary
+        return _column_and_members(arrow_type.value_type, fields, first_leaf)
+    children = [arrow_type.field(i) for i in range(arrow_type.num_fields)]
+    members = _columns_of(children, fields, first_leaf)
+    end = members[-1].leaves.stop if members else first_leaf + 1
+    return [_Column(fields, range(first_leaf, end), arrow_type), *members]
+
+
+def _columns_of(children: Any, fields: tuple[str, ...], first_leaf: int) -> list[_Column]:
+    """The columns of a schema or a record, each followed by its members."""
+    columns: list[_Column] = []
+    for child in children:
+        columns += _column_and_members(child.type, (*fields, child.name), first_leaf)
+        first_leaf = columns[-1].leaves.stop
+    return columns
+
+
+class _Cursor:
+    """Goes through one column in batches, so that chunks that follow each other unpack it once."""
+
+    def __init__(self, batches: Iterator[Any], row: int) -> None:
+        self.row = row
+        self._batches = batches
+        self._rest: Any = None  # of a batch that was taken in part
+
+    def take(self, start: int, stop: int) -> list[Any]:
+        """The batches of these rows, which must not lie before ``row``."""
+        taken = []
+        while self.row < stop:
+            batch = next(self._batches) if self._rest is None else self._rest
+            used = min(len(batch), stop - self.row)
+            if self.row + used > start:
+                skipped = max(start - self.row, 0)
+                taken.append(batch[skipped:used])
+            self._rest = batch[used:] if used < len(batch) else None
+            self.row += used
+        return taken
+
+
+class Parquet(Reader):
+    """A Parquet file. A member of a record is named ``muon.pt``."""
+
+    is_table = True
+    branches: ColumnNames
+
+    def __init__(self, file: Any, path: str) -> None:
+        self.path = path
+        self._file = file
+        self._groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
+        self._first_rows = np.cumsum([0] + [group.num_rows for group in self._groups])
+        self._columns = _columns_of(file.schema_arrow, (), 0)
+        self._cursors: dict[int, _Cursor] = {}
+        self.entries = int(self._first_rows[-1])
+        self.branches = ColumnNames([".".join(column.fields) for column in self._columns], path)
+
+    def check(self, name: str) -> list[str]:
+        """Refuse an unknown name, and a column of times, whose unit no expression could show."""
+        import pyarrow as pa
+
+        arrow_type = self._columns[self.branches.position(name)].arrow_type
+        if pa.types.is_temporal(arrow_type):
+            raise ValueError(
+                f"the column {name!r} of {self.path} holds times ({arrow_type}), and no numbers; "
+                "convert it in a Python function of the chunk"
+            )
+        return [name]
+
+    def _row_bytes(self, column: _Column) -> float:
+        """The memory that a row takes, in the row group where that is most."""
+        values_per_row = [
+            sum(group.column(leaf).num_values for leaf in column.leaves) / group.num_rows
+            for group in self._groups
+            if group.num_rows
+        ]
+        return VALUE_BYTES * float(max(values_per_row, default=1))
+
+    def _batches(self, column: _Column, first_group: int) -> Iterator[Any]:
+        leaves = [self._file.schema.column(leaf).path for leaf in column.leaves]
+        rows = max(int(BATCH_BYTES / self._row_bytes(column)), 1)
+        for group in range(first_group, len(self._groups)):
+            for batch in self._file.iter_batches(rows, [group], leaves, use_threads=False):
+                yield batch.column(column.fields[0])
+
+    def _cursor(self, position: int, start: int) -> _Cursor:
+        """The column's cursor, which is kept unless it is past ``start`` or in an earlier group."""
+        group = int(np.searchsorted(self._first_rows, start, side="right")) - 1
+        first_row = int(self._first_rows[group])
+        cursor = self._cursors.get(position)
+        if cursor is None or not first_row <= cursor.row <= start:
+            cursor = _Cursor(self._batches(self._columns[position], group), first_row)
+            self._cursors[position] = cursor
+        return cursor
+
+    def read(self, name: str, start: int, stop: int) -> Any:
+        """Some rows of one column."""
+        position = self.branches.position(name)
+        parts = []
+        with blamed_on(self.path, PARQUET):
+            for batch in self._cursor(position, start).take(start, stop):
+                array = ak.Array(_to_layout(batch))
+                for member in self._columns[position].fields[1:]:
+                    array = array[member]
+                parts.append(array)
+        return parts[0] if len(parts) == 1 else ak.concatenate(parts)
+
+    def ranges(self, names: list[str], step: int | None, pieces: int) -> Ranges:
+        """Cut the rows into even chunks."""
+        if names:
+            columns = [self._columns[self.branches.position(name)] for name in names]
+        else:
+            columns = [column for column in self._columns if len(column.fields) == 1]
+        row_bytes = sum(self._row_bytes(column) for column in columns)
+        return even_ranges(self.entries, row_bytes, step, pieces)
+
+
+@contextmanager
+def open_parquet(path: str) -> Iterator[Parquet]:
+    """Open a Parquet file."""
+    parquet = import_extra("pyarrow.parquet", path)
+    with open_bytes(path, PARQUET) as stream:
+        with blamed_on(path, PARQUET):
+            file = parquet.ParquetFile(stream, buffer_size=BUFFER, pre_buffer=False)
+            table = Parquet(file, path)
+        yield table

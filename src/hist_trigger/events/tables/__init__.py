@@ -1,1 +1,0 @@
-"""Parquet, HDF5 and text tables, read as if they were trees."""
