@@ -18,6 +18,9 @@ from truth import caught, events, expected, filled, poisson
 
 import hist_trigger as ht
 
+CLOSE = 0.01  # of its error: a measured value may move so far when the code is rewritten
+ROUNDING = 1e-6  # of its error: what follows from stored numbers may move so far
+
 X = Regular(55, 80, 300, name="x", label="Online")
 Y = Regular(35, 0, 70, name="y", label="Offline $y$")
 
@@ -119,8 +122,8 @@ def figures(eff):
     return result
 
 
-def figures_of_version_2(eff):
-    """With the systematic errors and the corrected spectrum."""
+def all_figures(eff):
+    """With the systematic errors and the corrected spectrum, which version 1 lacks."""
     with caught():
         result = figures(eff) | {"corrected": eff.correct().covariance}
     if any(check.name == "closure" for check in eff.diagnostics):
@@ -129,29 +132,70 @@ def figures_of_version_2(eff):
     return result
 
 
-def assert_as_released(eff, kind, loaded=True):
-    """Every figure is that of 0.1.0 to 1e-9 of its scale, or to the minimiser's precision.
+def released_figures(version, kind):
+    with np.load(Path(__file__).parent / "data" / f"version{version}" / f"{kind}.npz") as file:
+        return dict(file)
 
-    There may be more checks. A new estimate may give other advice, and with a spectrum it has
-    errors on its plateau.
+
+def assert_same_checks(now, then, loaded):
+    """There may be more checks, and a new estimate may give other advice."""
+    before = json.loads(str(then))
+    for old, new in zip(before, json.loads(str(now))[: len(before)], strict=True):
+        if loaded:
+            assert new == old | {"value": pytest.approx(old["value"], abs=1e-12)}
+        else:
+            value = pytest.approx(old["value"], abs=CLOSE * old["limit"])
+            assert new == old | {"value": value, "message": new["message"]}
+
+
+def assert_within(now, then, allowed, name):
+    np.testing.assert_array_equal(np.isnan(now), np.isnan(then), err_msg=name)
+    rounding = 1e-12 * np.nanmax(np.abs(then))
+    assert not (np.abs(now - then) > allowed + rounding).any(), name
+
+
+def assert_same_matrix(now, then, share, name):
+    errors = np.sqrt(np.abs(np.diagonal(then, axis1=-2, axis2=-1)))
+    assert_within(now, then, share * errors[..., None] * errors[..., None, :], name)
+
+
+def assert_same_fit(now, then, name):
+    """Each holds the parameters, their errors, the chi-square and the degrees of freedom."""
+    errors = then[:-2].reshape(2, -1)[1]
+    allowed = CLOSE * np.concatenate([errors, errors, [np.sqrt(2 * then[-1]), 0]])
+    assert_within(now, then, allowed, name)
+
+
+def assert_as_released(now, then, loaded):
+    """Stored numbers are those of the release, and measured ones within CLOSE of their error.
+
+    A fit to a loaded curve is measured too. Variances that were zero are now the squared length
+    of the interval.
     """
-    now = figures(eff)
-    with np.load(Path(__file__).parent / "data" / "version1" / f"{kind}.npz") as file:
-        then = dict(file)
-    before, after = (json.loads(str(f.pop("checks"))) for f in (then, now))
-    for old, new in zip(before, after[: len(before)], strict=True):
-        old["message"] = old["message"] if loaded else new["message"]
-        assert new == old | {"value": pytest.approx(old["value"], abs=1e-9)}
-    if not loaded and "closure" in [check["name"] for check in after]:
-        for figure in (then, now):
-            del figure["interval"], figure["covariance"], figure["rebinned"]
-            figure["plateau"] = figure["plateau"][:3]
-            figure["variances"] = figure["variances"][
-                figure["values"] < 0.95 * figure["plateau"][2]
-            ]
+    share = ROUNDING if loaded else CLOSE
+    errors = np.sqrt(then["variances"])
+    length = np.diff(then["interval"], axis=0)[0]
     for name, old in then.items():
-        tolerance = {"rtol": 1e-7} if "fit" in name else {"rtol": 0, "atol": 1e-9 * np.nanmax(old)}
-        np.testing.assert_allclose(now[name], old, err_msg=name, **tolerance)
+        new = now[name]
+        if name == "checks":
+            assert_same_checks(new, old, loaded)
+        elif name == "values" and loaded:
+            np.testing.assert_allclose(new, old, rtol=1e-15)  # version 1 has stored their areas
+        elif name == "variances":
+            assert_within(new, np.where(old == 0, length**2, old), share * length**2, name)
+        elif name in ("covariance", "rebinned", "corrected"):
+            assert_same_matrix(new, old, share, name)
+        elif name in ("normalized", "projection"):
+            assert_within(new[0], old[0], share * np.sqrt(old[1]), name)
+            assert_within(new[1], old[1], share * old[1], name)
+        elif name == "plateau":
+            assert_within(new, old, share * np.nan_to_num(old[3]), name)
+        elif name == "point":
+            assert_within(new, old, CLOSE * old[1], name)
+        elif name.startswith("fit"):
+            assert_same_fit(new, old, name)
+        else:  # the values, their intervals and their shifts
+            assert_within(new, old, share * np.maximum(errors, length / 2), name)
 
 
 if __name__ == "__main__":
@@ -161,4 +205,4 @@ if __name__ == "__main__":
         made.label, made.metadata = kind, {"fills": [1, 2]}
         path = Path(sys.argv[1]) / kind
         made.save(path.with_suffix(".root"))
-        np.savez_compressed(path, **figures_of_version_2(made))
+        np.savez_compressed(path, **all_figures(made))

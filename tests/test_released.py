@@ -7,7 +7,15 @@ import re
 import hist
 import pytest
 import uproot
-from released import KINDS, assert_as_released, flat, further_axes
+from released import (
+    KINDS,
+    SINCE_VERSION_2,
+    all_figures,
+    assert_as_released,
+    flat,
+    further_axes,
+    released_figures,
+)
 from truth import X, Y, caught, events
 
 import hist_trigger as ht
@@ -134,8 +142,8 @@ def test_json_keys(flags, own, keys, tmp_path, monkeypatch, capsys):
     assert [key for part, names in parts for key in names.split() if key not in part] == []
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS | SINCE_VERSION_2)
 def test_numbers(kind):
     with caught():
-        eff = KINDS[kind]()
-    assert_as_released(eff, kind, loaded=False)
+        eff = (KINDS | SINCE_VERSION_2)[kind]()
+    assert_as_released(all_figures(eff), released_figures(2, kind), loaded=False)

@@ -8,10 +8,13 @@ import hist
 from . import models, toys
 from ._text import Estimate
 from .api import count_efficiency, load, scan, trigger_efficiency
+from .curves.curve import Plateau
+from .estimators.outcome import Check
 from .events.automatic import histogram
 from .events.filling import fill
 from .results.comparison import Comparison
 from .results.corrected import Corrected
+from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
 from .results.fit import Fit
 from .results.trend import Trend
@@ -20,12 +23,15 @@ from .warnings import FitWarning, PlateauWarning, SpectrumWarning, TriggerWarnin
 __version__ = "0.2.0"
 
 __all__ = [
+    "Check",
     "Comparison",
     "Corrected",
+    "Diagnostics",
     "Efficiency",
     "Estimate",
     "Fit",
     "FitWarning",
+    "Plateau",
     "PlateauWarning",
     "SpectrumWarning",
     "Trend",

@@ -4,6 +4,8 @@ import difflib
 import math
 from collections.abc import Iterable
 
+from .messages import Message, Text, option
+
 
 def number(value: float, name: str) -> float:
     """Return ``value`` as a finite float."""
@@ -35,7 +37,9 @@ def span(value: tuple[float | None, float | None], name: str) -> tuple[float, fl
     low = -math.inf if low is None or low == -math.inf else number(low, f"the low end of {name}")
     high = math.inf if high is None or high == math.inf else number(high, f"the high end of {name}")
     if not low < high:
-        raise ValueError(f"{name}={value!r} is reversed or empty; give (low, high) with low < high")
+        cause = option(name, (low, high)) + " is reversed or empty"
+        remedy = Text("give (low, high) with low < high", "give the lower end first")
+        raise ValueError(Message(cause, remedy))
     return low, high
 
 

@@ -26,11 +26,24 @@ def with_errors(value: float, error: float, total: float) -> str:
 
 def some(names: Sequence[str], most: int = 5) -> str:
     """A list of names that stays short."""
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
 class Estimate(NamedTuple):
-    """A value with its standard error."""
+    """A value with its standard error.
+
+    Attributes
+    ----------
+    value, error
+        Floats, or arrays over the further axes where a call says so.
+
+    Examples
+    --------
+    >>> import hist_trigger as ht
+    >>> print(ht.Estimate(127.94, 0.62))
+    127.94 ± 0.62
+    """
 
     value: float
     error: float

@@ -67,7 +67,8 @@ class Pool:
         Dask repeats the work of a worker that dies. A process pool breaks as a whole, and then
         this process does what is left.
         """
-        waiting, unsent = iter(calls), list[Call]()
+        waiting = iter(calls)
+        unsent: list[Call] = []
         running: dict[futures.Future[Result], Call] = {}
         try:
             while True:
@@ -108,7 +109,9 @@ class _OneThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -126,9 +129,30 @@ class _OneThread:
 _ONE_THREAD = _OneThread()
 
 
-def _run_batch(function: Callable[[Item], Result], _: int, items: Sequence[Item]) -> list[Result]:
+def _run_batch(
+    function: Callable[[Item], Result], start: int, items: Sequence[Item]
+) -> tuple[int, list[Result]]:
+    """The results of the items, after the place at which they ``start`` among all."""
     with _ONE_THREAD:
-        return [function(item) for item in items]
+        return start, [function(item) for item in items]
+
+
+def _spread_over(
+    pool: Pool,
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    advance: Callable[[float], object],
+) -> list[Result]:
+    pool.require_sendable(function)
+    tasks = ROUNDS * pool.capacity() // TASKS_PER_WORKER
+    size = min(math.ceil(len(items) / tasks), MOST_IN_TASK)
+    starts = range(0, len(items), size)
+    calls = ((function, start, items[start : start + size]) for start in starts)
+    batches = {}
+    for _, (start, batch) in pool.as_they_come(_run_batch, calls):
+        batches[start] = batch
+        advance(len(batch))
+    return [result for start in starts for result in batches[start]]
 
 
 def spread(
@@ -138,18 +162,12 @@ def spread(
     advance: Callable[[float], object],
 ) -> list[Result]:
     """``function`` of each item, in their order. ``advance`` is told how many more are done."""
-    pool, results = None if executor is None else Pool(executor), {}
+    pool = None if executor is None else Pool(executor)
     with _ONE_THREAD if len(items) > 1 else nullcontext():
-        if pool is None or len(items) < 2:
-            for i, item in enumerate(items):
-                results[i] = [function(item)]
-                advance(1)
-        else:
-            pool.require_sendable(function)
-            tasks = ROUNDS * pool.capacity() // TASKS_PER_WORKER
-            size = min(math.ceil(len(items) / tasks), MOST_IN_TASK)
-            calls = ((function, i, items[i : i + size]) for i in range(0, len(items), size))
-            for (_, i, _), batch in pool.as_they_come(_run_batch, calls):
-                results[i] = batch
-                advance(len(batch))
-    return [result for i in sorted(results) for result in results[i]]
+        if pool is not None and len(items) > 1:
+            return _spread_over(pool, function, items, advance)
+        results = []
+        for item in items:
+            results.append(function(item))
+            advance(1)
+        return results

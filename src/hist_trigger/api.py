@@ -2,74 +2,94 @@
 
 import copy
 import itertools
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
 import hist
 import numpy as np
 
-from . import _arguments, binning, checks, estimators
+from . import _arguments, binning, estimators
 from ._progress import progress_bar
-from ._typing import Axis, AxisKey, Function, HistLike, PathLike, Span
+from ._typing import Array, Axis, AxisKey, Function, HistLike, PathLike, Span
 from ._workers import spread
-from .checks.weights import warn_of_weights
-from .estimators import SpectrumOption, read_options
-from .estimators.options import Options
+from .estimators.counting_checks import warn_of_weights
+from .estimators.options import Options, SpectrumOption, read_options
+from .estimators.outcome import OnlineInput, Outcome
+from .messages import Message
+from .results.counted_slices import CountedSlices, count, stacked
 from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
-from .slices.base import Slices
-from .slices.calibration_free import CalibrationFreeSlices, Slice, edge_numbers
-from .slices.counted import count
-from .warnings import NotApplicableError
+from .results.slices import CurveSlices, Slices, edge_numbers
+
+NARROWEST_BIN = 1e-6  # of the least gap between thresholds; a narrower bin is only rounding
 
 
-def _finish(slices: Slices) -> Efficiency:
+def _with_warnings(slices: Slices) -> Efficiency:
     result = Efficiency._from_slices(slices)
-    Diagnostics(slices.checks(failed=True))._warn()
+    Diagnostics(slices.checks(only_failed=True))._warn()
     return result
 
 
-def _estimate_slice(options: Options, task: tuple[binning.Counts, float]) -> Slice:
+def _measure_slice(options: Options, task: tuple[binning.Counts, float]) -> Outcome:
     counts, threshold = task
-    try:
-        curve = estimators.estimate(counts, threshold, options)
-        if not curve.valid.any():
-            raise NotApplicableError(
-                "no offline bin is valid, as each misses events beyond the last usable online bin; "
-                'extend the online axis, or use spectrum="auto"'
-            )
-        return Slice(threshold, replace(curve, workings=None), checks.check(curve))
-    except NotApplicableError as error:
-        return Slice(threshold, checks.explain_refusal(counts, threshold, str(error)))
+    return estimators.measure(counts, threshold, options)
 
 
-def _estimate(
+def _require_any_curve(outcomes: Sequence[Outcome]) -> None:
+    """Refuse a histogram of which no slice could be measured, with the most telling reason."""
+    if any(outcome.curve for outcome in outcomes):
+        return
+    if not outcomes:
+        raise ValueError("the histogram is empty")
+    filled = [outcome for outcome in outcomes if not outcome.empty]
+    refusal = (filled or outcomes)[0].refusal
+    if len(outcomes) > 1:
+        refusal = "no slice could be measured; in one of them " + refusal
+    raise ValueError(refusal)
+
+
+def _measure(
     h: HistLike,
     thresholds: list[float],
-    roles: tuple[AxisKey | None, AxisKey | None],
+    online: AxisKey | None,
+    offline: AxisKey | None,
     options: Options,
     executor: Any,
     scan_axis: Axis | None = None,
 ) -> Efficiency:
+    """Split the histogram into slices, measure each at each threshold, and join the curves."""
     cells = binning.read(h)
-    (x, y), axes = binning.choose_axes(cells.axes, *roles), list(map(copy.copy, cells.axes))
-    cuts = [binning.place_threshold(threshold, axes[x], axes[y]) for threshold in thresholds]
+    online_position, offline_position = binning.choose_axes(cells.axes, online, offline)
+    axes = [copy.copy(axis) for axis in cells.axes]
+    online_axis = axes[online_position]
+    offline_axis = axes[offline_position]
+    if scan_axis is not None and any(binning.axis_name(axis) == "threshold" for axis in axes):
+        cause = "the histogram already has an axis named 'threshold'"
+        raise ValueError(Message(cause, "rename it"))
+    cuts = [binning.place_threshold(value, online_axis, offline_axis) for value in thresholds]
     warn_of_weights(cells, "the histogram")
-    tasks = list(itertools.product(binning.split(cells, x, y), cuts))
-    with progress_bar(len(tasks), "slices", None if tasks[1:] else False) as advance:
-        each = spread(partial(_estimate_slice, options), tasks, executor, advance)
-    if len(reasons := [curve for _, curve, _ in each if isinstance(curve, str)]) == len(each):
-        reason = min(reasons, key=lambda text: "is empty" in text, default="the histogram is empty")
-        raise ValueError("no slice could be measured; in one of them " * bool(each[1:]) + reason)
-    bounds, online, shared = edge_numbers(axes[y]), axes.pop(x), None
+
+    slices = binning.split(cells, online_position, offline_position)
+    tasks = list(itertools.product(slices, cuts))
+    with progress_bar(len(tasks), "slices", show=None if len(tasks) > 1 else False) as advance:
+        outcomes = spread(partial(_measure_slice, options), tasks, executor, advance)
+    _require_any_curve(outcomes)
+
+    # The result has the input's axes without the online one, and then that of a scan.
+    del axes[online_position]
+    online_stood_first = online_position < offline_position
     if scan_axis is not None:
-        if "threshold" in map(binning.axis_name, cells.axes):
-            raise ValueError("the histogram already has an axis named 'threshold'; rename it")
-        shared, axes = len(axes), [*axes, scan_axis]
-    layout = tuple(axes), y - (x < y), bounds, tuple(each), online, x < y
-    return _finish(CalibrationFreeSlices(*layout, options.record(), shared))
+        axes.append(scan_axis)
+    result = CurveSlices(
+        axes=tuple(axes),
+        offline=offline_position - 1 if online_stood_first else offline_position,
+        outcomes=tuple(outcomes),
+        bounds=edge_numbers(offline_axis),
+        shared=None if scan_axis is None else len(axes) - 1,
+        source=OnlineInput(online_axis, online_stood_first, options.record()),
+    )
+    return _with_warnings(result)
 
 
 def trigger_efficiency(
@@ -114,6 +134,11 @@ def trigger_efficiency(
     executor
         A ``concurrent.futures`` executor or a dask ``Client``, over which to spread the slices.
 
+    Returns
+    -------
+    Efficiency
+        A new histogram on the offline axis and any further axes.
+
     Raises
     ------
     ValueError, TypeError
@@ -134,23 +159,35 @@ def trigger_efficiency(
     """
     options = read_options(plateau, spectrum, linearize, online_efficiency)
     cut = _arguments.number(threshold, "threshold")
-    return _estimate(h, [cut], (online, offline), options, executor)
+    return _measure(h, [cut], online, offline, options, executor)
+
+
+def _edges_around(centres: list[float]) -> Array | None:
+    """Edges of bins with these centres, or None if there are no such bins.
+
+    Neighbouring half widths add up to the gap between their centres, so the first sets all others:
+    half width i is sign_i (first - offset_i). All are positive if it lies between two limits.
+    """
+    gaps = np.diff(centres) if len(centres) > 1 else np.array([abs(centres[0]) / 10 or 1.0])
+    signs = (-1.0) ** np.arange(len(gaps) + 1)
+    offsets = np.concatenate([[0], np.cumsum(gaps * signs[:-1])])
+    least = offsets[::2].max()
+    most = offsets[1::2].min()
+    if most - least <= NARROWEST_BIN * gaps.min():
+        return None
+    half_widths = (signs * ((least + most) / 2 - offsets))[: len(centres)]
+    return np.append(centres - half_widths, centres[-1] + half_widths[-1])
 
 
 def _threshold_axis(cuts: list[float]) -> Axis:
     """An axis whose bin centres are the thresholds, or their labels if there is no such axis."""
-    gaps = np.diff(cuts) if len(cuts) > 1 else np.array([abs(cuts[0]) / 10 or 1.0])
-    # Neighbouring half widths add up to their gap, so the first sets all the others.
-    signs = (-1.0) ** np.arange(len(gaps) + 1)
-    offsets = np.concatenate([[0], np.cumsum(gaps * signs[:-1])])
-    least, most = offsets[::2].max(), offsets[1::2].min()
-    if most - least > 1e-6 * gaps.min():
-        halves = (signs * ((least + most) / 2 - offsets))[: len(cuts)]
-        edges = np.append(cuts - halves, cuts[-1] + halves[-1])
-        return hist.axis.Variable(edges, name="threshold", label="Threshold", flow=False)
+    names: dict[str, Any] = {"name": "threshold", "label": "Threshold"}
+    edges = _edges_around(cuts)
+    if edges is not None:
+        return hist.axis.Variable(edges, flow=False, **names)
     if all(cut == int(cut) and abs(cut) < 2**31 for cut in cuts):
-        return hist.axis.IntCategory(list(map(int, cuts)), name="threshold", label="Threshold")
-    return hist.axis.StrCategory([f"{c:.12g}" for c in cuts], name="threshold", label="Threshold")
+        return hist.axis.IntCategory([int(cut) for cut in cuts], **names)
+    return hist.axis.StrCategory([f"{cut:.12g}" for cut in cuts], **names)
 
 
 def scan(
@@ -167,9 +204,20 @@ def scan(
 ) -> Efficiency:
     """Emulate several thresholds, at or above the real one, on the same events.
 
-    The options are those of ``trigger_efficiency``. The result gains a last axis, "threshold",
-    whose bin centres are the thresholds in ascending order. Where no binning has those centres,
-    the axis has them as labels.
+    Parameters
+    ----------
+    h
+        A histogram of triggered events, as for ``trigger_efficiency``.
+    thresholds
+        The online values at which to cut.
+    plateau, online, offline, spectrum, linearize, online_efficiency, executor
+        As for ``trigger_efficiency``.
+
+    Returns
+    -------
+    Efficiency
+        It has a last axis "threshold", whose bin centres are the thresholds in ascending order.
+        Where no binning has those centres, the axis has them as labels.
 
     Examples
     --------
@@ -184,7 +232,7 @@ def scan(
     if not cuts or len(set(cuts)) < len(cuts):
         raise ValueError(f"thresholds={cuts} must hold at least one value, and none twice")
     options = read_options(plateau, spectrum, linearize, online_efficiency)
-    return _estimate(h, cuts, (online, offline), options, executor, _threshold_axis(cuts))
+    return _measure(h, cuts, online, offline, options, executor, _threshold_axis(cuts))
 
 
 def count_efficiency(
@@ -201,6 +249,11 @@ def count_efficiency(
         The axis of the turn-on; by default the one with this name, or else the first that is not
         a category, unless the efficiency clearly rises more along another.
 
+    Returns
+    -------
+    Efficiency
+        ``passed / total`` on the same axes, with binomial errors.
+
     Examples
     --------
     >>> import hist, hist_trigger as ht
@@ -216,11 +269,37 @@ def count_efficiency(
                 "call count_efficiency(passed, total)"
             )
         passed, total = passed.passed, passed.total
-    return _finish(count(binning.read(passed, "passed"), binning.read(total, "total"), offline))
+    slices = count(binning.read(passed, "passed"), binning.read(total, "total"), offline)
+    return _with_warnings(slices)
 
 
 def load(path: PathLike) -> Efficiency:
-    """Read an Efficiency that ``Efficiency.save`` has written, in this or an earlier release."""
-    from .storage import saving
+    """Read what ``Efficiency.save`` has written, in this or an earlier release.
 
-    return Efficiency._from_slices(*saving.load(path))
+    Parameters
+    ----------
+    path
+        The ROOT file.
+
+    Returns
+    -------
+    Efficiency
+        The whole result, with its covariance, its checks and its counts.
+
+    Raises
+    ------
+    ValueError
+        If the file is of another kind, has been edited, or is from a later release.
+    """
+    from .storage import container
+
+    saved, attributes = container.load(path)
+    slices: Slices
+    if saved.passed and saved.total:
+        slices = CountedSlices(saved.axes, stacked(saved.passed, saved.total), saved.offline)
+    else:
+        assert saved.bounds is not None
+        slices = CurveSlices(
+            saved.axes, saved.offline, saved.outcomes, saved.bounds, saved.shared, saved.source
+        )
+    return Efficiency._from_slices(slices, attributes)

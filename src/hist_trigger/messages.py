@@ -26,10 +26,10 @@ class Text(str):
         text.command = command
         return text
 
-    def __add__(self, other: str) -> "Text":
+    def __add__(self, other: str) -> str:
         return join([self, other])
 
-    def __radd__(self, other: str) -> "Text":
+    def __radd__(self, other: str) -> str:
         return join([other, self])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -44,7 +44,7 @@ class Message(Text):
 
     def __new__(cls, cause: str, remedy: str = "", separator: str = "; ") -> Self:
         whole = join([cause, remedy], separator)
-        message = super().__new__(cls, whole, whole.command)
+        message = super().__new__(cls, whole, for_command(whole))
         message.cause = cause
         message.remedy = remedy
         return message
@@ -59,7 +59,7 @@ def _restore_message(python: str, parts: dict[str, str]) -> Message:
     return message
 
 
-def join(parts: Iterable[str], separator: str = "") -> Text:
+def join(parts: Iterable[str], separator: str = "") -> str:
     """Join both wordings of the parts. One that is empty in a wording is left out of it."""
     parts = list(parts)
     python = separator.join(part for part in parts if part)
@@ -67,9 +67,14 @@ def join(parts: Iterable[str], separator: str = "") -> Text:
     return Text(python, command)
 
 
-def option(name: str, value: object = None) -> Text:
-    """An argument that is also a flag, such as ``plateau=(30, 50)`` and ``--plateau 30 50``."""
+def option(name: str, value: object = None, *, quoted: bool = False) -> str:
+    """An argument that is also a flag, such as ``plateau=(30, 50)`` and ``--plateau 30 50``.
+
+    A ``quoted`` value is the user's own, and is shown as ``repr`` gives it.
+    """
     flag = "--" + name.replace("_", "-")
+    if quoted:
+        return Text(f"{name}={value!r}", f"{flag} {value!r}")
     if value is None:
         return Text(f"{name}=", flag)
     if value is True:
@@ -86,7 +91,7 @@ def _plain(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else repr(value)
 
 
-def python_only(words: str) -> Text:
+def python_only(words: str) -> str:
     """Advice that a user of the command cannot follow."""
     return Text(words, "")
 
@@ -104,3 +109,8 @@ def for_command(source: str | BaseException) -> str:
     """What the command prints for a text, an exception or a warning."""
     text = text_of(source)
     return text.command if isinstance(text, Text) else text
+
+
+# Phrases that many remedies share.
+AUTO_SPECTRUM = option("spectrum", "auto")
+BOTH_ROLES = option("online") + " and " + option("offline")

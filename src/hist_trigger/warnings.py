@@ -26,9 +26,15 @@ class NotApplicableError(ValueError):
     """The method does not apply to this slice of the histogram. Other slices go on."""
 
 
+class EmptySliceError(NotApplicableError):
+    """The slice has no triggered events, which says least about why the others have failed."""
+
+
 def _warn(message: str, category: type[TriggerWarning] = TriggerWarning) -> None:
     """Warn at the user's own line, however deep in the package the call is."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hist_trigger":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -157,6 +157,7 @@ def test_no_plain_string_names_an_argument_that_is_a_flag(python_spellings):
     found = [
         f"{path.relative_to(SOURCE)}:{node.lineno}: {node.value}"
         for path in sorted(SOURCE.rglob("*.py"))
+        if path.parent.name != "plot"  # the command passes no option of the user's to a plot
         for node in python_spellings(path.read_text(encoding="utf-8"))
     ]
     assert not found, "\n".join(found)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from hist_trigger.curves.covariance import independent
+from hist_trigger.curves.covariance import Covariance
 from hist_trigger.minimiser import Expansion, minimize
 from hist_trigger.numerics import fit_polynomial, gauss_legendre, group_sums
 
@@ -19,9 +19,14 @@ def test_a_covariance_equals_its_dense_matrix(seed, groups):
     variances, gains, fitted = rng.random(50), rng.normal(size=(3, 50)), rng.normal(size=(3, 50))
     linear = np.eye(50) + gains.T @ fitted
     dense = linear * variances @ linear.T
-    ours = independent(variances).plus(gains, fitted * variances, fitted * variances @ fitted.T)
+    ours = Covariance.independent(variances).plus_fitted(
+        gains, fitted * variances, fitted * variances @ fitted.T
+    )
     bounds = np.sort(rng.choice(51, groups, replace=False))
-    np.testing.assert_allclose(ours.compact().matrix(), dense, atol=1e-7)
+    errors = np.sqrt(np.diag(dense))
+    compact = ours.compact(errors**2)
+    np.testing.assert_allclose(compact.variances(), errors**2)
+    assert np.abs((compact.matrix() - dense) / np.outer(errors, errors)).max() < 1e-3
     np.testing.assert_allclose(ours.variances(), np.diag(dense))
     np.testing.assert_allclose(ours.times(gains), gains @ dense, atol=1e-9)
     summed = group_sums(group_sums(dense, bounds).T, bounds)

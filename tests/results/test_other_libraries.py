@@ -53,7 +53,21 @@ def test_error_bars_remain_at_zero_and_one(draw):
     lengths = bars(draw(COUNTED))
     reach = 1 - stats.norm.cdf(-1) ** (1 / TOTAL[[0, 5]])  # Clopper-Pearson
     assert lengths[[0, 5]] == pytest.approx(reach * (1 + (draw is mplhep.histplot)), rel=1e-4)
-    assert COUNTED.variances()[[0, 5]].tolist() == [0, 0]
+
+
+def test_no_caller_gets_a_variance_of_zero():
+    reach = 1 - stats.norm.cdf(-1) ** (1 / TOTAL[[0, 5]])  # Clopper-Pearson
+    for variances in (
+        COUNTED.variances(),
+        COUNTED.variances(flow=True)[1:],
+        COUNTED.view().variance,
+        hist.Hist(COUNTED).variances(),
+        COUNTED.to_pandas()["stat_error"].to_numpy() ** 2,
+    ):
+        assert variances[[0, 5]] == pytest.approx(reach**2, rel=1e-4)
+    one_event = 1 / (1e5 / 200 * 5)  # an offline bin spans five online units
+    assert EFF.values()[0] == 0
+    assert EFF.variances()[0] ** 0.5 == pytest.approx(1.84 * one_event, rel=0.1)
 
 
 @both

@@ -22,7 +22,8 @@ def test_the_total_adds_each_source_as_fully_correlated(eff):
     assert {"closure", "tail", "response"} <= set(eff.systematics)
     np.testing.assert_array_equal(np.isfinite(shifts).all(axis=0), eff.valid)
     np.testing.assert_allclose(eff.covariance(total=True), eff.covariance() + shifts.T @ shifts)
-    np.testing.assert_allclose(np.diag(eff.covariance()), eff.variances(), rtol=1e-6, atol=1e-15)
+    filled = eff.values() > 0
+    np.testing.assert_allclose(np.diag(eff.covariance())[filled], eff.variances()[filled], 1e-6)
     half = np.ptp(eff.interval(total=True), axis=0)[20] / 2
     assert half == pytest.approx(np.sqrt(eff.covariance(total=True)[20, 20]), rel=1e-3)
     assert half > 1.1 * np.ptp(eff.interval(), axis=0)[20] / 2
@@ -97,7 +98,8 @@ def test_the_papers_curve_has_no_total():
     fit, trend = eff.fit("erf"), ht.scan(sample(), [100, 120]).track("threshold")
     calls = [eff.interval, eff.covariance, lambda total: fit.band(20, total=total)]
     calls += [lambda total, r=r: r.point(0.5, total=total) for r in (eff, fit, trend)]
-    for call in (*calls, lambda total: eff.systematics):
+    assert eff.systematics == {}
+    for call in (*calls, lambda total: eff.correct(total=total)):
         with pytest.raises(ValueError, match='spectrum="auto"'):
             call(total=True)
 

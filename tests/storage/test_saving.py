@@ -121,10 +121,10 @@ def test_foreign_newer_and_damaged_files(tmp_path):
     path = tmp_path / "x.root"
     with pytest.raises(FileNotFoundError, match=r"x\.root"):
         ht.load(path)
-    newer = json.dumps({"format": "hist-trigger", "version": 3})
+    newer = json.dumps({"format": "hist-trigger", "version": 99})
     for key, value, message in (
         ("h", H, "not written by"),
-        ("hist_trigger", newer, "version 3.*upgrade"),
+        ("hist_trigger", newer, "version 99.*upgrade"),
     ):
         with uproot.recreate(path) as file:
             file[key] = value

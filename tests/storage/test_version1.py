@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from released import KINDS, assert_as_released
+from released import KINDS, assert_as_released, figures, released_figures
 
 import hist_trigger as ht
 
@@ -17,7 +17,7 @@ def test_every_kind_opens_whole_and_can_be_saved_again(kind, tmp_path):
     eff.save(tmp_path / "again.root")
     for loaded in (eff, ht.load(tmp_path / "again.root")):
         assert (loaded.label, loaded.metadata) == (kind, {"fills": [1, 2]})
-        assert_as_released(loaded, kind)
+        assert_as_released(figures(loaded), released_figures(1, kind), loaded=True)
 
 
 @pytest.mark.parametrize("kind", ["paper", "spectrum", "counted"])

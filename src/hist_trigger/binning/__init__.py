@@ -1,20 +1,29 @@
 """Histograms and their axes, to arrays and back."""
 
 from .axes import (
+    EDGE_TOLERANCE,
     axis_label,
     axis_name,
+    axis_title,
     bin_labels,
+    bin_title,
+    choose_axes,
     describe,
+    edge_tolerance,
+    find_axis,
     finite_bins,
     finite_edges,
+    has_finite_bin,
     inner,
     is_category,
+    offline_label,
     onto,
+    place_threshold,
+    require_same_bins,
+    require_scale,
     with_flow,
 )
-from .counts import Counts, split
-from .histograms import Cells, build, read
-from .roles import EDGE_TOLERANCE, choose_axes, find_axis, place_threshold, require_scale
+from .histograms import Cells, Counts, build, by_label, read, split
 
 __all__ = [
     "EDGE_TOLERANCE",
@@ -22,18 +31,25 @@ __all__ = [
     "Counts",
     "axis_label",
     "axis_name",
+    "axis_title",
     "bin_labels",
+    "bin_title",
     "build",
+    "by_label",
     "choose_axes",
     "describe",
+    "edge_tolerance",
     "find_axis",
     "finite_bins",
     "finite_edges",
+    "has_finite_bin",
     "inner",
     "is_category",
+    "offline_label",
     "onto",
     "place_threshold",
     "read",
+    "require_same_bins",
     "require_scale",
     "split",
     "with_flow",

@@ -1,23 +1,22 @@
-"""What an axis is called and which bins it has, whatever its kind."""
+"""Axes of any kind: what they are called, which bins they have, and which role they play."""
 
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import boost_histogram as bh
 import numpy as np
 
 from .._text import some
-from .._typing import Array, Axis
+from .._typing import Array, Axis, AxisKey
+from ..messages import BOTH_ROLES, Message, option, python_only
+
+EDGE_TOLERANCE = 1e-4  # a value within this share of a bin's width from an edge is on that edge
+SIX_DIGITS_REACH = 1e4  # up to so many bin widths from zero, six digits tell bins apart
+PLACEHOLDER_NAMES = ("xaxis", "yaxis", "zaxis", "by")  # from ROOT and from the command
 
 
-def inner(axis: Axis) -> slice:
-    """Where an axis' ordinary bins are in an array with flow bins."""
-    start = int(axis.traits.underflow)
-    return slice(start, start + axis.size)
-
-
-def is_category(axis: Axis) -> bool:
-    """Whether the axis has labels in place of a scale."""
-    return isinstance(axis, bh.axis.StrCategory | bh.axis.IntCategory | bh.axis.Boolean)
+# Names
 
 
 def axis_name(axis: object) -> str:
@@ -31,16 +30,64 @@ def axis_label(axis: object, default: str) -> str:
     return default if not label or label.removeprefix("Axis ").isdigit() else label
 
 
+def offline_label(axis: Axis) -> str:
+    """The label of a turn-on's axis."""
+    return axis_label(axis, "Offline value")
+
+
+def axis_title(axes: Sequence[Axis], position: int) -> str:
+    """What to call an axis in a message."""
+    name = axis_name(axes[position])
+    if name in PLACEHOLDER_NAMES:
+        name = axis_label(axes[position], name)
+    return name or f"axis {position}"
+
+
+def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
+    """What to call one bin of an axis in a message."""
+    axis = axes[position]
+    if not 0 <= index < axis.size:
+        place = "underflow" if index < 0 else "overflow"
+    elif axis.traits.discrete:
+        place = repr(axis[index])
+    else:
+        low, high = axis.edges[index : index + 2]
+        digits = 6 if abs(low) < SIX_DIGITS_REACH * abs(high - low) else 14  # as for time stamps
+        place = f"[{low:.{digits}g}, {high:.{digits}g})"
+    return f"{axis_title(axes, position)} = {place}"
+
+
 def describe(axis: Axis) -> str:
     """The axis' bins in a few words."""
-    edges = np.asarray(axis.edges)
-    bins = some([repr(x) for x in axis]) if is_category(axis) else f"{edges[0]:g} to {edges[-1]:g}"
-    return f"{axis.size} bins, {bins}"
+    if is_category(axis):
+        return f"{axis.size} bins, {some([repr(label) for label in axis])}"
+    return f"{axis.size} bins, {axis.edges[0]:g} to {axis.edges[-1]:g}"
 
 
 def bin_labels(axis: Axis) -> list[Any]:
     """One label for each bin: its category, its integer or its centre."""
-    return list(axis) if axis.traits.discrete else [float(f"{c:.14g}") for c in axis.centers]
+    if axis.traits.discrete:
+        return list(axis)
+    return [float(f"{centre:.14g}") for centre in axis.centers]
+
+
+# Bins. The estimators see only finite bins in ascending order, between two flow bins.
+
+
+def is_category(axis: Axis) -> bool:
+    """Whether the axis has labels in place of a scale."""
+    return isinstance(axis, bh.axis.StrCategory | bh.axis.IntCategory | bh.axis.Boolean)
+
+
+def inner(axis: Axis) -> slice:
+    """Where an axis' ordinary bins are in an array with flow bins."""
+    start = int(axis.traits.underflow)
+    return slice(start, start + axis.size)
+
+
+def has_finite_bin(axis: Axis) -> bool:
+    """Whether any bin has a finite width."""
+    return bool(np.count_nonzero(np.isfinite(axis.edges)) > 1)
 
 
 def finite_edges(axis: Axis) -> Array:
@@ -52,11 +99,18 @@ def finite_edges(axis: Axis) -> Array:
 def finite_bins(axis: Axis) -> slice:
     """The slice of an axis' bins that puts those of finite width in ascending order."""
     edges = np.asarray(axis.edges)
-    finite = np.flatnonzero(np.isfinite(edges))
-    first, stop = int(finite[0]), int(finite[-1])
+    (finite,) = np.isfinite(edges).nonzero()
+    first = int(finite[0])
+    stop = int(finite[-1])
     if edges[0] < edges[-1]:
         return slice(first, stop)
     return slice(stop - 1, first - 1 if first else None, -1)
+
+
+def edge_tolerance(axis: Axis) -> float:
+    """The distance within which two edges of such an axis are the same."""
+    narrowest = np.nan_to_num(np.abs(axis.widths).min(), posinf=0)
+    return float(EDGE_TOLERANCE * narrowest)
 
 
 def with_flow(array: Array, axis: Axis, position: int) -> Array:
@@ -64,23 +118,155 @@ def with_flow(array: Array, axis: Axis, position: int) -> Array:
 
     Bins of infinite width become part of the flow.
     """
-    array = np.moveaxis(array, position, 0)
+    array = array.swapaxes(position, 0)
     edges = np.asarray(axis.edges)
     finite = np.flatnonzero(np.isfinite(edges)) + int(axis.traits.underflow)
-    first, stop = finite[0], finite[-1]
+    first = finite[0]
+    stop = finite[-1]
     if first != 1 or stop != len(array) - 1:
-        before, after = (part.sum(axis=0, keepdims=True) for part in (array[:first], array[stop:]))
+        before = array[:first].sum(axis=0, keepdims=True)
+        after = array[stop:].sum(axis=0, keepdims=True)
         array = np.concatenate([before, array[first:stop], after])
-    return np.moveaxis(array if edges[0] < edges[-1] else array[::-1], 0, position)
+    if edges[0] > edges[-1]:
+        array = array[::-1]
+    return array.swapaxes(0, position)
 
 
 def onto(array: Array, axis: Axis, position: int) -> Array:
     """The inverse of ``with_flow``: give one dimension the axis' own bins and flow bins."""
-    array, edges = np.moveaxis(array, position, 0), np.asarray(axis.edges)
-    array = array if edges[0] < edges[-1] else array[::-1]
+    array = array.swapaxes(position, 0)
+    edges = np.asarray(axis.edges)
+    if edges[0] > edges[-1]:
+        array = array[::-1]
     # An infinite bin takes the flow's contents, and leaves the flow bin beside it empty.
-    before = int(axis.traits.underflow) + int(np.isinf(edges[0]))
-    after = int(axis.traits.overflow) + int(np.isinf(edges[-1]))
-    array = array[int(before == 0) : len(array) - int(after == 0)]
-    padding = [(int(before == 2), int(after == 2))] + [(0, 0)] * (array.ndim - 1)
-    return np.moveaxis(np.pad(array, padding), 0, position)
+    empty = np.zeros_like(array[:1])
+    parts = []
+    if axis.traits.underflow and np.isinf(edges[0]):
+        parts.append(empty)
+    if axis.traits.underflow or np.isinf(edges[0]):
+        parts.append(array[:1])
+    parts.append(array[1:-1])
+    if axis.traits.overflow or np.isinf(edges[-1]):
+        parts.append(array[-1:])
+    if axis.traits.overflow and np.isinf(edges[-1]):
+        parts.append(empty)
+    return np.concatenate(parts).swapaxes(0, position)
+
+
+def _same_bins(first: Axis, second: Axis) -> bool:
+    if first == second:
+        return True
+    if first.size != second.size or is_category(first) != is_category(second):
+        return False
+    if is_category(first):
+        return list(first) == list(second)
+    return bool(np.allclose(first.edges, second.edges, rtol=0, atol=edge_tolerance(first)))
+
+
+def require_same_bins(
+    first: Sequence[Axis], second: Sequence[Axis], first_name: str, second_name: str
+) -> None:
+    """Refuse histograms whose bins differ."""
+    remedy = "slice or rebin them to the same bins"
+    if len(first) != len(second):
+        cause = f"{first_name} has {len(first)} axes and {second_name} {len(second)}"
+        raise ValueError(Message(cause, remedy))
+    first_axes = [axis_name(axis) for axis in first]
+    second_axes = [axis_name(axis) for axis in second]
+    if first_axes != second_axes and sorted(first_axes) == sorted(second_axes):
+        cause = f"{first_name} has the axes {first_axes} and {second_name} {second_axes}"
+        remedy = "put them in the same order" + python_only(" with .project()")
+        raise ValueError(Message(cause, remedy))
+    for i, name in enumerate(first_axes):
+        if _same_bins(first[i], second[i]):
+            continue
+        title = f"axis {i} ({name!r})" if name else f"axis {i}"
+        first_bins = describe(first[i])
+        second_bins = describe(second[i])
+        if first_bins == second_bins:
+            second_bins += " with other edges or labels"
+        cause = f"{title} differs: {first_name} has {first_bins}, and {second_name} {second_bins}"
+        raise ValueError(Message(cause, remedy))
+
+
+# Roles
+
+
+def find_axis(axes: Sequence[Axis], key: AxisKey, role: str) -> int:
+    """The position of the axis that the user calls ``key``."""
+    names = [axis_name(axis) for axis in axes]
+    if isinstance(key, str):
+        if key and key in names:
+            return names.index(key)
+    elif not hasattr(key, "__index__"):
+        raise TypeError(f"{role} must be an axis name or position, not {key!r}")
+    elif -len(axes) <= operator.index(key) < len(axes):
+        return operator.index(key) % len(axes)
+    known = ", ".join(f"{i} ({name!r})" if name else str(i) for i, name in enumerate(names))
+    cause = option(role, key, quoted=True) + " is an unknown axis"
+    raise ValueError(Message(cause, f"choose one of {known}"))
+
+
+def require_scale(axis: Axis, role: str) -> None:
+    """Refuse an axis on which a turn-on has no meaning."""
+    name = f"the {role} axis {axis_name(axis)!r}" if axis_name(axis) else f"the {role} axis"
+    if is_category(axis):
+        remedy = "choose a numerical axis with " + option(role)
+        raise TypeError(Message(f"{name} is a category", remedy))
+    if axis.traits.circular:
+        remedy = "choose an axis with two ends with " + option(role)
+        raise ValueError(Message(f"{name} is circular", remedy))
+    if not has_finite_bin(axis):
+        raise ValueError(Message(f"{name} has no bin of finite width", "give it more bins"))
+
+
+def choose_axes(
+    axes: Sequence[Axis], online: AxisKey | None, offline: AxisKey | None
+) -> tuple[int, int]:
+    """The positions of the online and the offline axis."""
+    if len(axes) < 2:
+        raise ValueError(
+            "the histogram is one-dimensional; the method needs the online value on one axis and "
+            "the offline value on another (for passed and total counts use count_efficiency)"
+        )
+    given = {"online": online, "offline": offline}
+    found = {role: find_axis(axes, key, role) for role, key in given.items() if key is not None}
+    for position, axis in enumerate(axes):
+        if axis_name(axis) in given and position not in found.values():
+            found.setdefault(axis_name(axis), position)
+    free = [i for i, axis in enumerate(axes) if not is_category(axis) and i not in found.values()]
+    if len(found) + len(free) < 2:
+        raise ValueError(
+            "the histogram needs two numerical axes, online and offline, besides its categories"
+        )
+    for role in given:
+        if role not in found:
+            found[role] = free.pop(0)
+    if found["online"] == found["offline"]:
+        both = option("online", online, quoted=True) + " and "
+        both += option("offline", offline, quoted=True)
+        raise ValueError(Message(both + " are the same axis", "give two"))
+    for role in given:
+        require_scale(axes[found[role]], role)
+    return found["online"], found["offline"]
+
+
+def place_threshold(threshold: float, online: Axis, offline: Axis) -> float:
+    """Check the threshold, and move it onto an edge that it misses only by rounding."""
+    edges = finite_edges(online)
+    placed = float(np.ceil(threshold - EDGE_TOLERANCE)) if online.traits.discrete else threshold
+    nearest = int(np.abs(edges - placed).argmin())
+    width = np.diff(edges[max(nearest - 1, 0) : nearest + 2]).min()
+    if abs(edges[nearest] - placed) <= EDGE_TOLERANCE * width:
+        placed = float(edges[nearest])
+    if edges[0] <= placed < edges[-1]:
+        return placed
+    cause = (
+        f"threshold {threshold:g} is off the online axis, which runs from {edges[0]:g} to "
+        f"{edges[-1]:g}"
+    )
+    remedy = "give it in the online axis' units"
+    offline_edges = finite_edges(offline)
+    if offline_edges[0] <= threshold < offline_edges[-1]:
+        remedy += ", or name the axes with " + BOTH_ROLES + " if they are swapped"
+    raise ValueError(Message(cause, remedy))

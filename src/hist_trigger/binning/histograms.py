@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import boost_histogram as bh
@@ -12,8 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 from uhi.typing.plottable import PlottableHistogram
 
+from .._text import some
 from .._typing import AnyHist, Array, Axis, BoostHist, HistLike
-from .axes import axis_label, axis_name, inner
+from ..messages import Message, python_only
+from ..numerics import centres
+from .axes import axis_label, axis_name, finite_edges, inner, is_category, with_flow
 
 
 @dataclass(frozen=True)
@@ -30,26 +34,45 @@ class Cells:
         return tuple(inner(axis) for axis in self.axes)
 
 
+def build(
+    axes: Sequence[Axis], values: Array, variances: Array, kind: type = hist.Hist, flow: float = 0
+) -> AnyHist:
+    """A new Weight histogram on copies of ``axes``, whose flow bins hold ``flow``."""
+    h: AnyHist = kind(*(copy.copy(axis) for axis in axes), storage=hist.storage.Weight())
+    view: NDArray[Any] = np.asarray(bh.Histogram.view(h, flow=True))
+    if np.shape(values) != view.shape:
+        view["value"] = flow
+        view["variance"] = flow
+        view = view[tuple(inner(axis) for axis in axes)]
+    view["value"] = values
+    view["variance"] = variances
+    return h
+
+
+# Reading
+
+
+def _axis_from_protocol(axis: Any) -> Axis:
+    bins = [axis[i] for i in range(len(axis))]
+    made: Axis
+    if not axis.traits.discrete:
+        edges = [bins[0][0], *(high for _, high in bins)]
+        made = bh.axis.Variable(edges, circular=axis.traits.circular)
+    elif isinstance(bins[0], str):
+        made = bh.axis.StrCategory(bins)
+    elif bins == list(range(bins[0], bins[0] + len(bins))):
+        made = bh.axis.Integer(bins[0], bins[-1] + 1)
+    else:
+        made = bh.axis.IntCategory(bins)
+    vars(made).update(name=axis_name(axis), label=axis_label(axis, ""))
+    return made
+
+
 def _from_protocol(source: PlottableHistogram) -> BoostHist:
     """Convert a UHI PlottableHistogram, which has no flow bins."""
-    axes: list[Axis] = []
-    for axis in source.axes:
-        bins: list[Any] = [axis[i] for i in range(len(axis))]
-        names = {"name": axis_name(axis), "label": axis_label(axis, "")}
-        made: Axis
-        if not axis.traits.discrete:
-            made = bh.axis.Variable(
-                [bins[0][0], *(high for _, high in bins)], circular=axis.traits.circular
-            )
-        elif isinstance(bins[0], str):
-            made = bh.axis.StrCategory(bins)
-        elif bins == list(range(bins[0], bins[0] + len(bins))):
-            made = bh.axis.Integer(bins[0], bins[-1] + 1)
-        else:
-            made = bh.axis.IntCategory(bins)
-        made.__dict__.update(names)
-        axes.append(made)
-    values, variances = np.asarray(source.values(), dtype=float), source.variances()
+    axes = [_axis_from_protocol(axis) for axis in source.axes]
+    values = np.asarray(source.values(), dtype=float)
+    variances = source.variances()
     if variances is None or np.array_equal(values, variances):
         plain = bh.Histogram(*axes)
         plain.view()[...] = values
@@ -81,6 +104,13 @@ def _as_boost(source: HistLike, what: str) -> BoostHist:
     )
 
 
+def _refuse_non_finite(cells: Cells, what: str) -> None:
+    where = np.argwhere(~(np.isfinite(cells.sumw) & np.isfinite(cells.sumw2)))[0]
+    index = [int(i) - part.start for i, part in zip(where, cells.inner(), strict=True)]
+    cause = f"{what} has non-finite contents (NaN or inf) in bin {index}"
+    raise ValueError(Message(cause, "drop the events with such weights and fill it again"))
+
+
 def read(source: HistLike, what: str = "the histogram") -> Cells:
     """Read and check a histogram of events, without copying or changing it."""
     h = _as_boost(source, what)
@@ -88,41 +118,138 @@ def read(source: HistLike, what: str = "the histogram") -> Cells:
     if view.ndim != h.ndim:
         raise TypeError(f"{what} has {h.storage_type.__name__} storage; use Weight or Double")
     has_squares = view.dtype.names is not None
-    sumw = view["value"] if has_squares else np.asarray(view, dtype=float)
-    sumw2 = view["variance"] if has_squares else sumw
-    result = Cells(tuple(h.axes), sumw, sumw2, not has_squares and h.variances() is None)
-    # One pass over the memory, in which weights and squares alternate, is several times faster
-    # than one over each.
-    cells = view.ravel(order="K").view(float) if has_squares else sumw.ravel(order="K")
-    with np.errstate(invalid="ignore", over="ignore"):
-        size = np.vdot(cells, cells)
-    if not math.isfinite(size):
-        where = np.argwhere(~(np.isfinite(sumw) & np.isfinite(sumw2)))[0]
-        index = [int(i) - part.start for i, part in zip(where, result.inner(), strict=True)]
-        raise ValueError(
-            f"{what} has non-finite contents (NaN or inf) in bin {index}; "
-            "drop the events with such weights and fill it again"
-        )
-    if has_squares:  # the diagonal is a quick look for any square
-        lost = size > 0 and not (np.diagonal(np.atleast_2d(sumw2)).any() or sumw2.any())
+    if has_squares:
+        cells = Cells(tuple(h.axes), view["value"], view["variance"])
+        # Weights and squares alternate in memory. One pass over both is several times faster.
+        numbers = view.ravel(order="K").view(float)
     else:
-        lost = np.count_nonzero(cells != np.abs(np.rint(cells))) > 0
-    if lost:
-        raise ValueError(
-            f"{what} holds weights whose squares were lost, so its variances are unknown; "
-            "fill it with storage=hist.storage.Weight(), or after Sumw2() in ROOT"
-        )
+        counts = np.asarray(view, dtype=float)
+        cells = Cells(tuple(h.axes), counts, counts, doubtful=h.variances() is None)
+        numbers = counts.ravel(order="K")
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = np.vdot(numbers, numbers)
+    if not math.isfinite(size):
+        _refuse_non_finite(cells, what)
+    if has_squares:
+        quick_look = np.diagonal(np.atleast_2d(cells.sumw2))
+        squares_lost = size > 0 and not (quick_look.any() or cells.sumw2.any())
+    else:
+        squares_lost = np.count_nonzero(numbers != np.abs(np.rint(numbers))) > 0
+    if squares_lost:
+        cause = f"{what} holds weights whose squares were lost, so its variances are unknown"
+        in_python = python_only("with storage=hist.storage.Weight(), or ")
+        raise ValueError(Message(cause, "fill it " + in_python + "after Sumw2() in ROOT"))
+    return cells
+
+
+# Categories in another order
+
+
+def _labelled_alike(first: Axis, second: Axis) -> bool:
+    """Whether both axes name their bins, as growing axes do in the order that they meet them."""
+    if is_category(first) and is_category(second):
+        return True
+    return all(axis.traits.growth and axis.traits.discrete for axis in (first, second))
+
+
+def _relabelled(sums: Array, old: Axis, new: Axis, title: str | int) -> Array:
+    """Move the first dimension of ``sums`` from the labels of one axis to those of another."""
+    places = {label: place for place, label in enumerate(new)}
+    labelled = dict(zip(old, sums, strict=False))
+    overflow = sums[old.size :]
+    strangers = [repr(x) for x, part in labelled.items() if x not in places and part.any()]
+    hidden_in_overflow = overflow.any() and not set(places) <= set(labelled)
+    if strangers or hidden_in_overflow:
+        problem = f"has {some(strangers)}, which total lacks" if strangers else "lacks labels"
+        remedy = "give both the same labels, and fill total with every event that is in passed"
+        raise ValueError(Message(f"axis {title!r} differs: passed {problem}", remedy))
+    result = np.zeros((new.extent, *sums.shape[1:]))
+    for label, part in labelled.items():
+        if label in places:
+            result[places[label]] = part
+    result[new.size :] = overflow.sum(axis=0)
     return result
 
 
-def build(
-    axes: Sequence[Axis], values: Array, variances: Array, kind: type = hist.Hist, flow: float = 0
-) -> AnyHist:
-    """A new Weight histogram on copies of ``axes``, whose flow bins hold ``flow``."""
-    h: AnyHist = kind(*(copy.copy(axis) for axis in axes), storage=hist.storage.Weight())
-    view: NDArray[Any] = np.asarray(bh.Histogram.view(h, flow=True))
-    if np.shape(values) != view.shape:
-        view["value"] = view["variance"] = flow
-        view = view[tuple(inner(axis) for axis in axes)]
-    view["value"], view["variance"] = values, variances
-    return h
+def by_label(cells: Cells, axes: Sequence[Axis]) -> Cells:
+    """Put the categories of ``cells`` in the order that they have on ``axes``."""
+    if cells.axes == tuple(axes):
+        return cells
+    if [axis_name(axis) for axis in cells.axes] != [axis_name(axis) for axis in axes]:
+        return cells
+    new_axes = list(cells.axes)
+    sums = np.stack([cells.sumw, cells.sumw2], axis=-1)
+    for position, (old, new) in enumerate(zip(cells.axes, axes, strict=True)):
+        if _labelled_alike(old, new) and list(old) != list(new):
+            moved = _relabelled(sums.swapaxes(position, 0), old, new, axis_name(old) or position)
+            sums = moved.swapaxes(0, position)
+            new_axes[position] = new
+    return Cells(tuple(new_axes), sums[..., 0], sums[..., 1], cells.doubtful)
+
+
+# Slices, as the estimators take them
+
+
+@dataclass(frozen=True)
+class Counts:
+    """One slice: online (rows) against offline, on finite ascending edges.
+
+    The sums of weights and of squared weights have an underflow and an overflow bin on both axes,
+    empty if the input had none. The first index runs fastest in memory, as it does in hist.
+    Without weights both sums are the same array, which saves half of the work on it.
+    """
+
+    x_edges: Array
+    y_edges: Array
+    sumw: Array
+    sumw2: Array
+    discrete: bool  # whether the online value is the bin's lower edge, as on an Integer axis
+
+    @property
+    def weighted(self) -> bool:
+        return self.sumw2 is not self.sumw
+
+    @cached_property
+    def row_sumw(self) -> Array:
+        """The sum of the weights in each row."""
+        return self.sumw @ np.ones(self.sumw.shape[1])
+
+    @cached_property
+    def row_sumw2(self) -> Array:
+        """The sum of the squared weights in each row."""
+        return self.sumw2 @ np.ones(self.sumw.shape[1]) if self.weighted else self.row_sumw
+
+    @property
+    def y_centres(self) -> Array:
+        """The centres of the offline bins, with the flow bins at the ends of the axis."""
+        return np.concatenate([self.y_edges[:1], centres(self.y_edges), self.y_edges[-1:]])
+
+    def row_of(self, x: float) -> int:
+        """The row that holds an online value."""
+        return int(self.x_edges.searchsorted(x, side="right"))
+
+
+def split(cells: Cells, online: int, offline: int) -> list[Counts]:
+    """A copy of the counts in each bin of the further axes, in C order."""
+    x_axis = cells.axes[online]
+    y_axis = cells.axes[offline]
+    without_further_flow = list(cells.inner())
+    without_further_flow[online] = slice(None)
+    without_further_flow[offline] = slice(None)
+
+    def by_slice(sums: Array) -> Array:
+        sums = sums[tuple(without_further_flow)]
+        sums = with_flow(with_flow(sums, x_axis, online), y_axis, offline)
+        return np.moveaxis(sums, (online, offline), (-2, -1))
+
+    all_sumw = by_slice(cells.sumw)
+    all_sumw2 = all_sumw if cells.sumw2 is cells.sumw else by_slice(cells.sumw2)
+    x_edges = finite_edges(x_axis)
+    y_edges = finite_edges(y_axis)
+    result = []
+    for index in np.ndindex(all_sumw.shape[:-2]):
+        sumw = np.array(all_sumw[index], order="F")
+        weighted = all_sumw2 is not all_sumw and not np.array_equal(sumw, all_sumw2[index])
+        sumw2 = np.array(all_sumw2[index], order="F") if weighted else sumw
+        result.append(Counts(x_edges, y_edges, sumw, sumw2, x_axis.traits.discrete))
+    return result

@@ -17,7 +17,6 @@ from .. import binning
 from .._text import Estimate, Table, some
 from .._typing import Array, Axis
 from ..api import load
-from ..curves.curve import Curve
 from ..fitting.point import point
 from ..messages import text_of
 from ..numerics import TINY
@@ -25,7 +24,6 @@ from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
-from ..slices.calibration_free import CalibrationFreeSlices
 from ..warnings import _warn
 
 ALARM = 1e-3  # a lower p-value is a drift or a mismatch; one job in a thousand has it by chance
@@ -43,7 +41,7 @@ def _bonferroni(p_values: list[float]) -> float:
 def _half_point(eff: Efficiency) -> Estimate:
     """The 50% point with its whole error, or NaN."""
     try:
-        curve = eff._slices.curve("the 50% point")
+        curve = eff._slices.only_curve("the 50% point")
         return Estimate(*point(curve, 0.5, curve.has_systematics))
     except ValueError:
         return Estimate(np.nan, np.nan)
@@ -113,7 +111,7 @@ def _measured_slices(eff: Efficiency) -> dict[tuple[object, ...], _Slice]:
     for labels, name, index, curve in zip(
         slices.slice_labels(), slices.slice_names(), indices, slices.curves(), strict=True
     ):
-        if isinstance(curve, Curve) and curve.valid.any():
+        if curve and curve.valid.any():
             selection = dict(zip(slices.further, index, strict=True))
             measured[labels] = _Slice(name, eff[selection] if selection else eff)
     return measured
@@ -207,17 +205,13 @@ class Outcome:
     @property
     def threshold(self) -> float | None:
         """The online cut, if the efficiency has exactly one."""
-        slices = self.eff._slices
-        if not isinstance(slices, CalibrationFreeSlices):
-            return None
-        thresholds = {threshold for threshold, _, _ in slices.each}
+        thresholds = {outcome.threshold for outcome in self.eff._outcomes}
         return thresholds.pop() if len(thresholds) == 1 else None
 
     @property
     def has_total(self) -> bool:
         """Whether the total error is known, which for the paper's curve it is not."""
-        slices = self.eff._slices
-        return slices.has_systematics or not isinstance(slices, CalibrationFreeSlices)
+        return self.eff._slices.systematics_known
 
     def _value_and_error(self, level: float, total: bool) -> Array:
         if isinstance(self.result, Trend):

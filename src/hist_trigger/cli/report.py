@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from .._text import Table, with_error
-from ..curves.calibration_free import CalibrationFreeCurve
 from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
@@ -170,7 +169,7 @@ def _sections(outcome: Outcome, args: argparse.Namespace) -> Iterator[str]:
         yield "<h2>Warnings</h2>" + _list(args.warnings)
     if outcome.agreement:
         yield from _reference(outcome.agreement, args.style)
-    if eff.ndim == 1 and isinstance(eff._slices.curves()[0], CalibrationFreeCurve):
+    if eff.ndim == 1 and eff._outcomes and eff._outcomes[0].curve:
         yield "<h2>The steps of the method</h2>" + _image(pictures.steps_png(eff), "The steps")
 
 
@@ -181,7 +180,7 @@ def _is_report(path: Path) -> bool:
 
 def write_report(outcome: Outcome, args: argparse.Namespace) -> None:
     """Write the page to ``args.report``, under the rule on replacing files."""
-    title = f"{outcome.eff._kind()} trigger efficiency against {outcome.eff._slices.label}"
+    title = f"{outcome.eff._slices.kind} trigger efficiency against {outcome.eff._slices.label}"
     if outcome.threshold is not None:
         title += f", threshold {outcome.threshold:g}"
     words = [_SECRETS.sub("", word) if "://" in word else word for word in args.typed]

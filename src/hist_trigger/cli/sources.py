@@ -136,7 +136,7 @@ def named_axes(h: AnyHist, args: argparse.Namespace, roles: tuple[str, ...]) -> 
             key = int(key)
         elif key not in h.axes.name and h.axes.label.count(key) == 1:
             key = h.axes.label.index(key)
-        positions[role] = binning.find_axis(h.axes, key, f"--{role}")
+        positions[role] = binning.find_axis(h.axes, key, role)
     if len(set(positions.values())) < len(positions):
         flags = ", ".join(f"--{role}" for role in positions)
         raise ValueError(f"two of {flags} are the same axis; give different ones")

@@ -19,7 +19,7 @@ from .. import _arguments, binning, toys
 from .._text import Table, with_error
 from .._typing import AnyHist, Array, Axis, Function
 from ..api import count_efficiency, load, trigger_efficiency
-from ..estimators import SPECTRUM_NAMES
+from ..estimators.options import SPECTRUM_NAMES
 from ..events.automatic.axes import Events, MethodAxes, counting_axis, method_axes
 from ..events.expressions import Expression
 from ..events.files import split_source

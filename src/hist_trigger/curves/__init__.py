@@ -1,1 +1,1 @@
-"""The curves that estimators return, and that checks, fits, plots and files read."""
+"""The general curve that every estimator returns, and the functions of such curves."""

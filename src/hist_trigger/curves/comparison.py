@@ -1,4 +1,4 @@
-"""The ratio of two independent efficiency curves, and a chi-square of their difference."""
+"""The ratio of two independent curves, and a chi-square of their difference."""
 
 import numpy as np
 
@@ -8,19 +8,23 @@ from .covariance import refuse_large
 from .curve import Curve
 
 SINGULAR = 1e-9  # a mode with less relative variance is fixed by construction, as a plateau's mean
-# 0 / 0 is taken as 1, with an error as large, since nothing was measured.
-UNMEASURED_ERROR = 1.0
-
-
-def _variances(curve: Curve) -> Array:
-    """The variances, with the interval's width in place of a zero."""
-    low, high = curve.interval(ONE_SIGMA)
-    return np.where(curve.variances > 0, curve.variances, (high - low) ** 2)
+UNMEASURED_ERROR = 1.0  # 0 / 0 is taken as 1, with an error as large, since nothing was measured
+SOME_NOISE = 0.5  # in events squared: a bin with less expects both to agree to one event
+SEVERAL_EVENTS = 1.5  # a larger difference rounds to more than one event
 
 
 def both_vanish(a: Curve, b: Curve) -> Mask:
     """The bins in which neither has any efficiency."""
     return (a.values <= 0) & (b.values <= 0)
+
+
+def ratio(a: Curve, b: Curve) -> tuple[Array, Array]:
+    """``a / b`` and its variance; 1 if both vanish, NaN if only ``b`` does or one is not valid."""
+    denominator = np.where(b.values > 0, b.values, np.nan)
+    values = a.values / denominator
+    variances = (a.nonzero_variances + values**2 * b.nonzero_variances) / denominator**2
+    vanish = both_vanish(a, b)
+    return np.where(vanish, 1, values), np.where(vanish, UNMEASURED_ERROR**2, variances)
 
 
 def ratio_bounds(a: Array, a_bounds: Array, b: Array, b_bounds: Array) -> Array:
@@ -29,7 +33,8 @@ def ratio_bounds(a: Array, a_bounds: Array, b: Array, b_bounds: Array) -> Array:
     They are the r at which a - r b is zero within its error, which is taken from the facing
     sides of both intervals: the method of variance estimates recovery.
     """
-    (a_down, a_up), (b_down, b_up) = np.abs(a_bounds - a), np.abs(b_bounds - b)
+    a_down, a_up = np.abs(a_bounds - a)
+    b_down, b_up = np.abs(b_bounds - b)
 
     def root(a_error: Array, b_error: Array) -> Array:
         square = (a * b_error) ** 2 + (b * a_error) ** 2 - (a_error * b_error) ** 2
@@ -41,27 +46,18 @@ def ratio_bounds(a: Array, a_bounds: Array, b: Array, b_bounds: Array) -> Array:
     return np.array([low, high])
 
 
-def interval(a: Curve, b: Curve) -> Array:
+def ratio_interval(a: Curve, b: Curve) -> Array:
     """The 68% bounds of ``ratio``. Where they would be open, its standard error stands in."""
     values, variances = ratio(a, b)
+    errors = np.sqrt(variances)
     low, high = ratio_bounds(a.values, a.interval(ONE_SIGMA), b.values, b.interval(ONE_SIGMA))
-    symmetric = values + np.sqrt(variances) * [[-1], [1]]
-    low = np.where(values < 0, symmetric[0], np.minimum(low, values))
-    high = np.where(np.isinf(high), symmetric[1], np.maximum(high, values))
-    return np.where(both_vanish(a, b), symmetric, [low, high])
-
-
-def ratio(a: Curve, b: Curve) -> tuple[Array, Array]:
-    """``a / b`` and its variance; 1 if both vanish, NaN if only ``b`` does or one is not valid."""
-    below = np.where(b.values > 0, b.values, np.nan)
-    values = a.values / below
-    variances = (_variances(a) + values**2 * _variances(b)) / below**2
-    vanish = both_vanish(a, b)
-    return np.where(vanish, 1, values), np.where(vanish, UNMEASURED_ERROR**2, variances)
+    low = np.where(values < 0, values - errors, np.minimum(low, values))
+    high = np.where(np.isinf(high), values + errors, np.maximum(high, values))
+    return np.where(both_vanish(a, b), [values - errors, values + errors], [low, high])
 
 
 def chi_square(a: Curve, b: Curve) -> tuple[float, int]:
-    """The chi-square of ``a - b`` over the bins valid in both, and its degrees of freedom.
+    """The chi-square of ``a - b`` by equation 33, and its degrees of freedom.
 
     Variances are those expected if both curves are the same: observed ones vanish at 0 and 1.
     Systematic errors count too, or no estimate would agree with a precise calibration.
@@ -69,19 +65,22 @@ def chi_square(a: Curve, b: Curve) -> tuple[float, int]:
     """
     refuse_large(len(a.values), "a comparison")
     pooled = np.clip((a.trials * a.values + b.trials * b.values) / (a.trials + b.trials), 0, 1)
-    matrix, noise = map(np.add, a.expected_noise(pooled), b.expected_noise(pooled))
-    for curve in (a, b):
-        shifts = (
-            np.array(list(curve.shifts().values())) if curve.has_systematics else 0 * pooled[None]
-        )
-        matrix += shifts.T @ shifts
-    difference, event = a.values - b.values, 1 / np.minimum(a.trials, b.trials)
-    telling = (noise / event**2 > 0.5) | (np.abs(difference) / event > 1.5)  # to whole events
-    telling &= a.valid & b.valid & (np.diag(matrix) > 0)
+    matrix = a.noise.expected_covariance(a, pooled) + b.noise.expected_covariance(b, pooled)
+    for shift in (*a.shifts.values(), *b.shifts.values()):
+        matrix += np.outer(shift, shift)
+
+    difference = a.values - b.values
+    one_event = 1 / np.minimum(a.trials, b.trials)
+    own_variances = a.noise.own_variances(a, pooled) + b.noise.own_variances(b, pooled)
+    noisy = own_variances / one_event**2 > SOME_NOISE
+    differing = np.abs(difference) / one_event > SEVERAL_EVENTS
+    telling = (noisy | differing) & a.valid & b.valid & (np.diag(matrix) > 0)
     if not telling.any():
         return 0.0, 0
+
     errors = np.sqrt(np.diag(matrix)[telling])
-    variances, modes = np.linalg.eigh(matrix[np.ix_(telling, telling)] / np.outer(errors, errors))
+    correlations = matrix[np.ix_(telling, telling)] / np.outer(errors, errors)
+    variances, modes = np.linalg.eigh(correlations)
     free = variances > SINGULAR * variances[-1]
     pulls = (difference[telling] / errors) @ modes[:, free]
     return float(np.sum(pulls**2 / variances[free])), int(free.sum())

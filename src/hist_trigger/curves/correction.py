@@ -1,52 +1,92 @@
-"""The spectrum before the trigger: C = T / eps, from the triggered events T in each bin.
-
-A change of T and eps gives dC = dT / eps - C d(eps) / eps. If eps was measured on the same events,
-the two terms largely cancel, so their covariance must be carried.
-"""
+"""The offline spectrum before the trigger: the triggered events over their efficiency."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._typing import Array, Index, Mask
 from ..numerics import group_sums
-from .covariance import refuse_large
+from .covariance import CrossCovariance, refuse_large
 from .curve import Curve
+
+SLOPE_FROM = 1  # the spectrum's slope is measured from so many widths above the midpoint
+SLOPE_TO = 8  # and up to so many
+STEEP = 0.01  # a change per width that makes the correction at an efficiency of 0.1 wrong by 2%
+CLEAR_SLOPE = 4  # errors from zero: rare by chance even in 1,000 runs
+
+
+class Triggered(NamedTuple):
+    """The sums of weights and of squared weights of the events that fired, in a curve's bins."""
+
+    sumw: Array
+    sumw2: Array
 
 
 @dataclass(frozen=True)
-class Spectrum:
-    """Events in a curve's bins before the trigger and after it; NaN where they are unknown."""
+class CorrectedSpectrum:
+    """Events in a curve's bins before the trigger; NaN where they are unknown."""
 
     values: Array
-    covariance: Array
-    triggered: Array  # the sums of weights and of squared weights, in two rows
+    covariance: Array  # statistical
+    shifts: dict[str, Array]  # from the efficiency's systematic shifts
+    triggered: Triggered
 
-    def grouped(self, bounds: Index) -> "Spectrum":
+    def total_covariance(self) -> Array:
+        """With the systematic shifts."""
+        result = self.covariance.copy()
+        for shift in self.shifts.values():
+            result += np.outer(shift, shift)
+        return result
+
+    def grouped(self, bounds: Index) -> "CorrectedSpectrum":
         """The sums between consecutive ``bounds``."""
-        covariance = group_sums(group_sums(np.nan_to_num(self.covariance), bounds).T, bounds)
-        values = group_sums(np.nan_to_num(self.values), bounds)
-        known = group_sums(np.isnan(self.values) * 1.0, bounds) == 0
-        return _where_known(known, values, covariance, group_sums(self.triggered, bounds))
-
-
-def _where_known(known: Mask, values: Array, covariance: Array, triggered: Array) -> Spectrum:
-    covariance = np.where(np.outer(known, known), covariance, np.nan)
-    return Spectrum(np.where(known, values, np.nan), covariance, triggered)
+        return CorrectedSpectrum(
+            group_sums(self.values, bounds),
+            group_sums(group_sums(self.covariance, bounds).T, bounds),
+            {source: group_sums(shift, bounds) for source, shift in self.shifts.items()},
+            Triggered(*(group_sums(sums, bounds) for sums in self.triggered)),
+        )
 
 
 def divide(
-    triggered: Array, curve: Curve, cross: Array | float, minimum: float, total: bool
-) -> Spectrum:
-    """Correct ``triggered`` in the bins of at least ``minimum``. ``cross`` is Cov(eps_j, T_k)."""
+    triggered: Triggered, curve: Curve, cross: CrossCovariance | None, minimum: float
+) -> CorrectedSpectrum:
+    """C = T / eff in the bins with an efficiency of at least ``minimum``, by equation 34.
+
+    A change of T and eff gives dC = dT / eff - C d(eff) / eff. If eff was measured on the same
+    events, the two terms largely cancel, so ``cross``, which is Cov(eff_j, T_k), must be carried.
+    """
     refuse_large(len(curve.values), "a correction")
-    known = curve.valid & (curve.values >= minimum) & (curve.values > 0)
-    by_events = np.divide(1, curve.values, out=np.zeros(len(known)), where=known)
-    values = triggered[0] * by_events
-    own = np.nan_to_num(curve.covariance())
-    for shift in np.nan_to_num(list(curve.shifts().values()) if total else []):
-        own += np.outer(shift, shift)
-    by_efficiency = -values * by_events
-    mixed = np.outer(by_efficiency, by_events) * np.nan_to_num(cross)
-    covariance = np.outer(by_efficiency, by_efficiency) * own + mixed + mixed.T
-    return _where_known(known, values, covariance + np.diag(triggered[1] * by_events**2), triggered)
+    known: Mask = curve.valid & (curve.values >= minimum) & (curve.values > 0)
+    by_events = 1 / np.where(known, curve.values, np.nan)  # dC / dT
+    values = triggered.sumw * by_events
+    by_efficiency = -values * by_events  # dC / d(eff)
+
+    covariance = np.outer(by_efficiency, by_efficiency) * curve.covariance.matrix()
+    covariance += np.diag(triggered.sumw2 * by_events**2)
+    if cross is not None:
+        mixed = np.outer(by_efficiency, by_events) * cross.matrix()
+        covariance += mixed + mixed.T
+    shifts = {source: by_efficiency * shift for source, shift in curve.shifts.items()}
+    return CorrectedSpectrum(values, covariance, shifts, triggered)
+
+
+def slope_matters(curve: Curve, spectrum: CorrectedSpectrum) -> bool:
+    """Whether the corrected spectrum has a clear slope just above the rise.
+
+    If so, the curve for a flat spectrum was the wrong one to correct it with.
+    """
+    rise = curve.rough_rise()
+    distances = (curve.centres - rise.middle) / rise.width
+    above = np.flatnonzero((distances > SLOPE_FROM) & np.isfinite(spectrum.values))
+    near = above[: max(int(np.sum(distances[above] < SLOPE_TO)), 2)]
+    events = spectrum.values[near].sum()
+    if len(near) < 2 or events <= 0:
+        return False
+    widths = curve.widths[near]
+    offsets = distances[near] - np.average(distances[near], weights=widths)
+    gradient = offsets / np.average(offsets**2, weights=widths) / events
+    slope = abs(gradient @ spectrum.values[near])
+    variance = gradient @ spectrum.covariance[np.ix_(near, near)] @ gradient
+    return bool(slope > STEEP and slope**2 > CLEAR_SLOPE**2 * variance)

@@ -1,4 +1,4 @@
-"""A covariance matrix kept as a diagonal plus a part of low rank."""
+"""Covariance matrices as a diagonal plus a few factors, which need no dense matrix."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -6,89 +6,166 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array, Index
+from ..messages import Message
 from ..numerics import group_sums
 
-MAX_BINS = 5000  # a dense matrix over more would take minutes and gigabytes
-BITS = 36  # of each row of low rank: 1e-11, far beyond the precision of any fit behind it
+MOST_DENSE_BINS = 5000  # a dense matrix over more would take minutes and gigabytes
+# Digits below this share of a bin's error mean nothing, and would be most of a saved file.
+PRECISION = 2.0**-14
+NEGLIGIBLE = 8  # in units of the precision: a factor with less of the correlations is left out
 
 
 def refuse_large(bins: int, what: str) -> None:
     """Stop before too large a dense matrix is built."""
-    if bins > MAX_BINS:
-        raise ValueError(
-            f"{what} over {bins:,} offline bins is refused (the most is {MAX_BINS:,}); "
-            f"rebin first, as in eff[::{-(-bins // MAX_BINS)}j], or slice to the turn-on"
-        )
+    if bins > MOST_DENSE_BINS:
+        factor = -(-bins // MOST_DENSE_BINS)
+        cause = f"{what} over {bins:,} offline bins is refused (the most is {MOST_DENSE_BINS:,})"
+        remedy = f"rebin first, as in eff[::{factor}j], or slice to the turn-on"
+        raise ValueError(Message(cause, remedy))
 
 
-@dataclass(frozen=True)
+def rounded(values: Array, errors: Array | float, precision: float = PRECISION) -> Array:
+    """The values without the binary digits that lie below ``precision`` of their ``errors``."""
+    _, exponents = np.frexp(precision * errors)
+    steps = np.ldexp(0.5, exponents)
+    result = np.rint(values / steps) * steps + 0.0  # the addition turns -0 into 0
+    return np.where(np.greater(errors, 0), result, values)
+
+
+def _in_errors(rows: Array, errors: Array) -> Array:
+    return np.divide(rows, errors, out=np.zeros(rows.shape), where=errors > 0)
+
+
+@dataclass(frozen=True, eq=False)
 class Covariance:
-    """``diag(diagonal) + left.T @ right + right.T @ left``, which needs no dense matrix."""
+    """C = diag(diagonal) + F^T M F, with one row in F for each of the ``factors``.
+
+    A factor is a change of all bins together. The symmetric matrix M, the ``mixing``, is the unit
+    matrix if the factors are independent of each other and of the bins' own noise.
+    """
 
     diagonal: Array
-    left: Array
-    right: Array
+    factors: Array
+    mixing: Array
+
+    @staticmethod
+    def independent(variances: Array) -> "Covariance":
+        """The covariance of uncorrelated values."""
+        return Covariance(variances, np.empty((0, len(variances))), np.empty((0, 0)))
+
+    @staticmethod
+    def with_variances(variances: Array, factors: Array, mixing: Array) -> "Covariance":
+        """The matrix that has these ``variances``, and its other elements from the factors."""
+        shared = np.einsum("kj,kj->j", factors, mixing @ factors)
+        return Covariance(variances - shared, factors, mixing)
 
     def variances(self) -> Array:
         """The diagonal of the whole matrix, which rounding can leave just below zero."""
-        return np.asarray(self.diagonal + 2 * np.einsum("ij,ij->j", self.left, self.right))
+        shared = np.einsum("kj,kj->j", self.factors, self.mixing @ self.factors)
+        return np.asarray(self.diagonal + shared)
 
     def matrix(self) -> Array:
         """The dense matrix."""
-        half = np.diag(self.diagonal / 2) + self.left.T @ self.right
-        return half + half.T
+        shared = self.factors.T @ (self.mixing @ self.factors)
+        return np.diag(self.diagonal) + (shared + shared.T) / 2
 
     def times(self, rows: Array) -> Array:
         """``rows @ matrix``."""
-        low_rank = rows @ self.left.T @ self.right + rows @ self.right.T @ self.left
-        return rows * self.diagonal + low_rank
+        return rows * self.diagonal + rows @ self.factors.T @ self.mixing @ self.factors
+
+    def scaled(self, scales: Array) -> Self:
+        """The covariance after each value is multiplied by its scale."""
+        return replace(self, diagonal=self.diagonal * scales**2, factors=self.factors * scales)
 
     def grouped(self, bounds: Index) -> Self:
         """The covariance of the sums between consecutive ``bounds``."""
-        own, left, right = (group_sums(a, bounds) for a in (self.diagonal, self.left, self.right))
-        return replace(self, diagonal=own, left=left, right=right)
+        diagonal = group_sums(self.diagonal, bounds)
+        return replace(self, diagonal=diagonal, factors=group_sums(self.factors, bounds))
 
-    def plus(self, gains: Array, cross: Array, own: Array) -> Self:
-        """The covariance of ``v + gains.T @ t``, given ``cross`` = Cov(t, v), ``own`` = Cov(t)."""
-        right = np.concatenate([self.right, cross + own @ gains / 2])
-        return replace(self, left=np.concatenate([self.left, gains]), right=right)
+    def plus_factors(self, factors: Array, mixing: Array) -> Self:
+        """With further factors, which are independent of all else."""
+        old = len(self.mixing)
+        whole = np.zeros((old + len(mixing), old + len(mixing)))
+        whole[:old, :old] = self.mixing
+        whole[old:, old:] = mixing
+        return replace(self, factors=np.concatenate([self.factors, factors]), mixing=whole)
 
-    def compact(self) -> Self:
-        """Without empty rows and meaningless digits, which would be most of a saved file."""
-        rows = np.array([self.left, self.right])[:, self.left.any(axis=1) & self.right.any(axis=1)]
-        step = 2.0 ** (np.frexp(np.abs(rows).max(axis=2, keepdims=True))[1] - BITS)
-        left, right = np.rint(rows / step) * step + 0.0
-        return replace(self, left=left, right=right)
+    def plus_independent(self, changes: Array) -> Self:
+        """With further sources of noise, each of which changes the values by one row."""
+        return self.plus_factors(changes, np.eye(len(changes)))
+
+    def plus_fitted(self, gains: Array, cross: Array, covariance: Array) -> Self:
+        """The covariance of v + G^T t, where the numbers t come from the same events as v.
+
+        G are the ``gains``, ``cross`` is Cov(t, v) and ``covariance`` is Cov(t). The result is
+        Cov(v) + G^T Cov(t) G + G^T Cov(t, v) + Cov(v, t) G.
+        """
+        count = len(gains)
+        mixing = np.eye(2 * count, k=count) + np.eye(2 * count, k=-count)
+        mixing[:count, :count] = covariance
+        return self.plus_factors(np.concatenate([gains, cross]), mixing)
 
     def with_fixed_sum(self, values: Array, weights: Array) -> tuple[Self, float]:
-        """The covariance of ``values`` when they are rescaled to keep ``weights @ values``.
+        """The covariance once ``values`` are rescaled to keep ``weights @ values``: equation 5.
 
         Also returns the relative error which that sum had before.
         """
-        row = weights[None, :] / (weights @ values)
-        cross = self.times(row)
-        own = np.maximum(cross @ row.T, 0)
-        return self.plus(-values[None, :], cross, own), float(np.sqrt(own[0, 0]))
+        relative_sum = weights[None, :] / (weights @ values)
+        cross = self.times(relative_sum)
+        variance = np.maximum(cross @ relative_sum.T, 0)
+        return self.plus_fitted(-values[None, :], cross, variance), float(variance[0, 0] ** 0.5)
+
+    def compact(self, variances: Array, precision: float = PRECISION) -> "Covariance":
+        """With these ``variances``, and the fewest factors and digits for the correlations.
+
+        The new factors are the eigenvectors of F^T M F in units of the errors, so the mixing only
+        holds the sign of each.
+        """
+        errors = np.sqrt(variances)
+        basis, triangle = np.linalg.qr(_in_errors(self.factors, errors).T)
+        sizes, vectors = np.linalg.eigh(triangle @ self.mixing @ triangle.T)
+        modes = (basis @ vectors * np.sqrt(np.abs(sizes))).T
+        kept = np.abs(sizes) > NEGLIGIBLE * precision
+        shrink = 1 - NEGLIGIBLE * precision / 2  # so that no bin's own variance turns negative
+        factors = rounded(shrink * modes[kept] * errors, errors, precision)
+        return Covariance.with_variances(variances, factors, np.diag(np.sign(sizes[kept])))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CrossCovariance:
-    """``diag(diagonal) + left.T @ right``: that of one vector, in the rows, with another."""
+    """diag(diagonal) + left^T right: that of one vector, in the rows, with another."""
 
     diagonal: Array
     left: Array
     right: Array
+
+    @staticmethod
+    def independent(diagonal: Array) -> "CrossCovariance":
+        """That of two vectors which are correlated only bin by bin."""
+        no_rows = np.empty((0, len(diagonal)))
+        return CrossCovariance(diagonal, no_rows, no_rows)
 
     def matrix(self) -> Array:
         """The dense matrix."""
         refuse_large(len(self.diagonal), "a covariance")
         return np.diag(self.diagonal) + self.left.T @ self.right
 
-    def scaled(self, factors: Array) -> Self:
-        """After the first vector is multiplied by ``factors``."""
-        return replace(self, diagonal=self.diagonal * factors, left=self.left * factors)
+    def scaled(self, scales: Array) -> Self:
+        """After the first vector is multiplied by ``scales``."""
+        return replace(self, diagonal=self.diagonal * scales, left=self.left * scales)
 
-
-def independent(variances: Array) -> Covariance:
-    """The covariance of uncorrelated values."""
-    return Covariance(variances, *np.empty((2, 0, len(variances))))
+    def compact(self, first_errors: Array, second_errors: Array) -> Self:
+        """With the fewest rows and digits that give the correlations to PRECISION."""
+        left_basis, left_triangle = np.linalg.qr(_in_errors(self.left, first_errors).T)
+        right_basis, right_triangle = np.linalg.qr(_in_errors(self.right, second_errors).T)
+        left_vectors, sizes, right_vectors = np.linalg.svd(left_triangle @ right_triangle.T)
+        kept = sizes > NEGLIGIBLE * PRECISION
+        roots = np.sqrt(sizes[kept, None])
+        left = roots * (left_basis @ left_vectors).T[kept] * first_errors
+        right = roots * (right_vectors @ right_basis.T)[kept] * second_errors
+        return replace(
+            self,
+            diagonal=rounded(self.diagonal, first_errors * second_errors),
+            left=rounded(left, first_errors),
+            right=rounded(right, second_errors),
+        )

@@ -1,25 +1,55 @@
-"""What every efficiency curve offers, whichever estimator made it."""
+"""The general curve: values on bins, a statistical covariance, and named systematic shifts.
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Generic, TypeVar
+Every estimator returns a ``Curve``. Fits, comparisons, corrections, lookups, plots and files need
+nothing else, so ``Curve(edges, values, covariance)`` is already a whole result. An estimator that
+knows more about how its values scatter, as counting does, says so through a ``Noise`` of its own.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from scipy import special
 
-from .._typing import Array, Mask, Span
-from ..numerics import centres
+from .._typing import Array, Index, Mask, Span
+from ..messages import AUTO_SPECTRUM, Message, option
+from ..numerics import ONE_SIGMA, bin_widths, centres, group_sums
 from ..warnings import NotApplicableError
-from .fit_data import FitData, Inside
+from .covariance import Covariance, CrossCovariance, refuse_large
+from .fit_data import FitData, GaussianData, Inside
+from .rise import Rise, crossing, find_rise, highest
+
+NEAR_TOP = 0.84  # a plateau is found from where the curve passes this share of its top
+NEARER_TOP = 0.95  # and this share
+BEYOND = 3.4  # so many more times their distance on, an exponential approach is within 0.1%
+LEAST_VARIANCE = 1e-24  # keeps the events that an exact value is worth finite
+
+NO_TOTAL_ERROR = Message(
+    "this efficiency has no systematic uncertainty: it is the paper's curve for a flat spectrum, "
+    "or was saved by release 0.1.0",
+    "estimate it with " + AUTO_SPECTRUM,
+)
 
 Number = TypeVar("Number")
 
 
 @dataclass(frozen=True)
 class Plateau(Generic[Number]):
-    """The offline range of the plateau, with its height and that height's error.
+    """The flat top of a turn-on, as ``Efficiency.plateau`` gives it.
 
     The fields are floats, or arrays over the further axes if the efficiency has any.
+
+    Attributes
+    ----------
+    low, high
+        The offline range of the plateau.
+    height
+        The efficiency there. For Pollmann's curve it is the height of the projection, by which
+        that was divided.
+    error
+        The standard error of the height.
     """
 
     low: Number
@@ -28,108 +58,300 @@ class Plateau(Generic[Number]):
     error: Number
 
 
-class Curve(ABC):
-    """Efficiencies on finite ascending ``edges``; NaN where they are not ``valid``."""
+NO_PLATEAU = Plateau(np.nan, np.nan, np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class KnownTop:
+    """The top of a curve that reaches its ``level`` by construction, and where it does."""
+
+    level: float
+    plateau: Plateau[float]
+
+
+def bin_means(values: Array, edges: Array, bounds: Index) -> Array:
+    """Average values on the bins between ``edges`` by width, between consecutive ``bounds``."""
+    return group_sums(values * bin_widths(edges), bounds) / bin_widths(edges[bounds])
+
+
+def without_zeros(variances: Array, interval: Array) -> Array:
+    """Where no event has passed, or none has failed, the 68% interval's length is the error."""
+    low, high = interval
+    return np.where(variances == 0, (high - low) ** 2, variances)
+
+
+def refuse_interval_method(method: str | None) -> None:
+    """Only counting has a choice of intervals."""
+    if method is not None:
+        cause = f"method={method!r} applies to counted efficiencies"
+        raise ValueError(Message(cause, "leave it out for this one"))
+
+
+class Noise:
+    """How a curve's values scatter. This is all that is ever asked of an estimator.
+
+    The answers here take the values as Gaussian with the curve's covariance. Estimators override
+    those that they know better. One Noise serves a curve and all its rebinned forms.
+    """
+
+    def trials(self, curve: "Curve") -> Array:
+        """The events that each bin is worth: the n for which the variance is p(1-p)/n + 1/n^2."""
+        binomial = np.abs(curve.values * (1 - curve.values))
+        variances = np.maximum(curve.variances, LEAST_VARIANCE)
+        return np.asarray((binomial + np.sqrt(binomial**2 + 4 * variances)) / (2 * variances))
+
+    def interval(self, curve: "Curve", level: float, method: str | None) -> Array:
+        """Lower and upper bounds of each bin."""
+        refuse_interval_method(method)
+        half = special.ndtri((1 + level) / 2) * np.sqrt(curve.variances)
+        return np.array([curve.values - half, curve.values + half])
+
+    def expected_covariance(self, curve: "Curve", truth: Array) -> Array:
+        """The dense covariance if ``truth`` holds, which does not follow the values' own noise."""
+        return curve.covariance.matrix()
+
+    def own_variances(self, curve: "Curve", truth: Array) -> Array:
+        """The part of each variance that comes from the bin's own events, if ``truth`` holds."""
+        return curve.variances
+
+    def fit_data(self, curve: "Curve", span: Span | None) -> FitData:
+        """The data for a fit to the bins whose centres lie in ``span``, and to the plateau."""
+        refuse_large(len(curve.values), "a fit")
+        used = curve.select(span) | (curve.level_gradient > 0)
+        matrix = curve.covariance.matrix()[np.ix_(used, used)]
+        return GaussianData(
+            curve.value_edges,
+            used,
+            curve.values[used],
+            matrix + np.diag(curve.trials[used] ** -2),  # no bin is better than one event
+            curve.level,
+            None if curve.known_top else curve.level_gradient[used],
+            inside=curve.inside,
+        )
+
+    def inside(self, curve: "Curve") -> Inside:
+        """Where the events lie inside a bin, which says how a model is averaged over it."""
+        return Inside(curve.discrete)
+
+    def uniform_values(self, curve: "Curve") -> Array:
+        """The values, freed of any spectrum within the bins that ``inside`` does not hold."""
+        return curve.values
+
+    def with_events(self) -> CrossCovariance | None:
+        """Cov(value_j, T_k), with T the triggered events, before any rebin. None is zero."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Efficiencies on finite ascending ``edges``. It is never changed."""
 
     edges: Array
-    values: Array
-    variances: Array
-    valid: Mask
-    plateau: Plateau[float]
-    level: float  # the efficiency on the plateau
-    level_gradient: Array  # its derivative by each value
-    trials: Array  # the events that each bin is worth; never following its own fluctuation
-    discrete: bool  # whether each bin holds only the whole number at its lower edge
+    values: Array  # NaN in the bins that are not valid
+    covariance: Covariance  # statistical; its rows for those bins are finite but mean nothing
+    # By source: the signed change of each bin for one standard deviation. A source is fully
+    # correlated across the bins, and independent of the others.
+    shifts: Mapping[str, Array] = field(default_factory=dict)
+    systematics_known: bool = True  # if not, no total error is given
+    for_flat_spectrum: bool = False  # whether it is Pollmann's curve, and not what counting gives
+    discrete: bool = False  # whether each bin holds only the whole number at its lower edge
+    known_top: KnownTop | None = None  # without it, the plateau is measured from the values
+    noise: Noise = field(default_factory=Noise)
+    stated_variances: Array | None = None  # the covariance's diagonal, if that is at hand
 
-    @property
-    def centres(self) -> Array:
-        """The offline value of each bin."""
-        return centres(self.value_edges)
+    # The bins
+
+    @cached_property
+    def valid(self) -> Mask:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def widths(self) -> Array:
+        return bin_widths(self.edges)
 
     @property
     def value_edges(self) -> Array:
         """The edges of bins that are centred on their values."""
-        return self.edges - self.discrete / 2
+        return self.edges - 0.5 if self.discrete else self.edges
 
-    @property
-    def inside(self) -> Inside:
-        """How a model is to be averaged over a bin, to match ``uniform_values``."""
-        return Inside(self.discrete)
+    @cached_property
+    def centres(self) -> Array:
+        """The offline value of each bin."""
+        return centres(self.value_edges)
 
-    @property
-    def uniform_values(self) -> Array:
-        """The values, freed of any spectrum within the bins that ``inside`` does not hold."""
-        return self.values
+    def select(self, span: Span | None) -> Mask:
+        """The valid bins whose centres lie in ``span``."""
+        chosen = self.valid
+        if span is not None:
+            chosen = chosen & (self.centres >= span[0]) & (self.centres <= span[1])
+        if np.count_nonzero(chosen):
+            return chosen
+        if span is None:
+            cause = "the efficiency is empty: it has no valid bin"
+            raise NotApplicableError(Message(cause, "see its .diagnostics"))
+        cause = option("range", span) + " holds no valid bin"
+        raise NotApplicableError(Message(cause, "give it in offline units"))
+
+    def rebinned(self, bounds: Index, discrete: bool = False) -> Self:
+        """The means by width between the edges with the numbers ``bounds``."""
+        edges = self.edges[bounds]
+        if len(bounds) == len(self.edges):
+            covariance = self.covariance
+        else:
+            areas = self.covariance.scaled(self.widths).grouped(bounds)
+            covariance = areas.scaled(1 / bin_widths(edges))
+        merges = bounds[-1] - bounds[0] > len(bounds) - 1
+        return replace(
+            self,
+            edges=edges,
+            values=bin_means(self.values, self.edges, bounds),
+            covariance=covariance,
+            shifts={name: bin_means(a, self.edges, bounds) for name, a in self.shifts.items()},
+            discrete=discrete,
+            stated_variances=None if merges else self.variances[bounds[0] : bounds[-1]],
+        )
+
+    # Statistical errors
+
+    @cached_property
+    def variances(self) -> Array:
+        """The diagonal of the covariance; NaN in the bins that are not valid."""
+        variances = self.stated_variances
+        if variances is None:
+            variances = self.covariance.variances()
+        return np.where(self.valid, np.maximum(variances, 0), np.nan)
+
+    @cached_property
+    def nonzero_variances(self) -> Array:
+        """The variances as users get them, which do not vanish at 0 and 1."""
+        if not np.count_nonzero(self.variances == 0):
+            return self.variances
+        return without_zeros(self.variances, self.interval(ONE_SIGMA))
+
+    def variance_of(self, gradient: Array) -> float:
+        """The variance of ``gradient @ values``."""
+        return float(self.covariance.times(gradient[None])[0] @ gradient)
+
+    def interval(self, level: float, method: str | None = None) -> Array:
+        """Lower and upper bounds."""
+        return self.noise.interval(self, level, method)
+
+    @cached_property
+    def trials(self) -> Array:
+        """The events that each bin is worth."""
+        return self.noise.trials(self)
+
+    # Systematic errors
 
     @property
     def has_systematics(self) -> bool:
         """Whether there are shifts to show."""
-        return False
+        return bool(self.shifts)
 
-    def shifts(self) -> dict[str, Array]:
-        """The signed systematic shift of each bin, by its source. Counting has none."""
-        return {}
+    def known_shifts(self) -> Mapping[str, Array]:
+        """The shifts for a total error, which is refused if they are not known."""
+        if not self.systematics_known:
+            raise ValueError(NO_TOTAL_ERROR)
+        return self.shifts
 
     def systematic_errors(self) -> Array:
         """All shifts in quadrature."""
-        return np.sqrt(sum((shift**2 for shift in self.shifts().values()), 0 * self.values))
-
-    def total_interval(self, level: float, method: str | None = None) -> Array:
-        """Bounds that hold the systematic error too."""
-        bounds, reach = self.interval(level, method), special.ndtri((1 + level) / 2)
-        if not self.shifts():
-            return bounds
-        halves = np.hypot(bounds - self.values, reach * self.systematic_errors()) * [[-1], [1]]
-        limits = np.minimum(self.values, 0), np.maximum(self.values, self.level)
-        return np.asarray(np.clip(self.values + halves, *limits))
+        variances = 0 * self.values
+        for shift in self.known_shifts().values():
+            variances += shift**2
+        return np.sqrt(variances)
 
     def systematic_at(self, y: Array) -> Array:
         """The systematic error of a smooth curve through the bins."""
-        return np.asarray(
-            np.interp(y, self.centres[self.valid], self.systematic_errors()[self.valid])
-        )
+        errors = self.systematic_errors()
+        return np.asarray(np.interp(y, self.centres[self.valid], errors[self.valid]))
 
-    @abstractmethod
-    def covariance(self) -> Array:
-        """The bin-to-bin matrix. Rows and columns of bins that are not valid mean nothing."""
+    def total_interval(self, level: float, method: str | None = None) -> Array:
+        """Bounds that hold the systematic error too."""
+        low, high = self.interval(level, method)
+        if not self.known_shifts():
+            return np.array([low, high])
+        systematic = special.ndtri((1 + level) / 2) * self.systematic_errors()
+        low = self.values - np.hypot(self.values - low, systematic)
+        high = self.values + np.hypot(high - self.values, systematic)
+        return self.within_limits(np.array([low, high]))
 
-    @abstractmethod
-    def expected_noise(self, values: Array) -> tuple[Array, Array]:
-        """The covariance if the truth is ``values``, and the part from each bin's own events."""
+    def within_limits(self, bounds: Array) -> Array:
+        """Bounds that pass neither zero nor the top, unless the value itself does."""
+        top = self.known_top.level if self.known_top else 1
+        return np.asarray(np.clip(bounds, np.minimum(self.values, 0), np.maximum(self.values, top)))
 
-    @abstractmethod
-    def variance_of(self, gradient: Array) -> float:
-        """The variance of ``gradient @ values``."""
+    # The plateau
 
-    @abstractmethod
-    def interval(self, level: float, method: str | None = None) -> Array:
-        """Lower and upper bounds."""
+    @cached_property
+    def level_gradient(self) -> Array:
+        """The derivative of ``level`` by each value: the weights of a mean beyond the rise."""
+        if self.known_top:
+            return np.zeros(len(self.values))
+        valid = self.select(None)
+        y = self.centres[valid]
+        values = self.values[valid]
+        trials = self.trials[valid]
+        top = highest(values, trials)
+        near = crossing(y, values, trials, NEAR_TOP * top)
+        nearer = crossing(y, values, trials, NEARER_TOP * top)
+        start = nearer + BEYOND * (nearer - near)
+        if start > y[-1]:
+            start = (nearer + y[-1]) / 2
+        weights = np.where(valid & (self.centres >= start), self.trials, 0)
+        return np.asarray(weights / weights.sum())
 
-    @abstractmethod
+    @cached_property
+    def level(self) -> float:
+        """The efficiency on the plateau."""
+        if self.known_top:
+            return self.known_top.level
+        return float(self.level_gradient @ np.nan_to_num(self.values))
+
+    @cached_property
+    def plateau(self) -> Plateau[float]:
+        if self.known_top:
+            return self.known_top.plateau
+        if not self.valid.any():
+            return NO_PLATEAU
+        bins = np.flatnonzero(self.level_gradient)
+        one_failure = 1 / (self.trials[bins].sum() + 1)  # the error if all events pass
+        error = max(np.sqrt(self.variance_of(self.level_gradient)), one_failure)
+        low, high = self.edges[[bins[0], bins[-1] + 1]].tolist()
+        return Plateau(low, high, self.level, float(error))
+
+    def rough_rise(self) -> Rise:
+        """The midpoint and the width of the turn-on, from no model."""
+        valid = self.valid
+        y = self.centres[valid]
+        return find_rise(y, self.widths[valid], self.values[valid], self.trials[valid], self.level)
+
+    # What a fit sees
+
+    @cached_property
+    def inside(self) -> Inside:
+        return self.noise.inside(self)
+
+    @property
+    def uniform_values(self) -> Array:
+        return self.noise.uniform_values(self)
+
     def fit_data(self, span: Span | None) -> FitData:
         """The data for a fit to the bins whose centres lie in ``span``."""
+        return self.noise.fit_data(self, span)
 
     def masked_fit_data(self, data: FitData, wanted: Mask) -> FitData:
         """The part of ``data`` in the ``wanted`` bins.
 
         As with a range, a plateau outside them stays if the curve is scaled to it.
         """
-        y, low, high = self.centres, data.edges[:-1][data.used][0], data.edges[1:][data.used][-1]
+        y = self.centres
+        low = data.edges[:-1][data.used][0]
+        high = data.edges[1:][data.used][-1]
         chosen = y[wanted & self.valid & (y > low) & (y < high)]
         if not len(chosen):
             raise ValueError("the mask leaves no valid bin in the range of the fit; select some")
         data = self.fit_data((chosen[0], chosen[-1]))
         holes = y[~wanted & (y > chosen[0]) & (y < chosen[-1])]
-        return data.only(np.histogram(holes, data.edges)[0][data.used] == 0)
-
-    def select(self, span: Span | None) -> Mask:
-        """The valid bins whose centres lie in ``span``."""
-        (low, high), y = span or (-np.inf, np.inf), self.centres
-        chosen = self.valid & (y >= low) & (y <= high)
-        if not np.count_nonzero(chosen):
-            raise NotApplicableError(
-                f"range=({low:g}, {high:g}) holds no valid bin; give it in offline units"
-                if span
-                else "the efficiency is empty: it has no valid bin; see its .diagnostics"
-            )
-        return chosen
+        holes_in_bins, _ = np.histogram(holes, data.edges)
+        return data.only(holes_in_bins[data.used] == 0)

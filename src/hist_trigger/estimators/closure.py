@@ -1,57 +1,165 @@
-"""Test an estimator inside the triggered sample: raise the cut, and estimate again."""
+"""How well an estimator does: its misfit, and its closure test inside the triggered sample.
 
-from collections.abc import Callable
+The closure test raises the cut, estimates again, and compares that with counting. Differences
+between curves are summed up as one shift in probits. A shift d changes an efficiency with the
+probit q by about d phi(q), which is 0.4 d at the midpoint.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._typing import Array
-from ..curves.closure import Closure, on_rise
-from ..numerics import TINY
-from ..response.columns import Columns, effective_entries
+from ..numerics import TINY, normal_density
 from ..warnings import NotApplicableError
+from .columns import Columns, effective_entries
 
-RAISED = (0.9, 0.99)  # the new turn-on's midpoint is put where the efficiency was this
+MIDPOINT = 0.4  # phi(0)
+RISE_START = 0.05  # curves are compared from this efficiency, below which a bin has few events,
+RISE_END = 0.99  # up to this one, above which it has few failures
+
+LEAST_EXPECTED = 3  # cells that expect more events enter a chi-square
+WORST_CELL = 50  # and none adds more than this to it, or a few outliers would be the misfit
+MISFIT_MODES = 12  # a misfit is smooth: it shows in about so many directions, not in every cell
+
+RAISED_LEVELS = (0.9, 0.99)  # the new turn-on's midpoint is put where the efficiency was this
 POOLED = 0.3  # the offline bins within so many probits of there give the online value
-LEFT = 0.05  # a raised cut leaves at least this share of the events, or it tests only their noise
+LEAST_LEFT = 0.05  # a raised cut leaves this share of the events, or it tests only their noise
 COUNTABLE = 0.1  # below this efficiency the lower cut's own error would be most of the miss
+SMOOTH = 0.03  # in probits: a bin counted better gets no more weight, as the miss is smooth
+UNTESTED = 0.1  # the miss in probits if the cut cannot be raised: typical of real data
+
+
+def excess_chi2(chi2: float, ndof: int) -> float:
+    """The misfit: the part of a chi-square beyond its degrees of freedom and two of its errors."""
+    return float(max(chi2 - ndof - 2 * np.sqrt(2 * max(ndof, 1)), 0))
+
+
+# Changes of a curve, in probits
+
+
+def probits_of(shares: Array) -> Array:
+    """The q for which Phi(q) is each share; finite also at 0 and 1."""
+    return special.ndtri(np.clip(shares, TINY, 1 - np.finfo(float).eps))
+
+
+def sensitivity(shares: Array) -> Array:
+    """phi(q): the change of each efficiency for a small shift in probits."""
+    return normal_density(probits_of(shares))
+
+
+def on_rise(shares: Array) -> Array:
+    """The sensitivity of the bins on the rise, and zero for the others."""
+    return np.where((shares > RISE_START) & (shares < RISE_END), sensitivity(shares), 0)
+
+
+def squared_size(changes: Array, shares: Array) -> float:
+    """The mean square, in probits, of ``changes`` of the curve with these shares: equation 24."""
+    slopes = on_rise(shares) * np.isfinite(changes)
+    return float(np.sum(changes[slopes > 0] ** 2) / (slopes @ slopes + TINY))
+
+
+def shift_by(values: Array, level: float, probits: float) -> Array:
+    """The change of a curve for a shift in probits, in the direction in which it is larger."""
+    shares = values / level
+    nearer_end = np.clip(np.minimum(shares, 1 - shares), 0, 1)
+    return np.asarray(level * (special.ndtr(special.ndtri(nearer_end) + probits) - nearer_end))
+
+
+def response_shifts(values: Array, level: float, probits: float) -> dict[str, Array]:
+    """The changes if the turn-on's place is off by so many widths, and its width by half that."""
+    shares = np.clip(values / level, 0, 1)
+    stretched = special.ndtr(probits_of(shares) / (1 + probits / 2))
+    return {
+        "response": shift_by(values, level, probits),
+        "resolution": level * (stretched - shares),
+    }
+
+
+# The closure test
+
+
+@dataclass(frozen=True)
+class ClosureTest:
+    """Efficiencies for a cut at ``threshold``; NaN where the triggered sample cannot tell."""
+
+    threshold: float
+    estimated: Array
+    errors: Array  # all that the estimator knows of
+    counted: Array
+    counted_errors: Array
+
+    def mean_squares(self) -> tuple[float, float]:
+        """In probits: that of the miss less the counts' noise, and that of the errors."""
+        slopes = on_rise(self.estimated)
+        used = (slopes > 0) & np.isfinite(self.counted)
+        slopes = slopes[used]
+        noise = self.counted_errors[used] ** 2
+        weights = slopes**2 / (noise + (SMOOTH * slopes) ** 2)
+        weights /= weights @ slopes**2 + TINY
+        squared_misses = (self.estimated - self.counted)[used] ** 2 - noise
+        return float(weights @ squared_misses), float(weights @ self.errors[used] ** 2)
+
+
+class Miss(NamedTuple):
+    """What an estimator misses in its closure tests, in probits."""
+
+    whole: float
+    unexplained: float  # the part that its own errors do not account for
+
+
+def closure_miss(tests: Sequence[ClosureTest]) -> Miss:
+    """Equation 26, averaged over the tests."""
+    if not tests:
+        return Miss(UNTESTED, UNTESTED)
+    missed, explained = np.mean([test.mean_squares() for test in tests], axis=0)
+    return Miss(float(np.sqrt(max(missed, 0))), float(np.sqrt(max(missed - explained, 0))))
 
 
 def raised_cuts(columns: Columns, values: Array) -> list[float]:
     """Online edges at which to cut, given the efficiency of the cut below the ``columns``."""
-    probits = special.ndtri(np.clip(np.nan_to_num(values), TINY, 1 - np.finfo(float).eps))
-    probits, edges = np.maximum.accumulate(probits), columns.counts.x_edges[columns.rows[:-1] - 1]
-    last = max(
-        int(np.searchsorted(np.cumsum(columns.entries), (1 - LEFT) * columns.entries.sum())), 1
-    )
-    places = set()
-    for level in RAISED:
-        distance = np.abs(probits - special.ndtri(level))
-        pooled = columns.sumw[:, 1:-1] @ (distance <= distance.min() + POOLED)
+    probits = np.maximum.accumulate(probits_of(np.nan_to_num(values)))
+    edges = columns.counts.x_edges[columns.rows[:-1] - 1]
+    most_entries = (1 - LEAST_LEFT) * columns.entries.sum()
+    last = max(int(columns.entries.cumsum().searchsorted(most_entries)), 1)
+    chosen = set()
+    for level in RAISED_LEVELS:
+        distances = np.abs(probits - special.ndtri(level))
+        pooled = columns.sumw[:, 1:-1] @ (distances <= distances.min() + POOLED)
         failing = np.append(0, np.cumsum(pooled)) / max(pooled.sum(), TINY)
-        places.add(int(np.clip(np.argmin(np.abs(failing - (1 - 0.5 / level))), 1, last)))
-    return [float(edges[place]) for place in sorted(places)]
+        # Half of all events there pass if this share of the triggered ones fails.
+        wanted = 1 - 0.5 / level
+        chosen.add(int(np.clip(np.argmin(np.abs(failing - wanted)), 1, last)))
+    return [float(edges[column]) for column in sorted(chosen)]
 
 
-def close(
+def closure_tests(
     columns: Columns,
     values: Array,
     cuts: list[float],
-    method: Callable[[float], tuple[Array, Array]],
-) -> tuple[Closure, ...]:
-    """``values`` are for the cut below the ``columns``; ``method`` gives another's, with errors."""
-    counts, tests = columns.counts, []
-    total, squares = (a[columns.rows[0] :, 1:-1].sum(axis=0) for a in (counts.sumw, counts.sumw2))
-    entries = effective_entries(total, squares)
-    lower = np.where((values > COUNTABLE) & (entries > 0), values, np.nan)
+    estimate_at: Callable[[float], tuple[Array, Array]],
+) -> tuple[ClosureTest, ...]:
+    """Compare the values and errors from ``estimate_at`` each cut with equation 25.
+
+    ``values`` are the efficiency of the cut below the ``columns``.
+    """
+    counts = columns.counts
+    triggered = counts.sumw[columns.rows[0] :, 1:-1].sum(axis=0)
+    entries = effective_entries(triggered, counts.sumw2[columns.rows[0] :, 1:-1].sum(axis=0))
+    lower_efficiency = np.where((values > COUNTABLE) & (entries > 0), values, np.nan)
+    tests = []
     for cut in cuts:
         try:
-            estimated, errors = method(cut)
+            estimated, errors = estimate_at(cut)
         except (NotApplicableError, np.linalg.LinAlgError):
             continue
         passed = counts.sumw[counts.row_of(cut) :, 1:-1].sum(axis=0)
-        counted, share = lower * passed / np.maximum(total, TINY), np.clip(estimated / lower, 0, 1)
-        noise = lower * np.sqrt(share * (1 - share) / np.maximum(entries, TINY))
+        counted = lower_efficiency * passed / np.maximum(triggered, TINY)
+        passing = np.clip(estimated / lower_efficiency, 0, 1)
+        noise = lower_efficiency * np.sqrt(passing * (1 - passing) / np.maximum(entries, TINY))
         if (on_rise(estimated) * np.isfinite(counted)).any():
-            tests.append(Closure(cut, estimated, errors, counted, noise))
+            tests.append(ClosureTest(cut, estimated, errors, counted, noise))
     return tuple(tests)

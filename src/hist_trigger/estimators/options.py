@@ -1,18 +1,21 @@
-"""What an estimator is told besides the counts, and what it leaves for the checks."""
+"""What an estimator is told besides the counts."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
-from .._typing import Array, Function, Span
-from ..numerics import midpoints
-from ..response.columns import FilledColumns
-from ..response.fit import FittedBand
-from ..response.spectrum import Slope, spectrum_slope
+from .. import _arguments, binning
+from .._typing import Array, Function, HistLike, Span
+from ..messages import Message, Text, option, python_only
+from ..numerics import centres, midpoints
 
+SpectrumOption: TypeAlias = "str | Function | HistLike | None"
+
+SPECTRUM_NAMES = ("auto", "power", "exponential")
 BIN_NODES = 16  # places a step of the online efficiency to a sixteenth of a column
 ROUNDING = 1e-9  # a user's share may exceed one by this
+ONLINE_EFFICIENCY = Text("online_efficiency", "--online-efficiency")
 
 
 @dataclass(frozen=True)
@@ -31,14 +34,14 @@ def evaluate(function: Function, x: Array, name: str, most: float) -> Array:
     except (TypeError, ValueError):
         values = np.array([function(float(value)) for value in x.ravel()], dtype=float)
     if values.shape not in ((), (x.size,)):
-        raise ValueError(f"{name} returned shape {values.shape}; it must give one value for each x")
+        cause = name + f" returned shape {values.shape}"
+        raise ValueError(Message(cause, "it must give one value for each x"))
     values = np.broadcast_to(values, (x.size,))
     bad = ~((values >= 0) & (values <= most * (1 + ROUNDING)) & np.isfinite(values))
     if bad.any():
-        raise ValueError(
-            f"{name} is {values[bad][0]:g} at online {x.ravel()[bad][0]:g}; it must be "
-            + ("finite and not negative" if np.isinf(most) else f"between 0 and {most:g}")
-        )
+        cause = name + f" is {values[bad][0]:g} at online {x.ravel()[bad][0]:g}"
+        allowed = "finite and not negative" if np.isinf(most) else f"between 0 and {most:g}"
+        raise ValueError(Message(cause, f"it must be {allowed}"))
     return values.reshape(x.shape)
 
 
@@ -54,62 +57,73 @@ class Options:
     def record(self) -> dict[str, object]:
         """The options as plain data, under their public names. A function leaves only that word."""
         plain = {key: "function" if callable(value) else value for key, value in vars(self).items()}
-        if isinstance(h := self.spectrum, SpectrumHistogram):
-            plain["spectrum"] = {"edges": h.edges, "values": h.sumw, "variances": h.sumw2}
+        if isinstance(self.spectrum, SpectrumHistogram):
+            plain["spectrum"] = {
+                "edges": self.spectrum.edges,
+                "values": self.spectrum.sumw,
+                "variances": self.spectrum.sumw2,
+            }
         return plain
 
     def kept(self, edges: Array, discrete: bool) -> Array:
         """The share of the events that the trigger keeps between online ``edges``."""
         if not callable(self.online_efficiency):
             return np.full(len(edges) - 1, self.online_efficiency)
-        x = np.floor(midpoints(edges, BIN_NODES)) if discrete else midpoints(edges, BIN_NODES)
-        shares = evaluate(self.online_efficiency, x, "online_efficiency", 1)
+        x = midpoints(edges, BIN_NODES)
+        if discrete:
+            x = np.floor(x)
+        shares = evaluate(self.online_efficiency, x, ONLINE_EFFICIENCY, 1)
         if not shares.any():
-            raise ValueError("online_efficiency is 0 for all events; check its units")
+            raise ValueError(Message(ONLINE_EFFICIENCY + " is 0 for all events", "check its units"))
         return np.asarray(shares.mean(axis=1))
 
     def plateau_bins(self, edges: Array) -> range:
         """The offline bins whose centres lie in the user's plateau range, if there is one."""
         if self.plateau is None:
             return range(0)
-        bins = range(*np.searchsorted((edges[1:] + edges[:-1]) / 2, self.plateau))
-        if not bins:
-            raise ValueError(
-                f"plateau=({self.plateau[0]:g}, {self.plateau[1]:g}) holds no bin of the offline "
-                f"axis, which runs from {edges[0]:g} to {edges[-1]:g}; give a wider range, in "
-                "offline units"
+        start, stop = np.searchsorted(centres(edges), self.plateau)
+        if start >= stop:
+            cause = option("plateau", self.plateau) + (
+                f" holds no bin of the offline axis, which runs from {edges[0]:g} to {edges[-1]:g}"
             )
-        return bins
+            raise ValueError(Message(cause, "give a wider range, in offline units"))
+        return range(start, stop)
 
 
-@dataclass(frozen=True)
-class CutWorkings:
-    """The steps on an estimator's way to its curve. Each estimator adds its own to these."""
-
-    threshold: float
-    start: float  # the online value from which the estimator counts on having events
-    columns: FilledColumns  # from there up
-    resolution: float  # there, in online units
-    kept: Array  # the online efficiency that is still in each column
-    gradual: bool  # whether the trigger opens gradually
-
-    @cached_property
-    def slope(self) -> Slope:
-        """That of the online spectrum, where the columns start."""
-        return spectrum_slope(self.columns, self.kept, self.resolution)
-
-
-@dataclass(frozen=True)
-class Workings(CutWorkings):
-    """Those of an estimator that fits the band."""
-
-    band: FittedBand  # of the triggered events as they are
-    used_band: FittedBand  # of the columns
+def _read_spectrum(spectrum: SpectrumOption) -> str | Function | SpectrumHistogram | None:
+    if isinstance(spectrum, str) and spectrum not in SPECTRUM_NAMES:
+        names = ", ".join(f'"{name}"' for name in SPECTRUM_NAMES)
+        known = python_only("a function or ") + "a one-dimensional histogram of the online value"
+        cause = option("spectrum", spectrum, quoted=True) + " is unknown"
+        raise ValueError(Message(cause, f"use {names}, or " + known))
+    if isinstance(spectrum, str | None) or callable(spectrum):
+        return spectrum
+    cells = binning.read(spectrum, "spectrum, if it is no name or function,")
+    if len(cells.axes) != 1:
+        raise ValueError(f"spectrum has {len(cells.axes)} axes; project it onto the online value")
+    (axis,) = cells.axes
+    binning.require_scale(axis, "spectrum")
+    return SpectrumHistogram(
+        binning.finite_edges(axis),
+        binning.with_flow(cells.sumw, axis, 0)[1:-1].copy(),
+        binning.with_flow(cells.sumw2, axis, 0)[1:-1].copy(),
+    )
 
 
-def band_workings(
-    threshold: float, start: float, band: FittedBand, used: FittedBand, kept: Array, gradual: bool
-) -> Workings:
-    """The workings of an estimator that counts on the ``used`` band."""
-    resolution = float(used.online_resolution(used.columns.edges[0]))
-    return Workings(threshold, start, used.columns, resolution, kept, gradual, band, used)
+def read_options(
+    plateau: Span | None,
+    spectrum: SpectrumOption,
+    linearize: bool,
+    online_efficiency: float | Function,
+) -> Options:
+    """The options of ``trigger_efficiency``, or an error that says what is wrong with one."""
+    if not isinstance(linearize, bool | np.bool_):
+        raise TypeError(f"linearize must be True or False, not {linearize!r}")
+    if not callable(online_efficiency):
+        online_efficiency = _arguments.number(online_efficiency, "online_efficiency")
+        if not 0 < online_efficiency <= 1:
+            given = option("online_efficiency", online_efficiency)
+            cause = given + " must be above 0 and at most 1"
+            raise ValueError(Message(cause, "for a prescale of n pass 1 / n"))
+    span = None if plateau is None else _arguments.span(plateau, "plateau")
+    return Options(span, _read_spectrum(spectrum), bool(linearize), online_efficiency)

@@ -120,8 +120,10 @@ class Model:
 
     def _read_value(self, name: str, value: float, argument: str) -> float:
         if name not in self.limits:
-            cause = Text(argument, f"--{argument}")
-            cause += f" names {name!r}, which {self.name} does not have"
+            cause = (
+                Text(argument, f"--{argument}")
+                + f" names {name!r}, which {self.name} does not have"
+            )
             remedy = "its parameters are " + ", ".join(self.names)
             if name == "floor":
                 remedy += ". Pass " + option("floor", True) + " for a floor"
@@ -197,7 +199,11 @@ def _without_floor(model: str | Function) -> Model:
 def as_model(model: str | Function, floor: bool = False) -> Model:
     """The model that the user names, or the user's function; on a ``floor`` if that is asked."""
     if not isinstance(floor, bool | np.bool_):
-        raise TypeError(f"floor must be True or False, not {floor!r}; set a value with fixed=")
+        raise TypeError(
+            Message(
+                f"floor must be True or False, not {floor!r}", "set a value with " + option("fixed")
+            )
+        )
     if isinstance(model, str) and model in (SMOOTH, BEST):
         heights: dict[str, Span | None] = {"plateau": HEIGHT_LIMITS}
         if floor:

@@ -178,7 +178,7 @@ def _rough_crossing(bins: _Bins, level: float) -> float:
 
 def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     """The offline value at which the curve reaches ``level`` of its plateau, and its error."""
-    shifts = [np.nan_to_num(shift) for shift in curve.shifts().values()] if total else []
+    shifts = [np.nan_to_num(shift) for shift in curve.known_shifts().values()] if total else []
     valid = _bins_of(curve, np.flatnonzero(curve.select(None)))
     rough = _rough_crossing(valid, level)
     bin_width = float(np.interp(rough, valid.y, valid.widths))

@@ -9,9 +9,9 @@ from matplotlib.markers import CARETDOWN, CARETUP
 from matplotlib.typing import ColorType
 
 from .._typing import Array, Span
-from ..curves.smooth_values import SmoothValues
+from ..curves.grid import CurveGrid
+from ..curves.lookup import SmoothValues
 from ..numerics import centres
-from ..slices.base import Slices
 from .efficiency import measured_points
 from .fits import grid
 from .frame import Frame, Where, line_width, main_axes, union
@@ -60,7 +60,9 @@ def read_names(label: Sequence[str] | None) -> list[str] | None:
     return names
 
 
-def draw_ratio_map(where: Where, slices: Slices, rows: Array, names: Sequence[str]) -> MapArtists:
+def draw_ratio_map(
+    where: Where, slices: CurveGrid, rows: Array, names: Sequence[str]
+) -> MapArtists:
     """Draw scale factors over two axes. ``rows`` are their values and their bounds."""
     values, lower, upper = rows
     name = " / ".join(names)
@@ -142,7 +144,7 @@ def _summary(test: tuple[float, int, float]) -> str:
 
 def draw_comparison(
     where: Where,
-    both: Sequence[Slices],
+    both: Sequence[CurveGrid],
     rows: Array,
     names: Sequence[str],
     test: tuple[float, int, float],

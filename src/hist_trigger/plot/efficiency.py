@@ -13,14 +13,14 @@ from matplotlib.typing import ColorType
 
 from .. import _arguments, binning
 from .._text import Estimate
-from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.curve import Curve
+from ..curves.grid import CurveGrid
+from ..estimators.band import profile_columns
+from ..estimators.band_shape import ColumnCDFs
+from ..estimators.columns import Columns
+from ..estimators.outcome import Outcome
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
-from ..response.profile import profile_columns
-from ..response.shape import ColumnCDFs
-from ..slices.base import Slices
-from ..slices.calibration_free import CalibrationFreeSlices
 from .frame import Frame, Where, line_width, main_axes
 from .labels import text
 from .maps import MapArtists, draw_map
@@ -64,8 +64,7 @@ class Mark(NamedTuple):
     height: float
 
 
-def _on_offline_axis(curve: CalibrationFreeCurve, online: float) -> Threshold:
-    columns = curve.projection.columns
+def _on_offline_axis(columns: Columns, online: float, discrete: bool) -> Threshold:
     profile = profile_columns(columns, ColumnCDFs(columns)).first(FIRST_COLUMNS)
     if len(profile.indices) < 2:
         return Threshold(online)
@@ -73,7 +72,7 @@ def _on_offline_axis(curve: CalibrationFreeCurve, online: float) -> Threshold:
     weights = np.sqrt(columns.entries[profile.indices])
     line = np.polynomial.Polynomial.fit(x, profile.locations, 1, w=weights)
     offline = float(line(online))
-    if curve.discrete:  # the bin of the number k is drawn around k
+    if discrete:  # the bin of the number k is drawn around k
         offline -= 0.5
     within_widths = abs(offline - online) < NEAR_WIDTHS * np.median(profile.widths)
     within_factor = abs(online) / NEAR_FACTOR <= abs(offline) <= abs(online) * NEAR_FACTOR
@@ -83,17 +82,17 @@ def _on_offline_axis(curve: CalibrationFreeCurve, online: float) -> Threshold:
 
 
 def read_threshold(
-    option: bool | float, cuts: Iterable[tuple[Curve | str, float | None]]
+    option: bool | float, outcomes: Iterable[Outcome], discrete: bool
 ) -> list[Threshold]:
-    """The lines that ``threshold=`` asks for, given the curves with their online thresholds."""
+    """The lines that ``threshold=`` asks for, on an offline axis that may be ``discrete``."""
     if not isinstance(option, bool | np.bool_):
         return [Threshold(_arguments.number(option, "threshold"))]
     if not option:
         return []
     lines = {
-        _on_offline_axis(curve, cut)
-        for curve, cut in cuts
-        if cut is not None and isinstance(curve, CalibrationFreeCurve)
+        _on_offline_axis(outcome.projection.columns, outcome.threshold, discrete)
+        for outcome in outcomes
+        if outcome.threshold is not None and outcome.projection
     }
     if not lines:
         raise ValueError(
@@ -204,18 +203,16 @@ def _without_sparse_end(points: Points, curve: Curve) -> Points:
     return replace(points, end=lower_edges[dispensable][0])
 
 
-def measured_points(slices: Slices) -> dict[int, Points]:
+def measured_points(slices: CurveGrid) -> dict[int, Points]:
     """The points of each slice that has a curve, by its number."""
-    values = slices.values()[0]
-    bounds = slices.interval(ONE_SIGMA, None, False)
-    if not isinstance(slices, CalibrationFreeSlices):
-        return dict(enumerate(points_by_slice(slices, values, bounds)))
-    total = slices.interval(ONE_SIGMA, None, True) if slices.has_systematics else None
+    values = slices.values()
+    bounds = slices.interval(ONE_SIGMA)
+    total = slices.interval(ONE_SIGMA, total=True) if slices.has_systematics else None
     points = points_by_slice(slices, values, bounds, total)
     return {
-        number: _without_sparse_end(points[number], curve)
+        number: _without_sparse_end(points[number], curve) if curve.known_top else points[number]
         for number, curve in enumerate(slices.curves())
-        if not isinstance(curve, str)
+        if curve
     }
 
 
@@ -234,19 +231,19 @@ def _marks_of(curve: Curve, levels: list[float], may_lack_some: bool) -> list[Ma
     return find_marks(levels, estimate, lambda level: level * curve.level)
 
 
-def _marks_by_slice(slices: Slices, levels: list[float]) -> dict[int, list[Mark]]:
+def _marks_by_slice(slices: CurveGrid, levels: list[float]) -> dict[int, list[Mark]]:
     if not levels:
         return {}
     binning.require_scale(slices.axes[slices.offline], "offline")
     return {
         number: _marks_of(curve, levels, may_lack_some=bool(slices.further))
         for number, curve in enumerate(slices.curves())
-        if not isinstance(curve, str)
+        if curve
     }
 
 
 def _draw_curves(
-    where: Where, slices: Slices, thresholds: list[Threshold], levels: list[float], style: Style
+    where: Where, slices: CurveGrid, thresholds: list[Threshold], levels: list[float], style: Style
 ) -> Artists:
     family = measured_points(slices)
     marks = _marks_by_slice(slices, levels)
@@ -269,7 +266,8 @@ def _draw_curves(
 
 def draw_efficiency(
     where: Where,
-    slices: Slices,
+    slices: CurveGrid,
+    outcomes: Sequence[Outcome],
     kind: str,
     threshold: bool | float,
     levels: Sequence[float],
@@ -281,16 +279,13 @@ def draw_efficiency(
     if kind == "curves":
         style = read_style(style)
     levels = read_levels(levels)
-    cuts = []
-    if isinstance(slices, CalibrationFreeSlices):
-        cuts = [(curve, cut) for cut, curve, _ in slices.each]
-    thresholds = read_threshold(threshold, cuts)
+    thresholds = read_threshold(threshold, outcomes, slices.axes[slices.offline].traits.discrete)
 
     if kind == "map":
         if thresholds or levels:
             raise ValueError("threshold= and points= mark curves; leave them out for kind='map'")
-        errors = np.ptp(slices.interval(ONE_SIGMA, None, False), axis=0) / 2
-        return draw_map(where, slices, slices.values()[0], errors, style)
-    if len(slices.further) > 1 or (cuts and not slices.further):
-        slices.curve("plot()")  # says why there is no single curve, if there is none
+        errors = np.ptp(slices.interval(ONE_SIGMA), axis=0) / 2
+        return draw_map(where, slices, slices.values(), errors, style)
+    if len(slices.further) != 1:
+        slices.only_curve("plot()")  # says why there is no single curve, if there is none
     return _draw_curves(where, slices, thresholds, levels, style)

@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from .._typing import Array, Axis, Function, Span
+from ..binning import offline_label
 from ..curves.curve import Curve
 from ..curves.rise import Rise
 from ..numerics import centres
-from ..slices.base import offline_label
 from .efficiency import Mark, Threshold, draw_marks, draw_thresholds
 from .frame import Frame, Where, main_axes
 from .labels import Ruler

@@ -14,8 +14,8 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.text import Text
 
 from .._typing import Array
+from ..curves.grid import CurveGrid
 from ..numerics import centres
-from ..slices.base import Slices
 from .frame import LABEL_HEIGHT, Where, fit_label, has_label_inside, main_axes, make_room, settle
 from .labels import (
     LETTER,
@@ -253,7 +253,7 @@ def _filled_edges(ruler: Ruler, values: Array) -> Array:
 
 def draw_map(
     where: Where,
-    slices: Slices,
+    slices: CurveGrid,
     values: Array,
     errors: Array,
     style: Style,

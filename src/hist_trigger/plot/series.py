@@ -26,9 +26,10 @@ from matplotlib.typing import ColorType
 
 from .. import binning
 from .._typing import Array, Mask, Span
+from ..binning import axis_title
 from ..curves.curve import Curve
+from ..curves.grid import CurveGrid
 from ..numerics import ONE_SIGMA, centres
-from ..slices.base import Slices, axis_title
 from .frame import Frame, line_width
 from .labels import POINTS_PER_INCH, BinNames, Ruler, bin_names, text
 
@@ -360,18 +361,18 @@ NAMES_ON_BAR = 8  # and so many of them
 PALEST_SHADE = 0.9  # the end of the colour map is too pale for markers
 
 
-def _axis_label(slices: Slices, position: int) -> str:
+def _axis_label(slices: CurveGrid, position: int) -> str:
     if position == slices.offline:
         return slices.label
     return binning.axis_label(slices.axes[position], axis_title(slices.axes, position))
 
 
-def ruler_of(slices: Slices, position: int) -> Ruler:
+def ruler_of(slices: CurveGrid, position: int) -> Ruler:
     """The ruler of any axis."""
     return Ruler.of(slices.axes[position], _axis_label(slices, position))
 
 
-def slice_names(slices: Slices, positions: list[int]) -> BinNames:
+def slice_names(slices: CurveGrid, positions: list[int]) -> BinNames:
     """The name of each slice along some axes, in C order, and the title above them."""
     by_axis = [
         bin_names(slices.axes[i], _axis_label(slices, i), by_centre=i == slices.shared)
@@ -384,7 +385,7 @@ def slice_names(slices: Slices, positions: list[int]) -> BinNames:
 
 
 def points_by_slice(
-    slices: Slices, values: Array, bounds: Array, total: Array | None = None
+    slices: CurveGrid, values: Array, bounds: Array, total: Array | None = None
 ) -> list[Points]:
     """Arrays on the axes of ``slices`` as points along the offline axis, in C order."""
     ruler = ruler_of(slices, slices.offline)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..slices.base import Slices
+from ..curves.grid import CurveGrid
 from .frame import MARGIN, Frame, Where, main_axes
 from .labels import Ruler, split_unit
 from .series import (
@@ -45,7 +45,7 @@ def _choose_scale(frame: Frame, before: Array, after: Array) -> float:
 
 
 def draw_corrected(
-    where: Where, slices: Slices, sums: Array, style: Style, title: str = ""
+    where: Where, slices: CurveGrid, sums: Array, style: Style, title: str = ""
 ) -> CorrectedArtists:
     """The first rows of ``sums`` are the corrected events, their variances, and the triggered."""
     style = style_of(read_style(style, "uneven bins are divided by their widths already"), 0)

@@ -12,13 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from .._typing import Array, Span
-from ..curves.absolute import AbsoluteCurve
-from ..curves.calibration_free import CalibrationFreeCurve
-from ..curves.closure import MIDPOINT, closure_miss
 from ..curves.curve import Curve
-from ..curves.relative import RelativeCurve
+from ..estimators.closure import MIDPOINT, ClosureTest, closure_miss
+from ..estimators.columns import Columns, Projection
+from ..estimators.outcome import Outcome
 from ..numerics import centres
-from ..response.columns import Columns
 from .frame import Frame, fit_label
 from .labels import Ruler, text
 from .series import (
@@ -77,12 +75,13 @@ def _say(ax: Axes, words: str) -> None:
     ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
 
 
-def _draw_projection(frame: Frame, curve: CalibrationFreeCurve, ruler: Ruler) -> Artists:
+def _draw_projection(frame: Frame, curve: Curve, projection: Projection, ruler: Ruler) -> Artists:
     ax = frame.main
-    values, variances = curve.projected()
+    bounds = projection.columns.counts.y_edges.searchsorted(curve.edges)
+    values, variances = projection.heights(bounds)
     points = Points.symmetric(ruler, values, np.sqrt(variances))
     artists, _ = draw_points(ax, points, {"color": "black"})
-    if isinstance(curve, RelativeCurve):
+    if curve.for_flat_spectrum:
         plateau = curve.plateau
         strip = ax.axvspan(plateau.low, plateau.high, color="C1", alpha=0.15, linewidth=0)
         frame.enter(strip, "Plateau range")
@@ -113,16 +112,16 @@ def _rise_span(y: Array, curves: list[Array]) -> Span:
     return rising[0] - margin, rising[-1] + margin
 
 
-def _draw_closure(frame: Frame, curve: AbsoluteCurve, label: str) -> None:
+def _draw_closure(frame: Frame, tests: tuple[ClosureTest, ...], edges: Array, label: str) -> None:
     ax = frame.main
-    ruler = Ruler(curve.input_edges, label, slice(None))
+    ruler = Ruler(edges, label, slice(None))
     y = centres(ruler.edges)
     frame.label_axes(ruler, "Efficiency")
     frame.show_y(np.array([0.0, 1.0]))
-    if not curve.closure:
+    if not tests:
         _say(ax, "The cut could not be raised")
         return
-    for test in curve.closure:
+    for test in tests:
         colour = next_colour(ax)
         (line,) = ax.plot(y, test.estimated, color=colour, linewidth=curve_width())
         frame.enter(line, f"Cut at {test.threshold:.4g}")
@@ -130,8 +129,8 @@ def _draw_closure(frame: Frame, curve: AbsoluteCurve, label: str) -> None:
         ax.fill_between(y, low, high, color=colour, **TOTAL_BAND)
         counted = Points.symmetric(ruler, test.counted, test.counted_errors)
         draw_points(ax, counted, {"color": colour})
-    frame.show_x(_rise_span(y, [test.estimated for test in curve.closure]))
-    frame.title = f"Miss: {MIDPOINT * closure_miss(curve.closure)[0]:.3f}"
+    frame.show_x(_rise_span(y, [test.estimated for test in tests]))
+    frame.title = f"Miss: {MIDPOINT * closure_miss(tests).whole:.3f}"
 
 
 def _draw_sources(frame: Frame, curve: Curve, ruler: Ruler) -> None:
@@ -146,7 +145,7 @@ def _draw_sources(frame: Frame, curve: Curve, ruler: Ruler) -> None:
     total = np.hypot(statistical, curve.systematic_errors())
     draw_line("total", total, "black")
     draw_line("statistical", statistical, "black", "--")
-    sizes = {name: np.abs(shift) for name, shift in curve.shifts().items()}
+    sizes = {name: np.abs(shift) for name, shift in curve.shifts.items()}
     largest_first = sorted(sizes, key=lambda name: -np.nan_to_num(sizes[name]).max())
     for name in largest_first[:SOURCES]:
         draw_line(name, sizes[name], next_colour(ax))
@@ -166,9 +165,10 @@ def _number_panels(titles: dict[Axes, str]) -> None:
         fit_label(ax.yaxis)
 
 
-def draw_steps(curve: CalibrationFreeCurve, online: str, ruler: Ruler) -> StepArtists:
+def draw_steps(curve: Curve, outcome: Outcome, online: str, ruler: Ruler) -> StepArtists:
     """Draw the events, the normalised columns, their projection and the efficiency."""
-    tested = curve if isinstance(curve, AbsoluteCurve) and curve.has_systematics else None
+    assert outcome.projection is not None
+    tested = curve.has_systematics
     width, height = plt.rcParams["figure.figsize"]
     width *= THREE_COLUMNS if tested else TWO_COLUMNS
     figure = plt.figure(figsize=(width, TWO_ROWS * height), layout="tight")
@@ -178,18 +178,19 @@ def draw_steps(curve: CalibrationFreeCurve, online: str, ruler: Ruler) -> StepAr
     projection_frame = Frame.on(figure.add_subplot(grid[1, 0]))
     efficiency_frame = Frame.on(figure.add_subplot(grid[1, 1]))
 
-    columns = curve.projection.columns
-    density = columns.shares(slice(1, -1)) / np.diff(curve.input_edges)
+    columns = outcome.projection.columns
+    density = columns.shares(slice(1, -1)) / np.diff(columns.counts.y_edges)
     rate = density * (columns.totals / columns.widths)[:, None]
     events = _draw_map(events_axes, columns, rate, "Events per unit area")
     normalized = _draw_map(normalized_axes, columns, density, "$I_x(x, y)$")
     for ax in (events_axes, normalized_axes):
         ax.set(xlabel=text(online), ylabel=text(ruler.label))
-    projection = _draw_projection(projection_frame, curve, ruler)
+    projection = _draw_projection(projection_frame, curve, outcome.projection, ruler)
     efficiency = _draw_efficiency(efficiency_frame, curve, ruler)
 
-    is_relative = isinstance(curve, RelativeCurve)
-    last_step = "Divided by the plateau" if is_relative else "Corrected for the spectrum"
+    last_step = "Corrected for the spectrum"
+    if curve.for_flat_spectrum:
+        last_step = "Divided by the plateau"
     titles = {
         events_axes: "Triggered events",
         normalized_axes: "Columns normalised",
@@ -200,7 +201,7 @@ def draw_steps(curve: CalibrationFreeCurve, online: str, ruler: Ruler) -> StepAr
     if tested:
         closure_frame = Frame.on(figure.add_subplot(grid[0, 2]))
         sources_frame = Frame.on(figure.add_subplot(grid[1, 2]))
-        _draw_closure(closure_frame, tested, ruler.label)
+        _draw_closure(closure_frame, outcome.closure, columns.counts.y_edges, ruler.label)
         _draw_sources(sources_frame, curve, ruler)
         titles[closure_frame.main] = "Closure: estimated (lines), counted"
         titles[sources_frame.main] = "Sources of error"

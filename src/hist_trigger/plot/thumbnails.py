@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._typing import Array
-from ..slices.base import Slices
+from ..curves.grid import CurveGrid
 from .efficiency import draw_efficiency, measured_points
 from .frame import Frame
 from .labels import BinNames
@@ -39,7 +39,7 @@ def png(draw: Callable[[Axes], object]) -> bytes:
         return file.getvalue()
 
 
-def sketch_slices(ax: Axes, slices: Slices, family: dict[int, Points], quantity: str) -> None:
+def sketch_slices(ax: Axes, slices: CurveGrid, family: dict[int, Points], quantity: str) -> None:
     """Draw a few of many slices."""
     frame = Frame.on(ax)
     names, title = slice_names(slices, slices.further)
@@ -57,16 +57,16 @@ def sketch_slices(ax: Axes, slices: Slices, family: dict[int, Points], quantity:
     frame.finish()
 
 
-def sketch_efficiency(ax: Axes, slices: Slices) -> None:
+def sketch_efficiency(ax: Axes, slices: CurveGrid) -> None:
     """Draw a few curves as such, many as a map, and of several further axes the first slices."""
     if len(slices.further) > 1:
         sketch_slices(ax, slices, measured_points(slices), "Efficiency")
     else:
         kind = "map" if np.prod(slices.further_shape) > FEW_SLICES else "curves"
-        draw_efficiency(ax, slices, kind, threshold=False, levels=(), style={})
+        draw_efficiency(ax, slices, (), kind, threshold=False, levels=(), style={})
 
 
-def sketch_corrected(ax: Axes, slices: Slices, sums: Array) -> None:
+def sketch_corrected(ax: Axes, slices: CurveGrid, sums: Array) -> None:
     """Draw the first slice that has a corrected spectrum. ``sums`` are as for the full plot."""
     offline_last = np.moveaxis(sums, slices.offline + 1, -1)
     by_slice = offline_last.reshape(len(sums), -1, offline_last.shape[-1])

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._typing import Array
+from ..curves.grid import CurveGrid
 from ..numerics import centres
-from ..slices.base import Slices
 from .frame import Frame, Where, line_width, main_axes
 from .labels import Ruler, chance, split_unit
 from .series import (
@@ -78,7 +78,7 @@ def _points(ruler: Ruler, values: Array, errors: Array, total_errors: Array) -> 
 
 
 def draw_trend(
-    where: Where, slices: Slices, estimates: Array, level: float, p_value: float, style: Style
+    where: Where, slices: CurveGrid, estimates: Array, level: float, p_value: float, style: Style
 ) -> Artists:
     """Draw one series along the last further axis for each bin of the others.
 

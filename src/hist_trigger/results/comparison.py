@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
@@ -11,20 +10,24 @@ from scipy import special
 from .. import binning
 from .._text import Table, some
 from .._typing import AnyHist, Array
-from ..curves import comparison
-from ..curves.curve import Curve
-from ..curves.smooth_values import SmoothValues, fitted_ratio
+from ..curves.comparison import chi_square, ratio, ratio_interval
+from ..curves.lookup import (
+    STATISTICAL,
+    BinnedLookup,
+    Lookup,
+    SmoothLookup,
+    SmoothValues,
+    fitted_ratio,
+    inputs_of,
+    systematic_tables,
+)
 from ..fitting.choice import FitOptions
-from ..slices.base import Slices
-from ..slices.counted import CountedSlices
-from ..slices.lookup import BinnedLookup, Lookup, SmoothLookup, systematic_tables
-from ..slices.matching import require_same_bins
+from ..messages import Message, Text, join, python_only
+from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
-from .evaluation import Evaluable
-from .export import Exportable, Rows, comparison_rows
-from .fit import Fit
-from .pictured import Pictured
-from .slice_fits import fit_slices
+from .fit import Fit, fit_slices
+from .result import EventResult
+from .slices import Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,45 +43,45 @@ def _overlap(slices: Slices, other: Slices) -> Slices:
     position = slices.offline
     if len(slices.axes) != len(other.axes) or binning.is_category(slices.axes[position]):
         return slices
-    edges, theirs = (np.asarray(s.axes[position].edges) for s in (slices, other))
-    slack = binning.EDGE_TOLERANCE * np.abs(np.diff(edges)).min()
-    inside = np.flatnonzero((edges >= theirs.min() - slack) & (edges <= theirs.max() + slack))
-    if not 1 < len(inside) < len(edges):
+    edges = np.asarray(slices.axes[position].edges)
+    other_edges = np.asarray(other.axes[position].edges)
+    slack = binning.edge_tolerance(slices.axes[position])
+    inside = (edges >= other_edges.min() - slack) & (edges <= other_edges.max() + slack)
+    (numbers,) = inside.nonzero()
+    if not 1 < len(numbers) < len(edges):
         return slices
-    return slices.select({position: slice(int(inside[0]), int(inside[-1]))}) or slices
+    return slices.select({position: slice(int(numbers[0]), int(numbers[-1]))}) or slices
 
 
-def _same_labels(first: Slices, second: Slices) -> tuple[Slices, Slices]:
-    """Pick the categories that both have, in the order of the first."""
-    for i, (mine, theirs) in enumerate(zip(first.axes, second.axes, strict=False)):
-        labels = list(mine), list(theirs)
-        if not binning.is_category(mine) or labels[0] == labels[1]:
+def _with_labels(slices: Slices, position: int, labels: Sequence[Any]) -> Slices:
+    present = list(slices.axes[position])
+    with warnings.catch_warnings(action="ignore"):  # hist calls list indices experimental
+        return slices.select({position: [present.index(label) for label in labels]}) or slices
+
+
+def _on_common_bins(first: Slices, second: Slices) -> tuple[Slices, Slices]:
+    """Both on the range and the categories that they share, in the order of the first."""
+    whole_first = first
+    first = _overlap(first, second)
+    second = _overlap(second, whole_first)
+    for position, (axis, other) in enumerate(zip(first.axes, second.axes, strict=False)):
+        if not binning.is_category(axis) or list(axis) == list(other):
             continue
-        if common := [label for label in labels[0] if label in labels[1]]:
-            with warnings.catch_warnings(action="ignore"):  # hist calls list indices experimental
-                first, second = (
-                    slices.select({i: [own.index(label) for label in common]}) or slices
-                    for slices, own in zip((first, second), labels, strict=True)
-                )
+        common = [label for label in axis if label in list(other)]
+        if common:
+            first = _with_labels(first, position, common)
+            second = _with_labels(second, position, common)
+    binning.require_same_bins(first.axes, second.axes, "this efficiency", "the other")
+    second = second.with_offline(first.offline)
+    first = first.with_offline(second.offline)
+    if first.offline != second.offline:
+        remedy = python_only("reorder with .project()")
+        raise ValueError(Message("the offline axes are in different places", remedy))
     return first, second
 
 
-def _fit_slices(
-    slices: Slices, options: FitOptions, name: str
-) -> tuple[list[SmoothValues | None], list[str]]:
-    """The fit of each slice, None if it failed, and what is wrong with any."""
-    binning.require_scale(slices.axes[slices.offline], "offline")
-    fits: list[SmoothValues | None] = []
-    notes = []
-    for place, fit in zip(slices.slice_names(), fit_slices(slices, options, False), strict=True):
-        fits.append(fit._smooth_values() if isinstance(fit, Fit) and fit.valid else None)
-        messages = fit._messages() if isinstance(fit, Fit) else [fit]
-        notes += [f"{name}{f' at {place}' if place else ''}: {text}" for text in messages[:1]]
-    return fits, notes
-
-
-class Comparison(Exportable, Evaluable, Pictured):
-    """The ratio of two efficiencies, and a test of whether they agree.
+class Comparison(EventResult):
+    """The ratio of two efficiencies and a test of whether they agree, from ``Efficiency.compare``.
 
     The two samples are taken as independent. If they share events, the errors of the ratio are
     too large and so is the p-value.
@@ -90,6 +93,7 @@ class Comparison(Exportable, Evaluable, Pictured):
     chi2: float
     """With both covariances, over the bins that are valid in both, summed over any slices."""
     ndof: int
+    """The degrees of freedom of ``chi2``."""
     p_value: float
     """NaN if no bin tells anything, or if the slices share events, as those of a scan do."""
 
@@ -102,94 +106,136 @@ class Comparison(Exportable, Evaluable, Pictured):
         names: tuple[str, str],
         options: FitOptions | None = None,
     ) -> None:
-        first, second = _same_labels(_overlap(first, second), _overlap(second, first))
-        require_same_bins(first.axes, second.axes, "this efficiency", "the other")
-        if isinstance(second, CountedSlices):
-            second = replace(second, offline=first.offline)
-        elif isinstance(first, CountedSlices):
-            first = replace(first, offline=second.offline)
-        if first.offline != second.offline:
-            raise ValueError("the offline axes are in different places; reorder with .project()")
-        self._pair, self._names = (first, second), names
-        axes = first.axes
-        if isinstance(first, CountedSlices) and isinstance(second, CountedSlices):
-            first, second = first.on_bin_numbers(), second.on_bin_numbers()
-        pairs = [
-            (a, b) if isinstance(a, Curve) and isinstance(b, Curve) else None
-            for a, b in zip(first.curves(), second.curves(), strict=True)
-        ]
-        if not any((a.valid & b.valid).any() for a, b in filter(None, pairs)):
-            raise ValueError("no bin is valid in both efficiencies; check their .valid masks")
-        tests = [comparison.chi_square(*pair) for pair in pairs if pair]
-        ratios = [np.array(comparison.ratio(*pair)) if pair else None for pair in pairs]
-        values, variances = first.place(ratios, (2,))
-        bounds = [comparison.interval(*pair) if pair else None for pair in pairs]
-        self._interval = first.place(bounds, (2,))
-        self._binned = np.array([values, *self._interval])
-        self._fits: tuple[list[SmoothValues | None], ...] = ()
+        self._first, self._second = _on_common_bins(first, second)
+        self._names = names
         self._notes: list[str] = []
+        self._first_fits: list[Fit | None] = []  # empty without a model
+        self._second_fits: list[Fit | None] = []
+
+        values, variances, self._bounds = self._compare_bins()
+        self._binned = np.array([values, *self._bounds])
         if options:
             self._fit(options)
-            values, self._interval = self._at_centres()
-            variances = (np.diff(self._interval, axis=0)[0] / 2) ** 2
-        self.ratio = binning.build(axes, values, variances, flow=np.nan)
-        self.chi2, self.ndof = sum(t[0] for t in tests), sum(t[1] for t in tests)
+            values, self._bounds = self._fitted_at_centres()
+            variances = ((self._bounds[1] - self._bounds[0]) / 2) ** 2
+        self.ratio = binning.build(self._first.axes, values, variances, flow=np.nan)
+
+    def _compare_bins(self) -> tuple[Array, Array, Array]:
+        """Set the test's figures, and give the ratios with their variances and 68% bounds."""
+        first = self._first.with_every_bin()
+        second = self._second.with_every_bin()
+        if first is self._first or second is self._second:  # only one of them has every bin
+            first = self._first
+            second = self._second
+        pairs = [
+            (a, b) if a and b else None
+            for a, b in zip(first.curves(), second.curves(), strict=True)
+        ]
+        measured = [pair for pair in pairs if pair]
+        if not any((a.valid & b.valid).any() for a, b in measured):
+            remedy = Text("check their .valid masks", "check that their ranges overlap")
+            raise ValueError(Message("no bin is valid in both efficiencies", remedy))
+
+        tests = [chi_square(a, b) for a, b in measured]
+        self.chi2 = sum(chi2 for chi2, _ in tests)
+        self.ndof = sum(ndof for _, ndof in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None
         self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan
 
+        values, variances = first.place([pair and np.array(ratio(*pair)) for pair in pairs], (2,))
+        bounds = first.place([pair and ratio_interval(*pair) for pair in pairs], (2,))
+        return values, variances, bounds
+
+    # With a model
+
+    def _fit_one_side(self, slices: Slices, name: str, options: FitOptions) -> list[Fit | None]:
+        binning.require_scale(slices.axes[slices.offline], "offline")
+        results = fit_slices(slices, options, progress=False)
+        for place, result in zip(slices.slice_names(), results, strict=True):
+            if result.problem:
+                where = f"{name} at {place}" if place else name
+                self._notes.append(f"{where}: " + result.problem)
+        return [result.valid_fit for result in results]
+
     def _fit(self, options: FitOptions) -> None:
-        self._fits, notes = zip(
-            *(_fit_slices(s, options, n) for s, n in zip(self._pair, self._names, strict=True)),
-            strict=True,
-        )
-        self._notes = [*notes[0], *notes[1]]
-        if not any(self._smooth_ratios()):
-            raise ValueError(
-                f"no slice has both fits ({some(self._notes)}); try another model, or none"
-            )
+        self._first_fits = self._fit_one_side(self._first, self._names[0], options)
+        self._second_fits = self._fit_one_side(self._second, self._names[1], options)
+        if not any(self._fitted_ratios()):
+            cause = f"no slice has both fits ({some(self._notes)})"
+            raise ValueError(Message(cause, "try another model, or none"))
         if self._notes:
-            _warn(
+            summary = (
                 f"{len(self._notes)} of the fits failed or are doubtful, and the scale factor is "
-                f"NaN where one failed. The first is {self._notes[0]}",
-                FitWarning,
+                "NaN where one failed. The first is "
             )
+            _warn(join([summary, self._notes[0]]), FitWarning)
 
-    def _smooth_ratios(self) -> list[SmoothValues | None]:
-        return [fitted_ratio(a, b) if a and b else None for a, b in zip(*self._fits, strict=True)]
+    def _fitted_ratios(self) -> list[SmoothValues | None]:
+        return [
+            fitted_ratio(a._smooth_values(), b._smooth_values()) if a and b else None
+            for a, b in zip(self._first_fits, self._second_fits, strict=True)
+        ]
 
-    def _at_centres(self) -> tuple[Array, Array]:
+    def _fitted_at_centres(self) -> tuple[Array, Array]:
         """The ratio of the fits at the bin centres, and its bounds."""
         rows = [
-            np.array([ratio[name](curve.centres) for name in ("nominal", "down", "up")])
-            if ratio and isinstance(curve, Curve)
+            np.array([smooth[name](curve.centres) for name in STATISTICAL])
+            if smooth and curve
             else None
-            for ratio, curve in zip(self._smooth_ratios(), self._pair[0].curves(), strict=True)
+            for smooth, curve in zip(self._fitted_ratios(), self._first.curves(), strict=True)
         ]
-        placed = self._pair[0].place(rows, (3,))
+        placed = self._first.place(rows, (len(STATISTICAL),))
         return placed[0], placed[1:]
 
-    def _bounds(self) -> Array:
-        """The statistical 68% bounds of ``ratio``, in an array of shape ``(2, ...)``."""
-        return self._interval.copy()
+    # Values for events, and exports
 
     def _lookup(self) -> Lookup:
-        first, second = self._pair
-        if self._fits:
-            return SmoothLookup(first, self._smooth_ratios())
-        nominal, above, below = self.ratio.values(), first.values()[0], second.values()[0]
-        tables = {"nominal": nominal, "down": self._interval[0], "up": self._interval[1]}
+        first = self._first
+        if self._first_fits:
+            inputs = inputs_of(first.axes, first.offline)
+            return SmoothLookup(inputs, first.offline, self._fitted_ratios())
+        nominal = self.ratio.values()
 
-        def ratio(a: Array, b: Array) -> Array:
-            return np.asarray(np.divide(a, b, out=np.array(nominal), where=b > 0))
+        def divided(above: Array, below: Array) -> Array:
+            return np.asarray(np.divide(above, below, out=np.array(nominal), where=below > 0))
 
-        tables |= {f"first_{n}": ratio(a, below) for n, a in systematic_tables(first).items()}
-        tables |= {f"second_{n}": ratio(above, b) for n, b in systematic_tables(second).items()}
+        tables = {"nominal": nominal, "down": self._bounds[0], "up": self._bounds[1]}
+        first_values = first.values()
+        second_values = self._second.values()
+        for name, moved in systematic_tables(first).items():
+            tables[f"first_{name}"] = divided(moved, second_values)
+        for name, moved in systematic_tables(self._second).items():
+            tables[f"second_{name}"] = divided(first_values, moved)
         return BinnedLookup(first, tables)
+
+    def _denominator(self) -> Array:
+        """The second efficiency, or its fit, in each bin; NaN where it vanishes."""
+        values = self._second.values()
+        if self._second_fits:
+            fitted = [fit(fit._curve.centres) if fit else None for fit in self._second_fits]
+            values = self._second.place(fitted)
+        return np.where(values > 0, values, np.nan)
+
+    def _export_rows(self) -> Rows:
+        """A shift of the first efficiency raises the ratio, and one of the second lowers it."""
+        values = np.array(self.ratio.values(), float)
+        errors = np.sqrt(np.array(self.ratio.variances(), float))
+        denominator = self._denominator()
+        shifts = {}
+        for source, shift in self._first.shifts().items():
+            shifts[f"first_{source}"] = shift / denominator
+        for source, shift in self._second.shifts().items():
+            shifts[f"second_{source}"] = -values * shift / denominator
+        inputs = inputs_of(self._first.axes, self._first.offline)
+        quantity = Quantity("ratio", values, errors, self._bounds, shifts)
+        return Rows([Coordinate.of(named) for named in inputs], [quantity])
+
+    # Pictures and tables
 
     def _shown(self, rows: Array) -> Array:
         """Ratios and their bounds, without the bins in which both efficiencies vanish."""
-        first, second = (slices.values()[0] for slices in self._pair)
-        return np.where((first <= 0) & (second <= 0), np.nan, rows)
+        vanish = (self._first.values() <= 0) & (self._second.values() <= 0)
+        return np.where(vanish, np.nan, rows)
 
     def plot(
         self,
@@ -198,42 +244,43 @@ class Comparison(Exportable, Evaluable, Pictured):
         label: Sequence[str] | None = None,
         color: "Sequence[ColorType] | None" = None,
     ) -> "ComparisonArtists | MapArtists":
-        """Draw both curves over a ratio panel, and return the artists. ``ax`` is as for a fit.
+        """Draw both curves over a ratio panel; with a further axis, a map of the scale factors.
 
-        ``label`` and ``color`` have one item for each curve. With a further axis the plot is a
-        map of the scale factors.
+        Parameters
+        ----------
+        ax
+            As for ``Fit.plot``.
+        label, color
+            One item for each curve.
+
+        Returns
+        -------
+        tuple
+            The artists of the ``first``, of the ``second`` and of the ``ratio``, or of the map.
         """
         from ..plot import comparison as plots
 
         names = plots.read_names(label) or self._names
-        if self._pair[0].further:
-            rows = self._shown(np.array([self.ratio.values(), *self._interval]))
-            return plots.draw_ratio_map(ax, self._pair[0], rows, names)
-        test, smooth = (self.chi2, self.ndof, self.p_value), self._fits and self._smooth_ratios()[0]
-        rows = self._shown(self._binned)
-        return plots.draw_comparison(ax, self._pair, rows, names, test, smooth or None, color)
+        if self._first.further:
+            rows = self._shown(np.array([self.ratio.values(), *self._bounds]))
+            return plots.draw_ratio_map(ax, self._first, rows, names)
+        both = (self._first, self._second)
+        test = (self.chi2, self.ndof, self.p_value)
+        smooth = self._fitted_ratios()[0] if self._first_fits else None
+        return plots.draw_comparison(
+            ax, both, self._shown(self._binned), names, test, smooth, color
+        )
 
     def _sketch(self, ax: "Axes") -> None:
         from ..plot import series, thumbnails
 
-        if len((first := self._pair[0]).further) < 2:
+        if len(self._first.further) < 2:
             self.plot(ax)
-        else:
-            rows = self._shown(self._binned)
-            family = dict(enumerate(series.points_by_slice(first, rows[0], rows[1:])))
-            thumbnails.sketch_slices(ax, first, family, "Ratio")
-
-    def _export_rows(self) -> Rows:
-        first, second = self._pair
-        below = second.values()[0]
-        if self._fits:  # the ratio's denominator is then the fitted curve
-            fitted = [
-                fit["nominal"](curve.centres) if fit and isinstance(curve, Curve) else None
-                for fit, curve in zip(self._fits[1], second.curves(), strict=True)
-            ]
-            below = second.place(fitted)
-        return comparison_rows(first, second, self.ratio, self._bounds(), below)
+            return
+        rows = self._shown(self._binned)
+        family = dict(enumerate(series.points_by_slice(self._first, rows[0], rows[1:])))
+        thumbnails.sketch_slices(ax, self._first, family, "Ratio")
 
     def _table(self) -> Table:
         figures = f"chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
-        return Table("{} over {}: ".format(*self._names) + figures, (), [], self._notes)
+        return Table(f"{self._names[0]} over {self._names[1]}: {figures}", (), [], self._notes)

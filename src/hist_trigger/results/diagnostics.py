@@ -4,14 +4,30 @@ from collections.abc import Iterable, Iterator
 
 from .. import warnings
 from .._text import Table, Tabulated, some
-from ..checks.verdict import Check
+from ..estimators.outcome import Check
+
+
+def _worst(checks: list[Check]) -> Check:
+    return max(checks, key=lambda check: (not check.ok, abs(check.value)))
 
 
 class Diagnostics(Tabulated):
-    """The method's conditions, each with its figure and verdict.
+    """The method's conditions, as ``Efficiency.diagnostics`` gives them.
 
-    Iterate for the checks, or index by name. A check has ``name``, ``figure``, ``value``,
-    ``limit``, ``ok``, ``message`` and, if the efficiency has further axes, ``where``.
+    Iterate for each ``Check``, or index by name. With further axes there is a check for each
+    slice, and a name gives the worst.
+
+    Parameters
+    ----------
+    checks
+        The checks of all slices.
+
+    Examples
+    --------
+    >>> import hist_trigger as ht
+    >>> eff = ht.toys.paper("gaussian").sample(100_000, seed=1).trigger_efficiency(100)
+    >>> eff.diagnostics.ok, eff.diagnostics["flatness"].limit
+    (True, 0.02)
     """
 
     def __init__(self, checks: Iterable[Check]) -> None:
@@ -29,30 +45,35 @@ class Diagnostics(Tabulated):
         return len(self._checks)
 
     def __eq__(self, other: object) -> bool:
+        """The same checks, where NaN equals NaN."""
         return isinstance(other, Diagnostics) and repr(self._checks) == repr(other._checks)
 
     def __getitem__(self, name: str) -> Check:
         """The check of this name; of several slices, the worst."""
-        groups = self._groups()
-        if name not in groups:
-            raise KeyError(f"there is no check {name!r}; choose one of {', '.join(groups)}")
-        return _worst(groups[name])
+        by_name = self._by_name()
+        if name not in by_name:
+            raise KeyError(f"there is no check {name!r}; choose one of {', '.join(by_name)}")
+        return _worst(by_name[name])
 
-    def _groups(self) -> dict[str, list[Check]]:
-        groups: dict[str, list[Check]] = {}
+    def _by_name(self) -> dict[str, list[Check]]:
+        by_name: dict[str, list[Check]] = {}
         for check in self:
-            groups.setdefault(check.name, []).append(check)
-        return groups
+            by_name.setdefault(check.name, []).append(check)
+        return by_name
 
     def _messages(self) -> Iterator[tuple[str, str]]:
-        """One message for each kind of check that fails, however many slices fail it."""
-        for checks in self._groups().values():
-            worst, places = _worst(checks), [check.where for check in checks if not check.ok]
+        """A message and its class for each kind of check that fails, in however many slices."""
+        for checks in self._by_name().values():
+            places = [check.where for check in checks if not check.ok]
+            if not places:
+                continue
+            worst = _worst(checks)
+            message = worst.message
+            if worst.where:
+                message = f"in {worst.where}, " + message
             if len(places) > 1:
-                prefix = f"in {len(places)} slices ({some(places)}); in {worst.where}, "
-                yield prefix + worst.message, worst.category
-            elif places:
-                yield f"in {worst.where}, " * bool(worst.where) + worst.message, worst.category
+                message = f"in {len(places)} slices ({some(places)}); " + message
+            yield message, worst.category
 
     def _warn(self) -> None:
         for message, category in self._messages():
@@ -60,7 +81,7 @@ class Diagnostics(Tabulated):
 
     def _table(self) -> Table:
         rows = []
-        for checks in self._groups().values():
+        for checks in self._by_name().values():
             check = _worst(checks)
             verdict = "ok (not significant)" if abs(check.value) > check.limit else "ok"
             figures = (f"{check.value:.2g}", f"{check.limit:g}")
@@ -71,7 +92,3 @@ class Diagnostics(Tabulated):
             rows,
             [message for message, _ in self._messages()],
         )
-
-
-def _worst(checks: list[Check]) -> Check:
-    return max(checks, key=lambda check: (not check.ok, abs(check.value)))

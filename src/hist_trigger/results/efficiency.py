@@ -1,8 +1,7 @@
 """The Efficiency histogram."""
 
-from collections.abc import Sequence
-from dataclasses import astuple
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import hist
 import numpy as np
@@ -10,23 +9,23 @@ import numpy as np
 from .. import _arguments, binning
 from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLike, Span
-from ..curves.calibration_free import CalibrationFreeCurve
 from ..curves.covariance import refuse_large
-from ..curves.curve import Curve, Plateau
+from ..curves.curve import NO_PLATEAU, Curve, Plateau
+from ..curves.lookup import Lookup, efficiency_lookup, inputs_of
+from ..estimators.outcome import Outcome
 from ..fitting.choice import ByName, FitOptions, fit_one
 from ..fitting.model import BEST
 from ..fitting.point import point
+from ..messages import Message
 from ..numerics import ONE_SIGMA
-from ..slices.calibration_free import CalibrationFreeSlices
-from ..slices.lookup import Lookup, efficiency_lookup
+from ..storage.exports import Coordinate, Quantity, Rows
 from .comparison import Comparison
 from .corrected import Corrected
 from .diagnostics import Diagnostics
-from .evaluation import Evaluable
-from .export import Exportable, Rows, efficiency_rows
 from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
-from .pictured import Pictured
+from .result import EventResult
+from .slices import CurveSlices
 from .trend import Trend
 
 if TYPE_CHECKING:
@@ -39,13 +38,34 @@ if TYPE_CHECKING:
     from ..plot.steps import StepArtists
 
 
-class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
+class _ReadOnlyShifts(dict[str, Array]):
+    """A dict that refuses changes, which would have no effect on the efficiency."""
+
+    def __init__(self, shifts: Mapping[str, Array]) -> None:
+        super().__init__(shifts)
+        for shift in self.values():
+            shift.flags.writeable = False
+
+    def _refuse(self, *args: Any, **options: Any) -> NoReturn:
+        raise TypeError(Message("eff.systematics is read-only", "work on dict(eff.systematics)"))
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (dict(self),)
+
+
+class Efficiency(EventResult, Guarded, family=hist):
     """A trigger efficiency: a ``hist.Hist`` with Weight storage that knows its covariance.
 
-    Slices, picks along further axes, rebins of the offline axis (which average), copies and
-    pickles stay an Efficiency. Arithmetic gives a plain Hist. Filling it, or summing a
-    calibration-free one over an axis, is an error.
+    ``trigger_efficiency``, ``scan``, ``count_efficiency`` and ``load`` return one. Slices, picks
+    along further axes, rebins of the offline axis (which average), copies and pickles stay an
+    Efficiency. Arithmetic gives a plain Hist. Filling it, or summing a calibration-free one over
+    an axis, is an error.
     """
+
+    # Values and errors
 
     @property
     def valid(self) -> Mask:
@@ -53,40 +73,70 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         return np.isfinite(self.values())
 
     @property
-    def systematics(self) -> dict[str, Array]:
-        """The signed shift of each bin for one standard deviation of each source of error.
+    def systematics(self) -> Mapping[str, Array]:
+        """The signed shift of each bin for one standard deviation of each source; read-only.
 
         A source is fully correlated across the bins, and independent of the others. A counted
-        efficiency has none. The paper's curve for a flat spectrum refuses: use ``spectrum="auto"``.
+        efficiency has none. Nor has Pollmann's curve for a flat spectrum, whose systematic error is
+        not known: it refuses ``total=True``.
         """
-        return self._slices.shifts()
+        return _ReadOnlyShifts(self._slices.shifts())
 
     def covariance(self, *, total: bool = False) -> Array:
-        """The bin-to-bin covariance of a one-dimensional efficiency; NaN where not ``valid``.
+        """The bin-to-bin covariance of a one-dimensional efficiency.
 
-        It is statistical, unless ``total`` adds the ``systematics``.
+        It comes from the observed events. So a bin in which none has passed, or none has failed,
+        has a zero where ``variances`` has the length of its interval.
+
+        Parameters
+        ----------
+        total
+            Add the ``systematics`` to the statistical covariance.
+
+        Returns
+        -------
+        numpy.ndarray
+            A square matrix, with NaN for the bins that are not ``valid``.
         """
-        curve, axis = self._slices.curve("covariance()"), self.axes[0]
+        curve = self._slices.only_curve("covariance()")
         refuse_large(len(curve.values), "a covariance")
+        matrix = curve.covariance.matrix()
+        if total:
+            for shift in curve.known_shifts().values():
+                matrix += np.outer(shift, shift)
+        (axis,) = self.axes
         bins = np.arange(axis.size)[binning.finite_bins(axis)][curve.valid]
         result = np.full((axis.size, axis.size), np.nan)
-        result[np.ix_(bins, bins)] = curve.covariance()[np.ix_(curve.valid, curve.valid)]
-        return sum((np.outer(s, s) for s in (self.systematics.values() if total else ())), result)
+        result[np.ix_(bins, bins)] = matrix[np.ix_(curve.valid, curve.valid)]
+        return result
 
     def interval(
         self, level: float = ONE_SIGMA, *, method: str | None = None, total: bool = False
     ) -> Array:
-        """Lower and upper bounds of each bin, in an array of shape ``(2, ...)``.
+        """A confidence interval for each bin.
 
-        A counted efficiency takes ``method``: "clopper-pearson" (the default), "wilson" or
-        "jeffreys". A calibration-free one has Gaussian bounds, or Poisson bounds in bins of
-        fewer than 100 events. They are statistical, unless ``total`` adds the ``systematics``.
+        A calibration-free efficiency has Gaussian bounds, or Poisson bounds in bins of fewer than
+        100 events.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+        method
+            For a counted efficiency: "clopper-pearson" (the default), "wilson" or "jeffreys".
+        total
+            Add the ``systematics`` to the statistical error.
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower and the upper bounds, in the shape ``(2, ...)``.
         """
         return self._slices.interval(_arguments.share(level), method, total)
 
     @property
     def plateau(self) -> Plateau[Any]:
-        """``low``, ``high``, ``height`` and ``error``; arrays if there are further axes.
+        """The plateau's range, height and error; arrays if there are further axes.
 
         A counted plateau that is not reached or not flat gives a PlateauWarning.
         """
@@ -94,50 +144,84 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         return self._plateau()
 
     def _plateau(self) -> Plateau[Any]:
-        slices, curves = self._slices, self._slices.curves()
-        rows = [astuple(c.plateau) if isinstance(c, Curve) else (np.nan,) * 4 for c in curves]
+        slices = self._slices
+        plateaus = [curve.plateau if curve else NO_PLATEAU for curve in slices.curves()]
         if not slices.further:
-            return Plateau(*rows[0])
-        return Plateau(*np.array(rows).T.reshape(4, *slices.further_shape))
-
-    def _calibration_free(self, what: str) -> CalibrationFreeSlices:
-        if not isinstance(self._slices, CalibrationFreeSlices):
-            raise AttributeError(f"a counted efficiency has no {what}; use trigger_efficiency")
-        return self._slices
-
-    @property
-    def normalized(self) -> AnyHist:
-        """The paper's I_x(x, y): each used online column sums to one, flow included."""
-        return self._calibration_free("normalized histogram").normalized()
-
-    @property
-    def projection(self) -> AnyHist:
-        """The paper's I_x(y), before the division by the plateau, in all bins."""
-        return self._calibration_free("projection").projection()
-
-    def __getattr__(self, name: str) -> Any:
-        # boost-histogram's __getattr__ would hide the message of a property's AttributeError.
-        return object.__getattribute__(self, name) if name != "metadata" else None
+            return plateaus[0]
+        shape = slices.further_shape
+        return Plateau(
+            low=np.reshape([plateau.low for plateau in plateaus], shape),
+            high=np.reshape([plateau.high for plateau in plateaus], shape),
+            height=np.reshape([plateau.height for plateau in plateaus], shape),
+            error=np.reshape([plateau.error for plateau in plateaus], shape),
+        )
 
     @property
     def diagnostics(self) -> Diagnostics:
         """The checks of the method's conditions."""
         return Diagnostics(self._slices.checks() + self._slices.plateau_checks(only_turn_ons=True))
 
+    # The steps of the method
+
+    def _triggered(self, what: str) -> CurveSlices:
+        slices = self._slices.triggered
+        if slices is None:
+            cause = f"a {self._slices.kind.lower()} efficiency has no {what}"
+            raise AttributeError(Message(cause, "use trigger_efficiency"))
+        return slices
+
+    @property
+    def _outcomes(self) -> Sequence[Outcome]:
+        """What the estimator has left of each slice of triggered events, if there are such."""
+        slices = self._slices.triggered
+        return slices.outcomes if slices else ()
+
+    @property
+    def normalized(self) -> AnyHist:
+        """The paper's I_x(x, y): each used online column sums to one, flow included."""
+        return self._triggered("normalized histogram").normalized()
+
+    @property
+    def projection(self) -> AnyHist:
+        """The paper's I_x(y), before the division by the plateau, in all bins."""
+        return self._triggered("projection").projection()
+
+    def __getattr__(self, name: str) -> Any:
+        # boost-histogram's __getattr__ would hide the message of a property's AttributeError.
+        return object.__getattribute__(self, name) if name != "metadata" else None
+
+    # Points and fits
+
     def _turn_on(self, what: str) -> Curve:
-        curve = self._slices.curve(what)
+        curve = self._slices.only_curve(what)
         binning.require_scale(self.axes[0], "offline")
         return curve
 
     def point(self, level: float, *, total: bool = False) -> Estimate:
-        """Where the curve reaches ``level`` of its plateau, from the nearby bins and no model.
+        """Where the curve reaches a share of its plateau, from the nearby bins and no model.
 
-        The error is statistical, unless ``total`` adds the ``systematics``. The plateau is
-        checked as in ``plateau``.
+        Parameters
+        ----------
+        level
+            The share of the plateau, such as 0.5.
+        total
+            Add the ``systematics`` to the statistical error.
+
+        Returns
+        -------
+        Estimate
+            The offline value and its error.
+
+        Warns
+        -----
+        PlateauWarning
+            If a counted plateau is not reached or not flat.
         """
-        curve, level = self._turn_on("point()"), _arguments.share(level)
+        curve = self._turn_on("point()")
+        level = _arguments.share(level)
         Diagnostics(self._slices.plateau_checks())._warn()
-        return Estimate(*point(curve, level, total))
+        value, error = point(curve, level, total)
+        return Estimate(value, error)
 
     def cost(
         self,
@@ -147,12 +231,32 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         start: ByName = None,
         floor: bool = False,
     ) -> "EfficiencyCost":
-        """An iminuit cost with ``errordef`` 1, for your own ``Minuit`` or a sum of costs.
+        """An iminuit cost, for your own ``Minuit`` or a sum of costs.
 
-        Its parameters are the model's, without ``plateau`` if the efficiency is calibration-free.
-        ``start`` is needed only for a function that gives no finite value without it.
+        Parameters
+        ----------
+        model, range, floor
+            As for ``fit``.
+        start
+            Values by parameter name, for a function that gives no finite value without them.
+
+        Returns
+        -------
+        iminuit.cost.Cost
+            Its ``errordef`` is 1. Its parameters are the model's, without ``plateau`` if the
+            efficiency is calibration-free.
+
+        Examples
+        --------
+        >>> import hist_trigger as ht
+        >>> from iminuit import Minuit
+        >>> eff = ht.toys.paper("gaussian").expected(1_000_000).trigger_efficiency(100)
+        >>> minuit = Minuit(eff.cost("erf"), mu=19, sigma=2).migrad()
+        >>> round(minuit.values["mu"], 1)
+        20.0
         """
-        curve, options = self._turn_on("cost()"), FitOptions.read(model, range, start, None, floor)
+        curve = self._turn_on("cost()")
+        options = FitOptions.read(model, range, start, None, floor)
         cost = fit_one(curve, options).cost if options.model.is_named(BEST) else options.cost(curve)
         return iminuit_cost(cost, curve, self.axes[0])
 
@@ -181,36 +285,64 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         floor
             Free a parameter ``floor``, the efficiency far below the threshold.
 
+        Returns
+        -------
+        Fit
+            The parameters, the curve with its band, and its points.
+
         Warns
         -----
         FitWarning
             If the fit fails (``valid`` is then False), leaves a parameter unconstrained or
             describes the data badly.
+
+        Examples
+        --------
+        >>> import hist_trigger as ht
+        >>> eff = ht.toys.paper("emg").expected(1_000_000).trigger_efficiency(100)
+        >>> {name: round(value, 1) for name, value in eff.fit("emg").values.items()}
+        {'mu': 20.0, 'sigma': 3.0, 'lam': 0.7, 'plateau': 1.0}
         """
         options = FitOptions.read(model, range, start, fixed, floor)
         curve = self._turn_on("fit()")
-        slices = self._slices
-        cut = slices.each[0].threshold if isinstance(slices, CalibrationFreeSlices) else None
-        return Fit(fit_one(curve, options), curve, self.axes[0], cut)._warn()
+        return Fit(fit_one(curve, options), curve, self.axes[0], self._outcomes)._warn()
 
-    def _lookup(self) -> Lookup:
-        return efficiency_lookup(self._slices)
+    # Other results
 
     def compare(self, other: "Efficiency", *, model: str | Function | None = None) -> Comparison:
         """The ratio ``self / other`` and a chi-square, taking the samples as independent.
 
-        With a ``model``, as for ``fit``, the ratio is that of the two fits in each slice.
+        Parameters
+        ----------
+        other
+            An efficiency on the same bins, where their ranges overlap.
+        model
+            As for ``fit``. The ratio is then that of the two fits in each slice.
+
+        Returns
+        -------
+        Comparison
+            The scale factors, and the p-value that both are the same.
+
+        Examples
+        --------
+        >>> import hist_trigger as ht
+        >>> toy = ht.toys.paper("gaussian")
+        >>> data = toy.sample(100_000, seed=1).trigger_efficiency(100)
+        >>> simulation = toy.sample(100_000, seed=2).trigger_efficiency(100)
+        >>> data.compare(simulation).p_value > 0.01
+        True
         """
         if not isinstance(other, Efficiency):
-            raise TypeError(
-                f"compare needs an Efficiency, not {type(other).__name__}; "
-                "make one with count_efficiency(passed, total)"
-            )
-        names = [eff.label or eff.name or eff._kind() for eff in (self, other)]
-        if names[0] == names[1]:
-            names = [f"{names[0]} (first)", f"{names[1]} (second)"]
+            cause = f"compare needs an Efficiency, not {type(other).__name__}"
+            raise TypeError(Message(cause, "make one with count_efficiency(passed, total)"))
+        first_name = str(self.label or self.name or self._slices.kind)
+        second_name = str(other.label or other.name or other._slices.kind)
+        if first_name == second_name:
+            first_name += " (first)"
+            second_name += " (second)"
         options = None if model is None else FitOptions.read(model, None, None, None, False)
-        return Comparison(self._slices, other._slices, (str(names[0]), str(names[1])), options)
+        return Comparison(self._slices, other._slices, (first_name, second_name), options)
 
     def correct(
         self, h: "HistLike | None" = None, *, minimum: float = 0.1, total: bool = False
@@ -227,10 +359,23 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         total
             Add the ``systematics`` to the covariance.
 
+        Returns
+        -------
+        Corrected
+            The events in each bin, their covariance and their integrals.
+
         Warns
         -----
         SpectrumWarning
             If the efficiency is the one for a flat spectrum, and the spectrum is not flat.
+
+        Examples
+        --------
+        >>> import hist, hist_trigger as ht
+        >>> total = hist.new.Reg(2, 0, 2).Double(data=[400, 100])
+        >>> passed = hist.new.Reg(2, 0, 2).Double(data=[100, 90])
+        >>> print(ht.count_efficiency(passed, total).correct().integral(0, 2))
+        500 ± 22
         """
         return Corrected(self._slices, h, minimum, total)
 
@@ -246,16 +391,42 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         progress: bool | None = None,
         executor: Any = None,
     ) -> Trend:
-        """Fit every slice along ``axis``, or along a tuple of axes.
+        """Fit every slice, to follow the turn-on over runs, time or thresholds.
 
-        The options are those of ``fit``; "best" chooses one model for all slices.
-        Slices that cannot be fitted are NaN and listed in ``failed``, with one FitWarning.
-        ``executor`` spreads the fits as in ``trigger_efficiency``.
+        Parameters
+        ----------
+        axis
+            The name or position of the further axis, or a tuple of all of them.
+        model, range, start, fixed, floor
+            As for ``fit``. "best" chooses one model for all slices.
+        progress
+            Show a progress bar. None shows it if a person is watching.
+        executor
+            Spreads the fits, as in ``trigger_efficiency``.
+
+        Returns
+        -------
+        Trend
+            The points and parameters of each slice, and a test of drift.
+
+        Warns
+        -----
+        FitWarning
+            Once, if any slices cannot be fitted. They are NaN, and listed in ``failed``.
+
+        Examples
+        --------
+        >>> import hist_trigger as ht
+        >>> eff = ht.scan(ht.toys.paper("gaussian").expected(1_000_000), [100, 120])
+        >>> eff.track("threshold").parameter("sigma").values().round(1)
+        array([3., 3.])
         """
         keys = axis if isinstance(axis, tuple | list) else (axis,)
         positions = [binning.find_axis(self.axes, key, "axis") for key in keys]
         options = FitOptions.read(model, range, start, fixed, floor)
         return Trend(self._slices.along(positions), options, progress, executor)
+
+    # Pictures
 
     def plot(  # type: ignore[override]
         self,
@@ -266,7 +437,7 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         points: Sequence[float] = (),
         **style: Any,
     ) -> "Artists | MapArtists":
-        """Draw the valid bins with 68% intervals, and return mplhep's artists.
+        """Draw the valid bins with 68% intervals.
 
         The bars are statistical. With ``spectrum=`` the total uncertainty is a band behind them.
 
@@ -280,13 +451,18 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         threshold, points
             Mark the threshold, and where the curve reaches these shares of its plateau, as for
             ``Fit.plot``.
-        style
+        **style
             Goes to ``mplhep.histplot``, or for a map to ``pcolormesh``. A list of colours,
             markers or labels has one for each curve.
+
+        Returns
+        -------
+        list or tuple
+            mplhep's artists of each curve, or those of the map.
         """
         from ..plot.efficiency import draw_efficiency
 
-        return draw_efficiency(ax, self._slices, kind, threshold, points, style)
+        return draw_efficiency(ax, self._slices, self._outcomes, kind, threshold, points, style)
 
     def _sketch(self, ax: "Axes") -> None:
         from ..plot.thumbnails import sketch_efficiency
@@ -294,53 +470,81 @@ class Efficiency(Exportable, Evaluable, Pictured, Guarded, family=hist):
         sketch_efficiency(ax, self._slices)
 
     def plot_steps(self) -> "StepArtists":
-        """Draw the method's four steps in a new figure, and return it with their artists.
+        """Draw the method's four steps in a new figure.
 
         With ``spectrum=`` two more panels show the closure test and the sources of error.
+
+        Returns
+        -------
+        tuple
+            The ``figure``, and the artists of the ``events``, of the ``normalized`` columns, of
+            the ``projection`` and of the ``efficiency``.
         """
         from ..plot import labels, steps
 
-        if not isinstance(curve := self._slices.curve("plot_steps()"), CalibrationFreeCurve):
-            raise TypeError("a counted efficiency has no steps to draw; use plot()")
-        online = binning.axis_label(self._calibration_free("steps").online_axis, "Online value")
-        ruler = labels.Ruler.of(self.axes[0], self._slices.label, infinite=False)
-        return steps.draw_steps(curve, online, ruler)
+        curve = self._slices.only_curve("plot_steps()")
+        slices = self._slices.triggered
+        if slices is None or slices.source is None:
+            cause = f"a {self._slices.kind.lower()} efficiency has no steps to draw"
+            raise TypeError(Message(cause, "use plot()"))
+        online = binning.axis_label(slices.source.axis, "Online value")
+        ruler = labels.Ruler.of(self.axes[0], slices.label, infinite=False)
+        return steps.draw_steps(curve, slices.outcomes[0], online, ruler)
+
+    # Files and tables
 
     def save(self, path: PathLike) -> None:
         """Write the whole efficiency to a ROOT file, atomically. ``ht.load`` reads it back.
 
-        A file of another kind at ``path`` is kept under a new name, with a warning.
+        Parameters
+        ----------
+        path
+            A file of another kind that is there already is kept under a new name, with a warning.
         """
-        from ..storage.saving import save
+        from ..storage.container import save
 
         attributes = {k: v for k, v in vars(self).items() if k not in (KEY, "_variance_known")}
-        save(path, self._slices, attributes)
+        save(path, self._slices.contents(), attributes, self.values(), self.variances())
 
-    def _kind(self) -> str:
-        return "Calibration-free" if isinstance(self._slices, CalibrationFreeSlices) else "Counted"
+    def _lookup(self) -> Lookup:
+        return efficiency_lookup(self._slices)
 
     def _export_rows(self) -> Rows:
-        return efficiency_rows(self._slices)
+        slices = self._slices
+        errors = np.sqrt(self.variances())
+        bounds = slices.interval(ONE_SIGMA)
+        quantity = Quantity("efficiency", self.values(), errors, bounds, slices.shifts())
+        return Rows([Coordinate.of(x) for x in inputs_of(slices.axes, slices.offline)], [quantity])
+
+    def _errors_at_midpoint(self) -> str:
+        """The largest statistical and total error of any slice, if there are systematic ones."""
+        statistical = []
+        total = []
+        for curve in self._slices.curves():
+            if curve and curve.has_systematics and curve.valid.any():
+                middle = np.nanargmin(np.abs(curve.values - curve.level / 2))
+                statistical.append(curve.variances[middle] ** 0.5)
+                total.append(np.hypot(statistical[-1], curve.systematic_errors()[middle]))
+        if not total:
+            return ""
+        errors = f"{max(statistical):.2g} statistical, {max(total):.2g} total"
+        return f"at most {errors}" if len(total) > 1 else errors
 
     def _table(self) -> Table:
-        title = f"{self._kind()} efficiency: {self.valid.sum()} of {self.valid.size} bins valid"
+        valid = self.valid
+        title = f"{self._slices.kind} efficiency: {valid.sum()} of {valid.size} bins valid"
         rows = []
-        for i, axis in enumerate(self.axes):
-            names = dict.fromkeys(
-                filter(None, (binning.axis_name(axis), binning.axis_label(axis, "")))
-            )
-            rows.append((f"axis {i}", ", ".join([*map(repr, names), binning.describe(axis)])))
-        if self.ndim == 1 and self.valid.any():
-            low, high, height, error = astuple(self._plateau())
-            rows.append(("plateau", f"{low:.6g} to {high:.6g}, height {with_error(height, error)}"))
-        curves = [c for c in self._slices.curves() if isinstance(c, Curve) and c.has_systematics]
-        if curves := [curve for curve in curves if curve.valid.any()]:
-            middle = [(c, np.nanargmin(np.abs(c.values - c.level / 2))) for c in curves]
-            own, other = np.array(
-                [(c.variances[i], c.systematic_errors()[i] ** 2) for c, i in middle]
-            ).T
-            errors = f"{own.max() ** 0.5:.2g} statistical, {(own + other).max() ** 0.5:.2g} total"
-            rows.append(("error at 50%", "at most " * (len(curves) > 1) + errors))
+        for position, axis in enumerate(self.axes):
+            names = dict.fromkeys([binning.axis_name(axis), binning.axis_label(axis, "")])
+            words = [repr(name) for name in names if name]
+            rows.append((f"axis {position}", ", ".join([*words, binning.describe(axis)])))
+        if self.ndim == 1 and valid.any():
+            plateau = self._plateau()
+            height = with_error(plateau.height, plateau.error)
+            rows.append(("plateau", f"{plateau.low:.6g} to {plateau.high:.6g}, height {height}"))
+        errors = self._errors_at_midpoint()
+        if errors:
+            rows.append(("error at 50%", errors))
         notes = [message for message, _ in self.diagnostics._messages()]
         return Table(title, (), rows, notes)
 

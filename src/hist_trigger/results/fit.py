@@ -1,27 +1,38 @@
-"""The result of a fit."""
+"""The result of a fit, and the fits of all slices of an efficiency."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _arguments
+from .. import _arguments, binning
+from .._progress import progress_bar
 from .._text import Estimate, Table, with_error, with_errors
 from .._typing import Array, Axis
 from ..curves.curve import Curve
-from ..curves.smooth_values import SmoothValues, fitted_efficiency
+from ..curves.lookup import (
+    Input,
+    Lookup,
+    SmoothLookup,
+    SmoothValues,
+    fitted_efficiency,
+    inputs_of,
+    shifts_at,
+)
+from ..estimators.outcome import Outcome
+from ..fitting.choice import FitOptions, fit_many
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve
-from ..fitting.model import BinMeans
+from ..fitting.model import BEST, BinMeans
 from ..numerics import ONE_SIGMA
-from ..slices.base import offline_label
+from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
-from .export import Exportable, Rows, fit_rows
 from .per_event import per_event
-from .pictured import Pictured
+from .result import EventResult
+from .slices import Slices
 
 if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction
@@ -34,6 +45,9 @@ if TYPE_CHECKING:
     from ..plot.frame import Where
 
 SHOWN_POINTS = (0.5, 0.95, 0.99)
+FAR_FROM_ZERO = 1e5  # errors; Minuit's least step is too coarse for a parameter beyond
+STEPS_IN_ERROR = 1e3  # it is then made so much smaller than the error
+LEAST_PULL_ERROR = 0.5  # in events: a bin's value is rounded to whole ones
 
 
 def _visualize(curve: Curve, axis: Axis, cost: Cost, parameters: Array) -> object:
@@ -50,20 +64,31 @@ def iminuit_cost(cost: Cost, curve: Curve, axis: Axis) -> "EfficiencyCost":
     return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, axis))
 
 
-class Fit(Exportable, Pictured):
-    """A fitted turn-on. Call it for the efficiency at any offline value.
+class _Row(NamedTuple):
+    """A line of a fit's table."""
 
-    If the fit failed, ``valid`` is False and every number that it would give is NaN.
+    name: str
+    value: str
+    note: str = ""
+
+
+class Fit(EventResult):
+    """A fitted turn-on, as ``Efficiency.fit`` gives it.
+
+    Call it for the efficiency at any offline value. If the fit failed, ``valid`` is False and every
+    number that it would give is NaN.
     """
 
-    _threshold: float | None = None  # on the online axis, if the efficiency knows it
-
     def __init__(
-        self, fitted: FittedCurve, curve: Curve, axis: Axis, threshold: float | None = None
+        self, fitted: FittedCurve, curve: Curve, axis: Axis, outcomes: Sequence[Outcome] = ()
     ) -> None:
-        self._fitted, self._curve, self._axis = fitted, curve, axis
-        self._label, self._threshold = offline_label(axis), threshold
-        self._cost, self._names = fitted.cost, fitted.cost.model.names
+        self._fitted = fitted
+        self._curve = curve
+        self._axis = axis
+        self._outcomes = outcomes  # the estimator's, from which a plot marks the threshold
+        self._label = binning.offline_label(axis)
+        self._cost = fitted.cost
+        self._names = fitted.cost.model.names
 
     def _warn(self) -> Self:
         for message in self._messages():
@@ -71,8 +96,10 @@ class Fit(Exportable, Pictured):
         return self
 
     def _messages(self) -> list[str]:
-        start = f"{self._cost.model.name} fit{'' if self.valid else ' failed'}: "
+        start = f"{self.model} fit: " if self.valid else f"{self.model} fit failed: "
         return [start + message for message in self._fitted.warnings]
+
+    # The parameters
 
     @property
     def model(self) -> str:
@@ -87,13 +114,25 @@ class Fit(Exportable, Pictured):
     @property
     def errors(self) -> dict[str, float]:
         """The standard errors by name; zero for fixed parameters."""
-        errors = np.sqrt(np.diag(self._fitted.covariance))
+        errors = np.sqrt(self._fitted.covariance.diagonal())
         return dict(zip(self._names, errors.tolist(), strict=True))
 
     def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
-        """The profile-likelihood interval of a parameter, which may be lopsided or open.
+        """The profile-likelihood interval of a parameter.
 
         Quote it for the EMG's ``lam``, whose symmetric error misleads if the tail is weak.
+
+        Parameters
+        ----------
+        name
+            The parameter.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper end, which may be lopsided or open.
         """
         self._cost.model.require(name)
         return self._fitted.interval(name, _arguments.share(level))
@@ -139,31 +178,73 @@ class Fit(Exportable, Pictured):
             minuit.fixed[name] = name in self._cost.fixed
             if 0 < self.errors[name] < np.inf:
                 minuit.errors[name] = self.errors[name]
-        # Minuit's least step grows with a parameter's size, and must stay below its error.
+        # Minuit's least step is a parameter's size times the root of the precision.
         farthest = np.max(np.abs(minuit.values) / np.array(minuit.errors))
-        minuit.precision = (1e3 * farthest) ** -2 if farthest > 1e5 else None
+        if farthest > FAR_FROM_ZERO:
+            minuit.precision = (STEPS_IN_ERROR * farthest) ** -2
         return minuit.migrad() if minuit.nfit else minuit
 
+    # The curve
+
     def __call__(self, y: ArrayLike) -> Any:
-        """The efficiency at ``y``. Pandas and awkward input keep their structure."""
+        """The fitted efficiency.
+
+        Parameters
+        ----------
+        y
+            Offline values: a number, or a NumPy, pandas or awkward array.
+
+        Returns
+        -------
+        float or array
+            The efficiency at each, in the structure of the input.
+        """
         return per_event(self._fitted, y)
 
-    def _smooth_values(self) -> SmoothValues:
-        return fitted_efficiency(self._fitted, self.band, self._curve, self._cost.rise)
-
     def band(self, y: ArrayLike, level: float = ONE_SIGMA, *, total: bool = False) -> Array:
-        """Pointwise lower and upper bounds within [0, 1], in an array of shape ``(2, ...)``.
+        """A pointwise confidence band of the curve.
 
-        With ``total`` they hold the efficiency's systematic error too.
+        Parameters
+        ----------
+        y
+            Offline values.
+        level
+            The confidence level.
+        total
+            Add the efficiency's systematic error to the statistical one.
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower and the upper bounds within [0, 1], in the shape ``(2, ...)``.
         """
         y = np.asarray(y, dtype=float)
         systematic = self._curve.systematic_at(y) if total else 0
         return self._fitted.band(y, _arguments.share(level), systematic)
 
     def point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:
-        """Where the curve reaches ``level`` of its plateau, or an ``absolute`` efficiency.
+        """Where the curve reaches a level.
 
-        With ``total`` the error holds the efficiency's systematic error too.
+        Parameters
+        ----------
+        level
+            A share of the plateau, such as 0.99.
+        absolute
+            Take the level as an efficiency, whatever the plateau.
+        total
+            Add the efficiency's systematic error to the statistical one.
+
+        Returns
+        -------
+        Estimate
+            The offline value and its error.
+
+        Examples
+        --------
+        >>> import hist_trigger as ht
+        >>> eff = ht.toys.paper("gaussian").expected(1_000_000).trigger_efficiency(100)
+        >>> print(f"{eff.fit('erf').point(0.99):.1f}")
+        27.0 ± 0.1
         """
         value, error = self._fitted.point_with_error(_arguments.share(level), absolute)
         if total:
@@ -171,22 +252,77 @@ class Fit(Exportable, Pictured):
             error = float(np.hypot(error, systematic / self._fitted.slope(value)))
         return Estimate(value, float(error))
 
-    def _point_text(self, level: float) -> str:
-        """A point with its statistical error, and its total one if there is such."""
-        if not self._curve.has_systematics:
-            return str(self.point(level))
-        return with_errors(*self.point(level), self.point(level, total=True).error)
+    # Values for events, and exports
+
+    def _smooth_values(self) -> SmoothValues:
+        return fitted_efficiency(self._fitted, self.band, self._curve, self._cost.rise)
+
+    def _lookup(self) -> Lookup:
+        return SmoothLookup(inputs_of([self._axis], 0), 0, [self._smooth_values()])
+
+    def _require_curve(self) -> None:
+        if not self.valid:
+            raise ValueError("there is no curve to export: the " + self._messages()[0])
+
+    def to_correctionlib(self, name: str) -> "Correction":
+        """The values of ``evaluate`` for correctionlib, within 1e-4 at any offline value.
+
+        Parameters
+        ----------
+        name
+            The name of the correction.
+
+        Returns
+        -------
+        correctionlib.schemav2.Correction
+            Its inputs are "offline" and "variation".
+        """
+        from ..storage.correctionlib import from_lookup
+
+        self._require_curve()
+        lookup = SmoothLookup([Input("offline", self._axis)], 0, [self._smooth_values()])
+        parameters = ", ".join(f"{row.name} = {row.value}" for row in self._parameter_rows())
+        description = f"Trigger efficiency, {self.model} fit: {parameters}"
+        return from_lookup(name, lookup, self._quantity, description)
+
+    def _export_rows(self) -> Rows:
+        """The curve at the bin centres."""
+        self._require_curve()
+        y = self._curve.centres
+        bounds = self.band(y)
+        errors = (bounds[1] - bounds[0]) / 2
+        quantity = Quantity("efficiency", self(y), errors, bounds, shifts_at(self._curve, y))
+        (named,) = inputs_of([self._axis], 0)
+        title = binning.axis_label(self._axis, named.name)
+        summed = {"shift_all": quantity.error_columns()["syst_error"]} if quantity.shifts else {}
+        return Rows([Coordinate(named.name, title, y.tolist())], [quantity], summed)
+
+    # Pictures
 
     def _pulls(self) -> Array:
-        curve, (low, high) = self._curve, self._cost.data.edges[[0, -1]]
+        """Each fitted bin's distance from the curve, in the error that faces it."""
+        curve = self._curve
         if not self.valid:
             return np.full(len(curve.values), np.nan)
         means = BinMeans(self._cost.model, curve.value_edges, self._cost.rise, curve.inside)
         residuals = curve.uniform_values - means(self._fitted.parameters)
-        bounds = curve.interval(ONE_SIGMA)
-        errors = np.abs(np.where(residuals > 0, bounds[0], bounds[1]) - curve.values)
-        errors = np.maximum(errors, 0.5 / curve.trials)
-        return np.where((curve.centres > low) & (curve.centres < high), residuals / errors, np.nan)
+        low, high = curve.interval(ONE_SIGMA)
+        errors = np.abs(np.where(residuals > 0, low, high) - curve.values)
+        errors = np.maximum(errors, LEAST_PULL_ERROR / curve.trials)
+        edges = self._cost.data.edges
+        fitted = (curve.centres > edges[0]) & (curve.centres < edges[-1])
+        return np.where(fitted, residuals / errors, np.nan)
+
+    def _legend_lines(self, has_marks: bool) -> list[str]:
+        from ..plot import fits
+
+        if not self.valid:
+            return [f"{self.model} fit failed"]
+        rows = self._parameter_rows()
+        if self._cost.flexible and not has_marks:
+            rows += self._point_rows()
+        lines = [fits.parameter_line(row.name, row.value) for row in rows if row.note != "fixed"]
+        return [f"{self.model} fit, $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}", *lines]
 
     def plot(
         self,
@@ -196,7 +332,7 @@ class Fit(Exportable, Pictured):
         points: Sequence[float] = (),
         **style: Any,
     ) -> "FitArtists":
-        """Draw the points, the curve, its 68% band and the pulls, and return their artists.
+        """Draw the points, the curve, its 68% band and the pulls.
 
         Parameters
         ----------
@@ -208,100 +344,121 @@ class Fit(Exportable, Pictured):
             alike, and else at the typical offline value of its events. A number marks that value.
         points
             Mark where the curve reaches these shares of its plateau, such as ``(0.5, 0.99)``.
-        style
+        **style
             Goes to ``mplhep.histplot`` for the points. ``color`` is also that of the curve.
+
+        Returns
+        -------
+        tuple
+            The artists of the ``points``, the ``curve``, the ``band`` and the ``pulls``.
         """
         from ..plot import efficiency, fits
 
-        lines = efficiency.read_threshold(threshold, [(self._curve, self._threshold)])
-        found = efficiency.find_marks(
+        thresholds = efficiency.read_threshold(threshold, self._outcomes, self._curve.discrete)
+        marks = efficiency.find_marks(
             efficiency.read_levels(points), self.point, lambda level: self(self.point(level).value)
         )
-        summary = [f"{self.model} fit" + " failed" * (not self.valid)]
-        if self.valid:
-            summary[0] += f", $\\chi^2$/ndof = {self.chi2:.1f}/{self.ndof}"
-            rows = self._rows() + (self._point_rows() if self._smooth and not found else [])
-            summary += [
-                fits.parameter_line(name, value) for name, value, note in rows if note != "fixed"
-            ]
-        data, pulls = fits.fitted_points(self._curve, self._axis), self._pulls()
-        edges, rise = self._cost.data.edges, self._cost.rise
-        span = fits.window(data, pulls, edges, rise, self)
-        y = fits.grid((min(edges[0], span[0]), max(edges[-1], span[1])), rise)
-        total = self.band(y, total=True) if self._curve.has_systematics else None
-        curve = y, self(y), self.band(y), total
-        return fits.draw_fit(
-            ax, fits.FitLines(data, pulls, span, *curve, summary, lines, found), style
+        data = fits.fitted_points(self._curve, self._axis)
+        pulls = self._pulls()
+        edges = self._cost.data.edges
+        span = fits.window(data, pulls, edges, self._cost.rise, self)
+        y = fits.grid((min(edges[0], span[0]), max(edges[-1], span[1])), self._cost.rise)
+        total_band = self.band(y, total=True) if self._curve.has_systematics else None
+        legend = self._legend_lines(has_marks=bool(marks))
+        lines = fits.FitLines(
+            data, pulls, span, y, self(y), self.band(y), total_band, legend, thresholds, marks
         )
+        return fits.draw_fit(ax, lines, style)
 
     def _sketch(self, ax: "Axes") -> None:
         self.plot(ax)
 
-    def to_correctionlib(self, name: str) -> "Correction":
-        """A correctionlib schema-v2 ``Correction``, within 1e-4 of the fit at any offline value.
-
-        Its inputs are the offline value, then "nominal", "up" or "down" for the 68% band.
-        """
-        from ..storage.correctionlib import tabulate
-
-        if not self.valid:
-            raise ValueError(f"there is no curve to export: the {self._messages()[0]}")
-        return tabulate(
-            name,
-            lambda y: np.array([self(y), *self.band(y)]),
-            self._cost.rise,
-            self._label,
-            f"Trigger efficiency, {self._cost.model.name} fit: "
-            + ", ".join(f"{parameter} = {value}" for parameter, value, _ in self._rows()),
-        )
-
-    def _rows(self) -> list[tuple[str, str, str]]:
-        notes = dict.fromkeys(self._fitted.held, "not constrained")
-        notes |= dict.fromkeys(self._cost.fixed, "fixed")
-        values, errors = self.values, self.errors
-        return [(n, with_error(values[n], errors[n]), notes.get(n, "")) for n in self._shown]
-
-    @property
-    def _smooth(self) -> bool:
-        return self._cost.flexible
+    # Tables
 
     @property
     def _shown(self) -> list[str]:
         """The parameters that mean something to a reader, which a spline's slopes do not."""
-        return [n for n in self._names if not self._smooth or n in ("plateau", "floor")]
+        if self._cost.flexible:
+            return [name for name in self._names if name in ("plateau", "floor")]
+        return list(self._names)
 
-    def _point_rows(self) -> list[tuple[str, str, str]]:
-        rows = []
-        for level in SHOWN_POINTS:
-            with suppress(ValueError):  # a floor or a user's function may rule it out
-                rows.append((f"{level:.0%} point", self._point_text(level), ""))
+    def _parameter_rows(self) -> list[_Row]:
+        notes = dict.fromkeys(self._fitted.held, "not constrained")
+        notes |= dict.fromkeys(self._cost.fixed, "fixed")
+        values = self.values
+        errors = self.errors
+        return [
+            _Row(name, with_error(values[name], errors[name]), notes.get(name, ""))
+            for name in self._shown
+        ]
+
+    def _point_text(self, level: float) -> str:
+        """A point with its statistical error and any total one; empty if there is no such point."""
+        with suppress(ValueError):  # a floor or a user's function may rule it out
+            point = self.point(level)
+            if not self._curve.has_systematics:
+                return str(point)
+            return with_errors(point.value, point.error, self.point(level, total=True).error)
+        return ""
+
+    def _point_rows(self) -> list[_Row]:
+        rows = [_Row(f"{level:.0%} point", self._point_text(level)) for level in SHOWN_POINTS]
+        return [row for row in rows if row.value]
+
+    def _candidate_rows(self) -> list[_Row]:
+        candidates = self._fitted.candidates
+        least_aic = min((other.aic for other in candidates if other.fit.valid), default=np.nan)
+        rows = [_Row("", ""), _Row("candidate", "chi2 / ndof, p", "AIC above the least, weight")]
+        for name, fit, aic, weight in candidates:
+            if not fit.valid:
+                rows.append(_Row(name, "failed"))
+                continue
+            note = f"{aic - least_aic:.1f}, {weight:.2f}"
+            if fit.cost is self._cost:
+                note += "; chosen"
+            if fit.loose:
+                note += f"; {', '.join(fit.loose)} not constrained"
+            rows.append(_Row(name, f"{fit.chi2:.1f} / {fit.ndof}, {fit.p_value:.2g}", note))
         return rows
 
-    def _candidate_rows(self) -> list[tuple[str, str, str]]:
-        candidates = self._fitted.candidates
-        least = min((c.aic for c in candidates if c.fit.valid), default=np.nan)
-        rows = [("", "", ""), ("candidate", "chi2 / ndof, p", "AIC above the least, weight")]
-        for name, fit, aic, weight in candidates:
-            figures = f"{fit.chi2:.1f} / {fit.ndof}, {fit.p_value:.2g}" if fit.valid else "failed"
-            remark = "; chosen" * (fit.cost is self._cost)
-            remark += f"; {', '.join(fit.loose)} not constrained" * bool(fit.loose)
-            rows.append((name, figures, f"{aic - least:.1f}, {weight:.2f}{remark}" * fit.valid))
-        return rows if candidates else []
-
-    def _export_rows(self) -> Rows:
-        if not self.valid:
-            raise ValueError(f"there is no curve to export: the {self._messages()[0]}")
-        y = self._curve.centres
-        shifts = {"all": self._curve.systematic_at(y)} if self._curve.has_systematics else {}
-        return fit_rows(self._axis, y, self(y), self.band(y), shifts)
-
     def _table(self) -> Table:
-        name, header = self._cost.model.name, ("parameter", "value", "")
+        header = ("parameter", "value", "")
         if not self.valid:
-            return Table(f"{name} fit: not valid", header, [], self._fitted.warnings)
-        title = f"{name} fit: chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
-        rows = self._rows()
-        if self._curve.has_systematics or self._smooth or self._fitted.candidates:
+            return Table(f"{self.model} fit: not valid", header, [], self._fitted.warnings)
+        figures = f"chi2 / ndof = {self.chi2:.1f} / {self.ndof}, p = {self.p_value:.2g}"
+        rows = self._parameter_rows()
+        if self._curve.has_systematics or self._cost.flexible or self._fitted.candidates:
             rows += self._point_rows()
-        rows += self._candidate_rows()
-        return Table(title, header, rows, self._fitted.warnings)
+        if self._fitted.candidates:
+            rows += self._candidate_rows()
+        return Table(f"{self.model} fit: {figures}", header, rows, self._fitted.warnings)
+
+
+class SliceFit(NamedTuple):
+    """The fit of one slice, which may have failed, or None; and what is wrong, if anything."""
+
+    fit: Fit | None
+    problem: str
+
+    @property
+    def valid_fit(self) -> Fit | None:
+        return self.fit if self.fit and self.fit.valid else None
+
+
+def fit_slices(
+    slices: Slices, options: FitOptions, progress: bool | None, executor: Any = None
+) -> list[SliceFit]:
+    """Fit every slice with the same model, for trends and scale factors."""
+    curves = slices.curves()
+    curves_or_reasons = [curve or slices.refusal(i) for i, curve in enumerate(curves)]
+    choosing = options.model.is_named(BEST)
+    with progress_bar(len(curves), "fits", progress, fractions=choosing) as advance:
+        fits_or_reasons = fit_many(curves_or_reasons, options, executor, advance)
+    result = []
+    for curve, fitted in zip(curves, fits_or_reasons, strict=True):
+        if isinstance(fitted, str):
+            result.append(SliceFit(None, fitted))
+        elif curve:
+            fit = Fit(fitted, curve, slices.axes[slices.offline])
+            result.append(SliceFit(fit, next(iter(fit._messages()), "")))
+    return result

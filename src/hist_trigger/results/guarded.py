@@ -1,7 +1,6 @@
-"""A histogram whose chained calls keep its slices true, or give them up openly."""
+"""An Efficiency as a histogram: hist's calls keep its slices true, or give them up openly."""
 
 import copy
-import inspect
 from typing import Any, NoReturn, Self, cast
 
 import boost_histogram as bh
@@ -10,34 +9,35 @@ import numpy as np
 
 from .. import binning
 from .._typing import AnyHist, Array, AxisKey, BoostHist, Function
+from ..messages import Message
 from ..numerics import ONE_SIGMA
-from ..slices.base import Slices
 from ..warnings import _warn
-from .operators import number_over, scale_operator, sum_operator
+from .slices import Slices
 
 KEY = "@state"  # where the slices are kept; UHI does not export attributes that start with @
 
 
-def _as_counts(name: str, remedy: str) -> Function:
+def _as_counts(name: str, better_call: str) -> Function:
     """A plot of hist's whose errors or shares are those of counts."""
 
     def method(self: "Guarded", *args: Any, **options: Any) -> Any:
-        message = f"{name} takes the bins for independent counts, which they are not; use {remedy}"
+        cause = f"{name} takes the bins for independent counts, which they are not"
+        message = Message(cause, f"use {better_call}")
         if np.isnan(self.values()).any() and name != "plot_ratio":  # only that one skips NaN
             raise ValueError(message)
         _warn(message)
         return getattr(self._plain(), name)(*args, **options)
 
-    method.__name__, method.__doc__ = name, f"``Hist.{name}``, with a warning to use {remedy}."
+    method.__name__ = name
+    method.__doc__ = f"``Hist.{name}``, with a warning to use {better_call}."
     return method
 
 
-def _asked_by_mplhep() -> bool:
-    """Whether the caller's caller is mplhep, which has no other way to learn of an interval."""
-    frame = inspect.currentframe()
-    for _ in range(2):
-        frame = frame.f_back if frame else None
-    return bool(frame and frame.f_globals.get("__name__", "").partition(".")[0] == "mplhep")
+def _refuse_histogram(other: object) -> None:
+    if isinstance(other, bh.Histogram):
+        cause = "an Efficiency cannot be multiplied or divided by a histogram"
+        remedy = "use eff.compare(other).ratio for a ratio, or work on .values() and .variances()"
+        raise TypeError(Message(cause, remedy))
 
 
 class Guarded(hist.Hist[hist.storage.Weight], family=hist):
@@ -45,7 +45,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
 
     @classmethod
     def _from_slices(cls, slices: Slices, attributes: dict[str, Any] | None = None) -> Self:
-        result = binning.build(slices.axes, *slices.values(), kind=cls, flow=np.nan)
+        result = binning.build(slices.axes, slices.values(), slices.variances(), cls, flow=np.nan)
         vars(result).update({**(attributes or {}), KEY: slices})
         return cast(Self, result)
 
@@ -68,6 +68,8 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
             self._hist = copy.deepcopy(self._hist)
             self.axes = self._generate_axes_()
 
+    # Reading
+
     def view(self, flow: bool = False) -> Any:
         """A read-only view of the values and variances."""
         view = super().view(flow)
@@ -75,88 +77,37 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
         return view
 
     def values(self, flow: bool = False) -> Array:
-        """The efficiencies; NaN where nothing can be measured."""
+        """The efficiency in each bin.
+
+        Parameters
+        ----------
+        flow
+            Include the flow bins, which are NaN.
+
+        Returns
+        -------
+        numpy.ndarray
+            NaN where nothing can be measured.
+        """
         return np.array(self.view(flow)["value"])
 
     def variances(self, flow: bool = False) -> Array:
-        """The variances of the efficiencies; NaN where nothing can be measured.
+        """The statistical variance of each bin.
 
-        They vanish at 0 and 1. So that mplhep still draws a bar there, it is given the squared
-        length of the 68% interval.
+        Where no event has passed, or none has failed, the observed variance would be zero. Such a
+        bin has the squared length of its 68% interval instead.
+
+        Parameters
+        ----------
+        flow
+            Include the flow bins, which are NaN.
+
+        Returns
+        -------
+        numpy.ndarray
+            NaN where nothing can be measured.
         """
-        variances = np.array(self.view(flow)["variance"])
-        if not flow and _asked_by_mplhep():
-            low, high = self._slices.interval(ONE_SIGMA, None, False)
-            return np.where(variances == 0, (high - low) ** 2, variances)
-        return variances
-
-    def plot1d(self, **options: Any) -> Any:
-        """``Hist.plot1d``, with the 68% intervals as the error bars."""
-        if self.ndim == 1 and options.get("yerr", True) is True and "w2" not in options:
-            distances = (self._slices.interval(ONE_SIGMA, None, False) - self.values()) * [
-                [-1],
-                [1],
-            ]
-            options["yerr"] = np.maximum(np.nan_to_num(distances), 0)
-        if self.ndim == 2 and options.get("overlay") is None:
-            options["overlay"] = self._slices.further[0]
-        return super().plot1d(**options)
-
-    def _measured(self) -> AnyHist:
-        """A plain copy with zeros in place of NaN."""
-        return binning.build(self.axes, *np.nan_to_num([self.values(), self.variances()]))
-
-    def density(self) -> Array:
-        """``Hist.density`` over the measured bins."""
-        return np.where(np.isnan(self.values()), np.nan, self._measured().density())
-
-    def sum(self, flow: bool = False) -> Any:
-        """The sum of the measured bins, with their correlations along the offline axis."""
-        result: Any = self._measured().sum()
-        curves = [c for c in self._slices.curves() if not isinstance(c, str)]
-        beyond = [c.variance_of(c.valid.astype(float)) - np.nansum(c.variances) for c in curves]
-        return type(result)(result.value, max(result.variance + np.sum(beyond), 0))
-
-    def profile(self, axis: AxisKey) -> Any:
-        """``Hist.profile`` over the measured bins, as a plain histogram."""
-        return self._measured().profile(axis)
-
-    def allclose(self, other: object, **options: Any) -> bool:
-        """``Hist.allclose``, in which bins that neither has measured are equal."""
-        other = other._plain() if isinstance(other, Guarded) else other
-        return self._plain().allclose(other, **{"equal_nan": True, **options})
-
-    def __getitem__(self, index: Any) -> Any:
-        plain = self._plain()[index]  # hist checks the index, and words the error
-        slices = self._slices.select(index)
-        return plain if slices is None else self._from_slices(slices, vars(self))
-
-    def project(self, *args: AxisKey, flow: bool = True) -> Self:
-        """Keep these axes, in this order. Only counts can be summed over the others."""
-        order = [binning.find_axis(self.axes, key, "axis") for key in args]
-        if len(set(order)) < len(order):
-            raise ValueError(f"project{args} names an axis twice; give each once")
-        return self._from_slices(self._slices.project(order, flow), vars(self))
-
-    def _refuse(self, *args: object, **options: object) -> NoReturn:
-        """An Efficiency cannot be changed."""
-        raise TypeError(
-            "an Efficiency cannot be filled or changed, as its errors would no longer hold; "
-            "change the histogram of events and measure again, or work on hist.Hist(eff)"
-        )
-
-    fill = fill_flattened = reset = __setitem__ = _refuse
-
-    __array_priority__ = 1  # a NumPy number on the left leaves the operation to us
-    __add__ = __iadd__ = __radd__ = sum_operator("__add__")
-    __sub__ = __isub__ = sum_operator("__sub__")
-    __rsub__ = sum_operator("__rsub__")
-    __mul__ = __imul__ = scale_operator("__mul__")
-    __truediv__ = __itruediv__ = scale_operator("__truediv__")
-    __rtruediv__ = number_over  # type: ignore[assignment]
-    plot_pie = _as_counts("plot_pie", "eff.plot()")
-    plot_pull = _as_counts("plot_pull", "eff.fit(model).plot()")
-    plot_ratio = _as_counts("plot_ratio", "eff.compare(other).plot() or eff.fit(model).plot()")
+        return np.array(self.view(flow)["variance"])
 
     def __eq__(self, other: object) -> bool:
         """Equal axes and contents, where NaN equals NaN."""
@@ -169,3 +120,119 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
 
     def __ne__(self, other: object) -> bool:
         return not self == other
+
+    # hist's summaries, over the measured bins
+
+    def _measured(self) -> AnyHist:
+        """A plain copy with zeros in place of NaN."""
+        values = np.nan_to_num(self.values())
+        return binning.build(self.axes, values, np.nan_to_num(self.variances()))
+
+    def density(self) -> Array:
+        """``Hist.density`` over the measured bins."""
+        return np.where(np.isnan(self.values()), np.nan, self._measured().density())
+
+    def sum(self, flow: bool = False) -> Any:
+        """The sum of the measured bins. Its variance is the sum of their covariance matrix."""
+        result: Any = self._measured().sum()
+        curves = [curve for curve in self._slices.with_every_bin().curves() if curve]
+        variance = np.sum([curve.variance_of(curve.valid.astype(float)) for curve in curves])
+        return type(result)(result.value, max(variance, 0))
+
+    def profile(self, axis: AxisKey) -> Any:
+        """``Hist.profile`` over the measured bins, as a plain histogram."""
+        return self._measured().profile(axis)
+
+    def allclose(self, other: object, **options: Any) -> bool:
+        """``Hist.allclose``, in which bins that neither has measured are equal."""
+        other = other._plain() if isinstance(other, Guarded) else other
+        return self._plain().allclose(other, **{"equal_nan": True, **options})
+
+    # hist's plots
+
+    def plot1d(self, **options: Any) -> Any:
+        """``Hist.plot1d``, with the 68% intervals as the error bars."""
+        if self.ndim == 1 and options.get("yerr", True) is True and "w2" not in options:
+            low, high = self._slices.interval(ONE_SIGMA)
+            distances = [self.values() - low, high - self.values()]
+            options["yerr"] = np.maximum(np.nan_to_num(distances), 0)
+        if self.ndim == 2 and options.get("overlay") is None:
+            options["overlay"] = self._slices.further[0]
+        return super().plot1d(**options)
+
+    plot_pie = _as_counts("plot_pie", "eff.plot()")
+    plot_pull = _as_counts("plot_pull", "eff.fit(model).plot()")
+    plot_ratio = _as_counts("plot_ratio", "eff.compare(other).plot() or eff.fit(model).plot()")
+
+    # Chaining
+
+    def __getitem__(self, index: Any) -> Any:
+        plain = self._plain()[index]  # hist checks the index, and words the error
+        slices = self._slices.select(index)
+        return plain if slices is None else self._from_slices(slices, vars(self))
+
+    def project(self, *args: AxisKey, flow: bool = True) -> Self:
+        """Keep these axes, in this order. Only counts can be summed over the others."""
+        order = [binning.find_axis(self.axes, key, "axis") for key in args]
+        if len(set(order)) < len(order):
+            raise ValueError(Message(f"project{args} names an axis twice", "give each once"))
+        return self._from_slices(self._slices.project(order, flow), vars(self))
+
+    def _refuse(self, *args: object, **options: object) -> NoReturn:
+        """An Efficiency cannot be changed."""
+        cause = "an Efficiency cannot be filled or changed, as its errors would no longer hold"
+        remedy = "change the histogram of events and measure again, or work on hist.Hist(eff)"
+        raise TypeError(Message(cause, remedy))
+
+    fill = _refuse
+    fill_flattened = _refuse
+    reset = _refuse
+    __setitem__ = _refuse
+
+    # Arithmetic gives a plain Hist. A number or an array is exact.
+
+    __array_priority__ = 1  # a NumPy number on the left leaves the operation to us
+
+    def _with_our_variances(self, result: AnyHist) -> AnyHist:
+        """``Hist`` takes a number for a weight, and adds it to the variance."""
+        view: Any = np.asarray(result.view(flow=True))
+        view["variance"] = self.view(flow=True)["variance"]
+        return result
+
+    def __add__(self, other: Any) -> Any:
+        result = self._plain() + other
+        return result if isinstance(other, bh.Histogram) else self._with_our_variances(result)
+
+    def __sub__(self, other: Any) -> Any:
+        if isinstance(other, bh.Histogram):
+            return self + other * -1  # Weight storage can only add
+        return self._with_our_variances(self._plain() - other)
+
+    def __rsub__(self, other: Any) -> Any:
+        result = self._plain() * -1 + other
+        return result if isinstance(other, bh.Histogram) else self._with_our_variances(result)
+
+    def __mul__(self, other: Any) -> Any:
+        _refuse_histogram(other)
+        return self._plain() * other
+
+    def __truediv__(self, other: Any) -> Any:
+        _refuse_histogram(other)
+        return self._plain() / other
+
+    def __rtruediv__(self, other: Any) -> Any:
+        """With its linear error; NaN where the efficiency is zero."""
+        if isinstance(other, bh.Histogram):
+            return NotImplemented
+        result = self._plain()
+        view: Any = np.asarray(result.view())
+        denominator = np.where(view["value"] == 0, np.nan, view["value"])
+        view["value"] = other / denominator
+        view["variance"] *= (other / denominator**2) ** 2
+        return result
+
+    __radd__ = __add__
+    __iadd__ = __add__
+    __isub__ = __sub__
+    __imul__ = __mul__
+    __itruediv__ = __truediv__

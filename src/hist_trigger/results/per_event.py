@@ -5,12 +5,37 @@ from typing import Any
 
 import numpy as np
 
+from .._text import some
 from .._typing import Array
+from ..curves.lookup import Input
+from ..messages import Message
 
 
 def comes_from(value: object, library: str) -> bool:
     """Whether ``value`` is of a type from ``library``, which is not imported to find out."""
     return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
+
+
+def as_bin_numbers(axis: Input, values: Any) -> Any:
+    """Categories as the numbers of their bins, in the same structure. Other values stay."""
+    labels = axis.labels
+    if labels is None:
+        return values
+    jagged = comes_from(values, "awkward")
+    if not jagged and not comes_from(values, "pandas"):
+        values = np.asarray(values)
+    # Comparing and adding is what all three libraries can do alike. No match leaves -1.
+    numbers = sum((values == label) * (i + 1) for i, label in enumerate(labels)) - 1
+    if jagged:
+        import awkward as ak
+
+        unknown = ak.drop_none(ak.ravel(values[numbers < 0]))[:1].to_list()
+    else:
+        unknown = np.asarray(values)[np.asarray(numbers) < 0][:1].tolist()
+    if unknown:
+        remedy = f"select the events that are in {some([repr(label) for label in labels])}"
+        raise ValueError(Message(f"{axis.name} has no category {unknown[0]!r}", remedy))
+    return numbers
 
 
 def _numbers(value: Any) -> Array:

@@ -9,18 +9,17 @@ import numpy as np
 
 from .. import _arguments, binning
 from .._text import Table, some, with_error
-from .._typing import AnyHist
+from .._typing import AnyHist, Array
+from ..curves.lookup import Lookup, SmoothLookup, inputs_of
 from ..fitting.choice import FitOptions
 from ..fitting.drift import no_drift_p_value
 from ..fitting.model import SMOOTH
-from ..slices.base import Slices, axis_title
-from ..slices.lookup import Lookup, SmoothLookup
+from ..messages import Text, join
+from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
-from .evaluation import Evaluable
-from .export import Exportable, Rows, trend_rows
-from .fit import SHOWN_POINTS, Fit
-from .pictured import Pictured
-from .slice_fits import fit_slices
+from .fit import SHOWN_POINTS, Fit, fit_slices
+from .result import EventResult
+from .slices import Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,9 +27,15 @@ if TYPE_CHECKING:
     from ..plot.frame import Where
     from ..plot.series import Artists
 
+SHOWN_SLICES = 30  # a table of more would not fit a screen
 
-class Trend(Exportable, Evaluable, Pictured):
-    """A turn-on followed over runs, time or thresholds."""
+
+def _errors(h: AnyHist) -> Array:
+    return np.asarray(np.sqrt(np.asarray(h.variances(), float)))
+
+
+class Trend(EventResult):
+    """A turn-on followed over runs, time or thresholds, from ``Efficiency.track``."""
 
     failed: dict[Any, str]
     """The reason for each slice without a result, by its label (or bin centre); by a tuple of
@@ -41,56 +46,75 @@ class Trend(Exportable, Evaluable, Pictured):
     def __init__(
         self, slices: Slices, options: FitOptions, progress: bool | None, executor: Any
     ) -> None:
-        self._slices, self._axes = slices, [slices.axes[i] for i in slices.further]
-        self._titles = [axis_title(slices.axes, i) for i in slices.further]
+        self._slices = slices
+        self._axes = [slices.axes[i] for i in slices.further]
+        self._titles = [binning.axis_title(slices.axes, i) for i in slices.further]
         self._title = " and ".join(self._titles)
         self._places = slices.slice_labels()
-        labels = [place if len(place) > 1 else place[0] for place in self._places]
-        self._fits: dict[int, Fit] = {}
-        self.failed, model = {}, options.model
-        for i, fit in enumerate(fit_slices(slices, options, progress, executor)):
-            if isinstance(fit, str):
-                self.failed[labels[i]] = fit
+
+        self._fits: dict[int, Fit] = {}  # the valid ones, by the number of their slice
+        self._model = options.model
+        self.failed = {}
+        doubtful = {}
+        for number, (fit, problem) in enumerate(fit_slices(slices, options, progress, executor)):
+            place = self._places[number]
+            label = place if len(place) > 1 else place[0]
+            if fit:  # the model may have been chosen, or made from the data
+                self._model = replace(fit._cost.model, limits=dict.fromkeys(fit._shown))
+            if not (fit and fit.valid):
+                self.failed[label] = problem
                 continue
-            model = replace(fit._cost.model, limits=dict.fromkeys(fit._shown))
-            if fit.valid:
-                self._fits[i] = fit
-            else:
-                self.failed[labels[i]] = fit._messages()[0]
-        self._model, self.model = model, model.name
-        doubts = {labels[i]: fit._messages()[0] for i, fit in self._fits.items() if fit._messages()}
-        self._notes = [
-            f"{len(reasons)} of {len(labels)} slices along {self._title} {verdict}: "
-            f"{some([repr(label) for label in reasons])}. The first: {next(iter(reasons.values()))}"
-            for reasons, verdict in (
-                (self.failed, "have no result and are NaN (see .failed)"),
-                (doubts, "have a doubtful fit"),
-            )
-            if reasons
-        ]
+            self._fits[number] = fit
+            if problem:
+                doubtful[label] = problem
+        self.model = self._model.name
+
+        self._notes = []
+        if self.failed:
+            where = Text("(see .failed)", "(--json and --report list them)")
+            self._notes.append(self._note(self.failed, "have no result and are NaN " + where))
+        if doubtful:
+            self._notes.append(self._note(doubtful, "have a doubtful fit"))
         if self._notes:
-            _warn(". ".join(self._notes), FitWarning)
+            _warn(join(self._notes, ". "), FitWarning)
+
+    def _note(self, reasons: dict[Any, str], verdict: str) -> str:
+        count = f"{len(reasons)} of {len(self._places)} slices along {self._title} "
+        labels = some([repr(label) for label in reasons])
+        return join([count, verdict, f": {labels}. The first: ", next(iter(reasons.values()))])
 
     @property
     def _has_systematics(self) -> bool:
         return any(fit._curve.has_systematics for fit in self._fits.values())
 
-    def _lookup(self) -> Lookup:
-        fits = [self._fits.get(i) for i in range(len(self._places))]
-        return SmoothLookup(self._slices, [fit._smooth_values() if fit else None for fit in fits])
+    # Figures of each slice
 
     def _collect(self, estimate: Callable[[Fit], tuple[float, float]]) -> AnyHist:
-        rows = np.full((len(self._places), 2), np.nan)
-        for i, fit in self._fits.items():
-            rows[i] = estimate(fit)
-        values, errors = rows.T.reshape(2, *(axis.size for axis in self._axes))
-        return binning.build(self._axes, values, errors**2, flow=np.nan)
+        values = np.full(len(self._places), np.nan)
+        errors = np.full(len(self._places), np.nan)
+        for number, fit in self._fits.items():
+            values[number], errors[number] = estimate(fit)
+        shape = self._slices.further_shape
+        variances = errors.reshape(shape) ** 2
+        return binning.build(self._axes, values.reshape(shape), variances, flow=np.nan)
 
     def point(self, level: float, *, absolute: bool = False, total: bool = False) -> AnyHist:
-        """Where each slice reaches ``level``, as in ``Fit.point``; NaN if it never does."""
+        """Where each slice reaches a level.
+
+        Parameters
+        ----------
+        level, absolute, total
+            As for ``Fit.point``.
+
+        Returns
+        -------
+        hist.Hist
+            The offline values with their variances, on the tracked axes; NaN for a slice that has
+            no fit or never reaches the level.
+        """
         level = _arguments.share(level)
-        for fit in self._fits.values() if total else ():
-            fit._curve.shifts()  # refuses a curve that has none
+        if total:
+            self._slices.require_known_systematics()
 
         def estimate(fit: Fit) -> tuple[float, float]:
             try:
@@ -101,7 +125,18 @@ class Trend(Exportable, Evaluable, Pictured):
         return self._collect(estimate)
 
     def parameter(self, name: str) -> AnyHist:
-        """One parameter of each slice's fit."""
+        """One parameter of each slice's fit.
+
+        Parameters
+        ----------
+        name
+            The parameter, such as "sigma".
+
+        Returns
+        -------
+        hist.Hist
+            Its values with their variances, on the tracked axes.
+        """
         self._model.require(name)
         return self._collect(lambda fit: (fit.values[name], fit.errors[name]))
 
@@ -112,47 +147,82 @@ class Trend(Exportable, Evaluable, Pictured):
         It tests all slices against one turn-on, along however many axes. NaN for fewer than two
         fits, and for a scan, whose slices share events.
         """
+        if self._slices.shared is not None:
+            return np.nan
         fits = [fit._fitted for fit in self._fits.values()]
         curves = [fit._curve for fit in self._fits.values()]
-        return no_drift_p_value(fits, curves) if self._slices.shared is None else np.nan
+        return no_drift_p_value(fits, curves)
+
+    # Values for events, and exports
+
+    def _lookup(self) -> Lookup:
+        fits = [self._fits.get(number) for number in range(len(self._places))]
+        inputs = inputs_of(self._slices.axes, self._slices.offline)
+        curves = [fit._smooth_values() if fit else None for fit in fits]
+        return SmoothLookup(inputs, self._slices.offline, curves)
+
+    def _point_quantity(self, level: float) -> Quantity:
+        points = self.point(level)
+        values = np.asarray(points.values(), float)
+        errors = _errors(points)
+        shifts = {}
+        if self._has_systematics:
+            total_errors = _errors(self.point(level, total=True))
+            shifts["all"] = np.sqrt(np.maximum(total_errors**2 - errors**2, 0))
+        bounds = np.array([values - errors, values + errors])
+        return Quantity(f"point{100 * level:g}", values, errors, bounds, shifts)
+
+    def _export_rows(self) -> Rows:
+        coordinates = [Coordinate.of(named) for named in inputs_of(self._axes, None)]
+        return Rows(coordinates, [self._point_quantity(level) for level in SHOWN_POINTS])
+
+    # Pictures and tables
 
     def plot(self, ax: "Where" = None, *, level: float = 0.5, **style: Any) -> "Artists":
-        """Draw ``point(level)`` over the last axis, and return mplhep's artists.
+        """Draw a point of each slice over the last axis.
 
         Each bin of any other axes gets a series of its own. A cross marks a slice that failed.
+
+        Parameters
+        ----------
+        ax
+            The axes, or what an earlier plot returned; by default the current axes.
+        level
+            The share of the plateau whose point is drawn.
+        **style
+            Goes to ``mplhep.histplot``.
+
+        Returns
+        -------
+        list
+            mplhep's artists of each series.
         """
         from ..plot.trends import draw_trend
 
         points = self.point(level)
-        totals = self.point(level, total=True) if self._has_systematics else points
-        variances = np.array([points.variances(), totals.variances()], float)
-        estimates = np.array([points.values(), *np.sqrt(variances)])
+        with_totals = self.point(level, total=True) if self._has_systematics else points
+        estimates = np.array([points.values(), _errors(points), _errors(with_totals)])
         return draw_trend(ax, self._slices, estimates, level, self.p_value, style)
 
     def _sketch(self, ax: "Axes") -> None:
         self.plot(ax)
 
-    def _export_rows(self) -> Rows:
-        totals = (False, True)[: 1 + self._has_systematics]
-        points = {p: [self.point(p, total=total) for total in totals] for p in SHOWN_POINTS}
-        return trend_rows(self._axes, points)
-
     def _table(self) -> Table:
-        title = f"{self._model.name} fits along {self._title}: "
-        title += f"{len(self._fits)} of {len(self._places)}"
+        title = f"{self.model} fits along {self._title}: {len(self._fits)} of {len(self._places)}"
         if np.isfinite(self.p_value):
             title += f", p(no drift) = {self.p_value:.2g}"
-        names, points = self._model.names, [0.5] * (self._has_systematics or self.model == SMOOTH)
-        rows = [
-            [
-                *map(str, self._places[i]),
-                *(with_error(fit.values[n], fit.errors[n]) for n in names),
-                *(dict(row[:2] for row in fit._point_rows()).get("50% point", "") for _ in points),
-            ]
-            for i, fit in list(self._fits.items())[:30]
-        ]
+        names = self._model.names
+        with_midpoint = self._has_systematics or self.model == SMOOTH
+        header = [*self._titles, *names]
+        if with_midpoint:
+            header.append("50% point")
+        rows = []
+        for number, fit in list(self._fits.items())[:SHOWN_SLICES]:
+            row = [str(label) for label in self._places[number]]
+            row += [with_error(fit.values[name], fit.errors[name]) for name in names]
+            if with_midpoint:
+                row.append(fit._point_text(0.5))
+            rows.append(row)
         if len(self._fits) > len(rows):
-            rows.append(["..."] * len(rows[0]))
-        return Table(
-            title, (*self._titles, *names, *["50% point"] * len(points)), rows, self._notes
-        )
+            rows.append(["..."] * len(header))
+        return Table(title, header, rows, self._notes)

@@ -1,1 +1,1 @@
-"""Efficiencies in files. docs/format.md describes the format, and ``schema`` implements it."""
+"""Results in files: our own format, which docs/format.md describes, and those of other programs."""

@@ -6,39 +6,68 @@ import json
 import math
 import re
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import hist
 import numpy as np
 import uproot
+from numpy.typing import NDArray
 from uhi.typing.plottable import PlottableHistogram
 
-from .. import _arguments
-from .._typing import AnyHist, PathLike
-from . import schema
+from .. import _arguments, binning
+from .._typing import AnyHist, Array, Axis, PathLike
+from ..messages import Message, Text
+from ..warnings import _warn
+from . import exports, migrations, schema
 from .outputs import put
-from .version1 import migrate
+from .schema import Contents, Document
 
+FORMAT = "hist-trigger"
 MANIFEST = "hist_trigger"
 BLOCK = 2**28  # the characters in one string, which ROOT limits to 1 GB
+ROOT_AXES = 3  # a ROOT histogram has no more
 VERSION_1_KEY = re.compile(r"(efficiency|valid|passed|total)(_\d+)*|numbers(/block\d+)?")
 
 
-def _pack(value: Any, numbers: bytearray) -> Any:
+# A document as JSON and a block of numbers
+
+
+class _Numbers:
+    """The bytes of all arrays. One that is there already, as edges are, is not added again."""
+
+    def __init__(self) -> None:
+        self.raw = bytearray()
+        self._offsets: dict[bytes, int] = {}
+
+    def add(self, array: NDArray[Any]) -> Document:
+        """Store an array, and give the record that stands for it."""
+        if array.dtype == float:
+            with np.errstate(over="ignore"):
+                narrow = array.astype(np.float32)
+            array = narrow if np.array_equal(narrow, array, equal_nan=True) else array
+        array = array.astype(array.dtype.newbyteorder("<"))
+        content = array.tobytes("F")
+        if content not in self._offsets:
+            self._offsets[content] = len(self.raw)
+            self.raw += content + bytes(-len(content) % 8)
+        return {"offset": self._offsets[content], "type": array.dtype.str, "shape": array.shape}
+
+
+def _pack(value: Any, numbers: _Numbers) -> Any:
     """Make a document fit for JSON, by moving its arrays into ``numbers``."""
     if isinstance(value, dict):
         return {k: v if k == "attributes" else _pack(v, numbers) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_pack(item, numbers) for item in value]
     if isinstance(value, np.ndarray):
-        array, start = value.astype(value.dtype.newbyteorder("<")), len(numbers)
-        numbers += array.tobytes("F") + bytes(-array.nbytes % 8)
-        return {"offset": start, "type": array.dtype.str, "shape": array.shape}
-    value = value.item() if isinstance(value, np.generic) else value
-    odd = isinstance(value, float) and not math.isfinite(value)
-    return {"number": repr(value)} if odd else value
+        return numbers.add(value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"number": repr(value)}
+    return value
 
 
 def _unpack(value: Any, numbers: bytes) -> Any:
@@ -49,7 +78,8 @@ def _unpack(value: Any, numbers: bytes) -> Any:
         return value
     if value.keys() == {"offset", "type", "shape"}:
         flat = np.frombuffer(numbers, value["type"], math.prod(value["shape"]), value["offset"])
-        return flat.reshape(value["shape"], order="F")
+        array = flat.reshape(value["shape"], order="F")
+        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
     if value.keys() == {"number"}:
         return float(value["number"])
     return {k: v if k == "attributes" else _unpack(v, numbers) for k, v in value.items()}
@@ -61,71 +91,141 @@ def _checksums(manifest: str, numbers: str, drawn: Iterable[PlottableHistogram])
     return {name: hashlib.sha256(part).hexdigest() for name, part in parts.items()}
 
 
-def write(path: PathLike, result: schema.Document, drawn: Mapping[str, AnyHist]) -> None:
-    """Write a result, with histograms for plain ROOT."""
-    packed = _pack(result, raw := bytearray())
-    numbers = base64.b64encode(zlib.compress(raw)).decode()
-    texts = {f"numbers{i // BLOCK}": numbers[i : i + BLOCK] for i in range(0, len(numbers), BLOCK)}
-    head = {"format": "hist-trigger", "version": schema.VERSION}
-    keys = {"numbers": list(texts), "histograms": list(drawn)}
-    texts[MANIFEST] = json.dumps(head | keys | {"result": packed}, allow_nan=False)
-    texts["checksums"] = json.dumps(_checksums(texts[MANIFEST], numbers, drawn.values()))
-
-    def store(temporary: Path) -> None:
-        with temporary.open("w+b") as sink, uproot.recreate(sink) as file:
-            for name, value in {**drawn, **texts}.items():
-                file[name] = value
-
-    put(path, store, _holds_only_a_result, "an unchanged saved efficiency")
-
-
-def _verified(file: uproot.ReadOnlyDirectory, text: str, manifest: Any) -> schema.Document:
+def _verified(file: uproot.ReadOnlyDirectory, text: str, manifest: Document) -> Document:
+    """The result in a file of version 2 or later, whose manifest has this ``text``."""
     numbers = "".join(str(file[key]) for key in manifest["numbers"])
     actual = _checksums(text, numbers, [file[key] for key in manifest["histograms"]])
-    if changed := dict(actual.items() - json.loads(str(file["checksums"])).items()):
+    stated = json.loads(str(file["checksums"]))
+    changed = [part for part, checksum in actual.items() if stated.get(part) != checksum]
+    if changed:
         raise ValueError(f"the checksum of its {' and '.join(changed)} differs, as after an edit")
     return dict(_unpack(manifest["result"], zlib.decompress(base64.b64decode(numbers))))
 
 
+# Writing
+
+
+def _drawable(
+    name: str, axes: Sequence[Axis], values: Array, variances: Array
+) -> dict[str, AnyHist]:
+    """Histograms within ROOT's limits: three axes, finite ascending edges and no NaN."""
+    simple_axes: list[Axis] = []
+    bins = []
+    for axis in axes:
+        label = binning.axis_label(axis, "") or " "
+        if binning.is_category(axis):
+            simple_axes.append(hist.axis.StrCategory([str(item) for item in axis], label=label))
+            bins.append(slice(None))
+        else:
+            simple_axes.append(hist.axis.Variable(binning.finite_edges(axis), label=label))
+            bins.append(binning.finite_bins(axis))
+    values = np.nan_to_num(values[tuple(bins)])
+    variances = np.nan_to_num(variances[tuple(bins)])
+    histograms = {}
+    for rest in np.ndindex(values.shape[ROOT_AXES:]):
+        key = "_".join([name, *(str(i) for i in rest)])
+        part = (..., *rest)
+        histograms[key] = binning.build(simple_axes[:ROOT_AXES], values[part], variances[part])
+    return histograms
+
+
+def _for_plain_root(contents: Contents, values: Array, variances: Array) -> dict[str, AnyHist]:
+    axes = contents.axes
+    drawn = _drawable("efficiency", axes, values, variances)
+    drawn |= _drawable("valid", axes, np.isfinite(values) * 1.0, np.zeros(values.shape))
+    for name, cells in (("passed", contents.passed), ("total", contents.total)):
+        if cells:
+            drawn |= _drawable(name, axes, cells.sumw[cells.inner()], cells.sumw2[cells.inner()])
+    return drawn
+
+
 def _holds_only_a_result(path: Path) -> bool:
-    """Whether a file is as ``write`` has left it, in this or an earlier release."""
+    """Whether a file is as ``save`` has left it, in this or an earlier release."""
     try:
         with path.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
-            manifest = json.loads(text := str(file[MANIFEST]))
+            text = str(file[MANIFEST])
+            manifest = json.loads(text)
             keys = [key.rpartition(";")[0] for key in file.iterkeys()]  # one for each cycle
-            if manifest["format"] != "hist-trigger":
+            if manifest["format"] != FORMAT or manifest["version"] > schema.VERSION:
                 return False
             if manifest["version"] == 1:
-                own = set(filter(VERSION_1_KEY.fullmatch, keys))
+                our_keys = {key for key in keys if VERSION_1_KEY.fullmatch(key)}
             else:
-                own = {"checksums", *manifest["numbers"], *manifest["histograms"]}
+                our_keys = {"checksums", *manifest["numbers"], *manifest["histograms"]}
                 _verified(file, text, manifest)
-            return manifest["version"] <= schema.VERSION and sorted(keys) == sorted(
-                {MANIFEST, *own}
-            )
+            return sorted(keys) == sorted({MANIFEST, *our_keys})
     except Exception:  # uproot raises many kinds for a file that is damaged or not ROOT's
         return False
 
 
-@contextmanager
-def reading(path: PathLike) -> Iterator[schema.Document]:
-    """Yield the result in today's schema. What fails in its use is blamed on the file."""
-    if not (source := Path(path).expanduser()).is_file():
-        raise FileNotFoundError(f"there is no file {path}; check the path")
-    foreign = f"{path} was not written by Efficiency.save"
+def save(
+    path: PathLike, contents: Contents, attributes: Document, values: Array, variances: Array
+) -> None:
+    """Write an efficiency, with its histogram's attributes, and its bins for plain ROOT."""
+    document = {"attributes": schema.plain_attributes(attributes), **schema.encode(contents)}
+    arrays = _Numbers()
+    result = _pack(document, arrays)
+    numbers = base64.b64encode(zlib.compress(arrays.raw)).decode()
+    blocks = {f"numbers{i // BLOCK}": numbers[i : i + BLOCK] for i in range(0, len(numbers), BLOCK)}
+    drawn = _for_plain_root(contents, values, variances)
+    manifest = {
+        "format": FORMAT,
+        "version": schema.VERSION,
+        "numbers": list(blocks),
+        "histograms": list(drawn),
+        "result": result,
+    }
+    text = json.dumps(manifest, allow_nan=False)
+    checksums = json.dumps(_checksums(text, numbers, drawn.values()))
+
+    def write(temporary: Path) -> None:
+        with temporary.open("w+b") as sink, uproot.recreate(sink) as file:
+            for name, value in {**drawn, **blocks, MANIFEST: text, "checksums": checksums}.items():
+                file[name] = value
+
+    put(path, write, _holds_only_a_result, "an unchanged saved efficiency")
+    suffix = exports.suffix_of(path)
+    if suffix:
+        cause = f"{path} is a ROOT file, since save writes no other"
+        _warn(Message(cause, f"for {suffix} use export"))
+
+
+# Reading
+
+
+def _in_todays_schema(file: uproot.ReadOnlyDirectory, text: str, manifest: Document) -> Document:
+    version = manifest["version"]
+    if version == 1:
+        document = migrations.from_version_1(file, manifest)
+    else:
+        document = _verified(file, text, manifest)
+    if version <= 2:
+        document = migrations.from_version_2(document)
+    return document
+
+
+def load(path: PathLike) -> tuple[Contents, Document]:
+    """Read what ``save`` has written, in this or an earlier release, and its attributes."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(Message(f"there is no file {path}", "check the path"))
+    foreign = f"{path} was not written by " + Text("Efficiency.save", "--output")
     try:
         with source.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
-            manifest = json.loads(text := str(file[MANIFEST]) if MANIFEST in file else "{}")
-            version = manifest.get("version") if manifest.get("format") == "hist-trigger" else None
-            if version in (1, schema.VERSION):
-                yield migrate(file, manifest) if version == 1 else _verified(file, text, manifest)
-                return
+            text = str(file[MANIFEST]) if MANIFEST in file else "{}"
+            manifest = json.loads(text)
+            version = manifest.get("version") if manifest.get("format") == FORMAT else None
+            if version in range(1, schema.VERSION + 1):
+                document = _in_todays_schema(file, text, manifest)
+                return schema.decode(document), dict(document["attributes"])
     except Exception as error:  # uproot raises many kinds for a damaged file
-        reason = _arguments.reason(error)
-        raise ValueError(f"{foreign}, or is damaged ({reason}); save it again") from error
+        cause = foreign + f", or is damaged ({_arguments.reason(error)})"
+        raise ValueError(Message(cause, "save it again")) from error
     if isinstance(version, int) and version > schema.VERSION:
-        raise ValueError(
+        cause = (
             f"{path} has format version {version}, which is newer than the {schema.VERSION} that "
-            "this hist-trigger reads; upgrade hist-trigger"
+            "this hist-trigger reads"
         )
-    raise ValueError(f"{foreign}; read other ROOT files with uproot.open")
+        raise ValueError(Message(cause, "upgrade hist-trigger"))
+    remedy = "read other " + Text("ROOT files with uproot.open", "files with measure or count")
+    raise ValueError(Message(foreign, remedy))

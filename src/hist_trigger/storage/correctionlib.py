@@ -1,4 +1,4 @@
-"""Results as correctionlib tables. Its formulas lack erfcx, so fitted curves are tabulated."""
+"""A lookup as a correctionlib table. Its formulas lack erfcx, so fitted curves are tabulated."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,57 +7,54 @@ import numpy as np
 
 from .._typing import Array
 from ..binning import axis_label
+from ..curves.lookup import BinnedLookup, Input, Lookup, OfflineFunction, SmoothLookup
 from ..curves.rise import Rise
-from ..slices.lookup import BinnedLookup, Input, Lookup
+from .exports import optional
 
-Curves = Callable[[Array], Array]
 Node = dict[str, Any]
 Place = tuple[int, ...]
-TOLERANCE = 2e-5  # at the tested places, which keeps all others within 1e-4
-VARIATIONS = ("nominal", "down", "up")
+
+TOLERANCE = 2e-5  # of straight lines at the tested places, which keeps all others within 1e-4
+TESTED_PLACES = (0.25, 0.5, 0.75)  # along each line
+# The first nodes, in widths from the midpoint: dense on the rise, then ever wider.
+FIRST_NODES = np.concatenate([np.arange(0.25, 8, 0.25), 8 * 2.0 ** np.arange(100)])
+MOST_HALVINGS = 40  # of a line; a step is then placed to the precision of a float
+MOST_NODES = 20_000  # a function that needs more is noise
 
 
-def _nodes(curves: Curves, rise: Rise) -> tuple[Array, Array]:
-    """Offline values between which straight lines follow the curves, and the curves there."""
-    reach = np.concatenate([np.arange(0.25, 8, 0.25), 8 * 2.0 ** np.arange(100)])
-    y = rise.middle + rise.width * np.concatenate([-reach[::-1], [0], reach])
-    values = curves(y)
+# A fitted curve as straight lines
+
+
+def _rough_nodes(function: OfflineFunction, rise: Rise) -> Array:
+    """Offline values over the range in which the function changes."""
+    y = rise.middle + rise.width * np.concatenate([-FIRST_NODES[::-1], [0], FIRST_NODES])
+    values = function(y)
     # A user's function may be undefined far away; it is then held at its last value.
-    known = np.isfinite(values).all(axis=0)
-    y, values = y[known], values[:, known]
-    first, last = (
-        np.flatnonzero(np.abs(values - values[:, [end]]).max(axis=0) > TOLERANCE / 4)
-        for end in (0, -1)
-    )
-    if not len(first) or not len(last):  # a constant
-        y = rise.middle + rise.width * np.array([-1.0, 1.0])
-        return y, curves(y)
-    y = y[first[0] - 1 : last[-1] + 2]
-    for _ in range(40):
-        values, steps = curves(y), np.diff(y)
-        errors = [
-            np.abs(curves(y[:-1] + t * steps) - values[:, :-1] - t * np.diff(values)).max(axis=0)
-            for t in (0.25, 0.5, 0.75)
+    y = y[np.isfinite(values)]
+    values = values[np.isfinite(values)]
+    off_start = np.flatnonzero(np.abs(values - values[0]) > TOLERANCE / 4)
+    off_end = np.flatnonzero(np.abs(values - values[-1]) > TOLERANCE / 4)
+    if not len(off_start) or not len(off_end):  # a constant
+        return np.array([rise.middle - rise.width, rise.middle + rise.width])
+    return np.asarray(y[off_start[0] - 1 : off_end[-1] + 2])
+
+
+def _nodes(function: OfflineFunction, rise: Rise) -> Array:
+    """Offline values between which straight lines follow the function."""
+    y = _rough_nodes(function, rise)
+    for _ in range(MOST_HALVINGS):
+        values = function(y)
+        steps = np.diff(y)
+        misses = [
+            np.abs(function(y[:-1] + part * steps) - values[:-1] - part * np.diff(values))
+            for part in TESTED_PLACES
         ]
-        size = np.maximum(np.abs(values[:, 1:]).max(axis=0), 1)  # a scale factor may be large
-        rough = np.max(errors, axis=0) > TOLERANCE * size
-        if not rough.any() or len(y) > 20_000:
+        size = np.maximum(np.abs(values[1:]), 1)  # a scale factor may be large
+        rough = np.max(misses, axis=0) > TOLERANCE * size
+        if not rough.any() or len(y) > MOST_NODES:
             break
         y = np.union1d(y, (y[:-1] + steps / 2)[rough])
-    return y, curves(y)
-
-
-def _schema(name: str) -> Any:
-    """correctionlib's schema, for a correction that may bear this ``name``."""
-    try:
-        from correctionlib import schemav2 as schema
-    except ImportError:
-        raise ImportError(
-            "to_correctionlib needs correctionlib; install it, or hist-trigger's extra of that name"
-        ) from None
-    if not isinstance(name, str) or not name:
-        raise ValueError(f"the correction's name must be a text that is not empty, not {name!r}")
-    return schema
+    return y
 
 
 def _formula(text: str, *variables: str) -> Node:
@@ -65,45 +62,34 @@ def _formula(text: str, *variables: str) -> Node:
 
 
 def _line_formulas(offline: str) -> list[Node]:
-    """The formulas to which ``_lines`` refers."""
-    return [_formula(text, offline) for text in ("[0]+[1]*(x-[2])", "[0]+[1]*(x>[2])+0*atan(x)")]
+    """The formulas to which ``_lines`` refers: a line, and the value at either end.
+
+    NaN goes to the flow as well, where its arctangent makes the result NaN.
+    """
+    line = _formula("[0]+[1]*(x-[2])", offline)
+    ends = _formula("[0]+[1]*(x>[2])+0*atan(x)", offline)
+    return [line, ends]
 
 
 def _lines(offline: str, y: Array, values: Array) -> Node:
     """Straight lines between the nodes, and the end values beyond them."""
-    rows = np.column_stack([values[:-1], np.diff(values) / np.diff(y), y[:-1]]).tolist()
-    # NaN goes to the flow as well, where its arctangent makes the result NaN.
+    lines = np.column_stack([values[:-1], np.diff(values) / np.diff(y), y[:-1]]).tolist()
     ends = [float(values[0]), float(values[-1] - values[0]), float(y[0] + y[-1]) / 2]
     return {
         "nodetype": "binning",
         "input": offline,
         "edges": y.tolist(),
-        "content": [{"nodetype": "formularef", "index": 0, "parameters": row} for row in rows],
+        "content": [{"nodetype": "formularef", "index": 0, "parameters": line} for line in lines],
         "flow": {"nodetype": "formularef", "index": 1, "parameters": ends},
     }
+
+
+# The tree of nodes
 
 
 def _category(name: str, keys: Sequence[Any], nodes: Sequence[Node | float]) -> Node:
     items = [{"key": key, "value": node} for key, node in zip(keys, nodes, strict=True)]
     return {"nodetype": "category", "input": name, "content": items}
-
-
-def tabulate(name: str, curves: Curves, rise: Rise, label: str, description: str) -> Any:
-    """A Correction from ``curves``, which gives one row for each of VARIATIONS."""
-    schema = _schema(name)
-    y, rows = _nodes(curves, rise)
-    return schema.Correction(
-        name=name,
-        description=description,
-        version=1,
-        inputs=[
-            schema.Variable(name="offline", type="real", description=label),
-            schema.Variable(name="variation", type="string", description="nominal, up or down"),
-        ],
-        output=schema.Variable(name="efficiency", type="real"),
-        generic_formulas=_line_formulas("offline"),
-        data=_category("variation", VARIATIONS, [_lines("offline", y, row) for row in rows]),
-    )
 
 
 def _no_value() -> Node:
@@ -117,59 +103,76 @@ def _nest(
     """One level of nodes for each input, around the ``leaf`` of each combination of bins."""
     if len(place) == len(inputs):
         return leaf(place)
-    axis = inputs[len(place)]
-    nodes = [_nest(inputs, leaf, (*place, i)) for i in range(axis.axis.size)]
-    if axis.labels is not None:
-        return _category(axis.name, axis.labels, nodes)
+    level = inputs[len(place)]
+    nodes = [_nest(inputs, leaf, (*place, i)) for i in range(level.axis.size)]
+    if level.labels is not None:
+        return _category(level.name, level.labels, nodes)
     return {
         "nodetype": "binning",
-        "input": axis.name,
-        "edges": [edge if np.isfinite(edge) else str(edge) for edge in axis.edges.tolist()],
-        "content": [nodes[i] for i in axis.bins],
+        "input": level.name,
+        "edges": [edge if np.isfinite(edge) else str(edge) for edge in level.edges.tolist()],
+        "content": [nodes[i] for i in level.bins],
         "flow": _no_value(),
     }
 
 
-def _variation(lookup: Lookup, variation: str) -> Node | float:
-    if isinstance(lookup, BinnedLookup):
-        table = lookup.table(variation)
-        return _nest(
-            lookup.inputs, lambda at: float(table[at]) if np.isfinite(table[at]) else _no_value()
-        )
+def _binned_variation(lookup: BinnedLookup, variation: str) -> Node | float:
+    table = lookup.table(variation)
+
+    def leaf(place: Place) -> Node | float:
+        return float(table[place]) if np.isfinite(table[place]) else _no_value()
+
+    return _nest(lookup.inputs, leaf)
+
+
+def _smooth_variation(lookup: SmoothLookup, variation: str) -> Node | float:
     numbers = np.arange(len(lookup.curves)).reshape(lookup.shape)
 
     def leaf(place: Place) -> Node:
-        if not (curve := lookup.curves[int(numbers[place])]):
+        curve = lookup.curves[int(numbers[place])]
+        if curve is None:
             return _no_value()
-        y, rows = _nodes(lambda y: curve[variation](y)[None], curve.rise)
-        return _lines(lookup.inputs[lookup.offline].name, y, rows[0])
+        y = _nodes(curve[variation], curve.rise)
+        return _lines(lookup.inputs[lookup.offline].name, y, curve[variation](y))
 
     return _nest([lookup.inputs[i] for i in lookup.further], leaf)
 
 
-def _variable(axis: Input) -> Node:
-    kind = "real" if axis.labels is None else "string" if isinstance(axis.labels[0], str) else "int"
-    return {"name": axis.name, "type": kind, "description": axis_label(axis.axis, axis.name)}
+def _variable(named: Input) -> Node:
+    kind = "real"
+    if named.labels is not None:
+        kind = "string" if isinstance(named.labels[0], str) else "int"
+    return {"name": named.name, "type": kind, "description": axis_label(named.axis, named.name)}
 
 
-def from_lookup(name: str, lookup: Lookup, quantity: str) -> Any:
+def from_lookup(name: str, lookup: Lookup, quantity: str, description: str) -> Any:
     """A Correction with the inputs, the variations and the values of ``lookup``."""
-    schema, variations = _schema(name), lookup.variations
-    data = _category("variation", variations, [_variation(lookup, v) for v in variations])
-    for axis in lookup.inputs:
-        if axis.labels is None:  # keeps infinity out of the overflow, which is there for NaN
-            rule = _formula("min(x,1e300)", axis.name)
-            data = {"nodetype": "transform", "input": axis.name, "rule": rule, "content": data}
-    offline = [] if isinstance(lookup, BinnedLookup) else [lookup.inputs[lookup.offline].name]
-    return schema.Correction(
+    optional("correctionlib", "correctionlib", "to_correctionlib")
+    from correctionlib import schemav2
+
+    if not isinstance(name, str) or not name:
+        raise ValueError(f"the correction's name must be a text that is not empty, not {name!r}")
+    variations = lookup.variations
+    if isinstance(lookup, BinnedLookup):
+        nodes = [_binned_variation(lookup, variation) for variation in variations]
+        formulas = []
+    else:
+        nodes = [_smooth_variation(lookup, variation) for variation in variations]
+        formulas = _line_formulas(lookup.inputs[lookup.offline].name)
+
+    data = _category("variation", variations, nodes)
+    for named in lookup.inputs:
+        if named.labels is None:  # keeps infinity out of the overflow, which is there for NaN
+            rule = _formula("min(x,1e300)", named.name)
+            data = {"nodetype": "transform", "input": named.name, "rule": rule, "content": data}
+    inputs = [_variable(named) for named in lookup.inputs]
+    inputs.append({"name": "variation", "type": "string", "description": ", ".join(variations)})
+    return schemav2.Correction(
         name=name,
-        description=f"Trigger {quantity.replace('_', ' ')}; up and down are statistical 68% bounds",
+        description=description,
         version=1,
-        inputs=[
-            *map(_variable, lookup.inputs),
-            {"name": "variation", "type": "string", "description": ", ".join(variations)},
-        ],
+        inputs=inputs,
         output={"name": quantity, "type": "real", "description": quantity.replace("_", " ")},
-        generic_formulas=[formula for axis in offline for formula in _line_formulas(axis)],
+        generic_formulas=formulas,
         data=data,
     )

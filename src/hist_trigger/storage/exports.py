@@ -1,74 +1,282 @@
-"""Write a result for other programs, in the format that the file's suffix names."""
+"""A result for other programs: as a DataFrame, or as CSV, HEPData or correctionlib files."""
 
+import csv
 import gzip
+import hashlib
+import importlib
+import io
+import itertools
 import json
+import math
+import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._typing import PathLike
-from . import hepdata, outputs, tables
+import numpy as np
+
+from .. import binning
+from .._typing import Array, PathLike
+from ..curves.lookup import Input
+from ..messages import Message, Text
+from . import outputs
 
 SUFFIXES = (".json", ".json.gz", ".csv", ".yaml", ".yml")
-DESCRIPTION = "Written by hist-trigger"
 LARGEST_OWN = 2**28  # bytes; a larger file is kept, and not read into memory to see whose it is
+FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet evaluates a cell that starts so
+JSON_DESCRIPTION = "Written by hist-trigger"
+YAML_SIGNATURE = "# Written by hist-trigger. SHA-256 of the lines below: "
+NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+LIKE_A_RANGE = re.compile(rf"\s*{NUMBER}\s*-+\s*{NUMBER}\s*")  # HEPData refuses a label such as 1-2
 
 
-def suffix_of(path: PathLike) -> str | None:
-    """The one of SUFFIXES that ``path`` ends in."""
-    return next((s for s in SUFFIXES if Path(path).name.lower().endswith(s)), None)
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a library that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        remedy = f"install it with: pip install 'hist-trigger[{extra}]'"
+        raise ImportError(Message(f"{purpose} needs {module}", remedy)) from None
 
 
-def check(path: PathLike) -> str:
-    """The suffix of ``path``, if it names a format whose library is installed."""
-    if (suffix := suffix_of(path)) is None:
-        raise ValueError(
-            f"cannot export to {path}: end the name in .json or .json.gz (correctionlib), .csv, "
-            "or .yaml (HEPData); for a ROOT file use save"
-        )
-    if suffix.startswith(".json"):
-        tables.optional("correctionlib", "correctionlib", f"a {suffix} file")
-    elif suffix != ".csv":
-        tables.optional("yaml", "hepdata", "a HEPData table")
-    return suffix
+# A result as rows, one for each bin
 
 
-def _correction_set(correction: Any) -> str:
+@dataclass(frozen=True)
+class Coordinate:
+    """The bins of an axis: a label or a number for each, or a pair of edges."""
+
+    name: str
+    title: str
+    bins: Sequence[Any]
+
+    @classmethod
+    def of(cls, named: Input) -> "Coordinate":
+        """The bins of a histogram's axis."""
+        axis = named.axis
+        title = binning.axis_label(axis, named.name)
+        if binning.is_category(axis) or axis.traits.discrete:
+            return cls(named.name, title, list(axis))
+        edges = [float(f"{edge:.15g}") for edge in axis.edges]  # 55, not 55.00000000000001
+        pairs = [(min(pair), max(pair)) for pair in itertools.pairwise(edges)]
+        return cls(named.name, title, pairs)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Values with their statistical error, its 68% bounds, and the signed systematic shifts."""
+
+    name: str
+    values: Array
+    errors: Array
+    bounds: Array
+    shifts: dict[str, Array] = field(default_factory=dict)
+
+    def error_columns(self) -> dict[str, Array]:
+        lower, upper = self.bounds
+        columns = {"stat_error": self.errors, "stat_lower": lower, "stat_upper": upper}
+        if self.shifts:
+            columns["syst_error"] = np.sqrt(sum(shift**2 for shift in self.shifts.values()))
+            columns["total_error"] = np.hypot(self.errors, columns["syst_error"])
+            columns |= {f"shift_{source}": shift for source, shift in self.shifts.items()}
+        unknown = np.isnan(self.values)
+        return {name: np.where(unknown, np.nan, column) for name, column in columns.items()}
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Quantities on the grid of the coordinates, of which the last runs fastest."""
+
+    coordinates: Sequence[Coordinate]
+    quantities: Sequence[Quantity]
+    further_columns: dict[str, Array] = field(default_factory=dict)  # HEPData leaves them out
+
+    def places(self) -> list[list[Any]]:
+        """For each coordinate, its bin in each row."""
+        grid = np.indices([len(coordinate.bins) for coordinate in self.coordinates])
+        return [
+            [coordinate.bins[i] for i in index.ravel()]
+            for coordinate, index in zip(self.coordinates, grid, strict=True)
+        ]
+
+    def _number_columns(self) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        for quantity in self.quantities:
+            prefix = f"{quantity.name}_" if len(self.quantities) > 1 else ""
+            columns[quantity.name] = quantity.values
+            columns |= {prefix + name: errors for name, errors in quantity.error_columns().items()}
+        return columns | self.further_columns | {"valid": np.isfinite(self.quantities[0].values)}
+
+    def columns(self) -> dict[str, list[Any]]:
+        """The columns by name. An axis that is named like another column gets "_axis" added."""
+        numbers = self._number_columns()
+        columns: dict[str, list[Any]] = {}
+        for coordinate, bins in zip(self.coordinates, self.places(), strict=True):
+            parts = {"": bins}
+            if bins and isinstance(bins[0], tuple):
+                parts = {"_low": [low for low, _ in bins], "_high": [high for _, high in bins]}
+            name = coordinate.name
+            while any(name + end in columns or name + end in numbers for end in parts):
+                name += "_axis"
+            columns |= {name + end: part for end, part in parts.items()}
+        return columns | {name: np.ravel(column).tolist() for name, column in numbers.items()}
+
+
+def to_pandas(rows: Rows) -> Any:
+    """The rows as a DataFrame."""
+    return optional("pandas", "pandas", "to_pandas").DataFrame(rows.columns())
+
+
+# CSV
+
+
+def _csv_cell(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith(FORMULA_STARTS):
+        return "'" + value
+    return "" if isinstance(value, float) and math.isnan(value) else value
+
+
+def _to_csv(rows: Rows) -> str:
+    """Text that looks like a formula gets an apostrophe in front."""
+    columns = rows.columns()
+    text = io.StringIO()
+    writer = csv.writer(text)
+    for line in [list(columns), *zip(*columns.values(), strict=True)]:
+        writer.writerow([_csv_cell(value) for value in line])
+    return text.getvalue()
+
+
+def _is_own_csv(text: str) -> bool:
+    """Whether the columns are those that we write, with none added at the end."""
+    header, _, _ = text.partition("\r\n")
+    return header.endswith(",valid") and "stat_error," in header and "stat_upper," in header
+
+
+# HEPData
+
+
+def _hepdata_place(place: Any) -> dict[str, Any]:
+    if isinstance(place, tuple):
+        low, high = place
+        return {"value": "all"} if np.isinf(place).all() else {"low": low, "high": high}
+    if isinstance(place, bool):
+        return {"value": str(place)}
+    if isinstance(place, str) and LIKE_A_RANGE.fullmatch(place):
+        return {"value": f"({place})"}
+    return {"value": place}
+
+
+def _hepdata_entries(quantity: Quantity) -> list[dict[str, Any]]:
+    arrays = (quantity.values, *quantity.bounds, *quantity.shifts.values())
+    entries: list[dict[str, Any]] = []
+    for row in np.column_stack([np.ravel(array) for array in arrays]).tolist():
+        if not all(math.isfinite(number) for number in row):
+            entries.append({"value": "-"})
+            continue
+        value, low, high, *shifts = row
+        errors = [{"label": "stat", "asymerror": {"plus": high - value, "minus": low - value}}]
+        errors += [
+            {"label": f"sys,{source}", "asymerror": {"plus": shift, "minus": -shift}}
+            for source, shift in zip(quantity.shifts, shifts, strict=True)
+        ]
+        exact = low == value == high and not any(shifts)  # HEPData refuses errors that are all 0
+        entries.append({"value": value} if exact else {"value": value, "errors": errors})
+    return entries
+
+
+def _signed(body: str) -> str:
+    return f"{YAML_SIGNATURE}{hashlib.sha256(body.encode()).hexdigest()}\n{body}"
+
+
+def _to_yaml(rows: Rows, name: str | None) -> str:
+    """The text of a HEPData data file. ``name`` becomes a qualifier."""
+    yaml = optional("yaml", "hepdata", "a HEPData table")
+    independent = [
+        {"header": {"name": coordinate.title}, "values": [_hepdata_place(x) for x in places]}
+        for coordinate, places in zip(rows.coordinates, rows.places(), strict=True)
+    ]
+    dependent = []
+    for quantity in rows.quantities:
+        variable: dict[str, Any] = {"header": {"name": quantity.name}}
+        if name:
+            variable["qualifiers"] = [{"name": "Name", "value": name}]
+        variable["values"] = _hepdata_entries(quantity)
+        dependent.append(variable)
+    document = {"independent_variables": independent, "dependent_variables": dependent}
+    return _signed(yaml.safe_dump(document, sort_keys=False, allow_unicode=True))
+
+
+def _is_own_yaml(text: str) -> bool:
+    """Whether we wrote this text, and nobody has edited it."""
+    _, _, body = text.partition("\n")
+    return text == _signed(body)
+
+
+# correctionlib
+
+
+def _to_json(correction: Any) -> str:
     plain = correction.model_dump(exclude_none=True, by_alias=True)
-    document = {"schema_version": 2, "description": DESCRIPTION, "corrections": [plain]}
+    document = {"schema_version": 2, "description": JSON_DESCRIPTION, "corrections": [plain]}
     return json.dumps(document, allow_nan=False)
 
 
 def _is_own_json(text: str) -> bool:
     match json.loads(text):
         case {"description": description, "corrections": [_], "schema_version": 2, **added}:
-            return bool(description == DESCRIPTION) and not added
+            return bool(description == JSON_DESCRIPTION) and not added
     return False
 
 
+# The file
+
+
+def suffix_of(path: PathLike) -> str | None:
+    """The one of SUFFIXES that ``path`` ends in."""
+    name = Path(path).name.lower()
+    return next((suffix for suffix in SUFFIXES if name.endswith(suffix)), None)
+
+
+def check(path: PathLike) -> str:
+    """The suffix of ``path``, if it names a format whose library is installed."""
+    suffix = suffix_of(path)
+    if suffix is None:
+        remedy = (
+            "end the name in .json or .json.gz (correctionlib), .csv, or .yaml (HEPData); for a "
+            "ROOT file use "
+        ) + Text("save", "--output")
+        raise ValueError(Message(f"cannot export to {path}", remedy, ": "))
+    if suffix.startswith(".json"):
+        optional("correctionlib", "correctionlib", f"a {suffix} file")
+    elif suffix != ".csv":
+        optional("yaml", "hepdata", "a HEPData table")
+    return suffix
+
+
 def export(
-    path: PathLike,
-    name: str | None,
-    rows: Callable[[], tables.Rows],
-    correction: Callable[[], Any],
+    path: PathLike, name: str | None, rows: Callable[[], Rows], correction: Callable[[], Any]
 ) -> None:
-    """Write ``rows()`` or ``correction()``, under the rule of ``outputs.put``."""
+    """Write ``rows()`` or ``correction()``, in the format that the suffix names."""
     suffix = check(path)
     outputs.resolve_target(path)
     if suffix == ".csv":
-        text, recognise = tables.to_csv(rows()), tables.is_own_csv
+        text = _to_csv(rows())
+        is_own_text = _is_own_csv
     elif suffix.startswith(".json"):
-        text, recognise = _correction_set(correction()), _is_own_json
+        text = _to_json(correction())
+        is_own_text = _is_own_json
     else:
-        text, recognise = hepdata.to_yaml(rows(), name), hepdata.is_own_yaml
+        text = _to_yaml(rows(), name)
+        is_own_text = _is_own_yaml
     packed = suffix.endswith(".gz")
 
     def is_own(old: Path) -> bool:
         try:
             with gzip.open(old) if packed else old.open("rb") as file:
                 content = file.read(LARGEST_OWN)
-            return len(content) < LARGEST_OWN and recognise(content.decode())
+            return len(content) < LARGEST_OWN and is_own_text(content.decode())
         except (ValueError, EOFError, RecursionError, zlib.error):
             return False
 

@@ -1,53 +1,135 @@
 """The schema of a saved efficiency, as docs/format.md describes it.
 
 Every key of the file is spelt out here, so the classes may change freely. To change a key of a
-released version, raise VERSION and add a migration like ``version1``.
+released version, raise VERSION and add a step to ``migrations``.
 """
 
+import itertools
+import json
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+import boost_histogram as bh
+import hist
 import numpy as np
 
 from .. import binning
-from .._typing import Array
-from ..checks.verdict import Check
-from ..curves.absolute import AbsoluteCurve
-from ..curves.calibration_free import CalibrationFreeCurve
-from ..curves.closure import Closure
+from .._typing import Array, Axis, Index
 from ..curves.covariance import Covariance, CrossCovariance
-from ..curves.curve import Plateau
-from ..curves.projection import Projection
-from ..curves.relative import RelativeCurve
-from ..numerics import Polynomial
-from ..response.band import Band
-from ..response.columns import Columns
-from ..response.shape import Shape
-from ..slices.base import Slices
-from ..slices.calibration_free import CalibrationFreeSlices, Slice
-from ..slices.counted import CountedSlices
-from .axes import decode_axis, encode_axis
+from ..curves.curve import Curve, KnownTop, Noise, Plateau
+from ..estimators.band import Band
+from ..estimators.band_shape import Shape
+from ..estimators.closure import ClosureTest
+from ..estimators.columns import Columns, Projection
+from ..estimators.noise import BandNoise, ModelNoise
+from ..estimators.outcome import Check, OnlineInput, Outcome
+from ..messages import Text, for_command
+from ..numerics import Polynomial, bin_widths
+from ..warnings import _warn
 
-VERSION = 2
+VERSION = 3
 Document: TypeAlias = dict[str, Any]
 
-# For each plain record, the file's keys in the order of the class' fields.
-KEYS: dict[type, tuple[str, ...]] = {
-    Check: ("name", "figure", "value", "limit", "ok", "message", "warning"),
-    Closure: ("threshold", "estimated", "errors", "counted", "counted_errors"),
-    Covariance: ("independent", "u", "v"),
-    CrossCovariance: ("diagonal", "u", "v"),
-    Plateau: ("low", "high", "height", "error"),
-    Polynomial: ("from", "to", "polynomial"),
-    Shape: ("z", "probit"),
-}
+TRANSFORMS = {"log": hist.axis.transform.log, "sqrt": hist.axis.transform.sqrt}
+CATEGORIES = {"StrCategory": hist.axis.StrCategory, "IntCategory": hist.axis.IntCategory}
 
 
-def _record(value: object) -> Document:
-    return dict(zip(KEYS[type(value)], vars(value).values(), strict=False))
+@dataclass(frozen=True)
+class Contents:
+    """What a file holds: counts, from which all else follows, or a curve for each slice."""
+
+    axes: tuple[Axis, ...]
+    offline: int
+    passed: binning.Cells | None = None
+    total: binning.Cells | None = None
+    outcomes: tuple[Outcome, ...] = ()
+    bounds: Index | None = None  # for each edge of the offline axis, its number in the curves
+    shared: int | None = None
+    source: OnlineInput | None = None
 
 
-def _build(kind: type, record: Document) -> Any:
-    return kind(*(record[key] for key in KEYS[kind]))
+# Axes. A ROOT histogram alone would lose their names and types.
+
+
+def plain_attributes(attributes: Document) -> Document:
+    """The attributes that JSON can hold. The others are reported."""
+    kept = {}
+    for key, value in attributes.items():
+        try:
+            kept[key] = json.loads(json.dumps(value, allow_nan=False))
+        except (TypeError, ValueError):
+            _warn(f"the attribute {key!r} is not saved; use text, numbers, lists and dicts only")
+    return kept
+
+
+def _regular_arguments(axis: bh.axis.Regular, flags: dict[str, bool]) -> Document | None:
+    """Arguments that give this very axis again, which its rounded edges need not."""
+
+    def candidates(end: float) -> list[float]:
+        return [float(f"{end:.14g}"), end, np.nextafter(end, -np.inf), np.nextafter(end, np.inf)]
+
+    transforms: list[Any] = [None]
+    if axis.transform is not None:
+        power = getattr(axis.transform, "power", None)
+        transforms = [power] if power else list(TRANSFORMS)
+    starts = candidates(float(axis.edges[0]))
+    stops = candidates(float(axis.edges[-1]))
+    for name, start, stop in itertools.product(transforms, starts, stops):
+        given = {"bins": axis.size, "start": float(start), "stop": float(stop), "transform": name}
+        try:
+            again = _decode_axis({"kind": "Regular", "flags": flags, "attributes": {}, **given})
+        except ValueError:
+            continue
+        if np.array_equal(again.edges, axis.edges):
+            return given
+    return None
+
+
+def _encode_bins(axis: Axis) -> Document:
+    if isinstance(axis, bh.axis.Boolean):
+        return {"kind": "Boolean", "flags": {}}
+    flags = {"growth": axis.traits.growth, "overflow": axis.traits.overflow}
+    if binning.is_category(axis):
+        kind = "StrCategory" if isinstance(axis, bh.axis.StrCategory) else "IntCategory"
+        return {"kind": kind, "flags": flags, "categories": list(axis)}
+    flags |= {"underflow": axis.traits.underflow, "circular": axis.traits.circular}
+    if isinstance(axis, bh.axis.Integer):
+        ends = {"start": int(axis.edges[0]), "stop": int(axis.edges[-1])}
+        return {"kind": "Integer", "flags": flags, **ends}
+    arguments = _regular_arguments(axis, flags) if isinstance(axis, bh.axis.Regular) else None
+    if arguments:
+        return {"kind": "Regular", "flags": flags, **arguments}
+    return {"kind": "Variable", "flags": flags, "edges": [repr(x) for x in axis.edges.tolist()]}
+
+
+def _encode_axis(axis: Axis) -> Document:
+    return _encode_bins(axis) | {"attributes": plain_attributes(vars(axis))}
+
+
+def _decode_axis(saved: Document) -> Axis:
+    kind = saved["kind"]
+    flags = saved["flags"]
+    axis: Axis
+    if kind == "Regular":
+        name = saved["transform"]
+        transform = name and (TRANSFORMS.get(name) or hist.axis.transform.Pow(name))
+        axis = hist.axis.Regular(
+            saved["bins"], saved["start"], saved["stop"], transform=transform, **flags
+        )
+    elif kind == "Variable":
+        axis = hist.axis.Variable([float(edge) for edge in saved["edges"]], **flags)
+    elif kind == "Integer":
+        axis = hist.axis.Integer(saved["start"], saved["stop"], **flags)
+    elif kind == "Boolean":
+        axis = hist.axis.Boolean()
+    else:
+        axis = CATEGORIES[kind](saved["categories"], **flags)
+    vars(axis).clear()
+    vars(axis).update(saved["attributes"])
+    return axis
+
+
+# Small records
 
 
 def _encode_sums(sumw: Array, sumw2: Array) -> Document:
@@ -57,125 +139,307 @@ def _encode_sums(sumw: Array, sumw2: Array) -> Document:
     return {"values": sumw, "variances": sumw2}
 
 
-def _decode_sums(sums: Document) -> tuple[Array, Array]:
-    sumw = np.asarray(sums["values"], float, order="F")
-    return sumw, np.asarray(sums.get("variances", sumw), float, order="F")
+def _decode_sums(saved: Document) -> tuple[Array, Array]:
+    sumw = np.asarray(saved["values"], float, order="F")
+    return sumw, np.asarray(saved.get("variances", sumw), float, order="F")
 
 
-def _encode_curve(curve: CalibrationFreeCurve) -> Document:
-    columns, weights = curve.projection.columns, curve.projection.weights
-    result: Document = {
-        "efficiency": curve.input_values,
-        "variances": curve.input_variances,
-        "valid": curve.input_valid,
-        "systematics": [{"source": k, "shift": v} for k, v in curve.input_shifts.items()],
-        "plateau": _record(curve.plateau),
-        "plateau_efficiency": curve.level,
-        "projection": {"online_bins": columns.rows, "edges": columns.edges, "weights": weights},
+def _encode_text(text: str) -> str | Document:
+    command = for_command(text)
+    return str(text) if command == text else {"python": str(text), "command": command}
+
+
+def _decode_text(saved: str | Document) -> str:
+    return saved if isinstance(saved, str) else Text(saved["python"], saved["command"])
+
+
+def _encode_check(check: Check) -> Document:
+    return {
+        "name": check.name,
+        "figure": check.figure,
+        "value": check.value,
+        "limit": check.limit,
+        "ok": check.ok,
+        "message": _encode_text(check.message),
+        "warning": check.category,
     }
-    if isinstance(curve, RelativeCurve):
-        band, (u, v) = curve.band, curve.low_rank
-        result["relative"] = {"scales": curve.factors, "u": u, "v": v}
-        result["relative"]["linearization"] = curve.fitted_weights
-        result["response"] = {
-            "position": _record(band.location),
-            "resolution": _record(band.width) | {"minimum": band.least_width},
-            "shapes": [_record(band.first_shape), _record(band.last_shape)],
-            "variance_offset": band.weight_shift,
-        }
-    elif isinstance(curve, AbsoluteCurve):
-        result["absolute"] = {"covariance": _record(curve.observed), "flat": curve.input_uniform}
-        result["model"] = {"covariance": _record(curve.expected), "events": curve.expected_trials}
-        result["model"]["efficiency"] = curve.expected_values
-        result["absolute"]["with_events"] = _record(curve.event_covariance())
-        result["closure"] = list(map(_record, curve.closure))
-    return result
 
 
-def _decode_curve(saved: Document, counts: binning.Counts, bounds: Any) -> CalibrationFreeCurve:
-    columns = Columns(counts, saved["projection"]["online_bins"], saved["projection"]["edges"])
-    common = {
-        "input_values": saved["efficiency"],
-        "input_variances": saved["variances"],
-        "input_valid": saved["valid"],
-        "input_shifts": {entry["source"]: entry["shift"] for entry in saved["systematics"]},
-        "plateau": _build(Plateau, saved["plateau"]),
-        "level": saved["plateau_efficiency"],
-        "projection": Projection(columns, saved["projection"]["weights"]),
-        "bounds": bounds,
-    }
-    if "relative" in saved:
-        own, response = saved["relative"], saved["response"]
-        location, width = (_build(Polynomial, response[key]) for key in ("position", "resolution"))
-        first, last = (_build(Shape, shape) for shape in response["shapes"])
-        least, shift = response["resolution"]["minimum"], response["variance_offset"]
-        return RelativeCurve(
-            **common,
-            band=Band(columns, location, width, least, first, last, shift),
-            factors=own["scales"],
-            low_rank=(own["u"], own["v"]),
-            fitted_weights=own["linearization"],
-        )
-    return AbsoluteCurve(
-        **common,
-        observed=_build(Covariance, saved["absolute"]["covariance"]),
-        with_events=_build(CrossCovariance, linked)
-        if (linked := saved["absolute"].get("with_events"))
-        else None,
-        input_uniform=saved["absolute"]["flat"],
-        expected=_build(Covariance, saved["model"]["covariance"]),
-        expected_trials=saved["model"]["events"],
-        expected_values=saved["model"]["efficiency"],
-        closure=tuple(_build(Closure, test) for test in saved["closure"]),
+def _decode_check(saved: Document) -> Check:
+    return Check(
+        name=saved["name"],
+        figure=saved["figure"],
+        value=saved["value"],
+        limit=saved["limit"],
+        ok=saved["ok"],
+        message=_decode_text(saved["message"]),
+        category=saved["warning"],
     )
 
 
-def encode(slices: Slices) -> Document:
-    """The document of an efficiency."""
-    result: Document = {"axes": list(map(encode_axis, slices.axes)), "offline_axis": slices.offline}
-    if isinstance(slices, CountedSlices):
-        passed, total = binning.read(slices.passed), binning.read(slices.total)
-        result["passed"] = _encode_sums(passed.sumw, passed.sumw2)
-        return result | {"total": _encode_sums(total.sumw, total.sumw2)}
-    assert isinstance(slices, CalibrationFreeSlices)
-    result["online_axis"] = encode_axis(slices.online_axis)
-    result["online_axis"]["before_offline"] = slices.online_first
-    result |= {"threshold_axis": slices.shared, "options": slices.options, "rebin": slices.bounds}
-    result["counts"], result["slices"], places = [], [], dict[int, int]()
-    for threshold, curve, checks in slices.each:
-        entry: Document = {"threshold": threshold, "checks": list(map(_record, checks))}
-        result["slices"].append(entry)
-        if isinstance(curve, str):
-            entry["refusal"] = curve
-            continue
-        counts = curve.projection.columns.counts
-        if id(counts) not in places:  # the slices of a scan share theirs
-            places[id(counts)] = len(places)
+def _encode_closure(test: ClosureTest) -> Document:
+    return {
+        "threshold": test.threshold,
+        "estimated": test.estimated,
+        "errors": test.errors,
+        "counted": test.counted,
+        "counted_errors": test.counted_errors,
+    }
+
+
+def _decode_closure(saved: Document) -> ClosureTest:
+    return ClosureTest(
+        threshold=saved["threshold"],
+        estimated=saved["estimated"],
+        errors=saved["errors"],
+        counted=saved["counted"],
+        counted_errors=saved["counted_errors"],
+    )
+
+
+def _encode_top(top: KnownTop) -> Document:
+    return {
+        "efficiency": top.level,
+        "low": top.plateau.low,
+        "high": top.plateau.high,
+        "height": top.plateau.height,
+        "error": top.plateau.error,
+    }
+
+
+def _decode_top(saved: Document) -> KnownTop:
+    plateau = Plateau(
+        low=saved["low"], high=saved["high"], height=saved["height"], error=saved["error"]
+    )
+    return KnownTop(saved["efficiency"], plateau)
+
+
+def _encode_polynomial(polynomial: Polynomial) -> Document:
+    return {"from": polynomial.low, "to": polynomial.high, "polynomial": polynomial.coefficients}
+
+
+def _decode_polynomial(saved: Document) -> Polynomial:
+    return Polynomial(low=saved["from"], high=saved["to"], coefficients=saved["polynomial"])
+
+
+# What an estimator knows of its noise
+
+
+def _encode_band_noise(noise: BandNoise) -> Document:
+    band = noise.band
+    shapes = (band.first_shape, band.last_shape)
+    return {
+        "kind": "band",
+        "scales": noise.factors,
+        "linearization": noise.fitted_weights,
+        "position": _encode_polynomial(band.location),
+        "resolution": _encode_polynomial(band.width) | {"minimum": band.least_width},
+        "shapes": [{"z": shape.nodes, "probit": shape.probits} for shape in shapes],
+        "variance_offset": band.weight_shift,
+    }
+
+
+def _with_band_noise(curve: Curve, saved: Document, projection: Projection) -> Curve:
+    """The columns' own part of the covariance follows from the counts, and is not stored."""
+    first, last = (Shape(nodes=shape["z"], probits=shape["probit"]) for shape in saved["shapes"])
+    band = Band(
+        projection.columns,
+        location=_decode_polynomial(saved["position"]),
+        width=_decode_polynomial(saved["resolution"]),
+        least_width=saved["resolution"]["minimum"],
+        first_shape=first,
+        last_shape=last,
+        weight_shift=saved["variance_offset"],
+    )
+    noise = BandNoise(
+        projection,
+        factors=saved["scales"],
+        band=band,
+        fitted_weights=saved["linearization"],
+        plateau=curve.plateau,
+        valid_count=int(curve.valid.sum()),
+    )
+    of_columns = projection.covariance(saved["scales"]).scaled(1 / bin_widths(curve.edges))
+    covariance = of_columns.plus_factors(curve.covariance.factors, curve.covariance.mixing)
+    return replace(curve, covariance=covariance, noise=noise)
+
+
+def _encode_model_noise(noise: ModelNoise) -> Document:
+    covariance = noise.model_covariance
+    cross = noise.cross
+    return {
+        "kind": "model",
+        "flat": noise.flat_values,
+        "efficiency": noise.model_values,
+        "events": noise.model_trials,
+        "diagonal": covariance.diagonal,
+        "factors": covariance.factors,
+        "mixing": covariance.mixing,
+        "with_events": cross and {"diagonal": cross.diagonal, "u": cross.left, "v": cross.right},
+    }
+
+
+def _with_model_noise(curve: Curve, saved: Document) -> Curve:
+    cross = saved["with_events"]
+    if cross:
+        cross = CrossCovariance(diagonal=cross["diagonal"], left=cross["u"], right=cross["v"])
+    noise = ModelNoise(
+        edges=curve.edges,
+        level=curve.level,
+        observed_values=curve.values,
+        flat_values=saved["flat"],
+        model_values=saved["efficiency"],
+        model_covariance=Covariance(saved["diagonal"], saved["factors"], saved["mixing"]),
+        model_trials=saved["events"],
+        cross=cross,
+    )
+    return replace(curve, noise=noise)
+
+
+def _encode_noise(noise: Noise) -> Document | None:
+    match noise:
+        case BandNoise():
+            return _encode_band_noise(noise)
+        case ModelNoise():
+            return _encode_model_noise(noise)
+    return None
+
+
+# Curves
+
+
+def _encode_curve(curve: Curve) -> Document:
+    shifts = [{"source": source, "shift": shift} for source, shift in curve.shifts.items()]
+    return {
+        "edges": curve.edges,
+        "efficiency": curve.values,
+        "variances": np.where(curve.valid, curve.variances, 0),
+        "factors": curve.covariance.factors,
+        "mixing": curve.covariance.mixing,
+        "systematics": shifts if curve.systematics_known else None,
+        "flat_spectrum": curve.for_flat_spectrum,
+        "plateau": _encode_top(curve.known_top) if curve.known_top else None,
+        "noise": _encode_noise(curve.noise),
+    }
+
+
+def _decode_curve(saved: Document, projection: Projection | None) -> Curve:
+    curve = Curve(
+        saved["edges"],
+        saved["efficiency"],
+        Covariance.with_variances(saved["variances"], saved["factors"], saved["mixing"]),
+        shifts={entry["source"]: entry["shift"] for entry in saved["systematics"] or []},
+        systematics_known=saved["systematics"] is not None,
+        for_flat_spectrum=saved["flat_spectrum"],
+        known_top=_decode_top(saved["plateau"]) if saved["plateau"] else None,
+        stated_variances=saved["variances"],
+    )
+    noise = saved["noise"]
+    if noise is None:
+        return curve
+    if noise["kind"] == "band" and projection:
+        return _with_band_noise(curve, noise, projection)
+    return _with_model_noise(curve, noise)
+
+
+# Slices
+
+
+def _encode_outcomes(outcomes: tuple[Outcome, ...]) -> Document:
+    all_counts: list[Document] = []
+    places: dict[int, int] = {}  # the slices of a scan share their counts
+
+    def encode_projection(projection: Projection) -> Document:
+        columns = projection.columns
+        counts = columns.counts
+        if id(counts) not in places:
+            places[id(counts)] = len(all_counts)
             edges = {"online_edges": counts.x_edges, "offline_edges": counts.y_edges}
-            result["counts"].append(edges | _encode_sums(counts.sumw, counts.sumw2))
-        entry |= {"counts": places[id(counts)], **_encode_curve(curve)}
-    return result
+            all_counts.append(edges | _encode_sums(counts.sumw, counts.sumw2))
+        return {
+            "counts": places[id(counts)],
+            "online_bins": columns.rows,
+            "edges": columns.edges,
+            "weights": projection.weights,
+        }
 
-
-def decode(saved: Document) -> Slices:
-    """The efficiency of a document."""
-    axes, offline = tuple(map(decode_axis, saved["axes"])), saved["offline_axis"]
-    if "passed" in saved:
-        passed, total = (binning.build(axes, *_decode_sums(saved[k])) for k in ("passed", "total"))
-        return CountedSlices.of(passed, total, offline)
-    online, bounds = decode_axis(saved["online_axis"]), saved["rebin"]
-    finite, discrete = np.sort(bounds[np.isfinite(axes[offline].edges)]), online.traits.discrete
-    counts = [
-        binning.Counts(one["online_edges"], one["offline_edges"], *_decode_sums(one), discrete)
-        for one in saved["counts"]
+    slices = [
+        {
+            "threshold": outcome.threshold,
+            "refusal": _encode_text(outcome.refusal),
+            "checks": [_encode_check(check) for check in outcome.checks],
+            "curve": _encode_curve(outcome.curve) if outcome.curve else None,
+            "projection": encode_projection(outcome.projection) if outcome.projection else None,
+            "closure": [_encode_closure(test) for test in outcome.closure],
+        }
+        for outcome in outcomes
     ]
-    each = tuple(
-        Slice(
-            entry["threshold"],
-            entry.get("refusal") or _decode_curve(entry, counts[entry["counts"]], finite),
-            tuple(_build(Check, check) for check in entry["checks"]),
-        )
-        for entry in saved["slices"]
+    return {"slices": slices, "counts": all_counts}
+
+
+def _decode_counts(saved: Document, discrete: bool) -> binning.Counts:
+    sumw, sumw2 = _decode_sums(saved)
+    return binning.Counts(saved["online_edges"], saved["offline_edges"], sumw, sumw2, discrete)
+
+
+def _decode_outcome(saved: Document, all_counts: list[binning.Counts]) -> Outcome:
+    projection = saved["projection"]
+    if projection:
+        counts = all_counts[projection["counts"]]
+        columns = Columns(counts, rows=projection["online_bins"], edges=projection["edges"])
+        projection = Projection(columns, projection["weights"])
+    return Outcome(
+        curve=_decode_curve(saved["curve"], projection) if saved["curve"] else None,
+        threshold=saved["threshold"],
+        checks=tuple(_decode_check(check) for check in saved["checks"]),
+        projection=projection,
+        closure=tuple(_decode_closure(test) for test in saved["closure"]),
+        refusal=_decode_text(saved["refusal"]),
     )
-    layout = axes, offline, bounds, each, online, saved["online_axis"]["before_offline"]
-    return CalibrationFreeSlices(*layout, saved["options"], saved["threshold_axis"])
+
+
+# The whole
+
+
+def encode(contents: Contents) -> Document:
+    """The document of an efficiency."""
+    result: Document = {
+        "axes": [_encode_axis(axis) for axis in contents.axes],
+        "offline_axis": contents.offline,
+    }
+    if contents.passed and contents.total:
+        result["passed"] = _encode_sums(contents.passed.sumw, contents.passed.sumw2)
+        result["total"] = _encode_sums(contents.total.sumw, contents.total.sumw2)
+        return result
+    result["online_axis"] = None
+    result["options"] = None
+    source = contents.source
+    if source:
+        result["online_axis"] = _encode_axis(source.axis) | {"before_offline": source.stood_first}
+        result["options"] = source.options
+    result["threshold_axis"] = contents.shared
+    result["rebin"] = contents.bounds
+    return result | _encode_outcomes(contents.outcomes)
+
+
+def decode(saved: Document) -> Contents:
+    """The efficiency of a document."""
+    axes = tuple(_decode_axis(axis) for axis in saved["axes"])
+    if "passed" in saved:
+        passed = binning.Cells(axes, *_decode_sums(saved["passed"]))
+        total = binning.Cells(axes, *_decode_sums(saved["total"]))
+        return Contents(axes, saved["offline_axis"], passed, total)
+    source = None
+    all_counts = []
+    if saved["online_axis"]:
+        online = _decode_axis(saved["online_axis"])
+        source = OnlineInput(online, saved["online_axis"]["before_offline"], saved["options"])
+        all_counts = [_decode_counts(counts, online.traits.discrete) for counts in saved["counts"]]
+    return Contents(
+        axes,
+        saved["offline_axis"],
+        outcomes=tuple(_decode_outcome(entry, all_counts) for entry in saved["slices"]),
+        bounds=saved["rebin"],
+        shared=saved["threshold_axis"],
+        source=source,
+    )

@@ -2,27 +2,59 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._typing import Array
-from ...numerics import TINY, gauss_legendre, subdivided
-from ...response.band import Band
-from ...response.columns import Columns
+from ...messages import Message, option
+from ...numerics import TINY, centres, gauss_legendre, subdivided
 from ...warnings import NotApplicableError
+from ..band import Band
+from ..columns import Columns
 from ..options import SpectrumHistogram
-from .response import Response, fit_response
-from .spectrum import LEAST_COLUMNS, Form, Spectrum, best_spectrum, histogram_bins, steady_spectrum
+from .online_spectrum import (
+    LEAST_COLUMNS,
+    Form,
+    OnlineSpectrum,
+    best_spectrum,
+    histogram_density,
+    steady_spectrum,
+)
+from .response import TERMS, Response, fit_response
 
+
+class Depth(NamedTuple):
+    """How far below the threshold something reaches: to the nearer of these two limits."""
+
+    resolutions: float
+    shrunk_to: float  # the share that a width, a slope or a power law's x keeps
+
+
+# The fitted range
 REACH = 10.0  # the fit takes so many online resolutions above the threshold
 LEAST_ENTRIES = 3000  # and more, if it needs that for a slope of the spectrum good to a few percent
-FEW_COLUMNS, MOST_COLUMNS = 6, 32  # wanted, and enough for any model
-TRUSTED = (7.0, 0.4)  # resolutions below the threshold, and the share to which a width may shrink
-SUMMED = (10.5, 0.2)  # the same for the integral, which goes on to show what is not trusted
-PANELS, KNOWN_PANELS = 40, 240  # of that integral; a known spectrum may have steps
+FEW_COLUMNS = 6  # it takes so many if there are such, which leaves a test of the curvature
+MOST_COLUMNS = 32  # enough for any of the models
+
+# The integral below the threshold
+TRUSTED = Depth(7.0, 0.4)  # further down the fits say nothing
+SUMMED = Depth(10.5, 0.2)  # the integral goes on, to show what is not trusted
+PANELS = 40  # four for each resolution
+KNOWN_PANELS = 240  # a known spectrum may have steps
 MOST_EDGES = 500  # a finer spectrum histogram is smooth enough for those panels
-TAIL = (3, 5)  # nothing is missing beyond so many times the last knot, and so many widths more
-SUBBINS, MOST_SUBBINS = 8, 16  # for each resolution and each bin, to follow the spectrum inside it
+NORM_PANELS = 199  # for a histogram's integral over the fitted range; a prime avoids its edges
+TAIL_KNOTS = 3  # nothing is missing beyond so many times the response's last knot,
+TAIL_WIDTHS = 5  # and so many widths more
+SUBBINS = 8  # for each resolution, to follow the spectrum inside an offline bin
+MOST_SUBBINS = 16  # bins that need more fail the binning check
+
+
+class _Nodes(NamedTuple):
+    """A quadrature over the online values below the threshold."""
+
+    x: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
@@ -30,147 +62,183 @@ class Continuation:
     """The fitted spectrum and response, with what follows from them in each offline bin."""
 
     columns: Columns  # those that were fitted
-    spectrum: Spectrum
+    spectrum: OnlineSpectrum
     response: Response
     influence: Array  # the derivatives of both fits' parameters, by column, offline bin, parameter
 
-    def depth(self, resolutions: float, share: float) -> float:
-        """The lowest x within ``resolutions`` at which nothing has shrunk to ``share``."""
-        response, form = self.response, self.spectrum.form
-        a, b, c = response.parameters[:3]
-        shrinking = max(c, 2 * b / a, (1 - share) / resolutions)  # for each resolution
-        x = response.start - (1 - share) / shrinking * response.resolution
-        # A known function is trusted further, but may well be undefined at zero.
-        if form == "power" or (callable(form) and response.start > 2 * response.resolution):
-            share = share if form == "power" else share / 2
-            x = max(x, share * response.start + self.spectrum.offset)
+    def lowest(self, depth: Depth) -> float:
+        """The online value at that depth."""
+        response = self.response
+        form = self.spectrum.form
+        a, b, c, _, _ = response.parameters[:TERMS]
+        loss = 1 - depth.shrunk_to
+        shrinking = max(c, 2 * b / a, loss / depth.resolutions)  # for each resolution
+        x = response.start - loss / shrinking * response.resolution
+        if form == "power":
+            x = max(x, depth.shrunk_to * response.start + self.spectrum.offset)
+        elif callable(form) and response.start > 2 * response.resolution:
+            # A known function is trusted further, but may well be undefined at zero.
+            x = max(x, depth.shrunk_to / 2 * response.start + self.spectrum.offset)
         return float(x)
 
-    def depths(self) -> Array:
-        """The edges of the panels below the threshold."""
-        start, form = self.response.start, self.spectrum.form
+    def panel_edges(self) -> Array:
+        """Those of the integral below the threshold."""
+        start = self.response.start
+        form = self.spectrum.form
         panels = PANELS if isinstance(form, str) else KNOWN_PANELS
-        cuts = np.linspace(self.depth(*SUMMED), start, panels + 1)
+        edges = np.linspace(self.lowest(SUMMED), start, panels + 1)
         if isinstance(form, SpectrumHistogram) and len(form.edges) < MOST_EDGES:
-            cuts = np.union1d(cuts, form.edges[(form.edges > cuts[0]) & (form.edges < start)])
-        return cuts
+            edges = np.union1d(edges, form.edges[(form.edges > edges[0]) & (form.edges < start)])
+        return edges
 
     @cached_property
-    def _nodes(self) -> tuple[Array, Array]:
-        x, weights = gauss_legendre(self.depths())
-        return x.ravel(), weights.ravel()
+    def _nodes(self) -> _Nodes:
+        x, weights = gauss_legendre(self.panel_edges())
+        return _Nodes(x.ravel(), weights.ravel())
 
     @cached_property
     def _lost(self) -> Array:
-        """The events at each node below the threshold."""
-        return self._nodes[1] * self.spectrum(self._nodes[0])
+        """The events at each node."""
+        return self._nodes.weights * self.spectrum(self._nodes.x)
 
     @property
-    def _near(self) -> Array:
+    def _near_edges(self) -> Array:
         """The offline edges up to where nothing is missing any more."""
-        response, edges = self.response, self.columns.counts.y_edges
-        far = response.origin + response.scale * (TAIL[0] * response.knots[-1] + TAIL[1])
-        return edges[: np.searchsorted(edges, far) + 1]
+        response = self.response
+        edges = self.columns.counts.y_edges
+        far = response.origin + response.scale * (TAIL_KNOTS * response.knots[-1] + TAIL_WIDTHS)
+        return edges[: edges.searchsorted(far) + 1]
+
+    def _on_all_bins(self, near: Array) -> Array:
+        beyond = len(self.columns.counts.y_edges) - len(self._near_edges)
+        return np.pad(near, [(0, 0), (0, beyond)])
 
     @cached_property
-    def _shares(self) -> tuple[Array, Array]:
-        """The share of each node's events in each bin, and the gradient of all that is missing."""
-        below, slopes = self.response.below(self._nodes[0][:, None], self._near)
-        shares, gains = np.diff(below), np.diff(np.einsum("n,njk->kj", self._lost, slopes))
-        padding = [(0, 0), (0, len(self.columns.counts.y_edges) - len(self._near))]
-        return np.pad(np.maximum(shares, 0), padding), np.pad(gains, padding)
+    def _cdfs(self) -> tuple[Array, Array]:
+        return self.response.below(self._nodes.x[:, None], self._near_edges)
 
-    def missing_with(self, spectrum: Spectrum) -> Array:
-        """The events lost in each bin if the spectrum is ``spectrum``."""
-        return self._nodes[1] * spectrum(self._nodes[0]) @ self._shares[0]
+    @cached_property
+    def _shares(self) -> Array:
+        """The share of each node's events in each offline bin."""
+        cdfs, _ = self._cdfs
+        return self._on_all_bins(np.maximum(np.diff(cdfs), 0))
 
     @cached_property
     def missing(self) -> Array:
-        """The events lost in each bin."""
-        return self._lost @ self._shares[0]
+        """The events lost in each bin: equation 21."""
+        return self._lost @ self._shares
+
+    def missing_with(self, spectrum: OnlineSpectrum) -> Array:
+        """The same for another spectrum."""
+        return self._nodes.weights * spectrum(self._nodes.x) @ self._shares
 
     @property
     def untrusted(self) -> Array:
         """The part of ``missing`` that comes from below the trusted range."""
-        (x, weights), form = self._nodes, self.spectrum.form
-        rates, limit = self._lost, self.depth(*TRUSTED)
+        x, weights = self._nodes
+        form = self.spectrum.form
+        lost = self._lost
+        limit = self.lowest(TRUSTED)
         if isinstance(form, SpectrumHistogram):
             # Below its first filled bin a histogram says nothing; take the spectrum as flat there.
-            low = form.edges[np.argmax(form.sumw > 0)]
-            rates, limit = weights * self.spectrum(np.maximum(x, low)), max(limit, low)
-        return np.asarray(rates * (x < limit) @ self._shares[0])
+            first_filled = form.edges[np.argmax(form.sumw > 0)]
+            lost = weights * self.spectrum(np.maximum(x, first_filled))
+            limit = max(limit, first_filled)
+        return np.asarray(lost * (x < limit) @ self._shares)
 
-    @property
+    @cached_property
     def gains(self) -> Array:
         """The derivatives of ``missing`` by the spectrum's and the response's parameters."""
-        by_spectrum = self.spectrum.basis(self._nodes[0]).T * self._lost @ self._shares[0]
-        return np.vstack([by_spectrum, self._shares[1]])
+        _, cdf_gradients = self._cdfs
+        by_spectrum = self.spectrum.basis(self._nodes.x).T * self._lost @ self._shares
+        by_response = np.diff(np.einsum("n,njk->kj", self._lost, cdf_gradients))
+        return np.vstack([by_spectrum, self._on_all_bins(by_response)])
 
-    @property
+    @cached_property
     def histogram_gains(self) -> Array:
         """The change of ``missing`` by one error of each bin of a spectrum that is a histogram."""
-        if not isinstance(form := self.spectrum.form, SpectrumHistogram):
+        form = self.spectrum.form
+        if not isinstance(form, SpectrumHistogram):
             return np.empty((0, len(self.missing)))
-        (x, weights), scale = self._nodes, np.exp(self.spectrum.coefficients[0])
-        bins, shape = histogram_bins(form, x)
+        bins, density = histogram_density(form, self._nodes.x)
+        lost_for_each_event = np.exp(self.spectrum.coefficients[0]) * self._nodes.weights * density
         gains = np.zeros((len(form.sumw), len(self.missing)))
-        np.add.at(gains, bins, (scale * weights * shape)[:, None] * self._shares[0])
+        np.add.at(gains, bins, lost_for_each_event[:, None] * self._shares)
+
         # Its bins above the threshold set the normalisation.
-        x, weights = gauss_legendre(subdivided(self.spectrum.edges[[0, -1]], 199))
-        bins, shape = histogram_bins(form, x.ravel())
-        part = np.bincount(bins, weights.ravel() * shape, len(form.sumw))
-        gains -= np.outer(part / (part @ form.sumw), self.missing)
+        x, weights = gauss_legendre(subdivided(self.spectrum.edges[[0, -1]], NORM_PANELS))
+        bins, density = histogram_density(form, x.ravel())
+        in_fitted_range = np.bincount(bins, weights.ravel() * density, len(form.sumw))
+        gains -= np.outer(in_fitted_range / (in_fitted_range @ form.sumw), self.missing)
         return np.asarray((gains * np.sqrt(form.sumw2)[:, None])[gains.any(axis=1)])
 
     def _events(self, x: Array, weights: Array, edges: Array) -> Array:
-        """The fitted events of each row of nodes, in each bin between offline ``edges``."""
-        below, _ = self.response.below(x[..., None], edges, slopes=False)
-        shares = np.maximum(np.diff(below, prepend=0, append=1), 0)
+        """The fitted events of each row of nodes, between offline ``edges`` and in the flow."""
+        cdfs, _ = self.response.below(x[..., None], edges, with_gradient=False)
+        shares = np.maximum(np.diff(cdfs, prepend=0, append=1), 0)
         return np.asarray(np.einsum("in,inj->ij", weights * self.spectrum(x), shares))
 
     def expected(self, x_edges: Array) -> Array:
         """The fitted events between ``x_edges``, in each offline bin and the flow."""
-        return self._events(*gauss_legendre(x_edges), self.columns.counts.y_edges)
+        x, weights = gauss_legendre(x_edges)
+        return self._events(x, weights, self.columns.counts.y_edges)
 
-    def slope_bias(self, above: Array) -> Array:
+    def slope_bias(self, beyond_columns: Array) -> Array:
         """The counted share in each bin, less the plain mean of the efficiency over the bin.
 
-        Counting favours the side of the bin that has more events. ``above`` are the events beyond
-        the fitted columns.
+        Counting favours the side of the bin that has more events. ``beyond_columns`` are the events
+        above the fitted columns.
         """
-        near, result, (x, weights) = self._near, np.zeros(len(above)), self._nodes
-        widest = np.diff(near).max(initial=0) / self.response.scale
-        if (parts := int(min(np.ceil(SUBBINS * widest), MOST_SUBBINS))) > 1:
-            lost, seen = (
-                self._events(*nodes, subdivided(near, parts)).sum(axis=0)[1:-1].reshape(-1, parts)
-                for nodes in ((x[None], weights[None]), gauss_legendre(self.columns.edges))
-            )
-            total = np.maximum(seen + np.maximum(above[: len(seen), None], 0) / parts + lost, TINY)
-            result[: len(seen)] = (lost / total).mean(axis=1) - lost.sum(axis=1) / total.sum(axis=1)
-        return result
+        bias = np.zeros(len(beyond_columns))
+        widest = np.diff(self._near_edges).max(initial=0) / self.response.scale
+        parts = int(min(np.ceil(SUBBINS * widest), MOST_SUBBINS))
+        if parts <= 1:
+            return bias
+        fine_edges = subdivided(self._near_edges, parts)
+
+        def in_parts(x: Array, weights: Array) -> Array:
+            return np.reshape(self._events(x, weights, fine_edges).sum(axis=0)[1:-1], (-1, parts))
+
+        lost = in_parts(self._nodes.x[None], self._nodes.weights[None])
+        near = len(lost)
+        seen = in_parts(*gauss_legendre(self.columns.edges))
+        seen += np.maximum(beyond_columns[:near, None], 0) / parts
+        total = np.maximum(seen + lost, TINY)
+        bias[:near] = (lost / total).mean(axis=1) - lost.sum(axis=1) / total.sum(axis=1)
+        return bias
 
 
 def _near_columns(band: Band) -> Columns:
     """Merge the columns near the threshold into a few. The first stays by itself."""
-    columns, start, x = band.columns, band.columns.edges[0], band.columns.counts.x_edges
-    reached = np.searchsorted(columns.centres, start + REACH * band.online_resolution(start))
-    filled = np.searchsorted(np.cumsum(columns.entries), LEAST_ENTRIES)
-    if (count := min(max(reached, filled, FEW_COLUMNS), len(columns.totals))) < LEAST_COLUMNS:
-        raise NotApplicableError(
-            f"spectrum= needs at least {LEAST_COLUMNS} filled online bins above the threshold, and "
-            f"there are {count}; use finer online bins or more events"
+    columns = band.columns
+    start = columns.edges[0]
+    in_reach = columns.centres.searchsorted(start + REACH * band.online_resolution(start))
+    for_entries = columns.entries.cumsum().searchsorted(LEAST_ENTRIES)
+    count = min(max(in_reach, for_entries, FEW_COLUMNS), len(columns.totals))
+    if count < LEAST_COLUMNS:
+        cause = option("spectrum") + (
+            f" needs at least {LEAST_COLUMNS} filled online bins above the threshold, and there "
+            f"are {count}"
         )
+        raise NotApplicableError(Message(cause, "use finer online bins or more events"))
     bounds = np.unique(np.append(0, np.linspace(1, count, MOST_COLUMNS).round().astype(int)))
-    rows = np.searchsorted((x[1:] + x[:-1]) / 2, columns.edges[bounds]) + 1
+    edges = columns.edges[bounds]
+    rows = centres(columns.counts.x_edges).searchsorted(edges) + 1
     rows[0] = max(columns.counts.row_of(start), 1)
-    return Columns(columns.counts, rows, columns.edges[bounds])
+    return Columns(columns.counts, rows, edges)
 
 
 def continue_below(band: Band, form: Form, curved: bool) -> Continuation:
     """Fit the spectrum and the response above the threshold."""
-    columns, steady, x = _near_columns(band), form == "auto", band.columns.edges[0]
-    growth = float(x * band.width.slope(x) / band.resolution(x))
-    spectrum = steady_spectrum(columns, growth) if steady else best_spectrum(columns, form)
+    columns = _near_columns(band)
+    steady = form == "auto"
+    if steady:
+        start = band.columns.edges[0]
+        growth = float(start * band.width.slope(start) / band.resolution(start))
+        spectrum = steady_spectrum(columns, growth)
+    else:
+        spectrum = best_spectrum(columns, form)
     response, by_response = fit_response(columns, band, spectrum, curved, steady)
+    # The spectrum sees only a column's total, whichever offline bin an event is in.
     by_spectrum = np.repeat(spectrum.influence.T[:, None], by_response.shape[1], axis=1)
     return Continuation(columns, spectrum, response, np.dstack([by_spectrum, by_response]))

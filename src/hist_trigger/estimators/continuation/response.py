@@ -5,41 +5,61 @@ broaden the observed distribution, and a broader response would move the curve.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..._typing import Array, Index, Mask
+from ...messages import AUTO_SPECTRUM, Message
 from ...numerics import TINY, gauss_legendre, normal_density
-from ...response.band import Band
-from ...response.columns import Columns
 from ...warnings import NotApplicableError
-from .spectrum import DEMANDED, Spectrum
+from ..band import Band
+from ..columns import Columns
+from .online_spectrum import DEMANDED, OnlineSpectrum
+
+# The parameters are a to e of equation 20, and then the spline's values at its knots.
+TERMS = 5
+CURVATURE = 1  # the place of b
+OPTIONAL = [1, 3, 4]  # those of b, d and e, which stay zero unless the data demand them
 
 KNOTS = np.array([-3.5, -2.8, -2, -1.1, 0, 1.1, 2, 2.8, 3.5])  # of the spline, as probits
+FEWEST_KNOTS = np.array([-2.0, 0, 2])  # for a handful of events
 TAIL_EVENTS = 10  # an outer knot is used if so many events lie beyond it
-CURVATURE, OPTIONAL = 1, (1, 3, 4)  # the places of b, and of b, d and e, among the parameters
-# A smooth detector changes on the scale of x itself, so those three are about this large for each
-# unit of the relative resolution, within its usual range.
-USUAL, RELATIVE = (0.1, 0.03, 0.03), (0.02, 0.2)
-CELLS = 30  # each column is cut into about so many offline cells: a few between two knots
-TABLE = 2001  # the spline is looked up at so many points, which is faster than evaluating it
-LEAST_WIDTH, LEAST_SLOPE = 0.05, 0.1  # keep a far width positive, and a tail falling past outliers
+TABLE_POINTS = 2001  # the spline is looked up, which is faster than evaluating it
+LEAST_WIDTH = 0.05  # of that at the threshold; keeps a far width positive
+LEAST_SLOPE = 0.1  # of the spline; keeps a tail falling past outliers
 SKEW_CORE = 3  # the skewness term is z^2 within so many widths, and linear beyond
+
+CELLS = 30  # each column is cut into about so many offline cells: a few between two knots
 OUTLIERS = 1e-6  # a floor on each cell's probability, which bounds their pull on the fit
-STIFFNESS = (1e-3, 4.0)  # 1 / variance of the priors on a to e, and on knots that wide bins skip
-MAX_STEPS, HALVINGS = 60, 8  # sound fits take under ten whole steps
+TERM_STIFFNESS = 1e-3  # 1 / variance of the priors on a to e, which only keep them finite
+KNOT_STIFFNESS = 4.0  # the same for the knots, which holds those that wide bins skip
+# A smooth detector changes on the scale of x itself. So b, d and e are about this large for each
+# unit of the relative resolution,
+USUAL_SIZES = np.array([0.1, 0.03, 0.03])
+USUAL_RESOLUTIONS = (0.02, 0.2)  # within the range that detectors have
+
+MAX_STEPS = 60  # sound fits take under ten
+HALVINGS = 8  # of a step that gains nothing
 TOLERANCE = 1e-3  # the gain in chi-square left at which to stop
 STALLED = 1e-5  # the gain for each event that the spline's table can hide from the steps
 
 
+class SplineTable(NamedTuple):
+    """The spline of the shape on an even grid, for a unit value at each knot."""
+
+    z: Array
+    basis: Array
+    slope_basis: Array
+
+
 @dataclass(frozen=True)
 class Response:
-    """P(y' < y | x) = Phi(spline(z) + e t skew(z)), with z = (y - location(x)) / width(x).
+    """P(y' < y | x) = Phi(spline(z) + e t skew(z)), with z = (y - location) / width: equation 20.
 
-    With t = (x - start) / resolution, location = origin + scale (a t + b t^2) and
-    width = scale (1 + c t + d t^2). The parameters are a to e, then the spline's values at its
-    knots. Those in OPTIONAL stay zero unless the data demand them.
+    With t = (x - start) / resolution, the location is origin + scale (a t + b t^2), and the width
+    is scale (1 + c t + d t^2).
     """
 
     start: float
@@ -47,123 +67,191 @@ class Response:
     origin: float
     scale: float
     knots: Array
-    table: tuple[Array, Array, Array]  # z, and the spline's basis and its derivative there
+    table: SplineTable
     parameters: Array
 
-    def below(self, x: Array, y: Array, slopes: bool = True) -> tuple[Array, Array]:
+    def below(self, x: Array, y: Array, with_gradient: bool = True) -> tuple[Array, Array]:
         """The CDF, and its derivatives by the parameters in a last dimension."""
-        (a, b, c, d, e), values = self.parameters[:5], self.parameters[5:]
-        t, (grid, basis, derivative) = (x - self.start) / self.resolution, self.table
+        a, b, c, d, e = self.parameters[:TERMS]
+        knot_values = self.parameters[TERMS:]
+        t = (x - self.start) / self.resolution
         width = np.maximum(1 + t * (c + d * t), LEAST_WIDTH)
         z = ((y - self.origin) / self.scale - t * (a + b * t)) / width
-        place = np.clip((z - grid[0]) / (grid[1] - grid[0]), 0, TABLE - 1).round().astype(int)
-        steep = np.maximum(derivative @ values, LEAST_SLOPE)[place]
-        root = np.hypot(1, z / SKEW_CORE)
-        skew = 2 * SKEW_CORE**2 * (root - 1) * t
-        probit = (basis @ values)[place] + steep * (z - grid[place]) + e * skew
-        if not slopes:
+
+        # The spline goes on straight from the nearest point of its table.
+        grid, basis, slope_basis = self.table
+        position = np.clip((z - grid[0]) / (grid[1] - grid[0]), 0, TABLE_POINTS - 1)
+        nearest = position.round().astype(int)
+        beyond = z - grid[nearest]
+        slope = np.maximum(slope_basis @ knot_values, LEAST_SLOPE)[nearest]
+        spline = (basis @ knot_values)[nearest] + slope * beyond
+
+        hyperbola = np.sqrt(1 + (z / SKEW_CORE) ** 2)
+        skew = 2 * SKEW_CORE**2 * (hyperbola - 1)
+        probit = spline + e * t * skew
+        if not with_gradient:
             return special.ndtr(probit), np.zeros((*z.shape, 0))
-        by_z = -(steep + e * t * 2 * z / root) / width * t
-        by_terms = np.stack([by_z, by_z * t, by_z * z, by_z * z * t, skew], axis=-1)
-        by_values = basis[place] + derivative[place] * (z - grid[place])[..., None]
-        by_all = np.concatenate([by_terms, by_values], axis=-1)
-        return special.ndtr(probit), by_all * normal_density(probit)[..., None]
+
+        by_z = slope + e * t * 2 * z / hyperbola
+        by_a = -by_z * t / width
+        by_terms = np.stack([by_a, by_a * t, by_a * z, by_a * z * t, t * skew], axis=-1)
+        by_knots = basis[nearest] + slope_basis[nearest] * beyond[..., None]
+        of_probit = np.concatenate([by_terms, by_knots], axis=-1)
+        return special.ndtr(probit), of_probit * normal_density(probit)[..., None]
 
 
 def _first_guess(columns: Columns, band: Band) -> Response:
+    """A straight band between the first and the last column, with the band's own shape."""
     from scipy.interpolate import CubicSpline
 
     probits = KNOTS[special.ndtr(-np.abs(KNOTS)) * columns.entries.sum() >= TAIL_EVENTS]
-    probits = probits if len(probits) > 3 else KNOTS[2:-2:2]
+    if len(probits) <= len(FEWEST_KNOTS):
+        probits = FEWEST_KNOTS
     knots = np.array([band.first_shape.quantile(probit) for probit in probits])
     spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-    grid, ends = np.linspace(knots[0], knots[-1], TABLE), columns.edges[[0, -1]]
-    (origin, top), (scale, last) = band.location(ends), band.resolution(ends)
-    parameters = np.concatenate([[1, 0, (last - scale) / (top - origin), 0, 0], probits])
-    resolution, table = scale * np.ptp(ends) / (top - origin), (grid, spline(grid), spline(grid, 1))
-    return Response(ends[0], resolution, origin, scale, knots, table, parameters)
+    grid = np.linspace(knots[0], knots[-1], TABLE_POINTS)
+
+    ends = columns.edges[[0, -1]]
+    origin, last_location = band.location(ends)
+    scale, last_width = band.resolution(ends)
+    growth = (last_width - scale) / (last_location - origin)
+    return Response(
+        start=ends[0],
+        resolution=scale * np.ptp(ends) / (last_location - origin),
+        origin=origin,
+        scale=scale,
+        knots=knots,
+        table=SplineTable(grid, spline(grid), spline(grid, 1)),
+        parameters=np.concatenate([[1, 0, growth, 0, 0], probits]),
+    )
 
 
-def _cuts(guess: Response, columns: Columns) -> Index:
+def _cell_bounds(guess: Response, columns: Columns) -> Index:
     """The offline edges that cut each column into cells. The tails beyond the knots are lumps."""
-    t, edges = (columns.centres[:, None] - guess.start) / guess.resolution, columns.counts.y_edges
-    z = np.interp(np.linspace(0, len(guess.knots) - 1, CELLS), range(len(guess.knots)), guess.knots)
-    y = guess.origin + guess.scale * (t + z * (1 + guess.parameters[2] * t))
+    _, _, growth, _, _ = guess.parameters[:TERMS]
+    t = (columns.centres[:, None] - guess.start) / guess.resolution
+    knot_numbers = np.arange(len(guess.knots))
+    z = np.interp(np.linspace(0, knot_numbers[-1], CELLS), knot_numbers, guess.knots)
+    y = guess.origin + guess.scale * (t + z * (1 + growth * t))
+    edges = columns.counts.y_edges
     return np.asarray(np.interp(y, edges, np.arange(len(edges))).round(), dtype=np.intp)
 
 
+class _Point(NamedTuple):
+    """-ln L for one response, with the prior."""
+
+    response: Response
+    value: float
+    gradient: Array
+    information: Array  # Fisher's, without the prior
+    scores: Array  # the derivatives of each cell's log probability
+
+
 class _Likelihood:
-    """The multinomial likelihood of the cells, given each column's total, with weak priors."""
+    """The multinomial likelihood of the cells, given each column's total, with Gaussian priors."""
 
-    def __init__(self, columns: Columns, spectrum: Spectrum, guess: Response, cuts: Index) -> None:
+    def __init__(
+        self, columns: Columns, spectrum: OnlineSpectrum, guess: Response, stiffness: Array
+    ) -> None:
+        self.bounds = _cell_bounds(guess, columns)
         self.x, weights = gauss_legendre(columns.edges)
-        self.weights = weights * spectrum(self.x)
-        self.weights /= self.weights.sum(axis=1, keepdims=True)
-        self.y, self.entries = columns.counts.y_edges[cuts], columns.entries[:, None]
-        below = np.take_along_axis(np.cumsum(columns.shares(), axis=1), cuts, axis=1)
+        weights = weights * spectrum(self.x)
+        self.weights = weights / weights.sum(axis=1, keepdims=True)
+        self.y = columns.counts.y_edges[self.bounds]
+        self.entries = columns.entries[:, None]
+        below = np.take_along_axis(columns.shares().cumsum(axis=1), self.bounds, axis=1)
         self.observed = self.entries * np.diff(below, prepend=0, append=1)
-        self.prior, self.stiffness = guess.parameters, np.repeat(STIFFNESS, [5, len(guess.knots)])
+        self.prior = guess.parameters
+        self.stiffness = stiffness
 
-    def expand(self, response: Response) -> tuple[float, Array, Array, Array]:
-        """The negative logarithm, its gradient, the Fisher information and each cell's score."""
-        below, slopes = response.below(self.x[:, :, None], self.y[:, None, :])
-        p = np.diff(np.einsum("in,inc->ic", self.weights, below), prepend=0, append=1)
-        p, slopes = np.maximum(p, 0) + OUTLIERS, np.einsum("in,inck->ick", self.weights, slopes)
-        scores = np.diff(slopes, axis=1, prepend=0, append=0) / p[..., None]
-        flat, pull = scores.reshape(-1, scores.shape[-1]), response.parameters - self.prior
-        value = self.stiffness @ pull**2 / 2 - np.sum(self.observed * np.log(p))
-        information = flat.T * (self.entries * p).ravel() @ flat
-        return value, self.stiffness * pull - self.observed.ravel() @ flat, information, scores
-
-
-def _maximize(cells: _Likelihood, response: Response, free: Mask) -> tuple[Response, Array, Array]:
-    """Fisher scoring. Also returns the derivatives of the parameters by the events in each cell,
-    and the gain in chi-square to be expected from freeing each of the other parameters."""
-    value, gradient, information, scores = cells.expand(response)
-    covariance = np.zeros_like(information)
-    for _ in range(MAX_STEPS):
-        curvature, slope = information + np.diag(cells.stiffness), gradient
-        covariance[np.ix_(free, free)] = np.linalg.inv(curvature[free][:, free])
-        step = -covariance @ slope
-        if -step @ slope < TOLERANCE:
-            break
-        for length in 0.5 ** np.arange(HALVINGS):
-            trial = replace(response, parameters=response.parameters + length * step)
-            if (there := cells.expand(trial))[0] < value:
-                response, (value, gradient, information, scores) = trial, there
-                break
-        else:
-            break
-    if not -step @ slope < 1 + STALLED * cells.entries.sum() or response.parameters[0] <= 0:
-        raise NotApplicableError(
-            "the response near the threshold could not be fitted, so it cannot be continued below "
-            'it: it is too wide or too curved for this model; use spectrum="auto"'
+    def __call__(self, response: Response) -> _Point:
+        """Arrays run over columns (i), nodes in x (n), cells (c) and parameters (k)."""
+        cdf, cdf_gradient = response.below(self.x[:, :, None], self.y[:, None, :])
+        cdf = np.einsum("in,inc->ic", self.weights, cdf)
+        cdf_gradient = np.einsum("in,inck->ick", self.weights, cdf_gradient)
+        chances = np.maximum(np.diff(cdf, prepend=0, append=1), 0) + OUTLIERS
+        scores = np.diff(cdf_gradient, axis=1, prepend=0, append=0) / chances[..., None]
+        by_cell = scores.reshape(-1, scores.shape[-1])
+        offsets = response.parameters - self.prior
+        return _Point(
+            response,
+            value=self.stiffness @ offsets**2 / 2 - np.sum(self.observed * np.log(chances)),
+            gradient=self.stiffness * offsets - self.observed.ravel() @ by_cell,
+            information=by_cell.T * (self.entries * chances).ravel() @ by_cell,
+            scores=scores,
         )
-    left = np.maximum(np.diag(information - information @ covariance @ information), STIFFNESS[0])
-    return response, scores @ covariance, ~free * (slope + information @ step) ** 2 / left
+
+
+def _line_search(likelihood: _Likelihood, point: _Point, step: Array) -> _Point | None:
+    """The first point that is better, as the step is halved."""
+    for halvings in range(HALVINGS):
+        parameters = point.response.parameters + step / 2**halvings
+        trial = likelihood(replace(point.response, parameters=parameters))
+        if trial.value < point.value:
+            return trial
+    return None
+
+
+def _maximize(likelihood: _Likelihood, point: _Point, free: Mask) -> tuple[_Point, Array]:
+    """Fisher scoring. Also returns the covariance, which is zero for parameters that are held."""
+    covariance = np.zeros_like(point.information)
+    for _ in range(MAX_STEPS):
+        curvature = point.information + np.diag(likelihood.stiffness)
+        covariance[np.ix_(free, free)] = np.linalg.inv(curvature[free][:, free])
+        gain_left = point.gradient @ covariance @ point.gradient
+        if gain_left < TOLERANCE:
+            break
+        better = _line_search(likelihood, point, -covariance @ point.gradient)
+        if better is None:
+            break
+        point = better
+    converged = gain_left < 1 + STALLED * likelihood.entries.sum()
+    rises = point.response.parameters[0] > 0
+    if not (converged and rises):
+        cause = (
+            "the response near the threshold could not be fitted, so it cannot be continued below "
+            "it: it is too wide or too curved for this model"
+        )
+        raise NotApplicableError(Message(cause, "use " + AUTO_SPECTRUM))
+    return point, covariance
+
+
+def _gains_from_freeing(point: _Point, covariance: Array) -> Array:
+    """The gain in chi-square that each parameter promises, once the free ones have followed."""
+    information = point.information
+    gradient = point.gradient - information @ covariance @ point.gradient
+    own_information = np.diag(information - information @ covariance @ information)
+    return np.asarray(gradient**2 / np.maximum(own_information, TERM_STIFFNESS))
 
 
 def fit_response(
-    columns: Columns, band: Band, spectrum: Spectrum, curved: bool, steady: bool
+    columns: Columns, band: Band, spectrum: OnlineSpectrum, curved: bool, steady: bool
 ) -> tuple[Response, Array]:
     """Fit the response, whose location is a parabola if ``curved`` or if the data demand it.
 
     A ``steady`` fit decides nothing: it has all terms, and priors keep the optional ones small.
     Also returns the derivatives by the counts, indexed by column, offline bin and parameter.
     """
-    response = _first_guess(columns, band)
-    cuts = _cuts(response, columns)
-    likelihood = _Likelihood(columns, spectrum, response, cuts)
-    free = ~np.isin(np.arange(len(response.parameters)), OPTIONAL)
-    free[CURVATURE] = curved
+    guess = _first_guess(columns, band)
+    stiffness = np.repeat([TERM_STIFFNESS, KNOT_STIFFNESS], [TERMS, len(guess.knots)])
+    free = np.ones(len(stiffness), dtype=bool)
     if steady:
-        relative = np.clip(response.resolution / max(response.start, TINY), *RELATIVE)
-        free[:], likelihood.stiffness[list(OPTIONAL)] = True, (relative * np.array(USUAL)) ** -2
+        relative = np.clip(guess.resolution / max(guess.start, TINY), *USUAL_RESOLUTIONS)
+        stiffness[OPTIONAL] = (relative * USUAL_SIZES) ** -2
+    else:
+        free[OPTIONAL] = False
+        free[CURVATURE] = curved
+
+    likelihood = _Likelihood(columns, spectrum, guess, stiffness)
+    point = likelihood(guess)
     while True:
-        response, influence, gains = _maximize(likelihood, response, free)
+        point, covariance = _maximize(likelihood, point, free)
+        gains = np.where(free, 0, _gains_from_freeing(point, covariance))
         if gains.max() < DEMANDED:
             break
-        free[np.argmax(gains)] = True
-    cells = np.array([np.searchsorted(row, np.arange(columns.sumw.shape[1])) for row in cuts])
-    influence = np.take_along_axis(influence, cells[..., None], axis=1)
-    return response, influence / columns.event_weights[:, None, None]
+        free[gains.argmax()] = True
+
+    offline_bins = np.arange(columns.sumw.shape[1])
+    cell_of_bin = np.array([bounds.searchsorted(offline_bins) for bounds in likelihood.bounds])
+    by_events = np.take_along_axis(point.scores @ covariance, cell_of_bin[..., None], axis=1)
+    return point.response, by_events / columns.event_weights[:, None, None]

@@ -1,123 +1,501 @@
-"""The distribution of the online value at each offline value, p(x | y), before the trigger.
+"""The distribution p(x | y) before the trigger: its model, its likelihood and its fit.
 
 On the scales u(x) and v(y), the median is m(v) and the width is s(v). Both are splines, plus
 Tweedie's terms. The shape is free, and may drift with v:
 
     z = (u - m) / s,   t = z / sqrt(z^2 + CORE^2),   w = z exp(d(v) t + e(v) t^2)
     P(u' < u | v) = Phi(q(w)),   with ln q'(w) a spline, so that q rises
-
-The parameters are the coefficients of m - v, ln s, d and e, the two Tweedie factors, and the
-coefficients of ln q'. All are zero for a Gaussian of the expected place and width.
 """
 
-import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..._typing import Array
-from ...numerics import SplineBasis, centres, normal_density
-from .scale import Scale
-from .spectrum import REFERENCE, OfflineSpectrum
+from ..._typing import Array, Index
+from ...messages import Message
+from ...numerics import SplineBasis, centres, group_sums, normal_density
+from ...warnings import NotApplicableError
+from ..closure import LEAST_EXPECTED, WORST_CELL, excess_chi2
+from ..columns import effective_entries
+from .parameters import (
+    FIRST_CHOICE,
+    SHAPE_TABLE,
+    TWEEDIE_SHIFT,
+    TWEEDIE_STRETCH,
+    Layout,
+    prior_covariances,
+    shape_basis,
+)
+from .scales import (
+    FLAT,
+    REFERENCE,
+    OfflineSpectrum,
+    Sample,
+    Scale,
+    Spot,
+    first_scales,
+    offline_spectrum,
+    scales_through,
+)
 
-SPACING = 1.25  # of the knots of m and s, in resolutions; finer structure is Tweedie's
+# The model
+KNOT_SPACING = 1.25  # of m and s, in resolutions; finer structure is Tweedie's
 MOST_PARTS = 16  # a longer range is fitted only for lack of events, which then show no more
 CORE = 3.0  # a drift of the shape grows within so many widths, and is a stretch beyond
-DRIFTS = 2  # d and e each have a linear and a quadratic term in v
-TWEEDIE = np.array([0.15, 0.015])  # the factors if the offline resolution is 0.4 of the online one
 LARGEST = 5  # bounds every exponent, so that a wild step stays finite
-# q is tabulated at w = 2 sinh(a): 0.05 apart in the core, from 20 widths below to 12 above.
-_ANGLES, _ZERO = np.linspace(-3, 2.5, 221), 120
-TABLE, SHAPE_SPACING = 2 * np.sinh(_ANGLES), 0.5
-LOWEST = int(np.searchsorted(TABLE, -12))  # events more widths below the median are taken as none
+CENTRE = int(np.abs(SHAPE_TABLE).argmin())  # where w and q are zero
+LOWEST = int(SHAPE_TABLE.searchsorted(-12))  # events more widths below the median are taken as none
+TABLE_STEPS = np.diff(SHAPE_TABLE)
+NODES_PER_WIDTH = 1.5  # of the quadrature over the widest offline bin, beyond a first two
+MOST_NODES = 6  # bins that need more fail the binning check
+
+# The likelihood. Cells end near these z: 0.4 apart in the core, wider in the tails, lumped beyond.
+CELL_EDGES = np.array([-9, -7, -5.5, -4.5, -3.7, -3.1, *np.linspace(-2.6, 3, 15), 3.5, 4.2, 5.5])
+OUTLIERS = 1e-6  # this share may lie in any cell, which bounds the pull of a stray event
+LEAST_SHARE = 1e-14  # keeps the logarithm finite where nothing should pass
+BEYOND_REACH = 0.003  # the fit cannot see the shares beyond the model, so they are held to this
+
+# The range of the fit, in v
+FIT_FROM = -2.3  # an efficiency of 1%
+FIT_TO = 10  # up to here the events map the lower tail
+LEAST_ENTRIES = 3000  # it goes further for these,
+MOST_EVENTS = 0.9  # or for this share of all events,
+LEAST_BINS = 6  # or for so many bins,
+FURTHEST = 30  # but not beyond here: the response there says little about the turn-on
+FOOT = 2  # the splines go on for so many resolutions below the fitted range
+RISE_END = 3  # the curve is at 99.9% here
+RUN_ON_RISE = 0.33  # offline bins are merged up to this width, which loses nothing,
+RUN_ON_PLATEAU = 0.5  # and up to this one beyond the rise
+
+# The fit
+ROUGH_TOLERANCE = 1.0  # the gain in chi-square left at which a fit for the scales stops
+FINAL_TOLERANCE = 0.02  # the last fit is then a seventh of an error from its best
+MAX_STEPS = 40  # sound fits take five
+HALVINGS = 12  # of a step that gains nothing
+ROUNDS = 3  # of changing the prior, or the scales; sound fits need one change
+AS_LIKELY = 0.3  # a prior with this share of the best evidence is kept
+NEGLIGIBLE = 0.005  # one with less than this is left out of the average
+STEADY = 1.3  # a larger chi-square for each degree of freedom calls for another round
+ONE_FREE_IN = 3  # the priors hold about two thirds of the parameters
+SETTLED = 0.7  # the rough fit is repeated if it moves the scales by more resolutions
+FAR = 3  # the growth of the resolution is read off so many widths above the cut
+TRACE_POINTS = 200  # along the median; it is straight between them
+LEAST_EFFICIENCY = 1e-4  # a bin with less says nothing about the spectrum
 
 
-@functools.cache
-def shape_basis() -> tuple[Array, Array]:
-    """The B-splines of ln q' in each step of TABLE, less their value at zero; and their peaks."""
-    basis = SplineBasis(_ANGLES[0], _ANGLES[-1], SHAPE_SPACING, len(TABLE))
-    return basis(centres(_ANGLES)) - basis(np.zeros(1)), basis.peaks
+# The model
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """The parts of the model that depend on y alone, at the nodes of each offline bin."""
+    """The parts of the model that depend on y alone, by offline bin and node inside it."""
 
     v: Array
-    weights: Array
+    weights: Array  # the share of its bin's events that each node stands for
     splines: Array
-    drifts: Array
-    tweedie: Array
+    drifts: Array  # the powers of v in d and e
+    spectrum_slope: Array
+    spectrum_curvature: Array
+
+
+class WithGradient(NamedTuple):
+    """Values, with their derivatives by the parameters in a last dimension."""
+
+    values: Array
+    gradient: Array
 
 
 class Model:
     """p(x | y), with splines from ``low`` to ``high`` in v."""
 
     def __init__(self, u: Scale, v: Scale, low: float, high: float, spectrum: OfflineSpectrum):
-        self.u, self.v, self.spectrum = u, v, spectrum
-        self.basis = SplineBasis(low, high, SPACING, MOST_PARTS)
-        sizes = [self.basis.size] * 2 + [DRIFTS] * 2 + [2, len(shape_basis()[1])]
-        ends = np.cumsum(sizes).tolist()
-        self.size, parts = ends[-1], map(slice, [0, *ends], ends)
-        self.median, self.width, self.skew, self.tails, self.tweedie, self.shape = parts
+        self.u = u
+        self.v = v
+        self.spectrum = spectrum
+        self.basis = SplineBasis(low, high, KNOT_SPACING, MOST_PARTS)
+        self.layout = Layout(self.basis.size)
 
-    def at(self, y: Array, weights: Array) -> Nodes:
-        """Prepare the offline values ``y``, whose last dimension is averaged with ``weights``."""
+    def _nodes(self, y: Array, weights: Array) -> Nodes:
         v = self.v(y)
-        drift = np.clip(v, self.basis.low, self.basis.high)[..., None] - REFERENCE
-        return Nodes(v, weights, self.basis(v), drift ** [1, 2], self.spectrum.terms(y))
+        from_reference = np.clip(v, self.basis.low, self.basis.high) - REFERENCE
+        return Nodes(
+            v,
+            weights,
+            splines=self.basis(v),
+            drifts=from_reference[..., None] ** [1, 2],
+            spectrum_slope=np.interp(y, self.spectrum.y, self.spectrum.slope),
+            spectrum_curvature=np.interp(y, self.spectrum.y, self.spectrum.curvature),
+        )
 
-    def place(self, parameters: Array, nodes: Nodes) -> tuple[Array, Array]:
-        """m and s."""
-        shift, stretch = nodes.tweedie * (parameters[self.tweedie] + TWEEDIE)[:, None, None]
-        log_width = np.clip(nodes.splines @ parameters[self.width] + stretch, -LARGEST, LARGEST)
-        return nodes.v + nodes.splines @ parameters[self.median] + shift, np.exp(log_width)
+    def bin_nodes(self, edges: Array, spectrum: OfflineSpectrum) -> Nodes:
+        """Nodes in the offline bins between ``edges``, weighted by a ``spectrum``."""
+        widest = np.diff(np.clip(self.v(edges), FIT_FROM, FIT_TO)).max()
+        order = min(int(2 + NODES_PER_WIDTH * widest), MOST_NODES)
+        return self._nodes(*spectrum.nodes(edges, order))
 
-    def _table(self, parameters: Array) -> tuple[Array, Array]:
-        """q at TABLE, and its derivatives by the coefficients."""
-        basis = shape_basis()[0]
-        steps = np.exp(np.minimum(basis @ parameters[self.shape], LARGEST)) * np.diff(TABLE)
-        table = np.zeros((len(TABLE), 1 + basis.shape[1]))
-        np.cumsum(np.column_stack([steps, steps[:, None] * basis]), axis=0, out=table[1:])
-        table -= table[_ZERO]
-        return table[:, 0], table[:, 1:]
+    def median_and_width(self, parameters: Array, nodes: Nodes) -> tuple[Array, Array]:
+        """m and s at the nodes: equation 10."""
+        shift, stretch = parameters[self.layout.tweedie]
+        median = nodes.v + nodes.splines @ parameters[self.layout.median]
+        median += (TWEEDIE_SHIFT + shift) * nodes.spectrum_slope
+        log_width = nodes.splines @ parameters[self.layout.width]
+        log_width += (TWEEDIE_STRETCH + stretch) * nodes.spectrum_curvature
+        return median, np.exp(np.clip(log_width, -LARGEST, LARGEST))
 
-    def beyond_reach(self, parameters: Array, closed: bool) -> tuple[Array, Array]:
-        """The shares that no event can show, and their gradients.
+    def in_online_units(self, parameters: Array, y: Array) -> tuple[Array, Array]:
+        """The median online value and its width, at each ``y``."""
+        m, s = self.median_and_width(parameters, self._nodes(y, np.ones(len(y))))
+        return self.u.inverse(m), (self.u.inverse(m + s) - self.u.inverse(m - s)) / 2
+
+    def _shape(self, parameters: Array) -> WithGradient:
+        """q at SHAPE_TABLE: the integral of q' from zero. Its gradient is by its own parameters."""
+        splines = shape_basis().values
+        log_slopes = np.minimum(splines @ parameters[self.layout.shape], LARGEST)
+        steps = np.exp(log_slopes) * TABLE_STEPS
+        q = np.zeros(len(SHAPE_TABLE))
+        q[1:] = steps.cumsum()
+        gradient = np.zeros((len(SHAPE_TABLE), splines.shape[1]))
+        gradient[1:] = (steps[:, None] * splines).cumsum(axis=0)
+        return WithGradient(q - q[CENTRE], gradient - gradient[CENTRE])
+
+    def beyond_reach(self, parameters: Array, closed: bool) -> WithGradient:
+        """The two shares that no event can show.
 
         They lie below LOWEST and, if the sample is ``closed`` at the top, above the table.
         """
-        (q, by_shape), ends, signs = (
-            self._table(parameters),
-            [LOWEST, -1],
-            np.array([1, -1 if closed else 0]),
-        )
-        gradients = np.zeros((2, self.size))
-        gradients[:, self.shape] = (signs * normal_density(q[ends]))[:, None] * by_shape[ends]
-        return special.ndtr(signs * q[ends]) * np.abs(signs), gradients
+        q, by_shape = self._shape(parameters)
+        shares = np.zeros(2)
+        gradient = np.zeros((2, self.layout.size))
+        shares[0] = special.ndtr(q[LOWEST])
+        gradient[0, self.layout.shape] = normal_density(q[LOWEST]) * by_shape[LOWEST]
+        if closed:
+            shares[1] = special.ndtr(-q[-1])
+            gradient[1, self.layout.shape] = -normal_density(q[-1]) * by_shape[-1]
+        return WithGradient(shares, gradient)
 
-    def below(self, parameters: Array, u: Array, nodes: Nodes) -> tuple[Array, Array]:
-        """The CDF of each bin at its row of ``u``, and the derivatives in a last dimension."""
-        m, s = (a[..., None] for a in self.place(parameters, nodes))
-        d, e = ((nodes.drifts @ parameters[part])[..., None] for part in (self.skew, self.tails))
+    def below(self, parameters: Array, u: Array, nodes: Nodes) -> WithGradient:
+        """The CDF of each offline bin at its own row of ``u``: equation 11.
+
+        Arrays on the way run over bins (b), nodes (n), values of u (c) and parameters (k).
+        """
+        median, width = self.median_and_width(parameters, nodes)
+        m = median[..., None]
+        s = width[..., None]
+        d = (nodes.drifts @ parameters[self.layout.skew])[..., None]
+        e = (nodes.drifts @ parameters[self.layout.tails])[..., None]
         z = (u[:, None, :] - m) / s
-        t = z / np.hypot(z, CORE)
+        t = z / np.sqrt(z * z + CORE**2)
         stretch = np.exp(np.clip(t * (d + e * t), -LARGEST, LARGEST))
-        w, (q, by_shape) = z * stretch, self._table(parameters)
-        i = np.searchsorted(TABLE[1:-1], w)
-        step, rise = np.diff(TABLE)[i], np.diff(q)[i]
-        probit = q[i] + rise * (part := (w - TABLE[i]) / step)
-        density = normal_density(probit) * nodes.weights[..., None]
-        by_w = density * rise / step
-        by_z = by_w * stretch * (1 + (d + 2 * e * t) * t * (1 - t * t))
-        by_m, by_s, by_d, by_e = (
-            a.swapaxes(1, 2) for a in (-by_z / s, -by_z * z, by_w * w * t, by_w * w * t * t)
-        )
-        shape = np.einsum("bnc,bnck->bck", density * (1 - part), by_shape[i])
-        shape += np.einsum("bnc,bnck->bck", density * part, by_shape[i + 1])
-        slope, curvature = nodes.tweedie[..., None]
-        parts = [by_m @ nodes.splines, by_s @ nodes.splines, by_d @ nodes.drifts]
-        parts += [by_e @ nodes.drifts, by_m @ slope, by_s @ curvature, shape]
+        w = z * stretch
+
+        # q is straight between the points of its table.
+        q, q_gradient = self._shape(parameters)
+        step = SHAPE_TABLE[1:-1].searchsorted(w)
+        part = (w - SHAPE_TABLE[step]) / TABLE_STEPS[step]
+        rise = np.diff(q)[step]
+        probit = q[step] + rise * part
         cdf = np.einsum("bn,bnc->bc", nodes.weights, special.ndtr(probit))
-        return cdf, np.concatenate(parts, axis=-1)
+
+        # The chain rule, with the sum over the nodes last.
+        by_q = normal_density(probit) * nodes.weights[..., None]
+        by_w = by_q * rise / TABLE_STEPS[step]
+        by_z = by_w * stretch * (1 + (d + 2 * e * t) * t * (1 - t * t))
+        by_m = (-by_z / s).swapaxes(1, 2)
+        by_log_s = (-by_z * z).swapaxes(1, 2)
+        by_d = (by_w * w * t).swapaxes(1, 2)
+        by_e = (by_w * w * t * t).swapaxes(1, 2)
+        by_shape = np.einsum("bnc,bnck->bck", by_q * (1 - part), q_gradient[step])
+        by_shape += np.einsum("bnc,bnck->bck", by_q * part, q_gradient[step + 1])
+        in_layout_order = [
+            by_m @ nodes.splines,
+            by_log_s @ nodes.splines,
+            by_d @ nodes.drifts,
+            by_e @ nodes.drifts,
+            by_m @ nodes.spectrum_slope[..., None],
+            by_log_s @ nodes.spectrum_curvature[..., None],
+            by_shape,
+        ]
+        return WithGradient(cdf, np.concatenate(in_layout_order, axis=-1))
+
+
+# The likelihood
+
+
+@dataclass(frozen=True)
+class Point:
+    """-2 ln L at some parameters."""
+
+    parameters: Array
+    value: float
+    gradient: Array  # half of it
+    information: Array  # half the expected Hessian
+    scores: Array  # the derivatives of each cell's log probability
+    expected: Array  # the events in each cell
+
+
+class Likelihood:
+    """That of the online values in each run of offline bins, given that they fired.
+
+    The runs lie between ``bounds``. Each is cut into online cells, which are placed by the
+    parameters at the ``start``. The last cell holds all beyond the last online edge.
+    """
+
+    def __init__(self, sample: Sample, model: Model, bounds: Index, start: Array) -> None:
+        self.model = model
+        self.bounds = bounds
+        self.closed = sample.closed
+        self.nodes = model.bin_nodes(sample.y_edges[bounds], model.spectrum)
+
+        u_edges = model.u(sample.x_edges)
+        last = len(u_edges) - 1
+        m, s = model.median_and_width(start, self.nodes)
+        wanted = m.mean(axis=1)[:, None] + s.mean(axis=1)[:, None] * CELL_EDGES
+        nearest = np.interp(wanted, u_edges, np.arange(len(u_edges))).round().astype(np.intp)
+        self.cuts = np.pad(nearest, [(0, 0), (1, 1)], constant_values=(0, last))
+        self.u = u_edges[self.cuts]
+        self.exists = np.diff(self.cuts, append=last if sample.closed else last + 1) > 0
+
+        # Weights are scaled in each run, so that they add up to its effective number of events.
+        sumw = self._in_cells(sample.sumw)
+        self.sumw2 = self._in_cells(sample.sumw2)
+        totals = sumw.sum(axis=1, keepdims=True)
+        squares = self.sumw2.sum(axis=1, keepdims=True)
+        filled = (totals > 0) & (squares > 0)
+        self.per_weight = np.divide(totals, squares, out=np.zeros(totals.shape), where=filled)
+        self.events = sumw * self.per_weight
+
+    def _in_cells(self, sums: Array) -> Array:
+        below = np.pad(group_sums(sums, self.bounds).T.cumsum(axis=1), [(0, 0), (1, 0)])
+        return np.diff(np.take_along_axis(below, self.cuts, axis=1), append=below[:, -1:])
+
+    def __call__(self, parameters: Array) -> Point:
+        """Equation 12."""
+        cdf, cdf_gradient = self.model.below(parameters, self.u, self.nodes)
+        shares = np.maximum(np.diff(cdf, append=1), 0) * self.exists
+        shares += OUTLIERS * shares.sum(axis=1, keepdims=True) + LEAST_SHARE
+        passing = (shares * self.exists).sum(axis=1, keepdims=True)
+        chances = shares / passing
+        expected = self.events.sum(axis=1, keepdims=True) * self.exists * chances
+
+        share_gradient = np.diff(cdf_gradient, axis=1, append=0) * self.exists[..., None]
+        passing_score = share_gradient.sum(axis=1) / passing
+        scores = share_gradient / shares[..., None] - passing_score[:, None]
+        scores = scores.reshape(-1, len(parameters))
+
+        unseen = self.model.beyond_reach(parameters, self.closed)
+        pulls = unseen.values / BEYOND_REACH
+        pull_gradient = unseen.gradient / BEYOND_REACH
+        return Point(
+            parameters,
+            value=pulls @ pulls - 2 * np.sum(self.events * np.log(chances)),
+            gradient=pulls @ pull_gradient - self.events.ravel() @ scores,
+            information=pull_gradient.T @ pull_gradient + scores.T * expected.ravel() @ scores,
+            scores=scores,
+            expected=expected,
+        )
+
+    def chi_square(self, point: Point) -> tuple[float, int]:
+        """Pearson's, and its degrees of freedom after the fit."""
+        # Weights that change from cell to cell make some noisier than their run's average.
+        extra = self.sumw2 * self.per_weight**2 - self.events
+        used = point.expected > LEAST_EXPECTED
+        variances = np.maximum(point.expected + extra, point.expected / LEAST_EXPECTED)[used]
+        terms = (self.events - point.expected)[used] ** 2 / variances
+        ndof = used.sum() - used.any(axis=1).sum() - len(point.parameters) // ONE_FREE_IN
+        return float(np.minimum(terms, WORST_CELL).sum()), max(int(ndof), 1)
+
+
+# The fit
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The fitted parameters, averaged over the priors, and what their errors need."""
+
+    likelihood: Likelihood
+    point: Point  # the best fit under one prior, about which all is linear
+    parameters: Array
+    influence: Array  # the derivatives of the parameters by the score
+    prior_part: Array  # the covariance that the data leave to the prior
+    misfit: float  # the chi-square beyond its degrees of freedom and two errors
+    ndof: int
+
+    @property
+    def model(self) -> Model:
+        return self.likelihood.model
+
+
+def _maximize(
+    likelihood: Likelihood, point: Point, prior: Array, scatter: float, tolerance: float
+) -> Point:
+    """Fisher scoring of ln L / ``scatter``, plus the logarithm of the prior."""
+    stiffness = scatter * np.linalg.inv(prior)
+
+    def cost(candidate: Point) -> float:
+        return float(candidate.value + candidate.parameters @ stiffness @ candidate.parameters)
+
+    for _ in range(MAX_STEPS):
+        gradient = point.gradient + stiffness @ point.parameters
+        step = -np.linalg.solve(point.information + stiffness, gradient)
+        if -step @ gradient < tolerance * scatter:
+            break
+        for halvings in range(HALVINGS):
+            trial = likelihood(point.parameters + step / 2**halvings)
+            if cost(trial) < cost(point):
+                point = trial
+                break
+        else:
+            break
+    return point
+
+
+class _UnderEachPrior(NamedTuple):
+    """The terms of equation 14, with the prior in a first dimension."""
+
+    precisions: Array  # 1 + K H, whose inverse is R
+    means: Array  # R K b
+    evidence: Array  # relative to the best
+
+
+def _under_each_prior(point: Point, priors: Array, scatter: float) -> _UnderEachPrior:
+    """Near the best fit ln L is the parabola b p - p H p / 2, so each result has a closed form."""
+    information = point.information / scatter  # H
+    target = information @ point.parameters - point.gradient / scatter  # b
+    precisions = np.eye(len(target)) + priors @ information
+    means = np.asarray(np.linalg.solve(precisions, (priors @ target)[..., None])[..., 0], float)
+    log_evidence = (means @ target - np.linalg.slogdet(precisions).logabsdet) / 2
+    return _UnderEachPrior(precisions, means, np.exp(log_evidence - log_evidence.max()))
+
+
+def _average(results: _UnderEachPrior, priors: Array) -> tuple[Array, Array, Array]:
+    """The parameters weighted by their evidence, their covariance, and the prior's part of it.
+
+    Under one prior the covariance is R K, of which R K R^T is left to the prior. The spread of
+    the means between the priors adds to both.
+    """
+    likely = results.evidence > NEGLIGIBLE
+    weights = results.evidence[likely] / results.evidence[likely].sum()
+    parameters = weights @ results.means[likely]
+    offsets = results.means[likely] - parameters
+    between_priors = offsets.T * weights @ offsets
+
+    shrinkages = np.linalg.inv(results.precisions[likely])  # R
+    covariances = shrinkages @ priors[likely]
+    prior_parts = covariances @ shrinkages.swapaxes(1, 2)
+    covariance = np.tensordot(weights, covariances, 1) + between_priors
+    prior_part = np.tensordot(weights, prior_parts, 1) + between_priors
+    return parameters, covariance, prior_part
+
+
+def _posterior(likelihood: Likelihood, start: Array, tolerance: float) -> Posterior:
+    """Fit under one prior, move on to a likelier one if there is any, and average over all."""
+    priors = prior_covariances(likelihood.model.layout, likelihood.model.basis.peaks)
+    point = likelihood(start)
+    if start.any():  # the rough fit may have gone astray
+        point = min(point, likelihood(np.zeros(len(start))), key=lambda other: other.value)
+    choice = FIRST_CHOICE
+    scatter = 1.0  # how much more the cells scatter than their noise; it weakens the likelihood
+    for attempt in range(ROUNDS):
+        point = _maximize(likelihood, point, priors[choice], scatter, tolerance)
+        chi2, ndof = likelihood.chi_square(point)
+        misfit = excess_chi2(chi2, ndof)
+        scatter = 1 + misfit / ndof
+        results = _under_each_prior(point, priors, scatter)
+        scatter_is_known = scatter < STEADY or attempt > 0
+        if results.evidence[choice] > AS_LIKELY and scatter_is_known:
+            break
+        choice = int(results.evidence.argmax())
+    parameters, covariance, prior_part = _average(results, priors)
+    return Posterior(likelihood, point, parameters, covariance / scatter, prior_part, misfit, ndof)
+
+
+def _fitted_runs(sample: Sample, scale: Scale) -> Index:
+    """The bounds of the runs of offline bins that are fitted."""
+    v = scale(sample.y_edges)
+    filled = np.flatnonzero(sample.entries)
+    low, high = centres(v).searchsorted([FIT_FROM, FIT_TO])
+    low = max(low, filled[0])
+    wanted = min(LEAST_ENTRIES, MOST_EVENTS * sample.entries.sum())
+    for_entries = min(sample.entries.cumsum().searchsorted(wanted), v.searchsorted(FURTHEST))
+    high = min(max(high, for_entries, low + LEAST_BINS), filled[-1] + 1)
+
+    squeezed = np.where(v < RISE_END, v, RISE_END + (v - RISE_END) * RUN_ON_RISE / RUN_ON_PLATEAU)
+    _, starts = np.unique(squeezed[low:high] // RUN_ON_RISE, return_index=True)
+    if len(starts) < LEAST_BINS / 2:
+        cause = (
+            f"the offline axis, {sample.y_edges[0]:g} to {sample.y_edges[-1]:g}, has too few "
+            f"filled bins from the turn-on near {scale.origin:.4g} up"
+        )
+        raise NotApplicableError(Message(cause, "extend it, or use finer offline bins"))
+    return np.append(low + starts, high)
+
+
+def _better_scales(rough: Posterior) -> tuple[Scale, Scale]:
+    """The scales through the place where the fitted median crosses the cut."""
+    model = rough.model
+    cut = model.u.origin
+    y = model.v.inverse(np.linspace(model.basis.low, model.basis.high, TRACE_POINTS))
+    x, widths = model.in_online_units(rough.point.parameters, y)
+    x = np.maximum.accumulate(x)
+    width = float(np.interp(cut, x, widths))
+    low, middle, high, far = np.interp(cut + width * np.array([-1, 0, 1, FAR]), x, y)
+    if not low < high:
+        cause = (
+            f"the median online value does not cross the threshold {cut:g} on the offline axis, so "
+            "the turn-on is not in the histogram"
+        )
+        raise NotApplicableError(Message(cause, "check the threshold and the range of that axis"))
+    # If the trace starts inside the turn-on, only its upper half gives a width.
+    y_width = (high - low) / 2 if low > y[0] else high - middle or high - low
+    (far_x,), (far_width,) = model.in_online_units(rough.point.parameters, np.array([far]))
+    return scales_through(Spot(cut, width), Spot(middle, y_width), Spot(far_x, far_width))
+
+
+def _spectrum_before_trigger(sample: Sample, rough: Posterior) -> OfflineSpectrum:
+    """The triggered events of each run over the share that the rough fit lets through."""
+    likelihood = rough.likelihood
+    ends = likelihood.u[:, [0, -1]]
+    below_ends = rough.model.below(rough.point.parameters, ends, likelihood.nodes).values
+    seen = (below_ends[:, 1] if sample.closed else 1) - below_ends[:, 0]
+    sumw = group_sums(sample.sumw.sum(axis=0), likelihood.bounds)
+    sumw2 = group_sums(sample.sumw2.sum(axis=0), likelihood.bounds)
+    entries = effective_entries(sumw, sumw2) * (seen > LEAST_EFFICIENCY)
+    events = sumw / np.maximum(seen, LEAST_EFFICIENCY)
+    return offline_spectrum(sample.y_edges[likelihood.bounds], events, entries, rough.model.v)
+
+
+def _start_from(rough: Posterior, model: Model) -> Array:
+    """The rough fit's band, in the parameters of a model on other scales."""
+    knots = model.basis.peaks
+    x, widths = rough.model.in_online_units(rough.point.parameters, model.v.inverse(knots))
+    medians = model.u(x) - knots
+    log_widths = np.log((model.u(x + widths) - model.u(x - widths)) / 2)
+    unchanged = rough.point.parameters[rough.model.layout.skew.start :]
+    return np.concatenate([medians, log_widths, unchanged])
+
+
+def _fit(
+    sample: Sample, u: Scale, v: Scale, rough: Posterior | None, tolerance: float
+) -> Posterior:
+    bounds = _fitted_runs(sample, v)
+    low, high = v(sample.y_edges[bounds[[0, -1]]])
+    spectrum = _spectrum_before_trigger(sample, rough) if rough else FLAT
+    model = Model(u, v, low - FOOT, high, spectrum)
+    start = _start_from(rough, model) if rough else np.zeros(model.layout.size)
+    return _posterior(Likelihood(sample, model, bounds, start), start, tolerance)
+
+
+def fit_truncated(sample: Sample) -> Posterior:
+    """A rough fit gives the scales and the offline spectrum for the final one."""
+    u, v = first_scales(sample)
+    rough = _fit(sample, u, v, None, ROUGH_TOLERANCE)
+    for _ in range(ROUNDS):
+        u, v = _better_scales(rough)
+        moved = abs(rough.model.v(np.array(v.origin)))
+        stretched = abs(np.log(rough.model.u.resolution / u.resolution))
+        if moved + stretched < SETTLED:
+            break
+        rough = _fit(sample, u, v, rough, ROUGH_TOLERANCE)
+    return _fit(sample, u, v, rough, FINAL_TOLERANCE)

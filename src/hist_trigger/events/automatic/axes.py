@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from ..._typing import Array, Axis, Mask
 from ...binning import EDGE_TOLERANCE
 from ...curves.rise import Rise, find_rise, highest
+from ...estimators.columns import effective_entries
 from ...numerics import first_true
-from ...response.columns import effective_entries
 from ..histograms import INTEGER_LIMIT, MOST_CELLS, MOST_SLICES, check_cells
 from . import scales
 from .scales import Line, Steps, find_steps, spikes, tidy

@@ -1,0 +1,132 @@
+"""Curves on the axes of a histogram: one for each bin of the further axes."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import binning
+from .._typing import Array, Axis
+from ..messages import Message
+from .curve import NO_TOTAL_ERROR, Curve
+
+
+class CurveGrid(ABC):
+    """What plots, lookups and exports read of an efficiency. A slice is one of its curves."""
+
+    axes: tuple[Axis, ...]
+    offline: int  # the position of the turn-on's axis
+    shared: int | None = None  # that of an axis whose slices share events, as in a scan
+
+    @abstractmethod
+    def curves(self) -> Sequence[Curve | None]:
+        """The curve of each slice in C order, or None where there is none."""
+
+    def refusal(self, number: int) -> str:
+        """Why the slice with this number has no curve."""
+        return ""
+
+    def only_curve(self, what: str) -> Curve:
+        """The one curve, which the call ``what`` needs."""
+        if self.further:
+            name = binning.axis_name(self.axes[self.further[0]]) or self.further[0]
+            cause = f"{what} needs a one-dimensional efficiency, and this has {len(self.axes)} axes"
+            remedy = f"pick a slice, as in eff[{{{name!r}: 0}}], or use eff.track({name!r})"
+            raise ValueError(Message(cause, remedy))
+        (curve,) = self.curves()
+        if curve is None:
+            raise ValueError("this slice could not be measured: " + self.refusal(0))
+        return curve
+
+    # The axes
+
+    @property
+    def further(self) -> list[int]:
+        """The positions of the other axes."""
+        return [i for i in range(len(self.axes)) if i != self.offline]
+
+    @property
+    def further_shape(self) -> tuple[int, ...]:
+        return tuple(self.axes[i].size for i in self.further)
+
+    @property
+    def label(self) -> str:
+        """The label of the turn-on's axis."""
+        return binning.offline_label(self.axes[self.offline])
+
+    def slice_labels(self) -> list[tuple[Any, ...]]:
+        """The labels of each slice, one for each further axis."""
+        return list(itertools.product(*(binning.bin_labels(self.axes[i]) for i in self.further)))
+
+    def slice_names(self) -> list[str]:
+        """What to call each slice in a message."""
+        titles = [
+            [binning.bin_title(self.axes, position, i) for i in range(self.axes[position].size)]
+            for position in self.further
+        ]
+        return [", ".join(parts) for parts in itertools.product(*titles)]
+
+    # From curves to arrays over the axes
+
+    def place(self, arrays: Sequence[Array | None], lead: tuple[int, ...] = ()) -> Array:
+        """Put one array for each curve onto the axes, with NaN wherever there is none.
+
+        ``lead`` is the shape of any dimensions that the arrays have before their bins.
+        """
+        axis = self.axes[self.offline]
+        bins = binning.finite_bins(axis)
+        result = np.full((*lead, len(arrays), axis.size), np.nan)
+        for i, array in enumerate(arrays):
+            if array is not None:
+                result[..., i, bins] = array
+        result = result.reshape(*lead, *self.further_shape, axis.size)
+        return np.moveaxis(result, -1, len(lead) + self.offline)
+
+    def collect(self, part: Callable[[Curve], Array], lead: tuple[int, ...] = ()) -> Array:
+        """Put a ``part`` of every curve onto the axes."""
+        return self.place([part(curve) if curve else None for curve in self.curves()], lead)
+
+    def values(self) -> Array:
+        """The efficiencies."""
+        return self.collect(lambda curve: curve.values)
+
+    def variances(self) -> Array:
+        """Their variances, none of which is zero."""
+        return self.collect(lambda curve: curve.nonzero_variances)
+
+    def interval(self, level: float, method: str | None = None, total: bool = False) -> Array:
+        """Lower and upper bounds."""
+        if total:
+            return self.collect(lambda curve: curve.total_interval(level, method), (2,))
+        return self.collect(lambda curve: curve.interval(level, method), (2,))
+
+    # Systematic errors
+
+    def sources(self) -> list[str]:
+        """Those that any slice has."""
+        sources = [source for curve in self.curves() if curve for source in curve.shifts]
+        return list(dict.fromkeys(sources))
+
+    @property
+    def has_systematics(self) -> bool:
+        return bool(self.sources())
+
+    def shifts(self) -> dict[str, Array]:
+        """The systematic shifts by source. One that a slice lacks is zero there."""
+
+        def shift(source: str) -> Array:
+            return self.collect(lambda curve: curve.shifts.get(source, 0 * curve.values))
+
+        return {source: shift(source) for source in self.sources()}
+
+    @property
+    def systematics_known(self) -> bool:
+        """Whether every slice has a total error."""
+        return all(curve.systematics_known for curve in self.curves() if curve)
+
+    def require_known_systematics(self) -> None:
+        """Refuse a total error unless every slice has one."""
+        if not self.systematics_known:
+            raise ValueError(NO_TOTAL_ERROR)

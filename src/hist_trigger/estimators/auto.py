@@ -1,0 +1,321 @@
+"""``spectrum="auto"``: the truncated fit and the continuation, each weighted by how well it does.
+
+Both rest on the same events, so the covariance between them is carried too.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+from ..binning import Counts
+from ..curves.covariance import Covariance
+from ..messages import Message
+from ..warnings import NotApplicableError
+from . import checks, continuation, real_spectrum, truncation
+from .band import bin_width_at
+from .closure import (
+    MISFIT_MODES,
+    ClosureTest,
+    closure_miss,
+    closure_tests,
+    on_rise,
+    raised_cuts,
+    sensitivity,
+    shift_by,
+    squared_size,
+)
+from .columns import normalize_columns
+from .continuation import Continued
+from .online_cut import PlainCut, plain_cut
+from .options import Options
+from .outcome import SIGNIFICANT, Check, Outcome, judge
+from .real_spectrum import Draft
+from .truncation import Truncation
+
+NEGLIGIBLE = 0.02  # a continuation with less weight is left out, and spared its closure test
+ONLINE_STEP = 0.03  # a truncated fit that misses its cells by this share sees a step in x itself
+RESTS_ON_FIT = 0.9  # with more weight on the continuation, the truncated fit hardly matters
+MODES = 8  # the truncated fit's errors are smooth: more modes add under a thousandth of them
+LEAST_EFFICIENCY = 1e-4  # bounds the events that an empty bin at the foot is taken to be worth
+
+
+def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
+    """The efficiency that counting would give, with no form of the spectrum to choose."""
+    cut = plain_cut(counts, threshold, options)
+    try:
+        truncated = truncation.estimate(cut)
+    except NotApplicableError as refusal:
+        try:
+            continued = continuation.continue_curve(counts, cut, options)
+        except NotApplicableError:
+            raise refusal from None
+        return continuation.finish(continued, options, {})
+
+    first, cuts = _truncated_side(truncated, cut, options)
+    rival = _rival(counts, cut, options, truncated, first, cuts)
+    draft = _average(counts, cut, truncated, rival)
+    shifts = _shifts(first, rival, draft) | truncated.unseen_shifts()
+    curve = real_spectrum.finished_curve(draft, shifts, options)
+    tests = _averaged_tests(first, rival)
+
+    model = truncated.fit.model
+    first_columns = cut.first_columns(cut.columns, model.u.resolution)
+    offline_width = bin_width_at(draft.edges, model.v.origin) / model.v.resolution
+    verdicts = [
+        checks.swapped_axes(cut.columns, threshold),
+        checks.late_start(first_columns),
+        checks.unresolved_response(first_columns, float(offline_width)),
+        real_spectrum.check_closure(tests),
+        real_spectrum.check_systematic(curve, reported=("closure",)),
+        _check_online_fit(truncated, rival.weight if rival else 0),
+        real_spectrum.check_given_plateau(draft, curve.plateau),
+    ]
+    return real_spectrum.outcome(draft, curve, verdicts, tests)
+
+
+# How much each estimator counts
+
+
+@dataclass(frozen=True)
+class Side:
+    """One estimator's values, statistical errors and systematic shifts, and its closure tests."""
+
+    values: Array
+    errors: Array
+    shifts: dict[str, Array]
+    tests: tuple[ClosureTest, ...] = ()
+    miss: float = 0.0  # in probits: the part of its miss in them that its errors do not explain
+
+    def tested(self, tests: tuple[ClosureTest, ...]) -> "Side":
+        return replace(self, tests=tests, miss=closure_miss(tests).unexplained)
+
+
+@dataclass(frozen=True)
+class Rival:
+    """The continuation, with the weight that it has earned beside the truncated fit."""
+
+    continued: Continued
+    side: Side
+    weight: float
+
+
+def weight_of_second(first: Side, second: Side, level: float) -> float:
+    """One over its variance, as a share of both: equation 27.
+
+    Each variance is summed up over the rise, in probits. If the two differ by more than their
+    variances allow, the rest is shared out by their systematic variances.
+    """
+
+    def size(change: Array) -> float:
+        return squared_size(change / level, first.values / level)
+
+    def systematic_variance(side: Side) -> float:
+        return side.miss**2 + sum(size(shift) for shift in side.shifts.values())
+
+    systematic = np.array([systematic_variance(first), systematic_variance(second)])
+    variances = systematic + np.array([size(first.errors), size(second.errors)])
+    unexplained = max(size(second.values - first.values) - variances.sum(), 0)
+    variances += unexplained * systematic / systematic.sum()
+    return float(np.nan_to_num(variances[0] / variances.sum()))
+
+
+def _truncated_side(
+    truncated: Truncation, cut: PlainCut, options: Options
+) -> tuple[Side, list[float]]:
+    """The truncated fit after its closure tests, and the raised cuts at which they were tried."""
+    hard_cut = replace(options, online_efficiency=1.0)
+
+    def estimate_at(threshold: float) -> tuple[Array, Array]:
+        raised = truncation.estimate(plain_cut(cut.counts, threshold, hard_cut))
+        return np.where(raised.valid, raised.values, np.nan), raised.total_errors()
+
+    plain_values = np.where(truncated.valid, truncated.plain_values, np.nan)
+    cuts = raised_cuts(cut.columns, plain_values)
+    errors = truncated.errors(truncated.statistical_covariance)
+    side = Side(truncated.values, errors, truncated.shifts())
+    return side.tested(closure_tests(cut.columns, plain_values, cuts, estimate_at)), cuts
+
+
+def _continued_side(continued: Continued, shares: Array) -> Side:
+    """The continuation before its closure tests. It must cover the whole rise of ``shares``."""
+    errors = continued.draft.errors
+    rising = (on_rise(shares) > 0) & (continued.events.seen > 0)
+    if not (rising.any() and np.isfinite(errors[rising]).all()):
+        raise NotApplicableError("the continuation does not reach the foot of the turn-on")
+    shifts = continuation.known_shifts(continued, continuation.other_spectra(continued))
+    from_misfit = np.nan_to_num(errors * np.sqrt(continued.misfit() / MISFIT_MODES))
+    shifts["response"] = np.hypot(shifts["response"], from_misfit)
+    return Side(continued.draft.valid_values, errors, shifts)
+
+
+# Where the continuation does not apply it may overflow, which only loses it its weight.
+@np.errstate(all="ignore")
+def _rival(
+    counts: Counts,
+    cut: PlainCut,
+    options: Options,
+    truncated: Truncation,
+    first: Side,
+    cuts: list[float],
+) -> Rival | None:
+    """Test the continuation at the same raised ``cuts``, and weigh it. None if it has no weight."""
+    try:
+        continued = continuation.continue_curve(counts, cut, options)
+        side = _continued_side(continued, truncated.values / cut.level)
+    except (NotApplicableError, np.linalg.LinAlgError):
+        return None
+    if weight_of_second(first, side, cut.level) < NEGLIGIBLE:
+        return None
+    if truncated.relative_misfit() > ONLINE_STEP:
+        # A raised cut would hide that step from the spectrum's fit, as the real one does not.
+        options = replace(options, spectrum=continued.observed_spectrum())
+    side = side.tested(continuation.raised_cut_tests(continued, options, cuts))
+    weight = weight_of_second(first, side, cut.level)
+    return Rival(continued, side, weight) if weight > 0 else None
+
+
+# Their average
+
+
+def _statistical_covariance(
+    truncated: Truncation, rival: Rival | None, weights: Array, cut: PlainCut
+) -> Covariance:
+    """That of equation 28, in which the continuation has these ``weights``."""
+    modes = truncated.modes(truncated.statistical_covariance, MODES)
+    changes = modes.changes * (1 - weights)
+    if rival is None:
+        return Covariance.independent(np.zeros(len(weights))).plus_independent(changes)
+
+    other = rival.continued.draft
+    covariance = other.covariance.scaled(weights)
+    # The weight rests on variances that are each known to about their own size.
+    difference = np.where(other.valid, other.model_values - truncated.values, 0)
+    covariance = covariance.plus_independent((weights * (1 - weights) * difference)[None])
+
+    # Cov(mode, continued values) is their response to counts that move by Cov(mode, counts).
+    cross = []
+    for driver in modes.drivers:
+        with_counts = truncated.by_counts(driver, cut.counts.sumw.shape) * cut.counts.sumw2
+        cross.append(weights * rival.continued.response_to(with_counts))
+    return covariance.plus_fitted(changes, np.array(cross), np.eye(len(changes)))
+
+
+def _covariance_for_fits(covariance: Covariance, counting: Array, shares: Array) -> Covariance:
+    """With the noise of ``counting``, and with the place and width apart from the shape.
+
+    The errors of a smooth curve tie its shape to its place. A formula that misses the shape a
+    little would then be drawn far off the place (Peelle's puzzle), so that tie is cut.
+    """
+    diagonal = np.maximum(counting, covariance.diagonal)
+    probits = special.ndtri(np.clip(shares, LEAST_EFFICIENCY, 1 - LEAST_EFFICIENCY))
+    moves = np.array([sensitivity(shares), sensitivity(shares) * probits])  # a shift, a stretch
+    used = (diagonal > 0) & (on_rise(shares) > 0)
+    weighted = np.divide(moves, diagonal, out=np.zeros(moves.shape), where=used)
+    to_moves = np.linalg.pinv(weighted @ moves.T) @ weighted  # their least-squares fit to a change
+
+    in_moves = covariance.factors @ to_moves.T
+    of_shape = Covariance(diagonal, covariance.factors - in_moves @ moves, covariance.mixing)
+    return of_shape.plus_factors(moves, in_moves.T @ covariance.mixing @ in_moves)
+
+
+def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival | None) -> Draft:
+    """Equation 28. The continuation has its weight in the bins where it is valid."""
+    values = truncated.values
+    model_values = truncated.values
+    flat_values = truncated.flat_values
+    weights = np.zeros(len(values))
+    cross = None  # the truncated fit is conditional on the events in each offline bin
+    if rival:
+        other = rival.continued.draft
+        weights = np.where(other.valid, rival.weight, 0.0)
+
+        def mixed(first: Array, second: Array) -> Array:
+            return np.where(other.valid, first + weights * (second - first), first)
+
+        values = mixed(values, other.values)
+        model_values = mixed(model_values, other.model_values)
+        flat_values = mixed(flat_values, other.flat_values)
+        cross = other.cross.scaled(weights) if other.cross else None
+
+    covariance = _statistical_covariance(truncated, rival, weights, cut)
+    entries = np.maximum(truncated.sample.entries, 1)
+    trials = entries / np.maximum(truncated.plain_values, LEAST_EFFICIENCY)
+    # A smooth curve has no noise of its own. Fits get what counting would give its bins.
+    shares = np.clip(model_values / cut.level, 0, 1)
+    counting = cut.level**2 * shares * (1 - shares) / trials
+    return Draft(
+        columns=normalize_columns(counts, cut.threshold),
+        threshold=cut.threshold,
+        level=cut.level,
+        values=values,
+        valid=truncated.valid,
+        covariance=covariance,
+        cross=cross,
+        flat_values=flat_values,
+        model_values=model_values,
+        model_covariance=_covariance_for_fits(covariance, counting, shares),
+        model_trials=trials,
+    )
+
+
+def _shifts(first: Side, rival: Rival | None, draft: Draft) -> dict[str, Array]:
+    """Each estimator's sources by its weight, their disagreement, and their closure."""
+    shifts = dict(first.shifts)
+    miss = first.miss
+    if rival:
+        weight = rival.weight
+        shifts = {source: (1 - weight) * shift for source, shift in shifts.items()}
+        for source, shift in rival.side.shifts.items():  # one that both have is independent in each
+            shifts[source] = np.copysign(np.hypot(shifts.get(source, 0), weight * shift), shift)
+        other = rival.continued.draft
+        difference = (other.model_values - first.values) * other.valid
+        shifts["estimator"] = min(weight, 1 - weight) * difference
+        miss = np.hypot((1 - weight) * first.miss, weight * rival.side.miss)
+    shifts["closure"] = shift_by(draft.model_values, draft.level, miss)
+    return shifts
+
+
+def _averaged_tests(first: Side, rival: Rival | None) -> tuple[ClosureTest, ...]:
+    """Those of the average; or of one estimator, at a cut where only that gave a result."""
+    if rival is None:
+        return first.tests
+    weight = rival.weight
+
+    def mixed(of_first: Array, of_second: Array) -> Array:
+        return np.asarray(of_first + weight * np.nan_to_num(of_second - of_first))
+
+    others = {test.threshold: test for test in rival.side.tests}
+    tests = []
+    for test in first.tests:
+        other = others.get(test.threshold, test)
+        averaged = ClosureTest(
+            test.threshold,
+            estimated=mixed(test.estimated, other.estimated),
+            errors=mixed(test.errors, other.errors),
+            counted=mixed(test.counted, other.counted),
+            counted_errors=mixed(test.counted_errors, other.counted_errors),
+        )
+        tests.append(averaged)
+    return tuple(tests) or rival.side.tests
+
+
+def _check_online_fit(truncated: Truncation, rival_weight: float) -> Check:
+    """The truncated fit's misfit matters if the curve rests on it."""
+    fit = truncated.fit
+    misfit = truncated.relative_misfit()
+    errors = 2 + fit.misfit / np.sqrt(2 * fit.ndof)  # of the chi-square above its expectation
+    cause = (
+        "the online values do not follow one smooth distribution at each offline value: the fit "
+        f"misses them by {misfit:.0%}, as with a second population or a prescale that was not "
+        "undone"
+    )
+    return judge(
+        "online fit",
+        "share by which the fit misses the events",
+        misfit,
+        limit=ONLINE_STEP,
+        message=Message(cause, real_spectrum.VERIFY, ". "),
+        significant=rival_weight < RESTS_ON_FIT and errors > SIGNIFICANT,
+    )

@@ -1,0 +1,272 @@
+"""Checks of the triggered events: their cut, their bins, their band and their spectrum.
+
+Each function gives one ``Check``. An estimator lists those that it depends on, beside the checks
+of its own steps. docs/warnings.md explains them all.
+"""
+
+import numpy as np
+from scipy import special
+
+from ..messages import AUTO_SPECTRUM, Message, Text, option
+from ..numerics import TINY, bin_widths, median
+from ..warnings import PlateauWarning, SpectrumWarning
+from .band import SATURATED, FittedBand, bin_width_at
+from .band_shape import NODES
+from .columns import Columns, Projection
+from .online_cut import (
+    CUT_ENTRIES,
+    SWAPPED,
+    FirstColumns,
+    Slope,
+    cut_is_offline,
+    has_events_below,
+)
+from .outcome import SIGNIFICANT, Check, judge
+
+HARM = 0.02  # the change of the curve that matters
+
+# The axes
+JUMP = 0.3  # a curve that starts so abruptly has been cut
+FOOT = 2e-3  # the curve starts where it passes this
+STEEPEST_RISE = 1.5  # over two bins of one width: that of a purely exponential response
+UNRESOLVED_RISE = 1.2  # where so large a rise is honest, a jump cannot be told
+MOST_GROWTH = 3  # the first columns' widths may be cut; a true one grows at most so to the last
+
+# The threshold
+SUSPECT = 0.9  # a first column with less than this share of its expected events gets a closer look
+SHORT = 0.8  # and with less than this it holds the real threshold
+SURELY_SHORT = 2 * SIGNIFICANT  # errors; the expectation, from the next columns, is as uncertain
+TREND_COLUMNS = 5  # with so few, no trend says what the first should hold
+
+# The bins. The changes follow from the steepest slope of a Gaussian turn-on, 0.4 per resolution.
+SLOPE_CHANGE = 1 / 30  # for each resolution of a column's width, times the spectrum's change in it
+MOST_SLOPE_CHANGE = 0.25  # in a column much wider than the resolution
+CUT_CHANGE = 0.12  # for each squared resolution, in a column that holds events below the threshold
+MOST_CUT_CHANGE = 0.5  # in such a column that is much wider than the resolution
+BLIND = 4.5  # columns of more resolutions hide any structure of the spectrum that shapes the curve
+UNRESOLVED = 3  # bins of more resolutions hide the shape of the response
+
+# The shape
+SHAPE_CHANGE = 0.04  # of the standardised CDF; half of it shows in the curve
+CORE = 4  # shapes are compared within so many widths
+COARSE = 1.5  # in resolutions: wider offline bins, or columns of its square, lend their own shape
+KOLMOGOROV = 2  # his statistic exceeds this by chance in less than one case of 1,000
+
+SPECTRUM_CHANGE = 0.05  # of the curve; a smaller one is the price of the paper's simplicity
+
+
+def abrupt_start(band: FittedBand, threshold: float) -> Check:
+    """Look for a sharp cut on the offline axis, where the curve should start smoothly."""
+    columns = band.columns
+    edges = columns.counts.y_edges
+    slope = median(band.location.slope(columns.centres))
+    rough_curve = Projection(columns, slope * columns.widths).areas() / bin_widths(edges)
+    start = int(np.argmax(rough_curve > FOOT))
+    jump = 0.0
+    if 0 < start < len(rough_curve) - 1:
+        near_width = band.column_spreads[: len(columns.totals) // 2 + 1].max()
+        width = max(near_width, float(band.resolution(columns.centres[-1])) / MOST_GROWTH)
+        honest_rise = STEEPEST_RISE * float(bin_width_at(edges, edges[start])) / width
+        shares = np.abs(columns.shares(slice(start + 1, start + 3))).sum(axis=1)
+        if shares @ columns.entries > CUT_ENTRIES and honest_rise < UNRESOLVED_RISE:
+            jump = max(float(rough_curve[start : start + 2].max()) - honest_rise, 0)
+    if cut_is_offline(columns.counts, threshold):
+        jump = 1.0
+
+    cause = f"the events start abruptly at offline {edges[start]:.6g}, so "
+    remedy = "remove the cut on the offline value"
+    if has_events_below(columns.counts, threshold):
+        cause += SWAPPED.cause
+        remedy = SWAPPED.remedy + ". If they are right, " + remedy
+    else:
+        cause += "the first columns are incomplete"
+    return judge(
+        "axes",
+        "jump at the foot of the curve",
+        jump,
+        limit=JUMP,
+        message=Message(cause, remedy, ": "),
+        warning=PlateauWarning,
+    )
+
+
+def swapped_axes(columns: Columns, threshold: float) -> Check:
+    """A fit at each offline value does not mind a cut on it, unless that is the trigger's."""
+    cause = f"the events start abruptly at offline {threshold:.6g}, so {SWAPPED.cause}"
+    return judge(
+        "axes",
+        "whether the cut is on the offline axis",
+        float(cut_is_offline(columns.counts, threshold)),
+        limit=JUMP,
+        message=Message(cause, SWAPPED.remedy, ": "),
+        warning=PlateauWarning,
+    )
+
+
+def late_start(first: FirstColumns) -> Check:
+    """Events must start at the stated threshold, unless the trigger opens gradually."""
+    columns = first.columns
+    late = max(columns.edges[0] - first.start, 0)
+    if columns.gaps[1] > 0 and late < columns.widths[0]:
+        late = 0  # quantised values, with the threshold between two of them
+
+    # A first column that is much emptier than the next ones holds the real threshold.
+    densities = first.densities[:3]
+    suspect = densities[0] < SUSPECT * densities[1] ** 2 / densities[-1]
+    if suspect and len(columns.totals) > TREND_COLUMNS:
+        filled = densities[0] / np.exp(first.slope(skip=1).log_density)
+        if filled < SHORT and (1 - filled) * np.sqrt(columns.entries[0] / filled) > SURELY_SHORT:
+            late += columns.filled_widths[0] * (1 - filled)
+
+    cause = (
+        f"there are no events just above the threshold {first.start:g}: they start near online "
+        f"{first.start + late:.6g}, and the curve is that of a cut at {columns.edges[0]:.6g}"
+    )
+    return judge(
+        "threshold",
+        "gap above the threshold, in widths",
+        late / first.resolution,
+        limit=HARM,
+        message=Message(cause, "Pass the trigger's real threshold", ". "),
+        significant=not first.gradual,
+    )
+
+
+def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
+    """The harm of the spectrum inside the first columns, which normalising cannot flatten."""
+    columns = band.columns
+    counts = columns.counts
+    x = columns.edges[0]
+    width = columns.widths[:3].max()
+    resolution = float(band.online_resolution(x))
+    ratio = width / resolution
+    remedy = "Use finer online bins"
+
+    # Normalised columns of a sloping spectrum form a sawtooth, which the resolution smooths.
+    tooth = abs(slope.value) * width if slope.significant else 0
+    ripple = np.exp(-2 * (np.pi / ratio) ** 2) / np.pi
+    change = tooth * (min(SLOPE_CHANGE * ratio, MOST_SLOPE_CHANGE) + ripple)
+
+    row = counts.row_of(threshold)
+    low, high = counts.x_edges[row - 1 : row + 1]
+    if low < threshold and has_events_below(counts, threshold):
+        area = (high - threshold) * (threshold - low) / resolution**2
+        change += min(CUT_CHANGE * area, MOST_CUT_CHANGE)
+        remedy += ", with an edge at the threshold"
+
+    seen_width = max(band.resolution(x), bin_width_at(counts.y_edges, band.location(x)))
+    # A steep power, so that this is nothing for finer columns and decides for wider ones.
+    blindness = HARM * float(width * band.location.slope(x) / seen_width / BLIND) ** 4
+
+    cause = (
+        f"the online bins are too coarse for the resolution: a column near the threshold is "
+        f"{width:.3g} wide, at least {ratio:.1f} times the resolution, and the spectrum inside it "
+        "distorts the curve"
+    )
+    return judge(
+        "binning",
+        "change of the curve from the online bins' width",
+        min(max(change, blindness), 1),
+        limit=HARM,
+        message=Message(cause, "Use more events" if columns.merged[:3].any() else remedy, ". "),
+        warning=PlateauWarning,
+    )
+
+
+def unresolved_response(first: FirstColumns, offline_width: float) -> Check:
+    """Bins must resolve a response that is extrapolated. ``offline_width`` is in resolutions."""
+    online_width = first.columns.widths[:3].max() / first.resolution
+    widest = max(online_width, offline_width)
+    cause = (
+        f"the {'online' if online_width > offline_width else 'offline'} bins are too coarse for "
+        f"the resolution, at {widest:.1f} times its size or more, so the response's shape is not "
+        "measured"
+    )
+    return judge(
+        "binning",
+        "width of the bins, in resolutions",
+        widest,
+        limit=UNRESOLVED,
+        message=Message(cause, "use finer bins"),
+        warning=PlateauWarning,
+    )
+
+
+def saturation(band: FittedBand) -> Check:
+    """Report the columns that were left out because the response stops rising."""
+    found = band.saturation
+    cause = (
+        f"the response saturates or turns over at offline {found.y:.4g}; only online values below "
+        f"{found.x:.4g} are used"
+    )
+    remedy = "Check that the events above do not matter to you, and slice them off the online axis"
+    return judge(
+        "response",
+        "rise missing at the top, in widths",
+        found.missing,
+        limit=SATURATED,
+        message=Message(cause, remedy, ". "),
+        warning=PlateauWarning,
+    )
+
+
+def changing_shape(band: FittedBand) -> Check:
+    """Compare the standardised response near the threshold with that in each later stretch."""
+    stretches = band.stretches
+    entries = stretches.entries.max(axis=1)
+    cdfs = stretches.below / np.maximum(stretches.entries, TINY)
+    known = (stretches.entries > entries[:, None] / 2) & (np.abs(NODES) < CORE)
+    distances = (np.abs(cdfs[1:] - cdfs[0]) * (known[1:] & known[0])).max(axis=1)
+
+    columns = stretches.columns
+    x = columns.centres[stretches.used]
+    offline_sizes = bin_width_at(columns.counts.y_edges, band.location(x)) / band.resolution(x)
+    online_sizes = columns.widths[stretches.used] / band.online_resolution(x) / COARSE
+    too_coarse_by = np.maximum(offline_sizes, online_sizes) - COARSE
+    events = columns.entries[stretches.used]
+    resolved = np.add.reduceat(too_coarse_by * events, stretches.starts) < 0
+
+    significant = distances > KOLMOGOROV * np.sqrt(1 / entries[1:] + 1 / entries[0])
+    significant &= resolved[1:] & resolved[0]
+    distance = distances[significant].max() if significant.any() else distances.max()
+    cause = (
+        "the response changes shape along the online axis: its standardised CDF moves by "
+        f"{distance:.2f} (condition iv of the method)"
+    )
+    remedy = Text("Inspect eff.normalized", "Look at --report") + (
+        ", slice the online axis to the part near the threshold, and verify the curve against a "
+        "calibration"
+    )
+    return judge(
+        "shape",
+        "change of the standardised response's CDF",
+        distance,
+        limit=SHAPE_CHANGE,
+        message=Message(cause, remedy, ". "),
+        significant=significant.any(),
+    )
+
+
+def sloping_spectrum(band: FittedBand, slope: Slope) -> Check:
+    """How far counting on this spectrum would differ from the flat-spectrum curve: equation 8."""
+    start = band.columns.edges[0]
+    shift = abs(slope.value) * float(band.online_resolution(start))  # of the turn-on, in widths
+    change = 2 * special.ndtr(shift / 2) - 1
+    falls = slope.value < 0
+    cause = (
+        f"the online spectrum {'falls' if falls else 'rises'} at the threshold, and this curve is "
+        f"the efficiency for a flat one: counting would give up to {change:.2f} "
+        f"{'less' if falls else 'more'}, with the turn-on about "
+        f"{shift * band.resolution(start):.2g} further {'right' if falls else 'left'}"
+    )
+    named = option("spectrum", "power") + Text(' or "exponential"', " or exponential")
+    remedy = "Pass " + AUTO_SPECTRUM + " to correct for it, or " + named + " if you know the form"
+    return judge(
+        "spectrum",
+        "change of the curve from the spectrum's slope",
+        change,
+        limit=SPECTRUM_CHANGE,
+        message=Message(cause, remedy, ". "),
+        warning=SpectrumWarning,
+        significant=slope.significant,
+    )

@@ -1,0 +1,340 @@
+"""The efficiency from passed and total counts, with or without weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array, Function, Mask, Span
+from ..curves.covariance import Covariance, CrossCovariance
+from ..curves.curve import Curve, Noise, without_zeros
+from ..curves.fit_data import BinomialData, Inside
+from ..messages import Message
+from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, gauss_legendre
+
+METHODS = ("clopper-pearson", "wilson", "jeffreys")
+PRIOR_EVENTS = 3  # the typical weight of passing or failing events starts from so many average ones
+CANCELLED = 1e-9  # weights that cancel leave rounding noise below this share of their error
+
+# A subtracted background
+ROUNDING = 1e-4  # of sums in single precision
+ODD_WEIGHT = 5  # an outcome whose typical weight is so many times the usual one has cancelled
+OWN_ERRORS = 3  # the neighbours' guess is kept within so many errors of the bin's own value
+LEAST_SIGNAL = 0.01  # with a smaller share of the squared weights, the noise is Gaussian anyway
+
+# The spectrum inside the bins
+FLAT = 1e-4  # totals with a larger p-value for a flat spectrum are taken as flat
+ROUNDS = 3  # of matching the bins' integrals; each gains a factor of about ten
+NODES = 8  # for the integral of a spectrum that may fall a hundredfold in one bin
+
+
+@dataclass(frozen=True)
+class PassedAndTotal:
+    """Sums of weights and of squared weights, of the passing events and of all, in any shape."""
+
+    passed: Array
+    passed_sumw2: Array
+    total: Array
+    total_sumw2: Array
+
+    def __getitem__(self, bins: Mask) -> "PassedAndTotal":
+        return PassedAndTotal(
+            self.passed[bins], self.passed_sumw2[bins], self.total[bins], self.total_sumw2[bins]
+        )
+
+    @cached_property
+    def unweighted(self) -> bool:
+        differ = (self.total != self.total_sumw2) | (self.passed != self.passed_sumw2)
+        return not np.count_nonzero(differ)
+
+    @cached_property
+    def valid(self) -> Mask:
+        return (self.total > CANCELLED * np.sqrt(self.total_sumw2)) & (self.total_sumw2 > 0)
+
+    @cached_property
+    def _valid_total(self) -> Array:
+        return np.where(self.valid, self.total, np.nan)
+
+    @cached_property
+    def values(self) -> Array:
+        return self.passed / self._valid_total
+
+    @property
+    def failed_sumw2(self) -> Array:
+        return np.maximum(self.total_sumw2 - self.passed_sumw2, 0)
+
+    @cached_property
+    def variances(self) -> Array:
+        """Equation 30."""
+        p = self.values
+        return (self.passed_sumw2 * (1 - p) ** 2 + self.failed_sumw2 * p**2) / self._valid_total**2
+
+    def nonzero_variances(self) -> Array:
+        """As a curve's, on any number of axes."""
+        variances = self.variances.copy()
+        zero = variances == 0
+        if np.count_nonzero(zero):
+            variances[zero] = without_zeros(variances[zero], self[zero].interval(ONE_SIGMA, None))
+        return variances
+
+    @property
+    def _effective_events(self) -> Array:
+        """The number of unweighted events that would measure the efficiency as well: equation 31.
+
+        If weights do not depend on the outcome this is (sum w)^2 / sum w^2, as in Dembinski and
+        Schmelling, arXiv:2110.00294. If they do, as with prescales, each outcome has its own
+        typical weight. That of a rare outcome is drawn towards the average, so that it is
+        defined at efficiencies of 0 and 1.
+        """
+        total = self._valid_total
+        if self.unweighted:
+            return total
+        p = np.clip(self.values, 0, 1)
+        typical = self.total_sumw2 / total
+        prior = PRIOR_EVENTS * typical
+        passing_weight = (self.passed_sumw2 + prior * typical) / (p * total + prior)
+        failing_weight = (self.failed_sumw2 + prior * typical) / ((1 - p) * total + prior)
+        return np.asarray(total / (passing_weight * (1 - p) + failing_weight * p))
+
+    def interval(self, level: float, method: str | None) -> Array:
+        """Binomial bounds for the effective number of events."""
+        name = str(method or METHODS[0]).lower().replace("_", "-").replace(" ", "-")
+        if name not in METHODS:
+            cause = f"method={method!r} is unknown"
+            raise ValueError(Message(cause, f"use one of {', '.join(METHODS)}"))
+        tail = (1 - level) / 2
+        p = self.values.clip(0, 1)
+        n = self._effective_events
+        passed = p * n
+        failed = (1 - p) * n
+        if name == "wilson":
+            z = -special.ndtri(tail)
+            half = z * np.sqrt(passed * (1 - p) + z * z / 4)
+            low = (passed + z * z / 2 - half) / (n + z * z)
+            high = (passed + z * z / 2 + half) / (n + z * z)
+        elif name == "jeffreys":
+            low = special.betaincinv(passed + 0.5, failed + 0.5, tail)
+            high = special.betainccinv(passed + 0.5, failed + 0.5, tail)
+        else:
+            low = special.betaincinv(passed, failed + 1, tail)
+            high = special.betainccinv(passed + 1, failed, tail)
+        return np.array([np.where(p == 0, 0, low), np.where(p == 1, 1, high)])
+
+
+def _neighbours(values: Array) -> Array:
+    """The mean of the bins on either side, which does not follow a bin's own fluctuation."""
+    padded = np.concatenate([values[1:2], values, values[-2:-1]])
+    return (padded[:-2] + padded[2:]) / 2 if len(values) > 1 else values
+
+
+def _on_all_bins(values: Array, valid: Mask) -> Array:
+    result = np.full(len(valid), np.nan)
+    result[valid] = values
+    return result
+
+
+# A subtracted background
+
+
+def _weights_cancel(counts: PassedAndTotal) -> bool:
+    """Whether the valid bins show that some weights are negative."""
+    if counts.unweighted:
+        return False
+    counts = counts[counts.valid]
+    sums = np.array([counts.passed, counts.total - counts.passed])  # one row for each outcome
+    squares = np.array([counts.passed_sumw2, counts.failed_sumw2])
+    filled = squares > ROUNDING * squares.sum(axis=0)
+    # Positive weights have squares that add up to no more than the square of their sum.
+    if (filled & (squares > 2 * np.maximum(sums, 0) ** 2)).any():
+        return True
+    if not filled.any(axis=1).all():
+        return False
+    typical = np.where(filled, squares / np.maximum(sums, TINY), np.nan)
+    of_other_outcome = typical[::-1]
+    usual = np.fmax(np.nanmedian(typical, axis=1, keepdims=True), of_other_outcome)
+    return bool((typical > ODD_WEIGHT * usual).any())
+
+
+def _held_near(guess: Array, observed: Array, errors: Array) -> Array:
+    return np.clip(guess, observed - OWN_ERRORS * errors, observed + OWN_ERRORS * errors)
+
+
+class Subtraction:
+    """The noise where weights cancel, as after a background subtraction: equation 32.
+
+    A bin has the total N, the sum of squared weights S, and the share s of S that passes. Without
+    cancellation s is the efficiency p, and the noise is binomial. A background keeps s away from
+    0 and 1, so the noise remains where p reaches them, and the values scatter beyond. We write
+    s = g (p + a) and 1 - s = g (1 - p + c). Here g is the signal's share of S, and the pedestals
+    a and c are the background in units of the signal.
+
+    Everything that weighs a bin is taken from its neighbours: weights that follow a bin's own
+    fluctuation would bias a fit.
+    """
+
+    def __init__(self, counts: PassedAndTotal) -> None:
+        valid = counts.valid
+        counts = counts[valid]
+        total = counts.total
+        squares = counts.total_sumw2
+        expected_total = squares * np.exp(_neighbours(np.log(total / squares)))
+        trials = total * _held_near(expected_total, total, np.sqrt(squares)) / squares
+
+        nearby = _neighbours(counts.values * trials) / _neighbours(trials)
+        errors = np.sqrt(counts.variances + trials**-2)
+        p = np.clip(_held_near(nearby, counts.values, errors), 0, 1)
+
+        # g is the slope of s against the efficiency.
+        passing_share = counts.passed_sumw2 / squares
+        levers = trials * (p - np.average(p, weights=trials))
+        slope = levers @ passing_share / max(float(levers @ np.clip(counts.values, 0, 1)), TINY)
+        g = float(np.clip(slope, LEAST_SIGNAL, 1))
+        s = np.clip(_neighbours(passing_share) + g * (p - np.clip(nearby, 0, 1)), 0, 1)
+
+        self.signal_share = g
+        self.trials = _on_all_bins(trials, valid)  # N^2 / S
+        self.efficiency = _on_all_bins(p, valid)
+        self.passing_pedestal = _on_all_bins(np.maximum(s / g - p, 0), valid)  # a
+        self.failing_pedestal = _on_all_bins(np.maximum((1 - s) / g - (1 - p), 0), valid)  # c
+
+    def variances(self, p: Array) -> Array:
+        """Those at the true efficiencies ``p``."""
+        passing = (p + self.passing_pedestal) * (1 - p) ** 2
+        failing = (1 - p + self.failing_pedestal) * p**2
+        return np.asarray(self.signal_share * (passing + failing) / self.trials)
+
+    def binomial_trials(self) -> Array:
+        """The n that makes (p + a)(1 - p + c) / n the variance, near the true p of each bin."""
+        p = self.efficiency
+        passing = (1 - p) ** 2 / (1 - p + self.failing_pedestal + TINY)
+        failing = p**2 / (p + self.passing_pedestal + TINY)
+        return np.asarray(self.trials / self.signal_share / (passing + failing))
+
+
+# The spectrum inside the bins
+
+
+@dataclass(frozen=True)
+class _LogSpectrum:
+    """A spline on a scale, held constant beyond the bins that have events."""
+
+    spline: Function
+    scale: Function
+    low: float
+    high: float
+
+    def __call__(self, y: Array) -> Array:
+        return np.asarray(self.spline(self.scale(np.clip(y, self.low, self.high))))
+
+
+def _log_spectrum(edges: Array, counts: PassedAndTotal) -> Function | None:
+    """A smooth logarithm of the density whose integrals are the totals, or None if it is flat."""
+    valid = counts.valid
+    widths = bin_widths(edges)[valid]
+    total = counts.total[valid]
+    if len(total) < 2:
+        return None
+    events = total.sum()
+    if_flat = widths * (events / widths.sum())
+    chi2 = (total - if_flat) ** 2 @ (1 / if_flat) * events / counts.total_sumw2[valid].sum()
+    if special.chdtrc(len(total) - 1, chi2) > FLAT:
+        return None
+    from scipy.interpolate import PchipInterpolator  # it does not ring at a prescale's step
+
+    low = edges[:-1][valid][0]
+    high = edges[1:][valid][-1]
+    # A power law is straight in ln y, but that is no scale for an axis that reaches zero.
+    scale = np.log if low > 0 else np.asarray
+    nodes, weights = gauss_legendre(edges, NODES)
+    heights = np.log(total / widths)
+    for _ in range(ROUNDS):
+        spline = PchipInterpolator(scale(centres(edges)[valid]), heights)
+        integrals = np.sum(np.exp(spline(scale(nodes[valid]))) * weights[valid], axis=1)
+        heights = heights + np.log(total / integrals)
+    return _LogSpectrum(spline, scale, low, high)
+
+
+# The curve
+
+
+@dataclass(frozen=True, eq=False)
+class BinomialNoise(Noise):
+    """That of counting. It holds for these bins only: a rebin adds the counts instead."""
+
+    counts: PassedAndTotal
+
+    @cached_property
+    def _subtraction(self) -> Subtraction | None:
+        return Subtraction(self.counts) if _weights_cancel(self.counts) else None
+
+    def trials(self, curve: Curve) -> Array:
+        """Effective trials that do not follow a bin's own outcome, which would bias a fit.
+
+        So the ratio of the typical weights of failing and passing events is pooled over the bins.
+        """
+        if self._subtraction:
+            return self._subtraction.trials
+        if self.counts.unweighted:
+            return np.where(curve.valid, self.counts.total, np.nan)
+        counts = self.counts[curve.valid]
+        p = np.clip(counts.values, 0, 1)
+        passing_share = counts.passed_sumw2 / counts.total_sumw2
+        entries = counts.total**2 / counts.total_sumw2
+        weight_ratio = entries @ ((1 - passing_share) * p) + PRIOR_EVENTS
+        weight_ratio /= entries @ (passing_share * (1 - p)) + PRIOR_EVENTS
+        nearby = _neighbours(p)
+        trials = entries * (p + weight_ratio * (1 - p)) / (1 - nearby + weight_ratio * nearby)
+        return _on_all_bins(trials, curve.valid)
+
+    def interval(self, curve: Curve, level: float, method: str | None) -> Array:
+        return self.counts.interval(level, method)
+
+    def own_variances(self, curve: Curve, truth: Array) -> Array:
+        if self._subtraction:
+            return self._subtraction.variances(truth)
+        return truth * (1 - truth) / curve.trials
+
+    def expected_covariance(self, curve: Curve, truth: Array) -> Array:
+        return np.diag(self.own_variances(curve, truth))
+
+    def fit_data(self, curve: Curve, span: Span | None) -> BinomialData:
+        used = curve.select(span)
+        trials = curve.trials
+        pedestals = np.zeros((2, len(used)))
+        if self._subtraction:
+            trials = self._subtraction.binomial_trials()
+            pedestals[0] = self._subtraction.passing_pedestal
+            pedestals[1] = self._subtraction.failing_pedestal
+        values = np.minimum(np.maximum(curve.values, -pedestals[0]), 1 + pedestals[1])
+        return BinomialData(
+            curve.value_edges,
+            used,
+            values[used],
+            trials[used],
+            pedestals[:, used],
+            inside=curve.inside,
+        )
+
+    def inside(self, curve: Curve) -> Inside:
+        if curve.discrete:
+            return Inside(discrete=True)
+        return Inside(log_spectrum=_log_spectrum(curve.edges, self.counts))
+
+    def with_events(self) -> CrossCovariance:
+        counts = self.counts
+        cross = counts.passed_sumw2 * (1 - counts.values) / np.where(counts.valid, counts.total, 1)
+        return CrossCovariance.independent(np.nan_to_num(cross))
+
+
+def counted_curve(edges: Array, counts: PassedAndTotal, discrete: bool) -> Curve:
+    """The efficiency along one axis. Its bins are independent."""
+    covariance = Covariance.independent(np.where(counts.valid, counts.variances, 0))
+    return Curve(
+        edges,
+        counts.values,
+        covariance,
+        discrete=discrete,
+        noise=BinomialNoise(counts),
+        stated_variances=counts.variances,
+    )

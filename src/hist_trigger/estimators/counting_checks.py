@@ -1,0 +1,240 @@
+"""Checks of counts: that a counted plateau is reached and flat, and that counts are no weights."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
+
+from .._typing import Array, Index, Mask
+from ..binning import Cells, is_category
+from ..curves.curve import Curve
+from ..messages import Message, Text, option, python_only
+from ..numerics import TINY, group_sums
+from ..warnings import PlateauWarning, _warn
+from .outcome import SIGNIFICANT, Check, judge
+
+# The plateau
+UNREACHED = 0.01  # the share of its height that may still be missing
+SURELY_UNREACHED = 0.03  # so large a missing share counts, however few the events
+UNEVEN = 0.02  # the slope or dip that matters, as for Pollmann's curve
+FINER = 3  # dips are sought in parts of the plateau that shrink by this factor, down to one bin
+ARRIVED = 0.95  # the confidence with which a bin must be on the plateau for dips to count from it
+
+# Whole-number weights
+CHANCE = 1e-4  # of counts that look like weights
+PROBE = 4096  # cells whose common factor is tried before that of all
+DIFFERENCE = np.array([1, -4, 6, -4, 1])  # removes any smooth trend from five bins
+LEAST_DIFFERENCES = 8  # fewer have no useful median
+LEAST_EVENTS = 5  # a bin with fewer is not Gaussian
+FAR_MORE = 3  # so many times the variance of counts shows weights
+SOME_SCATTER = 0.5  # contents with less of it were not drawn at random
+MEDIAN_SQUARE = special.ndtri(0.75) ** 2  # of a standard normal number
+MEDIAN_SPREAD = 3  # over the root of their number: the error of the log of a median of squares
+
+
+# The plateau
+
+
+def is_turn_on(curve: Curve) -> bool:
+    """Whether the curve rises at all, and is no map over an angle or a time."""
+    return bool(curve.valid.sum() > 2 and curve.values[curve.valid][0] < curve.level / 2)
+
+
+def check_plateau(curve: Curve) -> tuple[Check, ...]:
+    """Both verdicts on a plateau that is measured from the values, unless nothing passes."""
+    if not curve.valid.any() or curve.level <= 0:
+        return ()
+    bins = np.flatnonzero(curve.level_gradient)
+    return _check_reached(curve, bins), _check_flat(curve, bins)
+
+
+def _check_reached(curve: Curve, bins: Index) -> Check:
+    """What an error function of the rise's width still lacks in the plateau's bins."""
+    rise = curve.rough_rise()
+    plateau = curve.plateau
+    missing = 0.0
+    if rise.middle > curve.centres[curve.valid][0]:
+        lacking = special.ndtr((rise.middle - curve.centres[bins]) / rise.width)
+        missing = min(float(curve.level_gradient[bins] @ lacking), max(1 - curve.level, 0))
+    cause = (
+        f"the plateau is not reached: the curve still rises in its last bins, from "
+        f"{plateau.low:.6g} on, so the height {plateau.height:.3g} and every point are too low"
+    )
+    remedy = "Extend the axis, or " + Text("use fit(...).point()", "quote the fit's points")
+    remedy += ", with the plateau in " + option("fixed") + " if you know it"
+    return judge(
+        "range",
+        "share missing from the plateau",
+        missing,
+        limit=UNREACHED,
+        message=Message(cause, remedy, ". "),
+        warning=PlateauWarning,
+        significant=missing > min(plateau.error / plateau.height, SURELY_UNREACHED),
+    )
+
+
+def _plateau_variances(curve: Curve) -> Array:
+    """Each bin's variance if it were on the plateau, which is at least that of one event."""
+    level = np.full(len(curve.values), np.clip(curve.level, 0, 1))
+    return np.maximum(curve.noise.own_variances(curve, level), curve.trials**-2)
+
+
+def _slope(curve: Curve, bins: Index) -> tuple[float, bool]:
+    """The relative change of a straight line across the plateau, and whether it is significant."""
+    expected = _plateau_variances(curve)[bins]
+    y = curve.centres[bins]
+    y = y - np.average(y, weights=1 / expected)
+    gradient = y / expected / (y**2 @ (1 / expected) + TINY)
+    variance = max(gradient**2 @ expected, gradient**2 @ curve.variances[bins])
+    slope = float(gradient @ curve.values[bins])
+    return slope * float(np.ptp(y)) / curve.level, abs(slope) > SIGNIFICANT * np.sqrt(variance)
+
+
+class _Dip(NamedTuple):
+    offset: float  # as a share of the plateau
+    where: float
+
+
+def _largest_dip(curve: Curve, bins: Index) -> _Dip:
+    """The largest significant offset of a part of the plateau."""
+    trials = curve.trials[bins]
+    variances = np.maximum(_plateau_variances(curve), curve.variances)[bins]
+    needed = -special.ndtri(special.ndtr(-SIGNIFICANT) / len(bins))  # there are many places to look
+    found = [_Dip(0.0, 0.0)]
+    size = len(bins)
+    while size > 1:
+        size = math.ceil(size / FINER)
+        bounds = np.append(np.arange(0, len(bins), size), len(bins))
+        events = group_sums(trials, bounds)
+        offsets = group_sums(trials * curve.values[bins], bounds) / events - curve.level
+        places = group_sums(trials * curve.centres[bins], bounds) / events
+        errors = np.sqrt(group_sums(trials**2 * variances, bounds)) / events
+        for part in np.flatnonzero(np.abs(offsets) > needed * errors):
+            found.append(_Dip(offsets[part] / curve.level, places[part]))
+    return max(found, key=lambda dip: abs(dip.offset))
+
+
+def _check_flat(curve: Curve, bins: Index) -> Check:
+    """The plateau's slope, or a dip anywhere after the curve has first arrived on it."""
+    lower_bounds, _ = curve.interval(ARRIVED)
+    arrived = np.flatnonzero(lower_bounds > (1 - UNEVEN / 2) * curve.level)
+    first = min(bins[0], arrived[0]) if len(arrived) else bins[0]
+    valid = np.flatnonzero(curve.valid)
+    dip = _largest_dip(curve, valid[valid >= first])
+
+    change, significant = _slope(curve, bins)
+    what = f"{'droops' if change < 0 else 'still rises'} by {abs(change):.1%}"
+    if abs(dip.offset) > abs(change) or (dip.offset and not significant):
+        change = dip.offset
+        significant = True
+        side = "below" if change < 0 else "above"
+        what = f"lies {abs(change):.1%} {side} its mean near {dip.where:.4g}"
+    cause = (
+        f"the plateau is not flat: it {what}, so no one height describes it, and a point is a "
+        f"share of its mean, {curve.level:.3g}"
+    )
+    remedy = "Slice the axis to the flat part, or fit a function that follows the plateau" + Text(
+        " and use fit.point(level, absolute=True)", " with --model"
+    )
+    return judge(
+        "flatness",
+        "change from the plateau's slope or dip",
+        change,
+        limit=UNEVEN,
+        message=Message(cause, remedy, ". "),
+        warning=PlateauWarning,
+        significant=significant,
+    )
+
+
+# Whole-number weights in a storage that keeps no squares, where they pass for counts
+
+
+def _scatter(values: Array, variances: Array, usable: Mask) -> float:
+    """A lower bound on the variance about a smooth curve, over the expected one; NaN if unknown.
+
+    The bins run along the last axis. The median ignores real steps and peaks.
+    """
+    if values.shape[-1] < len(DIFFERENCE):
+        return np.nan
+
+    def windows(array: Array) -> Array:
+        return sliding_window_view(np.where(usable, array, np.nan), len(DIFFERENCE), axis=-1)
+
+    squares = (windows(values) @ DIFFERENCE) ** 2 / (windows(variances) @ DIFFERENCE**2)
+    squares = squares[np.isfinite(squares)]
+    if len(squares) < LEAST_DIFFERENCES:
+        return np.nan
+    return float(np.median(squares) / MEDIAN_SQUARE / np.exp(MEDIAN_SPREAD / len(squares) ** 0.5))
+
+
+def _spectrum_scatter(cells: Cells) -> float:
+    """The least scatter of the projections; real structure seldom shows in all of them."""
+    contents = cells.sumw[cells.inner()]
+    least = np.nan
+    for position, axis in enumerate(cells.axes):
+        if is_category(axis):
+            continue
+        others = tuple(i for i in range(contents.ndim) if i != position)
+        counts = np.maximum(contents.sum(axis=others), 1)
+        density = counts / np.where(np.isfinite(axis.widths), np.abs(axis.widths), np.nan)
+        least = np.fmin(least, _scatter(np.log(density), 1 / counts, counts >= LEAST_EVENTS))
+    return float(least)
+
+
+def _common_factor(cells: Cells) -> int:
+    """The factor that all contents share, if that is beyond chance; or else 1."""
+    contents = cells.sumw.T  # in the order of the memory
+    for step in (contents.size // PROBE + 1, 1):
+        part = contents.flat[::step]
+        whole = np.rint(part[part < 2.0**53]).astype(np.int64)
+        factor = int(np.gcd.reduce(whole))
+        if factor == 1:
+            return 1
+    coincidences = len(np.unique(whole[whole > 0])) - 1
+    return factor if factor and coincidences * math.log(factor) > -math.log(CHANCE) else 1
+
+
+def _sign_of_weights(cells: Cells, ratio_scatter: float) -> str:
+    """Why the contents seem to be weights, or nothing."""
+    has_squares = cells.sumw is not cells.sumw2
+    if has_squares and (cells.sumw.flat[:PROBE] != cells.sumw2.flat[:PROBE]).any():
+        return ""
+    factor = _common_factor(cells)
+    if factor > 1:
+        random = cells.doubtful or _spectrum_scatter(cells) > SOME_SCATTER
+        if random and np.array_equal(cells.sumw, cells.sumw2):
+            return f"its contents are all multiples of {factor}"
+    if cells.doubtful and not ratio_scatter < FAR_MORE:
+        scatter = _spectrum_scatter(cells)
+        if scatter > FAR_MORE:
+            return f"its bins scatter over {scatter**0.5:.1f} times as much as counts do"
+    return ""
+
+
+def warn_of_weights(cells: Cells, what: str, ratio_scatter: float = np.nan) -> bool:
+    """Warn, and return True, if contents that are taken as counts seem to be weights."""
+    sign = _sign_of_weights(cells, ratio_scatter)
+    if sign:
+        cause = (
+            f"{what} seems to hold weights without their squares: {sign}. They are taken as "
+            "counts, so every error may be far too small"
+        )
+        in_python = python_only("with Weight storage, storage=hist.storage.Weight(), or ")
+        _warn(Message(cause, "fill it " + in_python + "after Sumw2() in ROOT"))
+    return bool(sign)
+
+
+def warn_of_counted_weights(passed: Cells, total: Cells, offline: int) -> None:
+    """The same for a pair, whose ratio must scatter too: a spectrum may be ragged by nature."""
+    ratio_scatter = np.nan
+    if passed.doubtful or total.doubtful:
+        k = np.moveaxis(passed.sumw[passed.inner()], offline, -1)
+        n = np.moveaxis(total.sumw[total.inner()], offline, -1)
+        p = k / np.maximum(n, 1)
+        usable = np.minimum(k, n - k) >= LEAST_EVENTS
+        ratio_scatter = _scatter(p, p * (1 - p) / np.maximum(n, 1), usable)
+    if not warn_of_weights(total, "total", ratio_scatter):
+        warn_of_weights(passed, "passed", ratio_scatter)

@@ -1,0 +1,371 @@
+"""How a curve from triggered events scatters: its intervals, and the noise that fits expect.
+
+Observed variances would bias a fit, since bins that fluctuate down would count more. So Pollmann's
+curve takes its noise from the band, and a curve on the real spectrum from its fitted model.
+
+Both work on the offline bins of the input, of which a rebinned curve has merged some. ``bounds``
+are numbers of the input's edges. A bin's area is its efficiency times its width, and areas add.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array, Index, Span
+from ..curves.covariance import Covariance, CrossCovariance
+from ..curves.curve import Curve, Noise, Plateau, bin_means, refuse_interval_method
+from ..curves.fit_data import ENOUGH, GaussianData, merge_fine, merge_sparse
+from ..numerics import TINY, bin_widths, centres, group_sums
+from .band import Band
+from .columns import Projection, ProjectionCovariance
+
+GAUSSIAN_FROM = 100  # events in a bin; with fewer only Poisson bounds cover
+
+# Pollmann's curve
+LEAST_SHIFT = 0.01  # in widths; a smaller shift of the squared weights is not worth modelling
+MOST_EVENTS = 100  # a bin with more says no more about the noise's scale: its model limits that
+PRIOR_EVENTS = 5  # the weight of the prior that this scale is one
+LEAST_SCALE = 0.05  # keeps some noise in bins that happen to show none
+MOST_SCALE = 5  # a bin with more holds outliers
+LEAST_EVENTS = 1e-3  # a bin that expects fewer has no say in that scale
+LEAST_NOISE = 0.01  # in events squared, added to every bin to keep the matrix regular
+FOOT_PROBIT = -4  # a fit starts where the response has died out,
+FOOT_WIDTHS = -2  # or here if its lower tail is shorter,
+FOOT_BINS = 2  # and so many bins before, which show that the curve has come down
+DISTRUST = 10  # fitted changes of the curve get so many times their error, and tell a fit nothing
+
+# A curve on the real spectrum
+FIT_BINS = 8  # merging leaves about so many bins to a fit, however few the events
+RISE_SHARES = np.array([0.16, 0.84])  # of all noise; between them the rise has two widths
+FULL = 1e-3  # a smaller loss does not matter: the plateau starts there
+
+
+def _per_width(area_matrix: Array, edges: Array) -> Array:
+    """Turn a covariance of areas into one of efficiencies."""
+    widths = bin_widths(edges)
+    return area_matrix / widths / widths[:, None]
+
+
+class TriggeredNoise(Noise, ABC):
+    """What both kinds share: a bin is a sum of triggered events, each with its weight."""
+
+    @property
+    @abstractmethod
+    def input_edges(self) -> Array:
+        """The offline edges before any rebin."""
+
+    @abstractmethod
+    def one_event(self, bounds: Index) -> Array:
+        """What one event adds to the areas between ``bounds``."""
+
+    @abstractmethod
+    def merged_for_fit(self, curve: Curve, bounds: Index, keep_all: bool) -> GaussianData:
+        """The data between ``bounds``; unless ``keep_all``, only from the foot to the plateau."""
+
+    def bounds(self, curve: Curve) -> Index:
+        return self.input_edges.searchsorted(curve.edges)
+
+    def trials(self, curve: Curve) -> Array:
+        return curve.widths / self.one_event(self.bounds(curve))
+
+    def interval(self, curve: Curve, level: float, method: str | None) -> Array:
+        """Gaussian bounds, which turn into Poisson bounds in bins of few events."""
+        refuse_interval_method(method)
+        tail = (1 - level) / 2
+        values = np.where(curve.valid, curve.values, 0)
+        variances = np.where(curve.valid, curve.variances, 0)
+        half = -special.ndtri(tail) * np.sqrt(variances)
+
+        # A Poisson number of events times one weight has this value and this variance.
+        usual_weight = 1 / curve.trials
+        filled = (values > 0) & (variances > 0)
+        weight = np.divide(variances, values, out=usual_weight.copy(), where=filled)
+        weight = np.where(values < curve.level / 2, np.maximum(weight, usual_weight), weight)
+        exact = (variances == 0) & (values > 0)
+        few = (values < GAUSSIAN_FROM * weight) & ~exact
+        weight = weight[few]
+        events = np.maximum(values[few], 0) / weight
+        down = half.copy()
+        up = half.copy()
+        down[few] = (events - special.gammaincinv(np.maximum(events, TINY), tail)) * weight
+        up[few] = (special.gammainccinv(events + 1, tail) - events) * weight
+
+        # Negative weights can leave a value near or below zero with a large variance.
+        down = np.where(values < 0, half, down)
+        return np.array([curve.values - down, curve.values + np.maximum(up, half)])
+
+    def fit_data(self, curve: Curve, span: Span | None) -> GaussianData:
+        (chosen,) = curve.select(span).nonzero()
+        bounds = self.bounds(curve)[chosen[0] : chosen[-1] + 2]
+        data = self.merged_for_fit(curve, bounds, keep_all=span is not None)
+        if curve.discrete:
+            return replace(data, edges=data.edges - 0.5, inside=curve.inside)
+        return data
+
+
+@dataclass(frozen=True, eq=False)
+class BandNoise(TriggeredNoise):
+    """That of a projection divided by its plateau, from the events that the band should have."""
+
+    projection: Projection
+    factors: Array  # each column's weight in the efficiency, over that in the projection
+    band: Band
+    fitted_weights: Array  # as in Projection
+    plateau: Plateau[float]
+    valid_count: int  # the valid bins are the first so many
+
+    @property
+    def input_edges(self) -> Array:
+        return self.projection.columns.counts.y_edges
+
+    @cached_property
+    def _weights(self) -> Array:
+        return self.projection.weights * self.factors
+
+    @cached_property
+    def _areas(self) -> Array:
+        return self.projection.areas(self.factors)
+
+    @cached_property
+    def _plateau_bounds(self) -> Index:
+        return self.input_edges.searchsorted([self.plateau.low, self.plateau.high])
+
+    def one_event(self, bounds: Index) -> Array:
+        locations = np.maximum.accumulate(self.band.column_locations)
+        y = centres(self.input_edges[bounds])
+        return np.interp(y, locations, self._weights / self.band.columns.entries)
+
+    def with_events(self) -> CrossCovariance:
+        """Cov(A_j, T_k) = sum_i w_i / n_i (delta_jk S_ij - p_ij S_ik), then as in equation 5."""
+        columns = self.projection.columns
+        squares = (self._weights / columns.totals)[:, None] * columns.sumw2[:, 1:-1]
+        shares = columns.shares()[:, 1:-1]
+        diagonal = squares.sum(axis=0)
+        start, stop = self._plateau_bounds
+        to_height = np.zeros(len(diagonal))
+        to_height[start:stop] = 1 / self._areas[start:stop].sum()
+        height_with_events = to_height * diagonal - shares @ to_height @ squares
+        of_areas = CrossCovariance(
+            diagonal, -np.vstack([shares, self._areas]), np.vstack([squares, height_with_events])
+        )
+        return of_areas.scaled(1 / bin_widths(self.input_edges))
+
+    # The expected covariance
+
+    def _expected_below(self, bounds: Index, shift: float = 0) -> Array:
+        """The band's expectation of each column's share below each of the ``bounds``."""
+        band = self.band
+        distances = self.input_edges[bounds] - band.column_locations[:, None]
+        z = distances / band.column_spreads[:, None] - shift
+        half = len(z) // 2
+        return np.concatenate([band.first_shape.cdf(z[:half]), band.last_shape.cdf(z[half:])])
+
+    def _expected_shares(self, bounds: Index, shift: float = 0) -> Array:
+        """That of the columns' shares p_ij between ``bounds``."""
+        return np.diff(self._expected_below(bounds, shift))
+
+    def _noise_scale(self, bounds: Index, expected_events: Array, one_event: Array) -> float:
+        """One factor that matches the expected variances to the observed ones.
+
+        In bins wider than the response, the variance rests on a width that they hardly resolve.
+        """
+        observed = self.projection.covariance(self.factors).grouped(bounds).variances()
+        ratios = observed / one_event**2 / np.maximum(expected_events, LEAST_EVENTS)
+        trust = np.minimum(expected_events, MOST_EVENTS)
+        scale = (trust @ ratios.clip(0, MOST_SCALE) + PRIOR_EVENTS) / (trust.sum() + PRIOR_EVENTS)
+        return float(max(scale, LEAST_SCALE))
+
+    def _undivided_covariance(self, bounds: Index, shares: Array) -> Array:
+        """Equation 4 for the areas between ``bounds``, given the expected ``shares``."""
+        entries = self.band.columns.entries
+        shares_of_squares = shares
+        if abs(self.band.weight_shift) > LEAST_SHIFT:
+            shares_of_squares = self._expected_shares(bounds, self.band.weight_shift)
+        matrix = ProjectionCovariance.of(
+            sumw=shares,
+            sumw2=shares_of_squares / entries[:, None],
+            totals=np.ones(len(shares)),
+            entries=entries,
+            weights=self._weights,
+        ).matrix()
+
+        one_event = self.one_event(bounds)
+        # A column's observed variance is low by 1 / entries of itself.
+        shortfall = (self._weights / entries) ** 2 @ (shares * (1 - shares))
+        expected_events = np.maximum(matrix.diagonal() - shortfall, 0) / one_event**2
+        matrix *= self._noise_scale(bounds, expected_events, one_event)
+        # No bin is known to better than one event.
+        floor = np.maximum(one_event**2 - matrix.diagonal(), LEAST_NOISE * one_event**2)
+        return np.asarray(matrix + np.diag(floor))
+
+    def _divided_covariance(self, bounds: Index) -> Array:
+        """That after the division by the plateau: equation 5."""
+        start, stop = self._plateau_bounds
+        fine = np.union1d(bounds, self._plateau_bounds)
+        matrix = self._undivided_covariance(fine, self._expected_shares(fine))
+        to_height = ((fine[:-1] >= start) & (fine[1:] <= stop)) / self._areas[start:stop].sum()
+        areas = group_sums(self._areas, fine)
+        with_height = to_height @ matrix
+        matrix = matrix - np.outer(areas, with_height) - np.outer(with_height, areas)
+        matrix += np.outer(areas, areas) * (with_height @ to_height)
+        groups = fine.searchsorted(bounds)
+        return group_sums(group_sums(matrix, groups).T, groups)
+
+    def own_variances(self, curve: Curve, truth: Array) -> Array:
+        return truth / curve.trials
+
+    def expected_covariance(self, curve: Curve, truth: Array) -> Array:
+        bounds = self.bounds(curve)
+        if not len(self.fitted_weights):
+            return _per_width(self._divided_covariance(bounds), curve.edges)
+        # The band does not model the fitted weights, so the curve's factors are taken as observed.
+        factors = Covariance(0 * curve.widths, curve.covariance.factors, curve.covariance.mixing)
+        undivided = self._undivided_covariance(bounds, self._expected_shares(bounds))
+        return _per_width(undivided, curve.edges) + factors.matrix()
+
+    # The data of a fit
+
+    def _from_foot_to_plateau(self, bounds: Index) -> Index:
+        """Below the band there are only outliers, and above the plateau nothing is vouched for."""
+        band = self.band
+        x = band.columns.edges[0]
+        z = min(band.first_shape.quantile(FOOT_PROBIT), FOOT_WIDTHS)
+        foot = self.input_edges[bounds].searchsorted(band.location(x) + z * band.resolution(x))
+        first = max(int(foot) - FOOT_BINS, 0)
+        last = max(int(bounds.searchsorted(self._plateau_bounds[1])), first + 1)
+        return bounds[min(first, len(bounds) - 2) : last + 1]
+
+    def _merged(self, bounds: Index) -> Index:
+        """Merge bins until there are not too many, and each expects enough events."""
+        x = self.band.columns.edges[0]
+        middle = float(self.band.location(x))
+        width = float(self.band.resolution(x))
+        bounds = bounds[merge_fine(self.input_edges[bounds], middle, width)]
+        areas = np.diff(self._weights @ self._expected_below(bounds))
+        events = areas / self.one_event(bounds)
+        pivot = min(int(self.input_edges[bounds].searchsorted(middle)), len(events))
+        return bounds[merge_sparse(events, pivot)]
+
+    def _with_plateau(self, bounds: Index) -> tuple[Index, Array]:
+        """Add the valid plateau outside ``bounds``; also give the weights of the mean over it."""
+        ends = np.minimum(self._plateau_bounds, [self.valid_count - 1, self.valid_count])
+        bounds = np.concatenate([ends[ends < bounds[0]], bounds, ends[ends > bounds[-1]]])
+        low, high = self.input_edges[ends]
+        return bounds, bin_widths(self.input_edges[bounds].clip(low, high)) / (high - low)
+
+    def merged_for_fit(self, curve: Curve, bounds: Index, keep_all: bool) -> GaussianData:
+        """The covariance is that before the division, so a fit must leave the scale free."""
+        asked = self._merged(bounds if keep_all else self._from_foot_to_plateau(bounds))
+        bounds, plateau_weights = self._with_plateau(asked)
+        used = (plateau_weights > 0) | ((bounds[:-1] >= asked[0]) & (bounds[1:] <= asked[-1]))
+        edges = self.input_edges[bounds]
+        widths = bin_widths(edges)
+
+        shares = self._expected_shares(bounds)
+        matrix = _per_width(self._undivided_covariance(bounds, shares), edges)[used][:, used]
+        if len(self.fitted_weights):
+            changes = self.fitted_weights * self.factors @ shares / widths
+            modes, _ = np.linalg.qr(changes[:, used].T)
+            matrix = matrix + DISTRUST**2 * modes @ (modes.T @ matrix @ modes) @ modes.T
+
+        values = group_sums(self._areas, bounds) / widths
+        return GaussianData(
+            edges,
+            used,
+            values[used],
+            matrix,
+            curve.level,
+            plateau_weights[used],
+            spent=len(self.fitted_weights),
+        )
+
+
+def bins_at_level(values: Array, level: float) -> Index:
+    """The bins in which smooth ``values`` have reached their level."""
+    return np.flatnonzero(values > (1 - FULL) * level)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelNoise(TriggeredNoise):
+    """That of a share of all events, from what the estimator's fitted model expects."""
+
+    edges: Array
+    level: float
+    observed_values: Array  # NaN in the bins that are not valid
+    flat_values: Array  # for a flat spectrum in each bin; linear in the counts, and so unbiased
+    model_values: Array
+    model_covariance: Covariance
+    model_trials: Array  # the effective events in each bin before the trigger
+    cross: CrossCovariance | None  # that of the values with the triggered events
+
+    @property
+    def input_edges(self) -> Array:
+        return self.edges
+
+    def one_event(self, bounds: Index) -> Array:
+        trials = np.maximum(group_sums(self.model_trials, bounds), 1)
+        return self.level * bin_widths(self.edges[bounds]) / trials
+
+    def with_events(self) -> CrossCovariance | None:
+        return self.cross
+
+    def interval(self, curve: Curve, level: float, method: str | None) -> Array:
+        """A share cannot pass its limits."""
+        return curve.within_limits(super().interval(curve, level, method))
+
+    def _uniform(self, bounds: Index, discrete: bool) -> Array:
+        values = self.flat_values
+        if discrete:  # one value has no spectrum inside; only sparse bins need the linear form
+            rich = (self.model_trials > GAUSSIAN_FROM) & ~np.isnan(self.observed_values)
+            values = np.where(rich, self.observed_values, values)
+        return bin_means(values, self.edges, bounds)
+
+    def uniform_values(self, curve: Curve) -> Array:
+        return np.where(curve.valid, self._uniform(self.bounds(curve), curve.discrete), np.nan)
+
+    def _covariance(self, bounds: Index) -> Array:
+        of_areas = self.model_covariance.scaled(bin_widths(self.edges)).grouped(bounds)
+        # The plateau has no statistical error, but nothing is known to better than one event.
+        floor = np.maximum(self.one_event(bounds) ** 2 - of_areas.diagonal, 0)
+        return _per_width(of_areas.matrix() + np.diag(floor), self.edges[bounds])
+
+    def own_variances(self, curve: Curve, truth: Array) -> Array:
+        failing = np.maximum(1 - truth / self.level, 0)
+        return np.asarray(truth * failing**2 / curve.trials)
+
+    def expected_covariance(self, curve: Curve, truth: Array) -> Array:
+        return self._covariance(self.bounds(curve))
+
+    def _plateau_start(self, curve: Curve) -> float:
+        """Where the curve has reached its level, and any range that the user has given begins."""
+        valid = ~np.isnan(self.observed_values)
+        reached = bins_at_level(self.model_values * valid, self.level)
+        return max(curve.plateau.low, self.edges[reached[0]]) if len(reached) else np.inf
+
+    def merged_for_fit(self, curve: Curve, bounds: Index, keep_all: bool) -> GaussianData:
+        shares = np.clip(self.model_values / self.level, 0, 1)
+        # A bin's own noise, in units of one event squared.
+        noise = group_sums(self.model_trials * shares * (1 - shares) ** 2, bounds)
+        noise = noise * max(FIT_BINS * ENOUGH / max(noise.sum(), 1), 1)
+        pivot = int(noise.argmax())
+        if not keep_all:
+            on_plateau = int(self.edges[bounds].searchsorted(self._plateau_start(curve)))
+            count = max(on_plateau, pivot + 2) + 1
+            bounds = bounds[: count + 1]
+            noise = noise[:count]
+
+        edges = self.edges[bounds]
+        low, high = edges[noise.cumsum().searchsorted(noise.sum() * RISE_SHARES)]
+        width = (high - low) / 2 or np.ptp(edges)
+        bounds = bounds[merge_sparse(noise, pivot)]
+        bounds = bounds[merge_fine(self.edges[bounds], edges[pivot], width)]
+        return GaussianData(
+            self.edges[bounds],
+            np.ones(len(bounds) - 1, dtype=bool),
+            self._uniform(bounds, curve.discrete),
+            self._covariance(bounds),
+            self.level,
+        )

@@ -1,0 +1,93 @@
+"""What an estimator hands back for one slice: the curve, its checks, and the steps on the way."""
+
+from dataclasses import dataclass
+
+from .._typing import Axis, Mask
+from ..curves.curve import Curve
+from ..messages import AUTO_SPECTRUM, Message
+from ..warnings import NotApplicableError, TriggerWarning
+from .closure import ClosureTest
+from .columns import Projection
+
+SIGNIFICANT = 4.0  # errors from zero before an effect may warn: rare by chance even in 1,000 runs
+
+
+@dataclass(frozen=True)
+class Check:
+    """One condition of the method, with its figure and verdict.
+
+    Attributes
+    ----------
+    name
+        The key of the check in ``Efficiency.diagnostics``, such as "flatness".
+    figure
+        What the value measures.
+    value
+        The size of the effect.
+    limit
+        The size beyond which the effect matters.
+    ok
+        False if the effect is both beyond the limit and statistically significant.
+    message
+        What is wrong and what to do; empty if the check has passed.
+    category
+        The name of the warning class.
+    where
+        The slice, if the efficiency has further axes.
+    """
+
+    name: str
+    figure: str
+    value: float
+    limit: float
+    ok: bool
+    message: str
+    category: str = "TriggerWarning"
+    where: str = ""
+
+
+def judge(
+    name: str,
+    figure: str,
+    value: float,
+    *,
+    limit: float,
+    message: str,
+    warning: type[TriggerWarning] = TriggerWarning,
+    significant: object = True,
+) -> Check:
+    """The check fails if the value is beyond the limit in size, and significant.
+
+    The limit is where the figure starts to matter to a user; docs/warnings.md lists them all.
+    """
+    ok = not (abs(value) > limit and significant)
+    return Check(name, figure, float(value), limit, ok, "" if ok else message, warning.__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One slice's curve on the bins of the input, or the ``refusal`` that stands in its place."""
+
+    curve: Curve | None
+    threshold: float | None = None  # files of format version 1 do not have it
+    checks: tuple[Check, ...] = ()
+    projection: Projection | None = None  # it leads back to the triggered events
+    closure: tuple[ClosureTest, ...] = ()
+    refusal: str = ""
+    empty: bool = False  # whether it was refused for having no events
+
+
+@dataclass(frozen=True)
+class OnlineInput:
+    """What a result keeps of the call that measured it, besides the counts."""
+
+    axis: Axis  # the online one
+    stood_first: bool  # whether it stood before the offline axis in the input
+    options: dict[str, object] | None  # None in files of format version 1
+
+
+def require_valid_bin(valid: Mask) -> None:
+    """Refuse a curve that would be NaN everywhere."""
+    if not valid.any():
+        cause = "no offline bin is valid, as each misses events beyond the last usable online bin"
+        raise NotApplicableError(Message(cause, "extend the online axis, or use " + AUTO_SPECTRUM))

@@ -1,0 +1,221 @@
+"""Finish an efficiency on the real spectrum: its plateau, its systematic shifts and their checks.
+
+The continuation and "auto" both end here.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._typing import Array, Mask
+from ..curves.covariance import Covariance, CrossCovariance, rounded
+from ..curves.curve import Curve, KnownTop, Plateau
+from ..messages import Message, Text, python_only
+from ..numerics import centres
+from ..warnings import PlateauWarning
+from .closure import MIDPOINT, ClosureTest, closure_miss
+from .columns import Columns, Projection
+from .noise import ModelNoise, bins_at_level
+from .options import Options
+from .outcome import Check, Outcome, judge, require_valid_bin
+from .plateau import OFF_PLATEAU, OMIT_PLATEAU
+
+ROUGH = 0.03  # a curve that may be off by more should not be used without its total error
+DRAWN = 1.0  # the closure tests are kept only to be drawn, so they are rounded as for this error
+FOR_FITS = 2.0**-18  # the precision of a covariance that is inverted, which magnifies its rounding
+
+WITH_TOTAL = Text("with total=True", "with its total error")
+VERIFY = "Quote it only " + WITH_TOTAL + ", and verify it against a calibration if you can"
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The share of all events that fires in each offline bin, with its statistical errors."""
+
+    columns: Columns  # of the triggered events
+    threshold: float
+    level: float  # the efficiency on the plateau
+    values: Array  # finite in every bin
+    valid: Mask
+    covariance: Covariance
+    cross: CrossCovariance | None  # with the triggered events; None if it is independent of them
+    flat_values: Array  # if the spectrum were flat inside each bin
+    model_values: Array  # what the fitted model expects, without the noise of single bins
+    model_covariance: Covariance
+    model_trials: Array  # the effective events in each bin before the trigger
+
+    @property
+    def edges(self) -> Array:
+        return self.columns.counts.y_edges
+
+    @property
+    def valid_values(self) -> Array:
+        return np.where(self.valid, self.values, np.nan)
+
+    @property
+    def errors(self) -> Array:
+        """NaN in the bins that are not valid."""
+        return np.where(self.valid, np.sqrt(np.maximum(self.covariance.variances(), 0)), np.nan)
+
+    @property
+    def one_event(self) -> Array:
+        """What one event changes in each bin."""
+        return self.level / np.maximum(self.model_trials, 1)
+
+    @property
+    def upper_half(self) -> Mask:
+        return self.valid & (self.model_values > self.level / 2)
+
+    def plateau_range(self, given: range = range(0)) -> tuple[float, float]:
+        """That of the ``given`` bins, or else of those in which the model has reached its level."""
+        bins = given or bins_at_level(self.model_values * self.valid, self.level).tolist()
+        if not bins:
+            return np.nan, np.nan
+        return float(self.edges[bins[0]]), float(self.edges[bins[-1] + 1])
+
+
+def _plateau(draft: Draft, tail: Array, options: Options) -> Plateau[float]:
+    """Its error is that of one failing event in all its bins, and of the unseen ``tail``."""
+    low, high = draft.plateau_range(options.plateau_bins(draft.edges))
+    inside = draft.upper_half
+    if not np.isnan(low):
+        inside = inside & (centres(draft.edges) > low)
+    trials = 1 / draft.one_event[inside]
+    error = np.hypot(trials @ tail[inside], 1) / trials.sum() if inside.any() else np.nan
+    return Plateau(low, high, draft.level, float(error))
+
+
+def _noise(draft: Draft, values: Array, errors: Array) -> ModelNoise:
+    """The model's expectation, without the digits that mean nothing."""
+    one_event = draft.one_event
+    scale = np.maximum(draft.model_covariance.variances(), 0) + one_event**2
+    covariance = draft.model_covariance.compact(scale, FOR_FITS)
+    diagonal = rounded(np.maximum(covariance.diagonal - one_event**2, 0), scale, FOR_FITS)
+
+    cross = draft.cross
+    if cross is not None:
+        counts = draft.columns.counts
+        triggered_variances = counts.sumw2[counts.row_of(draft.threshold) :, 1:-1].sum(axis=0)
+        cross = cross.compact(errors, np.sqrt(triggered_variances))
+    return ModelNoise(
+        edges=draft.edges,
+        level=draft.level,
+        observed_values=values,
+        flat_values=rounded(draft.flat_values, np.sqrt(scale)),
+        model_values=rounded(draft.model_values, one_event),
+        model_covariance=replace(covariance, diagonal=diagonal),
+        model_trials=rounded(draft.model_trials, draft.model_trials),
+        cross=cross,
+    )
+
+
+def finished_curve(draft: Draft, shifts: dict[str, Array], options: Options) -> Curve:
+    """The draft with its systematic ``shifts``.
+
+    The method fills the plateau by construction, which leaves it without a statistical error.
+    So each bin there gets at least that of one failing event, as counting would: equation 29.
+    """
+    require_valid_bin(draft.valid)
+    variances = np.where(draft.valid, np.maximum(draft.covariance.variances(), 0), 0)
+    variances = np.maximum(variances, draft.upper_half * draft.one_event**2)
+    errors = np.sqrt(variances)
+
+    shifts = {source: np.nan_to_num(shift) * draft.valid for source, shift in shifts.items()}
+    plateau = _plateau(draft, shifts.get("tail", 0 * variances), options)
+    for source, shift in shifts.items():
+        shifts[source] = np.where(draft.valid, rounded(shift, np.hypot(errors, shift)), np.nan)
+
+    values = draft.valid_values
+    return Curve(
+        draft.edges,
+        values,
+        draft.covariance.compact(variances),
+        shifts,
+        known_top=KnownTop(draft.level, plateau),
+        noise=_noise(draft, values, errors),
+        stated_variances=variances,
+    )
+
+
+def outcome(
+    draft: Draft, curve: Curve, verdicts: list[Check | None], tests: tuple[ClosureTest, ...]
+) -> Outcome:
+    """The curve with the checks that apply, and with what ``plot_steps`` draws."""
+    drawn = tuple(
+        ClosureTest(
+            test.threshold,
+            estimated=rounded(test.estimated, DRAWN),
+            errors=rounded(test.errors, DRAWN),
+            counted=rounded(test.counted, DRAWN),
+            counted_errors=rounded(test.counted_errors, DRAWN),
+        )
+        for test in tests
+    )
+    projection = Projection(draft.columns, draft.columns.widths)
+    return Outcome(curve, draft.threshold, tuple(filter(None, verdicts)), projection, drawn)
+
+
+# Checks
+
+
+def check_closure(tests: tuple[ClosureTest, ...]) -> Check:
+    """The miss at the midpoint. It is significant if it passes the limit beyond its own errors."""
+    miss = closure_miss(tests)
+    size = MIDPOINT * miss.whole
+    if tests:
+        cuts = " and ".join(f"{test.threshold:.4g}" for test in tests)
+        cause = f"when the cut is raised to {cuts}, the method misses the counted efficiency by "
+    else:
+        cause = (
+            "the events do not reach far enough above the threshold to test the method at a "
+            "raised cut, so it is taken to miss by "
+        )
+    return judge(
+        "closure",
+        "miss when the cut is raised",
+        size,
+        limit=ROUGH,
+        message=Message(cause + f"{size:.2f}, so the curve may be off by as much", VERIFY, ". "),
+        significant=MIDPOINT * miss.unexplained > ROUGH,
+    )
+
+
+def check_systematic(curve: Curve, reported: tuple[str, ...]) -> Check:
+    """The largest systematic error. It is quiet if a source that is ``reported`` is the cause."""
+    sizes = {name: np.nanmax(np.abs(shift)) / curve.level for name, shift in curve.shifts.items()}
+    largest = np.nanmax(curve.systematic_errors()) / curve.level
+    source = max(sizes, key=lambda name: sizes[name])
+    cause = (
+        f"the curve has a systematic error of up to {largest:.2f}, mostly through the "
+        f"source {source!r}"
+    ) + python_only(" of eff.systematics")
+    return judge(
+        "systematic",
+        "largest systematic error",
+        largest,
+        limit=ROUGH,
+        message=Message(cause, VERIFY, ". "),
+        significant=all(sizes.get(name, 0) <= ROUGH for name in reported),
+    )
+
+
+def check_given_plateau(draft: Draft, plateau: Plateau[float]) -> Check | None:
+    """The curve does not depend on a range that the user gives, but reports it as its plateau."""
+    start, _ = draft.plateau_range()
+    if not plateau.low < start:
+        return None
+    y = centres(draft.edges)
+    inside = draft.valid & (y > plateau.low) & (y < plateau.high)
+    missing = 1 - draft.model_values[inside].mean() / draft.level if inside.any() else 1.0
+    cause = (
+        f"the plateau range {plateau.low:.6g} to {plateau.high:.6g} lies on the rise and misses "
+        f"{missing:.1%}. The curve is right, and its plateau starts at {start:.4g}"
+    )
+    return judge(
+        "range",
+        "share missing from the plateau",
+        missing,
+        limit=OFF_PLATEAU,
+        message=Message(cause, "Choose a range from there up, or " + OMIT_PLATEAU, ". "),
+        warning=PlateauWarning,
+    )

@@ -1,1 +1,0 @@
-"""The band of the offline value y against the online value x: columns, place, width, shape."""

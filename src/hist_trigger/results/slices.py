@@ -1,0 +1,357 @@
+"""The slices behind an Efficiency, one for each bin of its further axes, through all chaining.
+
+There are two kinds. ``CurveSlices`` hold any curves, and average them in a rebin. ``CountedSlices``
+hold passed and total counts, which can also be summed over an axis.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import boost_histogram as bh
+import numpy as np
+
+from .. import binning
+from .._typing import AnyHist, Array, Axis, Index
+from ..curves.correction import CorrectedSpectrum, Triggered, divide
+from ..curves.curve import Curve
+from ..curves.grid import CurveGrid
+from ..estimators.columns import Columns
+from ..estimators.counting_checks import check_plateau, is_turn_on
+from ..estimators.outcome import Check, OnlineInput, Outcome
+from ..messages import Message
+from ..numerics import centres, group_sums
+from ..storage.schema import Contents
+
+LEAKING = 0.01  # the row below the threshold, over the next; more shows an emulated cut
+NO_SUM = Message(
+    "a sum over an axis adds efficiencies, which gives no efficiency",
+    "sum or rebin the histogram of events first, or pick one bin of that axis",
+)
+
+
+def item_for_each_axis(axes: Sequence[Axis], index: Any) -> list[Any]:
+    """Spell out an index that hist has accepted."""
+    items: list[Any] = [slice(None)] * len(axes)
+    if isinstance(index, dict):
+        for key, item in index.items():
+            items[binning.find_axis(axes, key, "axis")] = item
+        return items
+    given = list(index) if isinstance(index, tuple) else [index]
+    for i, item in enumerate(given):
+        if item is Ellipsis:
+            return given[:i] + items[len(given) - 1 :] + given[i + 1 :]
+    return given
+
+
+def is_sum(item: Any) -> bool:
+    """Whether an item of an index sums over its axis."""
+    return item is sum or getattr(item, "step", None) is sum
+
+
+class Slices(CurveGrid):
+    """The axes of an efficiency and the means to compute everything on them. Never changed."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """What to call such an efficiency in a title."""
+
+    @abstractmethod
+    def select(self, index: Any) -> "Slices | None":
+        """The slices after indexing, or None if the result is a plain histogram or a bin."""
+
+    @abstractmethod
+    def project(self, order: Sequence[int], flow: bool) -> "Slices":
+        """The slices on these axes, summed over any others with or without their ``flow``."""
+
+    @abstractmethod
+    def checks(self, only_failed: bool = False) -> list[Check]:
+        """The checks of all slices that apply however the efficiency is used."""
+
+    @abstractmethod
+    def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
+        """The very events that gave the efficiency, corrected with it."""
+
+    @abstractmethod
+    def contents(self) -> Contents:
+        """What a file must hold."""
+
+    @property
+    def triggered(self) -> "CurveSlices | None":
+        """These slices, if they were measured on a histogram of triggered events."""
+        return None
+
+    def with_offline(self, position: int) -> "Slices":
+        """With the turn-on along another axis, if the slices allow that."""
+        return self
+
+    def with_every_bin(self) -> "Slices":
+        """With curves that hold the infinite bins too, if the slices have values for them."""
+        return self
+
+    def along(self, positions: Sequence[int]) -> "Slices":
+        """The slices to track over these axes, which then stand in that order."""
+        slices = self
+        left = [i for i in range(len(self.axes)) if i not in positions]
+        if len(left) == 1:
+            slices = self.with_offline(left[0])
+            binning.require_scale(slices.axes[slices.offline], "offline")
+        if slices.offline in positions:
+            cause = f"{binning.axis_title(self.axes, slices.offline)} is the offline axis"
+            raise ValueError(Message(cause, "track a further one, such as a run or a time"))
+        if len(set(positions)) < len(positions) or not positions:
+            raise ValueError("track needs at least one axis, and each only once")
+        if len(positions) < len(slices.further):
+            others = ", ".join(binning.axis_title(self.axes, i) for i in slices.further)
+            remedy = (
+                "give track all of them as a tuple, or pick one bin of each of the others first"
+            )
+            raise ValueError(Message(f"this efficiency has the further axes {others}", remedy))
+        if list(positions) == slices.further:
+            return slices
+        return slices.project([slices.offline, *positions], flow=True)
+
+    @cached_property
+    def _plateau_checks(self) -> list[tuple[Curve, Check]]:
+        axis = self.axes[self.offline]
+        if binning.is_category(axis) or not binning.has_finite_bin(axis):
+            return []
+        measured = {i: c for i, c in enumerate(self.curves()) if c and not c.known_top}
+        names = self.slice_names() if measured else []
+        return [
+            (curve, replace(check, where=names[i]))
+            for i, curve in measured.items()
+            for check in check_plateau(curve)
+        ]
+
+    def plateau_checks(self, only_turn_ons: bool = False) -> list[Check]:
+        """The further checks that apply once a plateau is used that was measured from the bins."""
+        checks = self._plateau_checks
+        return [check for curve, check in checks if not only_turn_ons or is_turn_on(curve)]
+
+
+def edge_numbers(axis: Axis) -> Index:
+    """The place of each edge of an axis among its finite edges in ascending order."""
+    edges = np.asarray(axis.edges)
+    return np.where(edges == -np.inf, -1, np.searchsorted(binning.finite_edges(axis), edges))
+
+
+class _Traced(NamedTuple):
+    """What an index does to one axis."""
+
+    axis: Axis | None  # None after a pick
+    first: Index  # the first old bin in each new one
+    merged: Index  # the number of old bins in each new one
+
+
+def _trace(axis: Axis, item: Any) -> _Traced:
+    """Let hist apply ``item`` to bins whose values are their numbers, and variances one."""
+    if isinstance(item, slice) and item == slice(None):
+        return _Traced(axis, np.arange(axis.size), np.ones(axis.size, dtype=np.intp))
+    if is_sum(item):
+        raise ValueError(NO_SUM)
+    numbered = binning.build([axis], np.arange(float(axis.size)), np.ones(axis.size))
+    result: Any = numbered[{0: item}]
+    is_pick = not isinstance(result, bh.Histogram)
+    number_sums = np.asarray(result.value if is_pick else result.values())
+    count = np.asarray(result.variance if is_pick else result.variances())
+    if not np.all(count):
+        raise ValueError(Message("flow bins are not measured", "pick an ordinary bin"))
+    first = np.rint(number_sums / count - (count - 1) / 2).astype(np.intp)
+    return _Traced(None if is_pick else result.axes[0], first, count.astype(np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class CurveSlices(Slices):
+    """Curves on the bins of the input, seen through the slices and rebins made since."""
+
+    axes: tuple[Axis, ...]
+    offline: int
+    outcomes: tuple[Outcome, ...]  # in C order
+    bounds: Index  # for each edge of the offline axis, its number among the curves' edges
+    shared: int | None = None
+    source: OnlineInput | None = None  # None unless the curves come from triggered events
+
+    @property
+    def kind(self) -> str:
+        return "Calibration-free" if self.source else "Derived"
+
+    @property
+    def triggered(self) -> "CurveSlices | None":
+        return self if self.source else None
+
+    @cached_property
+    def _finite_bounds(self) -> Index:
+        return np.sort(self.bounds[np.isfinite(self.axes[self.offline].edges)])
+
+    @cached_property
+    def _curves(self) -> list[Curve | None]:
+        discrete = self.axes[self.offline].traits.discrete
+        return [
+            outcome.curve and outcome.curve.rebinned(self._finite_bounds, discrete)
+            for outcome in self.outcomes
+        ]
+
+    def curves(self) -> Sequence[Curve | None]:
+        return self._curves
+
+    def refusal(self, number: int) -> str:
+        return self.outcomes[number].refusal
+
+    def checks(self, only_failed: bool = False) -> list[Check]:
+        result = []
+        for outcome, where in zip(self.outcomes, self.slice_names(), strict=True):
+            checks = outcome.checks
+            if outcome.curve is None:
+                message = "nothing could be measured, so the values are NaN: " + outcome.refusal
+                checks = (Check("measurable", "failed", 1.0, 0, False, message),)
+            if only_failed:
+                checks = tuple(check for check in checks if not check.ok)
+            result += [replace(check, where=where) if where else check for check in checks]
+        return result
+
+    def contents(self) -> Contents:
+        return Contents(
+            self.axes,
+            self.offline,
+            outcomes=self.outcomes,
+            bounds=self.bounds,
+            shared=self.shared,
+            source=self.source,
+        )
+
+    # Chaining
+
+    @property
+    def _numbers(self) -> Index:
+        """The place of each outcome, on the further axes."""
+        return np.arange(len(self.outcomes)).reshape(self.further_shape)
+
+    def select(self, index: Any) -> Slices | None:
+        items = item_for_each_axis(self.axes, index)
+        if any(isinstance(item, np.ndarray) and item.ndim for item in items):
+            return None
+        traced = [_trace(axis, item) for axis, item in zip(self.axes, items, strict=True)]
+        numbers = self._numbers
+        for dimension, position in reversed(list(enumerate(self.further))):
+            if traced[position].merged.max() > 1:
+                cause = (
+                    f"the slices along {binning.axis_title(self.axes, position)} were each "
+                    "measured by themselves and cannot be merged"
+                )
+                raise ValueError(Message(cause, "rebin the histogram of events, and measure again"))
+            numbers = np.take(numbers, traced[position].first, axis=dimension)
+
+        offline = traced[self.offline]
+        if offline.axis is None or not binning.has_finite_bin(offline.axis):
+            return None
+        kept_axes = {i: found.axis for i, found in enumerate(traced) if found.axis is not None}
+        kept = list(kept_axes)
+        return replace(
+            self,
+            axes=tuple(kept_axes.values()),
+            offline=kept.index(self.offline),
+            outcomes=tuple(self.outcomes[i] for i in np.ravel(numbers)),
+            bounds=self.bounds[np.append(offline.first, offline.first[-1] + offline.merged[-1])],
+            shared=kept.index(self.shared) if self.shared in kept else None,
+        )
+
+    def project(self, order: Sequence[int], flow: bool) -> Slices:
+        if len(order) < len(self.axes):
+            raise ValueError(NO_SUM)
+        dimensions = [self.further.index(i) for i in order if i != self.offline]
+        return replace(
+            self,
+            axes=tuple(self.axes[i] for i in order),
+            offline=order.index(self.offline),
+            outcomes=tuple(self.outcomes[i] for i in self._numbers.transpose(dimensions).ravel()),
+            shared=None if self.shared is None else order.index(self.shared),
+        )
+
+    # The triggered events behind the curves
+
+    def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
+        """Correct the input's bins and then add them: a rebinned efficiency is a mean by width."""
+        spectra: list[CorrectedSpectrum | None] = []
+        for outcome in self.outcomes:
+            if outcome.curve is None:
+                spectra.append(None)
+                continue
+            cross = outcome.curve.noise.with_events()
+            spectrum = divide(_triggered_events(outcome), outcome.curve, cross, minimum)
+            spectra.append(spectrum.grouped(self._finite_bounds))
+        return spectra
+
+    def projection(self) -> AnyHist:
+        """I_x(y)."""
+        bounds = self._finite_bounds
+        rows = [
+            np.array(outcome.projection.heights(bounds)) if outcome.projection else None
+            for outcome in self.outcomes
+        ]
+        values, variances = self.place(rows, (2,))
+        return binning.build(self.axes, values, variances)
+
+    def normalized(self) -> AnyHist:
+        """I_x(x, y), with the online axis next to the offline one."""
+        assert self.source is not None
+        online = self.source.axis
+        offline = self.axes[self.offline]
+        x_edges = binning.finite_edges(online)
+        # By value or variance, slice, online bin and offline bin, with two flow bins on both axes.
+        cells = np.zeros((2, len(self.outcomes), len(x_edges) + 1, len(self._finite_bounds) + 1))
+        for i, outcome in enumerate(self.outcomes):
+            cells[:, i, 1:-1] = np.nan
+            if outcome.projection:
+                columns = outcome.projection.columns
+                cells[:, i, 1:-1] = _normalized_cells(columns, x_edges, self._finite_bounds)
+        cells = binning.onto(binning.onto(cells, online, -2), offline, -1)
+
+        further = [self.axes[i] for i in self.further]
+        flow = [(int(axis.traits.underflow), int(axis.traits.overflow)) for axis in further]
+        cells = cells.reshape(2, *self.further_shape, online.extent, offline.extent)
+        cells = np.pad(cells, [(0, 0), *flow, (0, 0), (0, 0)])
+        pair = [online, offline]
+        if not self.source.stood_first:
+            pair.reverse()
+            cells = cells.swapaxes(-2, -1)
+        values, variances = np.moveaxis(cells, (-2, -1), (self.offline + 1, self.offline + 2))
+        axes = [*further[: self.offline], *pair, *further[self.offline :]]
+        return binning.build(axes, values, variances)
+
+
+def _normalized_cells(columns: Columns, x_edges: Array, bounds: Index) -> Array:
+    """p_ij and its variance by equation 4, on the online bins and between offline ``bounds``."""
+    with_flow = np.concatenate([[0], bounds + 1, [columns.sumw.shape[1]]])
+    shares = group_sums(columns.shares(), with_flow)
+    squares = group_sums(columns.sumw2, with_flow) / columns.totals[:, None] ** 2
+    variances = np.maximum(squares * (1 - 2 * shares) + shares**2 / columns.entries[:, None], 0)
+    used = (x_edges[1:] > columns.edges[0]) & (x_edges[:-1] < columns.edges[-1])
+    column_of_bin = columns.edges[1:-1].searchsorted(centres(x_edges))
+    return np.where(used[:, None], [shares[column_of_bin], variances[column_of_bin]], 0)
+
+
+def _triggered_events(outcome: Outcome) -> Triggered:
+    """Those in each offline bin of the input."""
+    if outcome.projection is None:
+        cause = "this efficiency holds no events of its own"
+        raise ValueError(Message(cause, "pass the histogram that is to be corrected"))
+    if outcome.threshold is None:  # the first file format has kept only the columns that were used
+        cause = "this efficiency was saved by release 0.1.0, without all its events"
+        raise ValueError(Message(cause, "measure it again, or pass an independent histogram"))
+    counts = outcome.projection.columns.counts
+    first = counts.row_of(outcome.threshold)
+    has_events_below = counts.row_sumw2[first - 1] > LEAKING * counts.row_sumw2[first]
+    if has_events_below and outcome.threshold not in counts.x_edges:
+        cause = (
+            f"the threshold {outcome.threshold:g} cuts an online bin that also holds events below "
+            "it, so the triggered events are unknown"
+        )
+        raise ValueError(Message(cause, "put an edge at the threshold"))
+    return Triggered(counts.sumw[first:, 1:-1].sum(axis=0), counts.sumw2[first:, 1:-1].sum(axis=0))
