@@ -71,11 +71,13 @@ def _newton_step(gradient: Array, curvature: Array, active: Mask, damping: float
 
     Coordinates that are not ``active`` are cut loose from the others, and stay where they are.
     """
+    matrix = curvature.copy()
     if np.count_nonzero(active) < len(active):
         gradient = gradient * active
-        curvature = curvature * (active & active[:, None])
-    ridge = (damping + RELATIVE_RIDGE) * curvature.diagonal() + (damping + ABSOLUTE_RIDGE)
-    return np.asarray(np.linalg.solve(curvature + np.diag(ridge), -gradient), float)
+        matrix *= active & active[:, None]
+    diagonal = (1 + damping + RELATIVE_RIDGE) * matrix.diagonal() + (damping + ABSOLUTE_RIDGE)
+    np.fill_diagonal(matrix, diagonal)
+    return np.asarray(np.linalg.solve(matrix, -gradient), float)
 
 
 def _next_damping(damping: float, gain_share: float) -> float:
@@ -148,8 +150,9 @@ def minimize(
 
     damping = 0.0
     converged = False
+    walls_met = box.meets_wall(point)  # most searches never meet one
     for _ in range(MAX_STEPS):
-        active = box.active(point, here.gradient)
+        active = box.active(point, here.gradient) if walls_met else free
         step = _newton_step(here.gradient, here.curvature, active, damping)
 
         # A damped step promises less than the full one, so that is needed only near the end.
@@ -165,6 +168,7 @@ def minimize(
 
         trial = point + step
         if box.meets_wall(trial):
+            walls_met = True
             step = box.shortened(point, step, here, active, damping)
             trial = box.snap(point + step)
 

@@ -71,6 +71,8 @@ class Coordinates:
     def parameters(self, point: Array) -> tuple[Array, Array]:
         """The parameters at a point, and the chain matrix d(parameter i) / d(coordinate j)."""
         parameters = self.origin + self.scale * point
+        if not self._reciprocals:
+            return parameters, self._scale_matrix
         chain = self._scale_matrix.copy()
         for i in self._reciprocals:
             parameters[i] = 1 / parameters[i]

@@ -36,25 +36,26 @@ def _minimize_in(coordinates: Coordinates, cost: Cost, start: Array, free: Mask)
     return minimize(expand, start, free, coordinates.low, coordinates.high)
 
 
-def _invert(curvature: Array, active: Mask) -> Array:
-    """The covariance of the active coordinates; huge along a direction without information."""
-    both_active = active & active[:, None]
-    matrix = np.where(both_active, curvature, np.eye(len(active)))
+def _modes(curvature: Array, active: Mask) -> tuple[Array, Array]:
+    """The curvature along each principal direction of the active coordinates, and the directions.
+
+    The coordinates are first scaled to a curvature of one, so that the former are relative.
+    """
+    matrix = np.where(active & active[:, None], curvature, np.eye(len(active)))
     sizes = np.sqrt(np.abs(matrix.diagonal()) + LEAST_CURVATURE)[:, None]
-    eigenvalues, modes = np.linalg.eigh(matrix / sizes / sizes.T)
-    modes = modes / sizes
-    inverse = modes / np.maximum(eigenvalues, SINGULAR) @ modes.T
-    return np.asarray(inverse * both_active)
+    eigenvalues, vectors = np.linalg.eigh(matrix / sizes / sizes.T)
+    return eigenvalues, vectors / sizes * active[:, None]
 
 
-def _is_positive_definite(matrix: Array) -> bool:
-    if not np.isfinite(matrix).all():
-        return False
-    try:
-        np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def _covariance_of(eigenvalues: Array, directions: Array) -> Array:
+    """The inverse of a curvature from its modes; huge along a direction without information."""
+    return np.asarray(directions / np.maximum(eigenvalues, SINGULAR) @ directions.T)
+
+
+def _invert(curvature: Array, active: Mask) -> Array:
+    """The covariance of the active coordinates, and zero for the others."""
+    eigenvalues, directions = _modes(curvature, active)
+    return _covariance_of(eigenvalues, directions)
 
 
 def _rank(minimum: Minimum) -> float:
@@ -172,8 +173,9 @@ class Search:
         """Settle the open ends, and give the covariance of the coordinates."""
         cost = self.cost
         added_curvature = np.zeros(len(cost.free))
-        for index in np.flatnonzero(cost.free).tolist():
-            if cost.coordinates[index].low_end or cost.coordinates[index].high_end:
+        for index, free in enumerate(cost.free):
+            coordinate = cost.coordinates[index]
+            if free and (coordinate.low_end or coordinate.high_end):
                 added_curvature[index] = self._settle(index)
 
         # A plateau that presses against 1 is a result, as is a floor at 0.
@@ -182,32 +184,35 @@ class Search:
         pressed = self.free & np.where(is_floor, point <= self.low, point >= self.high)
         active = cost.free & ~pressed
 
-        curvature = self.best.curvature
+        covariance = None
         if not cost.likelihood.curvature_gives_errors and not self.loose:
-            curvature = self._observed_curvature(active)
-        covariance = _invert(curvature + np.diag(added_curvature), active)
-        for index in np.flatnonzero(pressed).tolist():
+            covariance = self._observed_covariance(active)
+        if covariance is None:
+            covariance = _invert(self.best.curvature + np.diag(added_curvature), active)
+        for index in pressed.nonzero()[0]:
             covariance[index, index] = self._error_at_wall(index) ** 2
         return covariance
 
-    def _observed_curvature(self, active: Mask) -> Array:
-        """Half the Hessian, from differences of the gradient; the search's own if that fails."""
+    def _observed_covariance(self, active: Mask) -> Array | None:
+        """The covariance from differences of the gradient, or None if they show no minimum."""
         best = self.best
         errors = (best.curvature.diagonal() + LEAST_CURVATURE) ** -0.5
         steps = np.minimum(HESSIAN_ERROR_STEP * errors, HESSIAN_LONGEST_STEP)
         steps = np.where(best.point < self.high - NEAR_UPPER_WALL, steps, -steps)
 
         rows = best.curvature.copy()
-        for index in np.flatnonzero(active).tolist():
+        for index in active.nonzero()[0]:
             moved = best.point.copy()
             moved[index] += steps[index]
             parameters, chain = self.cost.coordinates.parameters(moved)
             gradient = self.cost.expand(parameters, chain).gradient
             rows[index] = (gradient - best.gradient) / steps[index]
-        observed = np.where(active & active[:, None], (rows + rows.T) / 2, best.curvature)
-        if _is_positive_definite(observed[active][:, active]):
-            return observed
-        return best.curvature
+        if not np.isfinite(rows).all():
+            return None
+        eigenvalues, directions = _modes((rows + rows.T) / 2, active)
+        if eigenvalues.min() <= 0:
+            return None
+        return _covariance_of(eigenvalues, directions)
 
     def _error_at_wall(self, index: int) -> float:
         """The step d from the wall that costs one: 2 g d + c d^2 = 1.

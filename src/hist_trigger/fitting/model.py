@@ -390,8 +390,8 @@ class BinMeans:
     def __call__(self, parameters: Array) -> Array:
         """The mean in each bin."""
         if self._integrated and self._shape is not None:
-            means, _ = self._between_heights(self._shape, parameters)
-            return means
+            of_shape, plateau, floor = self._split(parameters)
+            return floor + (plateau - floor) * self._average(self._shape(of_shape).values)
         with np.errstate(invalid="ignore", over="ignore"):
             return self._average(self.model(self._places, parameters))
 
@@ -411,18 +411,21 @@ class BinMeans:
         sums = np.add.reduceat(values * self._weights, self._first_places, axis=-1)
         return np.asarray(sums / self._bin_weights)
 
+    def _split(self, parameters: Array) -> tuple[Array, float, float]:
+        """The shape's parameters, the plateau and the floor."""
+        if self.model.has_floor:
+            return parameters[:-2], float(parameters[-2]), float(parameters[-1])
+        return parameters[:-1], float(parameters[-1]), 0.0
+
     def _between_heights(self, shape_of: ShapeFunction, parameters: Array) -> tuple[Array, Array]:
         """floor + (plateau - floor) S in each bin, and its derivatives."""
-        has_floor = self.model.has_floor
-        count = len(parameters) - (2 if has_floor else 1)  # of the shape's parameters
-        plateau = parameters[count]
-        floor = parameters[-1] if has_floor else 0.0
-
-        at_places = shape_of(parameters[:count])
+        of_shape, plateau, floor = self._split(parameters)
+        at_places = shape_of(of_shape)
         shape = self._average(at_places.values)
+        count = len(of_shape)
         slopes = np.empty((len(parameters), len(shape)))
         slopes[:count] = (plateau - floor) * self._average(at_places.slopes)
         slopes[count] = shape
-        if has_floor:
+        if self.model.has_floor:
             slopes[-1] = 1 - shape
         return floor + (plateau - floor) * shape, slopes.T
