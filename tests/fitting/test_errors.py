@@ -276,6 +276,15 @@ def test_a_point_without_a_model_has_the_error_of_a_poorly_known_plateau():
     assert np.std((values - 25) / errors) == pytest.approx(1, abs=0.25)
 
 
+def test_a_point_without_a_model_covers_with_five_events_in_a_bin():
+    experiments = 600
+    with caught():
+        points = [counted(TRUTHS["erf"], 5, seed, top=1).point(0.5) for seed in range(experiments)]
+    values, errors = np.array(points).T
+    covered = np.sum(np.abs(values - 60) < 2 * errors)
+    assert covered >= stats.binom.ppf(0.025, experiments, 0.9545)
+
+
 def test_the_total_error_of_a_point_without_a_model_holds_the_shifts():
     eff = sample(100_000).trigger_efficiency(100, spectrum="auto")
     value, statistical = eff.point(0.5)

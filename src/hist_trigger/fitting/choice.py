@@ -116,13 +116,14 @@ def _try_forms(fit_all: Callable[[_Form], Fits], floor: bool) -> dict[_Form, Fit
     if floor or not simplest[0].cost.data.counted:
         return tried
 
-    erf_on_floor, *others_on_floor = (_Form(shape, floor=True) for shape in SHAPES)
+    erf_on_floor = _Form("erf", floor=True)
     tried[erf_on_floor] = fit_all(erf_on_floor)
     pairs = zip(simplest, tried[erf_on_floor], strict=True)
     gains = [plain.chi2 - on_floor.chi2 for plain, on_floor in pairs]
     if np.mean(gains) < FLOOR_HINT:  # a NaN, from a fit that failed, rules nothing out
         return tried
-    return tried | {form: fit_all(form) for form in others_on_floor}
+    others = [_Form(shape, floor=True) for shape in SHAPES if shape != "erf"]
+    return tried | {form: fit_all(form) for form in others}
 
 
 def _choose(tried: dict[_Form, Fits], least_p_value: float) -> tuple[_Form, list[_Form]]:

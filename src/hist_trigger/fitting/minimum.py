@@ -189,7 +189,7 @@ class Search:
             covariance = self._observed_covariance(active)
         if covariance is None:
             covariance = _invert(self.best.curvature + np.diag(added_curvature), active)
-        for index in pressed.nonzero()[0]:
+        for index in pressed.nonzero()[0].tolist():
             covariance[index, index] = self._error_at_wall(index) ** 2
         return covariance
 

@@ -153,7 +153,8 @@ def draw_comparison(
 
     ``rows`` are the ratios and their bounds, and ``test`` is the chi-square, ndof and p-value.
     """
-    first, second = (measured_points(slices)[0] for slices in both)
+    first = measured_points(both[0])[0]
+    second = measured_points(both[1])[0]
     (ratio,) = points_by_slice(both[0], rows[0], rows[1:])
     style = read_style({"color": colours})
     first_style = style_of(style, 0)

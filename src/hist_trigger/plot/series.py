@@ -286,7 +286,7 @@ def _keep_legend_clear(ax: Axes, points: Points, with_errors: bool) -> None:
     edges = points.ruler.edges
     middles = centres(edges)
     values = points.values
-    below, above = points.errors if with_errors else np.zeros(2)
+    below, above = points.errors if with_errors else np.zeros((2, len(values)))
     # For each bin: its left edge, its centre, down, up, back to the centre, and its right edge.
     x = np.column_stack([edges[:-1], middles, middles, middles, middles, edges[1:]])
     y = np.column_stack([values, values, values - below, values + above, values, values])
