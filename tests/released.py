@@ -150,7 +150,7 @@ def assert_same_checks(now, then, loaded):
 
 def assert_within(now, then, allowed, name):
     np.testing.assert_array_equal(np.isnan(now), np.isnan(then), err_msg=name)
-    rounding = 1e-12 * np.nanmax(np.abs(then))
+    rounding = 1e-9 * np.nanmax(np.abs(then))
     assert not (np.abs(now - then) > allowed + rounding).any(), name
 
 

@@ -12,7 +12,8 @@ import hist_trigger as ht
 SOURCE = Path(ht.__file__).parent
 LAYERS = (
     "__main__ __init__ cli events api results plot storage fitting estimators curves toys "
-    "minimiser binning numerics models _arguments _workers _progress _text warnings messages _typing"
+    "minimiser binning numerics models _arguments _workers _progress _text "
+    "warnings messages _typing"
 )
 API = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
 
