@@ -192,6 +192,17 @@ def test_a_file_is_at_most_twice_its_input(options, storage, tmp_path):
     assert (tmp_path / "eff.root").stat().st_size < 2 * (tmp_path / "input.root").stat().st_size
 
 
+@pytest.mark.parametrize("spectrum", ["auto", "exponential"])
+def test_a_file_with_systematics_is_at_most_three_times_its_input(spectrum, tmp_path):
+    h = hist.Hist(axis.Regular(100, 100, 300), axis.Regular(100, 0, 70), axis.Integer(0, 6))
+    for run in range(6):
+        h.fill(*events(1e5, run), run)
+    with caught(), uproot.recreate(tmp_path / "input.root") as file:
+        file["h"] = h
+        h.trigger_efficiency(100, spectrum=spectrum).save(tmp_path / "eff.root")
+    assert (tmp_path / "eff.root").stat().st_size < 3 * (tmp_path / "input.root").stat().st_size
+
+
 def keys(value):
     if isinstance(value, dict):
         own = {k: v for k, v in value.items() if k != "attributes"}

@@ -36,7 +36,7 @@ def _sum_of_squares(residuals: Array, slopes: Array) -> Expansion:
 
 
 class ChiSquare:
-    """chi2 = |W (s m - v)|^2, for the model's means m and the values v.
+    """chi2 = |W (s m - v)|^2, for the model's means m and the values v: equation 35.
 
     W whitens the values: W^T W is the inverse of their full covariance. The scale s is 1, unless
     the curve was divided by its own plateau. Such a curve has a singular covariance. The
@@ -137,7 +137,7 @@ def _deviance_moments(trials: Array, chances: Array) -> tuple[float, float]:
 
 
 class Deviance:
-    """Twice the binomial log-likelihood ratio to a perfect fit, with effective counts.
+    """Twice the binomial log-likelihood ratio to a perfect fit, with effective counts: equation 36.
 
         D = 2 sum(k ln(k / (n p)) + f ln(f / (n q)))
 
