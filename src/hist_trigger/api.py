@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -13,13 +14,16 @@ from . import _arguments, binning, estimators
 from ._progress import progress_bar
 from ._typing import Array, Axis, AxisKey, Function, HistLike, PathLike, Span
 from ._workers import spread
+from .estimators import borrowed
+from .estimators.borrowed import Task
 from .estimators.counting_checks import warn_of_weights
 from .estimators.options import Options, SpectrumOption, read_options
 from .estimators.outcome import OnlineInput, Outcome
-from .messages import Message
+from .messages import Message, option
 from .results.counted_slices import CountedSlices, count, stacked
 from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
+from .results.lending import Pool, with_borrowed_shape
 from .results.slices import CurveSlices, Slices, edge_numbers
 
 NARROWEST_BIN = 1e-6  # of the least gap between thresholds; a narrower bin is only rounding
@@ -31,9 +35,8 @@ def _with_warnings(slices: Slices) -> Efficiency:
     return result
 
 
-def _measure_slice(options: Options, task: tuple[binning.Counts, float]) -> Outcome:
-    counts, threshold = task
-    return estimators.measure(counts, threshold, options)
+def _measure_slice(options: Options, task: Task) -> Outcome:
+    return estimators.measure(task.counts, task.threshold, options)
 
 
 def _require_any_curve(outcomes: Sequence[Outcome]) -> None:
@@ -49,12 +52,35 @@ def _require_any_curve(outcomes: Sequence[Outcome]) -> None:
     raise ValueError(refusal)
 
 
+def _groups(further: Sequence[Axis], pooled: Sequence[int], thresholds: int) -> list[int]:
+    """A number for each slice and threshold, which those that are pooled have in common."""
+    shape = [axis.size for axis in further]
+    unpooled = [1 if position in pooled else size for position, size in enumerate(shape)]
+    numbers = np.arange(math.prod(unpooled) * thresholds).reshape(*unpooled, thresholds)
+    return list(np.broadcast_to(numbers, (*shape, thresholds)).ravel().tolist())
+
+
+def _pooled_axes(axes: Sequence[Axis], roles: tuple[int, int], pool: Pool) -> list[int]:
+    """Their positions among the further axes."""
+    if pool is None:
+        return []
+    further = [position for position in range(len(axes)) if position not in roles]
+    keys = pool if isinstance(pool, tuple | list) else (pool,)
+    positions = [binning.find_axis(axes, key, "pool") for key in keys]
+    if not positions or not set(positions) <= set(further):
+        cause = option("pool", pool, quoted=True) + " must name further axes, such as a run"
+        raise ValueError(Message(cause, "the online and the offline axis cannot be pooled"))
+    return [further.index(position) for position in positions]
+
+
 def _measure(
     h: HistLike,
     thresholds: list[float],
     online: AxisKey | None,
     offline: AxisKey | None,
     options: Options,
+    pool: Pool,
+    template: "HistLike | None",
     executor: Any,
     scan_axis: Axis | None = None,
 ) -> Efficiency:
@@ -70,10 +96,19 @@ def _measure(
     cuts = [binning.place_threshold(value, online_axis, offline_axis) for value in thresholds]
     warn_of_weights(cells, "the histogram")
 
-    slices = binning.split(cells, online_position, offline_position)
-    tasks = list(itertools.product(slices, cuts))
+    roles = (online_position, offline_position)
+    pooled = _pooled_axes(axes, roles, pool)
+    further = [axis for position, axis in enumerate(axes) if position not in roles]
+    options, record = with_borrowed_shape(options, pool, template, cells.axes, roles, cuts[0])
+
+    pairs = itertools.product(binning.split(cells, *roles), cuts)
+    groups = _groups(further, pooled, len(cuts))
+    tasks = [Task(counts, cut, group) for (counts, cut), group in zip(pairs, groups, strict=True)]
     with progress_bar(len(tasks), "slices", show=None if len(tasks) > 1 else False) as advance:
-        outcomes = spread(partial(_measure_slice, options), tasks, executor, advance)
+        if pooled or options.template:
+            outcomes = borrowed.measure(tasks, options, executor, advance)
+        else:
+            outcomes = spread(partial(_measure_slice, options), tasks, executor, advance)
     _require_any_curve(outcomes)
 
     # The result has the input's axes without the online one, and then that of a scan.
@@ -87,7 +122,7 @@ def _measure(
         outcomes=tuple(outcomes),
         bounds=edge_numbers(offline_axis),
         shared=None if scan_axis is None else len(axes) - 1,
-        source=OnlineInput(online_axis, online_stood_first, options.record()),
+        source=OnlineInput(online_axis, online_stood_first, record),
     )
     return _with_warnings(result)
 
@@ -102,6 +137,8 @@ def trigger_efficiency(
     spectrum: SpectrumOption = None,
     linearize: bool = False,
     online_efficiency: float | Function = 1.0,
+    pool: Pool = None,
+    template: "HistLike | None" = None,
     executor: Any = None,
 ) -> Efficiency:
     """Measure a trigger's efficiency against the offline value, from the triggered events alone.
@@ -114,7 +151,7 @@ def trigger_efficiency(
     ----------
     h
         A hist, boost-histogram, uproot or UHI histogram of events. It is not changed. Further
-        axes stay in the result, and each of their slices is measured by itself.
+        axes stay in the result, and each of their slices gets a curve of its own.
     threshold
         The online value from which the trigger fires.
     plateau
@@ -131,6 +168,14 @@ def trigger_efficiency(
     online_efficiency
         The share of the events above the threshold that is kept: a number for a prescale, or a
         function of the online value.
+    pool
+        A further axis, or a tuple of them, whose slices share the band's shape. Each slice then
+        fits only a shift, a tilt and a width, for which 200 events are enough. It needs
+        ``spectrum="auto"``.
+    template
+        Gives the band's shape, of which each slice fits a shift, a tilt and a width: an uncut
+        histogram of the online against the offline value, or an earlier result of
+        ``spectrum="auto"``. It implies that option, and adds the check "template".
     executor
         A ``concurrent.futures`` executor or a dask ``Client``, over which to spread the slices.
 
@@ -159,7 +204,7 @@ def trigger_efficiency(
     """
     options = read_options(plateau, spectrum, linearize, online_efficiency)
     cut = _arguments.number(threshold, "threshold")
-    return _measure(h, [cut], online, offline, options, executor)
+    return _measure(h, [cut], online, offline, options, pool, template, executor)
 
 
 def _edges_around(centres: list[float]) -> Array | None:
@@ -200,6 +245,8 @@ def scan(
     spectrum: SpectrumOption = None,
     linearize: bool = False,
     online_efficiency: float | Function = 1.0,
+    pool: Pool = None,
+    template: "HistLike | None" = None,
     executor: Any = None,
 ) -> Efficiency:
     """Emulate several thresholds, at or above the real one, on the same events.
@@ -210,7 +257,7 @@ def scan(
         A histogram of triggered events, as for ``trigger_efficiency``.
     thresholds
         The online values at which to cut.
-    plateau, online, offline, spectrum, linearize, online_efficiency, executor
+    plateau, online, offline, spectrum, linearize, online_efficiency, pool, template, executor
         As for ``trigger_efficiency``.
 
     Returns
@@ -232,7 +279,9 @@ def scan(
     if not cuts or len(set(cuts)) < len(cuts):
         raise ValueError(f"thresholds={cuts} must hold at least one value, and none twice")
     options = read_options(plateau, spectrum, linearize, online_efficiency)
-    return _measure(h, cuts, online, offline, options, executor, _threshold_axis(cuts))
+    return _measure(
+        h, cuts, online, offline, options, pool, template, executor, _threshold_axis(cuts)
+    )
 
 
 def count_efficiency(

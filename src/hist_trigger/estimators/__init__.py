@@ -1,16 +1,15 @@
 """Counts in, a curve out. docs/method.md has the equations that these modules cite.
 
 ``paper``, ``truncation``, ``continuation`` and ``counting`` are the methods, and ``auto`` weighs
-the second and the third. The other modules hold what several of them share.
+the second and the third. ``borrowed`` fits a shape that comes from other events, and ``drift`` tests
+whether slices differ. The other modules hold what several of them share.
 """
 
 from ..binning import Counts
-from ..messages import Message, text_of
-from ..warnings import EmptySliceError, NotApplicableError
+from ..warnings import NotApplicableError
 from . import auto, continuation, paper
-from .online_cut import SWAPPED, cut_is_offline
 from .options import Options
-from .outcome import Outcome
+from .outcome import Outcome, refused
 
 
 def _estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
@@ -25,11 +24,5 @@ def measure(counts: Counts, threshold: float, options: Options) -> Outcome:
     """The curve of one slice of triggered events, or the reason why there is none."""
     try:
         return _estimate(counts, threshold, options)
-    except EmptySliceError as error:
-        return Outcome(None, threshold, refusal=text_of(error), empty=True)
     except NotApplicableError as error:
-        refusal = text_of(error)
-    if cut_is_offline(counts, threshold):  # the true cause of many refusals
-        remedy = SWAPPED.remedy + " (as they are, " + refusal + ")"
-        refusal = Message(SWAPPED.cause, remedy, ": ")
-    return Outcome(None, threshold, refusal=refusal)
+        return refused(counts, threshold, error)

@@ -6,7 +6,6 @@ Both rest on the same events, so the covariance between them is carried too.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from .._typing import Array
 from ..binning import Counts
@@ -22,7 +21,6 @@ from .closure import (
     closure_tests,
     on_rise,
     raised_cuts,
-    sensitivity,
     shift_by,
     squared_size,
 )
@@ -43,6 +41,14 @@ LEAST_EFFICIENCY = 1e-4  # bounds the events that an empty bin at the foot is ta
 
 def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
     """The efficiency that counting would give, with no form of the spectrum to choose."""
+    _, outcome = estimate_with_draft(counts, threshold, options)
+    return outcome
+
+
+def estimate_with_draft(
+    counts: Counts, threshold: float, options: Options
+) -> tuple[Draft, Outcome]:
+    """The same, with the smooth curve behind it."""
     cut = plain_cut(counts, threshold, options)
     try:
         truncated = truncation.estimate(cut)
@@ -51,7 +57,7 @@ def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
             continued = continuation.continue_curve(counts, cut, options)
         except NotApplicableError:
             raise refusal from None
-        return continuation.finish(continued, options, {})
+        return continued.draft, continuation.finish(continued, options, {})
 
     first, cuts = _truncated_side(truncated, cut, options)
     rival = _rival(counts, cut, options, truncated, first, cuts)
@@ -72,7 +78,7 @@ def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
         _check_online_fit(truncated, rival.weight if rival else 0),
         real_spectrum.check_given_plateau(draft, curve.plateau),
     ]
-    return real_spectrum.outcome(draft, curve, verdicts, tests)
+    return draft, real_spectrum.outcome(draft, curve, verdicts, tests)
 
 
 # How much each estimator counts
@@ -202,24 +208,6 @@ def _statistical_covariance(
     return covariance.plus_fitted(changes, np.array(cross), np.eye(len(changes)))
 
 
-def _covariance_for_fits(covariance: Covariance, counting: Array, shares: Array) -> Covariance:
-    """With the noise of ``counting``, and with the place and width apart from the shape.
-
-    The errors of a smooth curve tie its shape to its place. A formula that misses the shape a
-    little would then be drawn far off the place (Peelle's puzzle), so that tie is cut.
-    """
-    diagonal = np.maximum(counting, covariance.diagonal)
-    probits = special.ndtri(np.clip(shares, LEAST_EFFICIENCY, 1 - LEAST_EFFICIENCY))
-    moves = np.array([sensitivity(shares), sensitivity(shares) * probits])  # a shift, a stretch
-    used = (diagonal > 0) & (on_rise(shares) > 0)
-    weighted = np.divide(moves, diagonal, out=np.zeros(moves.shape), where=used)
-    to_moves = np.linalg.pinv(weighted @ moves.T) @ weighted  # their least-squares fit to a change
-
-    in_moves = covariance.factors @ to_moves.T
-    of_shape = Covariance(diagonal, covariance.factors - in_moves @ moves, covariance.mixing)
-    return of_shape.plus_factors(moves, in_moves.T @ covariance.mixing @ in_moves)
-
-
 def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival | None) -> Draft:
     """Equation 28. The continuation has its weight in the bins where it is valid."""
     values = truncated.values
@@ -255,7 +243,7 @@ def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival 
         cross=cross,
         flat_values=flat_values,
         model_values=model_values,
-        model_covariance=_covariance_for_fits(covariance, counting, shares),
+        model_covariance=real_spectrum.covariance_for_fits(covariance, counting, shares),
         model_trials=trials,
     )
 

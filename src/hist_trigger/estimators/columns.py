@@ -164,6 +164,14 @@ def _first_edge(threshold: float, low: Array, high: Array, entries: Array) -> fl
     return start if (start - threshold) * density > SURELY_EMPTY else threshold
 
 
+def require_events(counts: Counts, threshold: float) -> None:
+    """Refuse a slice that has none on the online axis from the threshold up."""
+    if not counts.row_sumw2[counts.row_of(threshold) : -1].any():
+        cause = f"the histogram is empty at and above the threshold {threshold:g}"
+        remedy = "check the threshold, the selection and which axis is " + option("online")
+        raise EmptySliceError(Message(cause, remedy))
+
+
 def normalize_columns(counts: Counts, threshold: float) -> FilledColumns:
     """Form the columns from the threshold up, each with its total n_i as its norm.
 
@@ -177,12 +185,9 @@ def normalize_columns(counts: Counts, threshold: float) -> FilledColumns:
     if sumw2.min() < 0:
         cause = f"the histogram has negative variances, down to {counts.sumw2.min():g}"
         raise ValueError(Message(cause, "fill it again"))
+    require_events(counts, threshold)
     entries = effective_entries(sumw, sumw2)
     filled = _filled_bins(entries, sumw2)
-    if not len(filled):
-        cause = f"the histogram is empty at and above the threshold {threshold:g}"
-        remedy = "check the threshold, the selection and which axis is " + option("online")
-        raise EmptySliceError(Message(cause, remedy))
     bounds = _merge_sparse(sumw[filled], sumw2[filled], entries[filled])
     if len(bounds) < 3:
         cause = (

@@ -38,7 +38,7 @@ class PassedAndTotal:
     total: Array
     total_sumw2: Array
 
-    def __getitem__(self, bins: Mask) -> "PassedAndTotal":
+    def __getitem__(self, bins: Mask | slice) -> "PassedAndTotal":
         return PassedAndTotal(
             self.passed[bins], self.passed_sumw2[bins], self.total[bins], self.total_sumw2[bins]
         )

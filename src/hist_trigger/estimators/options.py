@@ -1,7 +1,7 @@
 """What an estimator is told besides the counts."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -45,6 +45,13 @@ def evaluate(function: Function, x: Array, name: str, most: float) -> Array:
     return values.reshape(x.shape)
 
 
+class Lender(Protocol):
+    """Anything that can give the shape of its band, for ``borrowed`` to fit."""
+
+    def shape_on(self, edges: Array) -> Any:
+        """The ``BandShape`` in the offline bins between ``edges``."""
+
+
 @dataclass(frozen=True)
 class Options:
     """The user's choices, checked."""
@@ -53,10 +60,12 @@ class Options:
     spectrum: str | Function | SpectrumHistogram | None
     linearize: bool
     online_efficiency: float | Function
+    template: Lender | None = None
 
     def record(self) -> dict[str, object]:
         """The options as plain data, under their public names. A function leaves only that word."""
         plain = {key: "function" if callable(value) else value for key, value in vars(self).items()}
+        del plain["template"]  # the call records what kind it was
         if isinstance(self.spectrum, SpectrumHistogram):
             plain["spectrum"] = {
                 "edges": self.spectrum.edges,

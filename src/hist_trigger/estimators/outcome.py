@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 from .._typing import Axis, Mask
+from ..binning import Counts
 from ..curves.curve import Curve
-from ..messages import AUTO_SPECTRUM, Message
-from ..warnings import NotApplicableError, TriggerWarning
+from ..messages import AUTO_SPECTRUM, Message, text_of
+from ..warnings import EmptySliceError, NotApplicableError, TriggerWarning
 from .closure import ClosureTest
 from .columns import Projection
+from .online_cut import SWAPPED, cut_is_offline
 
 SIGNIFICANT = 4.0  # errors from zero before an effect may warn: rare by chance even in 1,000 runs
 
@@ -84,6 +86,15 @@ class OnlineInput:
     axis: Axis  # the online one
     stood_first: bool  # whether it stood before the offline axis in the input
     options: dict[str, object] | None  # None in files of format version 1
+
+
+def refused(counts: Counts, threshold: float, error: NotApplicableError) -> Outcome:
+    """The outcome of a slice to which the method does not apply."""
+    refusal = text_of(error)
+    if cut_is_offline(counts, threshold):  # the true cause of many refusals
+        remedy = SWAPPED.remedy + " (as they are, " + refusal + ")"
+        refusal = Message(SWAPPED.cause, remedy, ": ")
+    return Outcome(None, threshold, refusal=refusal, empty=isinstance(error, EmptySliceError))
 
 
 def require_valid_bin(valid: Mask) -> None:

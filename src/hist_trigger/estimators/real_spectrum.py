@@ -6,6 +6,7 @@ The continuation and "auto" both end here.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array, Mask
 from ..curves.covariance import Covariance, CrossCovariance, rounded
@@ -13,7 +14,7 @@ from ..curves.curve import Curve, KnownTop, Plateau
 from ..messages import Message, Text, python_only
 from ..numerics import centres
 from ..warnings import PlateauWarning
-from .closure import MIDPOINT, ClosureTest, closure_miss
+from .closure import MIDPOINT, ClosureTest, closure_miss, on_rise, sensitivity
 from .columns import Columns, Projection
 from .noise import ModelNoise, bins_at_level
 from .options import Options
@@ -21,6 +22,7 @@ from .outcome import Check, Outcome, judge, require_valid_bin
 from .plateau import OFF_PLATEAU, OMIT_PLATEAU
 
 ROUGH = 0.03  # a curve that may be off by more should not be used without its total error
+FAR_TAIL = 1e-4  # a stretch moves a bin that is nearer to 0 or 1 no further
 DRAWN = 1.0  # the closure tests are kept only to be drawn, so they are rounded as for this error
 FOR_FITS = 2.0**-18  # the precision of a covariance that is inverted, which magnifies its rounding
 
@@ -72,6 +74,29 @@ class Draft:
         if not bins:
             return np.nan, np.nan
         return float(self.edges[bins[0]]), float(self.edges[bins[-1] + 1])
+
+
+def covariance_for_fits(
+    covariance: Covariance, counting: Array, shares: Array, only_in_shape: bool = False
+) -> Covariance:
+    """With the noise of ``counting``, and with the place and width apart from the shape.
+
+    The errors of a smooth curve tie its shape to its place. A formula that misses the shape a
+    little would then be drawn far off the place (Peelle's puzzle), so that tie is cut. With
+    ``only_in_shape``, the added noise leaves the errors of the place and the width as they are.
+    """
+    diagonal = np.maximum(counting, covariance.diagonal)
+    probits = special.ndtri(np.clip(shares, FAR_TAIL, 1 - FAR_TAIL))
+    moves = np.array([sensitivity(shares), sensitivity(shares) * probits])  # a shift, a stretch
+    used = (diagonal > 0) & (only_in_shape | (on_rise(shares) > 0))
+    weighted = np.divide(moves, diagonal, out=np.zeros(moves.shape), where=used)
+    from_counting = np.linalg.pinv(weighted @ moves.T)
+    to_moves = from_counting @ weighted  # their least-squares fit to a change
+
+    in_moves = covariance.factors @ to_moves.T
+    of_moves = in_moves.T @ covariance.mixing @ in_moves
+    of_shape = Covariance(diagonal, covariance.factors - in_moves @ moves, covariance.mixing)
+    return of_shape.plus_factors(moves, of_moves - from_counting if only_in_shape else of_moves)
 
 
 def _plateau(draft: Draft, tail: Array, options: Options) -> Plateau[float]:

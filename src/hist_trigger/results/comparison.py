@@ -21,13 +21,14 @@ from ..curves.lookup import (
     inputs_of,
     systematic_tables,
 )
+from ..estimators.drift import scores_of_pair
 from ..fitting.choice import FitOptions
 from ..messages import Message, Text, join, python_only
 from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
 from .fit import Fit, fit_slices
 from .result import EventResult
-from .slices import Slices
+from .slices import CurveSlices, Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,6 +81,25 @@ def _on_common_bins(first: Slices, second: Slices) -> tuple[Slices, Slices]:
     return first, second
 
 
+def _online_efficiency(slices: CurveSlices) -> object:
+    return (slices.source.options or {}).get("online_efficiency") if slices.source else None
+
+
+def _test_of_events(first: Slices, second: Slices, number: int) -> tuple[float, int] | None:
+    """The drift test of one slice of each, if both are triggered events behind the same cut."""
+    if not (first.triggered and second.triggered):
+        return None
+    of_first = first.triggered.counts_on_real_spectrum(number)
+    of_second = second.triggered.counts_on_real_spectrum(number)
+    if not (of_first and of_second):
+        return None
+    kept = _online_efficiency(first.triggered)
+    if kept == "function" or kept != _online_efficiency(second.triggered):
+        return None
+    scores = scores_of_pair(of_first, of_second, first.triggered.shown_edges)
+    return scores.chi_square if scores else None
+
+
 class Comparison(EventResult):
     """The ratio of two efficiencies and a test of whether they agree, from ``Efficiency.compare``.
 
@@ -91,7 +111,8 @@ class Comparison(EventResult):
     """The first over the second: 1 where both vanish, NaN where only the second does or either is
     not valid. With a model it is the ratio of the fits at the bin centres."""
     chi2: float
-    """With both covariances, over the bins that are valid in both, summed over any slices."""
+    """Summed over any slices. If both were measured with ``spectrum=`` behind the same cut, it is
+    that of the drift test on their events. Otherwise it compares the bins that are valid in both."""
     ndof: int
     """The degrees of freedom of ``chi2``."""
     p_value: float
@@ -136,7 +157,11 @@ class Comparison(EventResult):
             remedy = Text("check their .valid masks", "check that their ranges overlap")
             raise ValueError(Message("no bin is valid in both efficiencies", remedy))
 
-        tests = [chi_square(a, b) for a, b in measured]
+        tests = [
+            _test_of_events(first, second, number) or chi_square(*pair)
+            for number, pair in enumerate(pairs)
+            if pair
+        ]
         self.chi2 = sum(chi2 for chi2, _ in tests)
         self.ndof = sum(ndof for _, ndof in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None

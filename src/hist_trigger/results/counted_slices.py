@@ -10,15 +10,16 @@ import boost_histogram as bh
 import numpy as np
 
 from .. import binning
-from .._typing import AnyHist, Array, Axis, AxisKey, Index
+from .._typing import AnyHist, Array, Axis, AxisKey, Index, Span
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve
 from ..estimators.counting import PassedAndTotal, counted_curve
 from ..estimators.counting_checks import warn_of_counted_weights
+from ..estimators.drift import Scores, counted_scores
 from ..estimators.outcome import Check
 from ..messages import Message, Text
 from ..storage.schema import Contents
-from .slices import NO_SUM, Slices, is_sum, item_for_each_axis
+from .slices import NO_SUM, Slices, bins_in_span, is_sum, item_for_each_axis
 
 ROUNDING = 1e-5  # sums in single precision may exceed their total by this share
 CLEAR_RISE = 0.2  # a later axis is the turn-on if the efficiency rises so much more along it
@@ -118,6 +119,14 @@ class CountedSlices(Slices):
             )
             for counts, curve in zip(self._by_slice, self._curves, strict=True)
         ]
+
+    def drift_scores(self, span: Span | None) -> Scores | None:
+        """A slice in which nothing passes is dead, and no part of the test."""
+        edges = binning.finite_edges(self.axes[self.offline])
+        bins = bins_in_span(edges, span)
+        in_span = {number: counts[bins] for number, counts in enumerate(self._by_slice)}
+        alive = {number: counts for number, counts in in_span.items() if counts.passed.sum() > 0}
+        return counted_scores(alive, edges[bins.start : bins.stop + 1]) if alive else None
 
     def contents(self) -> Contents:
         passed = binning.Cells(self.axes, self.cells[0], self.cells[1])

@@ -14,12 +14,13 @@ import boost_histogram as bh
 import numpy as np
 
 from .. import binning
-from .._typing import AnyHist, Array, Axis, Index
+from .._typing import AnyHist, Array, Axis, Index, Span
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve
 from ..curves.grid import CurveGrid
 from ..estimators.columns import Columns
 from ..estimators.counting_checks import check_plateau, is_turn_on
+from ..estimators.drift import Scores, triggered_events, triggered_scores
 from ..estimators.outcome import Check, OnlineInput, Outcome
 from ..messages import Message
 from ..numerics import centres, group_sums
@@ -49,6 +50,13 @@ def item_for_each_axis(axes: Sequence[Axis], index: Any) -> list[Any]:
 def is_sum(item: Any) -> bool:
     """Whether an item of an index sums over its axis."""
     return item is sum or getattr(item, "step", None) is sum
+
+
+def bins_in_span(edges: Array, span: Span | None) -> slice:
+    """The bins whose centres lie in the span."""
+    low, high = span or (-np.inf, np.inf)
+    y = centres(edges)
+    return slice(int(y.searchsorted(low)), int(y.searchsorted(high, side="right")))
 
 
 class Slices(CurveGrid):
@@ -85,6 +93,10 @@ class Slices(CurveGrid):
     @property
     def triggered(self) -> "CurveSlices | None":
         """These slices, if they were measured on a histogram of triggered events."""
+        return None
+
+    def drift_scores(self, span: Span | None) -> Scores | None:
+        """How the slices' events differ in an offline range; None if only their fits can tell."""
         return None
 
     def with_offline(self, position: int) -> "Slices":
@@ -287,6 +299,35 @@ class CurveSlices(Slices):
             spectrum = divide(_triggered_events(outcome), outcome.curve, cross, minimum)
             spectra.append(spectrum.grouped(self._finite_bounds))
         return spectra
+
+    def counts_on_real_spectrum(self, number: int) -> tuple[binning.Counts, float] | None:
+        """A slice's events and its threshold, if its curve depends on nothing but their p(x | y)."""
+        outcome = self.outcomes[number]
+        if not (outcome.curve and outcome.projection) or outcome.curve.for_flat_spectrum:
+            return None
+        if outcome.threshold is None:
+            return None
+        return outcome.projection.columns.counts, outcome.threshold
+
+    @property
+    def shown_edges(self) -> Array:
+        """The first and the last finite offline edge."""
+        return binning.finite_edges(self.axes[self.offline])[[0, -1]]
+
+    def drift_scores(self, span: Span | None) -> Scores | None:
+        found = {i: self.counts_on_real_spectrum(i) for i in range(len(self.outcomes))}
+        measured = {number: part for number, part in found.items() if part}
+        if not measured:
+            return None
+        edges = next(iter(measured.values()))[0].y_edges
+        first, last = self._finite_bounds[[0, -1]]
+        bins = bins_in_span(edges[first : last + 1], span)
+        bins = slice(first + bins.start, first + bins.stop)
+        events = {
+            number: triggered_events(counts, threshold, bins)
+            for number, (counts, threshold) in measured.items()
+        }
+        return triggered_scores(events, edges[bins.start : bins.stop + 1])
 
     def projection(self) -> AnyHist:
         """I_x(y)."""

@@ -11,8 +11,9 @@ from .. import _arguments, binning
 from .._text import Table, some, with_error
 from .._typing import AnyHist, Array
 from ..curves.lookup import Lookup, SmoothLookup, inputs_of
+from ..estimators.drift import Scores
 from ..fitting.choice import FitOptions
-from ..fitting.drift import no_drift_p_value
+from ..fitting.drift import landmark_scores
 from ..fitting.model import SMOOTH
 from ..messages import Text, join
 from ..storage.exports import Coordinate, Quantity, Rows
@@ -47,6 +48,7 @@ class Trend(EventResult):
         self, slices: Slices, options: FitOptions, progress: bool | None, executor: Any
     ) -> None:
         self._slices = slices
+        self._span = options.span
         self._axes = [slices.axes[i] for i in slices.further]
         self._titles = [binning.axis_title(slices.axes, i) for i in slices.further]
         self._title = " and ".join(self._titles)
@@ -57,8 +59,7 @@ class Trend(EventResult):
         self.failed = {}
         doubtful = {}
         for number, (fit, problem) in enumerate(fit_slices(slices, options, progress, executor)):
-            place = self._places[number]
-            label = place if len(place) > 1 else place[0]
+            label = self._label(number)
             if fit:  # the model may have been chosen, or made from the data
                 self._model = replace(fit._cost.model, limits=dict.fromkeys(fit._shown))
             if not (fit and fit.valid):
@@ -77,6 +78,10 @@ class Trend(EventResult):
             self._notes.append(self._note(doubtful, "have a doubtful fit"))
         if self._notes:
             _warn(join(self._notes, ". "), FitWarning)
+
+    def _label(self, number: int) -> Any:
+        place = self._places[number]
+        return place if len(place) > 1 else place[0]
 
     def _note(self, reasons: dict[Any, str], verdict: str) -> str:
         count = f"{len(reasons)} of {len(self._places)} slices along {self._title} "
@@ -140,18 +145,41 @@ class Trend(EventResult):
         self._model.require(name)
         return self._collect(lambda fit: (fit.values[name], fit.errors[name]))
 
-    @cached_property
-    def p_value(self) -> float:
-        """The p-value of no drift in position or width, or in a counted plateau below 1.
+    # Drift
 
-        It tests all slices against one turn-on, along however many axes. NaN for fewer than two
-        fits, and for a scan, whose slices share events.
-        """
+    @cached_property
+    def _scores(self) -> Scores | None:
         if self._slices.shared is not None:
-            return np.nan
-        fits = [fit._fitted for fit in self._fits.values()]
-        curves = [fit._curve for fit in self._fits.values()]
-        return no_drift_p_value(fits, curves)
+            return None
+        scores = self._slices.drift_scores(self._span)
+        if scores is None and self._fits:
+            fits = {number: fit._fitted for number, fit in self._fits.items()}
+            return landmark_scores(fits, {number: fit._curve for number, fit in self._fits.items()})
+        return scores
+
+    @property
+    def p_value(self) -> float:
+        """The p-value of no drift: that all slices, along however many axes, have one turn-on.
+
+        Counted slices and those measured with ``spectrum=`` are tested on their events, so neither
+        the model nor any systematic error enters. Pollmann's curves are tested on the 25% and 75%
+        points of their fits. It is NaN for fewer than two slices, and for a scan, whose slices
+        share events.
+        """
+        return self._scores.p_value if self._scores else np.nan
+
+    @cached_property
+    def _change_numbers(self) -> list[int]:
+        return self._scores.changes() if self._scores else []
+
+    @property
+    def changes(self) -> tuple[Any, ...]:
+        """The label of each slice that differs from the one before it, as in ``failed``.
+
+        One odd slice gives two labels: its own and that of the next. Slices without a curve are
+        passed over. A steady trend has a change by chance in under one case of a hundred.
+        """
+        return tuple(self._label(number) for number in self._change_numbers)
 
     # Values for events, and exports
 
@@ -211,6 +239,8 @@ class Trend(EventResult):
         title = f"{self.model} fits along {self._title}: {len(self._fits)} of {len(self._places)}"
         if np.isfinite(self.p_value):
             title += f", p(no drift) = {self.p_value:.2g}"
+        if self.changes:
+            title += f"; it changes at {some([repr(label) for label in self.changes])}"
         names = self._model.names
         with_midpoint = self._has_systematics or self.model == SMOOTH
         header = [*self._titles, *names]

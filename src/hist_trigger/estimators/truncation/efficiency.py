@@ -95,14 +95,14 @@ class Truncation:
         """The derivatives of ``driver @ parameters`` by counts of that ``shape``."""
         likelihood = self.fit.likelihood
         by_cell = self.fit.point.scores @ (driver @ self.fit.influence)
-        by_cell = by_cell.reshape(likelihood.events.shape) * likelihood.exists
+        by_cell = by_cell.reshape(likelihood.events.shape) * likelihood.cells.exists
         by_cell *= likelihood.per_weight
 
         rows = self.sample.rows
         column_of_row = np.repeat(np.arange(len(rows) - 1), np.diff(rows))
         result = np.zeros(shape)
         for run, (low, high) in enumerate(itertools.pairwise(likelihood.bounds)):
-            cell_of_row = likelihood.cuts[run].searchsorted(column_of_row, side="right") - 1
+            cell_of_row = likelihood.cells.cuts[run].searchsorted(column_of_row, side="right") - 1
             result[rows[0] :, low + 1 : high + 1] = by_cell[run, cell_of_row, None]
         return result
 

@@ -235,11 +235,42 @@ class Point:
     expected: Array  # the events in each cell
 
 
+class OnlineCells:
+    """Cells of online columns for each run of offline bins, which end near the ``wanted`` values.
+
+    The last cell holds all beyond the last of the ``column_edges``, unless the sample is ``closed``.
+    """
+
+    def __init__(self, column_edges: Array, wanted: Array, closed: bool) -> None:
+        last = len(column_edges) - 1
+        nearest = np.interp(wanted, column_edges, np.arange(last + 1)).round().astype(np.intp)
+        self.cuts = np.pad(nearest, [(0, 0), (1, 1)], constant_values=(0, last))
+        self.edges = column_edges[self.cuts]
+        self.exists = np.diff(self.cuts, append=last if closed else last + 1) > 0
+
+    def sums(self, in_columns: Array) -> Array:
+        """Add up sums by run and column."""
+        below = np.pad(in_columns.cumsum(axis=1), [(0, 0), (1, 0)])
+        return np.diff(np.take_along_axis(below, self.cuts, axis=1), append=below[:, -1:])
+
+    def chances(self, cdf: Array, cdf_gradient: Array) -> tuple[Array, Array]:
+        """Each cell's probability given that the event fired, from the CDF at the ``edges``.
+
+        Also returns its scores, the derivatives of its logarithm, in one row for each cell.
+        """
+        shares = np.maximum(np.diff(cdf, append=1), 0) * self.exists
+        shares += OUTLIERS * shares.sum(axis=1, keepdims=True) + LEAST_SHARE
+        passing = (shares * self.exists).sum(axis=1, keepdims=True)
+        share_gradient = np.diff(cdf_gradient, axis=1, append=0) * self.exists[..., None]
+        passing_score = share_gradient.sum(axis=1) / passing
+        scores = share_gradient / shares[..., None] - passing_score[:, None]
+        return shares / passing, scores.reshape(-1, scores.shape[-1])
+
+
 class Likelihood:
     """That of the online values in each run of offline bins, given that they fired.
 
-    The runs lie between ``bounds``. Each is cut into online cells, which are placed by the
-    parameters at the ``start``. The last cell holds all beyond the last online edge.
+    The runs lie between ``bounds``. Their cells are placed by the parameters at the ``start``.
     """
 
     def __init__(self, sample: Sample, model: Model, bounds: Index, start: Array) -> None:
@@ -247,42 +278,24 @@ class Likelihood:
         self.bounds = bounds
         self.closed = sample.closed
         self.nodes = model.bin_nodes(sample.y_edges[bounds], model.spectrum)
-
-        u_edges = model.u(sample.x_edges)
-        last = len(u_edges) - 1
         m, s = model.median_and_width(start, self.nodes)
         wanted = m.mean(axis=1)[:, None] + s.mean(axis=1)[:, None] * CELL_EDGES
-        nearest = np.interp(wanted, u_edges, np.arange(len(u_edges))).round().astype(np.intp)
-        self.cuts = np.pad(nearest, [(0, 0), (1, 1)], constant_values=(0, last))
-        self.u = u_edges[self.cuts]
-        self.exists = np.diff(self.cuts, append=last if sample.closed else last + 1) > 0
+        self.cells = OnlineCells(model.u(sample.x_edges), wanted, sample.closed)
 
         # Weights are scaled in each run, so that they add up to its effective number of events.
-        sumw = self._in_cells(sample.sumw)
-        self.sumw2 = self._in_cells(sample.sumw2)
+        sumw = self.cells.sums(group_sums(sample.sumw, bounds).T)
+        self.sumw2 = self.cells.sums(group_sums(sample.sumw2, bounds).T)
         totals = sumw.sum(axis=1, keepdims=True)
         squares = self.sumw2.sum(axis=1, keepdims=True)
         filled = (totals > 0) & (squares > 0)
         self.per_weight = np.divide(totals, squares, out=np.zeros(totals.shape), where=filled)
         self.events = sumw * self.per_weight
 
-    def _in_cells(self, sums: Array) -> Array:
-        below = np.pad(group_sums(sums, self.bounds).T.cumsum(axis=1), [(0, 0), (1, 0)])
-        return np.diff(np.take_along_axis(below, self.cuts, axis=1), append=below[:, -1:])
-
     def __call__(self, parameters: Array) -> Point:
         """Equation 12."""
-        cdf, cdf_gradient = self.model.below(parameters, self.u, self.nodes)
-        shares = np.maximum(np.diff(cdf, append=1), 0) * self.exists
-        shares += OUTLIERS * shares.sum(axis=1, keepdims=True) + LEAST_SHARE
-        passing = (shares * self.exists).sum(axis=1, keepdims=True)
-        chances = shares / passing
-        expected = self.events.sum(axis=1, keepdims=True) * self.exists * chances
-
-        share_gradient = np.diff(cdf_gradient, axis=1, append=0) * self.exists[..., None]
-        passing_score = share_gradient.sum(axis=1) / passing
-        scores = share_gradient / shares[..., None] - passing_score[:, None]
-        scores = scores.reshape(-1, len(parameters))
+        cdf, cdf_gradient = self.model.below(parameters, self.cells.edges, self.nodes)
+        chances, scores = self.cells.chances(cdf, cdf_gradient)
+        expected = self.events.sum(axis=1, keepdims=True) * self.cells.exists * chances
 
         unseen = self.model.beyond_reach(parameters, self.closed)
         pulls = unseen.values / BEYOND_REACH
@@ -411,11 +424,11 @@ def _posterior(likelihood: Likelihood, start: Array, tolerance: float) -> Poster
     return Posterior(likelihood, point, parameters, covariance / scatter, prior_part, misfit, ndof)
 
 
-def _fitted_runs(sample: Sample, scale: Scale) -> Index:
+def _fitted_runs(sample: Sample, scale: Scale, reach: float) -> Index:
     """The bounds of the runs of offline bins that are fitted."""
     v = scale(sample.y_edges)
     filled = np.flatnonzero(sample.entries)
-    low, high = centres(v).searchsorted([FIT_FROM, FIT_TO])
+    low, high = centres(v).searchsorted([FIT_FROM, reach])
     low = max(low, filled[0])
     wanted = min(LEAST_ENTRIES, MOST_EVENTS * sample.entries.sum())
     for_entries = min(sample.entries.cumsum().searchsorted(wanted), v.searchsorted(FURTHEST))
@@ -456,7 +469,7 @@ def _better_scales(rough: Posterior) -> tuple[Scale, Scale]:
 def _spectrum_before_trigger(sample: Sample, rough: Posterior) -> OfflineSpectrum:
     """The triggered events of each run over the share that the rough fit lets through."""
     likelihood = rough.likelihood
-    ends = likelihood.u[:, [0, -1]]
+    ends = likelihood.cells.edges[:, [0, -1]]
     below_ends = rough.model.below(rough.point.parameters, ends, likelihood.nodes).values
     seen = (below_ends[:, 1] if sample.closed else 1) - below_ends[:, 0]
     sumw = group_sums(sample.sumw.sum(axis=0), likelihood.bounds)
@@ -477,9 +490,9 @@ def _start_from(rough: Posterior, model: Model) -> Array:
 
 
 def _fit(
-    sample: Sample, u: Scale, v: Scale, rough: Posterior | None, tolerance: float
+    sample: Sample, u: Scale, v: Scale, rough: Posterior | None, reach: float, tolerance: float
 ) -> Posterior:
-    bounds = _fitted_runs(sample, v)
+    bounds = _fitted_runs(sample, v, reach)
     low, high = v(sample.y_edges[bounds[[0, -1]]])
     spectrum = _spectrum_before_trigger(sample, rough) if rough else FLAT
     model = Model(u, v, low - FOOT, high, spectrum)
@@ -487,15 +500,15 @@ def _fit(
     return _posterior(Likelihood(sample, model, bounds, start), start, tolerance)
 
 
-def fit_truncated(sample: Sample) -> Posterior:
-    """A rough fit gives the scales and the offline spectrum for the final one."""
+def fit_truncated(sample: Sample, reach: float = FIT_TO) -> Posterior:
+    """A rough fit gives the scales and the offline spectrum for the final one, up to v = ``reach``."""
     u, v = first_scales(sample)
-    rough = _fit(sample, u, v, None, ROUGH_TOLERANCE)
+    rough = _fit(sample, u, v, None, FIT_TO, ROUGH_TOLERANCE)
     for _ in range(ROUNDS):
         u, v = _better_scales(rough)
         moved = abs(rough.model.v(np.array(v.origin)))
         stretched = abs(np.log(rough.model.u.resolution / u.resolution))
         if moved + stretched < SETTLED:
             break
-        rough = _fit(sample, u, v, rough, ROUGH_TOLERANCE)
-    return _fit(sample, u, v, rough, FINAL_TOLERANCE)
+        rough = _fit(sample, u, v, rough, FIT_TO, ROUGH_TOLERANCE)
+    return _fit(sample, u, v, rough, reach, FINAL_TOLERANCE)

@@ -1,0 +1,240 @@
+"""Fit a borrowed shape to one slice, with a shift, a tilt and a width of its own: equation 37.
+
+The likelihood is that of the truncated fit. It is conditional on the cut and on the offline bin,
+so the slice's spectrum and size never enter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._typing import Array, Mask
+from ...binning import Counts
+from ...curves.covariance import Covariance
+from ...messages import Message
+from ...minimiser import Expansion, minimize
+from ...numerics import TINY, group_sums
+from ...warnings import NotApplicableError
+from ..closure import MISFIT_MODES, excess_chi2, response_shifts
+from ..columns import Columns
+from ..online_cut import PlainCut
+from ..real_spectrum import Draft, covariance_for_fits
+from ..truncation.model import CELL_EDGES, OnlineCells
+from ..truncation.scales import truncated_sample
+from .shape import BandShape
+
+# Standard deviations of weak priors, which keep a fit to few events on a wide band finite.
+SHIFT_PRIOR = 3.0  # in resolutions
+TILT_PRIOR = 0.3  # a change of the gain by this share
+WIDTH_PRIOR = 0.5  # of its logarithm
+PRIORS = np.array([SHIFT_PRIOR, TILT_PRIOR, WIDTH_PRIOR])
+REACH = 3  # of those priors; a band further off is not the one that was borrowed
+TOLERANCE = 1e-3  # the gain in chi-square left at which to stop; the table's kinks hide any less
+
+LEAST_EVENTS = 40  # with fewer, the errors of three numbers are not Gaussian
+LEAST_EFFICIENCY = 1e-3  # a bin with less holds only outliers
+STRETCHES = 4  # the misfit is sought in so many stretches of the offline axis, of equal events
+LEAST_EXPECTED = 5  # cells that expect fewer events are judged together
+
+# What a template may hide, in probits. Simulated detectors whose template is another of their kind
+# show misses of this size.
+TEMPLATE_DOUBT = 0.06
+DOUBT_OF_WIDTH = 0.5  # and this for each unit by which the logarithm of its width had to change
+
+
+class Misfit(NamedTuple):
+    """How the events differ from the fitted shape."""
+
+    share: float  # that lies in the wrong place
+    chi2: float
+    ndof: int
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(self.ndof, self.chi2)) if self.ndof > 0 else 1.0
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """One slice's shift, tilt and logarithm of the width."""
+
+    parameters: Array
+    covariance: Array
+    misfit: Misfit
+    entries: float  # the effective events that were fitted
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
+
+class Adjuster:
+    """A shape, and the cells in which the slices of one ``cut`` are compared with it."""
+
+    def __init__(self, shape: BandShape, cut: PlainCut) -> None:
+        sample = truncated_sample(cut.columns)
+        self.shape = shape
+        self.level = cut.level
+        self.threshold = cut.threshold
+        self.row_kept = cut.row_kept
+        self.rows = sample.rows
+        self.closed = sample.closed
+        self.places, self.steps = cut.steps()
+        self.entries = sample.entries
+
+        shares = shape.shares_firing(cut)
+        middle = np.where(shape.known, np.abs(shares - 0.5), np.inf).argmin()
+        self.origin = sample.cut
+        self.resolution = shape.widths[middle]
+        self.bins: Mask = shape.fitted & (sample.entries > 0)
+        self.bins &= (shares > LEAST_EFFICIENCY) | (shape.medians > sample.cut)
+        wanted = shape.medians[:, None] + shape.widths[:, None] * CELL_EDGES
+        self.cells = OnlineCells(sample.x_edges, wanted[self.bins], sample.closed)
+        # Offline bins with larger weights count for less.
+        squares = np.maximum(sample.sumw2.sum(axis=0), TINY)
+        self.bin_scales = (np.maximum(sample.sumw.sum(axis=0), 0) / squares)[self.bins, None]
+        # The events of a template that would have fired, in the fitted bins.
+        self.template_fired = (shares * (0 if shape.counted is None else shape.counted))[self.bins]
+
+    # The model
+
+    def _below(self, parameters: Array, x: Array, bins: Mask | slice) -> tuple[Array, Array]:
+        """The CDF of some bins at ``x``, and its derivatives in a last dimension: equation 37."""
+        shift, tilt, log_width = parameters
+        medians = self.shape.medians[bins, None]
+        widths = self.shape.widths[bins, None] * np.exp(log_width)
+        lever = medians - self.origin
+        z = (x - medians - shift * self.resolution - tilt * lever) / widths
+        cdf, density = self.shape.below(z, bins)
+        by_parameters = [self.resolution / widths * density, lever / widths * density, z * density]
+        return cdf, -np.stack(by_parameters, axis=-1)
+
+    def _chances(self, parameters: Array) -> tuple[Array, Array]:
+        """Each cell's probability in its offline bin, given that the event fired, and its score."""
+        return self.cells.chances(*self._below(parameters, self.cells.edges, self.bins))
+
+    # The fit
+
+    def _in_cells(self, sums: Array, kept: Array) -> Array:
+        in_columns = group_sums((sums[:, 1:-1][:, self.bins] / kept[:, None]).T, self.rows)
+        if self.closed:
+            in_columns[:, -1] = 0
+        return self.cells.sums(in_columns)
+
+    def fit(self, counts: Counts) -> Adjustment:
+        """Maximise the likelihood of equation 12 over the three numbers."""
+        events = self._in_cells(counts.sumw, self.row_kept) * self.bin_scales
+        variances = self._in_cells(counts.sumw2, self.row_kept**2) * self.bin_scales**2
+        per_weight = max(events.sum(), 0) / max(variances.sum(), TINY)
+        events *= per_weight
+        variances *= per_weight**2
+        if events.sum() < LEAST_EVENTS:
+            cause = (
+                f"the slice has {events.sum():.0f} events where the band's shape is known, and "
+                f"{LEAST_EVENTS} are needed to place it"
+            )
+            raise NotApplicableError(Message(cause, "use wider slices"))
+        totals = np.maximum(events.sum(axis=1, keepdims=True), 0)
+
+        def expand(parameters: Array) -> Expansion:
+            chances, scores = self._chances(parameters)
+            pulls = parameters / PRIORS
+            information = scores.T * (totals * chances * self.cells.exists).ravel() @ scores
+            return Expansion(
+                float(pulls @ pulls - 2 * np.sum(events * np.log(chances))),
+                pulls / PRIORS - events.ravel() @ scores,
+                np.diag(PRIORS**-2) + information,
+            )
+
+        limits = REACH * PRIORS
+        best = minimize(expand, np.zeros(3), np.ones(3, dtype=bool), -limits, limits, TOLERANCE)
+        if (np.abs(best.point) >= limits).any():
+            cause = "the slice's events lie far from the band whose shape it was given"
+            raise NotApplicableError(Message(cause, "check its units, or measure it by itself"))
+        chances, scores = self._chances(best.point)
+        inverse = np.linalg.inv(best.curvature)
+        score_covariance = scores.T * variances.ravel() @ scores + np.diag(PRIORS**-2)
+        expected = totals * chances * self.cells.exists
+        return Adjustment(
+            best.point,
+            np.asarray(inverse @ score_covariance @ inverse, float),
+            self._misfit(events, variances, expected),
+            float(events.sum()),
+        )
+
+    def _misfit(self, events: Array, variances: Array, expected: Array) -> Misfit:
+        """Compare in cells of z, summed over a few stretches of offline bins: equation 38."""
+        totals = expected.sum(axis=1)
+        stretch = (STRETCHES * (totals.cumsum() - totals / 2) / totals.sum()).astype(int)
+        in_stretch = stretch == np.arange(STRETCHES)[:, None]
+        residuals = in_stretch @ (events - expected)
+        misplaced = np.abs(residuals.cumsum(axis=1)).max(axis=1).sum() / totals.sum()
+
+        # Weights that change from cell to cell make some noisier than others.
+        noise = np.maximum(expected + variances - events, expected / LEAST_EXPECTED)
+        noise = in_stretch @ noise
+        if self.shape.is_counted:
+            lent = np.maximum(in_stretch @ self.template_fired, 1)
+            noise *= 1 + (in_stretch @ totals / lent)[:, None]
+        rich = in_stretch @ expected > LEAST_EXPECTED
+        chi2 = np.sum(residuals[rich] ** 2 / noise[rich])
+        chi2 += residuals[~rich].sum() ** 2 / max(noise[~rich].sum(), LEAST_EXPECTED)
+        ndof = rich.sum() + 1 - rich.any(axis=1).sum() - len(PRIORS)
+        return Misfit(float(misplaced), float(chi2), int(ndof))
+
+    # The curve
+
+    def draft(self, columns: Columns, adjustment: Adjustment) -> tuple[Draft, dict[str, Array]]:
+        """The slice's efficiency by equation 39, and its systematic shifts."""
+        shape = self.shape
+        cdf, gradient = self._below(adjustment.parameters, self.places, slice(None))
+        shares = np.clip((1 - cdf) @ self.steps / self.level, 0, 1)
+        gains = -np.einsum("c,bck->kb", self.steps, gradient)
+        covariance = Covariance.independent(0 * shares).plus_factors(gains, adjustment.covariance)
+
+        baseline = shape.baseline.at(shares)
+        values = self.level * np.clip(shares + baseline.correction, 0, 1)
+        shifts = {source: self.level * shift for source, shift in baseline.shifts.items()}
+        if shape.is_counted:
+            shifts |= self._template_shifts(shares, covariance, adjustment)
+
+        together = np.maximum(self.entries, 1) / np.maximum(shares, LEAST_EFFICIENCY)
+        own_trials = together * adjustment.entries / self.entries[self.bins].sum()
+        counting = values * (self.level - values) / own_trials
+        draft = Draft(
+            columns=columns,
+            threshold=self.threshold,
+            level=self.level,
+            values=values,
+            valid=shape.known & ((self.entries > 0) | (shares < 0.5)),
+            covariance=covariance,
+            cross=None,  # the fit is conditional on the events in each offline bin
+            flat_values=self.level * np.clip(shares + baseline.flat_correction, 0, 1),
+            model_values=values,
+            model_covariance=covariance_for_fits(
+                covariance, counting, values / self.level, only_in_shape=True
+            ),
+            model_trials=np.maximum(together, shape.trials),
+        )
+        return draft, shifts
+
+    def _template_shifts(
+        self, shares: Array, covariance: Covariance, adjustment: Adjustment
+    ) -> dict[str, Array]:
+        """The template's own noise, and the doubt about its shape: equation 40."""
+        variances = np.maximum(covariance.variances(), 0)
+        in_each_bin = self.level**2 * shares * (1 - shares) / self.shape.trials
+        through_fit = variances * adjustment.entries / max(self.template_fired.sum(), 1)
+        _, _, log_width = adjustment.parameters
+        probits = np.hypot(TEMPLATE_DOUBT, DOUBT_OF_WIDTH * log_width)
+        doubts = response_shifts(self.level * shares, self.level, probits)
+        misfit = excess_chi2(adjustment.misfit.chi2, adjustment.misfit.ndof)
+        return {
+            "template statistics": np.sqrt(in_each_bin + through_fit),
+            "template shape": np.hypot(
+                doubts["response"], np.sqrt(variances * misfit / MISFIT_MODES)
+            ),
+            "template width": doubts["resolution"],
+        }

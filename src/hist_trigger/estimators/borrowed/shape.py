@@ -1,0 +1,168 @@
+"""The shape of a band: the distribution of the online value in each offline bin, as a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from ..._typing import Array, Mask
+from ...binning import Counts
+from ...numerics import TINY, centres, normal_density
+from .. import auto
+from ..closure import probits_of
+from ..online_cut import PlainCut, plain_cut
+from ..options import Options
+from ..outcome import Outcome
+from ..truncation.model import FIT_FROM, FOOT, FURTHEST, Posterior, fit_truncated
+from ..truncation.scales import truncated_sample
+
+# A shape is tabulated at z = 2 sinh(a) widths from the median: 0.08 apart in the core, out to 20.
+ANGLES = np.linspace(-3, 3, 151)
+Z = 2 * np.sinh(ANGLES)
+LEAST_SHARE = 1e-12  # a smaller tail is rounding
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What is known of the curve beyond the table, for a band that has not moved.
+
+    It is kept by the probit of the table's own efficiency. So it moves along with the turn-on, and
+    holds for any offline bins.
+    """
+
+    probits: Array  # ascending
+    correction: Array  # the best estimate less the table's, as shares of the plateau
+    flat_correction: Array  # the same if the spectrum were flat inside each bin
+    shifts: dict[str, Array]  # systematic, as shares of the plateau
+
+    def at(self, shares: Array) -> "Baseline":
+        """For bins in which the table gives these shares."""
+        probits = probits_of(shares)
+
+        def moved(values: Array) -> Array:
+            return np.interp(probits, self.probits, values)
+
+        shifts = {source: moved(shift) for source, shift in self.shifts.items()}
+        return Baseline(probits, moved(self.correction), moved(self.flat_correction), shifts)
+
+
+NO_BASELINE = Baseline(np.zeros(1), np.zeros(1), np.zeros(1), {})
+
+
+@dataclass(frozen=True)
+class BandShape:
+    """P(x' < x) = Phi(probits(z)) in each offline bin, with z = (x - median) / width."""
+
+    medians: Array
+    widths: Array
+    probits: Array  # by offline bin and Z
+    known: Mask  # the bins that get an efficiency
+    fitted: Mask  # those whose events are fitted
+    trials: Array  # the effective events before the trigger on which each bin's shape rests
+    baseline: Baseline = field(default=NO_BASELINE)
+    counted: Array | None = None  # a template's own effective events in each bin, before any cut
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether the table holds a template's counts, with their noise."""
+        return self.counted is not None
+
+    def below(self, z: Array, bins: Mask | slice = slice(None)) -> tuple[Array, Array]:
+        """The CDF of some ``bins``, each at its own row of ``z``, and its derivative by z."""
+        table = self.probits[bins]
+        z = np.clip(z, Z[0], Z[-1])
+        step = Z[1:-1].searchsorted(z)
+        rows = np.arange(len(table))[:, None]
+        low = table[rows, step]
+        slopes = (table[rows, step + 1] - low) / (Z[step + 1] - Z[step])
+        probits = low + slopes * (z - Z[step])
+        on_table = (z > Z[0]) & (z < Z[-1])
+        return special.ndtr(probits), normal_density(probits) * slopes * on_table
+
+    def shares_firing(self, cut: PlainCut) -> Array:
+        """The efficiency as a share of the plateau, if the band has not moved."""
+        places, steps = cut.steps()
+        below, _ = self.below((places - self.medians[:, None]) / self.widths[:, None])
+        return np.asarray((1 - below) @ steps / cut.level)
+
+
+def tabulated(cdf: Array) -> Array:
+    """The probits of a CDF at Z, without any fall that noise has left."""
+    return np.maximum.accumulate(special.ndtri(np.clip(cdf, LEAST_SHARE, 1 - LEAST_SHARE)), axis=1)
+
+
+# From triggered events
+
+
+def summed(slices: Sequence[Counts], most_entries: float = np.inf) -> Counts:
+    """The events of all slices. Each counts with its effective events, up to ``most_entries``."""
+    sumw = np.zeros_like(slices[0].sumw)
+    sumw2 = np.zeros_like(sumw)
+    for counts in slices:
+        total = counts.row_sumw.sum()
+        if total > 0:
+            scale = min(total / counts.row_sumw2.sum(), most_entries / total)
+            sumw += scale * counts.sumw
+            sumw2 += scale**2 * counts.sumw2
+    return replace(slices[0], sumw=sumw, sumw2=sumw if np.array_equal(sumw, sumw2) else sumw2)
+
+
+@dataclass(frozen=True)
+class FittedBandShape:
+    """The truncated fit of some triggered events, as a lender."""
+
+    fit: Posterior
+    y_edges: Array
+    trials_below: Array  # the effective events before the trigger, below each of those edges
+    baseline: Baseline = field(default=NO_BASELINE)
+
+    def shape_on(self, edges: Array) -> BandShape:
+        model = self.fit.model
+        parameters = self.fit.parameters
+        y = centres(edges)
+        medians, widths = model.in_online_units(parameters, y)
+        u = model.u(medians[:, None] + widths[:, None] * Z)
+        cdf = model.below(parameters, u, model.bin_nodes(edges, model.spectrum)).values
+        low, high = model.beyond_reach(parameters, self.fit.likelihood.closed).values
+        start, stop = self.y_edges[self.fit.likelihood.bounds[[0, -1]]]
+        return BandShape(
+            medians,
+            widths,
+            tabulated((cdf - low) / (1 - low - high)),
+            known=model.v(y) > max(model.basis.low, FIT_FROM - FOOT),
+            fitted=(y > start) & (y < stop),
+            trials=np.diff(np.interp(edges, self.y_edges, self.trials_below)),
+            baseline=self.baseline,
+        )
+
+
+def rough_lender(cut: PlainCut) -> FittedBandShape:
+    """The truncated fit alone. It reaches as far as it can, so that few events are left out."""
+    sample = truncated_sample(cut.columns)
+    return FittedBandShape(fit_truncated(sample, FURTHEST), sample.y_edges, 0 * sample.y_edges)
+
+
+def lender_from_events(
+    counts: Counts, threshold: float, options: Options
+) -> tuple[FittedBandShape, Outcome]:
+    """The shape of triggered events, with what "auto" makes of them as its baseline."""
+    options = replace(options, spectrum="auto", template=None)
+    draft, outcome = auto.estimate_with_draft(counts, threshold, options)
+    assert outcome.curve is not None
+    cut = plain_cut(counts, threshold, options)
+    lender = rough_lender(cut)
+    shares = lender.shape_on(counts.y_edges).shares_firing(cut)
+
+    valid = draft.valid
+    flat_values = draft.model_values + draft.flat_values - draft.values
+    # All slices share the noise of the shape, so for each it is a systematic error.
+    shifts = {**outcome.curve.shifts, "shared statistics": draft.errors}
+    baseline = Baseline(
+        np.maximum.accumulate(probits_of(shares[valid])),
+        correction=(draft.model_values / draft.level - shares)[valid],
+        flat_correction=(flat_values / draft.level - shares)[valid],
+        shifts={source: shift[valid] / max(draft.level, TINY) for source, shift in shifts.items()},
+    )
+    trials_below = np.append(0, np.cumsum(draft.model_trials * valid))
+    return replace(lender, trials_below=trials_below, baseline=baseline), outcome

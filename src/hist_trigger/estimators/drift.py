@@ -1,0 +1,345 @@
+"""Whether slices show one and the same turn-on, and if not, where it changes.
+
+The test is made on the events. Each event gets a few *scores*, which say how it stands among the
+events of all slices in its offline bin. If nothing drifts, every slice's scores add up to zero
+within their noise, whatever its spectrum and size. No model and no systematic error enters.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array, Index, Mask
+from ..binning import EDGE_TOLERANCE, Counts
+from ..curves.rise import highest
+from ..numerics import TINY, bin_widths, centres, group_sums
+from .columns import effective_entries
+from .counting import PassedAndTotal
+from .online_cut import has_events_below
+
+SINGULAR = 1e-9  # a direction with less relative variance holds no information
+IN_BIN_DOUBT = 0.3  # the allowance for the spectrum inside the bins is good to this share of itself
+LEAST_COMMON_EDGES = 5  # two online axes with fewer cannot show the band in common bins
+FALSE_CHANGE = 0.005  # the chance, at most, that a steady trend has a change
+KEPT_CHANGE = 1e-3  # a change that was found stays if its two sides differ with this p-value
+
+
+def _inverse(matrices: Array) -> Array:
+    return np.asarray(np.linalg.pinv(matrices, rcond=SINGULAR, hermitian=True))
+
+
+def _rank(matrices: Array) -> int:
+    return int(np.sum(np.linalg.matrix_rank(matrices, rtol=SINGULAR, hermitian=True)))
+
+
+def _chi2(sums: Array, informations: Array) -> Array:
+    """U^T V^-1 U, over any first dimensions."""
+    return np.asarray(np.einsum("...k,...kl,...l->...", sums, _inverse(informations), sums))
+
+
+@dataclass(frozen=True)
+class Scores:
+    """How some slices differ from their common mean: slice r by V_r^-1 U_r, with covariance V_r^-1."""
+
+    numbers: list[int]  # of the slices, in their order
+    sums: Array  # U, by slice and score
+    informations: Array  # V, by slice and two scores
+    kurtoses: Array  # what rare events add to the variance of each slice's chi-square
+
+    def _explained_by(self, patterns: Array) -> tuple[float, int]:
+        """The chi-square and degrees of freedom of differences that follow these patterns."""
+        sums = np.einsum("pr,rk->pk", patterns, self.sums).ravel()
+        blocks = np.einsum("pr,qr,rkl->pkql", patterns, patterns, self.informations)
+        information = blocks.reshape(len(sums), len(sums))
+        return float(_chi2(sums, information)), _rank(information)
+
+    @cached_property
+    def chi_square(self) -> tuple[float, int]:
+        """That of all slices about their mean, and its degrees of freedom: equation 43."""
+        of_mean, mean_rank = self._explained_by(np.ones((1, len(self.numbers))))
+        chi2 = float(_chi2(self.sums, self.informations).sum()) - of_mean
+        return max(chi2, 0), _rank(self.informations) - mean_rank
+
+    @cached_property
+    def p_value(self) -> float:
+        """Of no drift. It is NaN for fewer than two slices.
+
+        A slow ramp would be lost among the degrees of freedom of many slices. So its part of the
+        chi-square is tested apart from the rest, and the two independent p-values are combined by
+        Fisher's method.
+        """
+        count = len(self.numbers)
+        if count < 2:
+            return np.nan
+        chi2, ndof = self.chi_square
+        line = np.array([np.ones(count), np.linspace(-1, 1, count)])
+        of_mean, mean_rank = self._explained_by(line[:1])
+        of_line, line_rank = self._explained_by(line)
+        ramp = max(of_line - of_mean, 0)
+        ramp_ndof = line_rank - mean_rank
+        p_values = [special.chdtrc(ramp_ndof, ramp)] if ramp_ndof else []
+        rest_ndof = ndof - ramp_ndof
+        if rest_ndof > 0:
+            spread = max(1 + self.kurtoses.sum() / (2 * ndof), 1 / 2)
+            p_values.append(special.chdtrc(rest_ndof / spread, max(chi2 - ramp, 0) / spread))
+        if not p_values:
+            return np.nan
+        logarithms = np.log(np.maximum(p_values, TINY))
+        return float(special.chdtrc(2 * len(p_values), -2 * logarithms.sum()))
+
+    # Where it changes
+
+    @cached_property
+    def _running(self) -> tuple[Array, Array, Array]:
+        """U, V and the kurtosis times the squared size, summed over the slices before each place."""
+        sizes = np.trace(self.informations, axis1=1, axis2=2)
+        terms = (self.sums, self.informations, np.maximum(self.kurtoses, 0) * sizes**2)
+        sums, informations, kurtoses = (np.insert(a.cumsum(axis=0), 0, 0, axis=0) for a in terms)
+        return sums, informations, kurtoses
+
+    def _contrasts(self, first: int, last: int, starts: Index, stops: Index) -> Array:
+        """The chi-square of each stretch of slices against the others from ``first`` to ``last``."""
+        inside = [running[stops] - running[starts] for running in self._running]
+        whole = [running[last] - running[first] for running in self._running]
+        outside = [all_of_it - part for all_of_it, part in zip(whole, inside, strict=True)]
+        chi2 = _chi2(*inside[:2]) + _chi2(*outside[:2]) - _chi2(*whole[:2])
+        chi2 = np.maximum(chi2, 0)
+        # A few rare events give longer tails than a Gaussian's. Bernstein's inequality bounds them.
+        kurtosis = np.zeros(len(starts))
+        whole_size = np.trace(whole[1])
+        for _, information, summed in (inside, outside):
+            size = np.maximum(np.trace(information, axis1=1, axis2=2), TINY**0.5)
+            kurtosis += np.maximum(summed, 0) / size**2 * (1 - size / whole_size) ** 2
+        return np.asarray(chi2 / (1 + np.sqrt(kurtosis * chi2) / 3))
+
+    def _split(self, first: int, last: int, needed: float) -> set[int]:
+        """The places of changes, from the stretch that stands out most, and then in each part."""
+        if last - first < 2:
+            return set()
+        starts, stops = _stretches(first, last)
+        contrasts = self._contrasts(first, last, starts, stops)
+        best = contrasts.argmax()
+        if contrasts[best] < needed:
+            return set()
+        bounds = sorted({first, int(starts[best]), int(stops[best]), last})
+        places = set(bounds[1:-1])
+        for start, stop in itertools.pairwise(bounds):
+            places |= self._split(start, stop, needed)
+        return places
+
+    def _settled(self, bounds: list[int], needed: float) -> list[int]:
+        """Move each change to its best place between its neighbours, and drop the weakest in turn."""
+        while len(bounds) > 2:
+            strengths = []
+            for i in range(1, len(bounds) - 1):
+                places = np.arange(bounds[i - 1] + 1, bounds[i + 1])
+                starts = np.full(len(places), bounds[i - 1])
+                contrasts = self._contrasts(bounds[i - 1], bounds[i + 1], starts, places)
+                bounds[i] = int(places[contrasts.argmax()])
+                strengths.append(contrasts.max())
+            weak = np.array(strengths) < needed
+            if not weak.any():
+                break
+            # Of two weak neighbours one may be needed once the other is gone.
+            padded = np.pad(strengths, 1, constant_values=np.inf)
+            weakest = weak & (strengths <= padded[:-2]) & (strengths < padded[2:])
+            bounds = [bounds[0], *np.array(bounds[1:-1])[~weakest].tolist(), bounds[-1]]
+        return bounds[1:-1]
+
+    def changes(self) -> list[int]:
+        """The number of each slice that differs from the one before it."""
+        count = len(self.numbers)
+        ndof = _rank(self.informations.sum(axis=0)) if count > 1 else 0
+        if not ndof:
+            return []
+        tries = len(_stretches(0, count)[0])
+        to_find = float(special.chdtri(ndof, FALSE_CHANGE / tries))
+        to_keep = float(special.chdtri(ndof, KEPT_CHANGE))
+        places = self._split(0, count, to_find)
+        places_kept = self._settled([0, *sorted(places), count], to_keep)
+        return [self.numbers[place] for place in places_kept]
+
+
+def _stretches(first: int, last: int) -> tuple[Index, Index]:
+    """Those that are tried: all that start at the first slice, and all of 1, 2, 4, ... inside."""
+    stops = [np.arange(first + 1, last)]
+    starts = [np.full(last - first - 1, first)]
+    length = 1
+    while length < last - first - 1:
+        starts.append(np.arange(first + 1, last - length))
+        stops.append(starts[-1] + length)
+        length *= 2
+    return np.concatenate(starts), np.concatenate(stops)
+
+
+# From events to scores
+
+
+class Events(NamedTuple):
+    """One slice's sums, by outcome and offline bin. An outcome is an online bin, or to pass."""
+
+    sumw: Array
+    sumw2: Array
+
+
+class _Pool:
+    """The events of all slices. Each slice is scaled to its effective number of events."""
+
+    def __init__(self, slices: Sequence[Events], edges: Array) -> None:
+        self.slices = slices
+        self.edges = edges
+        self.scales = np.array([abs(s.sumw.sum()) / max(s.sumw2.sum(), TINY) for s in slices])
+        self.sumw = np.zeros(slices[0].sumw.shape)
+        self.sumw2 = np.zeros(self.sumw.shape)
+        for events, scale in zip(slices, self.scales, strict=True):
+            self.sumw += scale * events.sumw
+            self.sumw2 += scale**2 * events.sumw2
+        self.totals = self.sumw.sum(axis=0)
+        self.squares = self.sumw2.sum(axis=0)
+        self.entries = effective_entries(self.totals, self.squares)
+        self.usable: Mask = self.entries > 1  # one event has nothing to be compared with
+        self.shares = self.sumw / np.where(self.usable, self.totals, np.inf)
+
+    def _in_bin_bias(self, scores: Array, totals: Array, fractions: Array) -> Array:
+        """What each slice's scores gain from its own spectrum inside the offline bins.
+
+        A slope of the density moves the events of a bin by width^3 / 12 times that slope in all.
+        The bins on either side show both the slope, and how the scores follow the offline value.
+        """
+        y = centres(self.edges)
+        widths = bin_widths(self.edges)
+        spans = y[2:] - y[:-2]
+        densities = totals / widths
+        moments = widths[1:-1] ** 3 / 12 * (densities[:, 2:] - densities[:, :-2]) / spans
+        moments -= fractions[:, 1:-1] * moments.sum(axis=0)
+        share_slopes = (self.shares[:, 2:] - self.shares[:, :-2]) / spans
+        share_slopes *= self.usable[2:] & self.usable[:-2]
+        return np.asarray(moments @ np.einsum("ij,ijk->jk", share_slopes, scores[:, 1:-1]))
+
+    def tally(self, scores: Array) -> tuple[Array, Array]:
+        """U and V of equation 42, given the ``scores`` of each outcome in each offline bin."""
+        scores = scores - np.einsum("ij,ijk->jk", self.shares, scores)
+        # Bins with larger weights count for less.
+        scores *= (self.usable * self.totals / np.maximum(self.squares, TINY))[:, None]
+        covariances = np.einsum("ij,ijk,ijl->jkl", self.sumw2, scores, scores)
+        entries = np.where(self.usable, self.entries, 2)
+        covariances *= (entries / (entries - 1) / np.maximum(self.squares, TINY))[:, None, None]
+
+        scales = self.scales[:, None]
+        by_cell = scores.reshape(-1, scores.shape[-1])
+        sums = scales * np.array([events.sumw.ravel() @ by_cell for events in self.slices])
+        totals = scales * np.array([events.sumw.sum(axis=0) for events in self.slices])
+        squares = scales**2 * np.array([events.sumw2.sum(axis=0) for events in self.slices])
+        fractions = totals / np.where(self.usable, self.totals, np.inf)
+        noise = squares * (1 - fractions) ** 2 + (self.squares - squares) * fractions**2
+        informations = np.einsum("rj,jkl->rkl", noise, covariances)
+
+        bias = self._in_bin_bias(scores, totals, fractions)
+        informations += IN_BIN_DOUBT**2 * bias[:, :, None] * bias[:, None, :]
+        # A slice pulls the mean along by its share of all events, which hides that much of it.
+        overall = totals.sum(axis=1) / totals.sum()
+        return sums - bias, informations / np.maximum(1 - overall, SINGULAR)[:, None, None]
+
+
+def _rank_scores(pool: _Pool) -> Array:
+    """For the online value's place, its tilt along the offline axis, and its spread: equation 41.
+
+    They come from an event's rank, so they are Gaussian for any band, and no outlier moves them.
+    """
+    shares = np.maximum(pool.shares, 0)
+    shares /= np.maximum(shares.sum(axis=0), TINY)
+    least = 0.5 / np.maximum(pool.entries, 2)
+    ranks = np.clip(shares.cumsum(axis=0) - shares / 2, least, 1 - least)
+    place = special.ndtri(ranks)
+    # The middle cell of a bin spans a range of distances from the median, of which this is the mean.
+    distances = np.maximum(np.abs(2 * ranks - 1), np.maximum(shares / 2, least))
+    spread = special.ndtri(np.minimum(distances, 1 - least))
+    offline_ranks = (pool.entries.cumsum() - pool.entries / 2) / max(pool.entries.sum(), TINY)
+    return np.stack([place, place * (2 * offline_ranks - 1), spread], axis=-1)
+
+
+def triggered_scores(slices: dict[int, Events], edges: Array) -> Scores:
+    """Whether the triggered events of the slices, by their numbers, have one p(x | y)."""
+    pool = _Pool(list(slices.values()), edges)
+    sums, informations = pool.tally(_rank_scores(pool))
+    return Scores(list(slices), sums, informations, np.zeros(len(slices)))
+
+
+def triggered_events(counts: Counts, threshold: float, bins: slice) -> Events:
+    """Those in some offline ``bins``, by online bin from the threshold's up to the overflow."""
+    first = counts.row_of(threshold)
+    return Events(counts.sumw[first:, 1:-1][:, bins], counts.sumw2[first:, 1:-1][:, bins])
+
+
+def _common_edges(first: Array, second: Array) -> tuple[Index, Index]:
+    """The numbers, in each, of the edges that both have."""
+    tolerance = EDGE_TOLERANCE * min(bin_widths(first).min(), bin_widths(second).min())
+    nearest = np.minimum(second.searchsorted(first - tolerance), len(second) - 1)
+    (numbers,) = (np.abs(second[nearest] - first) <= tolerance).nonzero()
+    return numbers, nearest[numbers]
+
+
+def _in_common_bins(counts: Counts, threshold: float, x_bounds: Index, y_bounds: Index) -> Events:
+    rows = np.unique([counts.row_of(threshold), *(x_bounds + 1), len(counts.sumw)])
+    sumw, sumw2 = (group_sums(sums, y_bounds + 1) for sums in (counts.sumw, counts.sumw2))
+    return Events(group_sums(sumw.T, rows).T, group_sums(sumw2.T, rows).T)
+
+
+def scores_of_pair(
+    first: tuple[Counts, float], second: tuple[Counts, float], ends: Array
+) -> Scores | None:
+    """Those of two samples with their thresholds, between two offline ``ends``.
+
+    Their bins may differ. The result is None unless they share the threshold and enough edges.
+    """
+    (first_counts, threshold), (second_counts, other_threshold) = first, second
+    first_x, second_x = _common_edges(first_counts.x_edges, second_counts.x_edges)
+    first_y, second_y = _common_edges(first_counts.y_edges, second_counts.y_edges)
+    starts = [counts.x_edges[counts.row_of(cut) - 1] for counts, cut in (first, second)]
+    tolerance = EDGE_TOLERANCE * bin_widths(first_counts.x_edges).min()
+    if abs(threshold - other_threshold) > tolerance:
+        return None
+    if np.ptp(starts) > tolerance and any(has_events_below(*sample) for sample in (first, second)):
+        return None  # their first bins hold different events from below the threshold
+
+    above = first_counts.x_edges[first_x] > threshold + tolerance
+    y = first_counts.y_edges[first_y]
+    slack = EDGE_TOLERANCE * bin_widths(first_counts.y_edges).min()
+    shown = (y >= ends[0] - slack) & (y <= ends[1] + slack)
+    if above.sum() < LEAST_COMMON_EDGES or shown.sum() < 2:
+        return None
+    events = {
+        0: _in_common_bins(first_counts, threshold, first_x[above], first_y[shown]),
+        1: _in_common_bins(second_counts, other_threshold, second_x[above], second_y[shown]),
+    }
+    return triggered_scores(events, y[shown])
+
+
+def counted_scores(slices: dict[int, PassedAndTotal], edges: Array) -> Scores:
+    """Whether counted slices have one efficiency: at the foot, on the rise and on the plateau."""
+    events = [
+        Events(
+            np.array([counts.passed, counts.total - counts.passed]),
+            np.array([counts.passed_sumw2, counts.failed_sumw2]),
+        )
+        for counts in slices.values()
+    ]
+    pool = _Pool(events, edges)
+    efficiencies = np.clip(pool.shares[0], 0, 1)
+    top = highest(efficiencies[pool.usable], pool.entries[pool.usable]) if pool.usable.any() else 1
+    heights = 2 * np.minimum(efficiencies / top, 1) - 1  # from -1 at the foot to 1 on the plateau
+    for_passing = heights[:, None] ** np.arange(3)
+    sums, informations = pool.tally(np.array([for_passing, 0 * for_passing]))
+
+    # The fourth cumulant of a binomial is n p q (1 - 6 p q).
+    binomial = efficiencies * (1 - efficiencies) * pool.usable
+    trials = np.array([effective_entries(s.total, s.total_sumw2) for s in slices.values()])
+    unweighted = np.einsum("rj,jk,jl->rkl", trials * binomial, for_passing, for_passing)
+    levers = np.einsum("jk,rkl,jl->rj", for_passing, _inverse(unweighted), for_passing)
+    kurtoses = (trials * levers**2) @ (binomial * (1 - 6 * binomial))
+    return Scores(list(slices), sums, informations, kurtoses)
