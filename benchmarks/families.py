@@ -4,7 +4,7 @@ An event has a true value, of which the online and the offline value are separat
 expected counts are the sum over a fine grid of true values, so the truth has no noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import hist
 import numpy as np
@@ -18,6 +18,7 @@ class Case:
     mean: np.ndarray  # the expected triggered events, with flow bins
     truth: np.ndarray
     weights: np.ndarray | float = 1.0  # of an event in each cell
+    detector: "Detector | None" = None
 
     def sample(self, seed):
         events = np.random.default_rng(seed).poisson(self.mean / self.weights)
@@ -26,19 +27,65 @@ class Case:
         h.view(flow=True).variance = events * self.weights**2
         return h
 
+    def with_events(self, count):
+        """With so many triggered events on average, whatever their weights."""
+        return replace(self, mean=self.mean * count / np.sum(self.mean / self.weights))
+
+    def changed(self, **change):
+        """With another online value or spectrum, as for ``Detector.cells``."""
+        fired, truth = self.detector.triggered(self.threshold, **change)
+        return replace(self, mean=fired * self.mean.sum() / fired.sum(), truth=truth)
+
+    def uncut(self, **change):
+        """All events, on an online axis that goes on far below the threshold."""
+        x, y = self.axes
+        steps = np.arange(-int(1.5 * x.size), 0)
+        x = hist.axis.Variable(np.append(x.edges[0] + x.widths[0] * steps, x.edges))
+        cells = replace(self.detector, x=x).cells(**change)
+        return Case(self.threshold, (x, y), cells, self.truth)
+
+
+@dataclass(frozen=True)
+class Detector:
+    """``online`` and ``offline`` give each true value's CDF at the edges of the axes x and y."""
+
+    spectrum: np.ndarray
+    online: object
+    offline: object
+    x: object
+    y: object
+
+    def cells(self, gain=1.0, offset=0.0, width=1.0, hardening=0.0):
+        """The shares of all events, if the online value is spread by ``width`` and then scaled.
+
+        The spectrum rises by the factor exp(hardening) from the first true value to the last.
+        """
+        edges = (self.x.edges - offset) / gain
+        if width != 1:
+            span = np.ptp(edges)
+            fine = np.linspace(edges[0] - span, edges[-1] + span, 1500)
+            medians = np.c_[[np.interp(0.5, cdf, fine) for cdf in self.online(fine)]]
+            edges = medians + (edges - medians) / width
+        x_shares, y_shares = (
+            np.maximum(np.diff(cdf, axis=1, prepend=0, append=1), 0)
+            for cdf in (self.online(edges), self.offline(self.y.edges))
+        )
+        spectrum = self.spectrum * np.exp(np.linspace(0, hardening, len(self.spectrum)))
+        return x_shares.T @ (spectrum[:, None] * y_shares)
+
+    def triggered(self, threshold, **change):
+        """The cells that fire, and their share of each offline bin."""
+        cells = self.cells(**change)
+        fired = cells * (np.append(-np.inf, self.x.edges) >= threshold - 1e-9)[:, None]
+        return fired, fired.sum(axis=0)[1:-1] / np.maximum(cells.sum(axis=0)[1:-1], 1e-300)
+
 
 def fold(rng, threshold, spectrum, online, offline, x, y, events=(3e4, 2e6)):
-    """``online`` and ``offline`` give each true value's CDF at the edges of the axes x and y."""
-    x_shares, y_shares = (
-        np.maximum(np.diff(cdf(axis.edges), axis=1, prepend=0, append=1), 0)
-        for cdf, axis in ((online, x), (offline, y))
-    )
-    cells = x_shares.T @ (spectrum[:, None] * y_shares)
-    fired = cells * (np.append(-np.inf, x.edges) >= threshold - 1e-9)[:, None]
-    truth = fired.sum(axis=0)[1:-1] / np.maximum(cells.sum(axis=0)[1:-1], 1e-300)
-    return Case(
-        threshold, (x, y), fired / fired.sum() * stats.loguniform(*events).rvs(None, rng), truth
-    )
+    """The case of a detector, with a random number of events."""
+    detector = Detector(spectrum, online, offline, x, y)
+    fired, truth = detector.triggered(threshold)
+    mean = fired / fired.sum() * stats.loguniform(*events).rvs(None, rng)
+    return Case(threshold, (x, y), mean, truth, detector=detector)
 
 
 def even(rng, threshold, resolution, low, high, sizes=(0.15, 0.6)):
@@ -91,7 +138,7 @@ def weighted(rng):
     """A sample generated flat and weighted to a steep spectrum."""
     case = calorimeter(rng, LOW_E**-4.0, LOW_E)
     y = np.pad(case.axes[1].centers, 1, "edge")
-    return Case(100, case.axes, case.mean, case.truth, 3 * (y[None] / 100) ** -4.0)
+    return replace(case, weights=3 * (y[None] / 100) ** -4.0)
 
 
 def long_tails(rng):

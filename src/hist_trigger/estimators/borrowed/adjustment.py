@@ -85,6 +85,8 @@ class Adjuster:
         self.entries = sample.entries
 
         shares = shape.shares_firing(cut)
+        # The effective events before the trigger, of all slices that share the shape.
+        self.trials = np.maximum(sample.entries, 1) / np.maximum(shares, LEAST_EFFICIENCY)
         middle = np.where(shape.known, np.abs(shares - 0.5), np.inf).argmin()
         self.origin = sample.cut
         self.resolution = shape.widths[middle]
@@ -200,8 +202,7 @@ class Adjuster:
         if shape.is_counted:
             shifts |= self._template_shifts(shares, covariance, adjustment)
 
-        together = np.maximum(self.entries, 1) / np.maximum(shares, LEAST_EFFICIENCY)
-        own_trials = together * adjustment.entries / self.entries[self.bins].sum()
+        own_trials = self.trials * adjustment.entries / self.entries[self.bins].sum()
         counting = values * (self.level - values) / own_trials
         draft = Draft(
             columns=columns,
@@ -216,7 +217,7 @@ class Adjuster:
             model_covariance=covariance_for_fits(
                 covariance, counting, values / self.level, only_in_shape=True
             ),
-            model_trials=np.maximum(together, shape.trials),
+            model_trials=np.maximum(self.trials, shape.trials),
         )
         return draft, shifts
 
