@@ -11,7 +11,7 @@ import pytest
 from hist.axis import Regular
 from scipy import linalg, stats
 from small_toys import falling, toy
-from truth import caught, poisson
+from truth import bin_means, caught, poisson
 
 from hist_trigger import binning
 from hist_trigger.estimators import auto, continuation, measure, truncation
@@ -159,6 +159,28 @@ def test_the_continuation_of_a_trigger_that_opens_early_and_is_prescaled_at_the_
     assert_agree(eff.correct(minimum=0).covariance, scatter(corrected), bins, 0.05)
 
 
+def test_the_continuation_knows_its_response_to_a_change_of_the_counts():
+    """It gives the covariance between the two estimators of "auto"."""
+    options = Options(None, "auto", False, 1.0)
+    h = toy(None, falling, 1e6, COLUMNS, BINS)
+    changed = h.copy()
+    changed.view().value[:, 4] *= 1.02
+    before = continued(h, 100, options)
+    change = continued(changed, 100, options).draft.values - before.draft.values
+    response = before.response_to(counts_of(changed).sumw - counts_of(h).sumw)
+    np.testing.assert_allclose(response[2:7], change[2:7], atol=0.1 * np.abs(change[2:7]).max())
+
+
+@pytest.mark.parametrize(("spectrum", "exact_bin"), [(None, 0), ("exponential", 10)])
+def test_no_bin_is_expected_to_be_known_to_better_than_one_event(spectrum, exact_bin):
+    """Far below the rise nothing fires, and on the continuation's plateau nothing fails."""
+    h = toy(None, None, 1e5, COLUMNS, Regular(18, 0, 72))
+    events_in_a_bin = 1e5 * 4 / (0.2 * 180)
+    covariance = expected_covariance(h, Options(None, spectrum, False, 1.0))
+    error = np.sqrt(covariance[exact_bin, exact_bin])
+    assert error * events_in_a_bin == pytest.approx(1, rel=0.1)
+
+
 # "auto"
 
 RISE = np.arange(1, 5)
@@ -199,6 +221,15 @@ def test_a_fit_to_the_average_is_told_of_all_its_scatter(average, weight):
     rise = np.ix_(RISE, RISE)
     ratios = linalg.eigvalsh(scatter(values)[rise], draft.model_covariance.matrix()[rise])
     assert 0.5 < ratios.max() < 2
+
+
+def test_a_fit_to_the_smooth_curve_gets_the_noise_of_counting(average):
+    draft, _ = average(0)
+    fired = SMALL[sum, :].values()[RISE]
+    efficiency = bin_means(stats.norm(20.9, 3).cdf, SMALL.axes[1])[RISE]
+    counting = np.diag(efficiency**2 * (1 - efficiency) / fired)
+    ratios = linalg.eigvalsh(draft.model_covariance.matrix()[np.ix_(RISE, RISE)], counting)
+    assert 1 < ratios.min() < 2  # the curve's own errors come on top
 
 
 def test_the_average_moves_with_the_triggered_events(average):

@@ -14,7 +14,7 @@ from small_toys import OFFLINE, falling, toy
 from truth import bin_means, caught, events, filled
 
 from hist_trigger import binning
-from hist_trigger.estimators import truncation
+from hist_trigger.estimators import auto, truncation
 from hist_trigger.estimators.online_cut import plain_cut
 from hist_trigger.estimators.options import Options
 from hist_trigger.estimators.truncation import model
@@ -142,6 +142,12 @@ def test_closure_stands_in_for_the_miss_where_the_cut_cannot_be_raised():
     miss, shifts = miss_and_shifts(h[:120j, :], truth, "auto")
     assert np.abs(miss).max() > 0.02
     assert norm(miss) < 2 * norm(shifts["closure"])
+
+
+def test_closure_of_the_truncated_fit_where_the_continuation_does_not_apply(monkeypatch):
+    monkeypatch.setattr(auto, "_rival", lambda *arguments: None)
+    miss, shifts = miss_and_shifts(*family("s_shaped", 1), "auto")
+    assert norm(miss) < 2 * norm(shifts["closure"]) < 5 * norm(miss)
 
 
 # Misfits

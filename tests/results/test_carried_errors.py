@@ -8,6 +8,8 @@ from scipy import stats
 from truth import GAUSS, Y, bin_means, caught, counts, expected
 
 import hist_trigger as ht
+from hist_trigger.curves.covariance import Covariance
+from hist_trigger.curves.curve import Curve
 
 RISE = slice(17, 24)
 CENTRES = Y.centers[RISE]
@@ -66,6 +68,22 @@ def test_a_corrected_spectrum_exports_the_change_under_the_moved_efficiency(even
     values = eff.values()[RISE]
     change = triggered / (values + eff.systematics["response"][RISE]) - triggered / values
     np.testing.assert_allclose(eff.correct().to_pandas()["shift_response"][RISE], change, rtol=0.05)
+
+
+# Values that have no noise
+
+
+def test_a_counted_plateau_without_failures_has_the_error_of_one():
+    eff = calibration(np.repeat([0, 0.5, 1], [5, 1, 10]), n=200)
+    events_there = 200 * (eff.plateau.high - eff.plateau.low)
+    assert eff.plateau.error * events_there == pytest.approx(1, rel=0.01)
+
+
+def test_a_plain_curve_with_exact_bins_gives_a_fit_a_matrix_that_can_be_inverted():
+    values = np.array([0, 0, 0.2, 0.5, 0.8, 1, 1, 1])
+    covariance = Covariance.independent(values * (1 - values) / 100)
+    data = Curve(np.arange(9.0), values, covariance).fit_data(None)
+    assert np.linalg.eigvalsh(data.covariance).min() > 0
 
 
 # Weighted and subtracted counts
