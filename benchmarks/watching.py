@@ -157,7 +157,13 @@ def power():
             f"{np.mean([scores(cases, seed).p_value < ALARM for seed in range(50)]):.2f}"
             for cases in (step, wider, ramp)
         ]
-        row(name, seen[0], f"{named:.2f}", seen[1] if name in ["readme", *SPREADABLE] else "", seen[2])
+        row(
+            name,
+            seen[0],
+            f"{named:.2f}",
+            seen[1] if name in ["readme", *SPREADABLE] else "",
+            seen[2],
+        )
 
 
 def calibration(tests):

@@ -182,8 +182,10 @@ class Adjuster:
             noise *= 1 + (in_stretch @ totals / lent)[:, None]
         rich = in_stretch @ expected > LEAST_EXPECTED
         chi2 = np.sum(residuals[rich] ** 2 / noise[rich])
-        chi2 += residuals[~rich].sum() ** 2 / max(noise[~rich].sum(), LEAST_EXPECTED)
-        ndof = rich.sum() + 1 - rich.any(axis=1).sum() - len(PRIORS)
+        poor_noise = np.maximum(np.sum(noise * ~rich, axis=1), LEAST_EXPECTED)
+        chi2 += np.sum(np.sum(residuals * ~rich, axis=1) ** 2 / poor_noise)
+        # The three numbers were fitted in finer cells, so they take less than three from this.
+        ndof = rich.sum()
         return Misfit(float(misplaced), float(chi2), int(ndof))
 
     # The curve

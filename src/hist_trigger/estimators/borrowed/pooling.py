@@ -4,6 +4,7 @@ A group is the slices that are pooled, or one slice alone. Its shape is the temp
 one, and otherwise that of its own events together.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,10 +28,12 @@ from .shape import lender_from_events, rough_lender, summed
 
 OWN_SHAPE = 0.02  # a slice that misplaces this share of its events has a shape of its own
 WRONG_TEMPLATE = 0.05  # a template is only meant to be similar, and its errors allow for less
+SIMILAR_WIDTH = np.log(1.6)  # one that must be stretched further has no such allowance
 RARE = 1e-5  # the p-value of a misfit that is significant: rare even in 1,000 slices
 # Slices that lie further from the typical one would broaden the shape, and are left out of it.
 NEAR = np.array([0.5, 0.1, 0.2])  # in the shift, the tilt and the logarithm of the width
 SURELY = 3  # errors beyond that
+LOOKS = 2  # the second takes back the slices that only seemed odd beside an odd one
 
 
 class Task(NamedTuple):
@@ -73,45 +76,56 @@ def _typical(adjustments: Sequence[Adjustment | None]) -> Mask:
     return typical if typical.any() else np.array([bool(a) for a in adjustments])
 
 
-def _first_look(options: Options, slices: Sequence[Task]) -> Adjuster | None:
-    """A rough shape to find odd slices with. No slice weighs more in it than the median one."""
-    entries = [_entries(task.counts) for task in slices if task.counts.row_sumw.sum() > 0]
-    if options.template or len(entries) < 2:
-        return None
-    counts = summed([task.counts for task in slices], float(np.median(entries)))
-    try:
-        cut = plain_cut(counts, slices[0].threshold, options)
-        return Adjuster(rough_lender(cut).shape_on(counts.y_edges), cut)
-    except (NotApplicableError, np.linalg.LinAlgError):
-        return None
+def _rough_adjuster(slices: Sequence[Counts], threshold: float, options: Options) -> Adjuster:
+    """With a shape to find odd slices by. No slice weighs more in it than the median one."""
+    counts = summed(slices, float(np.median([_entries(counts) for counts in slices])))
+    cut = plain_cut(counts, threshold, options)
+    return Adjuster(rough_lender(cut).shape_on(counts.y_edges), cut)
 
 
-def _try_fit(task: tuple[Adjuster | None, Counts]) -> Adjustment | None:
-    adjuster, counts = task
+def _try_fit(adjuster: Adjuster, counts: Counts) -> Adjustment | None:
     try:
-        return adjuster.fit(counts) if adjuster else None
+        return adjuster.fit(counts)
     except NotApplicableError:
         return None
 
 
+def _typical_events(slices: Sequence[Counts], threshold: float, options: Options) -> Counts:
+    """The events of all slices but the odd ones, which are sought again without those found."""
+    filled = [counts for counts in slices if counts.row_sumw.sum() > 0]
+    if len(filled) < 2:
+        return summed(slices)
+    members = filled
+    for _ in range(LOOKS):
+        try:
+            adjuster = _rough_adjuster(members, threshold, options)
+        except (NotApplicableError, np.linalg.LinAlgError):
+            break
+        typical = _typical([_try_fit(adjuster, counts) for counts in filled])
+        members = list(itertools.compress(filled, typical))
+        if typical.all():
+            break
+    return summed(members)
+
+
 def lender_from_slices(slices: Sequence[Counts], threshold: float, options: Options) -> Lender:
     """The shape that these slices have when they are pooled, for use on other events."""
-    rough = _first_look(options, [Task(counts, threshold, 0) for counts in slices])
-    typical = _typical([_try_fit((rough, counts)) for counts in slices])
-    members = [counts for counts, is_typical in zip(slices, typical, strict=True) if is_typical]
-    lender, _ = lender_from_events(summed(members), threshold, options)
+    lender, _ = lender_from_events(_typical_events(slices, threshold, options), threshold, options)
     return lender
 
 
-def _prepare(options: Options, members: Sequence[Task]) -> _Group:
-    threshold = members[0].threshold
-    counts = summed([task.counts for task in members])
+def _prepare(options: Options, tasks: Sequence[Task]) -> _Group:
+    threshold = tasks[0].threshold
+    slices = [task.counts for task in tasks]
     try:
-        cut = plain_cut(counts, threshold, options)
         if options.template is None:
+            counts = _typical_events(slices, threshold, options)
             lender, outcome = lender_from_events(counts, threshold, options)
+            cut = plain_cut(counts, threshold, options)
             adjuster = Adjuster(lender.shape_on(counts.y_edges), cut)
             return _Group(adjuster, outcome.checks, outcome.closure)
+        counts = summed(slices)
+        cut = plain_cut(counts, threshold, options)
         adjuster = Adjuster(options.template.shape_on(counts.y_edges), cut)
         first_columns = cut.first_columns(cut.columns, adjuster.resolution)
         verdicts = (checks.swapped_axes(cut.columns, threshold), checks.late_start(first_columns))
@@ -129,11 +143,13 @@ def _check_shape(adjustment: Adjustment, options: Options, counted: bool) -> Che
     else:
         cause = f"the band's shape differs from that of the other slices: {miss}"
         remedy = "it has been left out of their shape; measure this slice by itself"
+    _, _, log_width = adjustment.parameters
+    is_similar = counted and abs(log_width) < SIMILAR_WIDTH
     return judge(
         "template" if options.template else "pool",
         "share of the events that the borrowed shape misplaces",
         misfit.share,
-        limit=WRONG_TEMPLATE if counted else OWN_SHAPE,
+        limit=WRONG_TEMPLATE if is_similar else OWN_SHAPE,
         message=Message(cause, remedy),
         significant=misfit.p_value < RARE,
     )
@@ -164,24 +180,10 @@ def measure(
 ) -> list[Outcome]:
     """The outcome of each task. ``advance`` counts the slices that are finished."""
 
-    def quietly(done: float) -> None:
-        """The steps before the last have no share in the progress."""
-
-    numbers: dict[int, list[int]] = {}
-    for number, task in enumerate(tasks):
-        numbers.setdefault(task.group, []).append(number)
-    groups = [[tasks[number] for number in in_group] for in_group in numbers.values()]
-
-    first_looks = spread(partial(_first_look, options), groups, executor, quietly)
-    rough = dict(zip(numbers, first_looks, strict=True))
-    trials = [(rough[task.group], task.counts) for task in tasks]
-    adjustments = spread(_try_fit, trials, executor if any(first_looks) else None, quietly)
-
-    members = []
-    for in_group in numbers.values():
-        typical = _typical([adjustments[number] for number in in_group])
-        members.append([tasks[number] for number in np.compress(typical, in_group)])
-    prepared = spread(partial(_prepare, options), members, executor, quietly)
-    final = dict(zip(numbers, prepared, strict=True))
-    work = [(final[task.group], task) for task in tasks]
+    members: dict[int, list[Task]] = {}
+    for task in tasks:
+        members.setdefault(task.group, []).append(task)
+    prepared = spread(partial(_prepare, options), list(members.values()), executor, lambda _: None)
+    groups = dict(zip(members, prepared, strict=True))
+    work = [(groups[task.group], task) for task in tasks]
     return spread(partial(_measure_slice, options), work, executor, advance)

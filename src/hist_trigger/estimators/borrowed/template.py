@@ -1,7 +1,7 @@
 """The shape of a band from a histogram without a cut, such as a simulation.
 
 Each offline bin takes the template's own distribution there, whatever its form. Where the template
-has few events, its neighbouring bins are moved along the band and added.
+has few events, its neighbouring bins are moved along the band, scaled to its width and added.
 """
 
 import itertools
@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy import special
 
 from ..._typing import Array, Index
@@ -102,18 +103,17 @@ class Template:
         )
         return Message(cause, "give it more events, or finer bins that hold the band")
 
-    def _local_band(self, y: float) -> tuple[float, float, float]:
-        """The median, its slope and the width at ``y``, from the nearest runs."""
+    def _local_band(self, y: float) -> tuple[Polynomial, Polynomial]:
+        """The median and the width as lines in the distance from ``y``, by the nearest runs."""
         runs = self._runs
-        distances = np.abs(runs.y - y)
-        nearest = np.argsort(distances)
-        count = max(int(runs.entries[nearest].cumsum().searchsorted(SHAPE_ENTRIES)) + 1, LEAST_RUNS)
-        near = nearest[:count]
-        weights = runs.entries[near] / runs.entries[near].sum()
-        offsets = runs.y[near] - weights @ runs.y[near]
-        slope = weights @ (offsets * runs.medians[near]) / (weights @ offsets**2)
-        median = weights @ runs.medians[near] + slope * (y - weights @ runs.y[near])
-        return float(median), float(slope), float(weights @ runs.widths[near])
+        nearest = np.argsort(np.abs(runs.y - y))
+        enough = int(runs.entries[nearest].cumsum().searchsorted(SHAPE_ENTRIES)) + 1
+        near = nearest[: max(enough, LEAST_RUNS)]
+        distances = runs.y[near] - y
+        precisions = np.sqrt(runs.entries[near]) / runs.widths[near]
+        median = Polynomial.fit(distances, runs.medians[near], 1, w=precisions)
+        width = Polynomial.fit(distances, runs.widths[near], 1, w=np.sqrt(runs.entries[near]))
+        return median, width
 
     def _below(self, bins: Index, x: Array) -> Array:
         """The CDF of each of the ``bins`` at its own row of ``x``, between the online edges."""
@@ -124,10 +124,11 @@ class Template:
         return np.asarray(low + (position - step) * (self._cdfs[bins[:, None], step + 1] - low))
 
     def _one_bin(self, low: float, high: float) -> tuple[float, float, Array, float]:
-        """The median, the width, the CDF at Z and the events behind it, between two offline edges."""
+        """The median, the width, the CDF at Z and its events, between two offline edges."""
         edges = self.counts.y_edges
         middle = (low + high) / 2
-        median, slope, width = self._local_band(middle)
+        median_at, width_at = self._local_band(middle)
+        least_width = self._runs.widths.min()
 
         # How far each of the template's bins must move to lie inside this one.
         slack = np.maximum(high - low - bin_widths(edges), 0) / 2
@@ -137,13 +138,15 @@ class Template:
         reach = np.abs(distances[nearest[min(enough, len(nearest) - 1)]])
         (bins,) = ((np.abs(distances) <= reach) & (self._entries > 0)).nonzero()
 
-        x = median + width * Z + slope * distances[bins, None]
+        widths = np.maximum(width_at(distances[bins, None]), least_width)
+        x = median_at(distances[bins, None]) + widths * Z
         cdfs = self._below(bins, x)
         # Beyond the online axis, the flow's events are taken to lie in a Gaussian tail.
-        beyond = (x - np.clip(x, self.counts.x_edges[0], self.counts.x_edges[-1])) / width
+        beyond = (x - np.clip(x, self.counts.x_edges[0], self.counts.x_edges[-1])) / widths
         cdfs = np.where(beyond == 0, cdfs, special.ndtr(special.ndtri(cdfs) + beyond))
         entries = self._entries[bins]
-        return median, width, entries @ cdfs / entries.sum(), float(entries.sum())
+        width = max(width_at(0), least_width)
+        return median_at(0), width, entries @ cdfs / entries.sum(), float(entries.sum())
 
     def shape_on(self, edges: Array) -> BandShape:
         from scipy.ndimage import gaussian_filter1d

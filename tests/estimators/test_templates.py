@@ -1,0 +1,116 @@
+"""template=: against the efficiency counted in uncut samples."""
+
+import hist
+import numpy as np
+import pytest
+import templates
+import uproot
+import watching
+
+import hist_trigger as ht
+
+WIDE = templates.hardware_trigger(0)
+README = watching.readme()
+
+
+def triggered(h, threshold=100):
+    cut = h.copy()
+    cut.view(flow=True)[: 1 + h.axes[0].index(threshold)] = 0
+    return cut
+
+
+def medians(trials):
+    return {name: np.median([figures[name] for figures in trials]) for name in trials[0]}
+
+
+def require_targets(trials):
+    assert medians(trials)["largest error"] <= 0.07
+    assert medians(trials)["total error"] <= 0.08
+    assert np.mean([figures["95% covers"] for figures in trials]) >= 0.85
+
+
+def test_distorted_templates_measure_simulated_wide_responses():
+    samples = [templates.hardware_trigger(seed) for seed in range(4)]
+    trials = [one for h in samples for one in templates.trials_of(h, [100])]
+    require_targets(trials)
+    assert not any(figures["check fails"] for figures in trials)
+
+
+def test_distorted_templates_measure_real_wide_responses(data):
+    file = uproot.open(data / "uncut.root")
+    samples = [(file[key].to_hist(), cuts) for key, cuts in templates.WIDE_SAMPLES.items()]
+    require_targets([one for h, cuts in samples for one in templates.trials_of(h, cuts)])
+
+
+def test_the_noise_of_a_small_template_is_within_its_systematic_error():
+    data = README.with_events(1e6).sample(0)
+    uncut = README.uncut().with_events(5000)
+    results = [ht.trigger_efficiency(data, 100, template=uncut.sample(s)) for s in range(40)]
+    rise = (README.truth > 0.1) & (README.truth < 0.9)
+    spread = np.std([eff.values()[rise] for eff in results], axis=0)
+    quoted = np.mean([eff.systematics["template statistics"][rise] for eff in results], axis=0)
+    assert spread.mean() < quoted.mean() < 0.05
+
+
+@pytest.mark.parametrize("bins", [(3j, 1j), (1j, 3j), (2j, 2j)])
+def test_a_template_may_have_other_bins_and_weights(bins):
+    template = README.uncut(gain=0.95).with_events(2e7).sample(0)[:: bins[0], :: bins[1]] * 0.01
+    eff = ht.trigger_efficiency(README.with_events(1e7).sample(1), 100, template=template)
+    assert eff.valid.sum() > 50
+    assert eff.values()[eff.valid] == pytest.approx(README.truth[eff.valid], abs=0.006)
+
+
+def test_the_axes_of_a_template_are_matched_by_name():
+    axes = hist.new.Reg(100, 0, 500, name="l1").Reg(50, 0, 400, name="pt").Double().axes
+    h = hist.Hist(*axes, data=WIDE.values(flow=True))
+    expected = ht.trigger_efficiency(triggered(h), 100, template=h)
+    assert ht.trigger_efficiency(triggered(h), 100, template=h.project("pt", "l1")) == expected
+
+
+def test_a_template_of_another_shape_fails_its_check():
+    two_ridges = README.uncut(gain=0.7, width=0.4).with_events(1e5).sample(0)
+    two_ridges += README.uncut(width=0.4).with_events(1e5).sample(1)
+    with pytest.warns(ht.TriggerWarning, match="does not describe the events"):
+        eff = ht.trigger_efficiency(README.with_events(3e4).sample(2), 100, template=two_ridges)
+    assert not eff.diagnostics["template"].ok
+
+
+@pytest.mark.parametrize("cut", [80, 100, 120])
+def test_a_template_that_is_cut_is_refused(cut):
+    with pytest.raises(ValueError, match="cut itself"):
+        ht.trigger_efficiency(triggered(WIDE), 100, template=triggered(WIDE, cut))
+
+
+def test_the_data_are_no_template_for_themselves():
+    data = README.with_events(1e4).sample(0)
+    with pytest.raises(ValueError, match="cut itself"):
+        ht.trigger_efficiency(data, 100, template=data)
+
+
+def test_the_underflow_of_a_template_may_hold_the_hidden_part():
+    eff = ht.trigger_efficiency(triggered(WIDE), 100, template=WIDE[100j:, :])
+    counted = WIDE[100j::sum, :].values() / WIDE[sum, :].values().clip(1)
+    assert eff.values()[3:25] == pytest.approx(counted[3:25], abs=0.03)
+
+
+def test_a_template_of_a_few_events_is_refused():
+    template = README.uncut().with_events(20).sample(0)
+    with pytest.raises(ValueError, match="more events"):
+        ht.trigger_efficiency(README.sample(0), 100, template=template)
+
+
+def test_an_earlier_result_lends_its_shape(tmp_path):
+    reference = README.with_events(2e5).sample(0).trigger_efficiency(100, spectrum="auto")
+    reference.save(tmp_path / "reference.root")
+    case = README.with_events(5000).changed(gain=1.05)
+    eff = ht.trigger_efficiency(case.sample(1), 100, template=ht.load(tmp_path / "reference.root"))
+    assert eff == ht.trigger_efficiency(case.sample(1), 100, template=reference)
+    point = eff.point(0.5)
+    assert abs(point.value - watching.crossing(case, 0.5)) < 3 * point.error < 1.2
+    assert eff.diagnostics["template"].ok
+
+
+def test_a_result_without_a_shape_is_refused():
+    flat = ht.toys.Toy().expected(1e5)
+    with pytest.raises(ValueError, match="not measured with"):
+        flat.trigger_efficiency(100, template=flat.trigger_efficiency(100))
