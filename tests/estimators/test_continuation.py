@@ -217,3 +217,11 @@ def test_a_trigger_that_opens_smoothly(spectrum):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         sample(1e4).trigger_efficiency(100, **options)
+
+
+def test_a_known_spectrum_may_end_before_the_columns():
+    uncut_events = ht.toys.Toy(threshold=0).expected(1e6)
+    counted = ht.count_efficiency(uncut_events[100j::sum, :], uncut_events[sum, :])
+    eff = uncut_events.trigger_efficiency(100, spectrum=uncut_events[:200j, sum])
+    rise = (counted.values() > 0.02) & (counted.values() < 0.98)
+    assert eff.values()[rise] == pytest.approx(counted.values()[rise], abs=0.005)

@@ -65,7 +65,7 @@ def test_no_caller_gets_a_variance_of_zero():
         COUNTED.to_pandas()["stat_error"].to_numpy() ** 2,
     ):
         assert variances[[0, 5]] == pytest.approx(reach**2, rel=1e-4)
-    one_event = 1 / (1e5 / 200 * 5)  # an offline bin spans five online units
+    one_event = 1 / (300_000 / 200 * 5)  # an offline bin spans five of the 200 online units
     assert EFF.values()[0] == 0
     assert EFF.variances()[0] ** 0.5 == pytest.approx(1.84 * one_event, rel=0.1)
 

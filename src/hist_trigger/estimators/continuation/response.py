@@ -155,7 +155,9 @@ class _Likelihood:
     ) -> None:
         self.bounds = _cell_bounds(guess, columns)
         self.x, weights = gauss_legendre(columns.edges)
-        weights = weights * spectrum(self.x)
+        densities = spectrum(self.x)
+        # A known spectrum may end before the columns do. Those beyond it are taken to be flat.
+        weights = weights * np.where(densities.any(axis=1, keepdims=True), densities, 1)
         self.weights = weights / weights.sum(axis=1, keepdims=True)
         self.y = columns.counts.y_edges[self.bounds]
         self.entries = columns.entries[:, None]
