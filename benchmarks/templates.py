@@ -1,7 +1,7 @@
 """Wide responses with a template: python benchmarks/templates.py [FOLDER] (see docs/validation.md)
 
-Each template is wrong on purpose: its online value is scaled by up to 10%, and smeared. FOLDER holds
-the public data; without it only simulated detectors are measured.
+Each template is wrong on purpose: its online value is scaled by up to 10%, and smeared. FOLDER
+holds the public data; without it only simulated detectors are measured.
 """
 
 import sys

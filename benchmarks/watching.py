@@ -1,4 +1,4 @@
-"""Pooled runs and the drift test: python benchmarks/watching.py [STUDY ...] (see docs/validation.md)
+"""Pooling and the drift test: python benchmarks/watching.py [STUDY ...] (see docs/validation.md)
 
 The detectors are those of families.py. A change is stated in resolutions at the threshold, so that
 it means the same for all of them: 1% of gain in the README's example is a twelfth of a resolution.

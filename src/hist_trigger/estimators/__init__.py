@@ -1,8 +1,8 @@
 """Counts in, a curve out. docs/method.md has the equations that these modules cite.
 
 ``paper``, ``truncation``, ``continuation`` and ``counting`` are the methods, and ``auto`` weighs
-the second and the third. ``borrowed`` fits a shape that comes from other events, and ``drift`` tests
-whether slices differ. The other modules hold what several of them share.
+the second and the third. ``borrowed`` fits a shape that comes from other events, and ``drift``
+tests whether slices differ. The other modules hold what several of them share.
 """
 
 from ..binning import Counts

@@ -44,7 +44,7 @@ def _chi2(sums: Array, informations: Array) -> Array:
 
 @dataclass(frozen=True)
 class Scores:
-    """How some slices differ from their common mean: slice r by V_r^-1 U_r, with covariance V_r^-1."""
+    """How slices differ from their common mean: slice r by V_r^-1 U_r, with covariance V_r^-1."""
 
     numbers: list[int]  # of the slices, in their order
     sums: Array  # U, by slice and score
@@ -96,14 +96,14 @@ class Scores:
 
     @cached_property
     def _running(self) -> tuple[Array, Array, Array]:
-        """U, V and the kurtosis times the squared size, summed over the slices before each place."""
+        """U, V and the kurtosis times the squared size, summed up to each place."""
         sizes = np.trace(self.informations, axis1=1, axis2=2)
         terms = (self.sums, self.informations, np.maximum(self.kurtoses, 0) * sizes**2)
         sums, informations, kurtoses = (np.insert(a.cumsum(axis=0), 0, 0, axis=0) for a in terms)
         return sums, informations, kurtoses
 
     def _contrasts(self, first: int, last: int, starts: Index, stops: Index) -> Array:
-        """The chi-square of each stretch of slices against the others from ``first`` to ``last``."""
+        """The chi-square of each stretch against the others from ``first`` to ``last``."""
         inside = [running[stops] - running[starts] for running in self._running]
         whole = [running[last] - running[first] for running in self._running]
         outside = [all_of_it - part for all_of_it, part in zip(whole, inside, strict=True)]
@@ -133,7 +133,7 @@ class Scores:
         return places
 
     def _settled(self, bounds: list[int], needed: float) -> list[int]:
-        """Move each change to its best place between its neighbours, and drop the weakest in turn."""
+        """Move each change to its best place between its neighbours; drop the weakest in turn."""
         while len(bounds) > 2:
             strengths = []
             for i in range(1, len(bounds) - 1):
@@ -256,7 +256,7 @@ def _rank_scores(pool: _Pool) -> Array:
     least = 0.5 / np.maximum(pool.entries, 2)
     ranks = np.clip(shares.cumsum(axis=0) - shares / 2, least, 1 - least)
     place = special.ndtri(ranks)
-    # The middle cell of a bin spans a range of distances from the median, of which this is the mean.
+    # The middle cell of a bin spans a range of distances from the median. This is its mean.
     distances = np.maximum(np.abs(2 * ranks - 1), np.maximum(shares / 2, least))
     spread = special.ndtri(np.minimum(distances, 1 - least))
     offline_ranks = (pool.entries.cumsum() - pool.entries / 2) / max(pool.entries.sum(), TINY)

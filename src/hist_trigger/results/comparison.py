@@ -112,7 +112,7 @@ class Comparison(EventResult):
     not valid. With a model it is the ratio of the fits at the bin centres."""
     chi2: float
     """Summed over any slices. If both were measured with ``spectrum=`` behind the same cut, it is
-    that of the drift test on their events. Otherwise it compares the bins that are valid in both."""
+    that of the drift test on their events. Otherwise it compares the bins valid in both."""
     ndof: int
     """The degrees of freedom of ``chi2``."""
     p_value: float

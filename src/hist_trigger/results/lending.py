@@ -15,7 +15,7 @@ Pool: TypeAlias = AxisKey | tuple[AxisKey, ...] | None
 
 
 def _from_result(result: Efficiency, options: Options) -> Lender:
-    """A result keeps its triggered events, so their shape is found again; of all slices together."""
+    """A result keeps its triggered events. Their shape is found again, of all slices together."""
     slices = result._slices.triggered
     recorded = (slices.source.options if slices and slices.source else None) or {}
     if slices is None or recorded.get("spectrum") != "auto":

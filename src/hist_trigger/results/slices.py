@@ -301,7 +301,7 @@ class CurveSlices(Slices):
         return spectra
 
     def counts_on_real_spectrum(self, number: int) -> tuple[binning.Counts, float] | None:
-        """A slice's events and its threshold, if its curve depends on nothing but their p(x | y)."""
+        """A slice's events and its threshold, if its curve depends only on their p(x | y)."""
         outcome = self.outcomes[number]
         if not (outcome.curve and outcome.projection) or outcome.curve.for_flat_spectrum:
             return None

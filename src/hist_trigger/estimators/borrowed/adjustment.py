@@ -38,8 +38,8 @@ LEAST_EFFICIENCY = 1e-3  # a bin with less holds only outliers
 STRETCHES = 4  # the misfit is sought in so many stretches of the offline axis, of equal events
 LEAST_EXPECTED = 5  # cells that expect fewer events are judged together
 
-# What a template may hide, in probits. Simulated detectors whose template is another of their kind
-# show misses of this size.
+# What a template may hide, in probits. With it the errors cover for the scaled and smeared
+# templates of benchmarks/templates.py.
 TEMPLATE_DOUBT = 0.06
 DOUBT_OF_WIDTH = 0.5  # and this for each unit by which the logarithm of its width had to change
 

@@ -238,7 +238,7 @@ class Point:
 class OnlineCells:
     """Cells of online columns for each run of offline bins, which end near the ``wanted`` values.
 
-    The last cell holds all beyond the last of the ``column_edges``, unless the sample is ``closed``.
+    The last cell holds all beyond the ``column_edges``, unless the sample is ``closed``.
     """
 
     def __init__(self, column_edges: Array, wanted: Array, closed: bool) -> None:
@@ -501,7 +501,7 @@ def _fit(
 
 
 def fit_truncated(sample: Sample, reach: float = FIT_TO) -> Posterior:
-    """A rough fit gives the scales and the offline spectrum for the final one, up to v = ``reach``."""
+    """A rough fit gives the scales and the spectrum for the final one, up to v = ``reach``."""
     u, v = first_scales(sample)
     rough = _fit(sample, u, v, None, FIT_TO, ROUGH_TOLERANCE)
     for _ in range(ROUNDS):
