@@ -114,3 +114,10 @@ def test_a_result_without_a_shape_is_refused():
     flat = ht.toys.Toy().expected(1e5)
     with pytest.raises(ValueError, match="not measured with"):
         flat.trigger_efficiency(100, template=flat.trigger_efficiency(100))
+
+
+def test_the_noise_of_a_template_does_not_spoil_a_fit():
+    data = README.with_events(1e6).sample(0)
+    uncut = README.uncut().with_events(5e4)
+    results = [ht.trigger_efficiency(data, 100, template=uncut.sample(s)) for s in range(10)]
+    assert min(eff.fit("erf").p_value for eff in results) > 0.001

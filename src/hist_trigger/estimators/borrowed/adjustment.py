@@ -206,6 +206,8 @@ class Adjuster:
 
         own_trials = self.trials * adjustment.entries / self.entries[self.bins].sum()
         counting = values * (self.level - values) / own_trials
+        if shape.is_counted:  # a fit must not take the template's noise for a feature of the curve
+            counting += values * (self.level - values) / shape.trials
         draft = Draft(
             columns=columns,
             threshold=self.threshold,
