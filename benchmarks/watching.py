@@ -105,24 +105,33 @@ def half_points(eff):
     return np.array([point.values(), np.sqrt(point.variances()), np.sqrt(total.variances())])
 
 
+def points_of_bins(eff):
+    """The 50% points with no model, of the runs that have a result."""
+    measured = np.flatnonzero(eff.valid.any(axis=0))
+    return [eff[:, int(number)].point(0.5, total=True) for number in measured]
+
+
 def short_runs(case, events, trials, count=RUNS):
     """Figures for healthy pooled runs."""
     results = [pooled([case.with_events(events)] * count, seed) for seed in range(trials)]
     values, errors, totals = np.swapaxes([half_points(eff) for eff in results], 0, 1)
     residuals = (values - np.nanmean(values, axis=1, keepdims=True)) * np.sqrt(count / (count - 1))
-    covered = np.abs(values - crossing(case, 0.5)) < 1.96 * totals
+    truth = crossing(case, 0.5)
+    covered = np.abs(values - truth) < 1.96 * totals
+    points = [point for eff in results for point in points_of_bins(eff)]
     checks = [check for eff in results for check in eff.diagnostics if check.name == "pool"]
     return {
         "failed": np.isnan(values).mean(),
         "scatter": np.nanstd(residuals) * np.sqrt(events) / resolution(case),
         "pulls": np.nanstd(residuals / errors),
         "covered": covered[np.isfinite(values)].mean(),
+        "bins cover": np.mean([abs(point.value - truth) < 1.96 * point.error for point in points]),
         "named": np.mean([not check.ok for check in checks]),
     }
 
 
 def pooling():
-    row("detector", "events", "failed", "scatter", "pull width", "95% covers", "named as odd")
+    row("detector", "events", "failed", "scatter", "pull width", "erf covers", "bins cover", "odd")
     for name in ["readme", *families.FAMILIES]:
         for events in (200, 2000):
             figures = short_runs(detector(name), events, trials=6)
@@ -133,7 +142,8 @@ def step_size(case, kind, seed, events=20_000):
     """The measured step of the 50% point over the true one, for a quarter of a resolution."""
     case = case.with_events(events)
     after = moved(case, 0.25, kind)
-    values, _, _ = half_points(pooled([case] * 5 + [after] * 5, seed))
+    points = points_of_bins(pooled([case] * 5 + [after] * 5, seed))
+    values = np.array([point.value for point in points])
     return (values[5:].mean() - values[:5].mean()) / (crossing(after, 0.5) - crossing(case, 0.5))
 
 

@@ -121,3 +121,9 @@ def test_the_noise_of_a_template_does_not_spoil_a_fit():
     uncut = README.uncut().with_events(5e4)
     results = [ht.trigger_efficiency(data, 100, template=uncut.sample(s)) for s in range(10)]
     assert min(eff.fit("erf").p_value for eff in results) > 0.001
+
+
+def test_a_template_in_other_units_is_refused():
+    template = hist.Hist(hist.axis.Regular(100, 0, 0.5), WIDE.axes[1], data=WIDE.values(flow=True))
+    with pytest.raises(ValueError, match="data's units"):
+        ht.trigger_efficiency(triggered(WIDE), 100, template=template)

@@ -62,6 +62,7 @@ def _from_histogram(
     (counts,) = binning.split(cells, *binning.choose_axes(cells.axes, online, None))
     template = Template(counts)
     template.require_uncut(threshold)
+    template.require_turn_on(threshold)
     return template
 
 

@@ -162,6 +162,19 @@ class Template:
         counted = np.diff(np.interp(edges, self.counts.y_edges, below))
         return BandShape(medians, widths, tabulated(cdfs), known, inside, entries, counted=counted)
 
+    def require_turn_on(self, threshold: float) -> None:
+        """Refuse a template whose band stays clear of the threshold."""
+        runs = self._runs
+        low = np.min(runs.medians - runs.widths)
+        high = np.max(runs.medians + runs.widths)
+        if not low < threshold < high:
+            cause = option("template") + (
+                f" has a band from online {low:.6g} to {high:.6g}, which does not cross the "
+                f"threshold {threshold:g}"
+            )
+            remedy = "give it the data's units, and an offline range that holds the turn-on"
+            raise ValueError(Message(cause, remedy))
+
     def require_uncut(self, threshold: float) -> None:
         """Refuse a template whose online values start abruptly at or near the threshold."""
         counts = self.counts
@@ -179,7 +192,7 @@ class Template:
         densities = events[first:-1] / bin_widths(counts.x_edges)[first - 1 :]
         within_width = max(int(counts.x_edges[first:].searchsorted(start + 2 * width)), 3)
         abrupt = densities[:2].max() > ABRUPT * densities[:within_width].max()
-        if start > lowest and (abrupt or start >= threshold - width / 2):
+        if start > lowest and abrupt:
             cause = option("template") + (
                 f" has no events below online {start:.6g}, so it is cut itself, and does not show "
                 f"the part of the band that the threshold {threshold:g} hides"
