@@ -10,9 +10,11 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import hist_trigger as ht
 from hist_trigger.cli import main
 
 ROOT = Path(__file__).parents[1]
+SOURCE = Path(ht.__file__).parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -39,10 +41,23 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["api", "events.automatic", "models", "toys"])
-def test_docstrings(name):
-    result = doctest.testmod(importlib.import_module(f"hist_trigger.{name}"))
-    assert result.attempted > 0
+def count_prompts(path):
+    return len(re.findall(r"^ *>>> ", path.read_text("utf-8"), re.MULTILINE))
+
+
+def module_name(path):
+    parts = path.relative_to(SOURCE.parent).with_suffix("").parts
+    return ".".join(parts).removesuffix(".__init__")
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in sorted(SOURCE.rglob("*.py")) if count_prompts(path)], ids=module_name
+)
+def test_docstrings(path, tmp_path, monkeypatch):
+    """Every example in the source runs, those of methods and properties too."""
+    monkeypatch.chdir(tmp_path)
+    result = doctest.testmod(importlib.import_module(module_name(path)))
+    assert result.attempted == count_prompts(path)
     assert result.failed == 0
 
 

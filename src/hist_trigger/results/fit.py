@@ -243,8 +243,8 @@ class Fit(EventResult):
         --------
         >>> import hist_trigger as ht
         >>> eff = ht.toys.paper("gaussian").expected(1_000_000).trigger_efficiency(100)
-        >>> print(f"{eff.fit('erf').point(0.99):.1f}")
-        27.0 ± 0.1
+        >>> print(f"{eff.fit('erf').point(0.99):.2f}")
+        26.98 ± 0.03
         """
         value, error = self._fitted.point_with_error(_arguments.share(level), absolute)
         if total:
