@@ -27,10 +27,10 @@ class Text(str):
         return text
 
     def __add__(self, other: str) -> str:
-        return join([self, other])
+        return _one_after_another(self, other)
 
     def __radd__(self, other: str) -> str:
-        return join([other, self])
+        return _one_after_another(other, self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Text, (str(self), self.command)
@@ -43,8 +43,8 @@ class Message(Text):
     remedy: str
 
     def __new__(cls, cause: str, remedy: str = "", separator: str = "; ") -> Self:
-        whole = join([cause, remedy], separator)
-        message = super().__new__(cls, whole, for_command(whole))
+        python, command = _both_wordings([cause, remedy], separator)
+        message = super().__new__(cls, python, command)
         message.cause = cause
         message.remedy = remedy
         return message
@@ -59,11 +59,29 @@ def _restore_message(python: str, parts: dict[str, str]) -> Message:
     return message
 
 
+def _command_wording(text: str) -> str:
+    return text.command if isinstance(text, Text) else text
+
+
+def _one_after_another(first: str, second: str) -> Text:
+    return Text("".join([first, second]), _command_wording(first) + _command_wording(second))
+
+
+def _both_wordings(parts: Iterable[str], separator: str) -> tuple[str, str]:
+    python = []
+    command = []
+    for part in parts:
+        if part:
+            python.append(part)
+        words = _command_wording(part)
+        if words:
+            command.append(words)
+    return separator.join(python), separator.join(command)
+
+
 def join(parts: Iterable[str], separator: str = "") -> str:
     """Join both wordings of the parts. One that is empty in a wording is left out of it."""
-    parts = list(parts)
-    python = separator.join(part for part in parts if part)
-    command = separator.join(words for words in map(for_command, parts) if words)
+    python, command = _both_wordings(parts, separator)
     return Text(python, command)
 
 
@@ -107,8 +125,7 @@ def text_of(source: str | BaseException) -> str:
 
 def for_command(source: str | BaseException) -> str:
     """What the command prints for a text, an exception or a warning."""
-    text = text_of(source)
-    return text.command if isinstance(text, Text) else text
+    return _command_wording(text_of(source))
 
 
 # Phrases that many remedies share.
