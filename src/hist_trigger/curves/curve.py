@@ -106,6 +106,10 @@ class Noise:
         half = special.ndtri((1 + level) / 2) * np.sqrt(curve.variances)
         return np.array([curve.values - half, curve.values + half])
 
+    def nonzero_variances(self, curve: "Curve") -> Array:
+        """The variances, with the squared length of the 68% interval in place of a zero."""
+        return without_zeros(curve.variances, self.interval(curve, ONE_SIGMA, None))
+
     def expected_covariance(self, curve: "Curve", truth: Array) -> Array:
         """The dense covariance if ``truth`` holds, which does not follow the values' own noise."""
         return curve.covariance.matrix()
@@ -194,12 +198,11 @@ class Curve:
 
     def rebinned(self, bounds: Index, discrete: bool = False) -> Self:
         """The means by width between the edges with the numbers ``bounds``."""
-        edges = self.edges[bounds]
         if len(bounds) == len(self.edges):
-            covariance = self.covariance
-        else:
-            areas = self.covariance.scaled(self.widths).grouped(bounds)
-            covariance = areas.scaled(1 / bin_widths(edges))
+            return self if discrete == self.discrete else replace(self, discrete=discrete)
+        edges = self.edges[bounds]
+        areas = self.covariance.scaled(self.widths).grouped(bounds)
+        covariance = areas.scaled(1 / bin_widths(edges))
         merges = bounds[-1] - bounds[0] > len(bounds) - 1
         return replace(
             self,
@@ -226,7 +229,7 @@ class Curve:
         """The variances as users get them, which do not vanish at 0 and 1."""
         if not np.count_nonzero(self.variances == 0):
             return self.variances
-        return without_zeros(self.variances, self.interval(ONE_SIGMA))
+        return self.noise.nonzero_variances(self)
 
     def variance_of(self, gradient: Array) -> float:
         """The variance of ``gradient @ values``."""

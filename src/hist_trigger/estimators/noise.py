@@ -18,11 +18,12 @@ from .._typing import Array, Index, Span
 from ..curves.covariance import Covariance, CrossCovariance
 from ..curves.curve import Curve, Noise, Plateau, bin_means, refuse_interval_method
 from ..curves.fit_data import ENOUGH, GaussianData, merge_fine, merge_sparse
-from ..numerics import TINY, bin_widths, centres, group_sums
+from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, group_sums
 from .band import Band
 from .columns import Projection, ProjectionCovariance
 
 GAUSSIAN_FROM = 100  # events in a bin; with fewer only Poisson bounds cover
+UPPER_LIMIT_OF_NONE = -np.log((1 - ONE_SIGMA) / 2)  # the 68% Poisson interval of no event ends here
 
 # Pollmann's curve
 LEAST_SHIFT = 0.01  # in widths; a smaller shift of the squared weights is not worth modelling
@@ -137,6 +138,11 @@ class BandNoise(TriggeredNoise):
         locations = np.maximum.accumulate(self.band.column_locations)
         y = centres(self.input_edges[bounds])
         return np.interp(y, locations, self._weights / self.band.columns.entries)
+
+    def nonzero_variances(self, curve: Curve) -> Array:
+        """The interval of an empty bin is known, so those of all the others need not be found."""
+        empty = (curve.variances == 0) & (curve.values <= 0)
+        return np.where(empty, (UPPER_LIMIT_OF_NONE / curve.trials) ** 2, curve.variances)
 
     def with_events(self) -> CrossCovariance:
         """Cov(A_j, T_k) = sum_i w_i / n_i (delta_jk S_ij - p_ij S_ik), then as in equation 5."""
