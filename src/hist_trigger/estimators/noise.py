@@ -204,8 +204,9 @@ class BandNoise(TriggeredNoise):
         expected_events = np.maximum(matrix.diagonal() - shortfall, 0) / one_event**2
         matrix *= self._noise_scale(bounds, expected_events, one_event)
         # No bin is known to better than one event.
-        floor = np.maximum(one_event**2 - matrix.diagonal(), LEAST_NOISE * one_event**2)
-        return np.asarray(matrix + np.diag(floor))
+        variances = np.maximum(matrix.diagonal() + LEAST_NOISE * one_event**2, one_event**2)
+        np.fill_diagonal(matrix, variances)
+        return matrix
 
     def _divided_covariance(self, bounds: Index) -> Array:
         """That after the division by the plateau: equation 5."""
@@ -244,33 +245,50 @@ class BandNoise(TriggeredNoise):
         last = max(int(bounds.searchsorted(self._plateau_bounds[1])), first + 1)
         return bounds[min(first, len(bounds) - 2) : last + 1]
 
-    def _merged(self, bounds: Index) -> Index:
-        """Merge bins until there are not too many, and each expects enough events."""
-        x = self.band.columns.edges[0]
-        middle = float(self.band.location(x))
-        width = float(self.band.resolution(x))
-        bounds = bounds[merge_fine(self.input_edges[bounds], middle, width)]
-        areas = np.diff(self._weights @ self._expected_below(bounds))
+    def _merge_sparse(self, bounds: Index, areas: Array, middle: float) -> Index:
+        """Merge bins towards the ``middle`` until each of the expected ``areas`` is enough."""
         events = areas / self.one_event(bounds)
         pivot = min(int(self.input_edges[bounds].searchsorted(middle)), len(events))
         return bounds[merge_sparse(events, pivot)]
 
-    def _with_plateau(self, bounds: Index) -> tuple[Index, Array]:
-        """Add the valid plateau outside ``bounds``; also give the weights of the mean over it."""
-        ends = np.minimum(self._plateau_bounds, [self.valid_count - 1, self.valid_count])
-        bounds = np.concatenate([ends[ends < bounds[0]], bounds, ends[ends > bounds[-1]]])
-        low, high = self.input_edges[ends]
-        return bounds, bin_widths(self.input_edges[bounds].clip(low, high)) / (high - low)
+    @cached_property
+    def _valid_plateau_bounds(self) -> Index:
+        return np.minimum(self._plateau_bounds, [self.valid_count - 1, self.valid_count])
+
+    def _with_plateau(self, bounds: Index) -> Index:
+        """Add the ends of the valid plateau that lie outside ``bounds``."""
+        ends = self._valid_plateau_bounds
+        return np.concatenate([ends[ends < bounds[0]], bounds, ends[ends > bounds[-1]]])
+
+    def _plateau_weights(self, edges: Array) -> Array:
+        """The weight of each bin in the mean over the valid plateau."""
+        low, high = self.input_edges[self._valid_plateau_bounds]
+        return np.asarray(bin_widths(edges.clip(low, high)) / (high - low))
+
+    def _merged(self, bounds: Index) -> tuple[Index, Array]:
+        """Merge bins until there are not too many, and each expects enough events.
+
+        Also gives the expected shares in those bins, and in any that the plateau adds.
+        """
+        x = self.band.columns.edges[0]
+        middle = float(self.band.location(x))
+        width = float(self.band.resolution(x))
+        fewer = bounds[merge_fine(self.input_edges[bounds], middle, width)]
+        places = self._with_plateau(fewer)
+        below = self._expected_below(places)
+        areas_below = self._weights @ below
+        merged = self._merge_sparse(fewer, np.diff(areas_below[places.searchsorted(fewer)]), middle)
+        return merged, np.diff(below[:, places.searchsorted(self._with_plateau(merged))])
 
     def merged_for_fit(self, curve: Curve, bounds: Index, keep_all: bool) -> GaussianData:
         """The covariance is that before the division, so a fit must leave the scale free."""
-        asked = self._merged(bounds if keep_all else self._from_foot_to_plateau(bounds))
-        bounds, plateau_weights = self._with_plateau(asked)
-        used = (plateau_weights > 0) | ((bounds[:-1] >= asked[0]) & (bounds[1:] <= asked[-1]))
+        asked, shares = self._merged(bounds if keep_all else self._from_foot_to_plateau(bounds))
+        bounds = self._with_plateau(asked)
         edges = self.input_edges[bounds]
         widths = bin_widths(edges)
+        plateau_weights = self._plateau_weights(edges)
+        used = (plateau_weights > 0) | ((bounds[:-1] >= asked[0]) & (bounds[1:] <= asked[-1]))
 
-        shares = self._expected_shares(bounds)
         matrix = _per_width(self._undivided_covariance(bounds, shares), edges)[used][:, used]
         if len(self.fitted_weights):
             changes = self.fitted_weights * self.factors @ shares / widths
