@@ -66,6 +66,8 @@ class Covariance:
 
     def matrix(self) -> Array:
         """The dense matrix."""
+        if not len(self.factors):
+            return np.diag(self.diagonal)
         shared = self.factors.T @ (self.mixing @ self.factors)
         return np.diag(self.diagonal) + (shared + shared.T) / 2
 

@@ -263,7 +263,7 @@ class ProjectionCovariance(Covariance):
         partners = self.sumw * (self.a[:, None] / 2)
         if self.sumw2 is not None:
             partners -= self.sumw2 * self.b[:, None]
-        half = self.sumw.T @ partners * (self.scales[:, None] * self.scales)
+        half = (self.sumw * self.scales).T @ (partners * self.scales)
         return super().matrix() + (half + half.T)
 
     def times(self, rows: Array) -> Array:
