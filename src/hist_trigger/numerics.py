@@ -165,6 +165,17 @@ class Polynomial:
         return np.full(np.shape(x), slope / (self.high - self.low))
 
 
+def fit_line(x: Array, y: Array, weights: Array) -> Polynomial:
+    """Fit a straight line to ``y`` at ascending ``x``, by weighted least squares."""
+    u = (x - x[0]) / (x[-1] - x[0])
+    shares = weights / weights.sum()
+    mean_u = shares @ u
+    mean_y = shares @ y
+    levers = shares * (u - mean_u)
+    slope = levers @ (y - mean_y) / (levers @ (u - mean_u))
+    return Polynomial(float(x[0]), float(x[-1]), np.array([mean_y - slope * mean_u, slope]))
+
+
 def fit_polynomial(
     x: Array, y: Array, weights: Array, degrees: tuple[int, int], significance: float
 ) -> tuple[Polynomial, Array]:

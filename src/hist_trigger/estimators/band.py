@@ -19,6 +19,7 @@ from ..numerics import (
     bin_widths,
     centres,
     first_true,
+    fit_line,
     fit_polynomial,
     median,
     midpoints,
@@ -178,7 +179,7 @@ def _fit_width(
     A straight line gives the weights of the final fit, as a column's own width would bias it.
     """
     bare = np.sqrt(np.maximum(widths**2 - broadening, (LEAST_CORE * widths) ** 2))
-    line, _ = fit_polynomial(x, bare, rough_weights, (1, 1), NEEDED)
+    line = fit_line(x, bare, rough_weights)
     narrow = float(np.sort(bare)[len(bare) // ONE_IN])
     weights = entries / (np.maximum(line(x), narrow) ** 2 + broadening)
     width, _ = fit_polynomial(x, bare, weights, WIDTH_DEGREES, NEEDED)
