@@ -64,7 +64,7 @@ def _command_wording(text: str) -> str:
 
 
 def _one_after_another(first: str, second: str) -> Text:
-    return Text("".join([first, second]), _command_wording(first) + _command_wording(second))
+    return Text(f"{first}{second}", _command_wording(first) + _command_wording(second))
 
 
 def _both_wordings(parts: Iterable[str], separator: str) -> tuple[str, str]:
