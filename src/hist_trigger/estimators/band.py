@@ -253,6 +253,11 @@ class FittedBand(Band):
         return self.end_at(self.columns.edges[0])
 
     @cached_property
+    def first_online_resolution(self) -> float:
+        """The width in online units where the columns start."""
+        return float(self.online_resolution(self.columns.edges[0]))
+
+    @cached_property
     def fall(self) -> EndResponse:
         """The response where the data end, which may be inside the last column."""
         columns = self.columns

@@ -138,7 +138,7 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
     counts = columns.counts
     x = columns.edges[0]
     width = columns.widths[:3].max()
-    resolution = float(band.online_resolution(x))
+    resolution = band.first_online_resolution
     ratio = width / resolution
     remedy = "Use finer online bins"
 
@@ -154,7 +154,7 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
         change += min(CUT_CHANGE * area, MOST_CUT_CHANGE)
         remedy += ", with an edge at the threshold"
 
-    seen_width = max(band.resolution(x), bin_width_at(counts.y_edges, band.location(x)))
+    seen_width = max(band.rise.width, float(bin_width_at(counts.y_edges, band.rise.location)))
     # A steep power, so that this is nothing for finer columns and decides for wider ones.
     blindness = HARM * float(width * band.location.slope(x) / seen_width / BLIND) ** 4
 
@@ -249,15 +249,14 @@ def changing_shape(band: FittedBand) -> Check:
 
 def sloping_spectrum(band: FittedBand, slope: Slope) -> Check:
     """How far counting on this spectrum would differ from the flat-spectrum curve: equation 8."""
-    start = band.columns.edges[0]
-    shift = abs(slope.value) * float(band.online_resolution(start))  # of the turn-on, in widths
+    shift = abs(slope.value) * band.first_online_resolution  # of the turn-on, in widths
     change = 2 * special.ndtr(shift / 2) - 1
     falls = slope.value < 0
     cause = (
         f"the online spectrum {'falls' if falls else 'rises'} at the threshold, and this curve is "
         f"the efficiency for a flat one: counting would give up to {change:.2f} "
         f"{'less' if falls else 'more'}, with the turn-on about "
-        f"{shift * band.resolution(start):.2g} further {'right' if falls else 'left'}"
+        f"{shift * band.rise.width:.2g} further {'right' if falls else 'left'}"
     )
     named = option("spectrum", "power") + Text(' or "exponential"', " or exponential")
     remedy = "Pass " + AUTO_SPECTRUM + " to correct for it, or " + named + " if you know the form"

@@ -37,7 +37,7 @@ def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
     plateau_bins = options.plateau_bins(counts.y_edges) or find_plateau(band, kept)
     divided = divide_by_plateau(projection, plateau_bins, band, kept)  # step 3
 
-    resolution = float(band.online_resolution(band.columns.edges[0]))
+    resolution = band.first_online_resolution
     first = FirstColumns(band.columns, threshold, resolution, kept, gradual=bool(np.ptp(kept)))
     slope = first.slope()
     verdicts = (
