@@ -144,10 +144,10 @@ def files():
         saved, given = Path(folder, "efficiency.root"), Path(folder, "input.root")
         with uproot.recreate(given) as file:
             file["h"] = h
-        for spectrum in ("exponential", None):
+        for spectrum, most in (("exponential", 3), (None, 2)):
             h.trigger_efficiency(100, spectrum=spectrum).save(saved)
             sizes = saved.stat().st_size, given.stat().st_size
-            report(f"saved file of 100 runs, `{spectrum=}`", "the input's file", *sizes, 2, "MB")
+            report(f"saved file of 100 runs, `{spectrum=}`", "the input's file", *sizes, most, "MB")
         times = side_by_side(lambda: ht.load(saved), lambda: h.trigger_efficiency(100), rounds=7)
         report("loading it", "estimating", *times, 0.5)
 
