@@ -268,7 +268,8 @@ def count_efficiency(
                 f"total is missing, and passed is a {type(passed).__name__}, not a TEfficiency; "
                 "call count_efficiency(passed, total)"
             )
-        passed, total = passed.passed, passed.total
+        total = passed.total
+        passed = passed.passed
     slices = count(binning.read(passed, "passed"), binning.read(total, "total"), offline)
     return _with_warnings(slices)
 

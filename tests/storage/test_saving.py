@@ -156,9 +156,10 @@ def test_an_edited_file_is_refused(key, part, tmp_path):
 
     assert rewritten() == KINDS["paper"]()
     old = objects[key]
-    objects[key] = (
-        old.replace("low", "Low").replace("AA", "AB") if part != "histograms" else old * 1.01
-    )
+    if part == "histograms":
+        objects[key] = old * 1.01
+    else:
+        objects[key] = old.replace("low", "Low") if "low" in old else old.swapcase()
     with pytest.raises(ValueError, match=f"checksum of its {part} differs"):
         rewritten()
 
