@@ -221,28 +221,40 @@ class _Pool:
         share_slopes *= self.usable[2:] & self.usable[:-2]
         return np.asarray(moments @ np.einsum("ij,ijk->jk", share_slopes, scores[:, 1:-1]))
 
-    def tally(self, scores: Array) -> tuple[Array, Array]:
-        """U and V of equation 42, given the ``scores`` of each outcome in each offline bin."""
-        scores = scores - np.einsum("ij,ijk->jk", self.shares, scores)
-        # Bins with larger weights count for less.
-        scores *= (self.usable * self.totals / np.maximum(self.squares, TINY))[:, None]
-        covariances = np.einsum("ij,ijk,ijl->jkl", self.sumw2, scores, scores)
-        entries = np.where(self.usable, self.entries, 2)
-        covariances *= (entries / (entries - 1) / np.maximum(self.squares, TINY))[:, None, None]
+    def _weighted_deviations(self, scores: Array) -> Array:
+        """The scores less their mean in each offline bin, where larger weights count for less."""
+        deviations = scores - np.einsum("ij,ijk->jk", self.shares, scores)
+        per_weight = self.usable * self.totals / np.maximum(self.squares, TINY)
+        return np.asarray(deviations * per_weight[:, None])
 
+    def _covariances(self, deviations: Array) -> Array:
+        """S of each offline bin, with Bessel's correction."""
+        sums = np.einsum("ij,ijk,ijl->jkl", self.sumw2, deviations, deviations)
+        entries = np.where(self.usable, self.entries, 2)
+        factors = entries / (entries - 1) / np.maximum(self.squares, TINY)
+        return np.asarray(sums * factors[:, None, None])
+
+    def tally(self, scores: Array) -> tuple[Array, Array]:
+        """U and V of equation 42, given the ``scores`` of each outcome in each offline bin.
+
+        Arrays run over slices (r), outcomes (i), offline bins (j) and scores (k, l).
+        """
+        deviations = self._weighted_deviations(scores)
         scales = self.scales[:, None]
-        by_cell = scores.reshape(-1, scores.shape[-1])
+        by_cell = deviations.reshape(-1, deviations.shape[-1])
         sums = scales * np.array([events.sumw.ravel() @ by_cell for events in self.slices])
+
         totals = scales * np.array([events.sumw.sum(axis=0) for events in self.slices])
         squares = scales**2 * np.array([events.sumw2.sum(axis=0) for events in self.slices])
-        fractions = totals / np.where(self.usable, self.totals, np.inf)
+        fractions = totals / np.where(self.usable, self.totals, np.inf)  # f
+        # The mean of a bin holds the slice's own noise, and that of the others.
         noise = squares * (1 - fractions) ** 2 + (self.squares - squares) * fractions**2
-        informations = np.einsum("rj,jkl->rkl", noise, covariances)
+        informations = np.einsum("rj,jkl->rkl", noise, self._covariances(deviations))
 
-        bias = self._in_bin_bias(scores, totals, fractions)
+        bias = self._in_bin_bias(deviations, totals, fractions)  # B
         informations += IN_BIN_DOUBT**2 * bias[:, :, None] * bias[:, None, :]
         # A slice pulls the mean along by its share of all events, which hides that much of it.
-        overall = totals.sum(axis=1) / totals.sum()
+        overall = totals.sum(axis=1) / totals.sum()  # F
         return sums - bias, informations / np.maximum(1 - overall, SINGULAR)[:, None, None]
 
 
@@ -297,7 +309,8 @@ def scores_of_pair(
 
     Their bins may differ. The result is None unless they share the threshold and enough edges.
     """
-    (first_counts, threshold), (second_counts, other_threshold) = first, second
+    first_counts, threshold = first
+    second_counts, other_threshold = second
     first_x, second_x = _common_edges(first_counts.x_edges, second_counts.x_edges)
     first_y, second_y = _common_edges(first_counts.y_edges, second_counts.y_edges)
     starts = [counts.x_edges[counts.row_of(cut) - 1] for counts, cut in (first, second)]

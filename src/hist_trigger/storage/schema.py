@@ -302,6 +302,8 @@ def _encode_noise(noise: Noise) -> Document | None:
             return _encode_band_noise(noise)
         case ModelNoise():
             return _encode_model_noise(noise)
+    if type(noise) is not Noise:  # without it, fits would change after loading
+        raise TypeError(f"the file format has no keys for {type(noise).__name__}; add them")
     return None
 
 
@@ -339,7 +341,9 @@ def _decode_curve(saved: Document, projection: Projection | None) -> Curve:
         return curve
     if noise["kind"] == "band" and projection:
         return _with_band_noise(curve, noise, projection)
-    return _with_model_noise(curve, noise)
+    if noise["kind"] == "model":
+        return _with_model_noise(curve, noise)
+    raise ValueError(f"a curve has noise of the kind {noise['kind']!r}, which cannot be rebuilt")
 
 
 # Slices

@@ -204,6 +204,7 @@ class Adjuster:
         if shape.is_counted:
             shifts |= self._template_shifts(shares, covariance, adjustment)
 
+        # The slice's own part of the events before the trigger.
         own_trials = self.trials * adjustment.entries / self.entries[self.bins].sum()
         counting = values * (self.level - values) / own_trials
         if shape.is_counted:  # a fit must not take the template's noise for a feature of the curve
@@ -228,7 +229,10 @@ class Adjuster:
     def _template_shifts(
         self, shares: Array, covariance: Covariance, adjustment: Adjustment
     ) -> dict[str, Array]:
-        """The template's own noise, and the doubt about its shape: equation 40."""
+        """The template's own noise, and the doubt about its shape: equation 40.
+
+        There n is ``shape.trials``, N is ``adjustment.entries`` and N' is ``template_fired``.
+        """
         variances = np.maximum(covariance.variances(), 0)
         in_each_bin = self.level**2 * shares * (1 - shares) / self.shape.trials
         through_fit = variances * adjustment.entries / max(self.template_fired.sum(), 1)

@@ -258,13 +258,16 @@ class OnlineCells:
 
         Also returns its scores, the derivatives of its logarithm, in one row for each cell.
         """
+        # P_bc of equation 12, and its sum over the cells above the threshold.
         shares = np.maximum(np.diff(cdf, append=1), 0) * self.exists
         shares += OUTLIERS * shares.sum(axis=1, keepdims=True) + LEAST_SHARE
-        passing = (shares * self.exists).sum(axis=1, keepdims=True)
+        share_above = (shares * self.exists).sum(axis=1, keepdims=True)
+
         share_gradient = np.diff(cdf_gradient, axis=1, append=0) * self.exists[..., None]
-        passing_score = share_gradient.sum(axis=1) / passing
-        scores = share_gradient / shares[..., None] - passing_score[:, None]
-        return shares / passing, scores.reshape(-1, scores.shape[-1])
+        cell_scores = share_gradient / shares[..., None]
+        score_above = share_gradient.sum(axis=1) / share_above
+        scores = cell_scores - score_above[:, None]
+        return shares / share_above, scores.reshape(-1, scores.shape[-1])
 
 
 class Likelihood:
