@@ -55,6 +55,8 @@ def _add_measure(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("method").add_argument
     add("--plateau", type=float, nargs=2, metavar=("LO", "HI"), help="offline range; else found")
     add("--spectrum", metavar="FORM", help="auto, power, exponential, or FILE:NAME of a TH1")
+    add("--pool", action="store_true", help="the slices share one shape; implies --spectrum auto")
+    add("--template", metavar="FILE:NAME", help="take the shape of an uncut TH2 or a saved result")
     add("--linearize", action="store_true", help="allow for a curved response")
     add("--online-efficiency", default="1", metavar="E", help="a number, or an expression in x")
 
@@ -101,8 +103,8 @@ def _add_shared_flags(command: argparse.ArgumentParser) -> None:
     )
 
     add = command.add_argument_group("monitoring").add_argument
-    add("--reference", metavar="FILE.root", help="compare with this saved efficiency")
-    add("--strict", action="store_true", help="exit with 4 for a failed check, drift or mismatch")
+    add("--reference", metavar="FILE.root", help="judge by this saved efficiency")
+    add("--strict", action="store_true", help="exit with 4 for a failed check, change or mismatch")
 
     add = command.add_argument_group("results").add_argument
     add("--plot", metavar="PNG", help="draw the fit, trend or comparison into this file")

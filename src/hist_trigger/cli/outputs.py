@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._text import with_error, with_errors
+from .._typing import Array
 from ..events.files import file_on_disk
 from ..results.efficiency import Efficiency
 from ..results.fit import Fit
@@ -20,7 +21,9 @@ from ..storage.outputs import resolve_target
 from ..warnings import _warn
 from . import pictures
 from .flags import one_line
-from .outcome import WHOLE, Agreement, Match, Outcome, Point, Reference
+from .history import Change, History
+from .outcome import Outcome, Point
+from .reference import WHOLE, Agreement, Match, Reference
 from .report import write_report
 
 # Exit statuses
@@ -55,12 +58,21 @@ def check(args: argparse.Namespace, inputs: list[str]) -> None:
         exports.check(args.export)
 
 
-def finish(eff: Efficiency, args: argparse.Namespace, reference: Reference, executor: Any) -> int:
-    """Fit or track the efficiency, write every result, and return the exit status."""
+def finish(
+    eff: Efficiency,
+    args: argparse.Namespace,
+    reference: Reference,
+    executor: Any,
+    events: Array | None = None,
+) -> int:
+    """Fit or track the efficiency, write every result, and return the exit status.
+
+    ``events`` are those of each slice, which an efficiency does not keep for one that has failed.
+    """
     eff.diagnostics._warn()
     if args.output is not None:
         eff.save(args.output)
-    outcome = Outcome.of(eff, args, reference, executor)
+    outcome = Outcome.of(eff, args, reference, executor, events)
     if args.plot is not None:
         pictures.draw(_to_plot(outcome), args.plot, args.style)
     print(_as_json(outcome) if args.json else _as_text(outcome))
@@ -109,6 +121,8 @@ def _as_text(outcome: Outcome) -> str:
     """The tables, without their notes, which have gone to stderr as warnings."""
     eff = outcome.eff
     tables = [eff._table(), eff.diagnostics._table(), outcome.result._table()]
+    if outcome.history and outcome.history.changes:
+        tables.append(outcome.history.table_of_changes())
     if outcome.agreement:
         tables.append(outcome.agreement.table())
     paragraphs = [table.text(notes=False) for table in tables]
@@ -131,7 +145,8 @@ def _as_json(outcome: Outcome) -> str:
     if isinstance(outcome.result, Fit):
         document["fit"] = _fit_as_dict(outcome.result)
     else:
-        document["trend"] = _trend_as_dict(outcome.result)
+        assert outcome.history is not None
+        document["trend"] = _trend_as_dict(outcome.result, outcome.history)
     document["points"] = {
         level: _point_as_dict(point, outcome.has_total) for level, point in outcome.points.items()
     }
@@ -169,14 +184,22 @@ def _fit_as_dict(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _trend_as_dict(trend: Trend) -> dict[str, Any]:
+def _change_as_dict(change: Change) -> dict[str, Any]:
+    step = change.step
+    return {"label": change.label, "shift": step.position._asdict(), "width": step.width._asdict()}
+
+
+def _trend_as_dict(trend: Trend, history: History) -> dict[str, Any]:
     parameters = {}
     for name in trend._model.names:
         h = trend.parameter(name)
         parameters[name] = {"value": h.values(), "error": np.sqrt(np.asarray(h.variances()))}
     return {
         "labels": [labels if len(labels) > 1 else labels[0] for labels in trend._places],
+        "events": history.events,
         "p_value": trend.p_value,
+        "changes": trend.changes,
+        "steps": [_change_as_dict(change) for change in history.changes],
         "failed": {label: one_line(reason) for label, reason in trend.failed.items()},
         "parameters": parameters,
     }
@@ -209,6 +232,7 @@ def _bins_as_dict(eff: Efficiency, has_total: bool) -> dict[str, Any]:
 def _match_as_dict(match: Match) -> dict[str, Any]:
     return {
         "p_value": match.p_value,
+        "test": "events" if match.on_events else "bins",
         "chi2": match.bins.chi2,
         "ndof": match.bins.ndof,
         "shift": match.shift._asdict(),
@@ -217,7 +241,8 @@ def _match_as_dict(match: Match) -> dict[str, Any]:
 
 
 def _agreement_as_dict(agreement: Agreement) -> dict[str, Any]:
+    shared = {"is_template": agreement.reference.has_lent}
     if WHOLE in agreement.matches:
-        return _match_as_dict(agreement.matches[WHOLE])
+        return _match_as_dict(agreement.matches[WHOLE]) | shared
     slices = {name: _match_as_dict(match) for name, match in agreement.matches.items()}
-    return {"p_value": agreement.p_value, "slices": slices}
+    return {"p_value": agreement.p_value, "slices": slices} | shared

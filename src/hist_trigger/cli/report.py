@@ -18,7 +18,8 @@ from ..results.trend import Trend
 from ..storage.outputs import put
 from . import pictures
 from .flags import one_line
-from .outcome import ALARM, WHOLE, Agreement, Outcome, Point
+from .outcome import Outcome, Point
+from .reference import ALARM, WHOLE, Agreement
 
 HEAD = """<!DOCTYPE html>
 <html lang="en">

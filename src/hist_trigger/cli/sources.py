@@ -16,6 +16,7 @@ import numpy as np
 
 from .. import _arguments, binning
 from .._typing import AnyHist, Axis
+from ..api import load
 from ..events import files
 from ..events.automatic.axes import further_axis
 from ..events.files import blamed_on, open_root_file
@@ -25,6 +26,8 @@ from ..events.histograms import TooLargeError, check_cells, renamed
 from ..events.reader import MOST_LISTED
 from ..events.sampling import Sample, sample
 from ..events.trees import is_tree
+from ..messages import text_of
+from ..results.efficiency import Efficiency
 from ..warnings import TriggerWarning
 from .flags import check_bin_count
 
@@ -148,6 +151,49 @@ def check_size(h: AnyHist, positions: dict[str, int]) -> None:
     roles = {position: role for role, position in positions.items()}
     for position, axis in enumerate(h.axes):
         check_bin_count(roles.get(position, "by"), axis.size, "the histogram has", "rebin it")
+
+
+# Templates
+
+
+def _is_saved_result(path: str) -> bool:
+    from ..storage.container import MANIFEST
+
+    if files.format_of(path) != files.ROOT:
+        return False
+    with open_root_file(path) as file, blamed_on(path):
+        return MANIFEST in file
+
+
+def read_template(text: str | None) -> tuple["AnyHist | None", list[str]]:
+    """The uncut histogram or the saved result of ``--template``, and the files that were read."""
+    if text is None:
+        return None, []
+    try:
+        paths, _ = files.find_files_and_name([text])
+        if not _is_saved_result(paths[0]):
+            source = locate([text], ("TH2",), events=False)
+            return read_histogram(source), source.paths
+        if len(paths) > 1:
+            raise ValueError(f"it names {len(paths)} files, and results cannot be added; give one")
+        return load(paths[0]), paths
+    except (ValueError, OSError) as error:
+        raise ValueError(f"--template {text}: " + text_of(error)) from error
+
+
+def with_roles(template: AnyHist, h: AnyHist, positions: dict[str, int]) -> AnyHist:
+    """The template with the roles of the data's axes, if both have the same two titles.
+
+    Otherwise its axes are matched by their names, or else stand in the same order.
+    """
+    if isinstance(template, Efficiency):
+        return template
+    roles = {h.axes[positions[role]].label: role for role in ("online", "offline")}
+    if len(roles) < 2 or set(roles) != set(template.axes.label):
+        return template
+    cells = binning.read(template)
+    axes = [renamed(axis, roles[axis.label], axis.label) for axis in template.axes]
+    return binning.build(axes, cells.sumw, cells.sumw2)
 
 
 # Trees and tables

@@ -17,16 +17,17 @@ import numpy as np
 
 from .. import _arguments, binning, toys
 from .._text import Table, with_error
-from .._typing import AnyHist, Array, Axis, Function
+from .._typing import AnyHist, Array, Function
 from ..api import count_efficiency, load, trigger_efficiency
 from ..estimators.options import SPECTRUM_NAMES
 from ..events.automatic.axes import Events, MethodAxes, counting_axis, method_axes
 from ..events.expressions import Expression
 from ..events.files import split_source
 from ..numerics import TINY
+from ..results.efficiency import Efficiency
 from ..warnings import _warn
 from . import outputs, pictures
-from .outcome import Reference
+from .reference import Reference, triggered_entries
 from .sources import (
     EventSource,
     Source,
@@ -35,7 +36,9 @@ from .sources import (
     locate,
     named_axes,
     read_histogram,
+    read_template,
     refuse_event_flags,
+    with_roles,
 )
 
 SCHEDULER_TIMEOUT = 10  # seconds; a scheduler that is running answers well within that
@@ -70,32 +73,88 @@ def measure(args: argparse.Namespace) -> int:
     """A turn-on from the triggered events alone."""
     threshold = _arguments.number(args.threshold, "--threshold")
     source = locate(args.sources, ("TH2", "TH3"), events=True)
-    spectrum, spectrum_paths = _read_spectrum(args.spectrum)
-    outputs.check(args, source.paths + spectrum_paths)
     reference = Reference.read(args.reference)
+    spectrum, spectrum_paths = _read_spectrum(_chosen_spectrum(args, reference, threshold))
+    template, template_paths = read_template(args.template)
+    outputs.check(args, source.paths + spectrum_paths + template_paths)
     online_efficiency = _read_online_efficiency(args.online_efficiency)
     with _executor(args) as executor:
-        if source.holds_events:
-            events = EventSource(source, args, ("online", "offline"), executor)
-            h = _fill_band(events, threshold, reference)
-            positions = {"online": 0, "offline": 1}
+
+        def measured(h: AnyHist, positions: dict[str, int], lender: "AnyHist | None") -> Efficiency:
+            return trigger_efficiency(
+                h,
+                threshold,
+                args.plateau,
+                online=positions["online"],
+                offline=positions["offline"],
+                spectrum=spectrum,
+                linearize=args.linearize,
+                online_efficiency=online_efficiency,
+                pool=positions.get("by") if args.pool else None,
+                template=lender,
+                executor=executor,
+            )
+
+        h, positions = _read_band(source, args, reference, spectrum is not None, executor)
+        is_auto = isinstance(spectrum, str) and spectrum == "auto"
+        if template is not None:
+            eff = measured(h, positions, with_roles(template, h, positions))
+        elif is_auto and reference.is_auto(threshold):
+            eff, reference = reference.lend(h, positions, threshold, measured)
         else:
-            refuse_event_flags(source, args)
-            h = read_histogram(source)
-            positions = _online_and_offline(h, args)
-        check_size(h, positions)
-        eff = trigger_efficiency(
-            h,
-            threshold,
-            args.plateau,
-            online=positions["online"],
-            offline=positions["offline"],
-            spectrum=spectrum,
-            linearize=args.linearize,
-            online_efficiency=online_efficiency,
-            executor=executor,
-        )
-        return outputs.finish(eff, args, reference, executor)
+            eff = measured(h, positions, None)
+        events = _triggered_events(h, positions, threshold)
+        return outputs.finish(eff, args, reference, executor, events)
+
+
+def _chosen_spectrum(
+    args: argparse.Namespace, reference: Reference, threshold: float
+) -> str | None:
+    """That of ``--spectrum``, or "auto" where another flag implies it."""
+    given: str | None = args.spectrum
+    for flag, is_used in (("--pool", args.pool), ("--template", args.template is not None)):
+        if is_used and given not in (None, "auto"):
+            raise ValueError(
+                f"{flag} shares the band's shape, which only --spectrum auto fits; leave out "
+                f"--spectrum {given}, or {flag}"
+            )
+        if is_used:
+            return "auto"
+    # The curve for a flat spectrum is another quantity, and would not match such a reference.
+    if given is None and reference.is_auto(threshold):
+        return "auto"
+    return given
+
+
+def _read_band(
+    source: Source,
+    args: argparse.Namespace,
+    reference: Reference,
+    has_spectrum: bool,
+    executor: Any,
+) -> tuple[AnyHist, dict[str, int]]:
+    """The histogram of the online against the offline value, and the position of each role."""
+    if source.holds_events:
+        if args.pool and args.by is None:
+            raise ValueError("--pool needs slices to pool; give --by, such as a run number")
+        events = EventSource(source, args, ("online", "offline"), executor)
+        h = _fill_band(events, args.threshold, reference, has_spectrum)
+        positions = {role: position for position, role in enumerate(h.axes.name)}
+    else:
+        refuse_event_flags(source, args)
+        h = read_histogram(source)
+        positions = _roles_of_axes(h, args)
+    check_size(h, positions)
+    return h, positions
+
+
+def _triggered_events(h: AnyHist, positions: dict[str, int], threshold: float) -> Array:
+    """The effective number in each slice."""
+    online = positions["online"]
+    offline = positions["offline"]
+    cut = binning.place_threshold(threshold, h.axes[online], h.axes[offline])
+    slices = binning.split(binning.read(h), online, offline)
+    return np.array([triggered_entries(counts, cut) for counts in slices])
 
 
 def _read_spectrum(text: str | None) -> tuple[Any, list[str]]:
@@ -122,29 +181,39 @@ def _read_online_efficiency(text: str) -> float | Function:
     return partial(_evaluate_in_x, text)
 
 
-def _online_and_offline(h: AnyHist, args: argparse.Namespace) -> dict[str, int]:
-    """The positions of these axes in a stored histogram. Those without a flag go in order."""
-    if (h.ndim == 3) != (args.by is not None):
+def _roles_of_axes(h: AnyHist, args: argparse.Namespace) -> dict[str, int]:
+    """The position of each role in a stored histogram. Those without a flag go in order."""
+    if args.pool and h.ndim == 2:
+        raise ValueError("--pool needs slices to pool, and the histogram has only 2 axes")
+    if (h.ndim == 3) != (args.by is not None or args.pool):
         raise ValueError(
             f"the histogram has {h.ndim} axes; --by AXIS is needed with three and only with three"
         )
-    named = named_axes(h, args, ("online", "offline", "by"))
+    roles = ("online", "offline", "by")[: h.ndim]
+    named = named_axes(h, args, roles)
     unnamed = [position for position in range(h.ndim) if position not in named.values()]
     positions = {}
-    for role in ("online", "offline"):
+    for role in roles:
         positions[role] = named[role] if role in named else unnamed.pop(0)
     return positions
 
 
-def _fill_band(events: EventSource, threshold: float, reference: Reference) -> AnyHist:
-    """Fill on the bins that are given, and choose the others from a sample of the events."""
+def _fill_band(
+    events: EventSource, threshold: float, reference: Reference, has_spectrum: bool
+) -> AnyHist:
+    """Fill on the bins of the flags or the reference, and choose the others from a sample."""
     online = events.given_axis("online")
     offline = events.given_axis("offline", reference.offline)
     by_axes = events.by_axes(reference.by)
     cuts: tuple[str, ...] = ()
     if online is None or offline is None:
-        chosen = _choose_axes(events, threshold, by_axes)
+        slices = 1
+        if by_axes:  # a growing axis is still empty
+            slices = by_axes[0].size or len(np.unique(events.sample.values["by"]))
+        chosen = _choose_axes(events, threshold, slices)
         cuts = _cuts_against_stand_ins(events, chosen)
+        if online is None and has_spectrum:
+            online = events.given_axis("online", reference.online(threshold, slices))
         if online is None:
             online = chosen.online
         if offline is None:
@@ -153,11 +222,8 @@ def _fill_band(events: EventSource, threshold: float, reference: Reference) -> A
     return events.fill([online, offline, *by_axes], cuts)
 
 
-def _choose_axes(events: EventSource, threshold: float, by_axes: list[Axis]) -> MethodAxes:
+def _choose_axes(events: EventSource, threshold: float, slices: int) -> MethodAxes:
     values, entries = events.sample
-    slices = 1
-    if by_axes:  # a growing axis is still empty
-        slices = by_axes[0].size or len(np.unique(values["by"]))
     return method_axes(
         Events(values["online"], values["offline"], values.get("weight"), entries),
         threshold,
