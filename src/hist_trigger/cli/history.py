@@ -61,16 +61,17 @@ def _difference(first: Estimate, second: Estimate) -> Estimate:
     return Estimate(first.value - second.value, math.hypot(first.error, second.error))
 
 
-def _mean(estimates: Sequence[Estimate]) -> Estimate:
-    """Weighted by the errors. One without an error is a fixed parameter, the same in all."""
+def _mean(estimates: Sequence[Estimate], events: Array) -> Estimate:
+    """Weighted by the events. A fit's own error grows with its value, and would bias the mean."""
     values, errors = np.array(estimates).T
     known = np.isfinite(values) & np.isfinite(errors)
     if not known.any():
         return UNKNOWN
-    if not errors[known].all():
-        return Estimate(float(values[known].mean()), 0.0)
-    weights = errors[known] ** -2
-    return Estimate(float(weights @ values[known] / weights.sum()), float(weights.sum() ** -0.5))
+    weights = events[known]
+    if not (weights > 0).all():  # as in the first file format, which has not kept them
+        weights = np.ones(len(weights))
+    weights = weights / weights.sum()
+    return Estimate(float(weights @ values[known]), float(np.linalg.norm(weights * errors[known])))
 
 
 def as_text(estimate: Estimate, signed: bool = False) -> str:
@@ -121,8 +122,10 @@ class History:
         figures = [Figures.of(trend._fits.get(number)) for number in range(len(names))]
         stretches = []
         for start, stop in itertools.pairwise([0, *trend._change_numbers, len(names)]):
-            position = _mean([figure.position for figure in figures[start:stop]])
-            width = _mean([figure.width for figure in figures[start:stop]])
+            position = _mean(
+                [figure.position for figure in figures[start:stop]], events[start:stop]
+            )
+            width = _mean([figure.width for figure in figures[start:stop]], events[start:stop])
             stretches.append(Stretch(range(start, stop), Figures(position, width)))
         changes = [
             Change(label, names[after.numbers.start], after.mean.minus(before.mean))

@@ -20,6 +20,13 @@ from ..results.trend import Trend
 from .history import History
 from .reference import ALARM, WHOLE, Agreement, Reference, entries_of
 
+LEAST_P = 1e-99  # a p-value far below this is rounded to zero
+
+
+def p_text(p_value: float) -> str:
+    """A p-value for a sentence."""
+    return f"p < {LEAST_P:g}" if p_value < LEAST_P else f"p = {p_value:.2g}"
+
 
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:
     """What the flags ask of a fit, besides its model."""
@@ -127,14 +134,14 @@ class Outcome:
         differences = []
         trend = self.result
         if isinstance(trend, Trend) and trend.p_value < ALARM:
-            drift = f"the turn-on drifts along {trend._title} (p = {trend.p_value:.1g})"
+            drift = f"the turn-on drifts along {trend._title} ({p_text(trend.p_value)})"
             differences.append(drift)
         if self.history and self.history.changes:
             places = some([change.name for change in self.history.changes])
             differences.append(f"the turn-on changes at {places}")
         agreement = self.agreement
         if agreement and agreement.p_value < ALARM:
-            mismatch = f"the efficiency differs from the reference (p = {agreement.p_value:.1g})"
+            mismatch = f"the efficiency differs from the reference ({p_text(agreement.p_value)})"
             if agreement.worst != WHOLE:
                 mismatch += f", most in {agreement.worst}"
             differences.append(mismatch)

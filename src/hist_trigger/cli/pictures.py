@@ -10,11 +10,14 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
 from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
+from .history import Figures, History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,19 +94,25 @@ def find_style(name: str) -> dict[str, Any]:
 
 
 @contextmanager
-def _drawn(result: Drawable, style: str | None) -> Iterator["Figure"]:
+def _new_figure(style: str | None) -> Iterator["Figure"]:
     import matplotlib
 
     matplotlib.use("agg")
     import matplotlib.pyplot as plt
 
     with plt.style.context(find_style(style) if style else {}):
-        figure, axes = plt.subplots(layout="constrained")
+        figure = plt.figure(layout="constrained")
         try:
-            result.plot(axes)
             yield figure
         finally:
             plt.close(figure)
+
+
+@contextmanager
+def _drawn(result: Drawable, style: str | None) -> Iterator["Figure"]:
+    with _new_figure(style) as figure:
+        result.plot(figure.subplots())
+        yield figure
 
 
 def draw(result: Drawable, path: str, style: str | None = None) -> None:
@@ -126,6 +135,22 @@ def _as_png(figure: "Figure") -> bytes:
 def png(result: Drawable, style: str | None) -> bytes:
     """A result's picture for a page."""
     with _drawn(result, style) as figure:
+        return _as_png(figure)
+
+
+def history_png(
+    trend: Trend, history: History, expected: list[Figures], style: str | None
+) -> bytes:
+    """The picture of a trend along one axis for a page, with what a reference has ``expected``."""
+    from ..plot.history import Panel, draw_history
+
+    means = [stretch.mean for stretch in history.stretches for _ in stretch.numbers]
+    # By position or width, by field of the panel, by value or error, and by slice.
+    positions, widths = np.array([history.figures, means, expected]).transpose(2, 0, 3, 1)
+    position = Panel(*positions)
+    width = Panel(*widths)
+    with _new_figure(style) as figure:
+        draw_history(figure, trend._slices, position, width, history.events, trend._change_numbers)
         return _as_png(figure)
 
 

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import hist
 import numpy as np
@@ -73,19 +73,30 @@ def _half_point(eff: Efficiency, total: bool) -> Estimate:
         return Estimate(np.nan, np.nan)
 
 
-def _shift(eff: Efficiency, reference: Efficiency, shares_shape: bool) -> Estimate:
+@dataclass(frozen=True, eq=False)
+class _Slice:
+    name: str
+    eff: Efficiency
+
+    @cached_property
+    def half_point(self) -> Estimate:
+        """With its whole error. It is kept, as one reference may serve thousands of slices."""
+        return _half_point(self.eff, total=True)
+
+
+def _shift(measured: _Slice, reference: _Slice, shares_shape: bool) -> Estimate:
     """That of the 50% point, with the error that does not cancel between the two.
 
     If they share their shape, its errors cancel. What remains is how well the events of each place
     that shape, which goes as one over the root of their number.
     """
-    found = _half_point(eff, total=not shares_shape)
-    expected = _half_point(reference, total=True)
-    reference_error = expected.error
-    if shares_shape:
-        events_ratio = entries_of(eff._outcomes[0]) / entries_of(reference._outcomes[0])
-        reference_error = found.error * math.sqrt(events_ratio)
-    return Estimate(found.value - expected.value, math.hypot(found.error, reference_error))
+    expected = reference.half_point
+    if not shares_shape:
+        found = measured.half_point
+        return Estimate(found.value - expected.value, math.hypot(found.error, expected.error))
+    found = _half_point(measured.eff, total=False)
+    events_ratio = entries_of(measured.eff._outcomes[0]) / entries_of(reference.eff._outcomes[0])
+    return Estimate(found.value - expected.value, found.error * math.sqrt(1 + events_ratio))
 
 
 @dataclass(frozen=True)
@@ -101,10 +112,10 @@ class Match:
     on_events: bool
 
     @classmethod
-    def of(cls, eff: Efficiency, reference: Efficiency, shares_shape: bool) -> "Match":
-        bins = Comparison(eff._slices, reference._slices, ("This sample", "Reference"))
+    def of(cls, measured: _Slice, reference: _Slice, shares_shape: bool) -> "Match":
+        bins = Comparison(measured.eff._slices, reference.eff._slices, ("This sample", "Reference"))
         on_events = _test_of_events(bins._first, bins._second, 0) is not None
-        return cls(bins, _shift(eff, reference, shares_shape), on_events)
+        return cls(bins, _shift(measured, reference, shares_shape), on_events)
 
     @property
     def p_value(self) -> float:
@@ -153,11 +164,6 @@ class Agreement:
 # The reference
 
 
-class _Slice(NamedTuple):
-    name: str
-    eff: Efficiency
-
-
 def _measured_slices(eff: Efficiency) -> dict[tuple[object, ...], _Slice]:
     """Each slice that has a valid bin, by its labels. Without further axes there are no labels."""
     slices = eff._slices
@@ -188,9 +194,12 @@ class Reference:
     def _slices(self) -> dict[tuple[object, ...], _Slice]:
         return {} if self.eff is None else _measured_slices(self.eff)
 
+    def _counterpart(self, labels: tuple[object, ...]) -> _Slice | None:
+        return self._slices.get((), self._slices.get(labels))
+
     def slice_for(self, labels: tuple[object, ...]) -> Efficiency | None:
         """What a slice with these labels is compared with: the whole, or its own counterpart."""
-        found = self._slices.get((), self._slices.get(labels))
+        found = self._counterpart(labels)
         return found.eff if found else None
 
     def _options_at(self, threshold: float) -> dict[str, object]:
@@ -216,9 +225,9 @@ class Reference:
 
     def online(self, threshold: float, slices: int) -> Axis | None:
         """Its online axis, if its events can be tested; merged where the slices need the memory."""
-        if self._options_at(threshold).get("spectrum") is None:
+        if self.eff is None or self._options_at(threshold).get("spectrum") is None:
             return None
-        assert self.eff is not None and self.offline is not None
+        assert self.offline is not None
         source = self.eff._triggered("online axis").source
         assert source is not None
         affordable = max(SLICE_CELLS // (slices * self.offline.size), LEAST_BINS)
@@ -306,7 +315,7 @@ class Reference:
         pairs = []
         lacking = []
         for labels, measured in _measured_slices(eff).items():
-            reference = self.slice_for(labels)
+            reference = self._counterpart(labels)
             if reference is None:
                 lacking.append(measured.name or "the whole")
             else:
@@ -322,7 +331,7 @@ class Reference:
         matches = {}
         for measured, reference in pairs:
             try:
-                matches[measured.name] = Match.of(measured.eff, reference, self.has_lent)
+                matches[measured.name] = Match.of(measured, reference, self.has_lent)
             except ValueError as error:
                 context = f"cannot compare with --reference {self.path}: "
                 raise ValueError(context + text_of(error)) from error

@@ -1,6 +1,11 @@
-"""A point of the turn-on over runs, time or thresholds, with the slices that failed."""
+"""A point of the turn-on over runs, time or thresholds, with its changes and failed slices."""
+
+from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from .._typing import Array
 from ..curves.grid import CurveGrid
@@ -27,6 +32,41 @@ CROSS_HEIGHTS = (0.05, 0.085, 0.02)  # in the axes, for one series after another
 MARGIN = 0.12  # of the height, below the points, where the crosses are
 NAMED = 24  # the legend names the failed slices if that takes no more characters
 FAILED = "#d62728"  # red in every style
+CHANGE = "#ff7f0e"  # orange, so that it is not taken for a failure
+
+
+def change_places(ruler: Ruler, bins: Sequence[int]) -> Array:
+    """The edges between these bins of an axis and the ones before them."""
+    edges_in_order_of_bins = ruler.edges[ruler.bins]
+    return edges_in_order_of_bins[list(bins)]
+
+
+def draw_changes(ax: Axes, places: Array, colour: ColorType = CHANGE) -> Line2D:
+    """Upright lines across the axes, as one artist."""
+    x = np.repeat(places, 3)
+    heights = np.tile([0, 1, np.nan], len(places))
+    look: Style = {"color": colour, "linestyle": ":", "linewidth": 1.8 * line_width(), "zorder": 1}
+    (line,) = ax.plot(x, heights, transform=ax.get_xaxis_transform(), scaley=False, **look)
+    return line
+
+
+def _mark_changes(
+    frame: Frame, ruler: Ruler, changes: Sequence[int], names: list[str], drawn: Artists
+) -> None:
+    """Mark the changes within each series, in its colour if there are several."""
+    for series, artists in enumerate(drawn):
+        bins = [number - series * len(names) for number in changes]
+        bins = [number for number in bins if 0 < number < len(names)]
+        if not bins:
+            continue
+        is_alone = frame.fresh and len(drawn) == 1
+        colour = CHANGE if is_alone else colour_of([artists])
+        line = draw_changes(frame.main, change_places(ruler, bins), colour)
+        if len(drawn) == 1:
+            listed = ", ".join(names[number] for number in bins)
+            frame.enter(line, f"Change at {listed}" if len(listed) <= NAMED else "Changes")
+    if len(drawn) > 1 and any(number % len(names) for number in changes):
+        frame.title = f"{frame.title}\nDotted lines: changes".lstrip()
 
 
 def _draw_with_failures(frame: Frame, points: Points, style: Style, label: object) -> Artists:
@@ -78,11 +118,18 @@ def _points(ruler: Ruler, values: Array, errors: Array, total_errors: Array) -> 
 
 
 def draw_trend(
-    where: Where, slices: CurveGrid, estimates: Array, level: float, p_value: float, style: Style
+    where: Where,
+    slices: CurveGrid,
+    estimates: Array,
+    level: float,
+    p_value: float,
+    style: Style,
+    changes: Sequence[int] = (),
 ) -> Artists:
     """Draw one series along the last further axis for each bin of the others.
 
     ``estimates`` has a row each for the values, their statistical errors and their total errors.
+    ``changes`` are the numbers of the slices that differ from the one before.
     """
     style = read_style(style, "a trend shows positions, not counts")
     *others, along = slices.further
@@ -99,6 +146,7 @@ def draw_trend(
     else:
         names = slice_names(slices, [along]).names[ruler.bins]
         drawn = _draw_one(frame, family[0], p_value, names, style)
+    _mark_changes(frame, ruler, changes, slice_names(slices, [along]).names, drawn)
 
     quantity, unit = split_unit(slices.label)
     label = f"{quantity} at {100 * level:g}%"
