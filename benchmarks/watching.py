@@ -1,4 +1,4 @@
-"""Pooled runs and the drift test: python benchmarks/watching.py [STUDY ...] (see docs/validation.md)
+"""Pooling and the drift test: python benchmarks/watching.py [STUDY ...] (see docs/validation.md)
 
 The detectors are those of families.py. A change is stated in resolutions at the threshold, so that
 it means the same for all of them: 1% of gain in the README's example is a twelfth of a resolution.
@@ -157,7 +157,13 @@ def power():
             f"{np.mean([scores(cases, seed).p_value < ALARM for seed in range(50)]):.2f}"
             for cases in (step, wider, ramp)
         ]
-        row(name, seen[0], f"{named:.2f}", seen[1] if name in ["readme", *SPREADABLE] else "", seen[2])
+        row(
+            name,
+            seen[0],
+            f"{named:.2f}",
+            seen[1] if name in ["readme", *SPREADABLE] else "",
+            seen[2],
+        )
 
 
 def calibration(tests):

@@ -38,8 +38,8 @@ LEAST_EFFICIENCY = 1e-3  # a bin with less holds only outliers
 STRETCHES = 4  # the misfit is sought in so many stretches of the offline axis, of equal events
 LEAST_EXPECTED = 5  # cells that expect fewer events are judged together
 
-# What a template may hide, in probits. Simulated detectors whose template is another of their kind
-# show misses of this size.
+# What a template may hide, in probits. With it the errors cover for the scaled and smeared
+# templates of benchmarks/templates.py.
 TEMPLATE_DOUBT = 0.06
 DOUBT_OF_WIDTH = 0.5  # and this for each unit by which the logarithm of its width had to change
 
@@ -182,8 +182,10 @@ class Adjuster:
             noise *= 1 + (in_stretch @ totals / lent)[:, None]
         rich = in_stretch @ expected > LEAST_EXPECTED
         chi2 = np.sum(residuals[rich] ** 2 / noise[rich])
-        chi2 += residuals[~rich].sum() ** 2 / max(noise[~rich].sum(), LEAST_EXPECTED)
-        ndof = rich.sum() + 1 - rich.any(axis=1).sum() - len(PRIORS)
+        poor_noise = np.maximum(np.sum(noise * ~rich, axis=1), LEAST_EXPECTED)
+        chi2 += np.sum(np.sum(residuals * ~rich, axis=1) ** 2 / poor_noise)
+        # The three numbers were fitted in finer cells, so they take less than three from this.
+        ndof = rich.sum()
         return Misfit(float(misplaced), float(chi2), int(ndof))
 
     # The curve
@@ -204,6 +206,8 @@ class Adjuster:
 
         own_trials = self.trials * adjustment.entries / self.entries[self.bins].sum()
         counting = values * (self.level - values) / own_trials
+        if shape.is_counted:  # a fit must not take the template's noise for a feature of the curve
+            counting += values * (self.level - values) / shape.trials
         draft = Draft(
             columns=columns,
             threshold=self.threshold,
