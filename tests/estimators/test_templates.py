@@ -127,3 +127,14 @@ def test_a_template_in_other_units_is_refused():
     template = hist.Hist(hist.axis.Regular(100, 0, 0.5), WIDE.axes[1], data=WIDE.values(flow=True))
     with pytest.raises(ValueError, match="data's units"):
         ht.trigger_efficiency(triggered(WIDE), 100, template=template)
+
+
+@pytest.mark.parametrize("offset", [-150, 150])
+def test_events_far_from_the_lent_band_are_refused(offset):
+    reference = README.with_events(1e5).sample(0).trigger_efficiency(100, spectrum="auto")
+    rng = np.random.default_rng(0)
+    y = 40 + rng.exponential(30, 200_000)
+    x = rng.normal(y, 12)
+    far = hist.Hist(*README.axes).fill(x[x >= 100], y[x >= 100] + offset)
+    with pytest.raises(ValueError, match="far from the band"):
+        far.trigger_efficiency(100, template=reference)

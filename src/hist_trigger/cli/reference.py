@@ -26,7 +26,7 @@ from ..events.automatic.axes import LEAST_BINS, SLICE_CELLS
 from ..fitting.point import point
 from ..messages import text_of
 from ..numerics import TINY
-from ..results.comparison import Comparison, _test_of_events
+from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
 from ..results.slices import CurveSlices
 from ..warnings import TriggerWarning, _warn
@@ -114,8 +114,7 @@ class Match:
     @classmethod
     def of(cls, measured: _Slice, reference: _Slice, shares_shape: bool) -> "Match":
         bins = Comparison(measured.eff._slices, reference.eff._slices, ("This sample", "Reference"))
-        on_events = _test_of_events(bins._first, bins._second, 0) is not None
-        return cls(bins, _shift(measured, reference, shares_shape), on_events)
+        return cls(bins, _shift(measured, reference, shares_shape), bins._on_events)
 
     @property
     def p_value(self) -> float:

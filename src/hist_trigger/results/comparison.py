@@ -157,11 +157,9 @@ class Comparison(EventResult):
             remedy = Text("check their .valid masks", "check that their ranges overlap")
             raise ValueError(Message("no bin is valid in both efficiencies", remedy))
 
-        tests = [
-            _test_of_events(first, second, number) or chi_square(*pair)
-            for number, pair in enumerate(pairs)
-            if pair
-        ]
+        of_events = [_test_of_events(first, second, n) for n, pair in enumerate(pairs) if pair]
+        self._on_events = all(of_events)
+        tests = [test or chi_square(*pair) for test, pair in zip(of_events, measured, strict=True)]
         self.chi2 = sum(chi2 for chi2, _ in tests)
         self.ndof = sum(ndof for _, ndof in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None

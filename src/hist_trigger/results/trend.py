@@ -230,7 +230,8 @@ class Trend(EventResult):
         points = self.point(level)
         with_totals = self.point(level, total=True) if self._has_systematics else points
         estimates = np.array([points.values(), _errors(points), _errors(with_totals)])
-        return draw_trend(ax, self._slices, estimates, level, self.p_value, style)
+        changes = self._change_numbers
+        return draw_trend(ax, self._slices, estimates, level, self.p_value, style, changes)
 
     def _sketch(self, ax: "Axes") -> None:
         self.plot(ax)

@@ -33,6 +33,7 @@ PRIORS = np.array([SHIFT_PRIOR, TILT_PRIOR, WIDTH_PRIOR])
 REACH = 3  # of those priors; a band further off is not the one that was borrowed
 TOLERANCE = 1e-3  # the gain in chi-square left at which to stop; the table's kinks hide any less
 
+HOPELESS = 0.5  # a fit that misplaces this share of the events says nothing of them
 LEAST_EVENTS = 40  # with fewer, the errors of three numbers are not Gaussian
 LEAST_EFFICIENCY = 1e-3  # a bin with less holds only outliers
 STRETCHES = 4  # the misfit is sought in so many stretches of the offline axis, of equal events
@@ -152,17 +153,17 @@ class Adjuster:
 
         limits = REACH * PRIORS
         best = minimize(expand, np.zeros(3), np.ones(3, dtype=bool), -limits, limits, TOLERANCE)
-        if (np.abs(best.point) >= limits).any():
+        chances, scores = self._chances(best.point)
+        misfit = self._misfit(events, variances, totals * chances * self.cells.exists)
+        if (np.abs(best.point) >= limits).any() or misfit.share > HOPELESS:
             cause = "the slice's events lie far from the band whose shape it was given"
             raise NotApplicableError(Message(cause, "check its units, or measure it by itself"))
-        chances, scores = self._chances(best.point)
         inverse = np.linalg.inv(best.curvature)
         score_covariance = scores.T * variances.ravel() @ scores + np.diag(PRIORS**-2)
-        expected = totals * chances * self.cells.exists
         return Adjustment(
             best.point,
             np.asarray(inverse @ score_covariance @ inverse, float),
-            self._misfit(events, variances, expected),
+            misfit,
             float(events.sum()),
         )
 

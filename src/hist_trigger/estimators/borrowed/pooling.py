@@ -138,8 +138,8 @@ def _check_shape(adjustment: Adjustment, options: Options, counted: bool) -> Che
     misfit = adjustment.misfit
     miss = f"{misfit.share:.1%} of the events lie elsewhere, whatever its place and width"
     if options.template:
-        cause = "the shape from " + option("template") + f" does not describe the events: {miss}"
-        remedy = "use a template that is more like them, or measure without one"
+        cause = f"the borrowed shape does not describe the events: {miss}"
+        remedy = "use a template or reference that is more like them, or measure without one"
     else:
         cause = f"the band's shape differs from that of the other slices: {miss}"
         remedy = "it has been left out of their shape; measure this slice by itself"
