@@ -19,13 +19,30 @@ def measured(h, **options):
     return ht.trigger_efficiency(h, 100, spectrum="auto", **{"pool": "run", **options})
 
 
-@pytest.mark.parametrize("name", ["readme", "weighted", "decibels"])
+@pytest.mark.parametrize("name", ["readme", "weighted", "decibels", "two_ridges"])
 def test_runs_of_200_events_have_errors_that_cover(name):
     figures = watching.short_runs(watching.detector(name), 200, trials=3, count=40)
     assert figures["failed"] <= 0.02
     assert 0.8 < figures["pulls"] < 1.2
     assert figures["covered"] > 0.9
     assert figures["named"] == 0
+
+
+def test_the_total_error_holds_what_the_model_misses():
+    case = watching.detector("two_ridges").with_events(3000)
+    values, errors, totals = half_points(pooled([case] * 10, seed=0))
+    misses = np.abs(values - crossing(case, 0.5))
+    assert misses.mean() > 2 * errors.mean()  # an erf is not this detector's shape
+    assert (misses < 2 * totals).all()
+
+
+@pytest.mark.parametrize("online_bins", [1j, 6j])
+@pytest.mark.parametrize("offline_bins", [5j, 12j])
+def test_coarse_bins_can_be_tracked(online_bins, offline_bins):
+    with caught():
+        eff = measured(runs([RUN] * 10, seed=0)[::online_bins, ::offline_bins, :])
+    values, _, totals = half_points(eff)
+    assert (np.abs(values - 100) < 3 * totals).all()
 
 
 def test_a_run_reaches_the_cramer_rao_bound():

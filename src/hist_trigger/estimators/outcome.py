@@ -78,6 +78,11 @@ class Outcome:
     refusal: str = ""
     empty: bool = False  # whether it was refused for having no events
 
+    @property
+    def has_borrowed_shape(self) -> bool:
+        """Whether it was measured with ``pool=`` or ``template=``, each of which has its check."""
+        return any(check.name in ("pool", "template") for check in self.checks)
+
 
 @dataclass(frozen=True)
 class OnlineInput:

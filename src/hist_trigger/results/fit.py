@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -27,7 +28,7 @@ from ..fitting.choice import FitOptions, fit_many
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve
 from ..fitting.model import BEST, BinMeans
-from ..numerics import ONE_SIGMA
+from ..numerics import ONE_SIGMA, gauss_legendre
 from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
 from .per_event import per_event
@@ -64,6 +65,19 @@ def iminuit_cost(cost: Cost, curve: Curve, axis: Axis) -> "EfficiencyCost":
     return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, axis))
 
 
+def _with_miss(curve: Curve, fitted: FittedCurve) -> Curve:
+    """With the distance of the fit from the curve as one more systematic source.
+
+    A borrowed shape is known far better than the slice's few events could show it. So a model can
+    miss it by many errors, and still have a good chi-square.
+    """
+    nodes, weights = gauss_legendre(curve.value_edges)
+    means = np.sum(fitted(nodes) * weights, axis=1) / curve.widths
+    if curve.discrete:
+        means = fitted(curve.centres)
+    return replace(curve, shifts={**curve.shifts, "model": curve.uniform_values - means})
+
+
 class _Row(NamedTuple):
     """A line of a fit's table."""
 
@@ -84,6 +98,8 @@ class Fit(EventResult):
     ) -> None:
         self._fitted = fitted
         self._curve = curve
+        if fitted.valid and any(outcome.has_borrowed_shape for outcome in outcomes):
+            self._curve = _with_miss(curve, fitted)
         self._axis = axis
         self._outcomes = outcomes  # the estimator's, from which a plot marks the threshold
         self._label = binning.offline_label(axis)
@@ -455,10 +471,11 @@ def fit_slices(
     with progress_bar(len(curves), "fits", progress, fractions=choosing) as advance:
         fits_or_reasons = fit_many(curves_or_reasons, options, executor, advance)
     result = []
-    for curve, fitted in zip(curves, fits_or_reasons, strict=True):
+    for number, (curve, fitted) in enumerate(zip(curves, fits_or_reasons, strict=True)):
         if isinstance(fitted, str):
             result.append(SliceFit(None, fitted))
         elif curve:
-            fit = Fit(fitted, curve, slices.axes[slices.offline])
+            outcomes = slices.triggered.outcomes[number : number + 1] if slices.triggered else ()
+            fit = Fit(fitted, curve, slices.axes[slices.offline], outcomes)
             result.append(SliceFit(fit, next(iter(fit._messages()), "")))
     return result

@@ -17,7 +17,7 @@ from ...messages import Message
 from ...minimiser import Expansion, minimize
 from ...numerics import TINY, group_sums
 from ...warnings import NotApplicableError
-from ..closure import MISFIT_MODES, excess_chi2, response_shifts
+from ..closure import MISFIT_MODES, excess_chi2, on_rise, response_shifts
 from ..columns import Columns
 from ..online_cut import PlainCut
 from ..real_spectrum import Draft, covariance_for_fits
@@ -69,6 +69,20 @@ class Adjustment:
     @property
     def errors(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
+
+
+def _equivalent_counting(shares: Array, covariance: Covariance) -> Array:
+    """The variances of equal counted samples in all bins that would place the rise equally well.
+
+    Three numbers give a singular covariance, on which no model could be fitted. This noise lets a
+    model miss the shape. With any less, the misses would pin the model's place too tightly.
+    """
+    binomial = shares * (1 - shares)
+    slopes = on_rise(shares)
+    middle = slopes.argmax()
+    place_variance = covariance.variances()[middle] / max(slopes[middle] ** 2, TINY)
+    information = np.sum(slopes**2 / np.maximum(binomial, TINY))  # of one trial in each bin
+    return np.asarray(binomial * information * place_variance)
 
 
 class Adjuster:
@@ -205,9 +219,7 @@ class Adjuster:
         if shape.is_counted:
             shifts |= self._template_shifts(shares, covariance, adjustment)
 
-        # The slice's own part of the events before the trigger.
-        own_trials = self.trials * adjustment.entries / self.entries[self.bins].sum()
-        counting = values * (self.level - values) / own_trials
+        counting = _equivalent_counting(values / self.level, covariance)
         if shape.is_counted:  # a fit must not take the template's noise for a feature of the curve
             counting += values * (self.level - values) / shape.trials
         draft = Draft(
