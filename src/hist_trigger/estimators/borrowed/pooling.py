@@ -15,7 +15,7 @@ import numpy as np
 from ..._typing import Mask
 from ..._workers import spread
 from ...binning import Counts
-from ...messages import Message, option, text_of
+from ...messages import Message, text_of
 from ...warnings import NotApplicableError
 from .. import checks, real_spectrum
 from ..closure import ClosureTest
