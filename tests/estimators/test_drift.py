@@ -102,3 +102,12 @@ def test_compare_sees_one_percent_and_nothing_else():
     assert reference.compare(measured(RUN.changed(hardening=3), 2)).p_value > 0.01
     coarser = HIGHER.with_events(20_000).sample(3)[::2j, :].trigger_efficiency(100, spectrum="auto")
     assert reference.compare(coarser).p_value < 1e-6
+
+
+def test_a_change_of_a_counted_plateau_alone_is_seen():
+    axes = hist.axis.Regular(20, 0, 100), hist.axis.Integer(0, 10, name="run")
+    plateaus = np.where(np.arange(10) < 6, 0.95, 0.92)
+    chances = plateaus * special.ndtr((axes[0].centers[:, None] - 40) / 6)
+    passed = hist.Hist(*axes, data=np.random.default_rng(0).binomial(500, chances))
+    trend = ht.count_efficiency(passed, hist.Hist(*axes, data=500 + 0 * chances)).track("run")
+    assert trend.changes == (6,)

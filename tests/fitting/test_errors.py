@@ -14,7 +14,7 @@ import hist_trigger as ht
 from hist_trigger.curves.fit_data import BinomialData, GaussianData
 from hist_trigger.fitting.choice import FitOptions
 from hist_trigger.fitting.cost import Deviance
-from hist_trigger.fitting.drift import no_drift_p_value
+from hist_trigger.fitting.drift import landmark_scores
 from hist_trigger.fitting.fitted_curve import follow_points, plain_fit
 
 AXIS = hist.axis.Regular(30, 0, 60)
@@ -300,13 +300,19 @@ def test_the_total_error_of_a_point_without_a_model_holds_the_shifts():
 NO_SYSTEMATICS = SimpleNamespace(has_systematics=False)
 
 
+def no_drift_p_value(fits, curves):
+    return landmark_scores(dict(enumerate(fits)), dict(enumerate(curves))).p_value
+
+
 def test_the_drift_of_two_fits_is_the_chi_square_of_their_difference():
-    first = fit_to(binomial_data(means(erf, (25, 4, 0.9)), 2000, seed=1), "erf")
-    second = fit_to(binomial_data(means(erf, (25, 4, 0.905)), 2000, seed=2), "erf")
-    difference = first.parameters - second.parameters
-    chi2 = difference @ np.linalg.solve(first.covariance + second.covariance, difference)
+    first = fit_to(gaussian_data(means(erf, (25, 4))), "erf")
+    second = fit_to(gaussian_data(means(erf, (25.1, 4.1))), "erf")
+    difference = (first.parameters - second.parameters)[:2]
+    covariance = (first.covariance + second.covariance)[:2, :2]
+    chi2 = difference @ np.linalg.solve(covariance, difference)
     p_value = no_drift_p_value([first, second], [NO_SYSTEMATICS] * 2)
-    assert p_value == pytest.approx(stats.chi2.sf(chi2, 3), rel=1e-6)
+    assert 1e-6 < p_value < 0.9
+    assert p_value == pytest.approx(stats.chi2.sf(chi2, 2), rel=1e-6)
 
 
 def test_systematic_errors_enter_the_drift():
