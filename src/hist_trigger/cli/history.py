@@ -35,7 +35,7 @@ class Figures(NamedTuple):
 
     def minus(self, other: "Figures") -> "Figures":
         return Figures(
-            _difference(self.position, other.position), _difference(self.width, other.width)
+            difference(self.position, other.position), difference(self.width, other.width)
         )
 
 
@@ -57,7 +57,8 @@ def _width(fit: Fit) -> Estimate:
     return Estimate((high - low) / 2, math.sqrt(variance))
 
 
-def _difference(first: Estimate, second: Estimate) -> Estimate:
+def difference(first: Estimate, second: Estimate) -> Estimate:
+    """That of two independent estimates."""
     return Estimate(first.value - second.value, math.hypot(first.error, second.error))
 
 

@@ -30,6 +30,7 @@ from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
 from ..results.slices import CurveSlices
 from ..warnings import TriggerWarning, _warn
+from .history import difference
 
 ALARM = 1e-3  # a lower p-value is a drift or a mismatch; one job in a thousand has it by chance
 WHOLE = ""  # the name of the one slice of an efficiency that has no further axis
@@ -92,8 +93,7 @@ def _shift(measured: _Slice, reference: _Slice, shares_shape: bool) -> Estimate:
     """
     expected = reference.half_point
     if not shares_shape:
-        found = measured.half_point
-        return Estimate(found.value - expected.value, math.hypot(found.error, expected.error))
+        return difference(measured.half_point, expected)
     found = _half_point(measured.eff, total=False)
     events_ratio = entries_of(measured.eff._outcomes[0]) / entries_of(reference.eff._outcomes[0])
     return Estimate(found.value - expected.value, found.error * math.sqrt(1 + events_ratio))
@@ -210,7 +210,7 @@ class Reference:
         for outcome in slices.outcomes:
             if outcome.threshold is None or abs(outcome.threshold - threshold) > tolerance:
                 return {}
-        return slices.source.options or {}
+        return slices.options
 
     def is_auto(self, threshold: float) -> bool:
         """Whether it was measured with ``--spectrum auto`` at this threshold."""

@@ -160,7 +160,7 @@ def _against_reference(agreement: Agreement, history: History, expected: list[Fi
 def rough_slices(outcome: Outcome) -> set[str]:
     """Those that ``--pool`` would help: they fit their own shapes, and only some do it badly."""
     slices = outcome.eff._slices.triggered
-    options = (slices.source.options if slices and slices.source else None) or {}
+    options = slices.options if slices else {}
     if options.get("spectrum") != "auto" or options.get("pool"):
         return set()
     failed = [check for check in outcome.eff.diagnostics if not check.ok]

@@ -28,7 +28,7 @@ from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
 from .fit import Fit, fit_slices
 from .result import EventResult
-from .slices import CurveSlices, Slices
+from .slices import Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,10 +81,6 @@ def _on_common_bins(first: Slices, second: Slices) -> tuple[Slices, Slices]:
     return first, second
 
 
-def _online_efficiency(slices: CurveSlices) -> object:
-    return (slices.source.options or {}).get("online_efficiency") if slices.source else None
-
-
 def _test_of_events(first: Slices, second: Slices, number: int) -> tuple[float, int] | None:
     """The drift test of one slice of each, if both are triggered events behind the same cut."""
     if not (first.triggered and second.triggered):
@@ -93,8 +89,8 @@ def _test_of_events(first: Slices, second: Slices, number: int) -> tuple[float, 
     of_second = second.triggered.counts_on_real_spectrum(number)
     if not (of_first and of_second):
         return None
-    kept = _online_efficiency(first.triggered)
-    if kept == "function" or kept != _online_efficiency(second.triggered):
+    kept = first.triggered.options.get("online_efficiency")
+    if kept == "function" or kept != second.triggered.options.get("online_efficiency"):
         return None
     scores = scores_of_pair(of_first, of_second, first.triggered.shown_edges)
     return scores.chi_square if scores else None

@@ -17,7 +17,7 @@ Pool: TypeAlias = AxisKey | tuple[AxisKey, ...] | None
 def _from_result(result: Efficiency, options: Options) -> Lender:
     """A result keeps its triggered events. Their shape is found again, of all slices together."""
     slices = result._slices.triggered
-    recorded = (slices.source.options if slices and slices.source else None) or {}
+    recorded = slices.options if slices else {}
     if slices is None or recorded.get("spectrum") != "auto":
         cause = option("template") + " is an efficiency that was not measured with " + AUTO_SPECTRUM
         raise ValueError(Message(cause, "measure it so, or pass an uncut histogram of events"))

@@ -300,6 +300,13 @@ class CurveSlices(Slices):
             spectra.append(spectrum.grouped(self._finite_bounds))
         return spectra
 
+    @property
+    def options(self) -> dict[str, object]:
+        """Those of the call that measured the slices; empty if they were not kept."""
+        if self.source is None or self.source.options is None:
+            return {}
+        return self.source.options
+
     def counts_on_real_spectrum(self, number: int) -> tuple[binning.Counts, float] | None:
         """A slice's events and its threshold, if its curve depends only on their p(x | y)."""
         outcome = self.outcomes[number]
