@@ -46,6 +46,7 @@ nav:
       - warnings.md
       - uncertainties.md
       - results.md
+      - combining.md
       - gallery.md
       - files.md
       - command.md

@@ -1,6 +1,6 @@
 """A daily job under --strict: python benchmarks/daily_job.py [TRIALS] (see docs/command.md)
 
-Each job runs the command on a new table of the README's example, against a saved reference. The
+Each job runs the command on a new table of the recipes' example, against a saved reference. The
 study counts the healthy jobs that exit with 0, and those after a change of the gain that exit with
 4. It also gives the pulls of the shift that the command shows.
 """

@@ -4,13 +4,13 @@
 Memory is read from /proc, so this needs Linux.
 """
 
-import shutil
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from time import perf_counter
 
 import hist
 import numpy as np
@@ -59,13 +59,17 @@ def large_files(folder):
         write(path, events)
         if ours(path) != bare(path):
             raise SystemExit("the histograms differ")
-        a, b = side_by_side(lambda p=path: ours(p), lambda p=path: bare(p), rounds=3)
+        a, b = side_by_side(
+            lambda p=path: ours(p), lambda p=path: bare(p), rounds=3, clock=perf_counter
+        )
         print(
             f"| {events:.0e} | {a:.2f} s | {b:.2f} s | {a / b:.2f} | {peak_memory(path):.0f} MB |"
         )
     spawn = get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as one, ProcessPoolExecutor(2, spawn) as two:
-        a, b = side_by_side(lambda: ours(path, one), lambda: ours(path, two), rounds=3)
+        a, b = side_by_side(
+            lambda: ours(path, one), lambda: ours(path, two), rounds=3, clock=perf_counter
+        )
     print(f"1e8 events: one worker {a:.2f} s, two {b:.2f} s, {a / b:.2f} times as fast")
 
 
@@ -85,7 +89,7 @@ def on_a_cluster(paths):
     with loopback_client() as client:
         if fill() != fill(client):
             raise SystemExit("the histograms differ")
-        times = side_by_side(fill, lambda: fill(client), rounds=3)
+        times = side_by_side(fill, lambda: fill(client), rounds=3, clock=perf_counter)
         return *times, own_peak(), max(client.run(own_peak).values())
 
 
@@ -98,7 +102,9 @@ def many_files(folder):
         "| files | serial | dask | ratio | client and scheduler | a worker |\n" + "|---" * 6 + "|"
     )
     for count in (100, 400, 1600):
-        paths = [shutil.copy(folder / "small.root", folder / f"{i}.root") for i in range(count)]
+        paths = [folder / f"{i}.root" for i in range(count)]
+        for i, path in enumerate(paths):  # identical files would be taken for copies
+            path.write_bytes((folder / "small.root").read_bytes() + bytes(i))
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # with a peak of its own
             a, b, here, there = fresh.submit(on_a_cluster, paths).result()
         print(f"| {count} | {a:.2f} s | {b:.2f} s | {b / a:.2f} | {here:.0f} MB | {there:.0f} MB |")

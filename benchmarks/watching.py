@@ -1,7 +1,7 @@
 """Pooling and the drift test: python benchmarks/watching.py [STUDY ...] (see docs/validation.md)
 
 The detectors are those of families.py. A change is stated in resolutions at the threshold, so that
-it means the same for all of them: 1% of gain in the README's example is a twelfth of a resolution.
+it means the same for all of them: 1% of gain in the recipes' example is a twelfth of a resolution.
 """
 
 import sys
@@ -29,8 +29,8 @@ def quiet():
     return warnings.catch_warnings(action="ignore", category=ht.TriggerWarning)
 
 
-def readme():
-    """The detector of the README's example."""
+def recipes():
+    """The detector of the recipes' example."""
     e = np.linspace(40, 400, 3000)
     x = hist.axis.Regular(60, 100, 280)
     y = hist.axis.Regular(75, 50, 275)
@@ -39,7 +39,7 @@ def readme():
 
 
 def detector(name):
-    return readme() if name == "readme" else families.case(name, 0)
+    return recipes() if name == "recipes" else families.case(name, 0)
 
 
 def crossing(case, level):
@@ -132,7 +132,7 @@ def short_runs(case, events, trials, count=RUNS):
 
 def pooling():
     row("detector", "events", "failed", "scatter", "pull width", "erf covers", "bins cover", "odd")
-    for name in ["readme", *families.FAMILIES]:
+    for name in ["recipes", *families.FAMILIES]:
         for events in (200, 2000):
             figures = short_runs(detector(name), events, trials=6)
             row(name, events, *(f"{value:.2f}" for value in figures.values()))
@@ -149,13 +149,13 @@ def step_size(case, kind, seed, events=20_000):
 
 def steps():
     row("detector", "gain", "offset")
-    for name in ["readme", *SCALABLE]:
+    for name in ["recipes", *SCALABLE]:
         row(name, *(f"{step_size(detector(name), kind, 0):.2f}" for kind in ("gain", "offset")))
 
 
 def power():
     row("detector", "step", "step named within a run", "15% wider", "ramp")
-    for name in ["readme", *SCALABLE]:
+    for name in ["recipes", *SCALABLE]:
         case = detector(name).with_events(2000)
         half = RUNS // 2
         step = [case] * half + [moved(case, STEP)] * half
@@ -171,7 +171,7 @@ def power():
             name,
             seen[0],
             f"{named:.2f}",
-            seen[1] if name in ["readme", *SPREADABLE] else "",
+            seen[1] if name in ["recipes", *SPREADABLE] else "",
             seen[2],
         )
 
@@ -186,7 +186,7 @@ def calibration(tests):
 
 def healthy():
     row("runs", "p < 0.05", "with a change", "uniformity", "trends")
-    cases = [detector(name) for name in ["readme", *families.FAMILIES]]
+    cases = [detector(name) for name in ["recipes", *families.FAMILIES]]
     sizes = {f"{events:,} events": [events] * RUNS for events in (100, 2000, 1_000_000)}
     sizes["100 to 100,000 events"] = np.geomspace(100, 100_000, RUNS)[np.arange(RUNS) * 7 % RUNS]
     for label, counts in sizes.items():
@@ -195,9 +195,9 @@ def healthy():
         row(label, *calibration(tests))
 
     # Only an exact offline value leaves p(x | y) the same when the spectrum changes.
-    harder = readme().changed(hardening=6)
+    harder = recipes().changed(hardening=6)
     for events in (2000, 1_000_000):
-        trend = [case.with_events(events) for case in (readme(), harder) for _ in range(RUNS // 2)]
+        trend = [case.with_events(events) for case in (recipes(), harder) for _ in range(RUNS // 2)]
         tests = [scores(trend, seed) for seed in range(400)]
         row(f"{events:,} events, two spectra", *calibration(tests))
 
@@ -221,7 +221,7 @@ def counted_scores(injections, pixels, seed):
 def scaling():
     row("runs", "CPU seconds", "peak MB")
     for count in (50, 500):
-        cases = [readme().with_events(1000)] * count
+        cases = [recipes().with_events(1000)] * count
         start = time.process_time()
         half_points(pooled(cases, 0))
         seconds = time.process_time() - start

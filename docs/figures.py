@@ -1,11 +1,11 @@
 """Redraw the pictures of the README and the manual: python docs/figures.py [FOLDER of real data]"""
 
-import re
 import sys
 from pathlib import Path
 
 import hist
 import matplotlib.pyplot as plt
+import numpy as np
 
 import hist_trigger as ht
 
@@ -24,23 +24,23 @@ REAL = {
 }
 
 
-def first_example(page):
-    """Run it, and return its variables."""
-    names, text = {}, (DOCS / page).read_text(encoding="utf-8")
-    exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0], names)
-    return names
-
-
-def examples():
-    for page, picture in (("method.md", "steps.png"), ("curves.md", "closure.png")):
-        first_example(page)
-        plt.savefig(DOCS / picture, dpi=80)
+def steps():
+    """Those of Pollmann's curve, and those of "auto" with its closure test."""
+    ht.toys.paper("emg").sample(1_000_000, seed=1).trigger_efficiency(100).plot_steps()
+    plt.savefig(DOCS / "steps.png", dpi=80)
+    toy = ht.toys.Toy(spectrum=lambda x: np.exp(-x / 40))
+    toy.sample(1_000_000, seed=1).trigger_efficiency(100, spectrum="auto").plot_steps()
+    plt.savefig(DOCS / "closure.png", dpi=80)
 
 
 def front_page():
-    """The README's example: what goes in, and what comes out beside what it could not know."""
-    names = first_example("../README.md")
-    h, eff, offline, fired = (names[key] for key in ("h", "eff", "offline", "fired"))
+    """What goes in, and what comes out beside what it could not know."""
+    rng = np.random.default_rng(1)
+    offline = 40 + rng.exponential(30, 400_000)
+    online = rng.normal(offline, 12)
+    fired = online >= 100
+    h = ht.histogram(online[fired], offline[fired], threshold=100)
+    eff = h.trigger_efficiency(100, spectrum="auto")
     figure, (left, right) = plt.subplots(1, 2, figsize=(10.5, 3.9), layout="constrained")
     left.pcolormesh(h.axes[1].edges, h.axes[0].edges, h.values(), norm="log", cmap="Blues")
     left.axhline(100, color="C3", linestyle="--")
@@ -81,6 +81,6 @@ def real_data(folder):
 
 if __name__ == "__main__":
     front_page()
-    examples()
+    steps()
     for argument in sys.argv[1:]:
         real_data(Path(argument))

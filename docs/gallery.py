@@ -89,6 +89,10 @@ def scale_factors():
     data.compare(counted([COARSE, ETA], 600_000, 3)[1:, :]).plot(label=("Data", "Simulation"))
 
 
+def combination():
+    ht.combine(estimated(), counted([OFFLINE], 1000, 4, plateau=0.9))[60j:200j].plot()
+
+
 def trend():
     runs = hist.axis.Integer(380_001, 380_017, name="run", label="Run")
     h = hist.Hist(ONLINE, OFFLINE, runs)
@@ -97,6 +101,19 @@ def trend():
         h.fill(online[online >= 100], offline[online >= 100], run)
     with warnings.catch_warnings(action="ignore", category=ht.TriggerWarning):  # the empty runs
         h.trigger_efficiency(100).track("run").plot()
+
+
+def chip():
+    charge = hist.axis.Integer(0, 40, name="charge", label="Charge [DAC]")
+    column = hist.axis.Integer(0, 64, name="column", label="Column")
+    row = hist.axis.Integer(0, 64, name="row", label="Row")
+    rng = np.random.default_rng(1)
+    thresholds = rng.normal(18 + column.centers[:, None, None] / 16, 0.8, (64, 64, 1))
+    thresholds[40, :24] = 1000  # dead pixels
+    hits = rng.binomial(100, ht.models.erf(np.arange(40) - thresholds, 0, 2))
+    scan = (hist.Hist(column, row, charge, data=n) for n in (hits, np.full(hits.shape, 100)))
+    with warnings.catch_warnings(action="ignore", category=ht.FitWarning):
+        ht.count_efficiency(*scan).track(("column", "row")).plot()
 
 
 def corrected():
@@ -109,11 +126,14 @@ def logarithmic():
 
 
 def steps():
-    triggered().trigger_efficiency(100, spectrum="auto").plot_steps()
+    online, offline, _ = jets(400_000, 1)
+    fired = online >= np.random.default_rng(2).normal(100, 3, len(online))
+    h = hist.Hist(ONLINE, OFFLINE).fill(online[fired], offline[fired])
+    h.trigger_efficiency(100, spectrum="auto", online_efficiency="auto").plot_steps()
 
 
-PLOTS = [efficiency, fit, overlay, slices, efficiency_map, comparison, scale_factors, trend]
-PLOTS += [corrected, logarithmic, steps]
+PLOTS = [efficiency, fit, overlay, slices, efficiency_map, comparison, scale_factors]
+PLOTS += [combination, trend, chip, corrected, logarithmic, steps]
 
 
 def picture(plot, style, height):

@@ -6,6 +6,7 @@ The folders in ``tests/data`` were written so, and must never be written again.
 
 import json
 import sys
+from contextlib import suppress
 from dataclasses import asdict, astuple
 from pathlib import Path
 
@@ -104,6 +105,29 @@ SINCE_VERSION_2 = {
 }
 
 
+def soft_edge():
+    x, y = events(1e5, low=80)
+    fired = x >= np.random.default_rng(6).normal(105, 5, len(x))
+    h = filled(x[fired], y[fired], X, Y)
+    return h.trigger_efficiency(104, spectrum="auto", online_efficiency="auto")
+
+
+def pooled():
+    x, y = events(2e4)
+    h = hist.Hist(X, Y, Integer(1, 4, name="run")).fill(x, y, 1 + np.arange(len(x)) % 3)
+    return h.trigger_efficiency(100, spectrum="auto", pool="run")
+
+
+SINCE_VERSION_3 = {
+    "soft-edge": soft_edge,
+    "pooled": pooled,
+    "template": lambda: flat(1e4).trigger_efficiency(100, template=filled(*events(low=0), X, Y)),
+    "combined": lambda: ht.combine(SINCE_VERSION_2["auto"](), weighted_counts()),
+    "product": lambda: weighted_counts() * KINDS["power"]() * ht.Estimate(0.98, 0.005),
+    "counts-with-source": lambda: weighted_counts().with_systematics(selection=0.01),
+}
+
+
 def figures(eff):
     """Everything that a user can read from an efficiency, as arrays by name."""
     result = {"values": eff.values(), "variances": eff.variances(), "interval": eff.interval()}
@@ -125,8 +149,12 @@ def figures(eff):
 def all_figures(eff):
     """With the systematic errors and the corrected spectrum, which version 1 lacks."""
     with caught():
-        result = figures(eff) | {"corrected": eff.correct().covariance}
-    if any(check.name == "closure" for check in eff.diagnostics):
+        result = figures(eff)
+        with suppress(ValueError):  # a derived result holds no events
+            result["corrected"] = eff.correct().covariance
+    if eff.edge:
+        result["edge"] = np.array([eff.edge.midpoint, eff.edge.width])
+    if eff.systematics:
         result |= {f"shift {name}": shift for name, shift in eff.systematics.items()}
         result["total"] = eff.interval(total=True)
     return result
@@ -138,14 +166,18 @@ def released_figures(version, kind):
 
 
 def assert_same_checks(now, then, loaded):
-    """There may be more checks, and a new estimate may give other advice."""
+    """There may be more checks, and a new estimate may have other words for them."""
     before = json.loads(str(then))
-    for old, new in zip(before, json.loads(str(now))[: len(before)], strict=True):
+    names = {check["name"] for check in before}
+    after = [check for check in json.loads(str(now)) if check["name"] in names]
+    for old, new in zip(before, after[: len(before)], strict=True):
         if loaded:
             assert new == old | {"value": pytest.approx(old["value"], abs=1e-12)}
         else:
             value = pytest.approx(old["value"], abs=CLOSE * old["limit"])
-            assert new == old | {"value": value, "message": new["message"]}
+            if new["figure"] != old["figure"]:  # the same verdict, from another figure
+                value = new["value"]
+            assert new == old | {"value": value, "message": new["message"], "figure": new["figure"]}
 
 
 def assert_within(now, then, allowed, name):
@@ -190,6 +222,8 @@ def assert_as_released(now, then, loaded):
             assert_within(new[1], old[1], share * old[1], name)
         elif name == "plateau":
             assert_within(new, old, share * np.nan_to_num(old[3]), name)
+        elif name == "edge":
+            assert_within(new, old, share * old[:, 1:], name)
         elif name == "point":
             assert_within(new, old, CLOSE * old[1], name)
         elif name.startswith("fit"):
@@ -199,7 +233,7 @@ def assert_as_released(now, then, loaded):
 
 
 if __name__ == "__main__":
-    for kind, make in (KINDS | SINCE_VERSION_2).items():
+    for kind, make in (KINDS | SINCE_VERSION_2 | SINCE_VERSION_3).items():
         with caught():
             made = make()
         made.label, made.metadata = kind, {"fills": [1, 2]}

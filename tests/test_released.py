@@ -278,7 +278,7 @@ COLUMNS = {
         *shifts(SOURCES_OF_NAMED_SPECTRUM, "shift_second"),
     ],
     "trend": ["run", *points(ERRORS)],
-    "trend with shifts": ["threshold_low", "threshold_high", *points([*TOTAL_ERRORS, "shift_all"])],
+    "trend with shifts": ["threshold", *points([*TOTAL_ERRORS, "shift_all"])],
 }
 
 

@@ -12,6 +12,7 @@ from .curves.curve import Plateau
 from .estimators.outcome import Check
 from .events.automatic import histogram
 from .events.filling import fill
+from .results.combining import average, combine
 from .results.comparison import Comparison
 from .results.corrected import Corrected
 from .results.diagnostics import Diagnostics
@@ -20,7 +21,7 @@ from .results.fit import Fit
 from .results.trend import Trend
 from .warnings import FitWarning, PlateauWarning, SpectrumWarning, TriggerWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Check",
@@ -36,6 +37,8 @@ __all__ = [
     "SpectrumWarning",
     "Trend",
     "TriggerWarning",
+    "average",
+    "combine",
     "count_efficiency",
     "fill",
     "histogram",

@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,10 +18,10 @@ from ._workers import spread
 from .estimators import borrowed
 from .estimators.borrowed import Task
 from .estimators.counting_checks import warn_of_weights
-from .estimators.options import Options, SpectrumOption, read_options
+from .estimators.options import OnlineEfficiency, OnlineSteps, Options, SpectrumOption, read_options
 from .estimators.outcome import OnlineInput, Outcome
-from .messages import Message, option
-from .results.counted_slices import CountedSlices, count, stacked
+from .messages import AUTO_EDGE, Message, option
+from .results.counted_slices import count, from_contents
 from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
 from .results.lending import Pool, with_borrowed_shape
@@ -96,6 +97,7 @@ def _measure(
     cuts = [binning.place_threshold(value, online_axis, offline_axis) for value in thresholds]
     warn_of_weights(cells, "the histogram")
 
+    options = replace(options, steps=OnlineSteps.of(online_axis))
     roles = (online_position, offline_position)
     pooled = _pooled_axes(axes, roles, pool)
     further = [axis for position, axis in enumerate(axes) if position not in roles]
@@ -136,7 +138,7 @@ def trigger_efficiency(
     offline: AxisKey | None = None,
     spectrum: SpectrumOption = None,
     linearize: bool = False,
-    online_efficiency: float | Function = 1.0,
+    online_efficiency: OnlineEfficiency = 1.0,
     pool: Pool = None,
     template: "HistLike | None" = None,
     executor: Any = None,
@@ -167,7 +169,8 @@ def trigger_efficiency(
         Allow for a response that is curved in the online value.
     online_efficiency
         The share of the events above the threshold that is kept: a number for a prescale, or a
-        function of the online value.
+        function of the online value. "auto" measures a soft edge from the online spectrum, and
+        reports it as ``edge``; the threshold is then only a first guess.
     pool
         A further axis, or a tuple of them, whose slices share the band's shape. Each slice then
         fits only a shift, a tilt and a width, for which 200 events are enough. It needs
@@ -258,7 +261,7 @@ def scan(
     thresholds
         The online values at which to cut.
     plateau, online, offline, spectrum, linearize, online_efficiency, pool, template, executor
-        As for ``trigger_efficiency``.
+        As for ``trigger_efficiency``. A soft edge is not measured, so scan above it.
 
     Returns
     -------
@@ -279,6 +282,10 @@ def scan(
     if not cuts or len(set(cuts)) < len(cuts):
         raise ValueError(f"thresholds={cuts} must hold at least one value, and none twice")
     options = read_options(plateau, spectrum, linearize, online_efficiency)
+    if options.measures_edge:
+        cause = AUTO_EDGE + " measures the real trigger, and a scan emulates others"
+        remedy = "measure the edge with one threshold, and scan thresholds above it without that"
+        raise ValueError(Message(cause, remedy))
     return _measure(
         h, cuts, online, offline, options, pool, template, executor, _threshold_axis(cuts)
     )
@@ -344,12 +351,4 @@ def load(path: PathLike) -> Efficiency:
     from .storage import container
 
     saved, attributes = container.load(path)
-    slices: Slices
-    if saved.passed and saved.total:
-        slices = CountedSlices(saved.axes, stacked(saved.passed, saved.total), saved.offline)
-    else:
-        assert saved.bounds is not None
-        slices = CurveSlices(
-            saved.axes, saved.offline, saved.outcomes, saved.bounds, saved.shared, saved.source
-        )
-    return Efficiency._from_slices(slices, attributes)
+    return Efficiency._from_slices(from_contents(saved), attributes)

@@ -130,4 +130,9 @@ def for_command(source: str | BaseException) -> str:
 
 # Phrases that many remedies share.
 AUTO_SPECTRUM = option("spectrum", "auto")
+AUTO_EDGE = option("online_efficiency", "auto")
+FLIP_SIGN = (
+    "if the trigger fires below its threshold, as for negative pulses, flip the sign of the "
+    "threshold and of both values"
+)
 BOTH_ROLES = option("online") + " and " + option("offline")

@@ -7,10 +7,11 @@ the step and turns it downhill. The coordinates must be of order one.
 docs/contributing.md says why no library does this for us.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ TOLERANCE = 1e-7  # the gain left at which to stop: the minimum is then 0.0003 e
 ROUNDED_TOLERANCE = 1e-3  # accepted instead where rounding hides any further gain
 ROUNDING = 1e-12  # the relative precision of a cost
 MAX_STEPS = 150  # sound fits take under 20, and curved valleys about 100
+STALLED_STEPS = 8  # enough to raise the damping until a step succeeds
 AT_WALL = 1e-14  # a coordinate so near a wall is on it
 
 RELATIVE_RIDGE = 1e-11  # keeps the curvature invertible if two coordinates have the same effect
@@ -66,6 +68,14 @@ def _is_finite(expansion: Expansion) -> bool:
     return math.isfinite(expansion.value) and math.isfinite(expansion.curvature.trace())
 
 
+@functools.cache
+def _lapack() -> Any:
+    """On small matrices ``np.linalg.solve`` takes five times as long. The import is slow."""
+    from scipy.linalg import lapack
+
+    return lapack
+
+
 def _newton_step(gradient: Array, curvature: Array, active: Mask, damping: float) -> Array:
     """Solve (C + damping (diag C + 1)) step = -g, for the curvature C and the gradient g.
 
@@ -77,7 +87,8 @@ def _newton_step(gradient: Array, curvature: Array, active: Mask, damping: float
         matrix *= active & active[:, None]
     diagonal = (1 + damping + RELATIVE_RIDGE) * matrix.diagonal() + (damping + ABSOLUTE_RIDGE)
     np.fill_diagonal(matrix, diagonal)
-    return np.asarray(np.linalg.solve(matrix, -gradient), float)
+    _, _, step, _ = _lapack().dgesv(matrix, -gradient)
+    return np.asarray(step, float)
 
 
 def _next_damping(damping: float, gain_share: float) -> float:
@@ -136,11 +147,18 @@ class _Box:
 
 
 def minimize(
-    expand: Expand, point: Array, free: Mask, low: Array, high: Array, tolerance: float = TOLERANCE
+    expand: Expand,
+    point: Array,
+    free: Mask,
+    low: Array,
+    high: Array,
+    tolerance: float = TOLERANCE,
+    least_progress: float = 0,
 ) -> Minimum:
     """Search from ``point``, and move only the ``free`` coordinates, between ``low`` and ``high``.
 
-    The search has converged when a full Newton step promises less gain than ``tolerance``.
+    The search has converged when a full Newton step promises less gain than ``tolerance``. It
+    gives up in a flat valley, where STALLED_STEPS gain less than ``least_progress``.
     """
     box = _Box(point, free, low, high)
     point = box.clip(point)
@@ -151,7 +169,11 @@ def minimize(
     damping = 0.0
     converged = False
     walls_met = box.meets_wall(point)  # most searches never meet one
+    values = []
     for _ in range(MAX_STEPS):
+        values.append(here.value)
+        if len(values) > STALLED_STEPS and values[-1 - STALLED_STEPS] - here.value < least_progress:
+            break
         active = box.active(point, here.gradient) if walls_met else free
         step = _newton_step(here.gradient, here.curvature, active, damping)
 

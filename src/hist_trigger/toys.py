@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from . import _arguments, _typing, binning, models
 from .numerics import centres, gauss_legendre, midpoints
 
-__all__ = ["Toy", "paper"]
+__all__ = ["Toy", "liquid_argon", "paper"]
 
 _SAMPLING_STEPS = 4000  # the spectrum is taken as even inside each of so many steps
 _RATE_NODES = 4000  # on either side of the threshold; their even spacing suits spectra with steps
@@ -241,3 +241,79 @@ def paper(name: str) -> Toy:
         known = _arguments.nearest(name, _PAPER, len(_PAPER))
         raise ValueError(f"{name!r} is no example; use {known}")
     return _PAPER[name]
+
+
+# A liquid-argon detector, with round numbers like those of DEAP-3600 (arXiv:1902.04048)
+
+_ENDPOINT = 565.0  # keV: that of the beta decay of argon-39
+_ELECTRON_MASS = 511.0  # keV
+_SOMMERFELD = 19 / 137  # the daughter's charge, times the fine-structure constant
+_LIGHT_YIELD = 6.0  # photoelectrons for each keV
+_CHARGE_SPREAD = 0.3  # of one photoelectron
+_PROMPT_OF_ELECTRONS = 0.3  # the share of the light that comes at once
+_PROMPT_OF_RECOILS = 0.75
+_RECOIL_ENERGY = 25.0  # keV, as an electron's: the mean of their exponential spectrum
+_TRIGGER_LEVEL = 20.0  # prompt photoelectrons
+_TRIGGER_NOISE = 2.0  # of the trigger's own estimate of them
+_PRESCALED_FROM = 100  # from so many prompt photoelectrons
+_PRESCALED_TO = 900  # up to so many,
+_PRESCALE = 20  # only one event in so many is written
+
+
+def _beta_energies(count: int, rng: np.random.Generator) -> _typing.Array:
+    """Kinetic energies of a unique first-forbidden decay, with a simple Fermi function."""
+    grid = np.linspace(0, _ENDPOINT, _SAMPLING_STEPS + 1)
+    kinetic = centres(grid)
+    energy = kinetic + _ELECTRON_MASS
+    momentum = np.sqrt(energy**2 - _ELECTRON_MASS**2)
+    neutrino = _ENDPOINT - kinetic
+    coulomb = 2 * np.pi * _SOMMERFELD * energy / momentum
+    fermi = coulomb / -np.expm1(-coulomb)
+    rates = fermi * momentum * energy * neutrino**2 * (momentum**2 + neutrino**2)
+    cumulative = np.append(0, np.cumsum(rates))
+    return np.asarray(np.interp(rng.random(count) * cumulative[-1], cumulative, grid))
+
+
+def liquid_argon(count: int, *, seed: int, recoils: float = 0.0) -> dict[str, Any]:
+    """Draw the events of a liquid-argon dark-matter detector, before its trigger.
+
+    They are beta decays of argon-39. The trigger looks at the prompt light, of which it has only a
+    noisy estimate, so it opens gradually over 20 ± 2 photoelectrons. From 100 to 900 it writes one
+    event in 20.
+
+    Parameters
+    ----------
+    count
+        The number of events.
+    seed
+        The same seed gives the same events.
+    recoils
+        The share of nuclear recoils among them, which have far more of their light prompt.
+
+    Returns
+    -------
+    dict
+        Columns of a table: the ``prompt`` and the ``total`` light in photoelectrons, whether the
+        event was ``recorded``, the ``prescale`` that it met, and whether it ``is_recoil``.
+    """
+    if not 0 <= _arguments.number(recoils, "recoils") <= 1:
+        raise ValueError(f"recoils={recoils!r} must be a share between 0 and 1")
+    rng = np.random.default_rng(seed)
+    count = int(count)
+    is_recoil = rng.random(count) < recoils
+    energy = np.where(is_recoil, rng.exponential(_RECOIL_ENERGY, count), _beta_energies(count, rng))
+    photoelectrons = rng.poisson(_LIGHT_YIELD * energy)
+    prompt_share = np.where(is_recoil, _PROMPT_OF_RECOILS, _PROMPT_OF_ELECTRONS)
+    prompt = rng.binomial(photoelectrons, prompt_share)
+    total = rng.normal(photoelectrons, _CHARGE_SPREAD * np.sqrt(photoelectrons))
+
+    fired = rng.normal(prompt, _TRIGGER_NOISE) >= _TRIGGER_LEVEL
+    prescale = np.where((prompt >= _PRESCALED_FROM) & (prompt < _PRESCALED_TO), _PRESCALE, 1)
+    recorded = fired & (rng.random(count) * prescale < 1)
+    return {
+        "prompt": prompt,
+        "total": total,
+        "recorded": recorded,
+        "prescale": prescale,
+        "is_recoil": is_recoil,
+    }

@@ -155,9 +155,9 @@ def test_warnings_go_to_stderr(run):
         (TREE + " --online-bins nan 0 300", "a whole number of bins"),
         (TREE + " --offline-bins 10001 0 70", "the limit is 10,000"),
         (TREE + " --online-bins 1e6 0 300 --offline-bins 1000 0 70", "the limit is 100,000,000"),
-        (TREE + " --by run --by-bins 10001 0 10", "10,001 slices, and the limit is 10,000"),
+        (TREE + " --by run --by-bins 100001 0 10", "100,001 slices, and the limit is 100,000"),
         (TREE + " --by run --by-bins 9000 0 10", "302 x 72 x 9,002 cells"),
-        (TREE + " --by event", "the limit is 10,000; group them with --by-bins"),
+        (TREE + " --by event", "; group them with --by-bins"),
         (TREE + " --by event --cut event<9000", "the limit is 100,000,000; group them"),
     ],
 )
@@ -180,8 +180,8 @@ def test_slices_are_counted_after_the_cut(run):
 
 def test_the_limits_hold_for_a_stored_histogram(run, monkeypatch):
     with uproot.recreate("many.root") as file:
-        file["h"] = hist.new.Reg(2, 0, 200).Reg(2, 0, 70).Reg(10_001, 0, 1).Double()
-    assert "10,001 slices, and the limit" in run("many.root:h --threshold 100 --by 2")[2]
+        file["h"] = hist.new.Reg(2, 0, 200).Reg(2, 0, 70).Reg(100_001, 0, 1).Double()
+    assert "100,001 slices, and the limit" in run("many.root:h --threshold 100 --by 2")[2]
     monkeypatch.setattr(histograms, "MOST_CELLS", 20_000)
     assert "302 x 72 cells" in run("in.root:band --threshold 100")[2]
 

@@ -20,7 +20,7 @@ SHIFT = 100 / 1.03 - 100  # of the 50% point, for a gain that is 3% higher
 
 
 def triggered(events, seed, gain=1.0, tail=0.0):
-    """The README's example. A share ``tail`` of the events lies in a wider Gaussian."""
+    """The recipes' example. A share ``tail`` of the events lies in a wider Gaussian."""
     rng = np.random.default_rng(seed)
     y = 40 + rng.exponential(30, 8 * events + 100)
     x = gain * rng.normal(y, np.where(rng.random(len(y)) < tail, 24, 12 - 12 * tail))

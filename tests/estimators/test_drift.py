@@ -11,8 +11,8 @@ from watching import moved, runs, scores
 
 import hist_trigger as ht
 
-README = watching.readme()
-RUN = README.with_events(2000)
+RECIPES = watching.recipes()
+RUN = RECIPES.with_events(2000)
 HIGHER = RUN.changed(gain=1.01)
 
 
@@ -33,7 +33,7 @@ def test_a_small_change_is_seen_in_2000_events(kind):
 @pytest.mark.parametrize(
     ("name", "sizes"),
     [
-        ("readme", [100] * 10),
+        ("recipes", [100] * 10),
         ("long_tails", [1e6] * 10),
         ("weighted", [100, 1e4, 300, 1e5, 1000]),
         ("photons", [500] * 10),
@@ -47,7 +47,7 @@ def test_healthy_runs_have_a_uniform_p_value_and_no_change(name, sizes):
 
 
 def test_another_spectrum_is_no_drift():
-    cases = [case.with_events(1e6) for case in (README, README.changed(hardening=6))] * 3
+    cases = [case.with_events(1e6) for case in (RECIPES, RECIPES.changed(hardening=6))] * 3
     require_uniform([scores(cases, seed).p_value for seed in range(200)])
 
 

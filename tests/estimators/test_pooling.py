@@ -11,15 +11,15 @@ from watching import crossing, half_points, moved, pooled, runs
 
 import hist_trigger as ht
 
-README = watching.readme()
-RUN = README.with_events(3000)
+RECIPES = watching.recipes()
+RUN = RECIPES.with_events(3000)
 
 
 def measured(h, **options):
     return ht.trigger_efficiency(h, 100, spectrum="auto", **{"pool": "run", **options})
 
 
-@pytest.mark.parametrize("name", ["readme", "weighted", "decibels", "two_ridges"])
+@pytest.mark.parametrize("name", ["recipes", "weighted", "decibels", "two_ridges"])
 def test_runs_of_200_events_have_errors_that_cover(name):
     figures = watching.short_runs(watching.detector(name), 200, trials=3, count=40)
     assert figures["failed"] <= 0.02
@@ -51,7 +51,7 @@ def test_a_run_reaches_the_cramer_rao_bound():
     assert 2.0 < errors.mean() * np.sqrt(3000) / 12 < 2.2
 
 
-@pytest.mark.parametrize("name", ["readme", "s_shaped"])
+@pytest.mark.parametrize("name", ["recipes", "s_shaped"])
 @pytest.mark.parametrize("kind", ["gain", "offset"])
 def test_the_size_of_a_step_comes_out(name, kind):
     assert watching.step_size(watching.detector(name), kind, seed=0) == pytest.approx(1, abs=0.25)

@@ -10,7 +10,7 @@ import watching
 import hist_trigger as ht
 
 WIDE = templates.hardware_trigger(0)
-README = watching.readme()
+RECIPES = watching.recipes()
 
 
 def triggered(h, threshold=100):
@@ -43,10 +43,10 @@ def test_distorted_templates_measure_real_wide_responses(data):
 
 
 def test_the_noise_of_a_small_template_is_within_its_systematic_error():
-    data = README.with_events(1e6).sample(0)
-    uncut = README.uncut().with_events(5000)
+    data = RECIPES.with_events(1e6).sample(0)
+    uncut = RECIPES.uncut().with_events(5000)
     results = [ht.trigger_efficiency(data, 100, template=uncut.sample(s)) for s in range(40)]
-    rise = (README.truth > 0.1) & (README.truth < 0.9)
+    rise = (RECIPES.truth > 0.1) & (RECIPES.truth < 0.9)
     spread = np.std([eff.values()[rise] for eff in results], axis=0)
     quoted = np.mean([eff.systematics["template statistics"][rise] for eff in results], axis=0)
     assert spread.mean() < quoted.mean() < 0.05
@@ -54,10 +54,10 @@ def test_the_noise_of_a_small_template_is_within_its_systematic_error():
 
 @pytest.mark.parametrize("bins", [(3j, 1j), (1j, 3j), (2j, 2j)])
 def test_a_template_may_have_other_bins_and_weights(bins):
-    template = README.uncut(gain=0.95).with_events(2e7).sample(0)[:: bins[0], :: bins[1]] * 0.01
-    eff = ht.trigger_efficiency(README.with_events(1e7).sample(1), 100, template=template)
+    template = RECIPES.uncut(gain=0.95).with_events(2e7).sample(0)[:: bins[0], :: bins[1]] * 0.01
+    eff = ht.trigger_efficiency(RECIPES.with_events(1e7).sample(1), 100, template=template)
     assert eff.valid.sum() > 50
-    assert eff.values()[eff.valid] == pytest.approx(README.truth[eff.valid], abs=0.006)
+    assert eff.values()[eff.valid] == pytest.approx(RECIPES.truth[eff.valid], abs=0.006)
 
 
 def test_the_axes_of_a_template_are_matched_by_name():
@@ -68,10 +68,10 @@ def test_the_axes_of_a_template_are_matched_by_name():
 
 
 def test_a_template_of_another_shape_fails_its_check():
-    two_ridges = README.uncut(gain=0.7, width=0.4).with_events(1e5).sample(0)
-    two_ridges += README.uncut(width=0.4).with_events(1e5).sample(1)
+    two_ridges = RECIPES.uncut(gain=0.7, width=0.4).with_events(1e5).sample(0)
+    two_ridges += RECIPES.uncut(width=0.4).with_events(1e5).sample(1)
     with pytest.warns(ht.TriggerWarning, match="does not describe the events"):
-        eff = ht.trigger_efficiency(README.with_events(3e4).sample(2), 100, template=two_ridges)
+        eff = ht.trigger_efficiency(RECIPES.with_events(3e4).sample(2), 100, template=two_ridges)
     assert not eff.diagnostics["template"].ok
 
 
@@ -82,7 +82,7 @@ def test_a_template_that_is_cut_is_refused(cut):
 
 
 def test_the_data_are_no_template_for_themselves():
-    data = README.with_events(1e4).sample(0)
+    data = RECIPES.with_events(1e4).sample(0)
     with pytest.raises(ValueError, match="cut itself"):
         ht.trigger_efficiency(data, 100, template=data)
 
@@ -94,15 +94,15 @@ def test_the_underflow_of_a_template_may_hold_the_hidden_part():
 
 
 def test_a_template_of_a_few_events_is_refused():
-    template = README.uncut().with_events(20).sample(0)
+    template = RECIPES.uncut().with_events(20).sample(0)
     with pytest.raises(ValueError, match="more events"):
-        ht.trigger_efficiency(README.sample(0), 100, template=template)
+        ht.trigger_efficiency(RECIPES.sample(0), 100, template=template)
 
 
 def test_an_earlier_result_lends_its_shape(tmp_path):
-    reference = README.with_events(2e5).sample(0).trigger_efficiency(100, spectrum="auto")
+    reference = RECIPES.with_events(2e5).sample(0).trigger_efficiency(100, spectrum="auto")
     reference.save(tmp_path / "reference.root")
-    case = README.with_events(5000).changed(gain=1.05)
+    case = RECIPES.with_events(5000).changed(gain=1.05)
     eff = ht.trigger_efficiency(case.sample(1), 100, template=ht.load(tmp_path / "reference.root"))
     assert eff == ht.trigger_efficiency(case.sample(1), 100, template=reference)
     point = eff.point(0.5)
@@ -117,8 +117,8 @@ def test_a_result_without_a_shape_is_refused():
 
 
 def test_the_noise_of_a_template_does_not_spoil_a_fit():
-    data = README.with_events(1e6).sample(0)
-    uncut = README.uncut().with_events(5e4)
+    data = RECIPES.with_events(1e6).sample(0)
+    uncut = RECIPES.uncut().with_events(5e4)
     results = [ht.trigger_efficiency(data, 100, template=uncut.sample(s)) for s in range(10)]
     assert min(eff.fit("erf").p_value for eff in results) > 0.001
 
@@ -131,10 +131,10 @@ def test_a_template_in_other_units_is_refused():
 
 @pytest.mark.parametrize("offset", [-150, 150])
 def test_events_far_from_the_lent_band_are_refused(offset):
-    reference = README.with_events(1e5).sample(0).trigger_efficiency(100, spectrum="auto")
+    reference = RECIPES.with_events(1e5).sample(0).trigger_efficiency(100, spectrum="auto")
     rng = np.random.default_rng(0)
     y = 40 + rng.exponential(30, 200_000)
     x = rng.normal(y, 12)
-    far = hist.Hist(*README.axes).fill(x[x >= 100], y[x >= 100] + offset)
+    far = hist.Hist(*RECIPES.axes).fill(x[x >= 100], y[x >= 100] + offset)
     with pytest.raises(ValueError, match="far from the band"):
         far.trigger_efficiency(100, template=reference)

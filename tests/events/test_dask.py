@@ -3,7 +3,6 @@
 import json
 import os
 import pickle
-import shutil
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -68,7 +67,11 @@ def test_a_workers_error_reaches_the_user(client, path):
 def small_files(tmp_path):
     with uproot.recreate(tmp_path / "small.root") as file:
         file.mktree("Events", {"x": np.arange(50.0), "y": np.arange(50.0), "entry": np.arange(50)})
-    return [shutil.copy(tmp_path / "small.root", tmp_path / f"{i}.root") for i in range(40)]
+    content = (tmp_path / "small.root").read_bytes()
+    paths = [tmp_path / f"{i}.root" for i in range(40)]
+    for i, path in enumerate(paths):
+        path.write_bytes(content + bytes(i))  # so that none is an identical copy
+    return paths
 
 
 @pytest.mark.parametrize(

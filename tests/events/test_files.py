@@ -82,7 +82,8 @@ def test_every_spelling_of_a_file_is_read_once(tmp_path):
     spellings += [path.as_uri(), f"file://{path}", f"file://localhost{path}", f"file:{path}"]
     spellings += [f"simplecache::file://{path}", f"file://{tmp_path}/*.root"]
     assert fill(spellings).sum() == 1
-    assert fill([*spellings, shutil.copy(path, "copy.root")]).sum() == 2
+    with pytest.warns(ht.TriggerWarning, match="identical copy"):
+        assert fill([*spellings, shutil.copy(path, "copy.root")]).sum() == 2
 
 
 def test_urls_reach_uproot_unchanged_and_once():
@@ -185,8 +186,8 @@ def test_a_variable_axis_reaches_a_far_value_with_one_bin():
 
 @pytest.mark.parametrize("kind", [hist.axis.IntCategory, hist.axis.StrCategory])
 def test_the_limit_of_labels(kind):
-    with pytest.raises(ValueError, match="10,001 labels, and the limit is 10,000"):
-        fill(write("t.root", range(10_001)), hist.Hist(kind([], growth=True, name="a")))
+    with pytest.raises(ValueError, match="100,001 labels, and the limit is 100,000"):
+        fill(write("t.root", range(100_001)), hist.Hist(kind([], growth=True, name="a")))
 
 
 @pytest.mark.parametrize("kind", GROWING)

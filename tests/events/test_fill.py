@@ -82,7 +82,8 @@ def test_weights_are_broadcast_and_their_squares_kept(path):
 def test_a_copy_is_filled_from_globs_and_lists(path, tmp_path, capsys):
     h = hist.Hist(*H.axes).fill(A)
     (tmp_path / "copy.root").write_bytes(path.read_bytes())
-    filled = fill([path, str(tmp_path / "*.root")], h=h)
+    with pytest.warns(ht.TriggerWarning, match="identical copy"):
+        filled = fill([path, str(tmp_path / "*.root")], h=h)
     assert filled.variances().tolist() == (3 * h.values()).tolist()
     assert h.sum() == N
     assert capsys.readouterr().err == ""

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from truth import GAUSS, assert_follows, bin_means, events, filled
 
 import hist_trigger as ht
-from hist_trigger.events.automatic.axes import counting_axis
+from hist_trigger.events.automatic.counting import counting_axis
 
 X, Y = events(1e5)
 RNG = np.random.default_rng(5)

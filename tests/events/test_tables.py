@@ -24,6 +24,7 @@ import hist_trigger as ht
 from hist_trigger.cli.sources import locate
 from hist_trigger.events import parquet
 from hist_trigger.events.text import lines as text_lines
+from hist_trigger.events.text import outline
 
 N = 1000
 rng = np.random.default_rng(0)
@@ -41,6 +42,7 @@ def _in_a_new_folder_with_short_batches(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(parquet, "BATCH_BYTES", 1000)
     monkeypatch.setattr(text_lines, "BLOCK", 3000)
+    monkeypatch.setattr(outline, "KEPT_BYTES", 10_000)
 
 
 def write_h5(datasets, path="t.h5"):

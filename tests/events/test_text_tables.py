@@ -14,9 +14,12 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from truth import caught
 
 import hist_trigger as ht
 from hist_trigger.events.text import lines as text_lines
+from hist_trigger.events.text import outline, regular
+from hist_trigger.events.text.table import open_text
 
 N = 400
 rng = np.random.default_rng(0)
@@ -378,3 +381,60 @@ def test_what_the_csv_module_writes_is_read_back(
     writer.writerows([row[i] for i in order] for row in [names, *spelt])
     path = write((title + text.getvalue()).replace("\n", ending).encode(encoding))
     assert read(path, *names, step=sizes[1]) == list(map(list, zip(*rows, strict=True)))
+
+
+ODD_CELLS = [
+    *["", "NA", "#N/A", "nan", "nan(1)", "-inf", "0x10", "+5", " 7 ", "1e3", "1d3", "1.234", "0.5"],
+    *['"1,234"', '"1,5"', "1,5", '"4"', '"4', ' "B"', '"a\nb"', "True", "Total", "All", "# 1", "x"],
+    *["9223372036854775807", "18446744073709551615", "-3", "1_0", "1.", "-", "\n", "é", "GeV"],
+]
+
+
+def outcome(path):
+    """Each column or its refusal, with all warnings."""
+    found = []
+    for name in ("x", "n", "era", "flag"):
+        with caught() as warned:
+            try:
+                found.append(repr(read(path, name)))
+            except ValueError as error:
+                found.append(str(error))
+        found += [str(warning.message) for warning in warned]
+    return found
+
+
+@settings(
+    max_examples=40,
+    deadline=None,
+    derandomize=True,
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
+@given(
+    order=st.permutations(range(4)),
+    separator=st.sampled_from(",;\t"),
+    kept_bytes=st.sampled_from([0, 10**6]),
+    changes=st.lists(
+        st.tuples(st.integers(1, 24), st.integers(0, 3), st.sampled_from(ODD_CELLS)), max_size=4
+    ),
+)
+def test_pyarrow_changes_no_result_and_no_message(order, separator, kept_bytes, changes):
+    rows = [["x", "n", "era", "flag"]]
+    rows += [[f"{i / 8 + 10}", f"{i}", "BC"[i % 2], f"{i % 3 == 0}"] for i in range(24)]
+    for row, column, cell in changes:
+        rows[row][column] = cell
+    path = write(lines(*(separator.join(row[i] for i in order) for row in rows)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(text_lines, "BLOCK", 100)
+        patch.setattr(outline, "KEPT_BYTES", kept_bytes)
+        quick = outcome(path)
+        patch.setattr(regular, "find_spec", lambda name: None)
+        assert quick == outcome(path)
+
+
+def test_pyarrow_reads_all_but_the_first_block_of_a_clean_table():
+    with open_text(write(CLEAN), None) as table:
+        assert table.outline.regular_blocks == set(range(1, len(table.outline.blocks))) != set()
+
+
+def test_a_no_break_space_in_a_label_is_a_space():
+    assert read(write("x,era\n1,Run C\n2,Run\u00a0C\n"), "x", cut='era == "Run C"') == [[1, 2]]

@@ -136,7 +136,7 @@ def test_sparse_bins_give_the_p_value_of_simulated_deviances(plateau, trials):
 
 def test_a_width_that_the_bins_hide_has_its_one_sided_interval_as_value_and_error():
     """The step lies on an edge, so the data give sigma only an upper limit."""
-    data = binomial_data(means(erf, (24, 1e-6, 0.9)), 100)
+    data = binomial_data(means(erf, (24, 1e-6, 0.9)), 100.5)  # whole trials would be a scan
     fit = fit_to(data, "erf")
     assert fit.held == ("sigma",)
     _, limit = fit.interval("sigma", 0.6827)
@@ -253,13 +253,14 @@ def test_a_chosen_models_error_is_the_akaike_mean_over_its_rivals():
             shape, _, floor = candidate.name.partition(" + ")
             with caught():
                 rival = eff.fit(shape, floor=bool(floor))
+                value, error = rival.point(0.99)
             steps_from_erf = (shape != "erf") + bool(floor)
             aic = rival.chi2 + 2 * candidate.fit.complexity + 3 * steps_from_erf
-            value, error = rival.point(0.99)
             weights.append(np.exp(-aic / 2))
             squared_errors.append(error**2 + (value - chosen.point(0.99).value) ** 2)
     assert len(weights) > 1
-    variance = np.average(squared_errors, weights=weights)
+    at_most = (15 * eff.fit("erf").point(0.99).error) ** 2
+    variance = np.average(np.minimum(squared_errors, at_most), weights=weights)
     assert chosen.point(0.99).error ** 2 == pytest.approx(variance, rel=1e-3)
 
 
@@ -297,7 +298,7 @@ def test_the_total_error_of_a_point_without_a_model_holds_the_shifts():
 
 # Drift
 
-NO_SYSTEMATICS = SimpleNamespace(has_systematics=False)
+NO_SYSTEMATICS = SimpleNamespace(noise=None, has_systematics=False)
 
 
 def no_drift_p_value(fits, curves):
@@ -317,7 +318,7 @@ def test_the_drift_of_two_fits_is_the_chi_square_of_their_difference():
 
 def test_systematic_errors_enter_the_drift():
     """An error of the efficiency moves a quartile by that error over the curve's slope."""
-    curve = SimpleNamespace(has_systematics=True, systematic_at=lambda y: 0.01)
+    curve = SimpleNamespace(noise=None, has_systematics=True, systematic_of_point=lambda *_: 0.01)
     quartiles = stats.norm.ppf([0.25, 0.75])
     to_quartiles = np.column_stack([np.ones(2), quartiles])
     fits = [fit_to(gaussian_data(means(erf, (mu, 4))), "erf") for mu in (25, 25.3)]

@@ -21,7 +21,7 @@ def test_the_label_and_a_later_legend_go_to_the_main_panel(name, style):
     with plt.style.context(STYLES[style]):
         PLOTS[name]()
         figure, main = plt.gcf(), plt.gca()
-        assert main is figure.axes[3 if name == "steps" else 0]
+        assert main is figure.axes[4 if name == "steps" else 0]
         LABELS[style](com=13.6)
         plt.tight_layout()
         if main.get_legend() is None:

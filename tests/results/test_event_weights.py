@@ -107,7 +107,7 @@ def test_ratio_intervals_cover_near_0_and_1(a, b):
     factor = first.compare(second)
     low, high = (factor.evaluate(pt=pt.centers, variation=name) for name in ("down", "up"))
     assert np.mean((low <= a / b) & (a / b <= high)) > 0.65
-    assert np.median(high - low) < 1
+    assert np.nanmedian(high - low) < 1
 
 
 def test_the_factor_is_1_where_both_vanish():

@@ -155,3 +155,13 @@ def test_an_exported_curve_has_no_efficiency_for_nan():
     for variation in ("nominal", "up", "down"):
         values = table.evaluate(np.array([np.nan, -np.inf, np.inf]), variation)
         np.testing.assert_allclose(values, [np.nan, 0, 1], atol=1e-4)
+
+
+def test_mplhep_marks_no_flow():
+    axis = hist.axis.Regular(3, 0, 3)
+    eff = ht.count_efficiency(hist.Hist(axis, data=[5, 10, 15]), hist.Hist(axis, data=[20] * 3))
+    for h in (eff, 1 - eff, eff * eff, eff.correct().hist):
+        _, (ours, plain) = plt.subplots(2)
+        mplhep.histplot(h, ax=ours)
+        mplhep.histplot(h, ax=plain, flow="none")
+        assert len(ours.get_children()) == len(plain.get_children())

@@ -51,7 +51,7 @@ def test_shifts_follow_slices_rebins_and_files(eff, tmp_path):
         np.testing.assert_allclose(
             again.systematics[name], shift[12:40].reshape(-1, 2).mean(axis=1)
         )
-    assert len(again.plot_steps().figure.axes[-2].lines) > 2
+    assert len(again.plot_steps().figure.axes[5].lines) > 2
 
 
 def test_the_plateau_is_no_exact_result(eff):

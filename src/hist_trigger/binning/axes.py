@@ -2,14 +2,14 @@
 
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import boost_histogram as bh
 import numpy as np
 
 from .._text import some
 from .._typing import Array, Axis, AxisKey
-from ..messages import BOTH_ROLES, Message, option, python_only
+from ..messages import BOTH_ROLES, FLIP_SIGN, Message, option, python_only
 
 EDGE_TOLERANCE = 1e-4  # a value within this share of a bin's width from an edge is on that edge
 SIX_DIGITS_REACH = 1e4  # up to so many bin widths from zero, six digits tell bins apart
@@ -51,7 +51,7 @@ def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
     elif axis.traits.discrete:
         place = repr(axis[index])
     else:
-        low, high = axis.edges[index : index + 2]
+        low, high = cast(tuple[float, float], axis[index])
         digits = 6 if abs(low) < SIX_DIGITS_REACH * abs(high - low) else 14  # as for time stamps
         place = f"[{low:.{digits}g}, {high:.{digits}g})"
     return f"{axis_title(axes, position)} = {place}"
@@ -100,6 +100,8 @@ def finite_bins(axis: Axis) -> slice:
     """The slice of an axis' bins that puts those of finite width in ascending order."""
     edges = np.asarray(axis.edges)
     (finite,) = np.isfinite(edges).nonzero()
+    if not len(finite):
+        return slice(0, 0)
     first = int(finite[0])
     stop = int(finite[-1])
     if edges[0] < edges[-1]:
@@ -153,7 +155,8 @@ def onto(array: Array, axis: Axis, position: int) -> Array:
     return np.concatenate(parts).swapaxes(0, position)
 
 
-def _same_bins(first: Axis, second: Axis) -> bool:
+def same_bins(first: Axis, second: Axis) -> bool:
+    """Whether both have the same edges or labels, in the same order."""
     if first == second:
         return True
     if first.size != second.size or is_category(first) != is_category(second):
@@ -178,7 +181,7 @@ def require_same_bins(
         remedy = "put them in the same order" + python_only(" with .project()")
         raise ValueError(Message(cause, remedy))
     for i, name in enumerate(first_axes):
-        if _same_bins(first[i], second[i]):
+        if same_bins(first[i], second[i]):
             continue
         title = f"axis {i} ({name!r})" if name else f"axis {i}"
         first_bins = describe(first[i])
@@ -217,7 +220,8 @@ def require_scale(axis: Axis, role: str) -> None:
         remedy = "choose an axis with two ends with " + option(role)
         raise ValueError(Message(f"{name} is circular", remedy))
     if not has_finite_bin(axis):
-        raise ValueError(Message(f"{name} has no bin of finite width", "give it more bins"))
+        remedy = "give it more bins, or finite edges"
+        raise ValueError(Message(f"{name} has no bin of finite width", remedy))
 
 
 def choose_axes(
@@ -267,6 +271,8 @@ def place_threshold(threshold: float, online: Axis, offline: Axis) -> float:
     )
     remedy = "give it in the online axis' units"
     offline_edges = finite_edges(offline)
-    if offline_edges[0] <= threshold < offline_edges[-1]:
+    if placed == edges[-1]:
+        remedy += "; " + FLIP_SIGN
+    elif offline_edges[0] <= threshold < offline_edges[-1]:
         remedy += ", or name the axes with " + BOTH_ROLES + " if they are swapped"
     raise ValueError(Message(cause, remedy))

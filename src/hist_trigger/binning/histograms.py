@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,13 @@ from .._text import some
 from .._typing import AnyHist, Array, Axis, BoostHist, HistLike
 from ..messages import Message, python_only
 from ..numerics import centres
+from ..warnings import _warn
 from .axes import axis_label, axis_name, finite_edges, inner, is_category, with_flow
+
+# Where a bin stops counting, by the last letter of its ROOT class. A histogram that is not ROOT's
+# may have been converted from a TH1F.
+FULL_BINS = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24, "": 2**24}
+MANY_ENTRIES = 2**18  # the weights of so many events add up to a power of two only if they stop
 
 
 @dataclass(frozen=True)
@@ -34,15 +41,11 @@ class Cells:
         return tuple(inner(axis) for axis in self.axes)
 
 
-def build(
-    axes: Sequence[Axis], values: Array, variances: Array, kind: type = hist.Hist, flow: float = 0
-) -> AnyHist:
-    """A new Weight histogram on copies of ``axes``, whose flow bins hold ``flow``."""
+def build(axes: Sequence[Axis], values: Array, variances: Array, kind: type = hist.Hist) -> AnyHist:
+    """A new Weight histogram on copies of ``axes``. The arrays may leave out the flow bins."""
     h: AnyHist = kind(*(copy.copy(axis) for axis in axes), storage=hist.storage.Weight())
     view: NDArray[Any] = np.asarray(bh.Histogram.view(h, flow=True))
     if np.shape(values) != view.shape:
-        view["value"] = flow
-        view["variance"] = flow
         view = view[tuple(inner(axis) for axis in axes)]
     view["value"] = values
     view["variance"] = variances
@@ -111,6 +114,23 @@ def _refuse_non_finite(cells: Cells, what: str) -> None:
     raise ValueError(Message(cause, "drop the events with such weights and fill it again"))
 
 
+def _warn_of_full_bins(cells: Cells, kind: str, what: str) -> None:
+    """Warn of bins that have stopped counting, in a histogram of this ROOT ``kind``."""
+    sumw = cells.sumw[cells.inner()]
+    full = sumw == FULL_BINS[kind]
+    if kind == "F":  # with weights it stops at another power of two
+        mantissas, _ = np.frexp(sumw)
+        sumw2 = cells.sumw2[cells.inner()]
+        full |= (mantissas == 0.5) & (sumw != sumw2) & (sumw**2 > MANY_ENTRIES * sumw2)
+    if np.count_nonzero(full):
+        first = np.argwhere(full)[0].tolist()
+        cause = (
+            f"{what} has stopped counting at {sumw[full][0]:.10g}, as a TH1{kind or 'F'} does, in "
+            f"bin {first} and {np.count_nonzero(full) - 1} more, so the result there is wrong"
+        )
+        _warn(Message(cause, "fill it again in double precision, as a TH1D, or with finer bins"))
+
+
 def read(source: HistLike, what: str = "the histogram") -> Cells:
     """Read and check a histogram of events, without copying or changing it."""
     h = _as_boost(source, what)
@@ -139,6 +159,10 @@ def read(source: HistLike, what: str = "the histogram") -> Cells:
         cause = f"{what} holds weights whose squares were lost, so its variances are unknown"
         in_python = python_only("with storage=hist.storage.Weight(), or ")
         raise ValueError(Message(cause, "fill it " + in_python + "after Sumw2() in ROOT"))
+    root_class = re.fullmatch(r"TH[123](\w)", str(getattr(source, "classname", "")))
+    kind = root_class[1] if root_class else ""
+    if kind in FULL_BINS and (kind or size >= FULL_BINS[kind] ** 2):
+        _warn_of_full_bins(cells, kind, what)
     return cells
 
 

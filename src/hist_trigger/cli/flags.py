@@ -58,7 +58,7 @@ def _add_measure(command: argparse.ArgumentParser) -> None:
     add("--pool", action="store_true", help="the slices share one shape; implies --spectrum auto")
     add("--template", metavar="FILE:NAME", help="take the shape of an uncut TH2 or a saved result")
     add("--linearize", action="store_true", help="allow for a curved response")
-    add("--online-efficiency", default="1", metavar="E", help="a number, or an expression in x")
+    add("--online-efficiency", default="1", metavar="E", help="a number, a formula in x, or auto")
 
     _add_event_flags(command, ("online", "offline", "by"))
 

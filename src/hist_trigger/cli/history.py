@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._text import Estimate, Table
 from .._typing import Array
@@ -41,20 +40,16 @@ class Figures(NamedTuple):
 
 def _position(fit: Fit) -> Estimate:
     try:
-        return fit.point(0.5)
+        return fit._point(0.5)
     except ValueError:  # a floor may lie above the level
         return UNKNOWN
 
 
 def _width(fit: Fit) -> Estimate:
     try:
-        low, low_gradient = fit._fitted.point(float(special.ndtr(-1)), absolute=False)
-        high, high_gradient = fit._fitted.point(float(special.ndtr(1)), absolute=False)
+        return Estimate(*fit._fitted.width())
     except ValueError:
         return UNKNOWN
-    gradient = (high_gradient - low_gradient) / 2
-    variance = abs(gradient @ fit._fitted.covariance @ gradient)
-    return Estimate((high - low) / 2, math.sqrt(variance))
 
 
 def difference(first: Estimate, second: Estimate) -> Estimate:
@@ -120,7 +115,12 @@ class History:
     @classmethod
     def of(cls, trend: Trend, events: Array) -> "History":
         names = trend._slices.slice_names()
-        figures = [Figures.of(trend._fits.get(number)) for number in range(len(names))]
+        figures = [
+            Figures(Estimate(*position), Estimate(*width))
+            for position, width in zip(
+                trend._fits.point(0.5).T.tolist(), trend._fits.width().T.tolist(), strict=True
+            )
+        ]
         stretches = []
         for start, stop in itertools.pairwise([0, *trend._change_numbers, len(names)]):
             position = _mean(
@@ -128,11 +128,10 @@ class History:
             )
             width = _mean([figure.width for figure in figures[start:stop]], events[start:stop])
             stretches.append(Stretch(range(start, stop), Figures(position, width)))
+        labels = trend._labels(trend._change_numbers)
         changes = [
             Change(label, names[after.numbers.start], after.mean.minus(before.mean))
-            for label, (before, after) in zip(
-                trend.changes, itertools.pairwise(stretches), strict=True
-            )
+            for label, (before, after) in zip(labels, itertools.pairwise(stretches), strict=True)
         ]
         return cls(names, figures, events, stretches, changes)
 

@@ -96,7 +96,7 @@ class Outcome:
             h = self.result.point(level, total=total)
             return np.array([h.values(), np.sqrt(np.asarray(h.variances()))])
         try:
-            return np.array(self.result.point(level, total=total))
+            return np.array(self.result._point(level, total=total))
         except ValueError:  # a floor may lie above the level
             return np.full(2, np.nan)
 
@@ -134,8 +134,8 @@ class Outcome:
         differences = []
         trend = self.result
         if isinstance(trend, Trend) and trend.p_value < ALARM:
-            drift = f"the turn-on drifts along {trend._title} ({p_text(trend.p_value)})"
-            differences.append(drift)
+            how = "differs from slice to slice" if trend._scatters else "drifts"
+            differences.append(f"the turn-on {how} along {trend._title} ({p_text(trend.p_value)})")
         if self.history and self.history.changes:
             places = some([change.name for change in self.history.changes])
             differences.append(f"the turn-on changes at {places}")

@@ -151,6 +151,8 @@ def _as_json(outcome: Outcome) -> str:
         level: _point_as_dict(point, outcome.has_total) for level, point in outcome.points.items()
     }
     document["plateau"] = asdict(eff._plateau())
+    if eff.edge:
+        document["edge"] = {name: value._asdict() for name, value in vars(eff.edge).items()}
     document["efficiency"] = _bins_as_dict(eff, outcome.has_total)
     checks = [asdict(check) | {"message": one_line(check.message)} for check in eff.diagnostics]
     document["diagnostics"] = {"ok": eff.diagnostics.ok, "checks": checks}
@@ -201,6 +203,7 @@ def _trend_as_dict(trend: Trend, history: History) -> dict[str, Any]:
         "changes": trend.changes,
         "steps": [_change_as_dict(change) for change in history.changes],
         "failed": {label: one_line(reason) for label, reason in trend.failed.items()},
+        "doubtful": {label: one_line(reason) for label, reason in trend.doubtful.items()},
         "parameters": parameters,
     }
 

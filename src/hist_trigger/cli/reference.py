@@ -207,10 +207,14 @@ class Reference:
         if slices is None or slices.source is None:
             return {}
         tolerance = binning.edge_tolerance(slices.source.axis)
-        for outcome in slices.outcomes:
-            if outcome.threshold is None or abs(outcome.threshold - threshold) > tolerance:
-                return {}
-        return slices.options
+        if slices.options.get("online_efficiency") == "auto":
+            return slices.options  # the threshold is only a first guess
+        # A slice whose events start higher has been measured at its own threshold.
+        thresholds = [outcome.threshold for outcome in slices.outcomes]
+        if None in thresholds or (slices.shared is not None and len(set(thresholds)) > 1):
+            return {}
+        lowest = min(cut for cut in thresholds if cut is not None)
+        return slices.options if abs(lowest - threshold) <= tolerance else {}
 
     def is_auto(self, threshold: float) -> bool:
         """Whether it was measured with ``--spectrum auto`` at this threshold."""

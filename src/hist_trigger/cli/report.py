@@ -138,7 +138,7 @@ def _figure_of_trend(
     outcome: Outcome, trend: Trend, expected: list[Figures], style: str | None
 ) -> str:
     assert outcome.history is not None
-    if len(trend._slices.further) > 1 or trend._slices.shared is not None:
+    if len(trend._slices.further) > 1 or trend._slices.shared is not None or trend._scatters:
         return _image(pictures.png(trend, style), "The trend")
     png = pictures.history_png(trend, outcome.history, expected, style)
     return _image(png, "The 50% point, the width and the events of each slice")
@@ -151,6 +151,11 @@ def _failed_slices(outcome: Outcome, trend: Trend) -> str:
     unfitted = [name for i, name in enumerate(names) if i not in trend._fits]
     for name, reason in zip(unfitted, trend.failed.values(), strict=True):
         places.setdefault(("no result", one_line(reason)), set()).add(name)
+    numbers = [number for number in trend._fits.problems if number in trend._fits]
+    if numbers:
+        first = one_line(trend._fits.problems[numbers[0]])
+        reason = f"The first: {first}" if len(numbers) > 1 else first
+        places["doubtful fit", reason] = {names[number] for number in numbers}
     folded = ROUGHNESS_CHECKS if rough_slices(outcome) else ()
     for check in outcome.eff.diagnostics:
         # A slice that is not measurable is among the unfitted.
@@ -175,6 +180,9 @@ def _table_of_rough_slices(outcome: Outcome) -> str:
 def _each_slice(outcome: Outcome, trend: Trend) -> Iterator[str]:
     history = outcome.history
     assert history is not None
+    if trend._scatters:
+        yield _without_notes(trend._table())
+        return
     header = ["slice", "events", "width"] + [f"{level:.0%} point" for level in outcome.points]
     rows = []
     for number, index in enumerate(np.ndindex(trend._slices.further_shape)):

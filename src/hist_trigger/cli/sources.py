@@ -6,6 +6,7 @@ online, offline, passed or by.
 """
 
 import argparse
+import re
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +19,8 @@ from .. import _arguments, binning
 from .._typing import AnyHist, Axis
 from ..api import load
 from ..events import files
-from ..events.automatic.axes import further_axis
+from ..events.automatic.further import further_axis
+from ..events.copies import warn_of_copies
 from ..events.files import blamed_on, open_root_file
 from ..events.filling import fill
 from ..events.hdf5 import open_hdf5
@@ -26,12 +28,13 @@ from ..events.histograms import TooLargeError, check_cells, renamed
 from ..events.reader import MOST_LISTED
 from ..events.sampling import Sample, sample
 from ..events.trees import is_tree
-from ..messages import text_of
+from ..messages import Message, text_of
 from ..results.efficiency import Efficiency
-from ..warnings import TriggerWarning
+from ..warnings import TriggerWarning, _warn
 from .flags import check_bin_count
 
 _ONLY_FOR_EVENTS = ("online_bins", "offline_bins", "by_bins", "cut", "weight", "passed")
+_TEST_OF_BITS = re.compile(r"(?<!&)&(?!&)")
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,7 @@ def read_histogram(source: Source, part: str | None = None) -> AnyHist:
         if h.axes != total.axes:
             raise ValueError(f"{source.name!r} has other axes in {path}; leave that file out")
         total = total + h
+    warn_of_copies(source.paths)
     return total
 
 
@@ -285,7 +289,28 @@ class EventSource:
         if further_cuts:
             cut = " && ".join(bracketed(part) for part in (cut, *further_cuts) if part)
         h: AnyHist = hist.Hist(*axes, storage=hist.storage.Weight())
-        return self._fill(h, cut, self._args.weight)
+        h = self._fill(h, cut, self._args.weight)
+        if "passed" in self.expressions and np.any(h.variances(flow=True)):
+            self._warn_unless_flag()
+        return h
+
+    def _warn_unless_flag(self) -> None:
+        """A flag has one value for yes, unless it is a test of several bits."""
+        expression = self.expressions["passed"]
+        values = self.sample.values["passed"]
+        positive = np.unique(values[values > 0]).astype(float)
+        is_flag = len(positive) < 2 or _TEST_OF_BITS.search(expression)
+        if is_flag and np.all(positive % 1 == 0):
+            return
+        cause = (
+            f"--passed {expression!r} takes values from {positive[0]:g} to {positive[-1]:g}, as "
+            "hit counts or shares do, but each row counts as one event that passed"
+        )
+        remedy = (
+            "if that is meant, write it as a comparison such as '... > 0'; otherwise fill "
+            "histograms of the hits and of the trials, and give those with --total"
+        )
+        _warn(Message(cause, remedy))
 
     def _fill(self, h: AnyHist, cut: str | None, weight: str | None = None) -> AnyHist:
         return fill(

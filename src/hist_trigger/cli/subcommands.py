@@ -17,10 +17,11 @@ import numpy as np
 
 from .. import _arguments, binning, toys
 from .._text import Table, with_error
-from .._typing import AnyHist, Array, Function
+from .._typing import AnyHist, Array
 from ..api import count_efficiency, load, trigger_efficiency
-from ..estimators.options import SPECTRUM_NAMES
-from ..events.automatic.axes import Events, MethodAxes, counting_axis, method_axes
+from ..estimators.options import SPECTRUM_NAMES, OnlineEfficiency
+from ..events.automatic.axes import Events, MethodAxes, method_axes
+from ..events.automatic.counting import counting_axis, warn_of_points_in_bins
 from ..events.expressions import Expression
 from ..events.files import split_source
 from ..numerics import TINY
@@ -171,13 +172,15 @@ def _evaluate_in_x(text: str, x: Array) -> Array:
     return np.asarray(Expression(text, ("x",))(lambda name: x), dtype=float)
 
 
-def _read_online_efficiency(text: str) -> float | Function:
-    """A number, or a function from an expression in x, which can be sent to workers."""
+def _read_online_efficiency(text: str) -> OnlineEfficiency:
+    """The word auto, a number, or a function of an expression in x that can be sent to workers."""
+    if text == "auto":
+        return "auto"
     names = Expression(text, ("x",)).names
     if not names:
         return float(_evaluate_in_x(text, np.empty(0)))
     if names != ["x"]:
-        raise ValueError(f"--online-efficiency {text!r} must be a number or an expression in x")
+        raise ValueError(f"--online-efficiency {text!r} must be auto, a number or a formula in x")
     return partial(_evaluate_in_x, text)
 
 
@@ -263,7 +266,7 @@ def count(args: argparse.Namespace) -> int:
         offline: int | None
         if source.holds_events:
             events = EventSource(source, args, ("offline", "passed"), executor)
-            passed, total = _fill_passed_and_total(events, reference)
+            passed, total = _fill_passed_and_total(events, reference, bool(args.offline_bins))
             offline = 0
         else:
             refuse_event_flags(source, args)
@@ -306,13 +309,17 @@ def _offline_position(total: AnyHist, args: argparse.Namespace) -> int | None:
     return None
 
 
-def _fill_passed_and_total(events: EventSource, reference: Reference) -> tuple[AnyHist, AnyHist]:
+def _fill_passed_and_total(
+    events: EventSource, reference: Reference, has_own_bins: bool
+) -> tuple[AnyHist, AnyHist]:
     """The passing events and all of them, with the offline axis first."""
     offline = events.given_axis("offline", reference.offline)
     if offline is None:
         values, entries = events.sample
         label = events.expressions["offline"]
         offline = counting_axis(values["offline"], values["passed"] > 0, entries, label)
+    elif has_own_bins:
+        warn_of_points_in_bins(events.sample.values["offline"], offline)
     # Zero fills the one bin of this axis, a positive value its overflow, a negative its underflow.
     decision = hist.axis.Variable([0, TINY], name="passed")
     h: Any = events.fill([decision, offline, *events.by_axes(reference.by)])

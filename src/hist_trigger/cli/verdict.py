@@ -109,6 +109,10 @@ def _between_slices(trend: Trend, history: History) -> str:
         note = f"Each change is from the row above. Errors are statistical. {test}"
         parts = [_table_of_stretches(history), tag("p", note)]
         return _box("bad", f"The turn-on changes at {places}.", parts)
+    if trend._scatters:
+        note = f"So many neighbours differ that there are no steady stretches. {test}"
+        headline = f"The turn-on differs from slice to slice along {trend._title}."
+        return _box("bad", headline, [tag("p", note)])
     if trend.p_value < ALARM:
         note = f"No single step stands out, so look for a slope or a scatter below. {test}"
         return _box("bad", f"The turn-on drifts along {trend._title}.", [tag("p", note)])

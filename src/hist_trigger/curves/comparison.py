@@ -1,37 +1,23 @@
-"""The ratio of two independent curves, and a chi-square of their difference."""
+"""Bounds of the ratio of two independent values, and a chi-square of two curves' difference."""
 
 import numpy as np
 
-from .._typing import Array, Mask
-from ..numerics import ONE_SIGMA
+from .._typing import Array
 from .covariance import refuse_large
 from .curve import Curve
 
 SINGULAR = 1e-9  # a mode with less relative variance is fixed by construction, as a plateau's mean
-UNMEASURED_ERROR = 1.0  # 0 / 0 is taken as 1, with an error as large, since nothing was measured
+NEARLY_OPEN = 0.9  # of a denominator; one passing event has a lower error of 0.83
 SOME_NOISE = 0.5  # in events squared: a bin with less expects both to agree to one event
 SEVERAL_EVENTS = 1.5  # a larger difference rounds to more than one event
-
-
-def both_vanish(a: Curve, b: Curve) -> Mask:
-    """The bins in which neither has any efficiency."""
-    return (a.values <= 0) & (b.values <= 0)
-
-
-def ratio(a: Curve, b: Curve) -> tuple[Array, Array]:
-    """``a / b`` and its variance; 1 if both vanish, NaN if only ``b`` does or one is not valid."""
-    denominator = np.where(b.values > 0, b.values, np.nan)
-    values = a.values / denominator
-    variances = (a.nonzero_variances + values**2 * b.nonzero_variances) / denominator**2
-    vanish = both_vanish(a, b)
-    return np.where(vanish, 1, values), np.where(vanish, UNMEASURED_ERROR**2, variances)
 
 
 def ratio_bounds(a: Array, a_bounds: Array, b: Array, b_bounds: Array) -> Array:
     """Bounds of ``a / b`` from the lopsided bounds of each, so that they hold at 0 and 1.
 
     They are the r at which a - r b is zero within its error, which is taken from the facing
-    sides of both intervals: the method of variance estimates recovery.
+    sides of both intervals: the method of variance estimates recovery. Where such a bound would be
+    open, or ``a`` is negative, the linear error stands in. ``b`` is positive or NaN.
     """
     a_down, a_up = np.abs(a_bounds - a)
     b_down, b_up = np.abs(b_bounds - b)
@@ -40,39 +26,40 @@ def ratio_bounds(a: Array, a_bounds: Array, b: Array, b_bounds: Array) -> Array:
         square = (a * b_error) ** 2 + (b * a_error) ** 2 - (a_error * b_error) ** 2
         return np.asarray(a * b + np.sqrt(np.maximum(square, 0)))
 
+    ratio = a / b
     with np.errstate(divide="ignore", invalid="ignore"):
         low = np.where(a_down >= a, 0, (a**2 - a_down**2) / root(a_down, b_up))
-        high = np.where(b_down >= b, np.inf, root(a_up, b_down) / (b**2 - b_down**2))
-    return np.array([low, high])
+        high = root(a_up, b_down) / (b**2 - b_down**2)
+    low = np.where(a < 0, ratio - np.hypot(a_down, ratio * b_down) / b, low)
+    is_open = b_down > NEARLY_OPEN * b
+    high = np.where(is_open | (a < 0), ratio + np.hypot(a_up, ratio * b_down) / b, high)
+    return np.array([np.minimum(low, ratio), np.maximum(high, ratio)])
 
 
-def ratio_interval(a: Curve, b: Curve) -> Array:
-    """The 68% bounds of ``ratio``. Where they would be open, its standard error stands in."""
-    values, variances = ratio(a, b)
-    errors = np.sqrt(variances)
-    low, high = ratio_bounds(a.values, a.interval(ONE_SIGMA), b.values, b.interval(ONE_SIGMA))
-    low = np.where(values < 0, values - errors, np.minimum(low, values))
-    high = np.where(np.isinf(high), values + errors, np.maximum(high, values))
-    return np.where(both_vanish(a, b), [values - errors, values + errors], [low, high])
+def pooled_values(a: Curve, b: Curve) -> Array:
+    """The best guess of each bin if both curves are the same."""
+    return (a.trials * a.values + b.trials * b.values) / (a.trials + b.trials)
 
 
-def chi_square(a: Curve, b: Curve) -> tuple[float, int]:
+def chi_square(a: Curve, b: Curve, unexpected: Array | float = 0) -> tuple[float, int]:
     """The chi-square of ``a - b`` by equation 33, and its degrees of freedom.
 
     Variances are those expected if both curves are the same: observed ones vanish at 0 and 1.
+    ``unexpected`` is added to that of each bin.
     Systematic errors count too, or no estimate would agree with a precise calibration.
     A bin in which they should differ by less than one event, and do, tells nothing and is left out.
     """
     refuse_large(len(a.values), "a comparison")
-    pooled = np.clip((a.trials * a.values + b.trials * b.values) / (a.trials + b.trials), 0, 1)
-    matrix = a.noise.expected_covariance(a, pooled) + b.noise.expected_covariance(b, pooled)
+    truth = np.clip(pooled_values(a, b), 0, 1)
+    own_variances = a.noise.own_variances(a, truth) + b.noise.own_variances(b, truth)
+    matrix = a.noise.expected_covariance(a, truth) + b.noise.expected_covariance(b, truth)
+    matrix[np.diag_indices_from(matrix)] += unexpected
     for shift in (*a.shifts.values(), *b.shifts.values()):
         matrix += np.outer(shift, shift)
 
     difference = a.values - b.values
     one_event = 1 / np.minimum(a.trials, b.trials)
-    own_variances = a.noise.own_variances(a, pooled) + b.noise.own_variances(b, pooled)
-    noisy = own_variances / one_event**2 > SOME_NOISE
+    noisy = (own_variances + unexpected) / one_event**2 > SOME_NOISE
     differing = np.abs(difference) / one_event > SEVERAL_EVENTS
     telling = (noisy | differing) & a.valid & b.valid & (np.diag(matrix) > 0)
     if not telling.any():

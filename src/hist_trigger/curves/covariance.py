@@ -1,6 +1,7 @@
 """Covariance matrices as a diagonal plus a few factors, which need no dense matrix."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,8 @@ MOST_DENSE_BINS = 5000  # a dense matrix over more would take minutes and gigaby
 # Digits below this share of a bin's error mean nothing, and would be most of a saved file.
 PRECISION = 2.0**-14
 NEGLIGIBLE = 8  # in units of the precision: a factor with less of the correlations is left out
+LEAST_MODE = 1e-8  # in units of the variances: a smaller mode of a dense matrix is rounding
+LEAST_OWN = 1e-8  # of a bin's variance is taken as its own, so that a draw can divide by that
 
 
 def refuse_large(bins: int, what: str) -> None:
@@ -59,6 +62,36 @@ class Covariance:
         shared = np.einsum("kj,kj->j", factors, mixing @ factors)
         return Covariance(variances - shared, factors, mixing)
 
+    @staticmethod
+    def of_matrix(matrix: Array, diagonal: Array) -> "Covariance":
+        """A dense matrix, with factors for all that it has beyond this ``diagonal``.
+
+        The largest factor comes first, and each raises the values on the whole.
+        """
+        errors = np.sqrt(np.maximum(matrix.diagonal(), 0))
+        correlations = _in_errors(_in_errors(matrix - np.diag(diagonal), errors).T, errors)
+        sizes, vectors = np.linalg.eigh(correlations)
+        order = np.argsort(-np.abs(sizes))
+        kept = order[np.abs(sizes[order]) > LEAST_MODE]
+        factors = (vectors[:, kept] * np.sqrt(np.abs(sizes[kept]))).T * errors
+        factors[factors.sum(axis=1) < 0] *= -1
+        return Covariance(diagonal, factors, np.diag(np.sign(sizes[kept])))
+
+    def explicit(self) -> "Covariance":
+        """The same matrix with a diagonal mixing, and without the terms that a subclass adds."""
+        if type(self) is Covariance and np.array_equal(self.mixing, np.diag(self._signs)):
+            return self
+        return self._from_own_matrix
+
+    @property
+    def _signs(self) -> Array:
+        return np.asarray(np.sign(self.mixing.diagonal()))
+
+    @cached_property
+    def _from_own_matrix(self) -> "Covariance":
+        refuse_large(len(self.diagonal), "a propagation of errors")
+        return Covariance.of_matrix(self.matrix(), self.diagonal)
+
     def variances(self) -> Array:
         """The diagonal of the whole matrix, which rounding can leave just below zero."""
         shared = np.einsum("kj,kj->j", self.factors, self.mixing @ self.factors)
@@ -92,6 +125,40 @@ class Covariance:
         whole[old:, old:] = mixing
         return replace(self, factors=np.concatenate([self.factors, factors]), mixing=whole)
 
+    def plus(self, other: "Covariance") -> "Covariance":
+        """That of the sum of two independent vectors, whose covariances are ``explicit``."""
+        with_factors = self.plus_factors(other.factors, other.mixing)
+        return replace(with_factors, diagonal=self.diagonal + other.diagonal)
+
+    def plus_same_noise(self, other: "Covariance") -> "Covariance":
+        """That of the sum of two vectors that are the same noise, scaled otherwise in each bin."""
+        errors = np.sqrt(np.maximum(self.variances(), 0))
+        other_errors = np.sqrt(np.maximum(other.variances(), 0))
+        if np.count_nonzero(other_errors) > np.count_nonzero(errors):
+            return other.plus_same_noise(self)
+        total = self.scaled(_in_errors(errors + other_errors, errors))
+        return replace(total, diagonal=np.where(errors > 0, total.diagonal, other_errors**2))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Gaussian numbers with this covariance, which is ``explicit``."""
+        of_factors = rng.standard_normal(len(self.factors))
+        of_bins = rng.standard_normal(len(self.diagonal))
+        if (self._signs >= 0).all():
+            return of_factors @ self.factors + of_bins * np.sqrt(np.maximum(self.diagonal, 0))
+
+        # A factor that takes variance away cannot be drawn by itself. In units of the bins' own
+        # errors, C = 1 + U L U^T with orthonormal U, whose root is 1 + U (sqrt(1 + L) - 1) U^T.
+        own_errors = np.sqrt(np.maximum(self.diagonal, LEAST_OWN * np.abs(self.variances())))
+        modes, sizes = self._modes(own_errors)
+        stretches = np.sqrt(np.maximum(1 + sizes, 0)) - 1
+        return np.asarray(own_errors * (of_bins + modes @ (stretches * (of_bins @ modes))))
+
+    def _modes(self, errors: Array) -> tuple[Array, Array]:
+        """The eigenvectors of F^T M F in units of ``errors``, in columns, and the eigenvalues."""
+        basis, triangle = np.linalg.qr(_in_errors(self.factors, errors).T)
+        sizes, vectors = np.linalg.eigh(triangle @ self.mixing @ triangle.T)
+        return basis @ vectors, sizes
+
     def plus_independent(self, changes: Array) -> Self:
         """With further sources of noise, each of which changes the values by one row."""
         return self.plus_factors(changes, np.eye(len(changes)))
@@ -124,9 +191,8 @@ class Covariance:
         holds the sign of each.
         """
         errors = np.sqrt(variances)
-        basis, triangle = np.linalg.qr(_in_errors(self.factors, errors).T)
-        sizes, vectors = np.linalg.eigh(triangle @ self.mixing @ triangle.T)
-        modes = (basis @ vectors * np.sqrt(np.abs(sizes))).T
+        vectors, sizes = self._modes(errors)
+        modes = (vectors * np.sqrt(np.abs(sizes))).T
         kept = np.abs(sizes) > NEGLIGIBLE * precision
         shrink = 1 - NEGLIGIBLE * precision / 2  # so that no bin's own variance turns negative
         factors = rounded(shrink * modes[kept] * errors, errors, precision)

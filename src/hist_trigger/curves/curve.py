@@ -5,6 +5,7 @@ nothing else, so ``Curve(edges, values, covariance)`` is already a whole result.
 knows more about how its values scatter, as counting does, says so through a ``Noise`` of its own.
 """
 
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,6 +26,13 @@ NEAR_TOP = 0.84  # a plateau is found from where the curve passes this share of 
 NEARER_TOP = 0.95  # and this share
 BEYOND = 3.4  # so many more times their distance on, an exponential approach is within 0.1%
 LEAST_VARIANCE = 1e-24  # keeps the events that an exact value is worth finite
+ROUNDING = 1e-9  # by this share a value may pass its limit
+
+# Logarithmic bins
+LEAST_LOG_BINS = 4  # fewer do not show their scale
+MORE_EVEN = 0.3  # bins that were chosen by hand grow too, but not so steadily
+WIDE_LOG_BIN = 0.1  # in ln y; in narrower bins, the scale makes no difference
+LOW_BIN = 0.02  # of the plateau: such a bin holds none of the rise
 
 NO_TOTAL_ERROR = Message(
     "this efficiency has no systematic uncertainty: it is the paper's curve for a flat spectrum, "
@@ -67,6 +75,32 @@ class KnownTop:
 
     level: float
     plateau: Plateau[float]
+    falls_from: float = np.inf  # the offline value, if a declared prescale makes it fall again
+
+
+@dataclass(frozen=True)
+class Shown:
+    """An input of a combination, as the plot of the result shows it."""
+
+    name: str
+    edges: Array  # of bins that are centred on their values
+    values: Array
+    bounds: Array  # the 68% interval, in a lower and an upper row
+
+
+def new_origin() -> str:
+    """A name that no other measurement has."""
+    return secrets.token_hex(8)
+
+
+def limits_kept_by(values: Array, top: float = 1.0) -> tuple[Array, Array]:
+    """Zero and the ``top``, for each curve along the last axis; infinite where its values pass.
+
+    They do so by chance after a subtraction, and their errors must then be free to do the same.
+    """
+    low = np.where((values < 0).any(axis=-1, keepdims=True), -np.inf, 0)
+    high = np.where((values > top * (1 + ROUNDING)).any(axis=-1, keepdims=True), np.inf, top)
+    return low, np.fmax(high, values)
 
 
 def bin_means(values: Array, edges: Array, bounds: Index) -> Array:
@@ -141,6 +175,14 @@ class Noise:
         """The values, freed of any spectrum within the bins that ``inside`` does not hold."""
         return curve.values
 
+    def shown(self, curve: "Curve", name: str) -> Shown:
+        """The curve's points, to be drawn behind a combination."""
+        return Shown(name, curve.value_edges, curve.values, curve.interval(ONE_SIGMA))
+
+    def plateau_range(self) -> Span | None:
+        """Where the plateau is, if that is known without a look at the values."""
+        return None
+
     def with_events(self) -> CrossCovariance | None:
         """Cov(value_j, T_k), with T the triggered events, before any rebin. None is zero."""
         return None
@@ -162,6 +204,9 @@ class Curve:
     known_top: KnownTop | None = None  # without it, the plateau is measured from the values
     noise: Noise = field(default_factory=Noise)
     stated_variances: Array | None = None  # the covariance's diagonal, if that is at hand
+    # The measurement, which stays the same in slices, rebins, copies and files.
+    origin: str = field(default_factory=new_origin)
+    inputs: tuple[Shown, ...] = ()  # if it is a combination
 
     # The bins
 
@@ -182,6 +227,23 @@ class Curve:
     def centres(self) -> Array:
         """The offline value of each bin."""
         return centres(self.value_edges)
+
+    @cached_property
+    def log_edges(self) -> Array | None:
+        """The edges in ln y, if the bins are wide and far more even on that scale.
+
+        A first bin at the foot may start at zero or below. It then counts as wide as the next.
+        """
+        first = int(self.edges[0] <= 0 and not self.values[0] > LOW_BIN * self.level)
+        edges = self.edges[first:]
+        if self.discrete or edges[0] <= 0 or len(edges) <= LEAST_LOG_BINS:
+            return None
+        logs = np.log(edges)
+        in_logs = np.diff(logs)
+        is_more_even = np.std(np.log(in_logs)) < MORE_EVEN * np.std(np.log(bin_widths(edges)))
+        if not (is_more_even and np.median(in_logs) > WIDE_LOG_BIN):
+            return None
+        return np.append(logs[0] - in_logs[0], logs) if first else logs
 
     def select(self, span: Span | None) -> Mask:
         """The valid bins whose centres lie in ``span``."""
@@ -248,8 +310,8 @@ class Curve:
 
     @property
     def has_systematics(self) -> bool:
-        """Whether there are shifts to show."""
-        return bool(self.shifts)
+        """Whether there is a total error to show."""
+        return bool(self.shifts) and self.systematics_known
 
     def known_shifts(self) -> Mapping[str, Array]:
         """The shifts for a total error, which is refused if they are not known."""
@@ -269,6 +331,16 @@ class Curve:
         errors = self.systematic_errors()
         return np.asarray(np.interp(y, self.centres[self.valid], errors[self.valid]))
 
+    def systematic_of_point(self, y: float, share: float) -> float:
+        """That of the curve at ``y`` less a ``share`` of its plateau, which sources move too."""
+        if self.known_top:
+            return float(self.systematic_at(np.array(y)))
+        squares = 0.0
+        for shift in self.known_shifts().values():
+            here = np.interp(y, self.centres[self.valid], shift[self.valid])
+            squares += float(here - share * self.level_gradient @ np.nan_to_num(shift)) ** 2
+        return float(np.sqrt(squares))
+
     def total_interval(self, level: float, method: str | None = None) -> Array:
         """Bounds that hold the systematic error too."""
         low, high = self.interval(level, method)
@@ -284,6 +356,13 @@ class Curve:
         top = self.known_top.level if self.known_top else 1
         return np.asarray(np.clip(bounds, np.minimum(self.values, 0), np.maximum(self.values, top)))
 
+    @property
+    def limits(self) -> tuple[Array, Array]:
+        """The least and the most that a bin can be. Pollmann's curve scatters around its top."""
+        if self.for_flat_spectrum:
+            return limits_kept_by(self.values, np.inf)
+        return limits_kept_by(self.values, self.known_top.level if self.known_top else 1)
+
     # The plateau
 
     @cached_property
@@ -292,6 +371,15 @@ class Curve:
         if self.known_top:
             return np.zeros(len(self.values))
         valid = self.select(None)
+        low, high = self.noise.plateau_range() or (np.nan, np.nan)
+        on_plateau = valid & (self.centres > low) & (self.centres < high)
+        if not on_plateau.any():
+            on_plateau = valid & (self.centres >= self._end_of_rise())
+        weights = np.where(on_plateau, self.trials, 0)
+        return np.asarray(weights / weights.sum())
+
+    def _end_of_rise(self) -> float:
+        valid = self.valid
         y = self.centres[valid]
         values = self.values[valid]
         trials = self.trials[valid]
@@ -299,10 +387,7 @@ class Curve:
         near = crossing(y, values, trials, NEAR_TOP * top)
         nearer = crossing(y, values, trials, NEARER_TOP * top)
         start = nearer + BEYOND * (nearer - near)
-        if start > y[-1]:
-            start = (nearer + y[-1]) / 2
-        weights = np.where(valid & (self.centres >= start), self.trials, 0)
-        return np.asarray(weights / weights.sum())
+        return start if start <= y[-1] else float(nearer + y[-1]) / 2
 
     @cached_property
     def level(self) -> float:
@@ -322,6 +407,11 @@ class Curve:
         error = max(np.sqrt(self.variance_of(self.level_gradient)), one_failure)
         low, high = self.edges[[bins[0], bins[-1] + 1]].tolist()
         return Plateau(low, high, self.level, float(error))
+
+    @property
+    def falls_from(self) -> float:
+        """The offline value up to which the curve is a turn-on."""
+        return self.known_top.falls_from if self.known_top else np.inf
 
     def rough_rise(self) -> Rise:
         """The midpoint and the width of the turn-on, from no model."""

@@ -19,6 +19,7 @@ class Inside:
 
     discrete: bool = False
     log_spectrum: Function | None = None
+    centred: bool = False  # whether they all lie at the centre, as in a scan
 
     def density(self, y: Array) -> Array:
         """The relative weights of the places in each row."""
@@ -94,6 +95,24 @@ class GaussianData(_Bins):
             weights = weights[keep] / max(weights[keep].sum(), TINY)
         covariance = self.covariance[np.ix_(keep, keep)]
         return replace(self._only(keep), covariance=covariance, plateau_weights=weights)
+
+
+@dataclass(frozen=True)
+class FreePlateauData(GaussianData):
+    """Those of a derived curve, whose height is measured. Its ``level`` only starts the search."""
+
+    @property
+    def known_plateau(self) -> None:  # type: ignore[override]
+        return None
+
+
+def is_scan(trials: Array, discrete: bool) -> Mask:
+    """Whether curves along the last axis were measured at set values, such as injected charges.
+
+    Events that fill the bins never give the very same whole number of trials in all that have any.
+    """
+    same = (trials == np.rint(trials.max(axis=-1, keepdims=True))) | (trials == 0)
+    return np.asarray(same.all(axis=-1) | discrete)
 
 
 @dataclass(frozen=True)

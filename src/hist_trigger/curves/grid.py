@@ -1,8 +1,10 @@
 """Curves on the axes of a histogram: one for each bin of the further axes."""
 
 import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,10 @@ class CurveGrid(ABC):
     @abstractmethod
     def curves(self) -> Sequence[Curve | None]:
         """The curve of each slice in C order, or None where there is none."""
+
+    def curve(self, number: int) -> Curve | None:
+        """One of the ``curves``."""
+        return self.curves()[number]
 
     def refusal(self, number: int) -> str:
         """Why the slice with this number has no curve."""
@@ -50,6 +56,11 @@ class CurveGrid(ABC):
     @property
     def further_shape(self) -> tuple[int, ...]:
         return tuple(self.axes[i].size for i in self.further)
+
+    @property
+    def count(self) -> int:
+        """The number of slices."""
+        return math.prod(self.further_shape)
 
     @property
     def label(self) -> str:
@@ -84,6 +95,19 @@ class CurveGrid(ABC):
         result = result.reshape(*lead, *self.further_shape, axis.size)
         return np.moveaxis(result, -1, len(lead) + self.offline)
 
+    def rows(self, array: Array) -> Array:
+        """The inverse of ``place``: an array over the axes, as one row for each curve."""
+        size = self.axes[self.offline].size
+        return self.offline_last(array).reshape(-1, size)[:, self._finite_bins]
+
+    def offline_last(self, array: Array) -> Array:
+        """An array over the axes, with the turn-on's axis moved to the end."""
+        return array.transpose(*self.further, self.offline)
+
+    @cached_property
+    def _finite_bins(self) -> slice:
+        return binning.finite_bins(self.axes[self.offline])
+
     def collect(self, part: Callable[[Curve], Array], lead: tuple[int, ...] = ()) -> Array:
         """Put a ``part`` of every curve onto the axes."""
         return self.place([part(curve) if curve else None for curve in self.curves()], lead)
@@ -111,7 +135,7 @@ class CurveGrid(ABC):
 
     @property
     def has_systematics(self) -> bool:
-        return bool(self.sources())
+        return bool(self.sources()) and self.systematics_known
 
     def shifts(self) -> dict[str, Array]:
         """The systematic shifts by source. One that a slice lacks is zero there."""

@@ -4,29 +4,34 @@ A variation is "nominal", "down" or "up" for the statistical 68% bounds, or a so
 error followed by "_up" or "_down". A lookup has a table of bins for each, or a fitted function.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .. import binning
-from .._typing import Array, Axis
-from ..numerics import ONE_SIGMA
-from .comparison import ratio_bounds
+from .._typing import Array, Index, Mask
+from ..numerics import ONE_SIGMA, centres
 from .curve import Curve
 from .grid import CurveGrid
+from .inputs import Input
+from .inputs import inputs_of as inputs_of
+from .objects import Objects
 from .rise import Rise
+from .scan import Landmarks, Scan, find_landmarks
 
 OfflineFunction = Callable[[Array], Array]
+ByVariation = Callable[[str], Array]
 
 STATISTICAL = ("nominal", "down", "up")
 SIGNS = {"up": 1, "down": -1}
 FAR = 1e9  # widths from the rise, where every model is level; at infinity some are undefined
-# Below this share of the lower plateau a fitted efficiency counts as vanished: the ratio of two
-# tails is only the model's.
-VANISHED = 1e-3
+AROUND_RISE = np.linspace(-20, 20, 801)  # in widths from the middle: where a fit's landmarks lie
+BLOCK = 2**15  # events whose objects fit into the processor's cache
+BLOCK_PER_SLICE = 500  # events; with fewer, going through the slices takes most of the time
 
 
 def shifted(values: Array, shift: Array) -> Array:
@@ -34,106 +39,256 @@ def shifted(values: Array, shift: Array) -> Array:
     return np.asarray(np.clip(values + shift, np.minimum(values, 0), np.maximum(values, 1)))
 
 
-@dataclass(frozen=True)
-class Input:
-    """An axis as events see it. The end bins reach to infinity, unless it is circular."""
+def _events_by_slice(slices: Index, count: int) -> list[Index]:
+    """The numbers of the events in each of ``count`` slices."""
+    small = slices.astype(np.min_scalar_type(count))  # which NumPy sorts by radix
+    ends = np.cumsum(np.bincount(slices, minlength=count))
+    return np.split(np.argsort(small, kind="stable"), ends)[:count]
 
-    name: str
-    axis: Axis
+
+class Places:
+    """Where events lie. One that has no bin has the number after the last bin, or slice."""
+
+    def __init__(self, inputs: Sequence[Input], offline: int, columns: Sequence[Array]) -> None:
+        self._offline = inputs[offline]
+        self.y = columns[offline]
+        self.slices = np.zeros(len(self.y), np.intp)  # in C order on the further axes
+        self.between = np.zeros(0, np.intp)  # the events between two thresholds of a scan
+        self.thresholds = np.zeros(0)  # and their thresholds
+        self._slice_count = 1
+
+        lost = np.zeros(len(self.y), bool)
+        is_between = np.zeros(len(self.y), bool)
+        for position, (named, column) in enumerate(zip(inputs, columns, strict=True)):
+            if position == offline:
+                continue
+            bins = named.index(column)
+            lost |= bins == named.axis.size
+            self.slices = self.slices * named.axis.size + bins
+            self._slice_count *= named.axis.size
+            if named.scanned:
+                above_scanned = column - np.append(named.thresholds, np.nan)[bins]
+                is_between = (above_scanned > named.threshold_tolerance) & ~named.beyond(column)
+                self.thresholds = column
+        self.slices[lost] = self._slice_count
+        self.between = np.flatnonzero(is_between & ~lost)
+        self.thresholds = self.thresholds[self.between]
+
+    @cached_property
+    def offline_bins(self) -> Index:
+        return self._offline.index(self.y)
+
+    @cached_property
+    def by_slice(self) -> list[Index]:
+        return _events_by_slice(self.slices, self._slice_count)
+
+
+class Lookup(ABC):
+    """The value of each variation, as a function of the ``inputs``."""
+
+    def __init__(self, inputs: list[Input], offline: int, variations: Sequence[str]) -> None:
+        self.inputs = inputs
+        self.offline = offline
+        self.variations = list(variations)
+        self.further = [named for i, named in enumerate(inputs) if i != offline]
+        self.shape = tuple(named.axis.size for named in self.further)
+
+    @abstractmethod
+    def __call__(self, variation: str, places: Places, objects: Objects | None = None) -> Array:
+        """The value at each place; or that of each event, if the places are its ``objects``."""
+
+    def of_values(self, variation: str, *columns: Array) -> Array:
+        """The value for each row of the columns, of which there is one for each input."""
+        return self(variation, Places(self.inputs, self.offline, columns))
+
+    def of_events(self, variation: str, at_least: int, counts: Index, *columns: Array) -> Array:
+        """The value of each event, whose ``counts`` objects follow one another in the columns."""
+        size = max(BLOCK, BLOCK_PER_SLICE * int(np.prod(self.shape)))
+        result = np.empty(len(counts))
+        start = 0
+        for first in range(0, len(counts), size):
+            block = counts[first : first + size]
+            stop = start + block.sum()
+            places = Places(self.inputs, self.offline, [column[start:stop] for column in columns])
+            objects = Objects(block, at_least)
+            values = self(variation, places, objects)
+            if variation in ("down", "up"):  # a chance falls again with efficiencies above 1
+                outer = np.maximum if variation == "up" else np.minimum
+                values = outer(values, self("nominal", places, objects))
+            result[first : first + size] = values
+            start = stop
+        return result
 
     @property
-    def labels(self) -> list[Any] | None:
-        """The categories, if it has such."""
-        return list(self.axis) if binning.is_category(self.axis) else None
+    @abstractmethod
+    def in_slices(self) -> "SliceLookup":
+        """The same values as one table or function for each slice, which is what a file holds."""
+
+
+class SliceLookup(Lookup):
+    """A curve for each slice. Between the slices of a scan, a turn-on is interpolated."""
+
+    @abstractmethod
+    def _at(self, variation: str, places: Places) -> Array:
+        """The values in the events' own slices."""
+
+    @abstractmethod
+    def _function(self, variation: str) -> Callable[[int, Array], Array]:
+        """The curve of a slice with this number, at any offline values."""
+
+    @abstractmethod
+    def _landmarks(self) -> list[Landmarks]:
+        """Those of each slice."""
+
+    def _offline_values(self, places: Places) -> Array:
+        """Where the curve is read for each event between two thresholds."""
+        return places.y[places.between]
 
     @property
-    def edges(self) -> Array:
-        """The edges in ascending order."""
-        edges = np.sort(np.asarray(self.axis.edges, dtype=float))
-        if not self.axis.traits.circular:
-            edges[0] = -np.inf
-            edges[-1] = np.inf
-        return edges
+    def in_slices(self) -> "SliceLookup":
+        return self
 
-    @property
-    def bins(self) -> list[int]:
-        """The bin of the axis that lies between each two ``edges``."""
-        bins = list(range(self.axis.size))
-        return bins[::-1] if self.axis.edges[0] > self.axis.edges[-1] else bins
+    @cached_property
+    def _scan(self) -> Scan:
+        return Scan(self.further, self._landmarks())
 
-    def index(self, values: Array) -> Any:
-        """The bin of each value, or ``axis.size`` for none. Categories come as bin numbers."""
-        no_bin = self.axis.size
-        if self.labels is not None:
-            return np.where(np.isnan(values), no_bin, values).astype(np.intp)
-        edges = self.edges
-        if np.isinf(edges[-1]):
-            edges[-1] = np.nan  # sorts after infinity, which so stays in the last bin
-        return np.array([no_bin, *self.bins, no_bin])[np.searchsorted(edges, values, side="right")]
+    def _on_curves(self, variation: str, by_slice: Sequence[Index], y: Array) -> Array:
+        function = self._function(variation)
+        result = np.full(len(y), np.nan)
+        for number, in_slice in enumerate(by_slice):
+            events = in_slice[~np.isnan(y[in_slice])]
+            if len(events):
+                result[events] = function(number, y[events])
+        return result
 
+    def _interpolated(self, variation: str, places: Places) -> Array:
+        lower = places.slices[places.between]
+        result = np.zeros(len(lower))
+        for slices, y, weights in self._scan.neighbours(
+            lower, places.thresholds, self._offline_values(places)
+        ):
+            by_slice = _events_by_slice(slices, int(np.prod(self.shape)))
+            result += weights * self._on_curves(variation, by_slice, y)
+        return result
 
-def inputs_of(axes: Sequence[Axis], offline: int | None) -> list[Input]:
-    """One for each axis. Those without a name become "offline", "axis0", "axis1" and so on."""
-    inputs = []
-    for position, axis in enumerate(axes):
-        spare_name = "offline" if position == offline else f"axis{position}"
-        inputs.append(Input(binning.axis_name(axis) or spare_name, axis))
-    return inputs
+    def __call__(self, variation: str, places: Places, objects: Objects | None = None) -> Array:
+        values = self._at(variation, places)
+        if len(places.between):
+            values[places.between] = self._interpolated(variation, places)
+        return objects.chance(values) if objects else values
 
 
 # Tables of bins
 
 
-def _hold_nearest(table: Array, axis: int) -> Array:
-    """Give each NaN the nearest value along ``axis``, the lower bin's if two are as near."""
-    result = table.copy()
-    rows = np.moveaxis(result, axis, -1)
-    for place in np.ndindex(rows.shape[:-1]):
-        row = rows[place]
-        known = np.flatnonzero(np.isfinite(row))
-        if len(known):
-            halfway = (known[1:] + known[:-1]) / 2
-            row[:] = row[known[np.searchsorted(halfway, np.arange(len(row)))]]
-    return result
+def _nearest_valid(valid: Mask) -> Index:
+    """For each bin of each row the nearest valid one, the lower if two are as near."""
+    size = valid.shape[1]
+    bins = np.arange(size)
+    none = 2 * size  # farther than any bin
+    below = np.maximum.accumulate(np.where(valid, bins, -none), axis=1)
+    above = np.minimum.accumulate(np.where(valid, bins, none)[:, ::-1], axis=1)[:, ::-1]
+    return np.where(bins - below <= above - bins, below, above).clip(0, size - 1)
 
 
-class BinnedLookup:
-    """One table for each variation. A bin without a value takes its nearest offline neighbour's."""
+class BinnedLookup(SliceLookup):
+    """One table for each variation. A bin that is not ``valid`` takes its offline neighbour's."""
 
-    def __init__(self, grid: CurveGrid, tables: dict[str, Array]) -> None:
-        self.inputs = inputs_of(grid.axes, grid.offline)
-        self.offline = grid.offline
-        self.variations = list(tables)
+    def __init__(
+        self,
+        grid: CurveGrid,
+        inputs: list[Input],
+        variations: Sequence[str],
+        tables: ByVariation,
+        valid: Mask,
+    ) -> None:
+        super().__init__(inputs, grid.offline, variations)
+        self._grid = grid
         self._tables = tables
+        self._axis = inputs[grid.offline].axis
+        self._valid = self._as_rows(valid)
+        self.rows = cache(self._rows)
 
-    def table(self, variation: str) -> Array:
-        """The value of each bin; NaN only in slices that have none at all."""
-        table = np.where(np.isfinite(self._tables["nominal"]), self._tables[variation], np.nan)
-        if self.inputs[self.offline].labels is not None:
-            return table  # categories have no neighbours
-        return _hold_nearest(table, self.offline)
+    def _as_rows(self, array: Any) -> Any:
+        return np.moveaxis(array, self.offline, -1).reshape(-1, self._axis.size)
 
-    def __call__(self, variation: str, *columns: Array) -> Array:
-        table = np.pad(self.table(variation), (0, 1), constant_values=np.nan)
-        bins = tuple(axis.index(column) for axis, column in zip(self.inputs, columns, strict=True))
-        return np.asarray(table[bins])
+    def _rows(self, variation: str) -> Array:
+        """The value of each offline bin, in a row for each slice."""
+        rows = np.where(self._valid, self._as_rows(self._tables(variation)), np.nan)
+        if binning.is_category(self._axis):
+            return rows  # categories have no neighbours
+        return np.asarray(np.take_along_axis(rows, _nearest_valid(self._valid), axis=1))
+
+    def _at(self, variation: str, places: Places) -> Array:
+        table = np.pad(self.rows(variation), (0, 1), constant_values=np.nan)
+        return np.asarray(table.take(places.slices * table.shape[1] + places.offline_bins))
+
+    # Between thresholds, an event gets the value that a scan would give to its bin.
+
+    @cached_property
+    def _centres(self) -> Array:
+        """In the order of the bins. That of an infinite bin is infinite."""
+        return centres(np.asarray(self._axis.edges, dtype=float))
+
+    def _offline_values(self, places: Places) -> Array:
+        return np.asarray(np.append(self._centres, np.nan)[places.offline_bins[places.between]])
+
+    def _points(self, rows: Array, number: int) -> tuple[Array, Array]:
+        """The centres and the values of a slice's valid bins, in ascending order."""
+        bins = binning.finite_bins(self._axis)
+        known = (self._valid[number] & np.isfinite(rows[number]))[bins]
+        return self._centres[bins][known], rows[number][bins][known]
+
+    def _function(self, variation: str) -> Callable[[int, Array], Array]:
+        from scipy.interpolate import PchipInterpolator  # it does not overshoot the plateau
+
+        rows = self.rows(variation)
+
+        def function(number: int, y: Array) -> Array:
+            nodes, values = self._points(rows, number)
+            return np.asarray(PchipInterpolator(nodes, values)(y.clip(nodes[0], nodes[-1])))
+
+        return function
+
+    def _landmarks(self) -> list[Landmarks]:
+        rows = self.rows("nominal")
+        return [
+            find_landmarks(*self._points(rows, number), curve.level)
+            if curve and curve.valid.any()
+            else Landmarks()
+            for number, curve in enumerate(self._grid.curves())
+        ]
 
 
-def systematic_tables(grid: CurveGrid) -> dict[str, Array]:
-    """The efficiency with each source of error moved up and down."""
+def variations_of(grid: CurveGrid) -> list[str]:
+    """Those of an efficiency."""
+    return [*STATISTICAL, *(f"{source}_{way}" for source in grid.sources() for way in SIGNS)]
+
+
+def efficiency_tables(grid: CurveGrid) -> ByVariation:
+    """The bins of an efficiency, their 68% bounds, and the bins with each source of error moved."""
     values = grid.values()
-    return {
-        f"{source}_{way}": shifted(values, sign * np.nan_to_num(shift))
-        for source, shift in grid.shifts().items()
-        for way, sign in SIGNS.items()
-    }
+    interval = cache(partial(grid.interval, ONE_SIGMA))
+    shifts = cache(grid.shifts)
+
+    def table(variation: str) -> Array:
+        if variation == "nominal":
+            return values
+        if variation == "down":
+            return np.asarray(np.minimum(interval()[0], values))
+        if variation == "up":
+            return np.asarray(np.maximum(interval()[1], values))
+        source, _, way = variation.rpartition("_")
+        return shifted(values, SIGNS[way] * np.nan_to_num(shifts()[source]))
+
+    return table
 
 
 def efficiency_lookup(grid: CurveGrid) -> BinnedLookup:
-    """The bins of an efficiency, with their 68% bounds and their systematics."""
-    down, up = grid.interval(ONE_SIGMA)
-    tables = {"nominal": grid.values(), "down": down, "up": up}
-    return BinnedLookup(grid, tables | systematic_tables(grid))
+    """That of an efficiency."""
+    inputs = inputs_of(grid.axes, grid.offline, grid.shared)
+    tables = efficiency_tables(grid)
+    return BinnedLookup(grid, inputs, variations_of(grid), tables, np.isfinite(tables("nominal")))
 
 
 # Fitted functions
@@ -150,101 +305,63 @@ class SmoothValues:
         """A systematic that this slice lacks leaves it as it is."""
         return self.functions.get(variation, self.functions["nominal"])
 
-    @property
-    def systematic_variations(self) -> list[str]:
-        return [name for name in self.functions if name not in STATISTICAL]
-
 
 def shifts_at(curve: Curve, y: Array) -> dict[str, Array]:
     """The systematic shifts of a smooth curve through the bins."""
-    centres = curve.centres[curve.valid]
-    return {name: np.interp(y, centres, shift[curve.valid]) for name, shift in curve.shifts.items()}
+    nodes = curve.centres[curve.valid]
+    return {name: np.interp(y, nodes, shift[curve.valid]) for name, shift in curve.shifts.items()}
 
 
-def _statistical_functions(
-    nominal: OfflineFunction, band: OfflineFunction
-) -> dict[str, OfflineFunction]:
-    return {"nominal": nominal, "down": lambda y: band(y)[0], "up": lambda y: band(y)[1]}
-
-
-def _moved(fit: OfflineFunction, centres: Array, shift: Array, y: Array) -> Array:
-    return shifted(fit(y), np.interp(y, centres, shift))
+def _moved(fit: OfflineFunction, nodes: Array, shift: Array, y: Array) -> Array:
+    return shifted(fit(y), np.interp(y, nodes, shift))
 
 
 def fitted_efficiency(
     fit: OfflineFunction, band: OfflineFunction, curve: Curve, rise: Rise
 ) -> SmoothValues:
     """The ``fit`` to ``curve``, with the curve's systematic shifts interpolated between bins."""
-    functions = _statistical_functions(fit, band)
-    centres = curve.centres[curve.valid]
+    functions = {"nominal": fit, "down": lambda y: band(y)[0], "up": lambda y: band(y)[1]}
+    nodes = curve.centres[curve.valid]
     for source, shift in curve.shifts.items():
         for way, sign in SIGNS.items():
-            functions[f"{source}_{way}"] = partial(_moved, fit, centres, sign * shift[curve.valid])
+            functions[f"{source}_{way}"] = partial(_moved, fit, nodes, sign * shift[curve.valid])
     return SmoothValues(functions, rise)
 
 
-def fitted_ratio(a: SmoothValues, b: SmoothValues) -> SmoothValues:
-    """``a / b``, with both kept from vanishing, so that it is 1 where they do."""
-    least = VANISHED * min(a.rise.top, b.rise.top)
-
-    def ratio(of_a: str, of_b: str, y: Array) -> Array:
-        return np.asarray(np.maximum(a[of_a](y), least) / np.maximum(b[of_b](y), least))
-
-    def band(y: Array) -> Array:
-        above = np.maximum([a[name](y) for name in STATISTICAL], least)
-        below = np.maximum([b[name](y) for name in STATISTICAL], least)
-        value = above[0] / below[0]
-        low, high = ratio_bounds(above[0], above[1:], below[0], below[1:])
-        # As for bins, the bounds open to 0 and 2 where nothing is measured.
-        unknown = value * (least / np.maximum(above[0], below[0])) ** 2
-        low = value - np.hypot(value - low, unknown)
-        high = value + np.hypot(high - value, unknown)
-        return np.maximum([low, high], 0)
-
-    functions = _statistical_functions(partial(ratio, "nominal", "nominal"), band)
-    for name in a.systematic_variations:
-        functions[f"first_{name}"] = partial(ratio, name, "nominal")
-    for name in b.systematic_variations:
-        functions[f"second_{name}"] = partial(ratio, "nominal", name)
-    return SmoothValues(functions, b.rise)
-
-
-class SmoothLookup:
+class SmoothLookup(SliceLookup):
     """One function for each slice in C order, or None where there is no fit."""
 
     def __init__(
-        self, inputs: list[Input], offline: int, curves: Sequence[SmoothValues | None]
+        self,
+        inputs: list[Input],
+        offline: int,
+        curves: Sequence[SmoothValues | None],
+        variations: Sequence[str] | None = None,
     ) -> None:
-        self.inputs = inputs
-        self.offline = offline
-        self.further = [i for i in range(len(inputs)) if i != offline]
-        self.shape = tuple(inputs[i].axis.size for i in self.further)
+        if variations is None:
+            variations = [name for curve in curves if curve for name in curve.functions]
+        super().__init__(inputs, offline, list(dict.fromkeys([*STATISTICAL, *variations])))
         self.curves = curves
-        names = [name for curve in curves if curve for name in curve.functions]
-        self.variations = list(dict.fromkeys([*STATISTICAL, *names]))
 
-    def _events_by_slice(self, columns: Sequence[Array]) -> list[Any]:
-        """The numbers of the events in each slice."""
-        count = len(self.curves)
-        # A small integer type lets NumPy sort by radix.
-        table = np.arange(count, dtype=np.min_scalar_type(count)).reshape(self.shape)
-        if self.further:
-            table = np.pad(table, (0, 1), constant_values=count)
-        bins = tuple(self.inputs[i].index(columns[i].ravel()) for i in self.further)
-        slices = np.broadcast_to(table[bins], (columns[0].size,))
-        ends = np.cumsum(np.bincount(slices, minlength=count))
-        return np.split(np.argsort(slices, kind="stable"), ends)[:count]
+    def _function(self, variation: str) -> Callable[[int, Array], Array]:
+        def function(number: int, y: Array) -> Array:
+            curve = self.curves[number]
+            if curve is None:
+                return np.full(len(y), np.nan)
+            reach = FAR * curve.rise.width
+            return curve[variation](y.clip(curve.rise.middle - reach, curve.rise.middle + reach))
 
-    def __call__(self, variation: str, *columns: Array) -> Array:
-        y = columns[self.offline].ravel()
-        result = np.full(y.shape, np.nan)
-        for curve, events in zip(self.curves, self._events_by_slice(columns), strict=True):
-            if curve and len(events):
-                reach = FAR * curve.rise.width
-                places = np.clip(y[events], curve.rise.middle - reach, curve.rise.middle + reach)
-                known = ~np.isnan(places)
-                result[events[known]] = curve[variation](places[known])
-        return result.reshape(columns[0].shape)
+        return function
 
+    def _at(self, variation: str, places: Places) -> Array:
+        return self._on_curves(variation, places.by_slice, places.y)
 
-Lookup = BinnedLookup | SmoothLookup
+    def _landmarks(self) -> list[Landmarks]:
+        def of(curve: SmoothValues) -> Landmarks:
+            y = curve.rise.middle + curve.rise.width * AROUND_RISE
+            with np.errstate(all="ignore"):  # a user's function may be undefined far away
+                values = curve["nominal"](y)
+            known = np.isfinite(values)
+            return find_landmarks(y[known], values[known], values[known].max(initial=0))
+
+        return [of(curve) if curve else Landmarks() for curve in self.curves]

@@ -2,14 +2,18 @@
 
 ``paper``, ``truncation``, ``continuation`` and ``counting`` are the methods, and ``auto`` weighs
 the second and the third. ``borrowed`` fits a shape that comes from other events, and ``drift``
-tests whether slices differ. The other modules hold what several of them share.
+tests whether slices differ. ``trigger`` looks at the online spectrum before any of them runs. The
+other modules hold what several of them share.
 """
+
+from dataclasses import replace
 
 from ..binning import Counts
 from ..warnings import NotApplicableError
 from . import auto, continuation, paper
 from .options import Options
 from .outcome import Outcome, refused
+from .trigger import find_trigger
 
 
 def _estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
@@ -23,6 +27,12 @@ def _estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
 def measure(counts: Counts, threshold: float, options: Options) -> Outcome:
     """The curve of one slice of triggered events, or the reason why there is none."""
     try:
-        return _estimate(counts, threshold, options)
+        trigger = find_trigger(counts, threshold, options)
     except NotApplicableError as error:
         return refused(counts, threshold, error)
+    try:
+        outcome = _estimate(counts, trigger.threshold, trigger.options)
+    except NotApplicableError as error:
+        return refused(counts, threshold, error, trigger.with_checks(counts, ()))
+    checks = trigger.with_checks(counts, outcome.checks)
+    return trigger.added_to(replace(outcome, checks=checks))

@@ -71,7 +71,6 @@ def estimate_with_draft(
     offline_width = bin_width_at(draft.edges, model.v.origin) / model.v.resolution
     verdicts = [
         checks.swapped_axes(cut.columns, threshold),
-        checks.late_start(first_columns),
         checks.unresolved_response(first_columns, float(offline_width)),
         real_spectrum.check_closure(tests),
         real_spectrum.check_systematic(curve, reported=("closure",)),
@@ -299,11 +298,12 @@ def _check_online_fit(truncated: Truncation, rival_weight: float) -> Check:
         f"misses them by {misfit:.0%}, as with a second population or a prescale that was not "
         "undone"
     )
+    remedy = "Separate the populations, or undo the prescale. If it is neither: "
     return judge(
         "online fit",
         "share by which the fit misses the events",
         misfit,
         limit=ONLINE_STEP,
-        message=Message(cause, real_spectrum.VERIFY, ". "),
+        message=Message(cause, remedy + real_spectrum.VERIFY, ". "),
         significant=rival_weight < RESTS_ON_FIT and errors > SIGNIFICANT,
     )

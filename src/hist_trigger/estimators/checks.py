@@ -21,7 +21,7 @@ from .online_cut import (
     cut_is_offline,
     has_events_below,
 )
-from .outcome import SIGNIFICANT, Check, judge
+from .outcome import Check, judge
 
 HARM = 0.02  # the change of the curve that matters
 
@@ -31,12 +31,6 @@ FOOT = 2e-3  # the curve starts where it passes this
 STEEPEST_RISE = 1.5  # over two bins of one width: that of a purely exponential response
 UNRESOLVED_RISE = 1.2  # where so large a rise is honest, a jump cannot be told
 MOST_GROWTH = 3  # the first columns' widths may be cut; a true one grows at most so to the last
-
-# The threshold
-SUSPECT = 0.9  # a first column with less than this share of its expected events gets a closer look
-SHORT = 0.8  # and with less than this it holds the real threshold
-SURELY_SHORT = 2 * SIGNIFICANT  # errors; the expectation, from the next columns, is as uncertain
-TREND_COLUMNS = 5  # with so few, no trend says what the first should hold
 
 # The bins. The changes follow from the steepest slope of a Gaussian turn-on, 0.4 per resolution.
 SLOPE_CHANGE = 1 / 30  # for each resolution of a column's width, times the spectrum's change in it
@@ -100,35 +94,6 @@ def swapped_axes(columns: Columns, threshold: float) -> Check:
         limit=JUMP,
         message=Message(cause, SWAPPED.remedy, ": "),
         warning=PlateauWarning,
-    )
-
-
-def late_start(first: FirstColumns) -> Check:
-    """Events must start at the stated threshold, unless the trigger opens gradually."""
-    columns = first.columns
-    late = max(columns.edges[0] - first.start, 0)
-    if columns.gaps[1] > 0 and late < columns.widths[0]:
-        late = 0  # quantised values, with the threshold between two of them
-
-    # A first column that is much emptier than the next ones holds the real threshold.
-    densities = first.densities[:3]
-    suspect = densities[0] < SUSPECT * densities[1] ** 2 / densities[-1]
-    if suspect and len(columns.totals) > TREND_COLUMNS:
-        filled = densities[0] / np.exp(first.slope(skip=1).log_density)
-        if filled < SHORT and (1 - filled) * np.sqrt(columns.entries[0] / filled) > SURELY_SHORT:
-            late += columns.filled_widths[0] * (1 - filled)
-
-    cause = (
-        f"there are no events just above the threshold {first.start:g}: they start near online "
-        f"{first.start + late:.6g}, and the curve is that of a cut at {columns.edges[0]:.6g}"
-    )
-    return judge(
-        "threshold",
-        "gap above the threshold, in widths",
-        late / first.resolution,
-        limit=HARM,
-        message=Message(cause, "Pass the trigger's real threshold", ". "),
-        significant=not first.gradual,
     )
 
 

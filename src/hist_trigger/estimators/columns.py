@@ -14,7 +14,7 @@ import numpy as np
 from .._typing import Array, Index, Mask
 from ..binning import Counts
 from ..curves.covariance import Covariance
-from ..messages import Message, option
+from ..messages import FLIP_SIGN, Message, option
 from ..numerics import bin_widths, centres, group_sums
 from ..warnings import EmptySliceError, NotApplicableError
 
@@ -166,9 +166,16 @@ def _first_edge(threshold: float, low: Array, high: Array, entries: Array) -> fl
 
 def require_events(counts: Counts, threshold: float) -> None:
     """Refuse a slice that has none on the online axis from the threshold up."""
-    if not counts.row_sumw2[counts.row_of(threshold) : -1].any():
+    row = counts.row_of(threshold)
+    ends_there = counts.row_sumw2[row - 1] > 0 and not counts.row_sumw2[row + 1 :].any()
+    if ends_there and counts.row_sumw2[row] > 0 and row < len(counts.x_edges) - 1:
+        cause = f"the events end in the bin of the threshold {threshold:g}"
+        raise EmptySliceError(Message(cause, FLIP_SIGN))
+    if not counts.row_sumw2[row:-1].any():
         cause = f"the histogram is empty at and above the threshold {threshold:g}"
         remedy = "check the threshold, the selection and which axis is " + option("online")
+        if counts.row_sumw2[row - 1] > 0:  # the events end just there
+            remedy += "; " + FLIP_SIGN
         raise EmptySliceError(Message(cause, remedy))
 
 

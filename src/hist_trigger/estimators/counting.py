@@ -1,21 +1,24 @@
 """The efficiency from passed and total counts, with or without weights."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._typing import Array, Function, Mask, Span
 from ..curves.covariance import Covariance, CrossCovariance
-from ..curves.curve import Curve, Noise, without_zeros
+from ..curves.curve import Curve, Noise, Shown, without_zeros
 from ..curves.fit_data import BinomialData, Inside
 from ..messages import Message
-from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, gauss_legendre
+from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, gauss_legendre, group_sums
 
 METHODS = ("clopper-pearson", "wilson", "jeffreys")
 PRIOR_EVENTS = 3  # the typical weight of passing or failing events starts from so many average ones
 CANCELLED = 1e-9  # weights that cancel leave rounding noise below this share of their error
+SHOWN_EVENTS = 12  # in a point behind a combination; its bar is then at most a third of the axis
 
 # A subtracted background
 ROUNDING = 1e-4  # of sums in single precision
@@ -38,10 +41,19 @@ class PassedAndTotal:
     total: Array
     total_sumw2: Array
 
-    def __getitem__(self, bins: Mask | slice) -> "PassedAndTotal":
+    def __getitem__(self, bins: Any) -> "PassedAndTotal":
         return PassedAndTotal(
             self.passed[bins], self.passed_sumw2[bins], self.total[bins], self.total_sumw2[bins]
         )
+
+    @property
+    def sums(self) -> tuple[Array, Array, Array, Array]:
+        return self.passed, self.passed_sumw2, self.total, self.total_sumw2
+
+    @property
+    def rows(self) -> Array:
+        """A copy of the four sums, in a first dimension."""
+        return np.array(self.sums)
 
     @cached_property
     def unweighted(self) -> bool:
@@ -74,12 +86,14 @@ class PassedAndTotal:
         """As a curve's, on any number of axes."""
         variances = self.variances.copy()
         zero = variances == 0
-        if np.count_nonzero(zero):
+        if self.unweighted:  # the length of Clopper and Pearson's interval at 0 or 1
+            variances[zero] = np.expm1(math.log((1 - ONE_SIGMA) / 2) / self.total[zero]) ** 2
+        elif np.count_nonzero(zero):
             variances[zero] = without_zeros(variances[zero], self[zero].interval(ONE_SIGMA, None))
         return variances
 
     @property
-    def _effective_events(self) -> Array:
+    def effective_events(self) -> Array:
         """The number of unweighted events that would measure the efficiency as well: equation 31.
 
         If weights do not depend on the outcome this is (sum w)^2 / sum w^2, as in Dembinski and
@@ -105,7 +119,7 @@ class PassedAndTotal:
             raise ValueError(Message(cause, f"use one of {', '.join(METHODS)}"))
         tail = (1 - level) / 2
         p = self.values.clip(0, 1)
-        n = self._effective_events
+        n = self.effective_events
         passed = p * n
         failed = (1 - p) * n
         if name == "wilson":
@@ -119,7 +133,18 @@ class PassedAndTotal:
         else:
             low = special.betaincinv(passed, failed + 1, tail)
             high = special.betainccinv(passed + 1, failed, tail)
-        return np.array([np.where(p == 0, 0, low), np.where(p == 1, 1, high)])
+        low = np.where(p == 0, 0, low)
+        high = np.where(p == 1, 1, high)
+        if self.unweighted:
+            return np.array([low, high])
+
+        # Negative weights can leave a value beyond 0 or 1. Its bounds then end at the value, and
+        # reach back by at least its Gaussian error.
+        values = self.values
+        reach = -special.ndtri(tail) * np.sqrt(self.variances)
+        low = np.where(values > 1, np.clip(values - reach, 0, low), np.minimum(low, values))
+        high = np.where(values < 0, np.clip(values + reach, high, 1), np.maximum(high, values))
+        return np.array([low, high])
 
 
 def _neighbours(values: Array) -> Array:
@@ -228,18 +253,27 @@ class _LogSpectrum:
         return np.asarray(self.spline(self.scale(np.clip(y, self.low, self.high))))
 
 
+def has_flat_spectrum(edges: Array, counts: PassedAndTotal) -> Mask:
+    """Whether the totals of the valid bins, along the last axis, go with their widths."""
+    valid = counts.valid
+    total = counts.total * valid
+    widths = bin_widths(edges) * valid
+    events = total.sum(axis=-1, keepdims=True)
+    if_flat = widths * (events / (widths.sum(axis=-1, keepdims=True) + TINY))
+    squares = ((total - if_flat) ** 2 / (if_flat + ~valid)).sum(axis=-1)
+    entries_per_weight = events[..., 0] / ((counts.total_sumw2 * valid).sum(axis=-1) + TINY)
+    chi2 = squares * entries_per_weight
+    ndof = valid.sum(axis=-1) - 1
+    return np.asarray((ndof < 1) | (special.chdtrc(np.maximum(ndof, 1), chi2) > FLAT))
+
+
 def _log_spectrum(edges: Array, counts: PassedAndTotal) -> Function | None:
     """A smooth logarithm of the density whose integrals are the totals, or None if it is flat."""
+    if has_flat_spectrum(edges, counts):
+        return None
     valid = counts.valid
     widths = bin_widths(edges)[valid]
     total = counts.total[valid]
-    if len(total) < 2:
-        return None
-    events = total.sum()
-    if_flat = widths * (events / widths.sum())
-    chi2 = (total - if_flat) ** 2 @ (1 / if_flat) * events / counts.total_sumw2[valid].sum()
-    if special.chdtrc(len(total) - 1, chi2) > FLAT:
-        return None
     from scipy.interpolate import PchipInterpolator  # it does not ring at a prescale's step
 
     low = edges[:-1][valid][0]
@@ -258,6 +292,32 @@ def _log_spectrum(edges: Array, counts: PassedAndTotal) -> Function | None:
 # The curve
 
 
+def _effective_trials(counts: PassedAndTotal) -> Array:
+    """Effective trials that do not follow a bin's own outcome, which would bias a fit.
+
+    So the ratio of the typical weights of failing and passing events is pooled over the bins.
+    """
+    valid = counts.valid
+    if counts.unweighted:
+        return np.where(valid, counts.total, np.nan)
+    counts = counts[valid]
+    p = np.clip(counts.values, 0, 1)
+    passing_share = counts.passed_sumw2 / counts.total_sumw2
+    entries = counts.total**2 / counts.total_sumw2
+    weight_ratio = entries @ ((1 - passing_share) * p) + PRIOR_EVENTS
+    weight_ratio /= entries @ (passing_share * (1 - p)) + PRIOR_EVENTS
+    nearby = _neighbours(p)
+    trials = entries * (p + weight_ratio * (1 - p)) / (1 - nearby + weight_ratio * nearby)
+    return _on_all_bins(trials, valid)
+
+
+def binomial_trials(counts: PassedAndTotal) -> Array:
+    """The effective trials of one curve; zero in an invalid bin, and in all if weights cancel."""
+    if _weights_cancel(counts):
+        return np.zeros(len(counts.total))
+    return np.where(counts.valid, _effective_trials(counts), 0)
+
+
 @dataclass(frozen=True, eq=False)
 class BinomialNoise(Noise):
     """That of counting. It holds for these bins only: a rebin adds the counts instead."""
@@ -269,23 +329,9 @@ class BinomialNoise(Noise):
         return Subtraction(self.counts) if _weights_cancel(self.counts) else None
 
     def trials(self, curve: Curve) -> Array:
-        """Effective trials that do not follow a bin's own outcome, which would bias a fit.
-
-        So the ratio of the typical weights of failing and passing events is pooled over the bins.
-        """
         if self._subtraction:
             return self._subtraction.trials
-        if self.counts.unweighted:
-            return np.where(curve.valid, self.counts.total, np.nan)
-        counts = self.counts[curve.valid]
-        p = np.clip(counts.values, 0, 1)
-        passing_share = counts.passed_sumw2 / counts.total_sumw2
-        entries = counts.total**2 / counts.total_sumw2
-        weight_ratio = entries @ ((1 - passing_share) * p) + PRIOR_EVENTS
-        weight_ratio /= entries @ (passing_share * (1 - p)) + PRIOR_EVENTS
-        nearby = _neighbours(p)
-        trials = entries * (p + weight_ratio * (1 - p)) / (1 - nearby + weight_ratio * nearby)
-        return _on_all_bins(trials, curve.valid)
+        return _effective_trials(self.counts)
 
     def interval(self, curve: Curve, level: float, method: str | None) -> Array:
         return self.counts.interval(level, method)
@@ -321,20 +367,40 @@ class BinomialNoise(Noise):
             return Inside(discrete=True)
         return Inside(log_spectrum=_log_spectrum(curve.edges, self.counts))
 
+    def shown(self, curve: Curve, name: str) -> Shown:
+        """Sparse bins are merged, or their bars would hide the result."""
+        filled = np.flatnonzero(curve.valid).tolist()
+        ends = filled[:1]
+        events = 0.0
+        for number in filled:
+            events += curve.trials[number]
+            if events >= SHOWN_EVENTS or number == filled[-1]:
+                ends.append(number + 1)
+                events = 0.0
+        bounds = np.array(ends)
+        merged = PassedAndTotal(*group_sums(self.counts.rows, bounds))
+        return Shown(
+            name, curve.value_edges[bounds], merged.values, merged.interval(ONE_SIGMA, None)
+        )
+
     def with_events(self) -> CrossCovariance:
         counts = self.counts
         cross = counts.passed_sumw2 * (1 - counts.values) / np.where(counts.valid, counts.total, 1)
         return CrossCovariance.independent(np.nan_to_num(cross))
 
 
-def counted_curve(edges: Array, counts: PassedAndTotal, discrete: bool) -> Curve:
+def counted_curve(
+    edges: Array, counts: PassedAndTotal, discrete: bool, shifts: dict[str, Array], origin: str
+) -> Curve:
     """The efficiency along one axis. Its bins are independent."""
     covariance = Covariance.independent(np.where(counts.valid, counts.variances, 0))
     return Curve(
         edges,
         counts.values,
         covariance,
+        shifts,
         discrete=discrete,
         noise=BinomialNoise(counts),
         stated_variances=counts.variances,
+        origin=origin,
     )

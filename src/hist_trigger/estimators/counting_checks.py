@@ -149,6 +149,28 @@ def _check_flat(curve: Curve, bins: Index) -> Check:
     )
 
 
+# Several measurements
+
+
+def check_agreement(significance: float) -> Check:
+    """The verdict on the inputs of a combination."""
+    cause = (
+        f"the measurements disagree by {significance:.1f} standard deviations, so they are not of "
+        "one efficiency, and the errors of their combination may not hold"
+    )
+    remedy = (
+        "Look at its plot(), and check that they have the same trigger, selection and units. For "
+        "periods that differ, use ht.average"
+    )
+    return judge(
+        "agreement",
+        "standard deviations between the inputs",
+        significance,
+        limit=SIGNIFICANT,
+        message=Message(cause, remedy, ". "),
+    )
+
+
 # Whole-number weights in a storage that keeps no squares, where they pass for counts
 
 
@@ -193,6 +215,8 @@ def _common_factor(cells: Cells) -> int:
         factor = int(np.gcd.reduce(whole))
         if factor == 1:
             return 1
+    if whole.max(initial=0) == factor:  # as in the totals of a scan
+        return 1
     coincidences = len(np.unique(whole[whole > 0])) - 1
     return factor if factor and coincidences * math.log(factor) > -math.log(CHANCE) else 1
 

@@ -25,21 +25,45 @@ from .online_cut import has_events_below
 SINGULAR = 1e-9  # a direction with less relative variance holds no information
 IN_BIN_DOUBT = 0.3  # the allowance for the spectrum inside the bins is good to this share of itself
 LEAST_COMMON_EDGES = 5  # two online axes with fewer cannot show the band in common bins
+LEAST_SPREAD = 0.5  # of a chi-square's variance; less would overstate a drift in few events
 FALSE_CHANGE = 0.005  # the chance, at most, that a steady trend has a change
 KEPT_CHANGE = 1e-3  # a change that was found stays if its two sides differ with this p-value
+MANY_SLICES = 1000  # more are summarised, and may be pixels or channels that all differ
+SCATTER = 1.3  # they do if the median chi-square between neighbours is so many times its due
+AT_A_TIME = 50_000  # stretches, or bins of counted slices; this bounds the memory
 
 
-def _inverse(matrices: Array) -> Array:
-    return np.asarray(np.linalg.pinv(matrices, rcond=SINGULAR, hermitian=True))
+def _eliminated(informations: Array, vectors: Array) -> tuple[Array, Array]:
+    """x^T V^-1 x for the vectors x in a last dimension, and the rank of V; over any first ones.
+
+    This is Cholesky's elimination, which passes over a direction without information. For a
+    million small matrices it is thirty times as fast as their eigenvalues.
+    """
+    matrix = np.moveaxis(informations, (-2, -1), (0, 1))
+    rest = np.moveaxis(vectors, -1, 0)
+    least = SINGULAR * np.abs(np.trace(matrix))
+    squares = np.zeros(np.broadcast_shapes(rest.shape[1:], least.shape))
+    rank = np.zeros(least.shape)
+    while len(rest):
+        informative = matrix[0, 0] > least
+        pivot = np.where(informative, matrix[0, 0], np.inf)
+        squares += rest[0] ** 2 / pivot
+        rank += informative
+        factors = matrix[1:, 0] / pivot
+        rest = rest[1:] - factors * rest[0]
+        matrix = matrix[1:, 1:] - factors[:, None] * matrix[0, 1:]
+    return squares, rank
 
 
 def _rank(matrices: Array) -> int:
-    return int(np.sum(np.linalg.matrix_rank(matrices, rtol=SINGULAR, hermitian=True)))
+    _, ranks = _eliminated(matrices, np.zeros(matrices.shape[:-1]))
+    return int(ranks.sum())
 
 
 def _chi2(sums: Array, informations: Array) -> Array:
     """U^T V^-1 U, over any first dimensions."""
-    return np.asarray(np.einsum("...k,...kl,...l->...", sums, _inverse(informations), sums))
+    chi2, _ = _eliminated(informations, sums)
+    return chi2
 
 
 @dataclass(frozen=True)
@@ -85,7 +109,8 @@ class Scores:
         p_values = [special.chdtrc(ramp_ndof, ramp)] if ramp_ndof else []
         rest_ndof = ndof - ramp_ndof
         if rest_ndof > 0:
-            spread = max(1 + self.kurtoses.sum() / (2 * ndof), 1 / 2)
+            # The chi-square has this many times the variance of a Gaussian's, 2 ndof.
+            spread = max(1 + self.kurtoses.sum() / (2 * ndof), LEAST_SPREAD)
             p_values.append(special.chdtrc(rest_ndof / spread, max(chi2 - ramp, 0) / spread))
         if not p_values:
             return np.nan
@@ -122,7 +147,10 @@ class Scores:
         if last - first < 2:
             return set()
         starts, stops = _stretches(first, last)
-        contrasts = self._contrasts(first, last, starts, stops)
+        parts = [slice(start, start + AT_A_TIME) for start in range(0, len(starts), AT_A_TIME)]
+        contrasts = np.concatenate(
+            [self._contrasts(first, last, starts[part], stops[part]) for part in parts]
+        )
         best = contrasts.argmax()
         if contrasts[best] < needed:
             return set()
@@ -151,12 +179,33 @@ class Scores:
             bounds = [bounds[0], *np.array(bounds[1:-1])[~weakest].tolist(), bounds[-1]]
         return bounds[1:-1]
 
+    @cached_property
+    def _between_neighbours(self) -> tuple[Array, Array]:
+        """The chi-square of each slice against the next, and its degrees of freedom."""
+        own, own_ranks = _eliminated(self.informations, self.sums)
+        informations = self.informations[:-1] + self.informations[1:]
+        joint, joint_ranks = _eliminated(informations, self.sums[:-1] + self.sums[1:])
+        return own[:-1] + own[1:] - joint, own_ranks[:-1] + own_ranks[1:] - joint_ranks
+
+    @cached_property
+    def scatters(self) -> bool:
+        """Whether there are many slices that differ one by one, and form no steady stretches."""
+        if len(self.numbers) <= MANY_SLICES:
+            return False
+        chi2, ndof = self._between_neighbours
+        typical_ndof = max(float(np.median(ndof)), 1)
+        return bool(np.median(chi2) > SCATTER * special.chdtri(typical_ndof, 0.5))
+
     def changes(self) -> list[int]:
         """The number of each slice that differs from the one before it."""
         count = len(self.numbers)
         ndof = _rank(self.informations.sum(axis=0)) if count > 1 else 0
         if not ndof:
             return []
+        if self.scatters:
+            chi2, _ = self._between_neighbours
+            differs = chi2 > special.chdtri(ndof, FALSE_CHANGE / count)
+            return [self.numbers[place + 1] for place in np.flatnonzero(differs).tolist()]
         tries = len(_stretches(0, count)[0])
         to_find = float(special.chdtri(ndof, FALSE_CHANGE / tries))
         to_keep = float(special.chdtri(ndof, KEPT_CHANGE))
@@ -187,39 +236,54 @@ class Events(NamedTuple):
     sumw2: Array
 
 
-class _Pool:
-    """The events of all slices. Each slice is scaled to its effective number of events."""
+class _Group(NamedTuple):
+    """The ``Events`` of some slices, along a first dimension."""
 
-    def __init__(self, slices: Sequence[Events], edges: Array) -> None:
-        self.slices = slices
+    sumw: Array
+    sumw2: Array
+
+    @property
+    def scales(self) -> Array:
+        """The factor that takes each slice to its effective number of events."""
+        squares = np.maximum(self.sumw2.sum(axis=(1, 2)), TINY)
+        return np.asarray(np.abs(self.sumw.sum(axis=(1, 2))) / squares)
+
+
+class _Pool:
+    """The events of all slices, in groups. Each slice is scaled to its effective events."""
+
+    def __init__(self, groups: Sequence[_Group], edges: Array) -> None:
+        self.groups = groups
         self.edges = edges
-        self.scales = np.array([abs(s.sumw.sum()) / max(s.sumw2.sum(), TINY) for s in slices])
-        self.sumw = np.zeros(slices[0].sumw.shape)
+        self.scales = [events.scales for events in groups]
+        self.sumw = np.zeros(groups[0].sumw.shape[1:])
         self.sumw2 = np.zeros(self.sumw.shape)
-        for events, scale in zip(slices, self.scales, strict=True):
-            self.sumw += scale * events.sumw
-            self.sumw2 += scale**2 * events.sumw2
+        for events, scales in zip(groups, self.scales, strict=True):
+            self.sumw += np.einsum("r,rij->ij", scales, events.sumw)
+            self.sumw2 += np.einsum("r,rij->ij", scales**2, events.sumw2)
         self.totals = self.sumw.sum(axis=0)
         self.squares = self.sumw2.sum(axis=0)
         self.entries = effective_entries(self.totals, self.squares)
         self.usable: Mask = self.entries > 1  # one event has nothing to be compared with
         self.shares = self.sumw / np.where(self.usable, self.totals, np.inf)
 
-    def _in_bin_bias(self, scores: Array, totals: Array, fractions: Array) -> Array:
-        """What each slice's scores gain from its own spectrum inside the offline bins.
+    def _moments(self, totals: Array) -> Array:
+        """How far the events of each inner offline bin lie from its centre, all together.
 
         A slope of the density moves the events of a bin by width^3 / 12 times that slope in all.
-        The bins on either side show both the slope, and how the scores follow the offline value.
         """
         y = centres(self.edges)
         widths = bin_widths(self.edges)
-        spans = y[2:] - y[:-2]
         densities = totals / widths
-        moments = widths[1:-1] ** 3 / 12 * (densities[:, 2:] - densities[:, :-2]) / spans
-        moments -= fractions[:, 1:-1] * moments.sum(axis=0)
-        share_slopes = (self.shares[:, 2:] - self.shares[:, :-2]) / spans
+        gains = densities[..., 2:] - densities[..., :-2]
+        return np.asarray(gains * (widths[1:-1] ** 3 / 12 / (y[2:] - y[:-2])))
+
+    def _score_slopes(self, scores: Array) -> Array:
+        """How the mean scores of each inner bin follow the offline value, from its neighbours."""
+        y = centres(self.edges)
+        share_slopes = (self.shares[:, 2:] - self.shares[:, :-2]) / (y[2:] - y[:-2])
         share_slopes *= self.usable[2:] & self.usable[:-2]
-        return np.asarray(moments @ np.einsum("ij,ijk->jk", share_slopes, scores[:, 1:-1]))
+        return np.asarray(np.einsum("ij,ijk->jk", share_slopes, scores[:, 1:-1]))
 
     def _weighted_deviations(self, scores: Array) -> Array:
         """The scores less their mean in each offline bin, where larger weights count for less."""
@@ -240,22 +304,30 @@ class _Pool:
         Arrays run over slices (r), outcomes (i), offline bins (j) and scores (k, l).
         """
         deviations = self._weighted_deviations(scores)
-        scales = self.scales[:, None]
+        covariances = self._covariances(deviations)
         by_cell = deviations.reshape(-1, deviations.shape[-1])
-        sums = scales * np.array([events.sumw.ravel() @ by_cell for events in self.slices])
+        score_slopes = self._score_slopes(deviations)
+        pooled_moments = self._moments(self.totals)
+        all_sums = []
+        all_informations = []
+        for events, scales in zip(self.groups, self.scales, strict=True):
+            sums = scales[:, None] * (events.sumw.reshape(len(scales), -1) @ by_cell)
+            totals = scales[:, None] * events.sumw.sum(axis=1)
+            squares = scales[:, None] ** 2 * events.sumw2.sum(axis=1)
+            fractions = totals / np.where(self.usable, self.totals, np.inf)  # f
+            # The mean of a bin holds the slice's own noise, and that of the others.
+            noise = squares * (1 - fractions) ** 2 + (self.squares - squares) * fractions**2
+            informations = np.tensordot(noise, covariances, axes=1)
 
-        totals = scales * np.array([events.sumw.sum(axis=0) for events in self.slices])
-        squares = scales**2 * np.array([events.sumw2.sum(axis=0) for events in self.slices])
-        fractions = totals / np.where(self.usable, self.totals, np.inf)  # f
-        # The mean of a bin holds the slice's own noise, and that of the others.
-        noise = squares * (1 - fractions) ** 2 + (self.squares - squares) * fractions**2
-        informations = np.einsum("rj,jkl->rkl", noise, self._covariances(deviations))
-
-        bias = self._in_bin_bias(deviations, totals, fractions)  # B
-        informations += IN_BIN_DOUBT**2 * bias[:, :, None] * bias[:, None, :]
-        # A slice pulls the mean along by its share of all events, which hides that much of it.
-        overall = totals.sum(axis=1) / totals.sum()  # F
-        return sums - bias, informations / np.maximum(1 - overall, SINGULAR)[:, None, None]
+            # What a slice's scores gain from its own spectrum inside the offline bins.
+            moments = self._moments(totals) - fractions[:, 1:-1] * pooled_moments
+            bias = moments @ score_slopes  # B
+            informations += IN_BIN_DOUBT**2 * bias[:, :, None] * bias[:, None, :]
+            # A slice pulls the mean along by its share of all events, which hides that much of it.
+            overall = totals.sum(axis=1) / self.totals.sum()  # F
+            all_sums.append(sums - bias)
+            all_informations.append(informations / np.maximum(1 - overall, SINGULAR)[:, None, None])
+        return np.concatenate(all_sums), np.concatenate(all_informations)
 
 
 def _rank_scores(pool: _Pool) -> Array:
@@ -277,15 +349,20 @@ def _rank_scores(pool: _Pool) -> Array:
 
 def triggered_scores(slices: dict[int, Events], edges: Array) -> Scores:
     """Whether the triggered events of the slices, by their numbers, have one p(x | y)."""
-    pool = _Pool(list(slices.values()), edges)
+    pool = _Pool([_Group(sumw[None], sumw2[None]) for sumw, sumw2 in slices.values()], edges)
     sums, informations = pool.tally(_rank_scores(pool))
     return Scores(list(slices), sums, informations, np.zeros(len(slices)))
 
 
 def triggered_events(counts: Counts, threshold: float, bins: slice) -> Events:
-    """Those in some offline ``bins``, by online bin from the threshold's up to the overflow."""
+    """Those in some offline ``bins``, by online bin. Those below the threshold are empty."""
     first = counts.row_of(threshold)
-    return Events(counts.sumw[first:, 1:-1][:, bins], counts.sumw2[first:, 1:-1][:, bins])
+    sumw = counts.sumw[:, 1:-1][:, bins]
+    sumw2 = counts.sumw2[:, 1:-1][:, bins]
+    if not counts.row_sumw2[:first].any():
+        return Events(sumw, sumw2)
+    fires = (np.arange(len(sumw)) >= first)[:, None]
+    return Events(sumw * fires, sumw2 * fires)
 
 
 def _common_edges(first: Array, second: Array) -> tuple[Index, Index]:
@@ -333,26 +410,44 @@ def scores_of_pair(
     return triggered_scores(events, y[shown])
 
 
-def counted_scores(slices: dict[int, PassedAndTotal], edges: Array) -> Scores:
-    """Whether counted slices have one efficiency: at the foot, on the rise and on the plateau."""
-    events = [
-        Events(
-            np.array([counts.passed, counts.total - counts.passed]),
-            np.array([counts.passed_sumw2, counts.failed_sumw2]),
-        )
-        for counts in slices.values()
-    ]
-    pool = _Pool(events, edges)
+def _passed_and_failed(counts: PassedAndTotal) -> _Group:
+    sumw = np.stack([counts.passed, counts.total - counts.passed], axis=1)
+    if counts.unweighted:
+        return _Group(sumw, sumw)
+    return _Group(sumw, np.stack([counts.passed_sumw2, counts.failed_sumw2], axis=1))
+
+
+def _kurtoses(events: _Group, binomial: Array, scores: Array) -> Array:
+    """Those of counted slices, from p q and the ``scores`` s of a passing event in each bin.
+
+    A bin of n trials has the fourth cumulant n p q (1 - 6 p q). It adds that, times the square of
+    its leverage s^T V^-1 s, to the variance of the slice's chi-square.
+    """
+    trials = effective_entries(events.sumw.sum(axis=1), events.sumw2.sum(axis=1))
+    products = scores[:, :, None] * scores[:, None, :]
+    informations = np.tensordot(trials * binomial, products, axes=1)
+    inverses = np.linalg.pinv(informations, rcond=SINGULAR, hermitian=True)
+    leverages = np.tensordot(inverses, products, axes=([1, 2], [1, 2]))
+    return np.asarray((trials * leverages**2) @ (binomial * (1 - 6 * binomial)))
+
+
+def counted_scores(counts: PassedAndTotal, edges: Array) -> Scores | None:
+    """Whether counted slices, in rows, have one efficiency: at the foot, the rise and the plateau.
+
+    A slice in which nothing passes is dead, and no part of the test.
+    """
+    alive = np.flatnonzero(counts.passed.sum(axis=1) > 0)
+    if not len(alive):
+        return None
+    size = max(AT_A_TIME // len(edges), 1)
+    groups = [_passed_and_failed(counts[alive[i : i + size]]) for i in range(0, len(alive), size)]
+    pool = _Pool(groups, edges)
     efficiencies = np.clip(pool.shares[0], 0, 1)
     top = highest(efficiencies[pool.usable], pool.entries[pool.usable]) if pool.usable.any() else 1
     heights = 2 * np.minimum(efficiencies / top, 1) - 1  # from -1 at the foot to 1 on the plateau
     for_passing = heights[:, None] ** np.arange(3)
     sums, informations = pool.tally(np.array([for_passing, 0 * for_passing]))
 
-    # The fourth cumulant of a binomial is n p q (1 - 6 p q).
     binomial = efficiencies * (1 - efficiencies) * pool.usable
-    trials = np.array([effective_entries(s.total, s.total_sumw2) for s in slices.values()])
-    unweighted = np.einsum("rj,jk,jl->rkl", trials * binomial, for_passing, for_passing)
-    levers = np.einsum("jk,rkl,jl->rj", for_passing, _inverse(unweighted), for_passing)
-    kurtoses = (trials * levers**2) @ (binomial * (1 - 6 * binomial))
-    return Scores(list(slices), sums, informations, kurtoses)
+    kurtoses = np.concatenate([_kurtoses(events, binomial, for_passing) for events in groups])
+    return Scores(alive.tolist(), sums, informations, kurtoses)

@@ -9,9 +9,9 @@ import numpy as np
 from .._typing import Array
 from ..binning import Counts
 from ..messages import BOTH_ROLES, Message
-from ..numerics import fit_polynomial
+from ..numerics import bin_widths, centres, first_true, fit_polynomial
 from .columns import FilledColumns, effective_entries, normalize_columns
-from .options import Options
+from .options import Opening, Options
 
 # On which axis the cut shows
 NEAR_ONE_IN = 50  # the bins near the threshold are one in so many of those above it
@@ -21,8 +21,16 @@ FULL_AT_ONCE = 0.6  # and that bin has more than this share of the next
 CUT_ENTRIES = 50  # fewer events can make such an edge by chance
 SWAPPED = Message("the axes look swapped", "name them with " + BOTH_ROLES, ": ")
 
+# A threshold inside the first bin that has events
+NEXT_BINS = 3  # they say how many events that bin has if it is full
+SURELY_FULL = 3  # errors by which it then has more than a cut would leave
+NEARLY_FULL = 2 / 3  # of the way from there to a full bin
+MOST_BEND = 0.1  # a steep spectrum in wide bins has this share more by itself
+
 # Undoing an online efficiency
-OPEN = 0.5  # events are seen from where the online efficiency reaches this share of its top
+OPEN = 0.5  # events are seen from where the online efficiency reaches this share of its first level
+LEAST_LEVEL = 0.02  # of its top; a lower level is hardly worth the noise of its large weights
+FALL = 0.01  # of its top: a curve that falls by less is still a turn-on
 LEAST_OPEN = 1e-3  # of that top; bounds the weight of a stray event where nothing should fire
 MOST_STEPS = 32  # a trigger that opens gradually is followed in at most so many steps
 
@@ -41,6 +49,25 @@ def has_events_below(counts: Counts, threshold: float) -> bool:
     below = counts.row_sumw2[max(row - near, 0) : row].sum()
     above = counts.row_sumw2[row + 1 : row + 1 + near].sum()
     return bool(below > UNCUT * above)
+
+
+def _is_full(counts: Counts, threshold: float) -> bool:
+    """Whether a bin that the threshold cuts has the events of all its width, as in a scan.
+
+    A straight line through the logarithm of the density in the next bins says how many those are.
+    """
+    row = counts.row_of(threshold)
+    edges = counts.x_edges[row - 1 : row + NEXT_BINS + 1]
+    sumw = counts.row_sumw[row : row + NEXT_BINS + 1]
+    if len(edges) < NEXT_BINS + 2 or threshold <= edges[0] or not (sumw > 0).all():
+        return False
+    x = centres(edges) - centres(edges)[1:].mean()
+    # These take the first bin's logarithm less that line's value there.
+    factors = np.append(1, -1 / NEXT_BINS - x[0] * x[1:] / (x[1:] @ x[1:]))
+    fullness = factors @ np.log(sumw / bin_widths(edges))
+    error = np.sqrt(factors**2 @ (counts.row_sumw2[row : row + NEXT_BINS + 1] / sumw**2))
+    if_cut = np.log((edges[1] - threshold) / (edges[1] - edges[0]))
+    return bool(fullness - if_cut > max(-if_cut * NEARLY_FULL, SURELY_FULL * error, MOST_BEND))
 
 
 def cut_is_offline(counts: Counts, threshold: float) -> bool:
@@ -65,6 +92,7 @@ class PlainCut:
     start: float
     kept: Array  # the share that fires in each online bin, from the threshold's up
     row_kept: Array  # what each row of the input was divided by
+    opening: Opening | None = None  # if the online efficiency was measured
 
     @cached_property
     def columns(self) -> FilledColumns:
@@ -95,34 +123,52 @@ class PlainCut:
         group_places = np.bincount(groups, sizes * places)[moving] / group_sizes[moving]
         return group_places, np.bincount(groups, steps)[moving].astype(float)
 
+    def as_met(self, places: Array, medians: Array) -> Array:
+        """The ``places`` of the steps for offline bins with these online medians: equation 45."""
+        if self.opening is None or not self.opening.beta:
+            return np.broadcast_to(places, (len(medians), len(places)))
+        beta = self.opening.beta
+        return np.asarray((places - beta * (medians[:, None] + self.opening.offset)) / (1 - beta))
+
     def first_columns(self, columns: FilledColumns, resolution: float) -> "FirstColumns":
         """What the checks read of some of the ``columns`` of this cut."""
-        undone = np.ones(len(columns.totals))
-        return FirstColumns(columns, self.start, resolution, undone, self.start > self.threshold)
+        return FirstColumns(columns, resolution, kept=np.ones(len(columns.totals)))
+
+
+def _first_level(kept: Array) -> float:
+    """The share at which the trigger first stops opening, which a prescale may keep low."""
+    is_level = (np.diff(kept, append=0) <= 0) & (kept >= LEAST_LEVEL * kept.max())
+    return float(kept[np.argmax(is_level)])
+
+
+def first_fall(kept: Array) -> int:
+    """The first bin in which a prescale takes back what the trigger has kept; else their number."""
+    return first_true(kept < np.maximum.accumulate(kept) - FALL * kept.max())
 
 
 def plain_cut(counts: Counts, threshold: float, options: Options) -> PlainCut:
     """Divide the counts by the online efficiency, where that is well above zero."""
     first = counts.row_of(threshold)
     edges = np.maximum(counts.x_edges[first - 1 :], threshold)
-    kept = options.kept(edges, counts.discrete)
-    opened = int(np.argmax(kept >= OPEN * kept.max()))
-    row_kept = np.pad(kept[opened:], (first + opened, 1), "edge")
+    kept = options.kept(edges)
+    opening = options.online_efficiency if isinstance(options.online_efficiency, Opening) else None
+    is_open = centres(edges) > opening.clean if opening else kept >= OPEN * _first_level(kept)
+    opened = int(np.argmax(is_open))
+    row_kept = np.concatenate([np.full(first + opened, kept[opened]), kept[opened:], kept[-1:]])
     row_kept = np.maximum(row_kept, LEAST_OPEN * kept.max())
-    # A bin that the threshold cuts is whole if the events go on below it.
-    whole = opened == 0 and has_events_below(counts, threshold)
+    # A bin that the threshold cuts is whole if the events go on below it, or start at its edge.
+    whole = opened == 0 and (has_events_below(counts, threshold) or _is_full(counts, threshold))
     start = float(counts.x_edges[first - 1] if whole else edges[opened])
     if (row_kept != 1).any():
         sumw = counts.sumw / row_kept[:, None]
         sumw2 = counts.sumw2 / row_kept[:, None] ** 2
         counts = replace(counts, sumw=sumw, sumw2=sumw2)
-    return PlainCut(counts, threshold, start, kept, row_kept)
+    return PlainCut(counts, threshold, start, kept, row_kept, opening)
 
 
 class Slope(NamedTuple):
-    """The log density at the first column, its slope there and the slope's error."""
+    """The slope of the log density at the first column, and its error."""
 
-    log_density: float
     value: float
     error: float
 
@@ -136,10 +182,8 @@ class FirstColumns:
     """The online spectrum just above the cut."""
 
     columns: FilledColumns
-    start: float  # the online value from which the estimator counts on having events
     resolution: float  # there, in online units
     kept: Array  # the online efficiency that is still in each column
-    gradual: bool  # whether the trigger opens gradually
 
     @cached_property
     def densities(self) -> Array:
@@ -149,8 +193,8 @@ class FirstColumns:
             columns.totals / columns.filled_widths / np.maximum(self.kept, LEAST_KEPT)
         )
 
-    def slope(self, skip: int = 0) -> Slope:
-        """Fit the log density of the first columns, after some to ``skip``."""
+    def slope(self) -> Slope:
+        """Fit the log density of the first columns."""
         columns = self.columns
         reach = columns.edges[0] + SLOPE_RESOLUTIONS * self.resolution
         count = max(
@@ -158,12 +202,11 @@ class FirstColumns:
             columns.entries.cumsum().searchsorted(SLOPE_EVENTS),
             SLOPE_COLUMNS,
         )
-        near = slice(skip, skip + count)
+        near = slice(count)
         x = columns.centres[near]
         entries = columns.entries[near]
         logs = np.log(self.densities[near])
         curve, influence = fit_polynomial(x, logs, entries, (1, 2), SLOPED)
         scatter = float(entries @ (logs - curve(x)) ** 2) / max(len(x) - 2, 1)
         variance = (curve.slope_basis(x[0]) @ influence) ** 2 @ (1 / entries) * max(scatter, 1)
-        log_density = float(curve(columns.centres[0]))
-        return Slope(log_density, float(curve.slope(x[0])), float(np.sqrt(variance)))
+        return Slope(float(curve.slope(x[0])), float(np.sqrt(variance)))

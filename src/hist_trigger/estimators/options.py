@@ -1,20 +1,23 @@
 """What an estimator is told besides the counts."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from .. import _arguments, binning
-from .._typing import Array, Function, HistLike, Span
-from ..messages import Message, Text, option, python_only
+from .._typing import Array, Axis, Function, HistLike, Span
+from ..messages import AUTO_EDGE, Message, Text, option, python_only
 from ..numerics import centres, midpoints
 
 SpectrumOption: TypeAlias = "str | Function | HistLike | None"
+OnlineEfficiency: TypeAlias = float | Function | Literal["auto"]
 
 SPECTRUM_NAMES = ("auto", "power", "exponential")
 BIN_NODES = 16  # places a step of the online efficiency to a sixteenth of a column
 ROUNDING = 1e-9  # a user's share may exceed one by this
+STEPS = "value_steps"  # the attribute of an online axis that holds its OnlineSteps
+ON_STEP = 0.01  # of a step: an edge so near above a value is meant to be on it
 ONLINE_EFFICIENCY = Text("online_efficiency", "--online-efficiency")
 
 
@@ -45,6 +48,40 @@ def evaluate(function: Function, x: Array, name: str, most: float) -> Array:
     return values.reshape(x.shape)
 
 
+class OnlineSteps(NamedTuple):
+    """Online values that lie at ``origin`` plus a multiple of ``size``, such as whole numbers."""
+
+    origin: float
+    size: float
+
+    @classmethod
+    def of(cls, axis: Axis) -> "OnlineSteps | None":
+        """Those of an Integer axis, or those that the automatic bins have noted on theirs."""
+        if axis.traits.discrete:
+            return cls(0, 1)
+        noted = vars(axis).get(STEPS)
+        return cls(*noted) if noted else None
+
+    def first_from(self, x: Array) -> Array:
+        """The lowest possible value at or above each ``x``."""
+        return self.origin + self.size * np.ceil((x - self.origin) / self.size - ON_STEP)
+
+
+@dataclass(frozen=True)
+class Opening:
+    """A measured online efficiency: the share that is ``kept`` between online ``edges``."""
+
+    edges: Array
+    kept: Array
+    clean: float  # the online value from which the trigger is as good as open
+    beta: float  # beta and d of equation 45, for a trigger that did not see the recorded value
+    offset: float
+
+    def __call__(self, x: Array) -> Array:
+        shares = np.concatenate([[0], self.kept, [1]])
+        return np.asarray(shares[self.edges.searchsorted(x, side="right")])
+
+
 class Lender(Protocol):
     """Anything that can give the shape of its band, for ``borrowed`` to fit."""
 
@@ -60,12 +97,17 @@ class Options:
     spectrum: str | Function | SpectrumHistogram | None
     linearize: bool
     online_efficiency: float | Function
+    measures_edge: bool = False  # the online efficiency then becomes each slice's Opening
     template: Lender | None = None
+    steps: OnlineSteps | None = None
 
     def record(self) -> dict[str, object]:
         """The options as plain data, under their public names. A function leaves only that word."""
         plain = {key: "function" if callable(value) else value for key, value in vars(self).items()}
         del plain["template"]  # the call records what kind it was
+        del plain["steps"]  # the online axis has them
+        if plain.pop("measures_edge"):
+            plain["online_efficiency"] = "auto"
         if isinstance(self.spectrum, SpectrumHistogram):
             plain["spectrum"] = {
                 "edges": self.spectrum.edges,
@@ -74,13 +116,14 @@ class Options:
             }
         return plain
 
-    def kept(self, edges: Array, discrete: bool) -> Array:
+    def kept(self, edges: Array) -> Array:
         """The share of the events that the trigger keeps between online ``edges``."""
         if not callable(self.online_efficiency):
             return np.full(len(edges) - 1, self.online_efficiency)
         x = midpoints(edges, BIN_NODES)
-        if discrete:
-            x = np.floor(x)
+        if self.steps and not isinstance(self.online_efficiency, Opening):
+            first = self.steps.first_from(edges[:-1, None])
+            x = first + self.steps.size * np.floor((x - edges[:-1, None]) / self.steps.size)
         shares = evaluate(self.online_efficiency, x, ONLINE_EFFICIENCY, 1)
         if not shares.any():
             raise ValueError(Message(ONLINE_EFFICIENCY + " is 0 for all events", "check its units"))
@@ -123,11 +166,17 @@ def read_options(
     plateau: Span | None,
     spectrum: SpectrumOption,
     linearize: bool,
-    online_efficiency: float | Function,
+    online_efficiency: OnlineEfficiency,
 ) -> Options:
     """The options of ``trigger_efficiency``, or an error that says what is wrong with one."""
     if not isinstance(linearize, bool | np.bool_):
         raise TypeError(f"linearize must be True or False, not {linearize!r}")
+    measures_edge = isinstance(online_efficiency, str)
+    if isinstance(online_efficiency, str):
+        if online_efficiency != "auto":
+            cause = option("online_efficiency", online_efficiency, quoted=True) + " is unknown"
+            raise ValueError(Message(cause, "pass a share such as 0.5, or " + AUTO_EDGE))
+        online_efficiency = 1.0
     if not callable(online_efficiency):
         online_efficiency = _arguments.number(online_efficiency, "online_efficiency")
         if not 0 < online_efficiency <= 1:
@@ -135,4 +184,6 @@ def read_options(
             cause = given + " must be above 0 and at most 1"
             raise ValueError(Message(cause, "for a prescale of n pass 1 / n"))
     span = None if plateau is None else _arguments.span(plateau, "plateau")
-    return Options(span, _read_spectrum(spectrum), bool(linearize), online_efficiency)
+    return Options(
+        span, _read_spectrum(spectrum), bool(linearize), online_efficiency, measures_edge
+    )

@@ -1,11 +1,13 @@
 """What an estimator hands back for one slice: the curve, its checks, and the steps on the way."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from .._typing import Axis, Mask
+from .._text import Estimate
+from .._typing import Array, Axis, Mask
 from ..binning import Counts
 from ..curves.curve import Curve
-from ..messages import AUTO_SPECTRUM, Message, text_of
+from ..messages import AUTO_SPECTRUM, Message, join, text_of
 from ..warnings import EmptySliceError, NotApplicableError, TriggerWarning
 from .closure import ClosureTest
 from .columns import Projection
@@ -67,6 +69,33 @@ def judge(
 
 
 @dataclass(frozen=True)
+class Edge:
+    """Where the trigger opens in the recorded online value, as ``Efficiency.edge`` gives it.
+
+    The estimates hold floats, or arrays over the further axes if the efficiency has any.
+
+    Attributes
+    ----------
+    midpoint
+        The mean of the thresholds that the events have met, in online units.
+    width
+        Their standard deviation.
+    """
+
+    midpoint: Estimate
+    width: Estimate
+
+
+@dataclass(frozen=True)
+class MeasuredEdge(Edge):
+    """One slice's edge, on the online bins between ``edges`` that were fitted."""
+
+    edges: Array
+    kept: Array  # the share of each bin's events that fires
+    uncut: Array  # the events that each would hold without the trigger
+
+
+@dataclass(frozen=True)
 class Outcome:
     """One slice's curve on the bins of the input, or the ``refusal`` that stands in its place."""
 
@@ -77,6 +106,7 @@ class Outcome:
     closure: tuple[ClosureTest, ...] = ()
     refusal: str = ""
     empty: bool = False  # whether it was refused for having no events
+    edge: MeasuredEdge | None = None  # with online_efficiency="auto"
 
     @property
     def has_borrowed_shape(self) -> bool:
@@ -93,17 +123,23 @@ class OnlineInput:
     options: dict[str, object] | None  # None in files of format version 1
 
 
-def refused(counts: Counts, threshold: float, error: NotApplicableError) -> Outcome:
-    """The outcome of a slice to which the method does not apply."""
+def refused(
+    counts: Counts, threshold: float, error: NotApplicableError, checks: Iterable[Check] = ()
+) -> Outcome:
+    """The outcome of a slice to which the method does not apply, perhaps for failed ``checks``."""
     refusal = text_of(error)
+    failed = [check.message for check in checks if not check.ok]
+    if failed:
+        refusal = join([join(failed, ". Besides, "), refusal], ". As it is, ")
     if cut_is_offline(counts, threshold):  # the true cause of many refusals
         remedy = SWAPPED.remedy + " (as they are, " + refusal + ")"
         refusal = Message(SWAPPED.cause, remedy, ": ")
     return Outcome(None, threshold, refusal=refusal, empty=isinstance(error, EmptySliceError))
 
 
-def require_valid_bin(valid: Mask) -> None:
+def require_valid_bin(valid: Mask, is_auto: bool = False) -> None:
     """Refuse a curve that would be NaN everywhere."""
     if not valid.any():
         cause = "no offline bin is valid, as each misses events beyond the last usable online bin"
-        raise NotApplicableError(Message(cause, "extend the online axis, or use " + AUTO_SPECTRUM))
+        or_auto = "" if is_auto else ", or use " + AUTO_SPECTRUM
+        raise NotApplicableError(Message(cause, "extend the online axis" + or_auto))

@@ -13,9 +13,10 @@ from ..numerics import bin_widths, first_true, fit_polynomial
 from ..warnings import NotApplicableError
 from . import checks
 from .band import LOST, FittedBand, fit_band
+from .band_shape import PERMILLE
 from .columns import Projection, normalize_columns
 from .noise import BandNoise
-from .online_cut import FirstColumns
+from .online_cut import FirstColumns, first_fall
 from .options import Options
 from .outcome import Outcome, require_valid_bin
 from .plateau import check_flatness, check_range, find_plateau, valid_bins
@@ -33,16 +34,13 @@ def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
         band, projection = project_linearized(band)
     else:
         projection = Projection(band.columns, band.columns.widths)  # step 2: I_x(y)
-    kept = options.kept(band.columns.edges, counts.discrete)
+    kept = options.kept(band.columns.edges)
     plateau_bins = options.plateau_bins(counts.y_edges) or find_plateau(band, kept)
     divided = divide_by_plateau(projection, plateau_bins, band, kept)  # step 3
 
-    resolution = band.first_online_resolution
-    first = FirstColumns(band.columns, threshold, resolution, kept, gradual=bool(np.ptp(kept)))
-    slope = first.slope()
+    slope = FirstColumns(band.columns, band.first_online_resolution, kept).slope()
     verdicts = (
         checks.abrupt_start(band, threshold),
-        checks.late_start(first),
         check_range(band, plateau_bins, divided.curve.plateau, options),
         check_flatness(band, plateau_bins, divided.flat_areas, divided.flat_covariance, options),
         checks.coarse_columns(band, threshold, slope),
@@ -98,6 +96,11 @@ def divide_by_plateau(
         _, relative_error = flat_covariance.with_fixed_sum(flat_areas, to_height)
         level = to_height @ areas
 
+    falls_from = np.inf
+    if first_fall(kept) < len(kept):  # the plateau range may then hold that fall
+        level = kept.max()
+        falls_from = band.end_at(band.columns.edges[first_fall(kept)]).reach(-PERMILLE)
+
     widths = bin_widths(edges)
     plateau = Plateau(low, high, float(height), float(height * relative_error))
     plain = Projection(projection.columns, projection.weights)
@@ -108,7 +111,7 @@ def divide_by_plateau(
         covariance,
         systematics_known=False,
         for_flat_spectrum=True,
-        known_top=KnownTop(float(level), plateau),
+        known_top=KnownTop(float(level), plateau, falls_from),
         noise=BandNoise(plain, factors, band, projection.fitted_weights, plateau, int(valid.sum())),
         stated_variances=covariance.variances(),
     )

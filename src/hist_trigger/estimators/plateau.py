@@ -12,7 +12,7 @@ from .._typing import Array, Mask, Span
 from ..curves.covariance import Covariance
 from ..curves.curve import Plateau
 from ..messages import AUTO_SPECTRUM, Message, Text, option
-from ..numerics import bin_widths, centres, group_sums
+from ..numerics import bin_widths, centres, first_true, group_sums
 from ..warnings import NotApplicableError, PlateauWarning
 from .band import FittedBand
 from .band_shape import PERMILLE
@@ -111,15 +111,21 @@ def _no_room(band: FittedBand) -> Message:
 
 
 def find_plateau(band: FittedBand, kept: Array) -> range:
-    """The offline bins above the rise and below the fall, given the online efficiency."""
+    """The offline bins above the rise and below the fall, where the trigger is first fully open."""
     edges = band.columns.counts.y_edges
-    still_opening = band.columns.edges[1:][kept < (1 - NEARLY_OPEN) * kept.max()]
-    opened = band.end_at(still_opening[-1]).reach(PERMILLE) if len(still_opening) else -np.inf
-    attempts = [(margin, opened) for margin in MARGINS]
-    attempts.append((MARGINS[-1], -np.inf))
-    for margin, start in attempts:
+    online_edges = band.columns.edges
+    is_open = kept >= (1 - NEARLY_OPEN) * kept.max()
+    first_open = int(is_open.argmax())
+    first_closed = first_open + first_true(~is_open[first_open:])
+    opened = band.end_at(online_edges[first_open]).reach(PERMILLE) if first_open else -np.inf
+    closing = np.inf
+    if first_closed < len(kept):
+        closing = band.end_at(online_edges[first_closed]).reach(-PERMILLE)
+    attempts = [(margin, opened, closing) for margin in MARGINS]
+    attempts.append((MARGINS[-1], -np.inf, np.inf))
+    for margin, start, stop in attempts:
         low, high = _clear_range(band, margin.probit)
-        bins = _bins_within(edges, max(low, start), high)
+        bins = _bins_within(edges, max(low, start), min(high, stop))
         if len(bins) <= margin.room:
             continue
         if edges[bins.stop] - edges[bins.start] > margin.room * band.rise.width:

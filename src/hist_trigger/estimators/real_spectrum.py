@@ -17,6 +17,7 @@ from ..warnings import PlateauWarning
 from .closure import MIDPOINT, ClosureTest, closure_miss, on_rise, sensitivity
 from .columns import Columns, Projection
 from .noise import ModelNoise, bins_at_level
+from .online_cut import first_fall
 from .options import Options
 from .outcome import Check, Outcome, judge, require_valid_bin
 from .plateau import OFF_PLATEAU, OMIT_PLATEAU
@@ -110,6 +111,16 @@ def _plateau(draft: Draft, tail: Array, options: Options) -> Plateau[float]:
     return Plateau(low, high, draft.level, float(error))
 
 
+def _falls_from(draft: Draft, options: Options) -> float:
+    """Where the model starts to fall, if the declared online efficiency does."""
+    counts = draft.columns.counts
+    kept = options.kept(counts.x_edges[counts.row_of(draft.threshold) - 1 :])
+    fall = first_fall(np.where(draft.valid.cumsum() > 0, draft.model_values, 0))
+    if first_fall(kept) == len(kept) or fall == len(draft.valid):
+        return np.inf
+    return float(draft.edges[fall])
+
+
 def _noise(draft: Draft, values: Array, errors: Array) -> ModelNoise:
     """The model's expectation, without the digits that mean nothing."""
     one_event = draft.one_event
@@ -140,7 +151,7 @@ def finished_curve(draft: Draft, shifts: dict[str, Array], options: Options) -> 
     The method fills the plateau by construction, which leaves it without a statistical error.
     So each bin there gets at least that of one failing event, as counting would: equation 29.
     """
-    require_valid_bin(draft.valid)
+    require_valid_bin(draft.valid, is_auto=options.spectrum == "auto")
     variances = np.where(draft.valid, np.maximum(draft.covariance.variances(), 0), 0)
     variances = np.maximum(variances, draft.upper_half * draft.one_event**2)
     errors = np.sqrt(variances)
@@ -156,7 +167,7 @@ def finished_curve(draft: Draft, shifts: dict[str, Array], options: Options) -> 
         values,
         draft.covariance.compact(variances),
         shifts,
-        known_top=KnownTop(draft.level, plateau),
+        known_top=KnownTop(draft.level, plateau, _falls_from(draft, options)),
         noise=_noise(draft, values, errors),
         stated_variances=variances,
     )

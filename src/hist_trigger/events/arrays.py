@@ -13,6 +13,7 @@ import numpy as np
 
 from .._typing import Function
 from .arithmetic import real
+from .labels import flat_labels
 from .reader import MISSING, TextAsNumberError
 
 LARGEST_INDEX = 1_000_000  # more than the hits or cells of any event, so a larger one is a slip
@@ -62,6 +63,11 @@ def may_be_missing(value: Any) -> bool:
         return False
     type_name = str(value.type)
     return "?" in type_name or "option[" in type_name
+
+
+def is_all_missing(value: Any) -> bool:
+    """Whether an array holds nothing but None, so that its type says nothing."""
+    return may_be_missing(value) and len(ak.flatten(value, axis=None)) == 0
 
 
 def simplified(value: Any) -> Any:
@@ -212,12 +218,12 @@ def _flatten_lists(values: list[Any], dropped: Counter[str]) -> list[Any]:
     texts = {}
     for i, value in enumerate(values):
         if kind(value) == TEXT and depth(value) < 2:
-            texts[i] = np.asarray(value).ravel()
+            texts[i] = flat_labels(value)
             values[i] = np.arange(len(texts[i]))
     columns = _without_missing(ak.broadcast_arrays(*values), dropped)
     while columns[0].ndim > 1:
         columns = _without_missing([ak.flatten(column, axis=1) for column in columns], dropped)
-    flat = [ak.to_numpy(column) for column in columns]
+    flat = [flat_labels(c) if kind(c) == TEXT else ak.to_numpy(c) for c in columns]
     for i, text in texts.items():
         flat[i] = text[flat[i]]
     return flat

@@ -2,6 +2,19 @@
 
 Nothing goes to ``eval``. ``syntax`` gives the steps, and only the operators and functions in the
 two tables of this module exist. Their meanings come first, then the tables, then ``Expression``.
+
+docs/files.md has the common differences from ``TTree::Draw``. In these rarer cases the result
+differs too, and benchmarks/against_root.py holds them all:
+
+- ``pt[-1]`` is the last object, and not NaN. ``grid[match][0]`` is the first matched row.
+- An index from a branch without a match is missing, and reductions leave that object out.
+  ``Sum$(pt * other[0])`` without ``other[0]`` is missing, and not 0.
+- ``grid * v`` pairs the list ``v`` with the rows of the matrix.
+- A NaN as a value, a weight or a cut is dropped and counted. A comparison with it is false, except
+  for ``!=``.
+- ``%`` keeps fractions and the sign of its right side, and ``a % 0`` is NaN.
+- ``>>`` is a shift. ``&`` and ``|`` of a condition and a number are logical, and ``!`` always is.
+- Whole numbers above 2^53 keep their low bits.
 """
 
 import operator
@@ -143,6 +156,10 @@ def _compare_two(symbol: str, left: Any, right: Any) -> Any:
     comparison = _COMPARISONS[symbol]
     if symbol in ("==", "!=") and kind(left) == kind(right) == TEXT:
         return comparison(left, right)
+    if symbol in ("==", "!=") and TEXT in (kind(left), kind(right)):
+        for side in (left, right):
+            if arrays.is_all_missing(side):  # a column without any text is stored as numbers
+                return _on_numbers(partial(arithmetic.compare, comparison), side, 0)
     return _on_numbers(partial(arithmetic.compare, comparison), left, right)
 
 

@@ -22,6 +22,7 @@ import fsspec
 import uproot
 
 from .. import _arguments
+from .partitions import parts_in
 
 ROOT = "ROOT"
 PARQUET = "Parquet"
@@ -124,15 +125,29 @@ def _identity(name: str) -> Hashable:
     return status.st_dev, status.st_ino
 
 
+def _parquet_parts(folder: Path) -> list[str]:
+    """The files of a folder that is one Parquet table. That of a Delta table has stale ones too."""
+    if not folder.is_dir() or (folder / "_delta_log").exists():
+        return []
+    parts = [str(path) for path in parts_in(folder)]
+    return parts if all(format_of(part) == PARQUET for part in parts) else []
+
+
 def _matching_files(path: Path) -> list[str]:
     """The files that an absolute path or glob means. What exists under its name is no pattern."""
     if os.path.lexists(path):
-        return [str(path)]
+        return _parquet_parts(path) or [str(path)]
     existing = (parent for parent in path.parents if os.path.isdir(parent))  # noqa: PTH112
     folder = next(existing, Path(path.anchor))
     pattern = str(path.relative_to(folder))
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
-    return sorted(str(folder / name) for name in names if not (folder / name).is_dir())
+    files = []
+    for name in names:
+        if not (folder / name).is_dir():
+            files.append(str(folder / name))
+        elif _format_by_suffix(name) == PARQUET:
+            files += _parquet_parts(folder / name)
+    return sorted(files)
 
 
 def _expand(pattern: str) -> list[str]:
@@ -240,6 +255,8 @@ def _explained(path: str, file_format: str, error: Exception) -> OSError:
         return OSError(f"reading {path} needs another package ({reason}); install it")
     if isinstance(error, _NETWORK_ERRORS) or getattr(error, "errno", None) in _NO_ROUTE:
         return ConnectionError(f"cannot fetch {path} ({reason}); check the address and the server")
+    if "checksum" in reason.lower():
+        return OSError(f"{path} is damaged ({reason}); copy it again, or leave it out")
     if is_url(path):
         return OSError(
             f"cannot read {path} ({reason}); check that the address leads to a whole "
@@ -265,8 +282,10 @@ def blamed_on(path: str, file_format: str = ROOT) -> Iterator[None]:
 def _checked_size(path: str) -> int:
     """The size of a local file, which must hold something."""
     if Path(path).is_dir():
-        suffixes = [file.suffix for file in Path(path).glob("*") if _format_by_suffix(file.name)]
-        example = Path(path, "*" + min(suffixes, default=".root"))
+        known = [file for file in parts_in(Path(path)) if _format_by_suffix(file.name)]
+        nearest = min(known, key=lambda file: (len(file.parts), file.suffix), default=None)
+        levels = len(nearest.relative_to(path).parents) - 1 if nearest else 0
+        example = Path(path, *["*"] * levels, "*" + (nearest.suffix if nearest else ".root"))
         raise IsADirectoryError(f"{path} is a folder; name its files, as in {example}")
     with blamed_on(path):
         size = Path(path).stat().st_size

@@ -54,7 +54,7 @@ def fill(
         A hist or boost-histogram histogram. It is not changed.
     files
         A path, a glob, a URL, or a list of them: ROOT, Parquet, HDF5, CSV or TSV files. A file
-        that is given twice is read once.
+        that is given twice is read once. A folder of Parquet files is one table.
     tree
         The name of the TTree, RNTuple or HDF5 group in each file. Without it, the name may follow
         the file, as in ``"events.root:Events"``, and is not needed if a file has only one.
@@ -88,7 +88,7 @@ def fill(
     -----
     TriggerWarning
         With the number of entries that were dropped for a NaN or a missing value, and of the lines
-        of a text table that hold no event.
+        of a text table that hold no event; and if two files are identical.
 
     Examples
     --------
@@ -104,6 +104,7 @@ def fill(
     """
     # These import uproot and awkward.
     from .chunks import Job, in_order_of_axes
+    from .copies import warn_of_copies
     from .files import find_files, find_files_and_name
 
     total = _copy_to_fill(h, weighted=bool(weight))
@@ -121,6 +122,7 @@ def fill(
         else:
             tally = _fill_on_pool(job, total, paths, Pool(executor), advance)
     _report_empty_files(paths, tally, tree)
+    warn_of_copies(path for path in paths if tally.entries[path])
     for message in tally.remarks.warnings(tally.entries.total()):
         _warn(message)
     return _sort_new_categories(total, h)
@@ -300,6 +302,7 @@ def _shares(files: dict[str, _Part], pieces: int) -> Iterator[dict[str, _Part]]:
 
 
 def _fill_on_pool(job: "Job", h: AnyHist, paths: list[str], pool: Pool, advance: Advance) -> _Tally:
+    pool.require_sendable(job)
     tally = _Tally()
     large_files: dict[str, _Part] = {}
 

@@ -7,9 +7,9 @@ A table is a group of datasets, a compound dataset, or a DataFrame in pandas' fi
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import awkward as ak
@@ -17,34 +17,36 @@ import numpy as np
 
 from .. import _arguments
 from .files import HDF5, blamed_on, is_url, open_bytes
-from .reader import MOST_LISTED, VALUE_BYTES, ColumnNames, Ranges, Reader, even_ranges, import_extra
+from .hdf5_values import gap_in_virtual, joined_lists, unpacked, unused_packing
+from .labels import CODE_PAGE_NOTE, as_awkward, decoded, is_utf8, label_array
+from .reader import (
+    MOST_LISTED,
+    VALUE_BYTES,
+    ColumnNames,
+    Ranges,
+    Reader,
+    Remarks,
+    even_ranges,
+    import_extra,
+)
 
 LIST_LENGTH = 100  # a guess for lists whose length is known only once they are read
-DEEPEST_GROUP = 20  # groups within groups; links can lead in a circle
 
 _USE_PANDAS = "read it with pandas.read_hdf, and save it with to_parquet"
+_PACKED = (
+    "{example} may be a scale or an offset, and was not applied; if the stored numbers are packed, "
+    "unpack them in the expression"
+)
 
 
 # One column
 
 
 def _text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return decoded(value) if isinstance(value, bytes) else str(value)
 
 
-def _to_awkward(values: Any) -> Any:
-    """Values as h5py gives them, in this machine's byte order and with bytes as text."""
-    if values.dtype.kind == "O" and isinstance(values.flat[0], np.ndarray):
-        lengths = [len(row) for row in values]
-        return ak.unflatten(_to_awkward(np.concatenate(values)), lengths)
-    if values.dtype.kind in "SO":
-        labels, positions = np.unique(values, return_inverse=True)
-        texts = np.array([_text(label).rstrip() for label in labels])  # Fortran pads with spaces
-        return ak.from_numpy(texts[positions.reshape(values.shape)])
-    return ak.from_numpy(np.ascontiguousarray(values, values.dtype.newbyteorder("=")))
-
-
-@dataclass(frozen=True)
+@dataclass
 class _Column:
     """A dataset, or a part of each of its rows."""
 
@@ -53,17 +55,24 @@ class _Column:
     """The member of a compound dataset, and the members of that."""
     place_in_block: int | None = None
     """The position in a dataset that holds several columns side by side."""
-    list_ends: Any = None
-    """The dataset that says where the list of each row ends."""
+    list_ends: tuple[Any, ...] = ()
+    """The datasets that say where each list ends, from the rows to the innermost lists."""
+    uses_code_page: bool = field(default=False, init=False)
+    """Whether text that has been read was not UTF-8."""
 
     def __len__(self) -> int:
-        return len(self.dataset if self.list_ends is None else self.list_ends)
+        return len(self.list_ends[0] if self.list_ends else self.dataset)
+
+    @property
+    def _dtype(self) -> Any:
+        dtype = self.dataset.dtype
+        for member in self.fields:
+            dtype = dtype.base[member]
+        return dtype
 
     def row_bytes(self) -> float:
         """About the memory that a row takes."""
-        dtype = self.dataset.dtype
-        for field in self.fields:
-            dtype = dtype.base[field]
+        dtype = self._dtype
         values_per_row = math.prod(dtype.shape)
         if dtype.kind == "O":
             values_per_row *= LIST_LENGTH
@@ -74,32 +83,48 @@ class _Column:
     def _holds_flags(self) -> bool:
         """PyTables, which marks its datasets with CLASS, stores a bool as a field of bits."""
         stored = self.dataset.id.get_type()
-        for field in self.fields:
+        for member in self.fields:
             if hasattr(stored, "get_member_index"):
-                stored = stored.get_member_type(stored.get_member_index(field.encode()))
+                stored = stored.get_member_type(stored.get_member_index(member.encode()))
         return "CLASS" in self.dataset.attrs and type(stored).__name__ == "TypeBitfieldID"
 
-    def _read_lists(self, start: int, stop: int) -> Any:
-        first = self.list_ends[start - 1] if start else 0
-        offsets = np.append(first, self.list_ends[start:stop]).astype(np.int64)
-        values = self.dataset[int(offsets[0]) : int(offsets[-1])]
-        return ak.unflatten(_to_awkward(values), np.diff(offsets))
+    def unused_packing(self) -> str | None:
+        """An attribute that seems to say how whole numbers are to be scaled."""
+        if self._dtype.base.kind not in "iu" or self.place_in_block is not None:
+            return None
+        return unused_packing(self.dataset, self.fields[0] if self.fields else None)
 
-    def read(self, start: int, stop: int) -> Any:
-        """Some rows, as an awkward array."""
-        if self.list_ends is not None:
-            return self._read_lists(start, stop)
+    def _to_awkward(self, values: Any) -> Any:
+        """Values as h5py gives them, in this machine's byte order and with bytes as text."""
+        if values.dtype.kind == "O" and values.size and isinstance(values.flat[0], np.ndarray):
+            lengths = [len(row) for row in values]
+            return ak.unflatten(self._to_awkward(joined_lists(values, self._dtype)), lengths)
+        if values.dtype.kind in "SO":
+            labels, positions = np.unique(values, return_inverse=True)
+            self.uses_code_page |= any(isinstance(x, bytes) and not is_utf8(x) for x in labels)
+            texts = label_array([_text(x).rstrip() for x in labels])  # Fortran pads with spaces
+            return as_awkward(texts[positions.reshape(values.shape)])
+        values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
+        return ak.from_numpy(values if self.fields else unpacked(self.dataset, values))
+
+    def read(self, start: int, stop: int, level: int = 0) -> Any:
+        """Some rows as an awkward array; or some of the lists within them, from this level on."""
+        if level < len(self.list_ends):
+            ends = self.list_ends[level]
+            offsets = np.append(ends[start - 1] if start else 0, ends[start:stop]).astype(np.int64)
+            content = self.read(int(offsets[0]), int(offsets[-1]), level + 1)
+            return ak.unflatten(content, np.diff(offsets))
         if self.place_in_block is not None:
             values = self.dataset[start:stop, self.place_in_block]
         elif self.fields:
             values = self.dataset.fields(self.fields[0])[start:stop]
-            for field in self.fields[1:]:
-                values = values[field]
+            for member in self.fields[1:]:
+                values = values[member]
         else:
             values = self.dataset[start:stop]
         if self._holds_flags():
             values = values != 0
-        return _to_awkward(values)
+        return self._to_awkward(values)
 
 
 # The tables of a file, and their columns
@@ -113,24 +138,48 @@ def _is_compound(node: Any) -> bool:
     return not _is_group(node) and bool(node.dtype.names)
 
 
-def _is_column_of_lists(node: Any) -> bool:
-    """Whether a group is one column of lists, as LEGEND writes them."""
-    parts = ("flattened_data", "cumulative_length")
-    return _is_group(node) and all(part in node and not _is_group(node[part]) for part in parts)
+def _linked(group: Any, name: str) -> Any:
+    """The node of this name, or None if there is none or its link leads nowhere."""
+    try:
+        return group.get(name)
+    except RuntimeError:  # links that lead to each other
+        return None
+
+
+def _column_of_lists(node: Any) -> _Column | None:
+    """The one column of lists, or of lists of lists, that a group is in LEGEND's layout."""
+    list_ends: list[Any] = []
+    while _is_group(node):
+        ends = _linked(node, "cumulative_length")
+        if ends is None or _is_group(ends) or ends in list_ends:
+            return None
+        list_ends.append(ends)
+        node = _linked(node, "flattened_data")
+    return _Column(node, list_ends=tuple(list_ends)) if list_ends and node is not None else None
 
 
 def _may_hold_columns(node: Any) -> bool:
-    return _is_compound(node) or (_is_group(node) and not _is_column_of_lists(node))
+    return _is_compound(node) or (_is_group(node) and _column_of_lists(node) is None)
 
 
 def _children(group: Any) -> dict[str, Any]:
     """The groups, and the datasets that have rows. A broken link, which gives None, is neither."""
     children = {}
-    for name, node in group.items():
+    for name in group:
+        node = _linked(group, name)
         is_pytables_index = name.startswith("_i_")
         if not is_pytables_index and (_is_group(node) or getattr(node, "shape", None)):
             children[name] = node
     return children
+
+
+def _broken_links(group: Any) -> Iterator[str]:
+    """A few words on each link of a group that leads nowhere."""
+    for name in group:
+        if _linked(group, name) is None:
+            link = group.get(name, getlink=True)
+            target = ":".join(filter(None, [getattr(link, "filename", ""), link.path]))
+            yield f"the link {name!r} to {target} is broken"
 
 
 def _pandas_layout(node: Any) -> str:
@@ -139,8 +188,12 @@ def _pandas_layout(node: Any) -> str:
     return _text(group.attrs.get("pandas_type", ""))
 
 
-def _tables_in(group: Any, path: str = "", depth: int = 0) -> Iterator[str]:
-    """The names of the groups that hold columns, and of the compound datasets."""
+def _tables_in(group: Any, seen: set[Any], path: str = "") -> Iterator[str]:
+    """The names of the groups that hold columns, and of the compound datasets.
+
+    A group to which several links lead is ``seen`` only once.
+    """
+    seen.add(group)
     is_legend_table = _text(group.attrs.get("datatype", "")).startswith("table")
     if _pandas_layout(group) or is_legend_table:
         yield path or "/"
@@ -153,26 +206,29 @@ def _tables_in(group: Any, path: str = "", depth: int = 0) -> Iterator[str]:
         inner_path = f"{path}/{name}".lstrip("/")
         if _is_compound(node):
             yield inner_path
-        elif depth < DEEPEST_GROUP:
-            yield from _tables_in(node, inner_path, depth + 1)
+        elif node not in seen:
+            yield from _tables_in(node, seen, inner_path)
 
 
 def _find_table(file: Any, path: str, name: str | None) -> tuple[str, Any]:
     """The name and the node of the table of this name, or of the only one."""
     with blamed_on(path, HDF5):
-        node = file.get(name) if name else None
+        node = _linked(file, name) if name else None
         if name and node is not None and (_is_group(node) or _is_compound(node)):
             return name, node
-        tables = list(_tables_in(file))
+        tables = list(_tables_in(file, set()))
         if not name and len(tables) == 1:
             return tables[0], file[tables[0]]
+        broken = "".join(f", and {words}" for words in _broken_links(file))
     listed = _arguments.nearest(name or "", tables, MOST_LISTED)
     if node is not None:
         raise ValueError(f"{path}:{name} is a single column; name its table, one of {listed}")
     if name:
-        raise ValueError(f"{path} has no group or table {name!r}; its nearest tables: {listed}")
+        raise ValueError(
+            f"{path} has no group or table {name!r}{broken}; its nearest tables: {listed}"
+        )
     remedy = f"name one as FILE:GROUP: {listed}" if tables else "give a file of events"
-    raise ValueError(f"{path} has {len(tables)} tables; {remedy}")
+    raise ValueError(f"{path} has {len(tables)} tables{broken}; {remedy}")
 
 
 def _members(dtype: Any) -> Iterator[tuple[str, ...]]:
@@ -185,17 +241,39 @@ def _members(dtype: Any) -> Iterator[tuple[str, ...]]:
             yield (name, *inner_names)
 
 
-def _columns_of(node: Any, groups: tuple[str, ...] = ()) -> Iterator[tuple[str, _Column]]:
-    """Each column with its name. What lies in a further group or compound is ``muon.pt``."""
-    if groups and _is_column_of_lists(node):
-        column = _Column(node["flattened_data"], list_ends=node["cumulative_length"])
-        yield ".".join(groups), column
-    elif not _is_group(node):
-        for fields in _members(node.dtype):
-            yield ".".join(groups + fields), _Column(node, fields)
-    elif len(groups) < DEEPEST_GROUP:
+class _Walk:
+    """Finds the columns below a node, and the links that lead nowhere.
+
+    Links may lead in a circle. So no group is entered from within itself, and behind a link to a
+    group, no further link leads to one that has been seen.
+    """
+
+    def __init__(self) -> None:
+        self.broken_links: list[str] = []
+        self._seen: set[Any] = set()
+        self._entered: list[Any] = []
+
+    def columns_of(
+        self, node: Any, groups: tuple[str, ...] = (), behind_link: bool = False
+    ) -> Iterator[tuple[str, _Column]]:
+        """Each column with its name. What lies in a further group or compound is ``muon.pt``."""
+        lists = _column_of_lists(node) if groups else None
+        if lists is not None:
+            yield ".".join(groups), lists
+            return
+        if not _is_group(node):
+            for fields in _members(node.dtype):
+                yield ".".join(groups + fields), _Column(node, fields)
+            return
+        self.broken_links += _broken_links(node)
+        self._seen.add(node)
+        self._entered.append(node)
         for name, child in _children(node).items():
-            yield from _columns_of(child, (*groups, name))
+            is_link = hasattr(node.get(name, getlink=True), "path")
+            is_detour = behind_link and is_link and child in self._seen
+            if not is_detour and child not in self._entered:
+                yield from self.columns_of(child, (*groups, name), behind_link or is_link)
+        self._entered.pop()
 
 
 def _columns_of_frame(group: Any) -> Iterator[tuple[str, _Column | None]]:
@@ -247,17 +325,20 @@ class Hdf5(Reader):
                 f"{self._where} is in a layout of pandas ({layout}) that only pandas can read; "
                 f"{_USE_PANDAS}"
             )
+        walk = _Walk()
         with _reading(path):
-            named = list(_columns_of_frame(node) if layout else _columns_of(node))
+            named = list(_columns_of_frame(node) if layout else walk.columns_of(node))
             self._columns = [column for _, column in named]
             lengths = Counter(len(column) for column in self._columns if column is not None)
         del lengths[0]
         self.entries = max(lengths, key=lambda length: (lengths[length], length), default=0)
         self.branches = ColumnNames([name for name, _ in named], self._where)
         self._first_named: str | None = None
+        self._hint = "".join(f"; {words}" for words in walk.broken_links[:MOST_LISTED])
+        self._whole: set[str] = set()  # the columns that are known to have no gap
 
     def _column(self, name: str) -> _Column:
-        column = self._columns[self.branches.position(name)]
+        column = self._columns[self.branches.position(name, self._hint)]
         if column is None:
             raise ValueError(
                 f"pandas has stored the column {name!r} of {self._where} as objects or times; "
@@ -273,6 +354,15 @@ class Hdf5(Reader):
                 f"the column {name!r} of {self._where} has {len(column):,} rows, and {others} "
                 f"{self.entries:,}; use columns of one length"
             )
+        if name not in self._whole:
+            with _reading(self.path):
+                gaps = [gap_in_virtual(dataset) for dataset in (column.dataset, *column.list_ends)]
+            for gap in filter(None, gaps):
+                raise OSError(
+                    f"the column {name!r} of {self._where} is a virtual dataset, and {gap}; "
+                    "restore that, or read the files of its sources"
+                )
+            self._whole.add(name)
         return column
 
     def check(self, name: str) -> list[str]:
@@ -297,6 +387,17 @@ class Hdf5(Reader):
             columns = [column for column in self._columns if column and len(column) == self.entries]
         row_bytes = sum(column.row_bytes() for column in columns)
         return even_ranges(self.entries, row_bytes, step, pieces)
+
+    def remark(self, names: Collection[str], start: int, remarks: Remarks) -> None:
+        """Record labels in a code page, and with the first chunk any packing that is unknown."""
+        for name in names:
+            column = self._column(name)
+            where = f"the column {name!r} of {self._where}"
+            if column.uses_code_page:
+                remarks.note(CODE_PAGE_NOTE, where)
+            attribute = column.unused_packing() if start == 0 else None
+            if attribute:
+                remarks.note(_PACKED, f"the attribute {attribute!r} of {where}")
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from ..messages import Message
 from .reader import TextAsNumberError
 
 MOST_CELLS = 100_000_000  # 1.6 GB with squared weights; 1,000 runs of 300 x 70 bins are a fifth
-MOST_SLICES = 10_000  # ten times the runs of a year; each entry searches the labels one by one
+MOST_SLICES = 100_000  # the pixels of a chip. Each entry searches the labels of an axis one by one
 INTEGER_LIMIT = 2**31  # the Integer and IntCategory axes hold 32-bit numbers
 DENSE = 0.3  # above this share of filled cells, sending them all is faster than listing them
 
@@ -100,7 +100,7 @@ def _check_growth(axes: Sequence[Axis], columns: Sequence[Any]) -> None:
 
 def _in_type_of_axis(axis: Axis, values: Any) -> Any:
     if isinstance(axis, bh.axis.StrCategory):
-        return values.astype(str)
+        return values if values.dtype.kind == "O" else values.astype(str)
     if values.dtype.kind in "SUO":
         raise TextAsNumberError(
             f"the column for the axis {binning.axis_name(axis)!r} holds text, such as "

@@ -1,6 +1,6 @@
 """Read the columns of a Parquet file, and the members of its records, as awkward arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -8,20 +8,45 @@ import awkward as ak
 import numpy as np
 
 from .files import PARQUET, blamed_on, open_bytes
-from .reader import VALUE_BYTES, ColumnNames, Ranges, Reader, even_ranges, import_extra
+from .labels import CODE_PAGE_NOTE, decoded
+from .partitions import partition_of, partition_value
+from .reader import VALUE_BYTES, ColumnNames, Ranges, Reader, Remarks, even_ranges, import_extra
 
 BATCH_BYTES = 2_000_000  # of a column are unpacked at a time, since a row group may be a whole file
 BUFFER = 2**20  # bytes that are fetched at a time, about one page
 
 
-def _to_layout(array: Any) -> Any:
+def _without_views(arrow_type: Any) -> Any:
+    """The type with plain text in place of views, from which Arrow cannot drop the nulls."""
+    import pyarrow as pa
+
+    if "_view" not in str(arrow_type):
+        return arrow_type
+    if pa.types.is_string_view(arrow_type) or pa.types.is_binary_view(arrow_type):
+        return pa.large_binary()
+    if pa.types.is_struct(arrow_type):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in arrow_type])
+    if pa.types.is_map(arrow_type):
+        return pa.map_(_without_views(arrow_type.key_type), _without_views(arrow_type.item_type))
+    if pa.types.is_list(arrow_type) or pa.types.is_large_list(arrow_type):
+        return pa.large_list(_without_views(arrow_type.value_type))
+    if pa.types.is_fixed_size_list(arrow_type):
+        return pa.list_(_without_views(arrow_type.value_type), arrow_type.list_size)
+    return arrow_type
+
+
+def _to_layout(array: Any, on_code_page: Callable[[], object]) -> Any:
     """The awkward layout of an Arrow array. It allows for missing values only if it has some.
 
     ``ak.from_arrow`` fails on the categories of pandas, and misplaces the values of some sliced
     arrays. It also allows for nulls wherever Arrow does, which makes each expression slower.
+    ``on_code_page`` is called if some text is not UTF-8.
     """
     import pyarrow as pa
     import pyarrow.compute as pc
+
+    def layout_of(part: Any) -> Any:
+        return _to_layout(part, on_code_page)
 
     array = getattr(array, "storage", array)  # of an extension type
     if pa.types.is_dictionary(array.type):
@@ -30,27 +55,37 @@ def _to_layout(array: Any) -> Any:
     if array.null_count:
         present = array.is_valid().to_numpy(zero_copy_only=False)
         positions = ak.index.Index64(np.where(present, np.cumsum(present) - 1, -1))
-        return ak.contents.IndexedOptionArray(positions, _to_layout(array.drop_null()))
+        return ak.contents.IndexedOptionArray(
+            positions, layout_of(array.cast(_without_views(arrow_type)).drop_null())
+        )
     if pa.types.is_struct(arrow_type):
-        members = [_to_layout(member) for member in array.flatten()]
+        members = [layout_of(member) for member in array.flatten()]
         return ak.contents.RecordArray(members, [field.name for field in arrow_type], len(array))
     if pa.types.is_map(arrow_type):
-        return _to_layout(array.view(pa.list_(arrow_type.field(0))))
+        return layout_of(array.view(pa.list_(arrow_type.field(0))))
     if pa.types.is_nested(arrow_type):
         ends = np.cumsum(pc.list_value_length(array).to_numpy(), dtype=np.int64)
         offsets = ak.index.Index64(np.concatenate([[0], ends]))
-        return ak.contents.ListOffsetArray(offsets, _to_layout(array.flatten()))
+        return ak.contents.ListOffsetArray(offsets, layout_of(array.flatten()))
     if pa.types.is_decimal(arrow_type):  # a direct cast may miss the nearest double
-        return _to_layout(array.cast(pa.string()).cast(pa.float64()))
+        return layout_of(array.cast(pa.string()).cast(pa.float64()))
     if pa.types.is_null(arrow_type):
         return ak.contents.NumpyArray(np.empty(0))
+    if pa.types.is_time(arrow_type):  # as the time since midnight
+        ticks = array.view(pa.int32() if arrow_type.bit_width == 32 else pa.int64()).to_numpy()
+        return ak.contents.NumpyArray(ticks.astype(f"timedelta64[{arrow_type.unit}]"))
     if "string" in str(arrow_type) or "binary" in str(arrow_type):
-        return _text_layout(array.cast(pa.large_binary()))
+        try:
+            return _text_layout(array.cast(pa.large_binary()).cast(pa.large_string()))
+        except pa.ArrowInvalid:
+            on_code_page()
+            labels = [decoded(raw) for raw in array.cast(pa.large_binary()).to_pylist()]
+            return _text_layout(pa.array(labels, pa.large_string()))
     return ak.contents.NumpyArray(array.to_numpy(zero_copy_only=False))
 
 
 def _text_layout(array: Any) -> Any:
-    """The awkward layout of an Arrow array of the type large_binary."""
+    """The awkward layout of an Arrow array of the type large_string."""
     _, offset_buffer, letter_buffer = array.buffers()
     offsets = np.frombuffer(offset_buffer, np.int64, array.offset + len(array) + 1)[array.offset :]
     letters = np.frombuffer(letter_buffer or b"", np.uint8)
@@ -129,17 +164,25 @@ class Parquet(Reader):
         self._columns = _columns_of(file.schema_arrow, (), 0)
         self._cursors: dict[int, _Cursor] = {}
         self.entries = int(self._first_rows[-1])
-        self.branches = ColumnNames([".".join(column.fields) for column in self._columns], path)
+        stored = [".".join(column.fields) for column in self._columns]
+        self._partition = [name for name in partition_of(path) if name not in stored]
+        self.branches = ColumnNames([*stored, *self._partition], path)
+        self._in_code_page: set[str] = set()  # the columns whose text was not UTF-8
+
+    def _stored(self, name: str) -> _Column | None:
+        """None for a column that stands in the name of a folder."""
+        position = self.branches.position(name)
+        return self._columns[position] if position < len(self._columns) else None
 
     def check(self, name: str) -> list[str]:
         """Refuse an unknown name, and a column of times, whose unit no expression could show."""
         import pyarrow as pa
 
-        arrow_type = self._columns[self.branches.position(name)].arrow_type
-        if pa.types.is_temporal(arrow_type):
+        column = self._stored(name)
+        if column and pa.types.is_temporal(column.arrow_type):
             raise ValueError(
-                f"the column {name!r} of {self.path} holds times ({arrow_type}), and no numbers; "
-                "convert it in a Python function of the chunk"
+                f"the column {name!r} of {self.path} holds times ({column.arrow_type}), and no "
+                "numbers; convert it in a Python function of the chunk"
             )
         return [name]
 
@@ -172,10 +215,13 @@ class Parquet(Reader):
     def read(self, name: str, start: int, stop: int) -> Any:
         """Some rows of one column."""
         position = self.branches.position(name)
+        if position >= len(self._columns):
+            value = partition_value(self.path, self._partition[position - len(self._columns)])
+            return ak.Array([value])[np.zeros(stop - start, np.intp)]
         parts = []
         with blamed_on(self.path, PARQUET):
             for batch in self._cursor(position, start).take(start, stop):
-                array = ak.Array(_to_layout(batch))
+                array = ak.Array(_to_layout(batch, lambda: self._in_code_page.add(name)))
                 for member in self._columns[position].fields[1:]:
                     array = array[member]
                 parts.append(array)
@@ -184,11 +230,16 @@ class Parquet(Reader):
     def ranges(self, names: list[str], step: int | None, pieces: int) -> Ranges:
         """Cut the rows into even chunks."""
         if names:
-            columns = [self._columns[self.branches.position(name)] for name in names]
+            columns = [column for column in map(self._stored, names) if column]
         else:
             columns = [column for column in self._columns if len(column.fields) == 1]
         row_bytes = sum(self._row_bytes(column) for column in columns)
         return even_ranges(self.entries, row_bytes, step, pieces)
+
+    def remark(self, names: Collection[str], start: int, remarks: Remarks) -> None:
+        """Record labels in a code page."""
+        for name in self._in_code_page:
+            remarks.note(CODE_PAGE_NOTE, f"the column {name!r} of {self.path}")
 
 
 @contextmanager
@@ -197,6 +248,8 @@ def open_parquet(path: str) -> Iterator[Parquet]:
     parquet = import_extra("pyarrow.parquet", path)
     with open_bytes(path, PARQUET) as stream:
         with blamed_on(path, PARQUET):
-            file = parquet.ParquetFile(stream, buffer_size=BUFFER, pre_buffer=False)
+            file = parquet.ParquetFile(
+                stream, buffer_size=BUFFER, pre_buffer=False, page_checksum_verification=True
+            )
             table = Parquet(file, path)
         yield table

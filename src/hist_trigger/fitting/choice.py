@@ -17,15 +17,17 @@ from .._typing import Function, Span
 from .._workers import spread
 from ..curves.curve import Curve
 from ..curves.fit_data import FitData
-from ..messages import text_of
+from ..messages import Message, option, text_of
 from ..warnings import NotApplicableError
 from .cost import Cost, FormulaCost, FunctionCost
-from .fitted_curve import BAD_FIT, Candidate, FittedCurve, follow_points, plain_fit
+from .fitted_curve import BAD_FIT, Candidate, FittedCurve, as_best, follow_points, plain_fit
 from .model import BEST, SMOOTH, Model, as_model
 from .smooth import SmoothCost
 
 ByName: TypeAlias = Mapping[str, float] | None
 Advance: TypeAlias = Callable[[float], object]  # is told of so many more curves that are done
+
+ROUNDED = 0.01  # of its length: a range that is advised ends so much early, as it is rounded
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,26 @@ class FitOptions:
         fixed = model.read_values(fixed, "fixed")
         return cls(model, span, start, fixed)
 
+    def require_turn_on(self, curve: Curve) -> None:
+        """Refuse a curve that falls again, unless the user's range and model allow for that."""
+        end = curve.falls_from
+        is_own_function = not (self.model.builtin or self.model.is_named(SMOOTH, BEST))
+        # A fit to Pollmann's curve takes in the plateau, wherever its range ends.
+        has_room = not (curve.for_flat_spectrum and curve.plateau.high > end)
+        if np.isinf(end) or (self.span and (is_own_function or (has_room and self.span[1] <= end))):
+            return
+        start = float(curve.edges[0])
+        end -= ROUNDED * (end - start)
+        cause = f"the declared prescale makes the curve fall again from offline {end:.4g}"
+        remedy = "use its bins, or undo the prescale with weights"
+        if has_room:
+            span = float(f"{start:.4g}"), float(f"{end:.4g}")
+            remedy += ", or fit only the rise with " + option("range", span)
+        raise NotApplicableError(Message(cause, remedy))
+
     def cost(self, curve: Curve) -> Cost:
         """The cost for one curve."""
+        self.require_turn_on(curve)
         return self.cost_on(curve.fit_data(self.span))
 
     def cost_on(self, data: FitData) -> Cost:
@@ -175,7 +195,8 @@ def _with_candidates(
     for form, fit in fits.items():
         aic = _aic([fit]) if fit.valid else np.nan
         candidates.append(Candidate(form.name, fit, aic, weights.get(form, 0.0)))
-    return replace(fits[winner], candidates=tuple(candidates))
+    warnings = tuple(as_best(warning) for warning in fits[winner].warnings)
+    return replace(fits[winner], candidates=tuple(candidates), warnings=warnings)
 
 
 def _quick_fit(options: FitOptions, least_p_value: float, curve: Curve) -> FittedCurve:
@@ -226,6 +247,11 @@ def fit_one(curve: Curve, options: FitOptions) -> FittedCurve:
     return fit
 
 
+def p_value_limit(curves: int) -> float:
+    """The p-value below which one of so many fits is bad. Of many, some look bad by chance."""
+    return BAD_FIT / max(curves, 1)
+
+
 def _fit_or_reason(
     options: FitOptions, least_p_value: float, curve: Curve | str
 ) -> FittedCurve | str:
@@ -241,6 +267,7 @@ def _curve_or_reason(options: FitOptions, curve: Curve | str) -> Curve | str:
     if isinstance(curve, str):
         return curve
     try:
+        options.require_turn_on(curve)
         curve.select(options.span)
     except NotApplicableError as error:
         return text_of(error)
@@ -248,13 +275,16 @@ def _curve_or_reason(options: FitOptions, curve: Curve | str) -> Curve | str:
 
 
 def fit_many(
-    curves: Sequence[Curve | str], options: FitOptions, executor: Any, advance: Advance
+    curves: Sequence[Curve | str],
+    options: FitOptions,
+    least_p_value: float,
+    executor: Any,
+    advance: Advance,
 ) -> list[FittedCurve | str]:
     """Fit each curve with the same model, or give the reason why it cannot be fitted.
 
     A text in place of a curve is the reason why there is none, and is passed on.
     """
-    least_p_value = BAD_FIT / max(len(curves), 1)  # of many fits, some look bad by chance alone
     if not options.model.is_named(BEST):
         return spread(partial(_fit_or_reason, options, least_p_value), curves, executor, advance)
 

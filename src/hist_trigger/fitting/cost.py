@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Mask
-from ..curves.fit_data import BinomialData, FitData, GaussianData
+from ..curves.fit_data import BinomialData, FitData, GaussianData, is_scan
 from ..curves.rise import Rise, find_rise
 from ..messages import Message, option
 from ..minimiser import Expansion
@@ -92,23 +92,34 @@ class ChiSquare:
 # The binomial likelihood
 
 LEAST_CHANCE = 1e-10  # to pass or to fail, so that one stray event cannot steer a fit
+# A scan has stray hits. Each bin is taken to expect so many, which limits their pull on the curve.
+# More would move healthy fits by a hundredth of their errors. The verdict does not allow for them.
+STRAY_HITS = 1e-4
 PENALTY = 1e4  # for each trial and squared distance by which a model leaves [0, 1]
 ROUNDING = 1e-12  # a model that leaves it by less has only been rounded
 FEW_EVENTS = 10  # a bin that expects fewer of its rarer outcome does not follow a chi-square
-SUMMED_COUNTS = 32  # such a bin has a chance below 1e-7 to hold so many
+NO_EVENTS = 1e-7  # one that expects fewer adds nothing to the deviance
+SUMMED_COUNTS = 32  # a bin with FEW_EVENTS has a chance below 1e-7 to hold so many
+BINS_AT_A_TIME = 500  # so that their terms stay in the processor's cache
+ALIKE = 2e-3  # bins whose ln(n p) and 1 / n differ by less have the same deviance within 0.001
 LEAST_SPREAD = 0.1  # of the deviance against a chi-square's; less would overstate a misfit
 
 
-def _chances(shares: Array) -> Array:
-    """Rows for the chances p to pass and q to fail, held LEAST_CHANCE away from 0 and 1."""
-    return LEAST_CHANCE + (1 - 2 * LEAST_CHANCE) * np.array([shares, 1 - shares])
+def stray_chance(model: Model, trials: Array, discrete: bool) -> Array:
+    """The least chance to pass, for curves along the last axis, which keeps a length of one.
+
+    A model that may have a floor describes stray hits by itself.
+    """
+    has_strays = is_scan(trials, discrete) & (model.builtin and not model.has_floor)
+    in_scan = STRAY_HITS / np.maximum(trials.max(axis=-1, keepdims=True), 1)
+    return np.asarray(np.maximum(in_scan * has_strays[..., None], LEAST_CHANCE))
 
 
 def _within_unit(values: Array) -> Array:
     return np.asarray(np.minimum(np.maximum(values, 0), 1))
 
 
-def _deviance_moments(trials: Array, chances: Array) -> tuple[float, float]:
+def _deviance_moments(n: Array, p: Array) -> Array:
     """The mean and the variance of the deviance of bins that expect few events of one outcome.
 
     A bin has n trials, each with the chance p of that outcome. It then holds k such events with
@@ -116,24 +127,58 @@ def _deviance_moments(trials: Array, chances: Array) -> tuple[float, float]:
 
         d(k) = 2 k ln(k / (n p)) + 2 (n - k) ln((n - k) / (n (1 - p)))
     """
-    n = trials[:, None]
-    p = chances[:, None]
-    k = np.arange(float(SUMMED_COUNTS))
+    k = np.arange(float(SUMMED_COUNTS))[:, None]
     others = np.maximum(n - k, 0)
 
     # B(0) = (1 - p)^n, and B(k + 1) = B(k) (n - k) p / ((k + 1) (1 - p)).
     factors = np.empty(others.shape)
-    factors[:, :1] = (1 - p) ** n
-    factors[:, 1:] = others[:, :-1] * (p / (1 - p)) / k[1:]
-    probabilities = factors.cumprod(axis=1)
+    factors[0] = np.exp(n * np.log1p(-p))
+    factors[1:] = others[:-1] * (p / (1 - p)) / k[1:]
+    probabilities = factors.cumprod(axis=0)
 
-    rare_term = k * np.log(np.maximum(k, TINY) / (n * p))
+    rare_term = special.xlogy(k, k) - k * np.log(n * p)
     common_term = others * np.log((others + TINY) / (n * (1 - p)))
     deviances = 2 * (rare_term + common_term)
     weighted = probabilities * deviances
-    means = weighted.sum(axis=1)
-    variance = np.vdot(weighted, deviances) - means @ means
-    return float(means.sum()), float(variance)
+    means = weighted.sum(axis=0)
+    return np.array([means, (weighted * deviances).sum(axis=0) - means**2])
+
+
+def _moments_of_sparse(n: Array, p: Array) -> Array:
+    """``_deviance_moments`` of any number of bins. Among many, most have their like."""
+    if len(n) <= BINS_AT_A_TIME:
+        return _deviance_moments(n, p)
+    # A rare outcome depends only on n p, so all large n are alike too.
+    steps = np.rint(np.log(n * p / NO_EVENTS) / ALIKE).astype(np.intp)
+    sizes = np.rint(1 / (n * ALIKE)).astype(np.intp)
+    kinds, kind_of_bin = np.unique(steps + sizes * (steps.max() + 1), return_inverse=True)
+    examples = np.empty(len(kinds), np.intp)
+    examples[kind_of_bin] = np.arange(len(n))
+    groups = np.array_split(examples, len(kinds) // BINS_AT_A_TIME + 1)
+    moments = np.hstack([_deviance_moments(n[some], p[some]) for some in groups])
+    return np.asarray(moments[:, kind_of_bin])
+
+
+def deviance_p_values(values: Array, trials: Array, shares: Array, parameters: float) -> Array:
+    """The chance of a deviance as large, for curves in rows whose unused bins have no trials.
+
+    Bins near 0 and 1 add much less than one each, and would hide a bad fit. So D is taken as
+    c times a chi-square of mean / c degrees of freedom. With c = variance / (2 mean), that
+    has the deviance's own mean and variance.
+    """
+    rarer = np.maximum(np.minimum(shares, 1 - shares), LEAST_CHANCE)
+    whole_trials = np.maximum(np.rint(trials), trials > 0)
+    expected = whole_trials * rarer
+
+    # A bin with many events adds one degree of freedom, and each parameter takes one away.
+    freedom = (expected >= FEW_EVENTS).sum(axis=1) - parameters
+    sparse = (expected > NO_EVENTS) & (expected < FEW_EVENTS)
+    rows, _ = sparse.nonzero()
+    means, variances = _moments_of_sparse(whole_trials[sparse], rarer[sparse])
+    mean = np.maximum(freedom + np.bincount(rows, means, len(values)), 1)
+    variance = 2 * freedom + np.bincount(rows, variances, len(values))
+    spread = np.where(variance > 1, np.maximum(variance / (2 * mean), LEAST_SPREAD), 1)
+    return np.asarray(special.chdtrc(mean / spread, np.maximum(values, 0) / spread))
 
 
 class Deviance:
@@ -148,7 +193,7 @@ class Deviance:
     # The curvature below serves the search. The covariance needs the true second derivatives.
     curvature_gives_errors = False
 
-    def __init__(self, data: BinomialData) -> None:
+    def __init__(self, data: BinomialData, stray_chance: float = LEAST_CHANCE) -> None:
         self.data = data
         self.count = len(data.values)  # of independent measurements
         self._subtracted = bool(np.count_nonzero(data.pedestals))
@@ -157,12 +202,21 @@ class Deviance:
         passed = np.minimum(self._shares(data.values), 1) * data.trials
         self._counts = np.array([passed, data.trials - passed])  # k and f
         self._observed = np.maximum(self._counts / data.trials, TINY)
+        self._least = np.array([[stray_chance], [LEAST_CHANCE]])
+        self._spread = 1 - self._least.sum()
 
     def _shares(self, efficiencies: Array) -> Array:
         """The share of all trials that pass at these efficiencies, with the pedestals."""
         if not self._subtracted:
             return efficiencies
         return np.asarray((efficiencies + self._pedestal_below) / self._range)
+
+    def _chances(self, shares: Array) -> Array:
+        """Rows for the chances p to pass and q to fail, which are held away from zero."""
+        chances = np.array([shares, 1 - shares])
+        chances *= self._spread
+        chances += self._least
+        return chances
 
     def _value(self, chances: Array) -> float:
         return 2 * float(np.vdot(self._counts, np.log(self._observed / chances)))
@@ -174,7 +228,7 @@ class Deviance:
         if self._subtracted:
             jacobian = jacobian / self._range[:, None]
         allowed = _within_unit(shares)
-        chances = _chances(allowed)
+        chances = self._chances(allowed)
         value = self._value(chances)
 
         # Half of dD/dp is f / q - k / p, and half of the second derivative k / p^2 + f / q^2. For
@@ -199,27 +253,21 @@ class Deviance:
         weights = self.data.trials / self._range**2
         constant = weights @ self.data.values / weights.sum()
         shares = self._shares(np.array([constant]))
-        return self._value(_chances(_within_unit(shares)))
+        return self._value(self._chances(_within_unit(shares)))
+
+    def forgiven(self, means: Array) -> float:
+        """What the value would gain without the allowance for stray hits."""
+        if self._least[0, 0] == LEAST_CHANCE:
+            return 0.0
+        shares = _within_unit(self._shares(means))
+        strict = LEAST_CHANCE + (1 - 2 * LEAST_CHANCE) * np.array([shares, 1 - shares])
+        return self._value(strict) - self._value(self._chances(shares))
 
     def p_value(self, value: float, means: Array, parameters: float) -> float:
-        """The chance of a value as large, if the model with so many ``parameters`` is right.
-
-        Bins near 0 and 1 add much less than one each, and would hide a bad fit. So D is taken as
-        c times a chi-square of mean / c degrees of freedom. With c = variance / (2 mean), that
-        has the deviance's own mean and variance.
-        """
-        shares = self._shares(means)
-        rarer = np.maximum(np.minimum(shares, 1 - shares), LEAST_CHANCE)
-        trials = np.maximum(np.rint(self.data.trials), 1)
-        sparse = trials * rarer < FEW_EVENTS
-        sparse_mean, sparse_variance = _deviance_moments(trials[sparse], rarer[sparse])
-
-        # Each other bin adds one degree of freedom, and each parameter takes one away.
-        freedom = self.count - int(np.count_nonzero(sparse)) - parameters
-        mean = max(freedom + sparse_mean, 1)
-        variance = 2 * freedom + sparse_variance
-        spread = max(variance / (2 * mean), LEAST_SPREAD) if variance > 1 else 1
-        return float(special.chdtrc(mean / spread, value / spread))
+        """The chance of a value as large, if the model with so many ``parameters`` is right."""
+        trials = self.data.trials[None]
+        shares = self._shares(means)[None]
+        return float(deviance_p_values(np.array([value]), trials, shares, parameters)[0])
 
 
 # The cost
@@ -288,17 +336,22 @@ class Cost:
         return BinMeans(self.model, self.data.edges, self.rise, self.data.inside)
 
     @cached_property
+    def stray_chance(self) -> Array:
+        """That of counted data."""
+        return stray_chance(self.model, self.data.precisions, self.data.inside.discrete)
+
+    @cached_property
     def likelihood(self) -> Deviance | ChiSquare:
         """The distance of bin means from the data."""
         if self.data.counted:
-            return Deviance(self.data)
+            return Deviance(self.data, self.stray_chance[0])
         return ChiSquare(self.data, self.own_scale)
 
     def on(self, data: FitData) -> Self:
         """The same cost on other bins of the same curve."""
         other = copy.copy(self)
         other.data = data
-        for cached in ("bin_means", "likelihood"):
+        for cached in ("bin_means", "stray_chance", "likelihood"):
             vars(other).pop(cached, None)
         return other
 
@@ -357,6 +410,7 @@ class FormulaCost(Cost):
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
         super().__init__(model, data, fixed)
+        self.given_start = start
         floor = {"floor": self.rough_floor}
         self.starts = [formula_start(model, self.rise, floor | self.fixed)]
         if start:  # Ours stays too, so that a poor start of the user's does not spoil the fit.

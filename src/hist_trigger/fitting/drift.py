@@ -4,15 +4,36 @@ Each fit is reduced to a few landmarks x_r with the covariance C_r. They enter t
 the scores U_r = V_r x_r, with the information V_r = C_r^-1.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._typing import Array
+from ..curves.covariance import Covariance
 from ..curves.curve import Curve
+from ..curves.fit_data import GaussianData
+from ..curves.propagation import unshared_covariances
 from ..curves.rise import Rise
 from ..estimators.drift import SINGULAR, Scores
+from ..numerics import whitening
 from .fitted_curve import FittedCurve
 
 LEVELS = (0.25, 0.75)  # these points hold any model's position and width, and are nearly Gaussian
+
+
+def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
+    """The fit with the errors that one part of its data's ``noise`` gives it.
+
+    A change d of the values moves the parameters by A d, with A = V J^T C^-1. V is the covariance
+    of the parameters, C that of the data, and J holds the derivatives of the model's bin means.
+    """
+    data = fit.cost.data
+    assert isinstance(data, GaussianData)
+    _, slopes = fit.cost.bin_means.with_jacobian(fit.parameters, fit.cost.steps)
+    white = whitening(data.covariance)
+    response = fit.covariance @ (white @ slopes[data.used]).T @ white
+    matrix = noise.matrix()[np.ix_(data.used, data.used)]
+    return replace(fit, covariance=response @ matrix @ response.T)
 
 
 def _landmarks(fit: FittedCurve, curve: Curve, levels: Array, rise: Rise) -> tuple[Array, Array]:
@@ -25,7 +46,7 @@ def _landmarks(fit: FittedCurve, curve: Curve, levels: Array, rise: Rise) -> tup
         values.append((y - rise.middle) / rise.width)
         gradients.append(gradient / rise.width)
         if curve.has_systematics:
-            systematics.append(curve.systematic_at(np.array(y)) / fit.slope(y) / rise.width)
+            systematics.append(curve.systematic_of_point(y, level) / fit.slope(y) / rise.width)
 
     jacobian = np.array(gradients)
     covariance = jacobian @ fit.covariance @ jacobian.T
@@ -37,8 +58,12 @@ def _landmarks(fit: FittedCurve, curve: Curve, levels: Array, rise: Rise) -> tup
 def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> Scores:
     """Those of the fits to these curves, by the numbers of their slices.
 
-    Any systematic errors count as independent, as nothing says which of them the curves share.
+    A measurement that all curves hold moves them alike, so its noise is left out. Any systematic
+    errors count as independent, as nothing says which of them the curves share.
     """
+    noises = unshared_covariances(list(curves.values()))
+    if noises:
+        fits = {n: _with_only(noise, fits[n]) for n, noise in zip(curves, noises, strict=True)}
     highest_floor = max(fit.floor / fit.top(fit.parameters) for fit in fits.values())
     levels = highest_floor + (1 - highest_floor) * np.array(LEVELS)
     rise = next(iter(fits.values())).cost.rise  # the same units for all

@@ -13,11 +13,14 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Span
-from ..curves.fit_data import GaussianData
+from ..curves.fit_data import GaussianData, Inside
 from ..messages import Message, Text, option, python_only
 from ..numerics import jacobian
-from .cost import LEAST_SPACINGS, Cost
-from .minimum import Profile, Search
+from .batch.cost import PLATEAU, SIGMA, as_batch, can_fit
+from .batch.fits import LOW_PLATEAU, BatchFits, fit_batch
+from .coordinates import TOO_NARROW
+from .cost import LEAST_SPACINGS, Cost, Deviance, FormulaCost
+from .minimum import LEAST_RISE, SURELY_CLEAR, UNDETERMINED, Profile, Search
 
 # The fitted curve
 
@@ -27,6 +30,7 @@ OVERSHOOT = 1.1  # unless it is higher than this there, and so has no plateau
 _DISTANCES = np.concatenate([np.arange(0, 4, 0.25), 4 * 1.5 ** np.arange(60)])
 BRACKETS = np.concatenate([-_DISTANCES[:0:-1], _DISTANCES])
 PRECISION = 1e-5  # in widths: over so short a step the curve is straight to 1e-10
+FURTHEST_RIVAL = 15  # errors; an unlikely power-law tail may put a high point near infinity
 BRACKET_POINTS = 256  # three calls of the model on so many beat a dozen from scipy's brentq
 
 
@@ -148,8 +152,15 @@ class FittedCurve:
                 return np.array(np.nan), np.array(np.nan)
             return np.array(value), np.abs(gradient @ fit.covariance @ gradient)
 
-        value, variance = self._with_rivals(estimate)
+        value, variance = self._with_rivals(estimate, FURTHEST_RIVAL)
         return float(value), float(np.sqrt(variance))
+
+    def width(self) -> tuple[float, float]:
+        """Half the distance from the 16% to the 84% point, and its error: an erf's sigma."""
+        low, low_gradient = self.point(float(special.ndtr(-1)), absolute=False)
+        high, high_gradient = self.point(float(special.ndtr(1)), absolute=False)
+        gradient = (high_gradient - low_gradient) / 2
+        return (high - low) / 2, math.sqrt(abs(gradient @ self.covariance @ gradient))
 
     def _values_and_variances(self, y: Array) -> tuple[Array, Array]:
         steps = self.cost.steps(self.parameters)
@@ -158,12 +169,13 @@ class FittedCurve:
         return self(y), np.maximum(variances, 0)
 
     def _with_rivals(
-        self, estimate: Callable[["FittedCurve"], tuple[Array, Array]]
+        self, estimate: Callable[["FittedCurve"], tuple[Array, Array]], furthest: float = 0
     ) -> tuple[Array, Array]:
         """This fit's estimate of a quantity, with a variance that allows for the choice of model.
 
         That is the mean over the candidates, by their Akaike weights, of each one's variance plus
-        its squared distance from this fit's value.
+        its squared distance from this fit's value. If ``furthest`` is given, none counts as further
+        away than so many of this fit's errors.
         """
         value, variance = estimate(self)
         weights = []
@@ -174,7 +186,10 @@ class FittedCurve:
             rival_value, rival_variance = estimate(candidate.fit)
             if not np.isnan(rival_value).all():
                 weights.append(candidate.weight)
-                squared_errors.append(rival_variance + (rival_value - value) ** 2)
+                squared_error = rival_variance + (rival_value - value) ** 2
+                if furthest and variance > 0:
+                    squared_error = np.minimum(squared_error, furthest**2 * variance)
+                squared_errors.append(squared_error)
         if not weights:
             return value, variance
         return value, np.asarray(np.average(squared_errors, axis=0, weights=weights))
@@ -211,9 +226,6 @@ class FittedCurve:
 
 
 # Why a fit fails
-
-LEAST_RISE = 9.0  # a turn-on must beat the best constant by this: three errors
-UNDETERMINED = 100  # a coordinate is of order one, so an error this large says nothing
 
 _MODEL = Text("model", "--model")
 _RANGE = Text("range", "--range")
@@ -263,6 +275,7 @@ BAD_FIT = 1e-3  # the p-value below which the model describes the data badly
 UNREACHED = 0.01  # a smooth curve that gains this share over its last width has no plateau yet
 WRONG_SCALE = 0.01  # a model this far from its top in the plateau range is visibly off the points
 
+LOOK = "look at " + Text("fit.plot()", "--plot") + ", and "
 TRY_BEST = (
     "try "
     + Text('the model "best"', "--model best")
@@ -280,15 +293,34 @@ def _not_constrained(name: str, reason: Message) -> Message:
     return Message(cause + ": " + reason.cause, reason.remedy + ". The curve and its points hold")
 
 
+_NO_WIDTH = _not_constrained(TOO_NARROW.parameter, TOO_NARROW.reason)
+_UNFINISHED = Message(
+    "the scan may end before its plateau, as it also fits a curve that goes on to 1, so the points "
+    "may be too low by far more than their errors",
+    "scan further, or give the plateau in " + option("fixed"),
+)
+
+
+def _bad_description(chi2: float, ndof: int, p_value: float, remedy: str) -> Message:
+    cause = (
+        f"the model describes the data badly (chi2 = {chi2:.1f} for {ndof} degrees of "
+        f"freedom, p = {p_value:.1g}), and the errors do not include that"
+    )
+    return Message(cause, LOOK + remedy)
+
+
 def _misfit(fit: FittedCurve, least_p_value: float) -> Message | None:
     if not fit.p_value < least_p_value:
         return None
-    cause = (
-        f"the model describes the data badly (chi2 = {fit.chi2:.1f} for {fit.ndof} degrees of "
-        f"freedom, p = {fit.p_value:.1g}), and the errors do not include that"
-    )
-    advice = NOT_RISING if fit.cost.flexible else TRY_BEST
-    return Message(cause, "look at " + Text("fit.plot()", "--plot") + ", and " + advice)
+    remedy = NOT_RISING if fit.cost.flexible else TRY_BEST
+    return _bad_description(fit.chi2, fit.ndof, fit.p_value, remedy)
+
+
+def as_best(warning: Message) -> Message:
+    """The warning for a model that was chosen as the best, so that there is no other to try."""
+    if warning.remedy == LOOK + TRY_BEST:
+        return Message(warning.cause, LOOK + NOT_RISING)
+    return warning
 
 
 def _still_rising(fit: FittedCurve) -> Message | None:
@@ -330,7 +362,52 @@ def _with_warnings(
     return replace(fit, warnings=tuple(warnings)) if warnings else fit
 
 
+def batch_warnings(fits: BatchFits, least_p_value: float) -> dict[int, tuple[Message, ...]]:
+    """Those of each curve that has any, by its row."""
+    warnings: dict[int, tuple[Message, ...]] = {}
+    for row in np.flatnonzero(fits.p_value < least_p_value).tolist():
+        misfit = _bad_description(fits.chi2[row], int(fits.ndof[row]), fits.p_value[row], TRY_BEST)
+        warnings[row] = (misfit,)
+    for row in np.flatnonzero(fits.sharp).tolist():
+        warnings[row] = (*warnings.get(row, ()), _NO_WIDTH)
+    for row in np.flatnonzero(fits.unfinished).tolist():
+        warnings[row] = (_UNFINISHED,)
+    return warnings
+
+
 # The fit
+
+
+def from_batch(cost: Cost, fits: BatchFits, least_p_value: float) -> FittedCurve:
+    """The valid fit in a batch of one."""
+    loose = ("sigma",) if fits.sharp[0] else ()
+    if loose:  # intervals and pulls must read a sharp scan as its errors do
+        cost = cost.on(replace(cost.data, inside=Inside(centred=True)))
+    return FittedCurve(
+        cost=cost,
+        parameters=fits.parameters[0],
+        covariance=fits.covariance[0],
+        chi2=float(fits.chi2[0]),
+        ndof=int(fits.ndof[0]),
+        p_value=float(fits.p_value[0]),
+        reached=fits.parameters[0],
+        warnings=batch_warnings(fits, least_p_value).get(0, ()),
+        held=loose,
+        loose=loose,
+        complexity=cost.complexity(fits.parameters[0]),
+    )
+
+
+def _checked_as_scan(fit: FittedCurve, least_p_value: float) -> FittedCurve:
+    """A batch of one finds out whether a scan rises within one step, or may be unfinished."""
+    cost = fit.cost
+    batch = as_batch(cost)
+    if not (isinstance(cost, FormulaCost) and batch is not None and batch.is_scan[0]):
+        return fit
+    fits = fit_batch(batch, cost.model, cost.given_start, cost.fixed)
+    if fits.sharp[0]:
+        return from_batch(cost, fits, least_p_value)
+    return replace(fit, warnings=(_UNFINISHED,)) if fits.unfinished[0] and fit.valid else fit
 
 
 def _failed(cost: Cost, reason: Message, ndof: int, chi2: float, reached: Array) -> FittedCurve:
@@ -345,6 +422,17 @@ def plain_fit(cost: Cost, least_p_value: float, quick: bool = False) -> FittedCu
 
     A ``quick`` fit with a parameter ``held`` is good only for its chi2.
     """
+    fit = _searched_fit(cost, least_p_value, quick)
+    if not can_fit(cost.model):
+        return fit
+    width_is_clear = fit.parameters[SIGMA] > SURELY_CLEAR * np.sqrt(fit.covariance[SIGMA, SIGMA])
+    plateau_is_high = fit.parameters[PLATEAU] >= LOW_PLATEAU
+    if width_is_clear and plateau_is_high and not fit.warnings:
+        return fit
+    return _checked_as_scan(fit, least_p_value)
+
+
+def _searched_fit(cost: Cost, least_p_value: float, quick: bool) -> FittedCurve:
     start = cost.starts[0]
     complexity = cost.complexity(start)
     ndof = math.ceil(cost.likelihood.count - complexity)
@@ -364,6 +452,8 @@ def plain_fit(cost: Cost, least_p_value: float, quick: bool = False) -> FittedCu
         return _failed(cost, reason, ndof, chi2, parameters)
 
     means = cost.means(parameters)
+    if isinstance(cost.likelihood, Deviance):
+        chi2 += cost.likelihood.forgiven(means)
     loose = tuple(search.loose)
     any_held = np.count_nonzero(search.free != cost.free)
     fit = FittedCurve(

@@ -12,9 +12,12 @@ from scipy import special
 from .._typing import Array, Mask
 from ..messages import Message
 from ..minimiser import Expansion, Minimum, minimize
+from .batch.cost import SIGMOIDS, ModelOnBatch, as_batch
 from .coordinates import Coordinates, OpenEnd
 from .cost import Cost
 
+LEAST_RISE = 9.0  # a turn-on must beat the best constant by this: three errors
+UNDETERMINED = 100  # a coordinate is of order one, so an error this large says nothing
 UNCONVERGED = 0.01  # a search that did not converge must be better by this to win
 SINGULAR = 1e-13  # a direction with less relative curvature has no information
 LEAST_CURVATURE = 1e-60  # keeps the variance of a coordinate without any effect finite
@@ -41,7 +44,9 @@ def _modes(curvature: Array, active: Mask) -> tuple[Array, Array]:
 
     The coordinates are first scaled to a curvature of one, so that the former are relative.
     """
-    matrix = np.where(active & active[:, None], curvature, np.eye(len(active)))
+    matrix = curvature
+    if np.count_nonzero(active) < len(active):
+        matrix = np.where(active & active[:, None], curvature, np.eye(len(active)))
     sizes = np.sqrt(np.abs(matrix.diagonal()) + LEAST_CURVATURE)[:, None]
     eigenvalues, vectors = np.linalg.eigh(matrix / sizes / sizes.T)
     return eigenvalues, vectors / sizes * active[:, None]
@@ -193,8 +198,17 @@ class Search:
             covariance[index, index] = self._error_at_wall(index) ** 2
         return covariance
 
-    def _observed_covariance(self, active: Mask) -> Array | None:
-        """The covariance from differences of the gradient, or None if they show no minimum."""
+    def _exact_curvature(self) -> Array | None:
+        """The second derivatives as a batch of one has them, if the cost can be one."""
+        batch = as_batch(self.cost)
+        if batch is None:
+            return None
+        parameters, chain = self.cost.coordinates.parameters(self.best.point)
+        with np.errstate(all="ignore"):
+            model = ModelOnBatch(SIGMOIDS[self.cost.model.name], batch, parameters[None])
+            return np.asarray(chain @ model.observed_curvature()[0] @ chain)
+
+    def _gradient_differences(self, active: Mask) -> Array:
         best = self.best
         errors = (best.curvature.diagonal() + LEAST_CURVATURE) ** -0.5
         steps = np.minimum(HESSIAN_ERROR_STEP * errors, HESSIAN_LONGEST_STEP)
@@ -207,6 +221,13 @@ class Search:
             parameters, chain = self.cost.coordinates.parameters(moved)
             gradient = self.cost.expand(parameters, chain).gradient
             rows[index] = (gradient - best.gradient) / steps[index]
+        return rows
+
+    def _observed_covariance(self, active: Mask) -> Array | None:
+        """The covariance from the second derivatives, or None if they show no minimum."""
+        rows = self._exact_curvature()
+        if rows is None:
+            rows = self._gradient_differences(active)
         if not np.isfinite(rows).all():
             return None
         eigenvalues, directions = _modes((rows + rows.T) / 2, active)

@@ -349,6 +349,8 @@ def _even_parts(edges: Array, log_spectrum: Function) -> tuple[Array, Array]:
 
 def _nodes(edges: Array, rise: Rise, inside: Inside) -> tuple[Array, Array]:
     """Offline values that resolve the rise inside the bins, and the weight of each."""
+    if inside.centred:
+        return centres(edges), np.ones(len(edges) - 1)
     if inside.discrete:
         y = np.arange(np.ceil(edges[0]), edges[-1])
         return y, inside.density(y)
@@ -369,7 +371,8 @@ class BinMeans:
     def __init__(self, model: Model, edges: Array, rise: Rise, inside: Inside) -> None:
         self.model = model
         self._shape: ShapeFunction | None = None
-        self._integrated = model.builtin and model.name in INTEGRALS and not inside.discrete
+        at_points = inside.discrete or inside.centred
+        self._integrated = model.builtin and model.name in INTEGRALS and not at_points
         if self._integrated:
             if inside.log_spectrum is None:
                 part_edges = edges

@@ -20,7 +20,7 @@ from ..curves.curve import Curve
 from ..curves.rise import crossing, find_rise
 from ..messages import Message, Text
 from ..minimiser import Expansion, minimize
-from ..numerics import TINY, gauss_legendre, normal_density
+from ..numerics import TINY, centres, gauss_legendre, normal_density
 
 # The reach of the fit
 CENTRAL_PROBIT = 1.5  # further out only the probit towards the middle stands clear of the noise
@@ -29,6 +29,7 @@ HIGH_LEVEL = 0.9  # above it few events fail
 HIGH_REACH = 0.8  # so a small sample then reaches for this share of the rise's width
 MOST_REACHES = 1.2  # bins count up to this distance
 LEAST_BINS = 4  # and enough of them for a cubic
+CLEAR_GAIN = 1  # of one scale over another, in events: about four units of chi-square on the rise
 NODES_IN_BIN = 8  # a bin may span several widths
 
 # The fit. Its reach is about one probit, so a slope b far from one is a failure.
@@ -46,12 +47,14 @@ SLOPE_FACTOR = 5  # the slope's relative error, in errors of the point
 SLOPE_LIMIT = 0.15  # the error at which that allowance stops growing
 BEND_LIMIT = 0.5  # the error at which the allowance for the bend stops growing
 LINE_BIAS = 0.25  # the bend that a line leaves out altogether
+VAGUE = 2  # widths of the rise; a point with a larger error says next to nothing
 
 
 class _Bins(NamedTuple):
     """Some bins of a curve, with their values as shares of its plateau."""
 
     indices: Index
+    in_logs: bool  # whether the next two are those of ln y
     y: Array
     widths: Array
     shares: Array
@@ -69,11 +72,14 @@ class _Root(NamedTuple):
     fitted_shares: Array
 
 
-def _bins_of(curve: Curve, indices: Index) -> _Bins:
+def _bins_of(curve: Curve, indices: Index, in_logs: bool) -> _Bins:
+    edges = curve.log_edges if in_logs else curve.value_edges
+    assert edges is not None
     return _Bins(
         indices=indices,
-        y=curve.centres[indices],
-        widths=np.diff(curve.edges)[indices],
+        in_logs=in_logs,
+        y=centres(edges)[indices],
+        widths=np.diff(edges)[indices],
         shares=curve.uniform_values[indices] / max(curve.level, TINY),
         weights=curve.trials[indices] * curve.level,
     )
@@ -109,7 +115,10 @@ def _nodes(curve: Curve, bins: _Bins) -> tuple[Array, Array]:
     if curve.discrete:
         offsets = np.zeros(NODES_IN_BIN)
     y = bins.y[:, None] + bins.widths[:, None] * offsets
-    weights = weights * curve.inside.density(y)
+    if bins.in_logs:
+        weights = weights * curve.inside.density(np.exp(y)) * np.exp(y - bins.y[:, None])
+    else:
+        weights = weights * curve.inside.density(y)
     return y, weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -149,6 +158,32 @@ def _local_fit(
     return _Root(float(best.point[0]), by_shares, means)
 
 
+def _misfit_of_line(curve: Curve, bins: _Bins) -> float:
+    """That of an error function on the scale of the bins, in events."""
+    rise = find_rise(bins.y, bins.widths, bins.shares, bins.weights, 1)
+    nodes, node_weights = _nodes(curve, bins)
+    root = _local_fit(bins, (nodes - rise.middle) / rise.width, node_weights, 0, LINE)
+    if root is None:
+        return np.inf
+    return float(bins.weights @ (root.fitted_shares - bins.shares) ** 2)
+
+
+def _on_best_scale(curve: Curve, indices: Index) -> _Bins:
+    """Logarithmic bins are read in ln y, unless the turn-on is clearly more Gaussian in y.
+
+    If they start at zero, it must be clearly more Gaussian in ln y.
+    """
+    linear = _bins_of(curve, indices, in_logs=False)
+    if curve.log_edges is None:
+        return linear
+    logarithmic = _bins_of(curve, indices, in_logs=True)
+    starts_at_zero = curve.edges[0] <= 0
+    usual = linear if starts_at_zero else logarithmic
+    other = logarithmic if starts_at_zero else linear
+    is_better = _misfit_of_line(curve, other) + CLEAR_GAIN < _misfit_of_line(curve, usual)
+    return other if is_better else usual
+
+
 def _by_values(curve: Curve, bins: _Bins, root: _Root) -> Array:
     """The root's derivative by each value of the curve, directly and through the plateau."""
     gradient = -(root.by_shares @ root.fitted_shares) * curve.level_gradient
@@ -164,12 +199,12 @@ def _widened(error: float, probit: float, terms: int) -> float:
     return math.hypot(error * max(for_slope, for_bend), bias)
 
 
-def _rough_crossing(bins: _Bins, level: float) -> float:
+def _rough_crossing(curve: Curve, bins: _Bins, level: float) -> float:
     rough = bins.crossing(level)
     if not bins.y[0] < rough < bins.y[-1]:
         cause = (
             f"the curve does not cross {level:g} of its plateau between its valid bins, from "
-            f"{bins.y[0]:.6g} to {bins.y[-1]:.6g}"
+            f"{curve.centres[bins.indices[0]]:.6g} to {curve.centres[bins.indices[-1]]:.6g}"
         )
         use_a_fit = Text("use fit(...).point()", "quote the fit's points")
         raise ValueError(Message(cause, "if it is sliced or too noisy, " + use_a_fit))
@@ -179,14 +214,15 @@ def _rough_crossing(bins: _Bins, level: float) -> float:
 def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     """The offline value at which the curve reaches ``level`` of its plateau, and its error."""
     shifts = [np.nan_to_num(shift) for shift in curve.known_shifts().values()] if total else []
-    valid = _bins_of(curve, np.flatnonzero(curve.select(None)))
-    rough = _rough_crossing(valid, level)
+    rising = curve.select(None if np.isinf(curve.falls_from) else (-np.inf, curve.falls_from))
+    valid = _on_best_scale(curve, np.flatnonzero(rising))
+    rough = _rough_crossing(curve, valid, level)
     bin_width = float(np.interp(rough, valid.y, valid.widths))
     reach = max(_reach(valid, level, rough), bin_width / 2)
 
     distances = np.abs(valid.y - rough)
     furthest = max(MOST_REACHES * reach, np.sort(distances)[:LEAST_BINS][-1])
-    near = _bins_of(curve, valid.indices[distances <= furthest])
+    near = _bins_of(curve, valid.indices[distances <= furthest], valid.in_logs)
     nodes, node_weights = _nodes(curve, near)
     u = (nodes - rough) / reach
     probit = float(special.ndtri(level))
@@ -209,4 +245,18 @@ def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
         value = rough + root.place * reach
         error = math.hypot(_widened(linear_error, probit, terms), systematic) * reach
         first_error = first_error or linear_error
+    if valid.in_logs:
+        return math.exp(value), math.exp(value) * error
     return value, error
+
+
+def doubt_about(curve: Curve, level: float, error: float) -> Message | None:
+    """Why a point should not be quoted, if its error is far larger than the rise is wide."""
+    rise = curve.rough_rise()
+    if not error > VAGUE * rise.width:
+        return None
+    cause = (
+        f"the sample cannot give the {100 * level:g}% point: its error of {error:.2g} is "
+        f"{error / rise.width:.0f} times the width of the rise"
+    )
+    return Message(cause, "ask for a level nearer to 50%, or use more events")

@@ -13,7 +13,7 @@ from matplotlib.typing import ColorType
 
 from .. import _arguments, binning
 from .._text import Estimate
-from ..curves.curve import Curve
+from ..curves.curve import Curve, Shown
 from ..curves.grid import CurveGrid
 from ..estimators.band import profile_columns
 from ..estimators.band_shape import ColumnCDFs
@@ -25,6 +25,7 @@ from .frame import Frame, Where, line_width, main_axes
 from .labels import text
 from .maps import MapArtists, draw_map
 from .series import (
+    MARKERS,
     Artists,
     Points,
     Style,
@@ -90,7 +91,11 @@ def read_threshold(
     if not option:
         return []
     lines = {
-        _on_offline_axis(outcome.projection.columns, outcome.threshold, discrete)
+        _on_offline_axis(
+            outcome.projection.columns,
+            outcome.edge.midpoint.value if outcome.edge else outcome.threshold,
+            discrete,
+        )
         for outcome in outcomes
         if outcome.threshold is not None and outcome.projection
     }
@@ -242,6 +247,42 @@ def _marks_by_slice(slices: CurveGrid, levels: list[float]) -> dict[int, list[Ma
     }
 
 
+LONG_BAR = 0.05  # on the plateau of a combination's input, a longer bar would hide the result
+INPUT_COLOURS = ("0.6", "0.15", "tab:red", "tab:green")  # the result keeps the style's first
+
+
+def _draw_inputs(frame: Frame, inputs: Sequence[Shown], result: Points) -> None:
+    """Draw the measurements of a combination behind it, as far as they lie in its range."""
+    low, high = result.span()
+    for number, shown in enumerate(inputs):
+        edges = np.clip(shown.edges, low, high)
+        (bins,) = np.diff(edges).nonzero()
+        if not len(bins):  # it lies further along the plateau
+            edges = shown.edges
+            bins = np.arange(len(shown.values))
+        ruler = replace(
+            result.ruler, edges=edges[bins[0] : bins[-1] + 2], open_below=False, open_above=False
+        )
+        values = shown.values[bins]
+        bounds = shown.bounds[:, bins]
+        # A calibration's few points stand in front. A curve on the result's own bins stands behind,
+        # without the end of its plateau, where the events run out.
+        is_sparse = len(bins) < np.count_nonzero(result.valid)
+        if not is_sparse:
+            has_run_out = (bounds[1] - bounds[0] > LONG_BAR) & (values > 1 - LONG_BAR)
+            values = np.where(has_run_out, np.nan, values)
+        points = Points(ruler, values, bounds)
+        look = {
+            "color": INPUT_COLOURS[number % len(INPUT_COLOURS)],
+            "marker": MARKERS[(number + 1) % len(MARKERS)],
+            "markerfacecolor": "none",
+            "markeredgewidth": line_width(),
+            "zorder": 3 if is_sparse else 1.5,
+        }
+        draw_series(frame, points, look, shown.name)
+        show_efficiency(frame, points)
+
+
 def _draw_curves(
     where: Where, slices: CurveGrid, thresholds: list[Threshold], levels: list[float], style: Style
 ) -> Artists:
@@ -251,8 +292,10 @@ def _draw_curves(
     if slices.further:
         drawn = draw_family(frame, family, slice_names(slices, slices.further), style)
     else:
-        label = pop_label(style)
+        inputs = slices.only_curve("plot()").inputs
+        label = pop_label(style, "Combined" if inputs else None)
         drawn = draw_series(frame, family[0], style_of(style, 0), label)
+        _draw_inputs(frame, inputs, family[0])
 
     with_values = [points for points in family.values() if points.valid.any()]
     for points in with_values or family.values():

@@ -29,6 +29,8 @@ from .labels import (
 )
 from .series import Style, luminance, refuse_scaling, ruler_of
 
+Ends = Literal["neither", "min", "max", "both"]  # of a colour bar
+
 
 class MapArtists(NamedTuple):
     """What a map consists of. The fields are those of ``mplhep.hist2dplot``."""
@@ -232,7 +234,7 @@ def _colours(values: Array, errors: Array, is_ratio: bool) -> Style:
     return {"cmap": "RdBu_r", "vmin": 1 - reach, "vmax": 1 + reach}
 
 
-def _ends_exceeded(mesh: QuadMesh, values: Array) -> Literal["neither", "min", "max", "both"]:
+def ends_exceeded(mesh: QuadMesh, values: Array) -> Ends:
     """The ends of the colour bar that some value lies beyond."""
     low, high = mesh.get_clim()
     if np.any(values < low):
@@ -249,6 +251,25 @@ def _filled_edges(ruler: Ruler, values: Array) -> Array:
     if not len(filled):
         return ruler.edges
     return ruler.edges[filled[0] : filled[-1] + 2]
+
+
+def finish_map(
+    ax: Axes, mesh: QuadMesh, rulers: tuple[Ruler, Ruler], shown: Array, name: str, extend: Ends
+) -> Colorbar:
+    """Lay out the axes, across for the ``shown`` edges, and add a colour bar with this name."""
+    across, upwards = rulers
+    ax.set(xlabel=text(across.label), ylabel=text(upwards.label))
+    ax.tick_params(which="both", direction="out", top=False, right=False)
+    bar = ax.figure.colorbar(mesh, ax=ax, pad=0.02, extend=extend)
+    bar.set_label(text(name))
+
+    _lay_out(ax.xaxis, across, shown)
+    _lay_out(ax.yaxis, upwards, upwards.edges)
+    ax.add_artist(_LabelStrip(upwards.edges[-1]))
+    settle(ax)
+    for axis in (ax.xaxis, ax.yaxis, bar.ax.yaxis):
+        fit_label(axis)
+    return bar
 
 
 def draw_map(
@@ -276,17 +297,7 @@ def draw_map(
 
     ax = main_axes(where, new=new)
     mesh = ax.pcolormesh(across.edges, upwards.edges, values.T, **style)
-    ax.set(xlabel=text(across.label), ylabel=text(upwards.label))
-    ax.tick_params(which="both", direction="out", top=False, right=False)
-    extend = _ends_exceeded(mesh, values) if ratio else "neither"
-    bar = ax.figure.colorbar(mesh, ax=ax, pad=0.02, extend=extend)
-    bar.set_label(text(name))
-
-    _lay_out(ax.xaxis, across, _filled_edges(across, values))
-    _lay_out(ax.yaxis, upwards, upwards.edges)
-    ax.add_artist(_LabelStrip(upwards.edges[-1]))
-    settle(ax)
-    for axis in (ax.xaxis, ax.yaxis, bar.ax.yaxis):
-        fit_label(axis)
+    extend = ends_exceeded(mesh, values) if ratio else "neither"
+    bar = finish_map(ax, mesh, (across, upwards), _filled_edges(across, values), name, extend)
     texts = _write_values(ax, mesh, across, upwards, values, errors)
     return MapArtists(mesh, bar, texts)

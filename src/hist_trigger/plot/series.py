@@ -391,7 +391,7 @@ def points_by_slice(
     ruler = ruler_of(slices, slices.offline)
 
     def by_slice(array: Array) -> Array:
-        offline_last = np.moveaxis(array, slices.offline, -1)
+        offline_last = slices.offline_last(array)
         return offline_last.reshape(-1, offline_last.shape[-1])[:, ruler.bins]
 
     def bounds_by_slice(both: Array) -> Array:

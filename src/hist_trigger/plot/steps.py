@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from .._typing import Array, Span
+from ..binning import Counts
 from ..curves.curve import Curve
 from ..estimators.closure import MIDPOINT, ClosureTest, closure_miss
 from ..estimators.columns import Columns, Projection
-from ..estimators.outcome import Outcome
-from ..numerics import centres
+from ..estimators.outcome import MeasuredEdge, Outcome
+from ..numerics import bin_widths, centres
 from .frame import Frame, fit_label
 from .labels import Ruler, text
 from .series import (
@@ -32,13 +33,13 @@ from .series import (
 )
 
 # The size of the figure, in that of the style's own.
-TWO_COLUMNS = 1.7
-THREE_COLUMNS = 2.5
+COLUMN = 0.84
 TWO_ROWS = 1.6
 TITLE_PAD = 1.7  # in font sizes: leaves room below a title for an experiment's label
 FAINTEST = 1e-5  # of the fullest cell of a map; emptier ones would use up the colours
 ON_RISE = 0.005  # the last two panels show the efficiencies that are so far from 0 and 1
 RISE_MARGIN = 0.1  # and this share of their range on either side
+HEADROOM = 1.6  # above the online spectrum's top, for the spectrum without the trigger
 SOURCES = 4  # so many of the largest sources of error can be told apart
 
 
@@ -96,10 +97,36 @@ def _draw_projection(frame: Frame, curve: Curve, projection: Projection, ruler: 
 def _draw_efficiency(frame: Frame, curve: Curve, ruler: Ruler) -> Artists:
     points = Points.of(curve, ruler)
     artists = draw_series(frame, points, {"color": "black"})
-    show_efficiency(frame, points)
+    span = None
+    if not curve.for_flat_spectrum and np.isfinite(curve.plateau.low):
+        # The rise and as much again of the plateau: further up, the events run out.
+        start, stop = points.span()
+        span = start, min(stop, 2 * curve.plateau.low - start)
+    show_efficiency(frame, points, span)
     if not curve.valid.any():
         _say(frame.main, "No valid bin")
     return artists
+
+
+def _draw_edge(frame: Frame, edge: MeasuredEdge, counts: Counts, label: str) -> None:
+    """The online spectrum, with its fit and with what that finds behind the edge."""
+    ax = frame.main
+    ruler = Ruler(edge.edges, label, slice(None))
+    widths = bin_widths(edge.edges)
+    bounds = counts.x_edges.searchsorted(edge.edges)
+    sumw = np.diff(counts.row_sumw.cumsum()[bounds])
+    errors = np.sqrt(np.diff(counts.row_sumw2.cumsum()[bounds]))
+    draw_series(frame, Points.symmetric(ruler, sumw / widths, errors / widths), {"color": "black"})
+    uncut = edge.uncut / widths
+    width = curve_width()
+    fit = ax.stairs(edge.kept * uncut, edge.edges, baseline=None, color="C1", linewidth=width)
+    frame.enter(fit, "Fit")
+    (line,) = ax.plot(centres(edge.edges), uncut, color="C1", linestyle="--", linewidth=width)
+    frame.enter(line, "Without the trigger")
+    frame.title = f"Midpoint {edge.midpoint}\nWidth {edge.width}"
+    frame.label_axes(ruler, "Events per unit")
+    frame.show_x((edge.edges[0] - widths[0], edge.edges[-1]))
+    frame.show_y(np.array([0, HEADROOM * np.max(sumw / widths)]), margin=0)
 
 
 def _rise_span(y: Array, curves: list[Array]) -> Span:
@@ -165,48 +192,59 @@ def _number_panels(titles: dict[Axes, str]) -> None:
         fit_label(ax.yaxis)
 
 
+def _panels(names: list[str]) -> tuple[Figure, dict[str, Axes]]:
+    """Two rows that read like a text. If a place is left over, the efficiency takes it."""
+    places = list(names)
+    if len(places) % 2:
+        places.insert(places.index("efficiency"), "efficiency")
+    columns = len(places) // 2
+    width, height = plt.rcParams["figure.figsize"]
+    figure = plt.figure(figsize=(COLUMN * columns * width, TWO_ROWS * height), layout="tight")
+    grid = figure.add_gridspec(2, columns)
+    panels = {}
+    for name in names:
+        row, column = divmod(places.index(name), columns)
+        panels[name] = figure.add_subplot(grid[row, column : column + places.count(name)])
+    return figure, panels
+
+
 def draw_steps(curve: Curve, outcome: Outcome, online: str, ruler: Ruler) -> StepArtists:
     """Draw the events, the normalised columns, their projection and the efficiency."""
     assert outcome.projection is not None
-    tested = curve.has_systematics
-    width, height = plt.rcParams["figure.figsize"]
-    width *= THREE_COLUMNS if tested else TWO_COLUMNS
-    figure = plt.figure(figsize=(width, TWO_ROWS * height), layout="tight")
-    grid = figure.add_gridspec(2, 3 if tested else 2)
-    events_axes = figure.add_subplot(grid[0, 0])
-    normalized_axes = figure.add_subplot(grid[0, 1])
-    projection_frame = Frame.on(figure.add_subplot(grid[1, 0]))
-    efficiency_frame = Frame.on(figure.add_subplot(grid[1, 1]))
+    titles = {"events": "Triggered events"}
+    if outcome.edge:
+        titles["edge"] = "The trigger's edge"
+    titles["normalized"] = "Columns normalised"
+    titles["projection"] = "Projected"
+    titles["efficiency"] = "Corrected for the spectrum"
+    if curve.for_flat_spectrum:
+        titles["efficiency"] = "Divided by the plateau"
+    elif curve.has_systematics:
+        titles["closure"] = "Closure: estimated (lines), counted"
+    if curve.has_systematics:
+        titles["sources"] = "Sources of error"
+    figure, panels = _panels(list(titles))
+    maps = ("events", "normalized")
+    frames = {name: Frame.on(ax) for name, ax in panels.items() if name not in maps}
 
     columns = outcome.projection.columns
     density = columns.shares(slice(1, -1)) / np.diff(columns.counts.y_edges)
     rate = density * (columns.totals / columns.widths)[:, None]
-    events = _draw_map(events_axes, columns, rate, "Events per unit area")
-    normalized = _draw_map(normalized_axes, columns, density, "$I_x(x, y)$")
-    for ax in (events_axes, normalized_axes):
-        ax.set(xlabel=text(online), ylabel=text(ruler.label))
-    projection = _draw_projection(projection_frame, curve, outcome.projection, ruler)
-    efficiency = _draw_efficiency(efficiency_frame, curve, ruler)
+    events = _draw_map(panels["events"], columns, rate, "Events per unit area")
+    normalized = _draw_map(panels["normalized"], columns, density, "$I_x(x, y)$")
+    for name in maps:
+        panels[name].set(xlabel=text(online), ylabel=text(ruler.label))
+    if outcome.edge:
+        _draw_edge(frames["edge"], outcome.edge, columns.counts, online)
+    projection = _draw_projection(frames["projection"], curve, outcome.projection, ruler)
+    efficiency = _draw_efficiency(frames["efficiency"], curve, ruler)
+    if "closure" in frames:
+        _draw_closure(frames["closure"], outcome.closure, columns.counts.y_edges, ruler.label)
+    if "sources" in frames:
+        _draw_sources(frames["sources"], curve, ruler)
 
-    last_step = "Corrected for the spectrum"
-    if curve.for_flat_spectrum:
-        last_step = "Divided by the plateau"
-    titles = {
-        events_axes: "Triggered events",
-        normalized_axes: "Columns normalised",
-        projection_frame.main: "Projected",
-        efficiency_frame.main: last_step,
-    }
-    frames = [projection_frame]
-    if tested:
-        closure_frame = Frame.on(figure.add_subplot(grid[0, 2]))
-        sources_frame = Frame.on(figure.add_subplot(grid[1, 2]))
-        _draw_closure(closure_frame, outcome.closure, columns.counts.y_edges, ruler.label)
-        _draw_sources(sources_frame, curve, ruler)
-        titles[closure_frame.main] = "Closure: estimated (lines), counted"
-        titles[sources_frame.main] = "Sources of error"
-        frames += [closure_frame, sources_frame]
-    _number_panels(titles)
-    for frame in [*frames, efficiency_frame]:  # the last becomes the current axes
+    _number_panels({panels[name]: title for name, title in titles.items()})
+    frames["efficiency"] = frames.pop("efficiency")  # the last becomes the current axes
+    for frame in frames.values():
         frame.finish()
     return StepArtists(figure, events, normalized, projection, efficiency)

@@ -35,6 +35,13 @@ FAILED = "#d62728"  # red in every style
 CHANGE = "#ff7f0e"  # orange, so that it is not taken for a failure
 
 
+def point_label(slices: CurveGrid, level: float) -> str:
+    """What to call the offline value at which a level is reached."""
+    quantity, unit = split_unit(slices.label)
+    label = f"{quantity} at {100 * level:g}%"
+    return f"{label} [{unit}]" if unit else label
+
+
 def change_places(ruler: Ruler, bins: Sequence[int]) -> Array:
     """The edges between these bins of an axis and the ones before them."""
     edges_in_order_of_bins = ruler.edges[ruler.bins]
@@ -148,11 +155,7 @@ def draw_trend(
         drawn = _draw_one(frame, family[0], p_value, names, style)
     _mark_changes(frame, ruler, changes, slice_names(slices, [along]).names, drawn)
 
-    quantity, unit = split_unit(slices.label)
-    label = f"{quantity} at {100 * level:g}%"
-    if unit:
-        label += f" [{unit}]"
-    frame.label_axes(ruler, label)
+    frame.label_axes(ruler, point_label(slices, level))
     if frame.main.get_yscale() == "linear":
         frame.main.ticklabel_format(axis="y", useOffset=False)
     frame.show_x((ruler.edges[0], ruler.edges[-1]))

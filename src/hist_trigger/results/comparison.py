@@ -10,18 +10,13 @@ from scipy import special
 from .. import binning
 from .._text import Table, some
 from .._typing import AnyHist, Array
-from ..curves.comparison import chi_square, ratio, ratio_interval
-from ..curves.lookup import (
-    STATISTICAL,
-    BinnedLookup,
-    Lookup,
-    SmoothLookup,
-    SmoothValues,
-    fitted_ratio,
-    inputs_of,
-    systematic_tables,
-)
+from ..curves.comparison import chi_square
+from ..curves.inputs import Input, inputs_of
+from ..curves.lookup import STATISTICAL, Lookup
+from ..curves.replica import Draws, Seed
+from ..curves.scale_factors import BinnedFactors, Fits, FittedFactors
 from ..estimators.drift import scores_of_pair
+from ..estimators.weighted_difference import unexpected_variances
 from ..fitting.choice import FitOptions
 from ..messages import Message, Text, join, python_only
 from ..storage.exports import Coordinate, Quantity, Rows
@@ -104,8 +99,9 @@ class Comparison(EventResult):
     """
 
     ratio: AnyHist
-    """The first over the second: 1 where both vanish, NaN where only the second does or either is
-    not valid. With a model it is the ratio of the fits at the bin centres."""
+    """The first over the second: 1 where both vanish; NaN where only the second does, where its
+    weights cancel, or where either is not valid. With a model it is the ratio of the fits at the
+    bin centres."""
     chi2: float
     """Summed over any slices. If both were measured with ``spectrum=`` behind the same cut, it is
     that of the drift test on their events. Otherwise it compares the bins valid in both."""
@@ -122,23 +118,76 @@ class Comparison(EventResult):
         second: Slices,
         names: tuple[str, str],
         options: FitOptions | None = None,
+        replica_of: "Comparison | None" = None,
     ) -> None:
         self._first, self._second = _on_common_bins(first, second)
         self._names = names
+        self._options = options
+        self._replica_of = replica_of
         self._notes: list[str] = []
         self._first_fits: list[Fit | None] = []  # empty without a model
         self._second_fits: list[Fit | None] = []
 
-        values, variances, self._bounds = self._compare_bins()
-        self._binned = np.array([values, *self._bounds])
+        self._test()
+        factors = self._binned_factors()
+        self._binned = np.array([factors.table(name) for name in STATISTICAL])
+        self._bounds = self._binned[1:]
+        values = self._binned[0]
+        variances = factors.variances()
         if options:
             self._fit(options)
             values, self._bounds = self._fitted_at_centres()
             variances = ((self._bounds[1] - self._bounds[0]) / 2) ** 2
-        self.ratio = binning.build(self._first.axes, values, variances, flow=np.nan)
+        self.ratio = binning.build(self._first.axes, values, variances)
 
-    def _compare_bins(self) -> tuple[Array, Array, Array]:
-        """Set the test's figures, and give the ratios with their variances and 68% bounds."""
+    def __getitem__(self, index: Any) -> Any:
+        """The comparison of both efficiencies after this index, with a test and fits of its own.
+
+        As for an ``Efficiency``, an index that leaves no offline axis gives that of ``ratio``.
+        """
+        plain = self.ratio[index]  # hist checks the index, and words the error
+        first = self._first.select(index)
+        second = self._second.select(index)
+        if first is None or second is None:
+            return plain
+        replica_of = None if self._replica_of is None else self._replica_of[index]
+        return Comparison(first, second, self._names, self._options, replica_of)
+
+    __iter__ = None  # or Python would iterate by trying one index after another
+
+    def replica(self, seed: Seed, *, total: bool = False) -> "Comparison":
+        """A copy whose scale factors are drawn from their errors, with their correlations.
+
+        Repeat an analysis with a hundred replicas, and take the spread of its results as their
+        error. Both efficiencies are drawn independently, and any model is fitted again. The copy
+        has a factor wherever this comparison has one.
+
+        Parameters
+        ----------
+        seed, total
+            As for ``Efficiency.replica``.
+
+        Returns
+        -------
+        Comparison
+            Its test means nothing, as each efficiency now scatters twice.
+        """
+        first = self._first.replica(Draws(seed, self._first.values()), total)
+        # Another seed keeps sources of the same name apart, as they are among the variations.
+        other_seed = int(np.random.default_rng(seed).integers(2**63))
+        second = self._second.replica(Draws(other_seed, self._second.values()), total)
+        return Comparison(first, second, self._names, self._options, self._measured)
+
+    @property
+    def _measured(self) -> "Comparison":
+        return self if self._replica_of is None else self._replica_of
+
+    def _binned_factors(self) -> BinnedFactors:
+        measured = (self._measured._first, self._measured._second)
+        return BinnedFactors(self._first, self._second, measured)
+
+    def _test(self) -> None:
+        """Set the test's figures."""
         first = self._first.with_every_bin()
         second = self._second.with_every_bin()
         if first is self._first or second is self._second:  # only one of them has every bin
@@ -155,15 +204,14 @@ class Comparison(EventResult):
 
         of_events = [_test_of_events(first, second, n) for n, pair in enumerate(pairs) if pair]
         self._on_events = all(of_events)
-        tests = [test or chi_square(*pair) for test, pair in zip(of_events, measured, strict=True)]
+        tests = [
+            test or chi_square(a, b, unexpected_variances(a, b))
+            for test, (a, b) in zip(of_events, measured, strict=True)
+        ]
         self.chi2 = sum(chi2 for chi2, _ in tests)
         self.ndof = sum(ndof for _, ndof in tests)
         testable = self.ndof > 0 and first.shared is None and second.shared is None
         self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan
-
-        values, variances = first.place([pair and np.array(ratio(*pair)) for pair in pairs], (2,))
-        bounds = first.place([pair and ratio_interval(*pair) for pair in pairs], (2,))
-        return values, variances, bounds
 
     # With a model
 
@@ -179,21 +227,24 @@ class Comparison(EventResult):
     def _fit(self, options: FitOptions) -> None:
         self._first_fits = self._fit_one_side(self._first, self._names[0], options)
         self._second_fits = self._fit_one_side(self._second, self._names[1], options)
-        if not any(self._fitted_ratios()):
+        if not any(self._fitted_factors().curves):
             cause = f"no slice has both fits ({some(self._notes)})"
             raise ValueError(Message(cause, "try another model, or none"))
-        if self._notes:
+        if self._notes and self._replica_of is None:
             summary = (
                 f"{len(self._notes)} of the fits failed or are doubtful, and the scale factor is "
                 "NaN where one failed. The first is "
             )
             _warn(join([summary, self._notes[0]]), FitWarning)
 
-    def _fitted_ratios(self) -> list[SmoothValues | None]:
-        return [
-            fitted_ratio(a._smooth_values(), b._smooth_values()) if a and b else None
-            for a, b in zip(self._first_fits, self._second_fits, strict=True)
-        ]
+    def _smooth_values(self) -> list[Fits]:
+        sides = (self._first_fits, self._second_fits)
+        return [[fit._smooth_values() if fit else None for fit in fits] for fits in sides]
+
+    def _fitted_factors(self) -> FittedFactors:
+        first, second = self._smooth_values()
+        measured = self._replica_of._smooth_values() if self._replica_of else (first, second)
+        return FittedFactors(first, second, measured)
 
     def _fitted_at_centres(self) -> tuple[Array, Array]:
         """The ratio of the fits at the bin centres, and its bounds."""
@@ -201,31 +252,24 @@ class Comparison(EventResult):
             np.array([smooth[name](curve.centres) for name in STATISTICAL])
             if smooth and curve
             else None
-            for smooth, curve in zip(self._fitted_ratios(), self._first.curves(), strict=True)
+            for smooth, curve in zip(
+                self._fitted_factors().curves, self._first.curves(), strict=True
+            )
         ]
         placed = self._first.place(rows, (len(STATISTICAL),))
         return placed[0], placed[1:]
 
     # Values for events, and exports
 
+    @property
+    def _inputs(self) -> list[Input]:
+        scanned = self._second.shared if self._first.shared is None else self._first.shared
+        return inputs_of(self._first.axes, self._first.offline, scanned)
+
     def _lookup(self) -> Lookup:
-        first = self._first
         if self._first_fits:
-            inputs = inputs_of(first.axes, first.offline)
-            return SmoothLookup(inputs, first.offline, self._fitted_ratios())
-        nominal = self.ratio.values()
-
-        def divided(above: Array, below: Array) -> Array:
-            return np.asarray(np.divide(above, below, out=np.array(nominal), where=below > 0))
-
-        tables = {"nominal": nominal, "down": self._bounds[0], "up": self._bounds[1]}
-        first_values = first.values()
-        second_values = self._second.values()
-        for name, moved in systematic_tables(first).items():
-            tables[f"first_{name}"] = divided(moved, second_values)
-        for name, moved in systematic_tables(self._second).items():
-            tables[f"second_{name}"] = divided(first_values, moved)
-        return BinnedLookup(first, tables)
+            return self._fitted_factors().lookup(self._inputs, self._first.offline)
+        return self._binned_factors().lookup(self._inputs)
 
     def _denominator(self) -> Array:
         """The second efficiency, or its fit, in each bin; NaN where it vanishes."""
@@ -245,9 +289,8 @@ class Comparison(EventResult):
             shifts[f"first_{source}"] = shift / denominator
         for source, shift in self._second.shifts().items():
             shifts[f"second_{source}"] = -values * shift / denominator
-        inputs = inputs_of(self._first.axes, self._first.offline)
         quantity = Quantity("ratio", values, errors, self._bounds, shifts)
-        return Rows([Coordinate.of(named) for named in inputs], [quantity])
+        return Rows([Coordinate.of(named) for named in self._inputs], [quantity])
 
     # Pictures and tables
 
@@ -285,7 +328,7 @@ class Comparison(EventResult):
             return plots.draw_ratio_map(ax, self._first, rows, names)
         both = (self._first, self._second)
         test = (self.chi2, self.ndof, self.p_value)
-        smooth = self._fitted_ratios()[0] if self._first_fits else None
+        smooth = self._fitted_factors().curves[0] if self._first_fits else None
         return plots.draw_comparison(
             ax, both, self._shown(self._binned), names, test, smooth, color
         )

@@ -36,11 +36,8 @@ def _on_axes_of(slices: Slices, cells: binning.Cells) -> binning.Cells:
 
 
 def _correct_other_events(slices: Slices, cells: binning.Cells, minimum: float) -> Spectra:
-    axis = slices.axes[slices.offline]
-
     def by_slice(sums: Array) -> Array:
-        offline_last = np.moveaxis(sums[cells.inner()], slices.offline, -1)
-        return np.array(offline_last.reshape(-1, axis.size)[:, binning.finite_bins(axis)])
+        return np.array(slices.rows(sums[cells.inner()]))
 
     parts = zip(slices.curves(), by_slice(cells.sumw), by_slice(cells.sumw2), strict=True)
     return [
@@ -98,7 +95,7 @@ class Corrected(Result):
             cause = f"no valid bin has an efficiency of minimum={minimum:g} or more"
             remedy = "for a prescaled trigger, lower minimum= by the prescale"
             raise ValueError(Message(cause, remedy))
-        self.hist = binning.build(slices.axes, self._values, self._variances, flow=np.nan)
+        self.hist = binning.build(slices.axes, self._values, self._variances)
 
     def _collect(self, part: Callable[[CorrectedSpectrum], Array]) -> Array:
         parts = [part(spectrum) if spectrum else None for spectrum in self._spectra]
@@ -187,7 +184,7 @@ class Corrected(Result):
         bounds = np.array([self._values - errors, self._values + errors])
         shifts = {source: self._shift(source) for source in self._slices.sources()}
         quantity = Quantity("corrected", self._values, errors, bounds, shifts)
-        inputs = inputs_of(self._slices.axes, self._slices.offline)
+        inputs = inputs_of(self._slices.axes, self._slices.offline, self._slices.shared)
         coordinates = [Coordinate.of(named) for named in inputs]
         return Rows(coordinates, [quantity], {"triggered": self._triggered})
 

@@ -1,27 +1,39 @@
 """The slices of a counted efficiency: its two histograms, checked and copied."""
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import boost_histogram as bh
 import numpy as np
 
 from .. import binning
 from .._typing import AnyHist, Array, Axis, AxisKey, Index, Span
+from ..curves.agreement import significance_of_counts
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
-from ..curves.curve import Curve
+from ..curves.curve import Curve, limits_kept_by, new_origin
+from ..curves.grid import CurveGrid
+from ..curves.replica import Draws, unseen_errors
 from ..estimators.counting import PassedAndTotal, counted_curve
-from ..estimators.counting_checks import warn_of_counted_weights
+from ..estimators.counting_checks import check_agreement, warn_of_counted_weights
+from ..estimators.counting_faults import HEAVIER, Excess, runaway_weights
 from ..estimators.drift import Scores, counted_scores
-from ..estimators.outcome import Check
+from ..estimators.outcome import Check, judge
 from ..messages import Message, Text
-from ..storage.schema import Contents
-from .slices import NO_SUM, Slices, bins_in_span, is_sum, item_for_each_axis
+from ..storage.schema import Contents, Sample
+from .slices import (
+    NO_SUM,
+    CurveSlices,
+    Slices,
+    bins_in_span,
+    closed_edges,
+    is_sum,
+    item_for_each_axis,
+    plain_axes,
+)
 
-ROUNDING = 1e-5  # sums in single precision may exceed their total by this share
 CLEAR_RISE = 0.2  # a later axis is the turn-on if the efficiency rises so much more along it
 SURELY = 0.95  # the confidence with which such a rise is measured
 NAMED_BINS = 3  # a message names no more
@@ -49,35 +61,85 @@ class CountedSlices(Slices):
     axes: tuple[Axis, ...]
     cells: Array  # the fields of PassedAndTotal in a first dimension, with the flow bins
     offline: int
+    # By systematic source: the change of the passing sums, which adds over bins as they do.
+    moved: Mapping[str, Array] = field(default_factory=dict)
+    origin: str = field(default_factory=new_origin)  # as a curve's, for all slices together
+    samples: tuple[Sample, ...] = ()  # if it is a combination
 
     @classmethod
-    def of(cls, passed: AnyHist, total: AnyHist, offline: int | None) -> "CountedSlices":
-        """From private histograms. Without ``offline``, the axis of the turn-on is found."""
-        axes = tuple(total.axes)
-        cells = np.array([a for h in (passed, total) for a in (h.values(True), h.variances(True))])
-        return cls(axes, cells, _turn_on_axis(axes, cells) if offline is None else offline)
+    def sum_of(cls, axes: Sequence[Axis], offline: int, samples: Sequence[Sample]) -> Self:
+        """The counts of several samples together."""
+        moved: dict[str, Array] = {}
+        for sample in samples:
+            for source, change in sample.moved.items():
+                moved[source] = moved.get(source, 0) + change
+        cells = np.sum([sample.cells for sample in samples], axis=0)
+        origin = " and ".join(sorted(sample.origin for sample in samples))
+        return cls(tuple(axes), cells, offline, moved, origin, tuple(samples))
+
+    @cached_property
+    def _sample_slices(self) -> list["CountedSlices"]:
+        return [
+            CountedSlices(self.axes, sample.cells, self.offline, sample.moved, sample.origin)
+            for sample in self.samples
+        ]
 
     @property
     def kind(self) -> str:
         return "Counted"
 
     @cached_property
-    def _counts(self) -> PassedAndTotal:
-        return PassedAndTotal(*_without_flow(self.axes, self.cells))
+    def _given(self) -> PassedAndTotal:
+        """The sums in the ordinary bins, with the turn-on's axis last."""
+        sums = _without_flow(self.axes, self.cells)
+        return PassedAndTotal(*map(self.offline_last, sums))
 
     @cached_property
-    def _by_slice(self) -> list[PassedAndTotal]:
-        """The counts in the finite bins of each slice."""
-        sums = np.moveaxis(_without_flow(self.axes, self.cells), self.offline + 1, -1)
-        sums = sums.reshape(len(sums), -1, sums.shape[-1])
-        sums = sums[..., binning.finite_bins(self.axes[self.offline])]
-        return [PassedAndTotal(*one_slice) for one_slice in sums.swapaxes(0, 1)]
+    def _excess(self) -> Excess:
+        return Excess.of(self._given)
+
+    @cached_property
+    def _counts(self) -> PassedAndTotal:
+        """Those that are used, on the axes."""
+        if not np.count_nonzero(self._excess.bins):
+            if self.offline == len(self.axes) - 1:
+                return self._given  # with all that it has worked out
+            return PassedAndTotal(*_without_flow(self.axes, self.cells))
+        sums = self._excess.removed_from(self._given)
+        return PassedAndTotal(*np.moveaxis(sums, -1, self.offline + 1))
+
+    @cached_property
+    def finite_edges(self) -> Array:
+        """Those of the turn-on's axis."""
+        return binning.finite_edges(self.axes[self.offline])
+
+    @cached_property
+    def counts_by_slice(self) -> PassedAndTotal:
+        """The counts in the finite bins, with one row for each slice."""
+        return PassedAndTotal(*map(self.rows, self._counts.sums))
+
+    @cached_property
+    def _shifts_by_slice(self) -> dict[str, Array]:
+        return {source: self.rows(shift) for source, shift in self.shifts().items()}
+
+    def curve(self, number: int) -> Curve:
+        curve = counted_curve(
+            self.finite_edges,
+            self.counts_by_slice[number],
+            self.axes[self.offline].traits.discrete,
+            shifts={source: rows[number] for source, rows in self._shifts_by_slice.items()},
+            origin=f"{self.origin} {number}",
+        )
+        inputs = []
+        for sample, slices in zip(self.samples, self._sample_slices, strict=True):
+            given = slices.curve(number)
+            if given.valid.any():
+                inputs.append(given.noise.shown(given, sample.name))
+        return replace(curve, inputs=tuple(inputs)) if inputs else curve
 
     @cached_property
     def _curves(self) -> list[Curve]:
-        axis = self.axes[self.offline]
-        edges = binning.finite_edges(axis)
-        return [counted_curve(edges, counts, axis.traits.discrete) for counts in self._by_slice]
+        return [self.curve(number) for number in range(self.count)]
 
     def curves(self) -> Sequence[Curve | None]:
         return self._curves
@@ -91,47 +153,154 @@ class CountedSlices(Slices):
         return self._counts.nonzero_variances()
 
     def interval(self, level: float, method: str | None = None, total: bool = False) -> Array:
+        if total and self.moved:
+            return CurveGrid.interval(self.with_every_bin(), level, method, total)
         return self._counts.interval(level, method)
 
     def sources(self) -> list[str]:
-        return []
+        return list(self.moved)
+
+    def shifts(self) -> dict[str, Array]:
+        if not self.moved:
+            return {}
+        inner = tuple(binning.inner(axis) for axis in self.axes)
+        total = np.where(self._counts.valid, self._counts.total, np.nan)
+        return {source: change[inner] / total for source, change in self.moved.items()}
+
+    @property
+    def systematics_known(self) -> bool:
+        return True
+
+    @cached_property
+    def _agreement(self) -> list[Check]:
+        """For each slice of a combination."""
+        if not self.samples:
+            return []
+        of_samples = zip(*(slices.whole_curves() for slices in self._sample_slices), strict=True)
+        return [
+            check_agreement(significance_of_counts(curves, pooled))
+            for curves, pooled in zip(of_samples, self.whole_curves(), strict=True)
+        ]
+
+    def checks_of(self, number: int) -> tuple[Check, ...]:
+        return tuple(self._agreement[number : number + 1])
 
     def checks(self, only_failed: bool = False) -> list[Check]:
+        checks = [self._check_totals(), *self._check_excess(), *self._check_weights()]
+        if self.samples:
+            pairs = zip(self._agreement, self.slice_names(), strict=True)
+            checks += [replace(check, where=where) for check, where in pairs]
+        return [check for check in checks if not (only_failed and check.ok)]
+
+    def _excess_in_words(self) -> str:
+        bins = np.moveaxis(self._excess.bins, -1, self.offline)
+        passed, _, total, _ = _without_flow(self.axes, self.cells)
+        return (
+            f"passed is not a part of total in {_name_bins(self.axes, np.argwhere(bins))}: "
+            f"{passed[bins][0]:g} of {total[bins][0]:g}"
+        )
+
+    def _check_excess(self) -> list[Check]:
+        """One for all slices, if any has more hits than trials."""
+        if not np.count_nonzero(self._excess.bins):
+            return []
+        affected = int(self._excess.bins.any(axis=-1).sum())
+        spoilt = np.count_nonzero(self._excess.spoilt)
+        fates = []
+        if affected > spoilt:
+            fates.append(f"in {affected - spoilt} the few stray hits are dropped")
+        if spoilt:
+            fates.append(f"{spoilt} with more than strays are left out and are NaN")
+        cause = f"{self._excess_in_words()}. Of the slices, {', and '.join(fates)}"
+        message = Message(cause, "look there for noise or double counting")
+        figure = "slices with more hits than trials"
+        return [judge("excess", figure, affected, limit=0, message=message)]
+
+    def _check_weights(self) -> list[Check]:
+        """One for all slices, if any has a runaway weight."""
+        ratios = runaway_weights(self._given)
+        if not np.count_nonzero(ratios):
+            return []
+        ratios = np.moveaxis(ratios, -1, self.offline)
+        cause = (
+            f"one weight of about {ratios.max():.2g} times those nearby rules "
+            f"{_name_bins(self.axes, np.argwhere(ratios))}, so the efficiency there is that of a "
+            "single event"
+        )
+        message = Message(cause, "find that event, and drop it or cap its weight")
+        figure = "largest weight over those nearby"
+        return [judge("weights", figure, ratios.max(), limit=HEAVIER, message=message)]
+
+    def _check_totals(self) -> Check:
         lost = ~self._counts.valid & (self._counts.total_sumw2 > 0)
         count = np.count_nonzero(lost)
         passed = Check("totals", "bins whose total is not positive", 0.0, 0, True, "")
         if not count:
-            return [] if only_failed else [passed]
+            return passed
         cause = (
             "negative weights leave the total at or below zero in "
             f"{_name_bins(self.axes, np.argwhere(lost))}, which is not valid"
         )
         message = Message(cause, "use wider bins")
-        return [replace(passed, value=float(count), ok=False, message=message)]
+        return replace(passed, value=float(count), ok=False, message=message)
 
     def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
+        counts = self.counts_by_slice
         return [
-            divide(
-                Triggered(counts.passed, counts.passed_sumw2),
-                curve,
-                curve.noise.with_events(),
-                minimum,
+            divide(Triggered(passed, squares), curve, curve.noise.with_events(), minimum)
+            for passed, squares, curve in zip(
+                counts.passed, counts.passed_sumw2, self._curves, strict=True
             )
-            for counts, curve in zip(self._by_slice, self._curves, strict=True)
         ]
 
     def drift_scores(self, span: Span | None) -> Scores | None:
-        """A slice in which nothing passes is dead, and no part of the test."""
-        edges = binning.finite_edges(self.axes[self.offline])
-        bins = bins_in_span(edges, span)
-        in_span = {number: counts[bins] for number, counts in enumerate(self._by_slice)}
-        alive = {number: counts for number, counts in in_span.items() if counts.passed.sum() > 0}
-        return counted_scores(alive, edges[bins.start : bins.stop + 1]) if alive else None
+        bins = bins_in_span(self.finite_edges, span)
+        edges = self.finite_edges[bins.start : bins.stop + 1]
+        return counted_scores(self.counts_by_slice[:, bins], edges)
 
     def contents(self) -> Contents:
         passed = binning.Cells(self.axes, self.cells[0], self.cells[1])
         total = binning.Cells(self.axes, self.cells[2], self.cells[3])
-        return Contents(self.axes, self.offline, passed, total)
+        return Contents(
+            self.axes, self.offline, passed, total, self.moved, self.origin, self.samples
+        )
+
+    # Other values and errors
+
+    def _with_flow(self, inner: Array) -> Array:
+        """An array over the ordinary bins, with zeros in the flow bins and in place of NaN."""
+        flow = [(int(axis.traits.underflow), int(axis.traits.overflow)) for axis in self.axes]
+        return np.pad(np.nan_to_num(inner), flow)
+
+    def replica(self, draws: Draws, total: bool) -> Slices:
+        """Other passing sums for the same totals."""
+        counts = self._counts
+        rows = np.array([counts.values, counts.variances, counts.effective_events])
+        values, variances, trials = np.moveaxis(rows, self.offline + 1, -1)
+        errors = np.sqrt(variances) + unseen_errors(values, variances, trials)
+        drawn = values + errors * draws.of_measurement(self.origin).standard_normal(values.shape)
+        for source, shift in self.shifts().items() if total else ():
+            drawn += np.moveaxis(shift, self.offline, -1) * draws.of_source(source)
+        change = np.clip(drawn, *limits_kept_by(values)) - values
+        change = np.nan_to_num(np.moveaxis(change, -1, self.offline))
+
+        cells = self.cells.copy()
+        passed = counts.passed + change * counts.total
+        # An efficiency above 1 needs failing events of negative weight, and so some of the squares.
+        above_one = np.clip(np.nan_to_num(counts.values) + change - 1, 0, 1)
+        most = counts.total_sumw2 * (1 - above_one)
+        squares = np.clip(counts.passed_sumw2 + change * counts.total_sumw2, 0, most)
+        _without_flow(self.axes, cells)[...] = [passed, squares, counts.total, counts.total_sumw2]
+        return replace(self, cells=cells, samples=())
+
+    def with_shifts(self, shifts: Mapping[str, Array]) -> "CountedSlices":
+        total = self._counts.total
+        added = {source: self._with_flow(shift * total) for source, shift in shifts.items()}
+        samples = tuple(
+            replace(sample, moved=slices.with_shifts(shifts).moved)
+            for sample, slices in zip(self.samples, self._sample_slices, strict=True)
+        )
+        return replace(self, moved={**self.moved, **added}, samples=samples)
 
     # Chaining
 
@@ -146,28 +315,75 @@ class CountedSlices(Slices):
         return self if position == self.offline else replace(self, offline=position)
 
     def with_every_bin(self) -> Slices:
-        """The same counts on a plain turn-on axis, on which infinite bins are bins like others."""
-        axes = list(self.axes)
-        axes[self.offline] = bh.axis.Regular(axes[self.offline].size, 0, 1)
-        passed = binning.build(axes, self._counts.passed, self._counts.passed_sumw2)
-        total = binning.build(axes, self._counts.total, self._counts.total_sumw2)
-        return CountedSlices.of(passed, total, self.offline)
+        return self._every_bin
 
-    def _on(self, kept: Sequence[int], passed: AnyHist, total: AnyHist) -> "CountedSlices":
-        """The slices of histograms that have ``kept`` some of our axes."""
-        return self.of(passed, total, kept.index(self.offline) if self.offline in kept else None)
+    @cached_property
+    def _every_bin(self) -> "CountedSlices":
+        """The same counts on a plain turn-on axis, on which infinite bins are bins like others."""
+        axes = plain_axes(self.axes, self.offline)
+
+        def on_plain_axes(h: AnyHist) -> AnyHist:
+            return binning.build(axes, *np.array([h.values(), h.variances()], float))
+
+        every_bin = self._changed(on_plain_axes, range(len(axes)), choice="")
+        assert every_bin is not None
+        return every_bin
+
+    def whole_curves(self) -> Sequence[Curve]:
+        axis = self.axes[self.offline]
+        if np.isfinite(axis.edges).all():
+            return self._curves
+        edges = closed_edges(axis)
+        return [replace(curve, edges=edges) for curve in self._every_bin._curves]
+
+    def _changed(
+        self, change: Callable[[AnyHist], Any], kept: Sequence[int], choice: str
+    ) -> "CountedSlices | None":
+        """After a change of the histograms that has ``kept`` some axes; None if it gives a bin.
+
+        Other slices are other measurements, but the same ``choice`` gives the same ones again.
+        """
+        passed, total = (change(h) for h in self._histograms)
+        if not isinstance(total, bh.Histogram):
+            return None
+        axes = tuple(total.axes)
+        cells = np.array([a for h in (passed, total) for a in (h.values(True), h.variances(True))])
+        offline = kept.index(self.offline) if self.offline in kept else _turn_on_axis(axes, cells)
+        moved = {
+            source: change(binning.build(self.axes, sums, 0 * sums)).values(flow=True)
+            for source, sums in self.moved.items()
+        }
+        samples = []
+        for sample, slices in zip(self.samples, self._sample_slices, strict=True):
+            changed = slices._changed(change, kept, choice)
+            assert changed is not None
+            samples.append(Sample(sample.name, changed.origin, changed.cells, changed.moved))
+        return CountedSlices(axes, cells, offline, moved, self.origin + choice, tuple(samples))
+
+    def _without_excess(self) -> Self:
+        """With the counts that are used, so that a noisy slice spoils no sum of slices."""
+        if not np.count_nonzero(self._excess.bins):
+            return self
+        cells = self.cells.copy()
+        _without_flow(self.axes, cells)[...] = self._counts.sums
+        return replace(self, cells=cells)
 
     def select(self, index: Any) -> Slices | None:
-        passed: Any = self._histograms[0][index]
-        total: Any = self._histograms[1][index]
         items = item_for_each_axis(self.axes, index)
-        if isinstance(total, bh.Histogram):
-            kept = [
-                position
-                for position, item in enumerate(items)
-                if isinstance(item, slice | list | bh.rebin) and not is_sum(item)
-            ]
-            return self._on(kept, passed, total)  # type: ignore[arg-type]
+        kept = [
+            position
+            for position, item in enumerate(items)
+            if isinstance(item, slice | list | bh.rebin) and not is_sum(item)
+        ]
+        choice = {i: item for i, item in enumerate(items) if i != self.offline or i not in kept}
+        chosen = [
+            f" {i}: {item!r}" for i, item in choice.items() if repr(item) != repr(slice(None))
+        ]
+        merges = any(_merges_bins(items[position]) for position in self.further)
+        source = self._without_excess() if merges else self
+        selected = source._changed(lambda h: h[index], kept, "".join(chosen))
+        if selected is not None:
+            return selected
         if any(is_sum(item) for item in items):
             remedy = NO_SUM.remedy + ", as eff[::len(eff.axes[0]) * 1j] does for all of it"
             raise ValueError(Message(NO_SUM.cause, remedy))
@@ -177,8 +393,17 @@ class CountedSlices(Slices):
         if not order:
             raise ValueError(NO_SUM)
         options = {} if flow else {"flow": False}
-        passed, total = (h.project(*order, **options) for h in self._histograms)
-        return self._on(order, passed, total)
+        further = [position for position in order if position != self.offline]
+        choice = "" if further == self.further else f" {list(order)}"
+        source = self._without_excess() if len(order) < len(self.axes) else self
+        projected = source._changed(lambda h: h.project(*order, **options), order, choice)
+        assert projected is not None
+        return projected
+
+
+def _merges_bins(item: Any) -> bool:
+    """Whether an index sums or rebins its axis."""
+    return is_sum(item) or isinstance(getattr(item, "step", item), bh.rebin | complex)
 
 
 def _rise_along(axes: Sequence[Axis], cells: Array, position: int) -> float:
@@ -222,28 +447,36 @@ def stacked(passed: binning.Cells, total: binning.Cells) -> Array:
     return cells
 
 
-def _require_part_of_total(axes: Sequence[Axis], cells: Array) -> None:
-    passed, passed_sumw2, total, total_sumw2 = _without_flow(axes, cells)
+def from_contents(saved: Contents) -> Slices:
+    """The slices that a file holds."""
+    if saved.passed and saved.total:
+        cells = stacked(saved.passed, saved.total)
+        return CountedSlices(
+            saved.axes, cells, saved.offline, saved.moved, saved.origin, saved.samples
+        )
+    assert saved.bounds is not None
+    return CurveSlices(
+        saved.axes, saved.offline, saved.outcomes, saved.bounds, saved.shared, saved.source
+    )
+
+
+def _require_part_of_total(slices: CountedSlices) -> None:
+    """Refuse an excess of passing events that is the rule, and not the fault of some slices."""
+    passed, _, total, total_sumw2 = slices._given.sums
     if not np.count_nonzero(total_sumw2):
         cause = "total is empty"
         raise ValueError(Message(cause, "check its selection and the range of its axes"))
-    # With negative weights the passing sum may exceed the total, but its squares cannot; and
-    # failing events with any weight leave some squares.
-    excess = passed_sumw2 > total_sumw2 * (1 + ROUNDING)
-    excess |= (passed_sumw2 >= total_sumw2) & (passed - total > ROUNDING * np.abs(total))
-    excess |= (passed > total) & (passed == passed_sumw2) & (total == total_sumw2)
-    if np.count_nonzero(excess):
-        cause = (
-            f"passed is not a part of total in {_name_bins(axes, np.argwhere(excess))}: "
-            f"{passed[excess][0]:g} of {total[excess][0]:g}"
-        )
-        order = Text(
-            "pass (passed, total) in this order", "give the passing events first, then --total"
-        )
-        remedy = (
-            order + ", with the same weights, and fill total with every event that is in passed"
-        )
-        raise ValueError(Message(cause, remedy))
+    excess = slices._excess.bins
+    if not np.count_nonzero(excess):
+        return
+    sound_slices = total_sumw2.any(axis=-1) & ~excess.any(axis=-1)
+    if sound_slices.any() and np.count_nonzero(excess) <= np.count_nonzero(passed < total):
+        return
+    order = Text(
+        "pass (passed, total) in this order", "give the passing events first, then --total"
+    )
+    remedy = order + ", with the same weights, and fill total with every event that is in passed"
+    raise ValueError(Message(slices._excess_in_words(), remedy))
 
 
 def count(passed: binning.Cells, total: binning.Cells, offline: AxisKey | None) -> CountedSlices:
@@ -252,10 +485,11 @@ def count(passed: binning.Cells, total: binning.Cells, offline: AxisKey | None) 
     passed = binning.by_label(passed, total.axes)
     binning.require_same_bins(passed.axes, total.axes, "passed", "total")
     cells = stacked(passed, total)
-    _require_part_of_total(axes, cells)
     if offline is None:
         position = _turn_on_axis(axes, cells)
     else:
         position = binning.find_axis(axes, offline, "offline")
+    slices = CountedSlices(axes, cells, position)
+    _require_part_of_total(slices)
     warn_of_counted_weights(passed, total, position)
-    return CountedSlices(axes, cells, position)
+    return slices

@@ -84,7 +84,9 @@ class Diagnostics(Tabulated):
         for checks in self._by_name().values():
             check = _worst(checks)
             verdict = "ok (not significant)" if abs(check.value) > check.limit else "ok"
-            figures = (f"{check.value:.2g}", f"{check.limit:g}")
+            rounded = float(f"{check.value:.2g}")
+            is_count = float(check.value).is_integer()
+            figures = (f"{check.value if is_count else rounded:g}", f"{check.limit:g}")
             rows.append((check.name, check.figure, *figures, verdict if check.ok else "FAILED"))
         return Table(
             "Diagnostics: " + ("all checks passed" if self.ok else "some checks failed"),

@@ -1,10 +1,11 @@
 """The Efficiency histogram."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import hist
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _arguments, binning
 from .._text import Estimate, Table, Tabulated, with_error
@@ -12,15 +13,19 @@ from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLik
 from ..curves.covariance import refuse_large
 from ..curves.curve import NO_PLATEAU, Curve, Plateau
 from ..curves.lookup import Lookup, efficiency_lookup, inputs_of
-from ..estimators.outcome import Outcome
+from ..curves.replica import Draws, Seed
+from ..estimators.drift import MANY_SLICES
+from ..estimators.outcome import Edge, Outcome
 from ..fitting.choice import ByName, FitOptions, fit_one
 from ..fitting.model import BEST
-from ..fitting.point import point
+from ..fitting.point import doubt_about, point
 from ..messages import Message
 from ..numerics import ONE_SIGMA
 from ..storage.exports import Coordinate, Quantity, Rows
+from ..warnings import FitWarning, _warn
 from .comparison import Comparison
 from .corrected import Corrected
+from .derived import with_sources
 from .diagnostics import Diagnostics
 from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
@@ -61,8 +66,11 @@ class Efficiency(EventResult, Guarded, family=hist):
 
     ``trigger_efficiency``, ``scan``, ``count_efficiency`` and ``load`` return one. Slices, picks
     along further axes, rebins of the offline axis (which average), copies and pickles stay an
-    Efficiency. Arithmetic gives a plain Hist. Filling it, or summing a calibration-free one over
-    an axis, is an error.
+    Efficiency. Filling it, or summing a calibration-free one over an axis, is an error.
+
+    For independent conditions, ``a * b`` is the efficiency of both and ``a | b`` that of either.
+    ``eff * Estimate(value, error)`` applies a measured factor. Each is an Efficiency with the
+    errors of its inputs. All other arithmetic gives a plain Hist.
     """
 
     # Values and errors
@@ -77,10 +85,48 @@ class Efficiency(EventResult, Guarded, family=hist):
         """The signed shift of each bin for one standard deviation of each source; read-only.
 
         A source is fully correlated across the bins, and independent of the others. A counted
-        efficiency has none. Nor has Pollmann's curve for a flat spectrum, whose systematic error is
-        not known: it refuses ``total=True``.
+        efficiency has only those from ``with_systematics``. So has Pollmann's curve for a flat
+        spectrum, whose systematic error is not known: without any, it refuses ``total=True``.
         """
         return _ReadOnlyShifts(self._slices.shifts())
+
+    def with_systematics(self, /, **sources: "Efficiency | ArrayLike") -> Self:
+        """A copy with further sources of systematic error, such as a changed selection.
+
+        They enter wherever ``total=True`` does, and plots, scale factors and exports. Pollmann's
+        curve has no systematic error of its own, so its total then holds only these sources.
+
+        Parameters
+        ----------
+        **sources
+            By name: the efficiency after a change of one standard deviation, or the signed shift
+            of each bin as an array or a number.
+
+        Returns
+        -------
+        Efficiency
+            The same values and statistical errors.
+
+        Warns
+        -----
+        TriggerWarning
+            If a source has no value in a valid bin, which then gets no shift.
+
+        Examples
+        --------
+        >>> import hist, hist_trigger as ht
+        >>> total = hist.new.Reg(2, 0, 2).Double(data=[20, 20])
+        >>> eff = ht.count_efficiency(hist.new.Reg(2, 0, 2).Double(data=[5, 15]), total)
+        >>> eff.with_systematics(background=-0.04 * eff.values()).systematics
+        {'background': array([-0.01, -0.03])}
+        """
+        if not sources:
+            return self._from_slices(self._slices, vars(self))
+        given = {
+            source: shift._slices if isinstance(shift, Efficiency) else shift
+            for source, shift in sources.items()
+        }
+        return self._from_slices(with_sources(self._slices, given), vars(self))
 
     def covariance(self, *, total: bool = False) -> Array:
         """The bin-to-bin covariance of a one-dimensional efficiency.
@@ -157,9 +203,49 @@ class Efficiency(EventResult, Guarded, family=hist):
         )
 
     @property
+    def edge(self) -> Edge | None:
+        """The trigger's ``midpoint`` and ``width`` in the online value, as Estimates.
+
+        It is None unless the efficiency was measured with ``online_efficiency="auto"``.
+        """
+        slices = self._slices.triggered
+        return slices.edge() if slices else None
+
+    @property
     def diagnostics(self) -> Diagnostics:
         """The checks of the method's conditions."""
         return Diagnostics(self._slices.checks() + self._slices.plateau_checks(only_turn_ons=True))
+
+    def replica(self, seed: Seed, *, total: bool = False) -> Self:
+        """A copy whose values are drawn from its errors, with their correlations.
+
+        Repeat an analysis with a hundred replicas, and take the spread of its results as their
+        error. The values are Gaussian, and kept between 0 and 1 if the efficiency's own are.
+        They hold the noise of the data and that of the draw, so a fit to them may warn of a misfit.
+
+        Parameters
+        ----------
+        seed
+            The same seed gives the same replica. Different efficiencies draw independent
+            statistical errors from it, and the same number for a source of the same name.
+        total
+            Draw the ``systematics`` too.
+
+        Returns
+        -------
+        Efficiency
+            With the same axes and sources.
+
+        Examples
+        --------
+        >>> import hist, numpy as np, hist_trigger as ht
+        >>> total = hist.new.Reg(4, 0, 4).Double(data=[100] * 4)
+        >>> eff = ht.count_efficiency(hist.new.Reg(4, 0, 4).Double(data=[50] * 4), total)
+        >>> print(np.std([eff.replica(seed).values().sum() for seed in range(200)]).round(1))
+        0.1
+        """
+        slices = self._slices.replica(Draws(seed, self.values()), total)
+        return self._from_slices(slices, vars(self))
 
     # The steps of the method
 
@@ -216,11 +302,16 @@ class Efficiency(EventResult, Guarded, family=hist):
         -----
         PlateauWarning
             If a counted plateau is not reached or not flat.
+        FitWarning
+            If the sample cannot give this point.
         """
         curve = self._turn_on("point()")
         level = _arguments.share(level)
         Diagnostics(self._slices.plateau_checks())._warn()
         value, error = point(curve, level, total)
+        doubt = doubt_about(curve, level, error)
+        if doubt:
+            _warn(doubt, FitWarning)
         return Estimate(value, error)
 
     def cost(
@@ -447,7 +538,7 @@ class Efficiency(EventResult, Guarded, family=hist):
             The axes, or what an earlier plot returned; by default the current axes.
         kind
             With a further axis, "curves" gives one for each of its bins, and "map" gives a map
-            with the values in its cells.
+            with the values in its cells. Over 1,000 curves without a style or marks become a map.
         threshold, points
             Mark the threshold, and where the curve reaches these shares of its plateau, as for
             ``Fit.plot``.
@@ -462,6 +553,9 @@ class Efficiency(EventResult, Guarded, family=hist):
         """
         from ..plot.efficiency import draw_efficiency
 
+        is_plain = kind == "curves" and not style and threshold is False and not np.size(points)
+        if is_plain and self._slices.count > MANY_SLICES:
+            kind = "map"
         return draw_efficiency(ax, self._slices, self._outcomes, kind, threshold, points, style)
 
     def _sketch(self, ax: "Axes") -> None:
@@ -473,6 +567,7 @@ class Efficiency(EventResult, Guarded, family=hist):
         """Draw the method's four steps in a new figure.
 
         With ``spectrum=`` two more panels show the closure test and the sources of error.
+        With ``online_efficiency="auto"`` another shows the edge.
 
         Returns
         -------
@@ -514,7 +609,8 @@ class Efficiency(EventResult, Guarded, family=hist):
         errors = np.sqrt(self.variances())
         bounds = slices.interval(ONE_SIGMA)
         quantity = Quantity("efficiency", self.values(), errors, bounds, slices.shifts())
-        return Rows([Coordinate.of(x) for x in inputs_of(slices.axes, slices.offline)], [quantity])
+        inputs = inputs_of(slices.axes, slices.offline, slices.shared)
+        return Rows([Coordinate.of(named) for named in inputs], [quantity])
 
     def _errors_at_midpoint(self) -> str:
         """The largest statistical and total error of any slice, if there are systematic ones."""
@@ -542,10 +638,15 @@ class Efficiency(EventResult, Guarded, family=hist):
             plateau = self._plateau()
             height = with_error(plateau.height, plateau.error)
             rows.append(("plateau", f"{plateau.low:.6g} to {plateau.high:.6g}, height {height}"))
+        edge = self.edge
+        if edge and self.ndim == 1:
+            rows.append(("online edge", f"midpoint {edge.midpoint}, width {edge.width}"))
         errors = self._errors_at_midpoint()
         if errors:
             rows.append(("error at 50%", errors))
-        notes = [message for message, _ in self.diagnostics._messages()]
-        return Table(title, (), rows, notes)
+        # The plateaus of thousands of counted slices take seconds to check.
+        is_large = self._slices.count > MANY_SLICES
+        checks = Diagnostics(self._slices.checks()) if is_large else self.diagnostics
+        return Table(title, (), rows, [message for message, _ in checks._messages()])
 
     __str__ = Tabulated.__repr__

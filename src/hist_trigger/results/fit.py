@@ -1,4 +1,4 @@
-"""The result of a fit, and the fits of all slices of an efficiency."""
+"""The result of a fit, and the fits of slices one by one."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,8 +14,8 @@ from .._progress import progress_bar
 from .._text import Estimate, Table, with_error, with_errors
 from .._typing import Array, Axis
 from ..curves.curve import Curve
+from ..curves.inputs import Input
 from ..curves.lookup import (
-    Input,
     Lookup,
     SmoothLookup,
     SmoothValues,
@@ -24,14 +24,15 @@ from ..curves.lookup import (
     shifts_at,
 )
 from ..estimators.outcome import Outcome
-from ..fitting.choice import FitOptions, fit_many
+from ..fitting.choice import Advance, FitOptions, fit_many, p_value_limit
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve
 from ..fitting.model import BEST, BinMeans
+from ..fitting.point import doubt_about
 from ..numerics import ONE_SIGMA, gauss_legendre
 from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
-from .per_event import per_event
+from .per_event import per_value, plain_numbers
 from .result import EventResult
 from .slices import Slices
 
@@ -78,6 +79,11 @@ def _with_miss(curve: Curve, fitted: FittedCurve) -> Curve:
     return replace(curve, shifts={**curve.shifts, "model": curve.uniform_values - means})
 
 
+def labelled(model: str, message: str, valid: bool) -> str:
+    """A fit's warning as the user gets it."""
+    return (f"{model} fit: " if valid else f"{model} fit failed: ") + message
+
+
 class _Row(NamedTuple):
     """A line of a fit's table."""
 
@@ -112,8 +118,7 @@ class Fit(EventResult):
         return self
 
     def _messages(self) -> list[str]:
-        start = f"{self.model} fit: " if self.valid else f"{self.model} fit failed: "
-        return [start + message for message in self._fitted.warnings]
+        return [labelled(self.model, message, self.valid) for message in self._fitted.warnings]
 
     # The parameters
 
@@ -215,7 +220,7 @@ class Fit(EventResult):
         float or array
             The efficiency at each, in the structure of the input.
         """
-        return per_event(self._fitted, y)
+        return per_value(self._fitted, plain_numbers("y", y))
 
     def band(self, y: ArrayLike, level: float = ONE_SIGMA, *, total: bool = False) -> Array:
         """A pointwise confidence band of the curve.
@@ -235,8 +240,11 @@ class Fit(EventResult):
             The lower and the upper bounds within [0, 1], in the shape ``(2, ...)``.
         """
         y = np.asarray(y, dtype=float)
-        systematic = self._curve.systematic_at(y) if total else 0
-        return self._fitted.band(y, _arguments.share(level), systematic)
+        defined = np.isfinite(self._fitted(y))  # one NaN would spoil the derivatives at all places
+        systematic = self._curve.systematic_at(y[defined]) if total else 0
+        bounds = np.full((2, *y.shape), np.nan)
+        bounds[:, defined] = self._fitted.band(y[defined], _arguments.share(level), systematic)
+        return bounds
 
     def point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:
         """Where the curve reaches a level.
@@ -255,6 +263,11 @@ class Fit(EventResult):
         Estimate
             The offline value and its error.
 
+        Warns
+        -----
+        FitWarning
+            If the sample cannot give this point.
+
         Examples
         --------
         >>> import hist_trigger as ht
@@ -262,9 +275,16 @@ class Fit(EventResult):
         >>> print(f"{eff.fit('erf').point(0.99):.2f}")
         26.98 ± 0.03
         """
+        point = self._point(level, absolute=absolute, total=total)
+        doubt = doubt_about(self._curve, level, point.error)
+        if doubt:
+            _warn(doubt, FitWarning)
+        return point
+
+    def _point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:
         value, error = self._fitted.point_with_error(_arguments.share(level), absolute)
         if total:
-            systematic = self._curve.systematic_at(np.array(value))
+            systematic = self._curve.systematic_of_point(value, 0 if absolute else level)
             error = float(np.hypot(error, systematic / self._fitted.slope(value)))
         return Estimate(value, float(error))
 
@@ -280,13 +300,15 @@ class Fit(EventResult):
         if not self.valid:
             raise ValueError("there is no curve to export: the " + self._messages()[0])
 
-    def to_correctionlib(self, name: str) -> "Correction":
+    def to_correctionlib(self, name: str, *, outside: str | None = None) -> "Correction":
         """The values of ``evaluate`` for correctionlib, within 1e-4 at any offline value.
 
         Parameters
         ----------
         name
             The name of the correction.
+        outside
+            As for ``evaluate``.
 
         Returns
         -------
@@ -299,7 +321,7 @@ class Fit(EventResult):
         lookup = SmoothLookup([Input("offline", self._axis)], 0, [self._smooth_values()])
         parameters = ", ".join(f"{row.name} = {row.value}" for row in self._parameter_rows())
         description = f"Trigger efficiency, {self.model} fit: {parameters}"
-        return from_lookup(name, lookup, self._quantity, description)
+        return from_lookup(name, lookup, self._quantity, description, outside)
 
     def _export_rows(self) -> Rows:
         """The curve at the bin centres."""
@@ -320,7 +342,8 @@ class Fit(EventResult):
         curve = self._curve
         if not self.valid:
             return np.full(len(curve.values), np.nan)
-        means = BinMeans(self._cost.model, curve.value_edges, self._cost.rise, curve.inside)
+        inside = self._cost.data.inside if self._cost.data.counted else curve.inside
+        means = BinMeans(self._cost.model, curve.value_edges, self._cost.rise, inside)
         residuals = curve.uniform_values - means(self._fitted.parameters)
         low, high = curve.interval(ONE_SIGMA)
         errors = np.abs(np.where(residuals > 0, low, high) - curve.values)
@@ -372,7 +395,7 @@ class Fit(EventResult):
 
         thresholds = efficiency.read_threshold(threshold, self._outcomes, self._curve.discrete)
         marks = efficiency.find_marks(
-            efficiency.read_levels(points), self.point, lambda level: self(self.point(level).value)
+            efficiency.read_levels(points), self._point, lambda level: self(self._point(level)[0])
         )
         data = fits.fitted_points(self._curve, self._axis)
         pulls = self._pulls()
@@ -411,10 +434,10 @@ class Fit(EventResult):
     def _point_text(self, level: float) -> str:
         """A point with its statistical error and any total one; empty if there is no such point."""
         with suppress(ValueError):  # a floor or a user's function may rule it out
-            point = self.point(level)
+            point = self._point(level)
             if not self._curve.has_systematics:
                 return str(point)
-            return with_errors(point.value, point.error, self.point(level, total=True).error)
+            return with_errors(point.value, point.error, self._point(level, total=True).error)
         return ""
 
     def _point_rows(self) -> list[_Row]:
@@ -461,17 +484,15 @@ class SliceFit(NamedTuple):
         return self.fit if self.fit and self.fit.valid else None
 
 
-def fit_slices(
-    slices: Slices, options: FitOptions, progress: bool | None, executor: Any = None
+def fit_each(
+    slices: Slices, numbers: Sequence[int], options: FitOptions, executor: Any, advance: Advance
 ) -> list[SliceFit]:
-    """Fit every slice with the same model, for trends and scale factors."""
-    curves = slices.curves()
-    curves_or_reasons = [curve or slices.refusal(i) for i, curve in enumerate(curves)]
-    choosing = options.model.is_named(BEST)
-    with progress_bar(len(curves), "fits", progress, fractions=choosing) as advance:
-        fits_or_reasons = fit_many(curves_or_reasons, options, executor, advance)
+    """Fit some slices one by one, with the same model."""
+    curves = [slices.curve(number) for number in numbers]
+    given = [curve or slices.refusal(i) for i, curve in zip(numbers, curves, strict=True)]
+    fits_or_reasons = fit_many(given, options, p_value_limit(slices.count), executor, advance)
     result = []
-    for number, (curve, fitted) in enumerate(zip(curves, fits_or_reasons, strict=True)):
+    for number, curve, fitted in zip(numbers, curves, fits_or_reasons, strict=True):
         if isinstance(fitted, str):
             result.append(SliceFit(None, fitted))
         elif curve:
@@ -479,3 +500,10 @@ def fit_slices(
             fit = Fit(fitted, curve, slices.axes[slices.offline], outcomes)
             result.append(SliceFit(fit, next(iter(fit._messages()), "")))
     return result
+
+
+def fit_slices(slices: Slices, options: FitOptions, progress: bool | None) -> list[SliceFit]:
+    """Fit every slice, for scale factors."""
+    choosing = options.model.is_named(BEST)
+    with progress_bar(slices.count, "fits", progress, fractions=choosing) as advance:
+        return fit_each(slices, range(slices.count), options, None, advance)

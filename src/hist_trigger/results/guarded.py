@@ -8,10 +8,13 @@ import hist
 import numpy as np
 
 from .. import binning
-from .._typing import AnyHist, Array, AxisKey, BoostHist, Function
+from .._text import Estimate
+from .._typing import AnyHist, Array, Axis, AxisKey, BoostHist, Function
+from ..curves.propagation import both, either
 from ..messages import Message
 from ..numerics import ONE_SIGMA
 from ..warnings import _warn
+from .derived import joined, times_estimate
 from .slices import Slices
 
 KEY = "@state"  # where the slices are kept; UHI does not export attributes that start with @
@@ -33,11 +36,25 @@ def _as_counts(name: str, better_call: str) -> Function:
     return method
 
 
+def _same_attributes(axis: Axis, other: Axis) -> bool:
+    """Metadata may be anything, so it counts as changed if it is another object."""
+    ours = vars(axis)
+    theirs = vars(other)
+    return ours.keys() == theirs.keys() and all(ours[key] is theirs[key] for key in ours)
+
+
 def _refuse_histogram(other: object) -> None:
     if isinstance(other, bh.Histogram):
-        cause = "an Efficiency cannot be multiplied or divided by a histogram"
+        cause = "an Efficiency cannot be divided by a histogram, or multiplied by a plain one"
         remedy = "use eff.compare(other).ratio for a ratio, or work on .values() and .variances()"
         raise TypeError(Message(cause, remedy))
+
+
+def _refuse_estimate(other: object) -> None:
+    """NumPy would take its value and its error for an array of two."""
+    if isinstance(other, Estimate):
+        cause = "an Efficiency can only be multiplied by an Estimate"
+        raise TypeError(Message(cause, "work on .values() and .variances() for anything else"))
 
 
 class Guarded(hist.Hist[hist.storage.Weight], family=hist):
@@ -45,7 +62,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
 
     @classmethod
     def _from_slices(cls, slices: Slices, attributes: dict[str, Any] | None = None) -> Self:
-        result = binning.build(slices.axes, slices.values(), slices.variances(), cls, flow=np.nan)
+        result = binning.build(slices.axes, slices.values(), slices.variances(), cls)
         vars(result).update({**(attributes or {}), KEY: slices})
         return cast(Self, result)
 
@@ -55,7 +72,11 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
             raise TypeError(
                 "an Efficiency is made by trigger_efficiency, count_efficiency, scan or load"
             )
-        return cast(Slices, self.__dict__[KEY])
+        slices = cast(Slices, self.__dict__[KEY])
+        if not all(map(_same_attributes, self.axes, slices.axes)):  # the user has set a label
+            slices = slices.with_axes(tuple(copy.copy(axis) for axis in self.axes))
+            self.__dict__[KEY] = slices
+        return slices
 
     def _plain(self) -> AnyHist:
         return hist.Hist(self, name=self.name, label=self.label)
@@ -82,7 +103,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
         Parameters
         ----------
         flow
-            Include the flow bins, which are NaN.
+            Include the flow bins. They are not measured, and are empty so that no plot marks them.
 
         Returns
         -------
@@ -100,7 +121,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
         Parameters
         ----------
         flow
-            Include the flow bins, which are NaN.
+            Include the flow bins, which are empty.
 
         Returns
         -------
@@ -189,41 +210,64 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
     reset = _refuse
     __setitem__ = _refuse
 
-    # Arithmetic gives a plain Hist. A number or an array is exact.
+    # Arithmetic with a number or an array, which is exact, gives a plain Hist.
 
     __array_priority__ = 1  # a NumPy number on the left leaves the operation to us
 
     def _with_our_variances(self, result: AnyHist) -> AnyHist:
-        """``Hist`` takes a number for a weight, and adds it to the variance."""
-        view: Any = np.asarray(result.view(flow=True))
-        view["variance"] = self.view(flow=True)["variance"]
+        """``Hist`` takes a number for a weight, and adds it to the variance and the flow bins."""
+        values = np.array(result.values())
+        result.reset()
+        view: Any = np.asarray(result.view())
+        view["value"] = values
+        view["variance"] = self.variances()
         return result
 
     def __add__(self, other: Any) -> Any:
+        _refuse_estimate(other)
         result = self._plain() + other
         return result if isinstance(other, bh.Histogram) else self._with_our_variances(result)
 
     def __sub__(self, other: Any) -> Any:
+        _refuse_estimate(other)
         if isinstance(other, bh.Histogram):
             return self + other * -1  # Weight storage can only add
         return self._with_our_variances(self._plain() - other)
 
     def __rsub__(self, other: Any) -> Any:
+        _refuse_estimate(other)
         result = self._plain() * -1 + other
         return result if isinstance(other, bh.Histogram) else self._with_our_variances(result)
 
     def __mul__(self, other: Any) -> Any:
+        """With an Efficiency or an Estimate: the efficiency of both, if they are independent."""
+        if isinstance(other, Guarded):
+            return self._from_slices(joined(both, [self._slices, other._slices]))
+        if isinstance(other, Estimate):
+            return self._from_slices(times_estimate(self._slices, other), vars(self))
         _refuse_histogram(other)
         return self._plain() * other
 
+    def __rmul__(self, other: Any) -> Any:
+        return self * other
+
+    def __or__(self, other: Any) -> Any:
+        """The efficiency of either of two independent conditions."""
+        if not isinstance(other, Guarded):
+            cause = f"| joins two efficiencies, and the other is a {type(other).__name__}"
+            raise TypeError(Message(cause, "make one with count_efficiency(passed, total)"))
+        return self._from_slices(joined(either, [self._slices, other._slices]))
+
     def __truediv__(self, other: Any) -> Any:
         _refuse_histogram(other)
+        _refuse_estimate(other)
         return self._plain() / other
 
     def __rtruediv__(self, other: Any) -> Any:
         """With its linear error; NaN where the efficiency is zero."""
         if isinstance(other, bh.Histogram):
             return NotImplemented
+        _refuse_estimate(other)
         result = self._plain()
         view: Any = np.asarray(result.view())
         denominator = np.where(view["value"] == 0, np.nan, view["value"])

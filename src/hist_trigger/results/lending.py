@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import median
 from typing import TypeAlias
 
 from .. import binning
@@ -25,15 +26,18 @@ def _from_result(result: Efficiency, options: Options) -> Lender:
         cause = option("template") + " is an efficiency that has borrowed its own shape"
         raise ValueError(Message(cause, "pass the template with which it was measured"))
     measured = [outcome for outcome in slices.outcomes if outcome.projection]
-    thresholds = {outcome.threshold for outcome in measured}
-    threshold = thresholds.pop() if len(thresholds) == 1 else None
-    if threshold is None:
+    if not measured or (slices.shared is not None and slices.axes[slices.shared].size > 1):
         cause = option("template") + " has no curve, or curves at several thresholds"
         raise ValueError(Message(cause, "pick one slice of it that was measured"))
+    threshold = min(outcome.threshold for outcome in measured if outcome.threshold is not None)
 
     # A function is not kept with a result, so the present one is taken to hold for it too.
     kept = recorded["online_efficiency"]
-    if isinstance(kept, int | float):
+    options = replace(options, measures_edge=kept == "auto", steps=None)
+    if kept == "auto":
+        threshold = median([outcome.edge.midpoint.value for outcome in measured if outcome.edge])
+        options = replace(options, online_efficiency=1.0)
+    elif isinstance(kept, int | float):
         options = replace(options, online_efficiency=kept)
     elif not callable(options.online_efficiency):
         cause = option("template") + " was measured with a function as its online efficiency"

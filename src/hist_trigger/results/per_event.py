@@ -1,14 +1,23 @@
-"""A function of NumPy arrays, applied to numbers, pandas and awkward arrays in their structure."""
+"""A function of NumPy arrays, applied to numbers, pandas and awkward arrays in their structure.
 
-from collections.abc import Callable
+Each input first becomes floats in its own structure, with NaN for whatever is missing. Then the
+inputs are paired. A value for each event goes with that event's row.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._text import some
 from .._typing import Array
-from ..curves.lookup import Input
+from ..curves.inputs import Input
 from ..messages import Message
+
+Convert = Callable[[Any], Array]  # from a NumPy array of any type, in its shape
+
+UNKNOWN = -1.0  # the bin number of a label that the axis does not have
 
 
 def comes_from(value: object, library: str) -> bool:
@@ -16,69 +25,256 @@ def comes_from(value: object, library: str) -> bool:
     return any(kind.__module__.partition(".")[0] == library for kind in type(value).__mro__)
 
 
-def as_bin_numbers(axis: Input, values: Any) -> Any:
-    """Categories as the numbers of their bins, in the same structure. Other values stay."""
-    labels = axis.labels
-    if labels is None:
-        return values
-    jagged = comes_from(values, "awkward")
-    if not jagged and not comes_from(values, "pandas"):
-        values = np.asarray(values)
-    # Comparing and adding is what all three libraries can do alike. No match leaves -1.
-    numbers = sum((values == label) * (i + 1) for i, label in enumerate(labels)) - 1
-    if jagged:
+def _is_table(value: object) -> bool:
+    """Whether it is a Series or a DataFrame."""
+    return comes_from(value, "pandas") and hasattr(value, "iloc")
+
+
+# From any type to floats
+
+
+def _floats(name: str, array: Any) -> Array:
+    if array.dtype.kind in "mM":
+        cause = f"{name} holds dates or times, and an axis holds numbers"
+        raise TypeError(Message(cause, "convert them to the axis' unit, such as Unix seconds"))
+    if array.dtype.kind == "c":
+        raise TypeError(Message(f"{name} holds complex numbers", "give real ones"))
+    try:
+        return np.asarray(array, dtype=float)
+    except (TypeError, ValueError) as error:
+        remedy = "give numbers, and lists of any length as an awkward array"
+        raise TypeError(Message(f"{name} is not numerical ({error})", remedy)) from None
+
+
+def _not_found(label: Any) -> float:
+    """NaN for the missing values of NumPy and pandas."""
+    return np.nan if comes_from(label, "pandas") or label != label else UNKNOWN
+
+
+def _bin_numbers(named: Input, array: Any) -> Array:
+    """Those of labels. The time grows with the logarithm of the number of bins, at most."""
+    labels = np.array(named.labels)
+    if array.dtype.kind in "OT":
+        numbers: dict[Any, float] = {label: i for i, label in enumerate(labels.tolist())}
+        numbers |= {label.encode(): i for label, i in numbers.items() if isinstance(label, str)}
+        numbers[None] = np.nan
+        found = [numbers[x] if x in numbers else _not_found(x) for x in array.ravel().tolist()]
+        return np.array(found, float).reshape(array.shape)
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, errors="replace")
+    is_text = array.dtype.kind == "U"
+    if not is_text:
+        array = _floats(named.name, array)
+    bins = np.full(array.shape, UNKNOWN)
+    if is_text == (labels.dtype.kind == "U"):
+        order = np.argsort(labels)
+        nearest = order[np.searchsorted(labels[order], array).clip(max=len(labels) - 1)]
+        bins = np.where(labels[nearest] == array, nearest, UNKNOWN)
+    return bins if is_text else np.where(np.isnan(array), np.nan, bins)
+
+
+def _converted_awkward(array: Any, convert: Convert) -> Any:
+    import awkward as ak
+
+    if array.fields:
+        raise TypeError(f"got records with the fields {array.fields}; give one field of them")
+
+    def at_leaves(layout: Any, **_: object) -> Any:
+        is_text = layout.parameter("__array__") in ("string", "bytestring")
+        if is_text or layout.is_numpy or layout.is_unknown:
+            return ak.contents.NumpyArray(convert(ak.to_numpy(layout)))
+        return None
+
+    return ak.without_parameters(ak.transform(at_leaves, array))
+
+
+def _converted_column(column: Any, convert: Convert) -> Array:
+    """Of a pandas Series or Index."""
+    if column.dtype.kind in "biuf":
+        return convert(column.to_numpy(dtype=float, na_value=np.nan))
+    if column.dtype.kind in "mM":
+        return convert(np.zeros(len(column), "datetime64[s]"))  # is refused, as any time is
+    return convert(np.where(column.isna(), None, column.to_numpy(dtype=object)))
+
+
+def _converted(values: Any, convert: Convert) -> Any:
+    """The values as floats, in the same structure."""
+    if comes_from(values, "awkward"):
+        return _converted_awkward(values, convert)
+    if _is_table(values):
+        import pandas as pd  # type: ignore[import-untyped,import-not-found,unused-ignore]
+
+        if values.ndim == 1:
+            return pd.Series(_converted_column(values, convert), index=values.index)
+        columns = [_converted_column(column, convert) for _, column in values.items()]
+        return pd.DataFrame(np.column_stack(columns), index=values.index, columns=values.columns)
+    if comes_from(values, "pandas") and hasattr(values, "dtype"):
+        return _converted_column(values, convert)
+    if comes_from(values, "pyarrow") and hasattr(getattr(values, "type", None), "index_type"):
+        values = values.cast(values.type.value_type)  # NumPy would give a dictionary's null a label
+    if np.ma.isMaskedArray(values):
+        result = np.full(values.shape, np.nan)
+        present = ~np.ma.getmaskarray(values)
+        result[present] = convert(np.ma.getdata(values)[present])
+        return result
+    try:
+        array = np.asarray(values)
+    except ValueError:  # lists of different lengths
         import awkward as ak
 
-        unknown = ak.drop_none(ak.ravel(values[numbers < 0]))[:1].to_list()
-    else:
-        unknown = np.asarray(values)[np.asarray(numbers) < 0][:1].tolist()
-    if unknown:
-        remedy = f"select the events that are in {some([repr(label) for label in labels])}"
-        raise ValueError(Message(f"{axis.name} has no category {unknown[0]!r}", remedy))
+        return _converted_awkward(ak.Array(values), convert)
+    if array.dtype.kind == "U" and isinstance(values, list | tuple):
+        array = np.array(values, dtype=object)  # or a NaN among texts would become "nan"
+    return convert(array)
+
+
+def flat(values: Any) -> Array:
+    """All the floats of a structure in one row."""
+    if comes_from(values, "awkward"):
+        import awkward as ak
+
+        return np.asarray(ak.to_numpy(ak.flatten(values, axis=None)), dtype=float)
+    return np.ravel(values)
+
+
+def _first_unknown(values: Any, numbers: Any) -> Any:
+    """The first label that has become ``UNKNOWN``."""
+    place = int(np.argmax(flat(numbers) == UNKNOWN))
+    if comes_from(numbers, "awkward"):
+        import awkward as ak
+
+        return ak.flatten(ak.Array(values), axis=None)[place : place + 1].to_list()[0]
+    return np.asarray(values, dtype=object).ravel()[place]
+
+
+def as_numbers(named: Input, values: Any, outside: str | None) -> Any:
+    """Floats in the structure of ``values``. Labels become the numbers of their bins.
+
+    With ``outside="nan"``, values beyond the axis and unknown labels become NaN.
+    """
+
+    def convert(array: Any) -> Array:
+        if named.takes_labels:
+            numbers = _bin_numbers(named, array)
+            return np.where(numbers == UNKNOWN, np.nan, numbers) if outside == "nan" else numbers
+        numbers = _floats(named.name, array)
+        if outside == "nan":
+            return np.where(named.beyond(numbers.ravel()).reshape(numbers.shape), np.nan, numbers)
+        return numbers
+
+    numbers = _converted(values, convert)
+    if named.takes_labels and (flat(numbers) == UNKNOWN).any():
+        cause = f"{named.name} has no category {_first_unknown(values, numbers)!r}"
+        known = some([repr(label) for label in named.labels or ()])
+        raise ValueError(Message(cause, f'select the events in {known}, or use outside="nan"'))
     return numbers
 
 
-def _numbers(value: Any) -> Array:
-    """Floats, with NaN for whatever is missing."""
-    if comes_from(value, "pandas"):
-        return np.asarray(value.to_numpy(dtype=float, na_value=np.nan))
-    if np.ma.isMaskedArray(value):
-        return np.asarray(np.ma.filled(value.astype(float), np.nan))
-    return np.asarray(value, dtype=float)
+def plain_numbers(name: str, values: Any) -> Any:
+    """Floats in the structure of ``values``."""
+    return _converted(values, partial(_floats, name))
 
 
-def _on_awkward(function: Callable[..., Array], values: tuple[Any, ...]) -> Any:
+# Pairing the inputs
+
+
+def _paired_awkward(values: Sequence[Any]) -> list[Any]:
+    import awkward as ak
+
+    arrays = [v if comes_from(v, "awkward") else np.asarray(v)[()] for v in values]
+    if len({array.ndim for array in arrays} - {0}) > 1:
+        # awkward would pair lists of fixed size from the right, and so a row with a column.
+        arrays = [ak.from_regular(a, axis=None) if a.ndim > 1 else a for a in arrays]
+    return list(ak.broadcast_arrays(*arrays))
+
+
+def _at_leaves(function: Callable[..., Array], arrays: Sequence[Any]) -> Any:
+    """Apply ``function`` to the values that are not None."""
     import awkward as ak
 
     def at_leaves(layouts: Any, **_: object) -> Any:
-        layouts = layouts if isinstance(layouts, list | tuple) else [layouts]
         if not all(layout.is_numpy or layout.is_unknown for layout in layouts):
             return None
-        flat = [_numbers(ak.to_numpy(layout)) for layout in layouts]
-        return ak.contents.NumpyArray(function(*np.broadcast_arrays(*flat)))
+        columns = [np.asarray(ak.to_numpy(layout)) for layout in layouts[1:]]
+        result = function(*(column.ravel() for column in columns))
+        return ak.contents.NumpyArray(result.reshape(columns[0].shape))
 
-    arrays = ak.broadcast_arrays(
-        *(v if comes_from(v, "awkward") else _numbers(v)[()] for v in values)
-    )
-    if fields := [field for array in arrays for field in array.fields]:
-        raise TypeError(f"got records with the fields {fields}; give one field of them")
-    # Packing drops the values that a selection has only hidden.
-    return ak.transform(at_leaves, *map(ak.to_packed, arrays))
+    # Packing drops the values that a selection has hidden. Those under a None are dropped only
+    # when there are several arrays, so the first is given twice.
+    packed = [ak.to_packed(array) for array in arrays]
+    return ak.transform(at_leaves, packed[0], *packed)
 
 
-def per_event(function: Callable[..., Array], *values: Any) -> Any:
-    """Call ``function`` with float arrays of one shape, and give its result their structure."""
-    if any(comes_from(value, "awkward") for value in values):
-        return _on_awkward(function, values)
-    result = function(*np.broadcast_arrays(*map(_numbers, values)))
-    tables = [value for value in values if comes_from(value, "pandas") and hasattr(value, "iloc")]
+def _paired_numpy(values: Sequence[Any], rows_are_events: bool) -> Sequence[Array]:
+    """NumPy pairs from the right. An array that has one value for each row goes with the rows."""
+    arrays = [np.asarray(value) for value in values]
+    shape = max((array.shape for array in arrays), key=len)
+    for i, array in enumerate(arrays):
+        if not 0 < array.ndim < len(shape):
+            continue
+        fits_rows = array.shape == shape[: array.ndim] and shape[-1] != 1
+        if fits_rows and not rows_are_events and array.shape == shape[-array.ndim :]:
+            cause = f"values of shape {array.shape} fit the rows of {shape}, and also its columns"
+            remedy = "write values[:, None] for one in each row, or values[None, :]"
+            raise ValueError(Message(cause, remedy))
+        if fits_rows or rows_are_events:
+            arrays[i] = array.reshape(array.shape + (1,) * (len(shape) - array.ndim))
+    try:
+        return np.broadcast_arrays(*arrays)
+    except ValueError:
+        cause = f"the inputs have the shapes {[np.shape(value) for value in values]}"
+        raise ValueError(Message(cause, "give each a value for every event")) from None
+
+
+def _with_index(result: Array, values: Sequence[Any]) -> Any:
+    """As a Series or a DataFrame, if any of the inputs is one."""
+    tables = [value for value in values if _is_table(value)]
     if not tables:
         return result[()]
-    import pandas as pd  # type: ignore[import-untyped,import-not-found,unused-ignore]
+    import pandas as pd
 
-    first = tables[0]
-    if not all(table.index.equals(first.index) for table in tables):
+    if result.ndim == 1:
+        return pd.Series(result, index=tables[0].index)
+    columns = next((table.columns for table in tables if table.ndim == 2), None)
+    return pd.DataFrame(result, index=tables[0].index, columns=columns)
+
+
+def _require_same_rows(values: Sequence[Any]) -> None:
+    indices = [value.index for value in values if _is_table(value)]
+    if not all(index.equals(indices[0]) for index in indices):
         raise ValueError("the pandas inputs have different indices; take them from the same rows")
-    if first.ndim == 1:
-        return pd.Series(result, index=first.index)
-    return pd.DataFrame(result, index=first.index, columns=first.columns)
+    columns = [list(value.columns) for value in values if _is_table(value) and value.ndim == 2]
+    if any(names != columns[0] and set(names) == set(columns[0]) for names in columns):
+        cause = f"the tables have the columns {columns[0]} in different orders"
+        raise ValueError(Message(cause, "give them in the same order"))
+
+
+def per_value(function: Callable[..., Array], *values: Any) -> Any:
+    """Call ``function`` with flat arrays of one length, and give its result their structure."""
+    _require_same_rows(values)
+    if any(comes_from(value, "awkward") for value in values):
+        return _at_leaves(function, _paired_awkward(values))
+    arrays = _paired_numpy(values, rows_are_events=any(map(_is_table, values)))
+    result = function(*(array.ravel() for array in arrays))
+    return _with_index(result.reshape(arrays[0].shape), values)
+
+
+def per_list(function: Callable[..., Array], *values: Any) -> Any:
+    """One result for each innermost list, from the lists' lengths and their flat values.
+
+    A None in a list is no member of it.
+    """
+    _require_same_rows(values)
+    if max(value.ndim for value in values) < 2:
+        remedy = "give a list of objects for each event, as an awkward array or as rows"
+        raise ValueError(Message("at_least needs several values for each event", remedy))
+    if not any(comes_from(value, "awkward") for value in values):
+        arrays = _paired_numpy(values, rows_are_events=True)
+        counts = np.full(arrays[0].shape[:-1], arrays[0].shape[-1])
+        result = function(counts.ravel(), *(array.ravel() for array in arrays))
+        return _with_index(result.reshape(counts.shape), values)
+    import awkward as ak
+
+    lists = [ak.drop_none(array, axis=-1) for array in _paired_awkward(values)]
+    columns = [flat(array) for array in lists]
+    return _at_leaves(lambda counts: function(counts, *columns), [ak.num(lists[0], axis=-1)])

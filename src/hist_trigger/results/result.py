@@ -1,20 +1,26 @@
 """What all results answer alike: their picture in Jupyter, their exports, and values for events."""
 
 import base64
+import operator
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._text import Tabulated
 from .._typing import PathLike
+from ..curves.inputs import read_outside
 from ..curves.lookup import Lookup
 from ..messages import Message
 from ..storage import exports
-from .per_event import as_bin_numbers, per_event
+from ..warnings import _warn
+from .per_event import as_numbers, flat, per_list, per_value
 
 if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction
     from matplotlib.axes import Axes
+
+OPTIONS = ("variation", "at_least", "outside")  # of evaluate, and so no names for axes
 
 
 class Result(Tabulated):
@@ -68,9 +74,28 @@ class Result(Tabulated):
         name
             The correction's name, or a qualifier of the HEPData table.
         """
-        if name is not None and not (isinstance(name, str) and name):
-            raise ValueError(f"name must be a text that is not empty, not {name!r}")
         exports.export(path, name, self._export_rows, partial(self._correction, name))
+
+
+def _read_at_least(at_least: Any) -> int:
+    if isinstance(at_least, bool) or not hasattr(at_least, "__index__"):
+        raise TypeError(f"at_least must be a whole number of objects, such as 1, not {at_least!r}")
+    if at_least < 1:
+        raise ValueError(f"at_least must be 1 or more, not {at_least!r}")
+    return operator.index(at_least)
+
+
+def _judge_input(lookup: Lookup, columns: Sequence[Any], outside: str | None) -> None:
+    """Refuse values beyond the axes if the user asks for that, or warn once of wrong ones."""
+    doubts = []
+    for position, (named, column) in enumerate(zip(lookup.inputs, columns, strict=True)):
+        if outside == "error":
+            named.require_inside(flat(column))
+        elif outside is None:
+            doubts.append(named.doubt(flat(column), is_offline=position == lookup.offline))
+    if any(doubts):
+        cause = ", and ".join(doubt for doubt in doubts if doubt) + ", so the nearest end is taken"
+        _warn(Message(cause, 'check the input, or choose outside="nearest", "nan" or "error"'))
 
 
 class EventResult(Result):
@@ -84,31 +109,55 @@ class EventResult(Result):
     def _named_lookup(self) -> Lookup:
         lookup = self._lookup()
         names = [axis.name for axis in lookup.inputs]
-        if len({*names, "variation"}) <= len(names):
-            remedy = "give each a name of its own other than 'variation'"
+        if len(set(names) - set(OPTIONS)) < len(names):
+            remedy = f"give each a name of its own, and none of {OPTIONS}"
             raise ValueError(Message(f"the axes are called {names}", remedy))
         return lookup
 
-    def evaluate(self, /, *, variation: str = "nominal", **values: Any) -> Any:
-        """One value for each event.
+    def evaluate(
+        self,
+        /,
+        *,
+        variation: str = "nominal",
+        at_least: int | None = None,
+        outside: str | None = None,
+        **values: Any,
+    ) -> Any:
+        """One value for each event, or for each of its objects.
 
-        Beyond an axis the end bin holds, and a bin that is not valid takes the nearest valid one
-        along the offline axis; fitted curves go on. A NaN input gives NaN, and so does a slice
-        with no result at all. An unknown category is an error.
+        A value lies in the bin that hist fills it into. A bin that is not valid takes the nearest
+        valid one along the offline axis. Between two thresholds of a scan the turn-on is
+        interpolated. A missing input gives NaN, and so do a slice with no result at all and a
+        scale factor that is unknown.
 
         Parameters
         ----------
         variation
             "nominal"; "up" or "down" for the statistical 68% bounds; or a source of systematic
             error with "_up" or "_down" appended.
+        at_least
+            With a list of objects for each event: the chance that so many or more fire, each
+            independently. A scale factor is then the ratio of two such chances. An event with too
+            few objects has the efficiency 0 and the factor 1. A None is no object.
+        outside
+            What a value beyond an axis or a scan gets. "nearest" takes the end bin, and lets a
+            fitted curve go on; "nan" gives NaN; "error" refuses it. None is "nearest" with a
+            warning where the input looks wrong. An unknown category is refused, except by "nan".
         **values
             Numbers, or NumPy, pandas or awkward arrays, by axis name. An unnamed offline axis is
-            "offline", and other unnamed ones are "axis0", "axis1" and so on.
+            "offline", and other unnamed ones are "axis0", "axis1" and so on. One value for each
+            event goes with all objects in that event's row.
 
         Returns
         -------
         float or array
-            The efficiencies or scale factors, in the structure of the input.
+            The efficiencies or scale factors, in the structure of the input; with ``at_least``,
+            one for each list.
+
+        Warns
+        -----
+        TriggerWarning
+            If the input seems to have other units or signs than its axis, or lies beyond a scan.
 
         Examples
         --------
@@ -124,16 +173,25 @@ class EventResult(Result):
         if variation not in lookup.variations:
             cause = f"there is no variation {variation!r}"
             raise ValueError(Message(cause, f"use one of {lookup.variations}"))
-        columns = [as_bin_numbers(axis, values[axis.name]) for axis in lookup.inputs]
-        return per_event(partial(lookup, variation), *columns)
+        read_outside(outside)
+        columns = [as_numbers(axis, values[axis.name], outside) for axis in lookup.inputs]
+        _judge_input(lookup, columns, outside)
+        if at_least is None:
+            return per_value(partial(lookup.of_values, variation), *columns)
+        return per_list(partial(lookup.of_events, variation, _read_at_least(at_least)), *columns)
 
-    def to_correctionlib(self, name: str) -> "Correction":
+    def to_correctionlib(self, name: str, *, outside: str | None = None) -> "Correction":
         """The values of ``evaluate`` for correctionlib. Fitted curves are tabulated to 1e-4.
+
+        The correction of a scan refuses a threshold between the scanned ones.
 
         Parameters
         ----------
         name
             The name of the correction.
+        outside
+            As for ``evaluate``. A file cannot warn, so None is "nearest", but refuses a threshold
+            beyond a scan. "error" refuses NaN too.
 
         Returns
         -------
@@ -144,7 +202,24 @@ class EventResult(Result):
 
         quantity = self._quantity.replace("_", " ")
         description = f"Trigger {quantity}; up and down are statistical 68% bounds"
-        return from_lookup(name, self._named_lookup(), self._quantity, description)
+        return from_lookup(name, self._named_lookup(), self._quantity, description, outside)
 
-    def _correction(self, name: str | None) -> "Correction":
-        return self.to_correctionlib(name or self._quantity)
+    def export(
+        self, path: PathLike, *, name: str | None = None, outside: str | None = None
+    ) -> None:
+        """Write the result for other programs.
+
+        Parameters
+        ----------
+        path
+            Its suffix names the format: ``.csv``, ``.yaml`` for HEPData, and ``.json`` or
+            ``.json.gz`` for correctionlib. A file of another kind that is there already is kept
+            under a new name, with a warning.
+        name
+            The correction's name, or a qualifier of the HEPData table.
+        outside
+            As for ``to_correctionlib``. Tables hold only the bins, and do not use it.
+        """
+        read_outside(outside)
+        correction = partial(self.to_correctionlib, name or self._quantity, outside=outside)
+        exports.export(path, name, self._export_rows, correction)

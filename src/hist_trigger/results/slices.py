@@ -4,8 +4,9 @@ There are two kinds. ``CurveSlices`` hold any curves, and average them in a rebi
 hold passed and total counts, which can also be summed over an axis.
 """
 
+import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -14,14 +15,16 @@ import boost_histogram as bh
 import numpy as np
 
 from .. import binning
+from .._text import Estimate
 from .._typing import AnyHist, Array, Axis, Index, Span
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve
 from ..curves.grid import CurveGrid
+from ..curves.replica import Draws, replica
 from ..estimators.columns import Columns
 from ..estimators.counting_checks import check_plateau, is_turn_on
 from ..estimators.drift import Scores, triggered_events, triggered_scores
-from ..estimators.outcome import Check, OnlineInput, Outcome
+from ..estimators.outcome import Check, Edge, OnlineInput, Outcome
 from ..messages import Message
 from ..numerics import centres, group_sums
 from ..storage.schema import Contents
@@ -90,6 +93,22 @@ class Slices(CurveGrid):
     def contents(self) -> Contents:
         """What a file must hold."""
 
+    @abstractmethod
+    def replica(self, draws: Draws, total: bool) -> "Slices":
+        """With values that are drawn from the statistical errors, or from the ``total`` ones."""
+
+    @abstractmethod
+    def with_shifts(self, shifts: Mapping[str, Array]) -> "Slices":
+        """With further systematic sources, whose shifts are finite arrays over the axes."""
+
+    def checks_of(self, number: int) -> tuple[Check, ...]:
+        """Those of one slice that a result which is derived from it inherits."""
+        return ()
+
+    def whole_curves(self) -> Sequence[Curve | None]:
+        """The curves with any infinite bins that have values, on the ``closed_edges``."""
+        return self.curves()
+
     @property
     def triggered(self) -> "CurveSlices | None":
         """These slices, if they were measured on a histogram of triggered events."""
@@ -102,6 +121,15 @@ class Slices(CurveGrid):
     def with_offline(self, position: int) -> "Slices":
         """With the turn-on along another axis, if the slices allow that."""
         return self
+
+    def with_axes(self, axes: tuple[Axis, ...]) -> Self:
+        """On axes with the same bins and other names, labels or metadata."""
+        return replace(self, axes=axes)  # type: ignore[type-var]
+
+    def in_order(self, position: int, bins: Index) -> "Slices":
+        """With the categories of an axis in another order."""
+        with warnings.catch_warnings(action="ignore"):  # hist calls list indices experimental
+            return self.select({position: bins.tolist()}) or self
 
     def with_every_bin(self) -> "Slices":
         """With curves that hold the infinite bins too, if the slices have values for them."""
@@ -154,6 +182,21 @@ def edge_numbers(axis: Axis) -> Index:
     return np.where(edges == -np.inf, -1, np.searchsorted(binning.finite_edges(axis), edges))
 
 
+def closed_edges(axis: Axis) -> Array:
+    """The edges in ascending order, with an infinite bin as wide as the bin beside it."""
+    edges = np.sort(np.asarray(axis.edges, dtype=float))
+    finite = binning.finite_edges(axis) if np.isfinite(edges).any() else np.zeros(1)
+    widths = np.diff(finite) if len(finite) > 1 else np.ones(1)
+    return np.asarray(np.clip(edges, finite[0] - widths[0], finite[-1] + widths[-1]))
+
+
+def plain_axes(axes: Sequence[Axis], offline: int) -> tuple[Axis, ...]:
+    """With an offline axis of the same size and direction, on which every bin is finite."""
+    edges = axes[offline].edges
+    plain = bh.axis.Regular(axes[offline].size, 0, 1 if edges[0] < edges[-1] else -1)
+    return tuple(plain if i == offline else axis for i, axis in enumerate(axes))
+
+
 class _Traced(NamedTuple):
     """What an index does to one axis."""
 
@@ -192,7 +235,10 @@ class CurveSlices(Slices):
 
     @property
     def kind(self) -> str:
-        return "Calibration-free" if self.source else "Derived"
+        if self.source:
+            return "Calibration-free"
+        combined = any(outcome.curve and outcome.curve.inputs for outcome in self.outcomes)
+        return "Combined" if combined else "Derived"
 
     @property
     def triggered(self) -> "CurveSlices | None":
@@ -215,6 +261,56 @@ class CurveSlices(Slices):
 
     def refusal(self, number: int) -> str:
         return self.outcomes[number].refusal
+
+    def checks_of(self, number: int) -> tuple[Check, ...]:
+        return self.outcomes[number].checks
+
+    # Curves that are derived from counts have the infinite bins too
+
+    @cached_property
+    def _every_bin(self) -> "CurveSlices":
+        curve = next((outcome.curve for outcome in self.outcomes if outcome.curve), None)
+        on_curves = curve and self.bounds.min() >= 0 and self.bounds.max() < len(curve.edges)
+        if not on_curves or len(self._finite_bounds) == len(self.bounds):
+            return self
+        return replace(self, axes=plain_axes(self.axes, self.offline))
+
+    def with_every_bin(self) -> "CurveSlices":
+        return self._every_bin
+
+    def whole_curves(self) -> Sequence[Curve | None]:
+        return self._every_bin.curves()
+
+    def collect(self, part: Callable[[Curve], Array], lead: tuple[int, ...] = ()) -> Array:
+        return CurveGrid.collect(self._every_bin, part, lead)
+
+    # Other values and errors
+
+    def replica(self, draws: Draws, total: bool) -> Slices:
+        outcomes = [
+            Outcome(curve and replica(curve, draws, total), None, old.checks, refusal=old.refusal)
+            for old, curve in zip(self.outcomes, self.whole_curves(), strict=True)
+        ]
+        return derived_slices(self.axes, self.offline, outcomes, self.shared)
+
+    def with_shifts(self, shifts: Mapping[str, Array]) -> Slices:
+        """The shift of a merged bin holds for each bin of the input in it."""
+        bounds = self._every_bin._finite_bounds
+        by_slice = {source: self._every_bin.rows(shift) for source, shift in shifts.items()}
+
+        def shifted(curve: Curve, number: int) -> Curve:
+            added = {}
+            for source, rows in by_slice.items():
+                shift = np.zeros(len(curve.values))
+                shift[bounds[0] : bounds[-1]] = np.repeat(rows[number], np.diff(bounds))
+                added[source] = np.where(curve.valid, shift, np.nan)
+            return replace(curve, shifts={**curve.shifts, **added}, systematics_known=True)
+
+        outcomes = [
+            replace(outcome, curve=outcome.curve and shifted(outcome.curve, number))
+            for number, outcome in enumerate(self.outcomes)
+        ]
+        return replace(self, outcomes=tuple(outcomes))
 
     def checks(self, only_failed: bool = False) -> list[Check]:
         result = []
@@ -307,6 +403,19 @@ class CurveSlices(Slices):
             return {}
         return self.source.options
 
+    def edge(self) -> Edge | None:
+        """The measured online edge; over any further axes, with NaN where there is none."""
+        edges = [outcome.edge for outcome in self.outcomes]
+        if not any(edges):
+            return None
+
+        def over_slices(name: str) -> Estimate:
+            pairs = [getattr(edge, name) if edge else (np.nan, np.nan) for edge in edges]
+            values, errors = np.transpose(pairs).reshape(2, *self.further_shape)
+            return Estimate(values, errors) if self.further else Estimate(*pairs[0])
+
+        return Edge(over_slices("midpoint"), over_slices("width"))
+
     def counts_on_real_spectrum(self, number: int) -> tuple[binning.Counts, float] | None:
         """A slice's events and its threshold, if its curve depends only on their p(x | y)."""
         outcome = self.outcomes[number]
@@ -372,6 +481,16 @@ class CurveSlices(Slices):
         values, variances = np.moveaxis(cells, (-2, -1), (self.offline + 1, self.offline + 2))
         axes = [*further[: self.offline], *pair, *further[self.offline :]]
         return binning.build(axes, values, variances)
+
+
+def derived_slices(
+    axes: Sequence[Axis], offline: int, outcomes: Sequence[Outcome], shared: int | None
+) -> CurveSlices:
+    """Slices of curves that have the finite bins of the offline axis, or all its bins."""
+    bounds = edge_numbers(axes[offline])
+    if any(outcome.curve and len(outcome.curve.edges) == len(bounds) for outcome in outcomes):
+        bounds = bounds - bounds.min()
+    return CurveSlices(tuple(axes), offline, tuple(outcomes), bounds, shared)
 
 
 def _normalized_cells(columns: Columns, x_edges: Array, bounds: Index) -> Array:

@@ -1,38 +1,45 @@
 """The fits of all slices along the further axes."""
 
-from collections.abc import Callable
-from dataclasses import replace
+import itertools
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .. import _arguments, binning
-from .._text import Table, some, with_error
+from .._text import Estimate, Table, some, with_error
 from .._typing import AnyHist, Array
-from ..curves.lookup import Lookup, SmoothLookup, inputs_of
-from ..estimators.drift import Scores
+from ..curves.lookup import Lookup, SmoothLookup, inputs_of, variations_of
+from ..curves.menu import highest_threshold
+from ..estimators.drift import MANY_SLICES, Scores
 from ..fitting.choice import FitOptions
 from ..fitting.drift import landmark_scores
 from ..fitting.model import SMOOTH
-from ..messages import Text, join
+from ..messages import Message, Text, join
 from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import FitWarning, _warn
-from .fit import SHOWN_POINTS, Fit, fit_slices
+from .fit import SHOWN_POINTS
 from .result import EventResult
+from .slice_fits import FittedValues, SliceFits
 from .slices import Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ..plot.frame import Where
+    from ..plot.maps import MapArtists
     from ..plot.series import Artists
 
 SHOWN_SLICES = 30  # a table of more would not fit a screen
+PLOT_KINDS = ("points", "map", "distribution")
 
 
 def _errors(h: AnyHist) -> Array:
     return np.asarray(np.sqrt(np.asarray(h.variances(), float)))
+
+
+def _to_digits_of(value: float, error: float) -> str:
+    return with_error(value, error).partition(" ")[0]
 
 
 class Trend(EventResult):
@@ -41,6 +48,9 @@ class Trend(EventResult):
     failed: dict[Any, str]
     """The reason for each slice without a result, by its label (or bin centre); by a tuple of
     labels if there are several axes."""
+    doubtful: dict[Any, str]
+    """The same for each slice whose result needs a look: the model describes it badly, as with
+    stray hits at the foot, or a parameter is not constrained."""
     model: str
     """The name of the model that all slices were fitted with."""
 
@@ -52,56 +62,61 @@ class Trend(EventResult):
         self._axes = [slices.axes[i] for i in slices.further]
         self._titles = [binning.axis_title(slices.axes, i) for i in slices.further]
         self._title = " and ".join(self._titles)
-        self._places = slices.slice_labels()
-
-        self._fits: dict[int, Fit] = {}  # the valid ones, by the number of their slice
-        self._model = options.model
-        self.failed = {}
-        doubtful = {}
-        for number, (fit, problem) in enumerate(fit_slices(slices, options, progress, executor)):
-            label = self._label(number)
-            if fit:  # the model may have been chosen, or made from the data
-                self._model = replace(fit._cost.model, limits=dict.fromkeys(fit._shown))
-            if not (fit and fit.valid):
-                self.failed[label] = problem
-                continue
-            self._fits[number] = fit
-            if problem:
-                doubtful[label] = problem
+        self._fits = SliceFits(slices, options, progress, executor)
+        self._model = self._fits.model
         self.model = self._model.name
+
+        self.failed = {}
+        self.doubtful = {}
+        problems = self._fits.problems
+        for number, label in zip(problems, self._labels(list(problems)), strict=True):
+            listing = self.doubtful if number in self._fits else self.failed
+            listing[label] = problems[number]
 
         self._notes = []
         if self.failed:
             where = Text("(see .failed)", "(--json and --report list them)")
             self._notes.append(self._note(self.failed, "have no result and are NaN " + where))
-        if doubtful:
-            self._notes.append(self._note(doubtful, "have a doubtful fit"))
+        if self.doubtful:
+            where = Text("(see .doubtful)", "(--json lists them)")
+            self._notes.append(self._note(self.doubtful, "have a doubtful fit " + where))
         if self._notes:
             _warn(join(self._notes, ". "), FitWarning)
 
-    def _label(self, number: int) -> Any:
-        place = self._places[number]
-        return place if len(place) > 1 else place[0]
+    @cached_property
+    def _places(self) -> list[tuple[Any, ...]]:
+        return self._slices.slice_labels()
+
+    def _labels(self, numbers: list[int]) -> list[Any]:
+        """The labels of some slices, as in ``failed``."""
+        if not numbers:
+            return []
+        indices = np.unravel_index(numbers, self._slices.further_shape)
+        columns = []
+        for axis, bins in zip(self._axes, indices, strict=True):
+            labels = binning.bin_labels(axis)
+            columns.append([labels[i] for i in bins.tolist()])
+        return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
     def _note(self, reasons: dict[Any, str], verdict: str) -> str:
-        count = f"{len(reasons)} of {len(self._places)} slices along {self._title} "
+        count = f"{len(reasons)} of {self._fits.count} slices along {self._title} "
         labels = some([repr(label) for label in reasons])
         return join([count, verdict, f": {labels}. The first: ", next(iter(reasons.values()))])
 
     @property
     def _has_systematics(self) -> bool:
-        return any(fit._curve.has_systematics for fit in self._fits.values())
+        return self._fits.has_systematics
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether there are too many slices to show each."""
+        return self._fits.count > MANY_SLICES
 
     # Figures of each slice
 
-    def _collect(self, estimate: Callable[[Fit], tuple[float, float]]) -> AnyHist:
-        values = np.full(len(self._places), np.nan)
-        errors = np.full(len(self._places), np.nan)
-        for number, fit in self._fits.items():
-            values[number], errors[number] = estimate(fit)
-        shape = self._slices.further_shape
-        variances = errors.reshape(shape) ** 2
-        return binning.build(self._axes, values.reshape(shape), variances, flow=np.nan)
+    def _on_axes(self, figures: Array) -> AnyHist:
+        values, errors = figures.reshape(2, *self._slices.further_shape)
+        return binning.build(self._axes, values, errors**2)
 
     def point(self, level: float, *, absolute: bool = False, total: bool = False) -> AnyHist:
         """Where each slice reaches a level.
@@ -120,14 +135,7 @@ class Trend(EventResult):
         level = _arguments.share(level)
         if total:
             self._slices.require_known_systematics()
-
-        def estimate(fit: Fit) -> tuple[float, float]:
-            try:
-                return fit.point(level, absolute=absolute, total=total)
-            except ValueError:
-                return np.nan, np.nan
-
-        return self._collect(estimate)
+        return self._on_axes(self._fits.point(level, absolute, total))
 
     def parameter(self, name: str) -> AnyHist:
         """One parameter of each slice's fit.
@@ -143,7 +151,55 @@ class Trend(EventResult):
             Its values with their variances, on the tracked axes.
         """
         self._model.require(name)
-        return self._collect(lambda fit: (fit.values[name], fit.errors[name]))
+        return self._on_axes(self._fits.parameter(name))
+
+    def threshold_for(
+        self, offline: float, *, level: float = 0.95, total: bool = False
+    ) -> Estimate:
+        """On a scan: the highest threshold whose turn-on reaches a level at an offline value.
+
+        Parameters
+        ----------
+        offline
+            The offline cut of the analysis.
+        level, total
+            As for ``point``.
+
+        Returns
+        -------
+        Estimate
+            The threshold, interpolated between the scanned ones, and its error. Those share their
+            events, so their errors do not average out. With other further axes it holds arrays,
+            with NaN where the scan does not reach.
+
+        Examples
+        --------
+        >>> import hist_trigger as ht
+        >>> scan = ht.scan(ht.toys.paper("gaussian").expected(1_000_000), [100, 120, 140])
+        >>> round(scan.track("threshold").threshold_for(27, level=0.5).value)
+        135
+        """
+        offline = _arguments.number(offline, "offline")
+        slices = self._slices
+        if slices.shared is None or slices.axes[slices.shared].size < 2:
+            cause = "threshold_for needs a scan of at least two thresholds"
+            raise ValueError(Message(cause, "use ht.scan(h, thresholds).track('threshold')"))
+        scanned = inputs_of(slices.axes, slices.offline, slices.shared)[slices.shared]
+        thresholds = np.array(scanned.thresholds, float)
+        points = self.point(level, total=total)
+        along = slices.further.index(slices.shared)
+        values = np.moveaxis(np.asarray(points.values(), float), along, -1)
+        errors = np.moveaxis(_errors(points), along, -1)
+
+        found = np.empty((2, *values.shape[:-1]))
+        for place in np.ndindex(values.shape[:-1]):
+            found[:, *place] = highest_threshold(thresholds, values[place], errors[place], offline)
+        if np.isnan(found[0]).all():
+            reached = values[np.isfinite(values)]
+            span = f"from {reached.min():.4g} to {reached.max():.4g}" if len(reached) else "nowhere"
+            cause = f"the scanned thresholds reach {level:g} {span}, and not at offline {offline:g}"
+            raise ValueError(Message(cause, "scan thresholds that lie around the one you seek"))
+        return Estimate(*found) if found.ndim > 1 else Estimate(*found.tolist())
 
     # Drift
 
@@ -168,9 +224,14 @@ class Trend(EventResult):
         """
         return self._scores.p_value if self._scores else np.nan
 
+    @property
+    def _scatters(self) -> bool:
+        return self._is_large and self._scores is not None and self._scores.scatters
+
     @cached_property
     def _change_numbers(self) -> list[int]:
-        return self._scores.changes() if self._scores else []
+        """The changes between steady stretches, of which slices that scatter have none."""
+        return self._scores.changes() if self._scores and not self._scatters else []
 
     @property
     def changes(self) -> tuple[Any, ...]:
@@ -179,15 +240,16 @@ class Trend(EventResult):
         One odd slice gives two labels: its own and that of the next. Slices without a curve are
         passed over. A steady trend has a change by chance in under one case of a hundred.
         """
-        return tuple(self._label(number) for number in self._change_numbers)
+        if self._scores and self._scatters:
+            return tuple(self._labels(self._scores.changes()))
+        return tuple(self._labels(self._change_numbers))
 
     # Values for events, and exports
 
     def _lookup(self) -> Lookup:
-        fits = [self._fits.get(number) for number in range(len(self._places))]
-        inputs = inputs_of(self._slices.axes, self._slices.offline)
-        curves = [fit._smooth_values() if fit else None for fit in fits]
-        return SmoothLookup(inputs, self._slices.offline, curves)
+        slices = self._slices
+        inputs = inputs_of(slices.axes, slices.offline, slices.shared)
+        return SmoothLookup(inputs, slices.offline, FittedValues(self._fits), variations_of(slices))
 
     def _point_quantity(self, level: float) -> Quantity:
         points = self.point(level)
@@ -201,15 +263,55 @@ class Trend(EventResult):
         return Quantity(f"point{100 * level:g}", values, errors, bounds, shifts)
 
     def _export_rows(self) -> Rows:
-        coordinates = [Coordinate.of(named) for named in inputs_of(self._axes, None)]
-        return Rows(coordinates, [self._point_quantity(level) for level in SHOWN_POINTS])
+        shared = self._slices.shared
+        scanned = None if shared is None else self._slices.further.index(shared)
+        coordinates = [Coordinate.of(named) for named in inputs_of(self._axes, None, scanned)]
+        quantities = [self._point_quantity(level) for level in SHOWN_POINTS]
+        axis_names = {coordinate.name for coordinate in coordinates}
+        columns = {
+            f"fit_{name}" if name in axis_names else name: column  # pile-up is often called mu
+            for name, column in self._fit_columns().items()
+        }
+        return Rows(coordinates, quantities, columns)
+
+    def _fit_columns(self) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        for name in self._model.names:
+            columns[name], columns[f"{name}_error"] = self._fits.parameter(name)
+        has_problem = np.zeros(self._fits.count, bool)
+        has_problem[list(self._fits.problems)] = True
+        status = np.select([~self._fits.valid, has_problem], ["failed", "doubtful"], "ok")
+        return columns | self._fits.goodness() | {"status": status}
+
+    def to_pandas(self) -> Any:
+        """The trend as a table, with statistical and systematic errors apart.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each slice: its 50%, 95% and 99% points, each parameter with its error, the
+            fit's ``chi2``, ``ndof`` and ``p_value``, and a ``status`` of "ok", "doubtful" or
+            "failed". A column that is named like an axis gets "fit_" in front.
+        """
+        return super().to_pandas()
 
     # Pictures and tables
 
-    def plot(self, ax: "Where" = None, *, level: float = 0.5, **style: Any) -> "Artists":
-        """Draw a point of each slice over the last axis.
+    def _plot_kind(self, kind: str | None) -> str:
+        if kind is not None and kind not in PLOT_KINDS:
+            raise ValueError(Message(f"kind={kind!r} is unknown", f"use one of {PLOT_KINDS}"))
+        if kind is not None:
+            return kind
+        if not self._is_large:
+            return "points"
+        if len(self._axes) == 2 or (len(self._axes) == 1 and not self._scatters):
+            return "map"
+        return "distribution"
 
-        Each bin of any other axes gets a series of its own. A cross marks a slice that failed.
+    def plot(
+        self, ax: "Where" = None, *, level: float = 0.5, kind: str | None = None, **style: Any
+    ) -> "Artists | MapArtists":
+        """Draw a point of each slice.
 
         Parameters
         ----------
@@ -217,38 +319,78 @@ class Trend(EventResult):
             The axes, or what an earlier plot returned; by default the current axes.
         level
             The share of the plateau whose point is drawn.
+        kind
+            "points" draws markers over the last axis, with a series for each bin of any others,
+            and a cross for a slice that failed. "map" colours each slice of two axes; for one
+            axis it shows how densely the points lie along it. "distribution" is their histogram.
+            By default over 1,000 slices get a map, or a distribution if they differ one by one
+            along a single axis.
         **style
-            Goes to ``mplhep.histplot``.
+            Goes to ``mplhep.histplot``, or for a map to ``pcolormesh``.
 
         Returns
         -------
-        list
-            mplhep's artists of each series.
+        list or tuple
+            mplhep's artists of each series, or those of the map.
         """
+        from ..plot import trend_summaries
         from ..plot.trends import draw_trend
 
+        kind = self._plot_kind(kind)
         points = self.point(level)
+        values = np.asarray(points.values(), float)
+        if kind == "distribution":
+            return trend_summaries.draw_distribution(ax, self._slices, values, level, style)
+        changes = self._change_numbers if kind == "points" or len(self._axes) == 1 else []
+        if kind == "map":
+            return trend_summaries.draw_map(ax, self._slices, values, level, style, changes)
         with_totals = self.point(level, total=True) if self._has_systematics else points
-        estimates = np.array([points.values(), _errors(points), _errors(with_totals)])
-        changes = self._change_numbers
+        estimates = np.array([values, _errors(points), _errors(with_totals)])
         return draw_trend(ax, self._slices, estimates, level, self.p_value, style, changes)
 
     def _sketch(self, ax: "Axes") -> None:
         self.plot(ax)
 
-    def _table(self) -> Table:
-        title = f"{self.model} fits along {self._title}: {len(self._fits)} of {len(self._places)}"
+    def _heading(self) -> str:
+        title = f"{self.model} fits along {self._title}: {len(self._fits)} of {self._fits.count}"
+        if self.doubtful:
+            title += f" ({len(self.doubtful)} doubtful)"
         if np.isfinite(self.p_value):
             title += f", p(no drift) = {self.p_value:.2g}"
-        if self.changes:
+        if self._scatters:
+            title += "; the slices differ one by one"
+        elif self.changes:
             title += f"; it changes at {some([repr(label) for label in self.changes])}"
+        return title
+
+    def _summary(self) -> Table:
+        """How each figure is distributed over the slices that have a result."""
+        figures = {name: self._fits.parameter(name) for name in self._model.names}
+        figures["50% point"] = self._fits.point(0.5)
+        header = ["", "median", "16% to 84%", "least", "most", "typical error"]
+        rows = []
+        for name, (values, errors) in figures.items():
+            known = np.isfinite(values)
+            if not known.any():
+                continue
+            error = float(np.median(errors[known]))
+            quantiles = np.quantile(values[known], [0, 0.16, 0.5, 0.84, 1])
+            least, low, median, high, most = (_to_digits_of(value, error) for value in quantiles)
+            rows.append(
+                [name, median, f"{low} to {high}", least, most, _to_digits_of(error, error)]
+            )
+        return Table(self._heading(), header, rows, self._notes)
+
+    def _table(self) -> Table:
+        if self._is_large:
+            return self._summary()
         names = self._model.names
         with_midpoint = self._has_systematics or self.model == SMOOTH
         header = [*self._titles, *names]
         if with_midpoint:
             header.append("50% point")
         rows = []
-        for number, fit in list(self._fits.items())[:SHOWN_SLICES]:
+        for number, fit in itertools.islice(self._fits.items(), SHOWN_SLICES):
             row = [str(label) for label in self._places[number]]
             row += [with_error(fit.values[name], fit.errors[name]) for name in names]
             if with_midpoint:
@@ -256,4 +398,4 @@ class Trend(EventResult):
             rows.append(row)
         if len(self._fits) > len(rows):
             rows.append(["..."] * len(header))
-        return Table(title, header, rows, self._notes)
+        return Table(self._heading(), header, rows, self._notes)

@@ -20,7 +20,7 @@ from .. import _arguments, binning
 from .._typing import AnyHist, Array, Axis, PathLike
 from ..messages import Message, Text
 from ..warnings import _warn
-from . import exports, migrations, schema
+from . import attributes, exports, migrations, schema
 from .outputs import put
 from .schema import Contents, Document
 
@@ -105,20 +105,24 @@ def _verified(file: uproot.ReadOnlyDirectory, text: str, manifest: Document) -> 
 # Writing
 
 
+def _has_scale(axis: Axis) -> bool:
+    return not binning.is_category(axis) and binning.has_finite_bin(axis)
+
+
+def _drawable_axis(axis: Axis) -> Axis:
+    """Its finite bins; or labels, if it has categories or only infinite bins."""
+    label = binning.axis_label(axis, "") or " "
+    if _has_scale(axis):
+        return hist.axis.Variable(binning.finite_edges(axis), label=label)
+    return hist.axis.StrCategory([str(item) for item in axis], label=label)
+
+
 def _drawable(
     name: str, axes: Sequence[Axis], values: Array, variances: Array
 ) -> dict[str, AnyHist]:
     """Histograms within ROOT's limits: three axes, finite ascending edges and no NaN."""
-    simple_axes: list[Axis] = []
-    bins = []
-    for axis in axes:
-        label = binning.axis_label(axis, "") or " "
-        if binning.is_category(axis):
-            simple_axes.append(hist.axis.StrCategory([str(item) for item in axis], label=label))
-            bins.append(slice(None))
-        else:
-            simple_axes.append(hist.axis.Variable(binning.finite_edges(axis), label=label))
-            bins.append(binning.finite_bins(axis))
+    simple_axes = [_drawable_axis(axis) for axis in axes]
+    bins = [binning.finite_bins(axis) if _has_scale(axis) else slice(None) for axis in axes]
     values = np.nan_to_num(values[tuple(bins)])
     variances = np.nan_to_num(variances[tuple(bins)])
     histograms = {}
@@ -139,6 +143,19 @@ def _for_plain_root(contents: Contents, values: Array, variances: Array) -> dict
     return drawn
 
 
+def _has_own_axes(drawn: Any, axes: Sequence[Axis]) -> bool:
+    """Whether a histogram in a file has the axes that it was written with. No checksum says."""
+    for found, axis in zip(drawn.axes, axes, strict=False):
+        written = _drawable_axis(axis)
+        if binning.is_category(written):
+            same_bins = found.labels() == list(written)
+        else:
+            same_bins = np.allclose(found.edges(), written.edges, rtol=1e-12, atol=0)
+        if not (same_bins and found.member("fTitle") == written.label):
+            return False
+    return True
+
+
 def _holds_only_a_result(path: Path) -> bool:
     """Whether a file is as ``save`` has left it, in this or an earlier release."""
     try:
@@ -152,17 +169,21 @@ def _holds_only_a_result(path: Path) -> bool:
                 our_keys = {key for key in keys if VERSION_1_KEY.fullmatch(key)}
             else:
                 our_keys = {"checksums", *manifest["numbers"], *manifest["histograms"]}
-                _verified(file, text, manifest)
+                axes = [
+                    schema.decode_axis(axis) for axis in _verified(file, text, manifest)["axes"]
+                ]
+                if not all(_has_own_axes(file[key], axes) for key in manifest["histograms"]):
+                    return False
             return sorted(keys) == sorted({MANIFEST, *our_keys})
     except Exception:  # uproot raises many kinds for a file that is damaged or not ROOT's
         return False
 
 
 def save(
-    path: PathLike, contents: Contents, attributes: Document, values: Array, variances: Array
+    path: PathLike, contents: Contents, given: Document, values: Array, variances: Array
 ) -> None:
-    """Write an efficiency, with its histogram's attributes, and its bins for plain ROOT."""
-    document = {"attributes": schema.plain_attributes(attributes), **schema.encode(contents)}
+    """Write an efficiency, with the attributes that it was ``given``, and bins for plain ROOT."""
+    document = {"attributes": attributes.encode(given), **schema.encode(contents)}
     arrays = _Numbers()
     result = _pack(document, arrays)
     numbers = base64.b64encode(zlib.compress(arrays.raw)).decode()
@@ -217,7 +238,7 @@ def load(path: PathLike) -> tuple[Contents, Document]:
             version = manifest.get("version") if manifest.get("format") == FORMAT else None
             if version in range(1, schema.VERSION + 1):
                 document = _in_todays_schema(file, text, manifest)
-                return schema.decode(document), dict(document["attributes"])
+                return schema.decode(document), attributes.decode(document["attributes"])
     except Exception as error:  # uproot raises many kinds for a damaged file
         cause = foreign + f", or is damaged ({_arguments.reason(error)})"
         raise ValueError(Message(cause, "save it again")) from error

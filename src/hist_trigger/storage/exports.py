@@ -19,7 +19,7 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, PathLike
-from ..curves.lookup import Input
+from ..curves.inputs import Input
 from ..messages import Message, Text
 from . import outputs
 
@@ -57,9 +57,11 @@ class Coordinate:
         """The bins of a histogram's axis."""
         axis = named.axis
         title = binning.axis_label(axis, named.name)
+        if named.scanned:
+            return cls(named.name, title, named.thresholds)
         if binning.is_category(axis) or axis.traits.discrete:
             return cls(named.name, title, list(axis))
-        edges = [float(f"{edge:.15g}") for edge in axis.edges]  # 55, not 55.00000000000001
+        edges = [float(f"{edge:.15g}") for edge in named.edges]  # 55, not 55.00000000000001
         pairs = [(min(pair), max(pair)) for pair in itertools.pairwise(edges)]
         return cls(named.name, title, pairs)
 
@@ -201,7 +203,7 @@ def _to_yaml(rows: Rows, name: str | None) -> str:
     for quantity in rows.quantities:
         variable: dict[str, Any] = {"header": {"name": quantity.name}}
         if name:
-            variable["qualifiers"] = [{"name": "Name", "value": name}]
+            variable["qualifiers"] = [{"name": "Name", "value": str(name)}]
         variable["values"] = _hepdata_entries(quantity)
         dependent.append(variable)
     document = {"independent_variables": independent, "dependent_variables": dependent}
@@ -259,6 +261,8 @@ def export(
     path: PathLike, name: str | None, rows: Callable[[], Rows], correction: Callable[[], Any]
 ) -> None:
     """Write ``rows()`` or ``correction()``, in the format that the suffix names."""
+    if name is not None and not (isinstance(name, str) and name):
+        raise ValueError(f"name must be a text that is not empty, not {name!r}")
     suffix = check(path)
     outputs.resolve_target(path)
     if suffix == ".csv":

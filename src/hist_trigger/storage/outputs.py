@@ -37,9 +37,10 @@ def _replaceable(target: Path, is_own: Callable[[Path], bool]) -> bool:
 
 def _reserve_beside(target: Path) -> Path:
     """Create the first free one of name.kept1.suffix, name.kept2.suffix and so on."""
-    stem = os.fsencode(target.stem)[:KEPT_STEM].decode(errors="ignore")
+    suffix = "".join(target.suffixes[-2:]) if target.suffix.lower() == ".gz" else target.suffix
+    stem = os.fsencode(target.name.removesuffix(suffix))[:KEPT_STEM].decode(errors="ignore")
     for number in itertools.count(1):
-        kept = target.with_name(f"{stem}.kept{number}{target.suffix}")
+        kept = target.with_name(f"{stem}.kept{number}{suffix}")
         with suppress(FileExistsError):
             kept.touch(exist_ok=False)
             break

@@ -5,8 +5,8 @@ released version, raise VERSION and add a step to ``migrations``.
 """
 
 import itertools
-import json
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import boost_histogram as bh
@@ -14,24 +14,36 @@ import hist
 import numpy as np
 
 from .. import binning
+from .._text import Estimate
 from .._typing import Array, Axis, Index
 from ..curves.covariance import Covariance, CrossCovariance
-from ..curves.curve import Curve, KnownTop, Noise, Plateau
+from ..curves.curve import Curve, KnownTop, Noise, Plateau, Shown, new_origin
+from ..curves.propagation import Part, PropagatedNoise
 from ..estimators.band import Band
 from ..estimators.band_shape import Shape
 from ..estimators.closure import ClosureTest
 from ..estimators.columns import Columns, Projection
 from ..estimators.noise import BandNoise, ModelNoise
-from ..estimators.outcome import Check, OnlineInput, Outcome
+from ..estimators.outcome import Check, MeasuredEdge, OnlineInput, Outcome
 from ..messages import Text, for_command
 from ..numerics import Polynomial, bin_widths
-from ..warnings import _warn
+from . import attributes
 
 VERSION = 3
 Document: TypeAlias = dict[str, Any]
 
 TRANSFORMS = {"log": hist.axis.transform.log, "sqrt": hist.axis.transform.sqrt}
 CATEGORIES = {"StrCategory": hist.axis.StrCategory, "IntCategory": hist.axis.IntCategory}
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One of the counted samples of a sum, with the fields of its own slices."""
+
+    name: str
+    origin: str
+    cells: Array
+    moved: Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,9 @@ class Contents:
     offline: int
     passed: binning.Cells | None = None
     total: binning.Cells | None = None
+    moved: Mapping[str, Array] = field(default_factory=dict)  # the passing sums' systematic changes
+    origin: str = ""  # of the counts
+    samples: tuple[Sample, ...] = ()  # if they are a sum
     outcomes: tuple[Outcome, ...] = ()
     bounds: Index | None = None  # for each edge of the offline axis, its number in the curves
     shared: int | None = None
@@ -49,17 +64,6 @@ class Contents:
 
 
 # Axes. A ROOT histogram alone would lose their names and types.
-
-
-def plain_attributes(attributes: Document) -> Document:
-    """The attributes that JSON can hold. The others are reported."""
-    kept = {}
-    for key, value in attributes.items():
-        try:
-            kept[key] = json.loads(json.dumps(value, allow_nan=False))
-        except (TypeError, ValueError):
-            _warn(f"the attribute {key!r} is not saved; use text, numbers, lists and dicts only")
-    return kept
 
 
 def _regular_arguments(axis: bh.axis.Regular, flags: dict[str, bool]) -> Document | None:
@@ -77,7 +81,7 @@ def _regular_arguments(axis: bh.axis.Regular, flags: dict[str, bool]) -> Documen
     for name, start, stop in itertools.product(transforms, starts, stops):
         given = {"bins": axis.size, "start": float(start), "stop": float(stop), "transform": name}
         try:
-            again = _decode_axis({"kind": "Regular", "flags": flags, "attributes": {}, **given})
+            again = decode_axis({"kind": "Regular", "flags": flags, "attributes": {}, **given})
         except ValueError:
             continue
         if np.array_equal(again.edges, axis.edges):
@@ -103,10 +107,10 @@ def _encode_bins(axis: Axis) -> Document:
 
 
 def _encode_axis(axis: Axis) -> Document:
-    return _encode_bins(axis) | {"attributes": plain_attributes(vars(axis))}
+    return _encode_bins(axis) | {"attributes": attributes.encode(vars(axis))}
 
 
-def _decode_axis(saved: Document) -> Axis:
+def decode_axis(saved: Document) -> Axis:
     kind = saved["kind"]
     flags = saved["flags"]
     axis: Axis
@@ -125,7 +129,7 @@ def _decode_axis(saved: Document) -> Axis:
     else:
         axis = CATEGORIES[kind](saved["categories"], **flags)
     vars(axis).clear()
-    vars(axis).update(saved["attributes"])
+    vars(axis).update(attributes.decode(saved["attributes"]))
     return axis
 
 
@@ -142,6 +146,29 @@ def _encode_sums(sumw: Array, sumw2: Array) -> Document:
 def _decode_sums(saved: Document) -> tuple[Array, Array]:
     sumw = np.asarray(saved["values"], float, order="F")
     return sumw, np.asarray(saved.get("variances", sumw), float, order="F")
+
+
+def _encode_moved(moved: Mapping[str, Array]) -> list[Document]:
+    return [{"source": source, "passed": change} for source, change in moved.items()]
+
+
+def _decode_moved(saved: list[Document]) -> dict[str, Array]:
+    return {entry["source"]: entry["passed"] for entry in saved}
+
+
+def _encode_sample(sample: Sample) -> Document:
+    return {
+        "name": sample.name,
+        "origin": sample.origin,
+        "passed": _encode_sums(*sample.cells[:2]),
+        "total": _encode_sums(*sample.cells[2:]),
+        "systematics": _encode_moved(sample.moved),
+    }
+
+
+def _decode_sample(saved: Document) -> Sample:
+    cells = np.array([*_decode_sums(saved["passed"]), *_decode_sums(saved["total"])])
+    return Sample(saved["name"], saved["origin"], cells, _decode_moved(saved["systematics"]))
 
 
 def _encode_text(text: str) -> str | Document:
@@ -197,6 +224,26 @@ def _decode_closure(saved: Document) -> ClosureTest:
     )
 
 
+def _encode_edge(edge: MeasuredEdge) -> Document:
+    return {
+        "midpoint": list(edge.midpoint),
+        "width": list(edge.width),
+        "edges": edge.edges,
+        "kept": edge.kept,
+        "uncut": edge.uncut,
+    }
+
+
+def _decode_edge(saved: Document) -> MeasuredEdge:
+    return MeasuredEdge(
+        midpoint=Estimate(*saved["midpoint"]),
+        width=Estimate(*saved["width"]),
+        edges=saved["edges"],
+        kept=saved["kept"],
+        uncut=saved["uncut"],
+    )
+
+
 def _encode_top(top: KnownTop) -> Document:
     return {
         "efficiency": top.level,
@@ -204,6 +251,7 @@ def _encode_top(top: KnownTop) -> Document:
         "high": top.plateau.high,
         "height": top.plateau.height,
         "error": top.plateau.error,
+        "falls_from": top.falls_from if np.isfinite(top.falls_from) else None,
     }
 
 
@@ -211,7 +259,8 @@ def _decode_top(saved: Document) -> KnownTop:
     plateau = Plateau(
         low=saved["low"], high=saved["high"], height=saved["height"], error=saved["error"]
     )
-    return KnownTop(saved["efficiency"], plateau)
+    falls_from = saved.get("falls_from")
+    return KnownTop(saved["efficiency"], plateau, np.inf if falls_from is None else falls_from)
 
 
 def _encode_polynomial(polynomial: Polynomial) -> Document:
@@ -265,16 +314,13 @@ def _with_band_noise(curve: Curve, saved: Document, projection: Projection) -> C
 
 
 def _encode_model_noise(noise: ModelNoise) -> Document:
-    covariance = noise.model_covariance
     cross = noise.cross
     return {
         "kind": "model",
         "flat": noise.flat_values,
         "efficiency": noise.model_values,
         "events": noise.model_trials,
-        "diagonal": covariance.diagonal,
-        "factors": covariance.factors,
-        "mixing": covariance.mixing,
+        **_encode_covariance(noise.model_covariance),
         "with_events": cross and {"diagonal": cross.diagonal, "u": cross.left, "v": cross.right},
     }
 
@@ -289,10 +335,57 @@ def _with_model_noise(curve: Curve, saved: Document) -> Curve:
         observed_values=curve.values,
         flat_values=saved["flat"],
         model_values=saved["efficiency"],
-        model_covariance=Covariance(saved["diagonal"], saved["factors"], saved["mixing"]),
+        model_covariance=_decode_covariance(saved),
         model_trials=saved["events"],
         cross=cross,
     )
+    return replace(curve, noise=noise)
+
+
+def _encode_covariance(covariance: Covariance) -> Document:
+    return {
+        "diagonal": covariance.diagonal,
+        "factors": covariance.factors,
+        "mixing": covariance.mixing,
+    }
+
+
+def _decode_covariance(saved: Document) -> Covariance:
+    return Covariance(saved["diagonal"], saved["factors"], saved["mixing"])
+
+
+def _encode_propagated_noise(noise: PropagatedNoise) -> Document:
+    parts = [
+        {
+            "origin": origin,
+            "covariance": _encode_covariance(part.covariance),
+            "expected": _encode_covariance(part.expected),
+            "errors": part.errors,
+            "one_event": part.one_event,
+        }
+        for origin, part in noise.parts.items()
+    ]
+    return {
+        "kind": "propagated",
+        "parts": parts,
+        "smooth": noise.smooth,
+        "flat_offsets": noise.flat_offsets,
+        "plateau": noise.plateau,
+    }
+
+
+def _with_propagated_noise(curve: Curve, saved: Document) -> Curve:
+    parts = {
+        part["origin"]: Part(
+            covariance=_decode_covariance(part["covariance"]),
+            expected=_decode_covariance(part["expected"]),
+            errors=part["errors"],
+            one_event=part["one_event"],
+        )
+        for part in saved["parts"]
+    }
+    low, high = saved["plateau"]
+    noise = PropagatedNoise(curve.edges, parts, saved["smooth"], saved["flat_offsets"], (low, high))
     return replace(curve, noise=noise)
 
 
@@ -302,6 +395,8 @@ def _encode_noise(noise: Noise) -> Document | None:
             return _encode_band_noise(noise)
         case ModelNoise():
             return _encode_model_noise(noise)
+        case PropagatedNoise():
+            return _encode_propagated_noise(noise)
     if type(noise) is not Noise:  # without it, fits would change after loading
         raise TypeError(f"the file format has no keys for {type(noise).__name__}; add them")
     return None
@@ -318,7 +413,18 @@ def _encode_curve(curve: Curve) -> Document:
         "variances": np.where(curve.valid, curve.variances, 0),
         "factors": curve.covariance.factors,
         "mixing": curve.covariance.mixing,
-        "systematics": shifts if curve.systematics_known else None,
+        "systematics": shifts if shifts or curve.systematics_known else None,
+        "systematics_incomplete": bool(shifts) and not curve.systematics_known,
+        "origin": curve.origin,
+        "inputs": [
+            {
+                "name": shown.name,
+                "edges": shown.edges,
+                "efficiency": shown.values,
+                "bounds": shown.bounds,
+            }
+            for shown in curve.inputs
+        ],
         "flat_spectrum": curve.for_flat_spectrum,
         "plateau": _encode_top(curve.known_top) if curve.known_top else None,
         "noise": _encode_noise(curve.noise),
@@ -326,12 +432,18 @@ def _encode_curve(curve: Curve) -> Document:
 
 
 def _decode_curve(saved: Document, projection: Projection | None) -> Curve:
+    incomplete = saved.get("systematics_incomplete", False)
     curve = Curve(
         saved["edges"],
         saved["efficiency"],
         Covariance.with_variances(saved["variances"], saved["factors"], saved["mixing"]),
         shifts={entry["source"]: entry["shift"] for entry in saved["systematics"] or []},
-        systematics_known=saved["systematics"] is not None,
+        systematics_known=saved["systematics"] is not None and not incomplete,
+        origin=saved.get("origin") or new_origin(),
+        inputs=tuple(
+            Shown(shown["name"], shown["edges"], shown["efficiency"], shown["bounds"])
+            for shown in saved.get("inputs", [])
+        ),
         for_flat_spectrum=saved["flat_spectrum"],
         known_top=_decode_top(saved["plateau"]) if saved["plateau"] else None,
         stated_variances=saved["variances"],
@@ -343,6 +455,8 @@ def _decode_curve(saved: Document, projection: Projection | None) -> Curve:
         return _with_band_noise(curve, noise, projection)
     if noise["kind"] == "model":
         return _with_model_noise(curve, noise)
+    if noise["kind"] == "propagated":
+        return _with_propagated_noise(curve, noise)
     raise ValueError(f"a curve has noise of the kind {noise['kind']!r}, which cannot be rebuilt")
 
 
@@ -375,6 +489,7 @@ def _encode_outcomes(outcomes: tuple[Outcome, ...]) -> Document:
             "curve": _encode_curve(outcome.curve) if outcome.curve else None,
             "projection": encode_projection(outcome.projection) if outcome.projection else None,
             "closure": [_encode_closure(test) for test in outcome.closure],
+            "edge": _encode_edge(outcome.edge) if outcome.edge else None,
         }
         for outcome in outcomes
     ]
@@ -399,6 +514,7 @@ def _decode_outcome(saved: Document, all_counts: list[binning.Counts]) -> Outcom
         projection=projection,
         closure=tuple(_decode_closure(test) for test in saved["closure"]),
         refusal=_decode_text(saved["refusal"]),
+        edge=_decode_edge(saved["edge"]) if saved.get("edge") else None,
     )
 
 
@@ -414,6 +530,9 @@ def encode(contents: Contents) -> Document:
     if contents.passed and contents.total:
         result["passed"] = _encode_sums(contents.passed.sumw, contents.passed.sumw2)
         result["total"] = _encode_sums(contents.total.sumw, contents.total.sumw2)
+        result["systematics"] = _encode_moved(contents.moved)
+        result["samples"] = [_encode_sample(sample) for sample in contents.samples]
+        result["origin"] = contents.origin
         return result
     result["online_axis"] = None
     result["options"] = None
@@ -428,15 +547,18 @@ def encode(contents: Contents) -> Document:
 
 def decode(saved: Document) -> Contents:
     """The efficiency of a document."""
-    axes = tuple(_decode_axis(axis) for axis in saved["axes"])
+    axes = tuple(decode_axis(axis) for axis in saved["axes"])
     if "passed" in saved:
         passed = binning.Cells(axes, *_decode_sums(saved["passed"]))
         total = binning.Cells(axes, *_decode_sums(saved["total"]))
-        return Contents(axes, saved["offline_axis"], passed, total)
+        moved = _decode_moved(saved.get("systematics", []))
+        samples = tuple(_decode_sample(sample) for sample in saved.get("samples", []))
+        origin = saved.get("origin") or new_origin()
+        return Contents(axes, saved["offline_axis"], passed, total, moved, origin, samples)
     source = None
     all_counts = []
     if saved["online_axis"]:
-        online = _decode_axis(saved["online_axis"])
+        online = decode_axis(saved["online_axis"])
         source = OnlineInput(online, saved["online_axis"]["before_offline"], saved["options"])
         all_counts = [_decode_counts(counts, online.traits.discrete) for counts in saved["counts"]]
     return Contents(

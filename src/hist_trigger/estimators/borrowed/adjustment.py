@@ -5,6 +5,7 @@ so the slice's spectrum and size never enter.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,11 +93,11 @@ class Adjuster:
         sample = truncated_sample(cut.columns)
         self.shape = shape
         self.level = cut.level
-        self.threshold = cut.threshold
-        self.row_kept = cut.row_kept
+        self.cut = cut
         self.rows = sample.rows
         self.closed = sample.closed
-        self.places, self.steps = cut.steps()
+        places, self.steps = cut.steps()
+        self.places = cut.as_met(places, shape.medians)
         self.entries = sample.entries
 
         shares = shape.shares_firing(cut)
@@ -132,6 +133,11 @@ class Adjuster:
         """Each cell's probability in its offline bin, given that the event fired, and its score."""
         return self.cells.chances(*self._below(parameters, self.cells.edges, self.bins))
 
+    @cached_property
+    def _unmoved_chances(self) -> tuple[Array, Array]:
+        """Those from which the fit of every slice starts."""
+        return self._chances(np.zeros(3))
+
     # The fit
 
     def _in_cells(self, sums: Array, kept: Array) -> Array:
@@ -142,8 +148,8 @@ class Adjuster:
 
     def fit(self, counts: Counts) -> Adjustment:
         """Maximise the likelihood of equation 12 over the three numbers."""
-        events = self._in_cells(counts.sumw, self.row_kept) * self.bin_scales
-        variances = self._in_cells(counts.sumw2, self.row_kept**2) * self.bin_scales**2
+        events = self._in_cells(counts.sumw, self.cut.row_kept) * self.bin_scales
+        variances = self._in_cells(counts.sumw2, self.cut.row_kept**2) * self.bin_scales**2
         per_weight = max(events.sum(), 0) / max(variances.sum(), TINY)
         events *= per_weight
         variances *= per_weight**2
@@ -155,8 +161,13 @@ class Adjuster:
             raise NotApplicableError(Message(cause, "use wider slices"))
         totals = np.maximum(events.sum(axis=1, keepdims=True), 0)
 
+        tried = {(0.0, 0.0, 0.0): self._unmoved_chances}
+
         def expand(parameters: Array) -> Expansion:
-            chances, scores = self._chances(parameters)
+            point = tuple(parameters)
+            if point not in tried:
+                tried[point] = self._chances(parameters)
+            chances, scores = tried[point]
             pulls = parameters / PRIORS
             information = scores.T * (totals * chances * self.cells.exists).ravel() @ scores
             return Expansion(
@@ -167,7 +178,7 @@ class Adjuster:
 
         limits = REACH * PRIORS
         best = minimize(expand, np.zeros(3), np.ones(3, dtype=bool), -limits, limits, TOLERANCE)
-        chances, scores = self._chances(best.point)
+        chances, scores = tried[tuple(best.point)]
         misfit = self._misfit(events, variances, totals * chances * self.cells.exists)
         if (np.abs(best.point) >= limits).any() or misfit.share > HOPELESS:
             cause = "the slice's events lie far from the band whose shape it was given"
@@ -224,7 +235,7 @@ class Adjuster:
             counting += values * (self.level - values) / shape.trials
         draft = Draft(
             columns=columns,
-            threshold=self.threshold,
+            threshold=self.cut.threshold,
             level=self.level,
             values=values,
             valid=shape.known & ((self.entries > 0) | (shares < 0.5)),

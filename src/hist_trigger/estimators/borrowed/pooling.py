@@ -6,7 +6,8 @@ one, and otherwise that of its own events together.
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from ..columns import effective_entries, normalize_columns, require_events
 from ..online_cut import plain_cut
 from ..options import Lender, Options
 from ..outcome import Check, Outcome, judge, refused
+from ..trigger import Trigger, find_trigger, own_triggers, rough_resolution
 from .adjustment import Adjuster, Adjustment
 from .shape import lender_from_events, rough_lender, summed
 
@@ -31,7 +33,10 @@ WRONG_TEMPLATE = 0.05  # a template is only meant to be similar, and its errors 
 SIMILAR_WIDTH = np.log(1.6)  # one that must be stretched further has no such allowance
 RARE = 1e-5  # the p-value of a misfit that is significant: rare even in 1,000 slices
 # Slices that lie further from the typical one would broaden the shape, and are left out of it.
-NEAR = np.array([0.5, 0.1, 0.2])  # in the shift, the tilt and the logarithm of the width
+NEAR_SHIFT = 0.5  # in resolutions
+NEAR_TILT = 0.1  # a change of the gain by this share
+NEAR_LOG_WIDTH = 0.2
+NEAR = np.array([NEAR_SHIFT, NEAR_TILT, NEAR_LOG_WIDTH])
 SURELY = 3  # errors beyond that
 LOOKS = 2  # the second takes back the slices that only seemed odd beside an odd one
 
@@ -46,12 +51,12 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class _Group:
-    """What the slices of a group are measured with, or the reason why they cannot be."""
+    """What the slices of a group are measured with."""
 
-    adjuster: Adjuster | None
-    checks: tuple[Check, ...] = ()
+    adjuster: Adjuster
+    trigger: Trigger
+    checks: tuple[Check, ...]
     closure: tuple[ClosureTest, ...] = ()
-    refusal: str = ""
 
 
 def _entries(counts: Counts) -> float:
@@ -108,33 +113,83 @@ def _typical_events(slices: Sequence[Counts], threshold: float, options: Options
     return summed(members)
 
 
+def _usual_and_own(
+    slices: Sequence[Counts], threshold: float, options: Options
+) -> tuple[list[Counts], list[Trigger | None]]:
+    """The slices that share a trigger, and for each slice its own if it does not."""
+    if len(slices) == 1:
+        return list(slices), [None]
+    resolution = rough_resolution(summed(slices), threshold)
+    triggers = own_triggers(slices, threshold, options, resolution)
+    usual = [counts for counts, own in zip(slices, triggers, strict=True) if own is None]
+    # If most slices have a measured edge of their own, the mixture of all is one edge too.
+    is_mixture = options.measures_edge and len(usual) < len(slices) / 2
+    if is_mixture and usual:
+        with suppress(NotApplicableError):
+            of_usual = find_trigger(summed(usual), threshold, options, resolution)
+            triggers = [own or of_usual for own in triggers]
+    return list(slices) if is_mixture or not usual else usual, triggers
+
+
 def lender_from_slices(slices: Sequence[Counts], threshold: float, options: Options) -> Lender:
     """The shape that these slices have when they are pooled, for use on other events."""
-    lender, _ = lender_from_events(_typical_events(slices, threshold, options), threshold, options)
+    members, _ = _usual_and_own(slices, threshold, options)
+    trigger = find_trigger(summed(members), threshold, options)
+    counts = _typical_events(members, trigger.threshold, trigger.options)
+    lender, _ = lender_from_events(counts, trigger.threshold, trigger.options)
     return lender
 
 
-def _prepare(options: Options, tasks: Sequence[Task]) -> _Group:
+def _group_of(slices: Sequence[Counts], threshold: float, options: Options) -> _Group:
+    trigger = find_trigger(summed(slices), threshold, options)
+    threshold = trigger.threshold
+    options = trigger.options
+    if options.template is None:
+        counts = _typical_events(slices, threshold, options)
+        lender, outcome = lender_from_events(counts, threshold, options)
+        cut = plain_cut(counts, threshold, options)
+        adjuster = Adjuster(lender.shape_on(counts.y_edges), cut)
+        return _Group(
+            adjuster, trigger, trigger.with_checks(counts, outcome.checks), outcome.closure
+        )
+    counts = summed(slices)
+    cut = plain_cut(counts, threshold, options)
+    adjuster = Adjuster(options.template.shape_on(counts.y_edges), cut)
+    verdicts = trigger.with_checks(counts, [checks.swapped_axes(cut.columns, threshold)])
+    return _Group(adjuster, trigger, verdicts)
+
+
+def _prepare(options: Options, tasks: Sequence[Task]) -> list[_Group | str]:
+    """What each task of a group is measured with, or the reason why it cannot be."""
     threshold = tasks[0].threshold
     slices = [task.counts for task in tasks]
+    usual, triggers = _usual_and_own(slices, threshold, options)
     try:
-        if options.template is None:
-            counts = _typical_events(slices, threshold, options)
-            lender, outcome = lender_from_events(counts, threshold, options)
-            cut = plain_cut(counts, threshold, options)
-            adjuster = Adjuster(lender.shape_on(counts.y_edges), cut)
-            return _Group(adjuster, outcome.checks, outcome.closure)
-        counts = summed(slices)
-        cut = plain_cut(counts, threshold, options)
-        adjuster = Adjuster(options.template.shape_on(counts.y_edges), cut)
-        first_columns = cut.first_columns(cut.columns, adjuster.resolution)
-        verdicts = (checks.swapped_axes(cut.columns, threshold), checks.late_start(first_columns))
-        return _Group(adjuster, verdicts)
+        group = _group_of(usual, threshold, options)
     except NotApplicableError as error:
-        return _Group(None, refusal=text_of(error))
+        return [text_of(error)] * len(tasks)
+    pairs = zip(slices, triggers, strict=True)
+    return [_for_slice(group, counts, own) if own else group for counts, own in pairs]
+
+
+def _for_slice(group: _Group, counts: Counts, own: Trigger) -> _Group | str:
+    """The group with the slice's ``own`` trigger."""
+    adjuster = group.adjuster
+    if own.check:
+        verdicts = [own.check if check is group.trigger.check else check for check in group.checks]
+        group = replace(group, checks=tuple(verdicts))
+
+    # The bins and cells stay those of all events, from where both triggers are open.
+    cut = plain_cut(counts, own.threshold, own.options)
+    cut = replace(cut, counts=adjuster.cut.counts, start=max(cut.start, adjuster.cut.start))
+    try:
+        return replace(group, adjuster=Adjuster(adjuster.shape, cut), trigger=own)
+    except NotApplicableError as error:
+        return text_of(error)
 
 
 def _check_shape(adjustment: Adjustment, options: Options, counted: bool) -> Check:
+    """A ``counted`` shape is a template histogram's, whose errors allow for a small misfit."""
     misfit = adjustment.misfit
     miss = f"{misfit.share:.1%} of the events lie elsewhere, whatever its place and width"
     if options.template:
@@ -142,7 +197,7 @@ def _check_shape(adjustment: Adjustment, options: Options, counted: bool) -> Che
         remedy = "use a template or reference that is more like them, or measure without one"
     else:
         cause = f"the band's shape differs from that of the other slices: {miss}"
-        remedy = "it has been left out of their shape; measure this slice by itself"
+        remedy = "measure this slice by itself"
     _, _, log_width = adjustment.parameters
     is_similar = counted and abs(log_width) < SIMILAR_WIDTH
     return judge(
@@ -155,14 +210,14 @@ def _check_shape(adjustment: Adjustment, options: Options, counted: bool) -> Che
     )
 
 
-def _measure_slice(options: Options, work: tuple[_Group, Task]) -> Outcome:
+def _measure_slice(options: Options, work: tuple[_Group | str, Task]) -> Outcome:
     group, task = work
     try:
         require_events(task.counts, task.threshold)
-        if group.adjuster is None:
-            raise NotApplicableError(group.refusal)
+        if isinstance(group, str):
+            raise NotApplicableError(group)
         adjustment = group.adjuster.fit(task.counts)
-        columns = normalize_columns(task.counts, task.threshold)
+        columns = normalize_columns(task.counts, group.trigger.threshold)
         draft, shifts = group.adjuster.draft(columns, adjustment)
         curve = real_spectrum.finished_curve(draft, shifts, options)
     except NotApplicableError as error:
@@ -172,7 +227,7 @@ def _measure_slice(options: Options, work: tuple[_Group, Task]) -> Outcome:
         _check_shape(adjustment, options, group.adjuster.shape.is_counted),
         real_spectrum.check_given_plateau(draft, curve.plateau) if options.template else None,
     ]
-    return real_spectrum.outcome(draft, curve, verdicts, group.closure)
+    return group.trigger.added_to(real_spectrum.outcome(draft, curve, verdicts, group.closure))
 
 
 def measure(
@@ -184,6 +239,6 @@ def measure(
     for task in tasks:
         members.setdefault(task.group, []).append(task)
     prepared = spread(partial(_prepare, options), list(members.values()), executor, lambda _: None)
-    groups = dict(zip(members, prepared, strict=True))
-    work = [(groups[task.group], task) for task in tasks]
+    in_turn = dict(zip(members, map(iter, prepared), strict=True))
+    work = [(next(in_turn[task.group]), task) for task in tasks]
     return spread(partial(_measure_slice, options), work, executor, advance)

@@ -83,6 +83,7 @@ class BandShape:
     def shares_firing(self, cut: PlainCut) -> Array:
         """The efficiency as a share of the plateau, if the band has not moved."""
         places, steps = cut.steps()
+        places = cut.as_met(places, self.medians)
         below, _ = self.below((places - self.medians[:, None]) / self.widths[:, None])
         return np.asarray((1 - below) @ steps / cut.level)
 

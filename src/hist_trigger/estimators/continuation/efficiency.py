@@ -338,16 +338,16 @@ def finish(continued: Continued, options: Options, further_shifts: dict[str, Arr
     start = band.columns.edges[0]
     first = continued.cut.first_columns(band.columns, float(band.online_resolution(start)))
     offline_width = bin_width_at(draft.edges, band.location(start)) / band.resolution(start)
+    or_auto = "" if options.spectrum == "auto" else ", or use " + AUTO_SPECTRUM
     verdicts = [
         checks.abrupt_start(continued.triggered_band, draft.threshold),
-        checks.late_start(first),
         checks.unresolved_response(first, float(offline_width)),
         checks.saturation(band),
         checks.changing_shape(band),
         _check_spectrum_fit(continued.model),
-        _check_step_or_peak(continued.model),
-        _check_other_form(continued.model, others.get("spectrum form")),
-        _check_half_range(continued.model, others.get("spectrum range")),
+        _check_step_or_peak(continued.model, or_auto),
+        _check_other_form(continued.model, others.get("spectrum form"), or_auto),
+        _check_half_range(continued.model, others.get("spectrum range"), or_auto),
         real_spectrum.check_closure(tests),
         real_spectrum.check_systematic(curve, reported=("closure", "spectrum form")),
         real_spectrum.check_given_plateau(draft, curve.plateau),
@@ -367,7 +367,7 @@ def _check_spectrum_fit(model: Continuation) -> Check:
     return judge("spectrum fit", figure, reduced_chi2, limit=1, message="", significant=False)
 
 
-def _check_step_or_peak(model: Continuation) -> Check:
+def _check_step_or_peak(model: Continuation, or_auto: str) -> Check:
     """The largest misfit of the spectrum, beyond two errors."""
     spectrum = model.spectrum
     errors = 1 / np.sqrt(model.columns.entries[: spectrum.column_count])
@@ -384,13 +384,15 @@ def _check_step_or_peak(model: Continuation) -> Check:
         "largest step or peak in the spectrum",
         worst,
         limit=STEP,
-        message=Message(cause, remedy + ", or use " + AUTO_SPECTRUM, ". "),
+        message=Message(cause, remedy + or_auto, ". "),
         warning=SpectrumWarning,
         significant=spectrum.p_value < BAD_FIT,
     )
 
 
-def _check_other_form(model: Continuation, other: OtherSpectrum | None) -> Check | None:
+def _check_other_form(
+    model: Continuation, other: OtherSpectrum | None, or_auto: str
+) -> Check | None:
     """A power law in place of an exponential, or the reverse."""
     if other is None:
         return None
@@ -400,7 +402,7 @@ def _check_other_form(model: Continuation, other: OtherSpectrum | None) -> Check
         f"better, and changes the curve by {change:.2f}"
     )
     remedy = "choose the form from what you know of the spectrum and quote the error "
-    remedy += real_spectrum.WITH_TOTAL + ", or use " + AUTO_SPECTRUM
+    remedy += real_spectrum.WITH_TOTAL + or_auto
     return judge(
         "spectrum form",
         "change of the curve under the other form",
@@ -412,7 +414,9 @@ def _check_other_form(model: Continuation, other: OtherSpectrum | None) -> Check
     )
 
 
-def _check_half_range(model: Continuation, other: OtherSpectrum | None) -> Check | None:
+def _check_half_range(
+    model: Continuation, other: OtherSpectrum | None, or_auto: str
+) -> Check | None:
     """The spectrum fitted to the nearer half of its columns."""
     if other is None:
         return None
@@ -429,7 +433,7 @@ def _check_half_range(model: Continuation, other: OtherSpectrum | None) -> Check
         f"fitting the spectrum over half the range changes the curve by {change:.2f}, so it "
         "does not have this form near the threshold"
     )
-    remedy = "pass " + Text("the known spectrum", AS_FILE) + ", or use " + AUTO_SPECTRUM
+    remedy = "pass " + Text("the known spectrum", AS_FILE) + or_auto
     return judge(
         "spectrum range",
         "change of the curve for half the range",

@@ -151,9 +151,9 @@ class Truncation:
 
 
 def _below(fit: Posterior, sample: Sample, x: Array, spectrum: OfflineSpectrum) -> WithGradient:
-    """The fitted share of each offline bin below each of the online values ``x``."""
+    """The fitted share of each offline bin below online values ``x``, which may differ by bin."""
     model = fit.model
-    u = np.broadcast_to(model.u(x), (len(sample.y_edges) - 1, len(x)))
+    u = np.broadcast_to(model.u(x), (len(sample.y_edges) - 1, x.shape[-1]))
     return model.below(fit.parameters, u, model.bin_nodes(sample.y_edges, spectrum))
 
 
@@ -188,7 +188,8 @@ def estimate(cut: PlainCut) -> Truncation:
 
     # The real trigger is a sum of steps. The plain cut comes first, with a step of zero.
     places, steps = cut.steps()
-    places = np.append(sample.cut, places)
+    medians, _ = fit.model.in_online_units(fit.parameters, centres(sample.y_edges))
+    places = np.insert(cut.as_met(places, medians), 0, sample.cut, axis=1)
     steps = np.append(0, steps)
     shares, gradient = shares_above(fit, sample, places, fit.model.spectrum)
     values = shares @ steps

@@ -235,6 +235,14 @@ class Point:
     expected: Array  # the events in each cell
 
 
+def _gains(values: Array, end: Array | float) -> Array:
+    """From each column to the next, and from the last to ``end``. ``np.diff`` is far slower."""
+    gains = np.empty(values.shape)
+    gains[:, :-1] = values[:, 1:] - values[:, :-1]
+    gains[:, -1] = end - values[:, -1]
+    return gains
+
+
 class OnlineCells:
     """Cells of online columns for each run of offline bins, which end near the ``wanted`` values.
 
@@ -250,8 +258,9 @@ class OnlineCells:
 
     def sums(self, in_columns: Array) -> Array:
         """Add up sums by run and column."""
-        below = np.pad(in_columns.cumsum(axis=1), [(0, 0), (1, 0)])
-        return np.diff(np.take_along_axis(below, self.cuts, axis=1), append=below[:, -1:])
+        below = np.zeros((len(in_columns), in_columns.shape[1] + 1))
+        in_columns.cumsum(axis=1, out=below[:, 1:])
+        return _gains(below[np.arange(len(below))[:, None], self.cuts], below[:, -1])
 
     def chances(self, cdf: Array, cdf_gradient: Array) -> tuple[Array, Array]:
         """Each cell's probability given that the event fired, from the CDF at the ``edges``.
@@ -259,11 +268,11 @@ class OnlineCells:
         Also returns its scores, the derivatives of its logarithm, in one row for each cell.
         """
         # P_bc of equation 12, and its sum over the cells above the threshold.
-        shares = np.maximum(np.diff(cdf, append=1), 0) * self.exists
+        shares = np.maximum(_gains(cdf, 1), 0) * self.exists
         shares += OUTLIERS * shares.sum(axis=1, keepdims=True) + LEAST_SHARE
         share_above = (shares * self.exists).sum(axis=1, keepdims=True)
 
-        share_gradient = np.diff(cdf_gradient, axis=1, append=0) * self.exists[..., None]
+        share_gradient = _gains(cdf_gradient, 0) * self.exists[..., None]
         cell_scores = share_gradient / shares[..., None]
         score_above = share_gradient.sum(axis=1) / share_above
         scores = cell_scores - score_above[:, None]

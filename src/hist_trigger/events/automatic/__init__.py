@@ -1,7 +1,7 @@
 """``histogram``: arrays of events to a histogram, on bins that are chosen from the events.
 
-This module turns the user's arrays into flat columns, and fills them. ``axes`` chooses the bins,
-from what ``scales`` measures on single events.
+This module turns the user's arrays into flat columns, and fills them. ``axes``, ``further`` and
+``counting`` choose the bins, from what ``scales`` measures on single events.
 """
 
 import math
@@ -19,7 +19,8 @@ from ...results.per_event import comes_from
 from ...warnings import _warn
 from ..histograms import enter, renamed
 from ..reader import MISSING, NAN, describe_dropped
-from .axes import Events, MethodAxes, further_axis, method_axes
+from .axes import Events, MethodAxes, method_axes
+from .further import further_axis
 
 Columns = dict[str, NDArray[Any]]
 
@@ -31,7 +32,8 @@ def histogram(
 
     The online axis has an edge at the threshold. Bins are a fraction of the resolution wide, as
     measured just above the threshold, and the axes reach as far as the events do, up to about a
-    hundred resolutions. All other values are in the flow bins. A number such as -9999 that stands
+    hundred resolutions. If the trigger opens gradually, the online axis holds all of that edge, in
+    finer bins. All other values are in the flow bins. A number such as -9999 that stands
     for a missing value puts its entry into the online underflow, where the method ignores it.
 
     Parameters

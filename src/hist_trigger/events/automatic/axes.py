@@ -1,23 +1,25 @@
-"""Choose axes from the events.
+"""Choose the online and the offline axis of the method from the events.
 
-``method_axes`` gives the online and the offline axis for the method, ``counting_axis`` the offline
-axis for a counted efficiency, and ``further_axis`` one for the slices. Throughout, x is the online
-and y the offline value, and a "wish" is a bin width before it is made round.
+Throughout, x is the online and y the offline value, and a "wish" is a bin width before it is made
+round.
 """
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from typing import Any
 
 import hist
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._typing import Array, Axis, Mask
-from ...binning import EDGE_TOLERANCE
-from ...curves.rise import Rise, find_rise, highest
+from ..._typing import Array, Axis
+from ...binning import EDGE_TOLERANCE, Counts
 from ...estimators.columns import effective_entries
+from ...estimators.options import STEPS
+from ...estimators.trigger import edge_to_resolve
+from ...messages import FLIP_SIGN, Message
 from ...numerics import first_true
-from ..histograms import INTEGER_LIMIT, MOST_CELLS, MOST_SLICES, check_cells
+from ..histograms import INTEGER_LIMIT, MOST_CELLS, check_cells
 from . import scales
 from .scales import Line, Steps, find_steps, spikes, tidy
 
@@ -42,31 +44,20 @@ FAR_OUT = 12  # widths; a value further from the others is a stray, and gets no 
 HEADROOM = 4  # widths above the last column's median, so that the offline axis holds all of it
 FOOT_SHARE = 1e-4  # of the events may lie below the offline axis without being strays
 
-# The axis for counting
-MOST_GROUPS = 400  # of events, in which the rise is searched; more would not place it better
-GROUP_EVENTS = 10  # the fewest that give a group a passing share
-FINE_RANGE = 6  # widths on either side of the midpoint that get fine bins
-DOUBLING = 4  # beyond those, the width doubles after so many bins
-LAST_SHARE = 1e-3  # of the passing events lie above the axis
-FAR_BELOW_RISE = 30  # widths below the midpoint; lower values are stand-ins such as -9999
-
-# A further axis
-SLICE_EVENTS = 20_000  # enough for a curve to about 0.02
-FEWEST_RANGES = 2  # of a continuous value, or there would be nothing to compare
-MOST_RANGES = 10  # more make a figure hard to read
-FEW_VALUES = 100  # so many whole numbers each get a slice, however few events they have
-VALUE_EVENTS = 50  # of more whole numbers, each needs so many events for a slice of its own
-FENCE = 10  # interquartile ranges from the quartiles; further values are stand-ins such as -9999
-ROUND_SHARE = 0.1  # of the narrowest bin: edges move by up to this to become round
+# A soft edge
+EDGE_SEARCH = 7  # resolutions on either side of the threshold hold any edge that can be measured
+EDGE_PARTS = 4  # it is sought in so many parts of each bin, which resolve the least that matters
+EDGE_BIN = 0.6  # of its width; finer bins measure it no better
+EDGE_REACH = 3  # widths on either side of its midpoint get such bins
 
 
-def _width_in_resolutions(events: float) -> float:
+def width_in_resolutions(events: float) -> float:
     """The width of a bin if one resolution holds so many events: Scott's inverse cube root."""
     width = USUAL_WIDTH * np.cbrt(USUAL_EVENTS / max(events, 1))
     return float(np.clip(width, FINEST, COARSEST))
 
 
-def _even_axis(low: float, high: float, width: float, steps: Steps, label: str) -> Axis:
+def even_axis(low: float, high: float, width: float, steps: Steps, label: str) -> Axis:
     """An offline axis over at least that range, on which no quantised value is near an edge."""
     first_bin = np.floor((low - steps.origin) / width)
     last_bin = np.floor((high - steps.origin) / width)
@@ -77,9 +68,6 @@ def _even_axis(low: float, high: float, width: float, steps: Steps, label: str) 
     start, stop = tidy(np.array([start, stop]) - steps.size / 2)
     bins = int(last_bin + 1 - first_bin)
     return hist.axis.Regular(bins, start, stop, name="offline", label=label)
-
-
-# The axes for the method
 
 
 @dataclass(frozen=True)
@@ -115,10 +103,10 @@ def _nothing_triggered(events: Events, threshold: float) -> ValueError:
     if (x >= threshold).any():
         return ValueError("every triggered event has an infinite value or a weight of 0")
     extent = f"run from {float(x.min()):g} to {float(x.max()):g}" if len(x) else "are empty"
-    return ValueError(
-        f"no event is at or above the threshold {threshold:g}, as the online values {extent}; "
-        "give the threshold in their units"
-    )
+    cause = f"no event is at or above the threshold {threshold:g}, as the online values {extent}"
+    ends_there = len(x) and threshold - float(x.max()) < float(x.max() - np.median(x))
+    remedy = FLIP_SIGN if ends_there else "give the threshold in their units"
+    return ValueError(Message(cause, remedy))
 
 
 def _triggered(events: Events, threshold: float) -> tuple[Array, Array, float]:
@@ -159,7 +147,7 @@ def _online_wish(x: Array, resolution: float, worth: float, slices: int, most_bi
     least_span = x[last_needed] - x[0]
     if resolution <= scales.SAME * least_span:  # the one value is a function of the other
         return float(np.ptp(x) / most_bins)
-    return float(max(_width_in_resolutions(within_resolution) * resolution, least_span / most_bins))
+    return float(max(width_in_resolutions(within_resolution) * resolution, least_span / most_bins))
 
 
 def _moved_onto_values(edges: Array, x: Array, tolerance: float) -> Array:
@@ -174,9 +162,8 @@ def _moved_onto_values(edges: Array, x: Array, tolerance: float) -> Array:
     return np.asarray(edges[is_new])
 
 
-def _online_edges(x: Array, threshold: float, wish: float, most_bins: int) -> Array:
+def _online_edges(x: Array, threshold: float, wish: float, steps: Steps, most_bins: int) -> Array:
     """Edges around the threshold. Each bin holds equally many steps of a quantised value."""
-    steps = find_steps(x)
     if x[0] - threshold > max(most_bins * wish / 2, steps.size):
         raise ValueError(
             f"the online values start at {x[0]:.6g}, far above the threshold {threshold:g}; give "
@@ -199,6 +186,47 @@ def _online_edges(x: Array, threshold: float, wish: float, most_bins: int) -> Ar
     return edges
 
 
+def _divided(edges: Array, parts: int, steps: Steps, low: float, high: float) -> Array:
+    """Divide the bins that reach between two values into about so many parts, of whole steps."""
+    divided = [edges]
+    for start, stop in itertools.pairwise(edges):
+        width = (stop - start) / parts
+        if steps.size:
+            width = steps.size * max(round(width / steps.size), 1)
+        if stop > low and start < high:
+            divided.append(np.arange(start + width, stop - width / 2, width))
+    return np.sort(np.concatenate(divided))
+
+
+def _with_soft_edge(
+    edges: Array, events: Events, threshold: float, resolution: float, steps: Steps
+) -> tuple[Array, float]:
+    """The online edges, with all of any edge of the trigger in bins that resolve it; its width."""
+    width = edges[1] - edges[0]
+    reach = EDGE_SEARCH * max(resolution, width)
+    further_down = edges[0] - width * np.arange(np.ceil(reach / width), 0, -1)
+    longer = np.append(further_down, edges)
+    fine = _divided(longer[longer < threshold + reach], EDGE_PARTS, steps, -np.inf, np.inf)
+
+    rows = fine.searchsorted(events.x.astype(float), side="right")
+    weights = np.ones(len(rows)) if events.weights is None else events.weights.astype(float)
+    weights /= np.abs(weights).max()
+    sumw = np.bincount(rows, weights, len(fine) + 1).astype(float)
+    sumw2 = np.bincount(rows, weights**2, len(fine) + 1).astype(float)
+    spectrum = Counts(fine, np.empty(0), sumw[:, None], sumw2[:, None], discrete=False)
+    fit = edge_to_resolve(spectrum, threshold, max(resolution, width))
+    if fit is None:
+        # Events that die out nearby are kept, as only the user knows whether a trigger did that.
+        start = edges[0] if sumw2[0] else fine[first_true(sumw2 > 0) - 1] - width
+        return longer[longer >= min(start, edges[0])], 0.0
+
+    longer = longer[longer >= min(fit.stretch.edges[0] - 2 * width, edges[0])]
+    edge_width = max(fit.width.value, fit.stretch.bin_width / 2)
+    parts = min(int(np.ceil(width / (EDGE_BIN * edge_width))), EDGE_PARTS)
+    low, high = fit.midpoint.value + EDGE_REACH * edge_width * np.array([-1, 1])
+    return _divided(longer, parts, steps, low, high), fit.width.value
+
+
 def _offline_axis(y: Array, line: Line, wish: float, most_bins: int, label: str) -> Axis:
     """From the foot of the turn-on to above the last of these events, in the order of x."""
     spread = max(line.width, wish)
@@ -218,7 +246,7 @@ def _offline_axis(y: Array, line: Line, wish: float, most_bins: int, label: str)
         low = max(low, 0)
     steps = find_steps(core).visible_in(wish)
     width = steps.bin_width(wish)
-    return _even_axis(low, min(high, low + most_bins * width), width, steps, label)
+    return even_axis(low, min(high, low + most_bins * width), width, steps, label)
 
 
 def method_axes(
@@ -243,150 +271,13 @@ def method_axes(
     y = y[real]
 
     wish = _online_wish(x, resolution, worth, slices, most_bins)
-    edges = _online_edges(x, threshold, wish, most_bins)
+    steps = find_steps(x)
+    edges = _online_edges(x, threshold, wish, steps, most_bins)
+    edges, edge_width = _with_soft_edge(edges, events, threshold, resolution, steps)
+    line = replace(line, width=float(np.hypot(line.width, line.slope * edge_width)))
     online = hist.axis.Variable(edges, name="online", label=online_label)
+    if steps.visible_in(wish).size:  # a function of the online value must be taken at those
+        vars(online)[STEPS] = [steps.origin, steps.size]
     on_axis = np.searchsorted(x, edges[-1])
     offline = _offline_axis(y[:on_axis], line, wish * line.slope, most_bins, offline_label)
     return MethodAxes(online, offline, stand_ins)
-
-
-# The axis for counting: fine on the rise, and ever wider on the plateau
-
-
-def _rise_of_events(y: Array, passed: Mask) -> Rise:
-    """The rise of the passing share, in groups between quantiles of the offline value."""
-    group_count = int(np.clip(len(y) // GROUP_EVENTS, 2, MOST_GROUPS))
-    levels = np.linspace(0, 1, group_count + 1)
-    # Quantiles of all events alone would leave the rise of a steep spectrum in one group.
-    of_all = np.quantile(y, levels, method="nearest")
-    of_passing = np.quantile(y[passed], levels, method="nearest")
-    groups = np.searchsorted(np.union1d(of_all, of_passing), y, "right") - 1
-    trials = np.bincount(groups).astype(float)
-    centres = np.bincount(groups, y) / trials
-    shares = np.bincount(groups, passed) / trials
-    return find_rise(centres, np.gradient(centres), shares, trials, highest(shares, trials))
-
-
-def _growing_edges(start: float, end: float, width: float) -> Array:
-    """Edges after ``start`` that reach ``end`` in ever larger steps, of the sign of ``width``."""
-    doublings = int(np.log2(1 + max((end - start) / width, 0)) + 1)
-    widths = width * 2.0 ** (1 + np.arange(DOUBLING * doublings) // DOUBLING)
-    edges = start + np.cumsum(widths)
-    previous = np.append(start, edges[:-1])
-    is_needed = (previous - end) / width <= 0
-    return np.asarray(edges[is_needed])
-
-
-def _graded_edges(low: float, high: float, rise: Rise, width: float, steps: Steps) -> Array:
-    """Bins of that ``width`` on the rise, and growing ones out to ``low`` and ``high``."""
-
-    def bin_number(value: float) -> float:
-        return float((np.clip(value, low, high) - steps.origin) // width)
-
-    first_fine = bin_number(rise.middle - FINE_RANGE * rise.width)
-    last_fine = bin_number(rise.middle + FINE_RANGE * rise.width)
-    fine = steps.origin + width * np.arange(first_fine, last_fine + 2)
-    lowest = steps.origin + bin_number(low) * width
-    below = np.maximum(_growing_edges(fine[0], low, -width), lowest)
-    above = _growing_edges(fine[-1], high, width)
-    edges = np.concatenate([below, fine, above]) - steps.size / 2
-    return np.unique(tidy(edges))
-
-
-def counting_axis(y: NDArray[Any], passed: Mask, entries: float, label: str) -> Axis:
-    """The axis for events with offline values ``y``, which stand for so many ``entries``."""
-    worth = entries / max(len(y), 1)
-    y = y.astype(float)
-    finite = np.isfinite(y)
-    # A stand-in such as -9999 would swamp the search for the rise.
-    suspects = spikes(y[finite]) if finite.any() else np.empty(0)
-    usable = finite & ~np.isin(y, suspects)
-    y = y[usable]
-    passed = passed[usable]
-    if len(y) < scales.LEAST_EVENTS or passed.all() or not passed.any() or np.ptp(y) == 0:
-        raise ValueError(
-            f"{passed.sum()} of {len(y)} events pass, and choosing bins needs a turn-on in at "
-            f"least {scales.LEAST_EVENTS}; check --passed and --offline, or give "
-            "--offline-bins N LO HI"
-        )
-    rise = _rise_of_events(y, passed)
-    real = y > rise.middle - FAR_BELOW_RISE * rise.width
-    y = y[real]
-    passed = passed[real]
-
-    on_rise = np.sum(np.abs(y - rise.middle) < rise.width / 2)
-    wish = _width_in_resolutions(on_rise * worth) * rise.width
-    steps = find_steps(y).visible_in(wish)
-    width = steps.bin_width(wish)
-
-    # A spike right next to the other values, such as one at zero, is real.
-    adjacent = suspects[suspects > y.min() - max(rise.width, steps.size) - steps.size]
-    low = adjacent.min(initial=y.min())
-    high = float(np.quantile(y[passed], 1 - LAST_SHARE, method="nearest"))
-    if width == steps.size == 1:  # only an Integer axis tells a fit that a bin is one value
-        low = max(low, rise.middle - MOST_BINS / 2)
-        high = min(high, rise.middle + MOST_BINS / 2)
-        return _even_axis(low, high, width, steps, label)
-    edges = _graded_edges(low, high, rise, width, steps)
-    return hist.axis.Variable(edges, name="offline", label=label)
-
-
-# A further axis, such as the run or the pseudorapidity
-
-
-def _edges_around(settings: Array) -> Array:
-    """One bin for each of a few sorted values, such as voltages."""
-    if len(settings) > 1:
-        below = (settings[1] - settings[0]) / 2
-        above = (settings[-1] - settings[-2]) / 2
-    else:
-        below = abs(settings[0]) / 2 or 0.5
-        above = below
-    middles = (settings[1:] + settings[:-1]) / 2
-    return tidy(np.concatenate([[settings[0] - below], middles, [settings[-1] + above]]))
-
-
-def _edges_of_equal_shares(values: Array, bins: int) -> Array:
-    """Round edges that share the values out equally among about so many bins."""
-    lower, upper = np.quantile(values[~np.isin(values, spikes(values))], [0.25, 0.75])
-    if upper > lower:
-        centre = (lower + upper) / 2
-        values = values[np.abs(values - centre) <= (FENCE + 0.5) * (upper - lower)]
-    levels = np.linspace(0, 1, bins + 1)
-    edges = np.unique(np.quantile(values, levels, method="nearest"))
-    if len(edges) <= FEWEST_RANGES:  # one value holds most of the events
-        edges = np.unique(np.quantile(np.unique(values), levels, method="nearest"))
-    unit = scales.round_width(ROUND_SHARE * np.diff(edges).min())
-    in_units = np.rint(edges / unit)
-    in_units[0] = np.floor(edges[0] / unit)
-    in_units[-1] = np.floor(edges[-1] / unit) + 1
-    return tidy(np.unique(in_units) * unit)
-
-
-def further_axis(name: str, label: str, values: NDArray[Any], triggered: int) -> Axis:
-    """An axis for these values, which belong to so many ``triggered`` events."""
-    if values.dtype.kind == "b":
-        return hist.axis.Boolean(name=name, label=label)
-    distinct = np.unique(values)
-    if values.dtype.kind in "SU":
-        if len(distinct) > MOST_SLICES:
-            raise ValueError(
-                f"{name} has {len(distinct):,} different labels, and the limit is "
-                f"{MOST_SLICES:,}; group them"
-            )
-        return hist.axis.StrCategory(distinct.astype(str).tolist(), name=name, label=label)
-    finite = distinct[np.isfinite(distinct)].astype(float)
-    if len(finite) == 0:
-        raise ValueError(f"{name} has no finite value; check that column")
-    if len(distinct) <= np.clip(triggered // VALUE_EVENTS, FEW_VALUES, MOST_SLICES):
-        all_whole = len(finite) == len(distinct) and (finite % 1 == 0).all()
-        if all_whole and np.abs(finite).max() < INTEGER_LIMIT:
-            return hist.axis.IntCategory(finite.astype(int).tolist(), name=name, label=label)
-        if values.dtype.kind in "iu":  # too large for an IntCategory
-            return hist.axis.StrCategory(distinct.astype(str).tolist(), name=name, label=label)
-    if len(finite) <= MOST_RANGES:
-        edges = _edges_around(finite)
-    else:
-        bins = int(np.clip(triggered // SLICE_EVENTS, FEWEST_RANGES, MOST_RANGES))
-        edges = _edges_of_equal_shares(values[np.isfinite(values)].astype(float), bins)
-    return hist.axis.Variable(edges, name=name, label=label)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..labels import label_array
 from ..syntax import quoted
 
 REMEMBERED = 10_000  # spellings; a column of numbers has a few dozen once its digits are made alike
@@ -21,6 +22,7 @@ UNSIGNED_DIGITS = 20  # and some of this length into uint64, as trigger words do
 
 _MINUS_SIGNS = "\u2212\u2013"  # the Unicode minus, and the dash that a word processor puts for it
 _SPACERS = " \u00a0\u2009\u202f'\u2019"  # between thousands; none is a decimal mark anywhere
+_NO_BREAK_SPACE = "\u00a0"  # in a label it looks like a space, and would make it another label
 _TRUE = ("true", "yes", "wahr", "vrai")
 _FALSE = ("false", "no", "falsch", "faux")
 
@@ -328,7 +330,7 @@ def convert(
 ) -> np.ma.MaskedArray[Any, Any]:
     """The values, with the missing ones masked. A ValueError wants the column's name before it."""
     if column_type.dtype == "str":
-        labels = np.array([cell.strip() for cell in cells])
+        labels = label_array([cell.strip().replace(_NO_BREAK_SPACE, " ") for cell in cells])
         return np.ma.MaskedArray(labels, labels == "")
     holds_flags = column_type.dtype == "bool"
     missing = set()

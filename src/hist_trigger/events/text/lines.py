@@ -16,9 +16,11 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ..files import TEXT, blamed_on
+from ..labels import decoded
 from .cells import Cell, classify
 
 BLOCK = 2**20  # bytes; the cells of a block take about ten times that as Python strings
+FIRST_BLOCK = 2**17  # is shorter, as it shows the types and so cannot be read the quick way
 LONGEST_LINE = 2**24  # bytes: a million columns, so a file with a longer one is no table
 LONGEST_CELL = 2**17  # characters, which is the limit of the csv module
 SNIFFED = 1024  # bytes in which to look for the zeros of UTF-16
@@ -44,10 +46,6 @@ _CODE_UNITS = {
     "utf-16-be": ">u2",
     "utf-32-le": "<u4",
     "utf-32-be": ">u4",
-}
-# For each byte that is no UTF-8, as "surrogateescape" gives it, its letter in Western Windows.
-_CODE_PAGE = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
 
 _CELL_BETWEEN_SPACES = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')  # in quotes, or bare
@@ -75,6 +73,11 @@ def _encoding(start: bytes) -> str:
     if max(even_zeros, odd_zeros) > UTF16_ZEROS * len(start):
         return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return "utf-8"
+
+
+def count_lines(raw: bytes) -> int:
+    """Several times faster than ``count``."""
+    return int(np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")))
 
 
 class TextFile:
@@ -113,11 +116,13 @@ class TextFile:
                     f"line {line:,}; copy it again, or save it as UTF-8"
                 ) from error
             self.uses_code_page = True
-            text = raw.decode(errors="surrogateescape").translate(_CODE_PAGE)
+            text = decoded(raw)
         if "\r" in text:
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         # Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
-        text = text.replace("\ufeff", "").replace("\x1a", "")
+        for mark in "\ufeff\x1a":
+            if mark in text:
+                text = text.replace(mark, "")
         if "\0" in text:
             line += text.count("\n", 0, text.index("\0"))
             raise ValueError(
@@ -128,6 +133,8 @@ class TextFile:
 
     def _size_of_whole_lines(self, raw: bytes) -> int:
         """The number of bytes up to the last end of a line that no further byte can belong to."""
+        if self._encoding == "utf-8" and b"\n" in raw:
+            return raw.rindex(b"\n") + 1
         unit = np.dtype(_CODE_UNITS[self._encoding])
         letters = np.frombuffer(raw, unit, len(raw) // unit.itemsize)
         is_end = letters == ord("\n")
@@ -143,7 +150,7 @@ class TextFile:
         pending = b""
         at_end = False
         while not at_end:
-            more = self._bytes(offset + len(pending), BLOCK)
+            more = self._bytes(offset + len(pending), BLOCK if offset else min(BLOCK, FIRST_BLOCK))
             at_end = not more
             pending += more
             size = len(pending) if at_end else self._size_of_whole_lines(pending)
@@ -151,7 +158,7 @@ class TextFile:
                 text = self._decode(pending[:size], line)
                 yield Block(offset, size, line), text
                 offset += size
-                line += text.count("\n")
+                line += count_lines(text.encode())
                 pending = pending[size:]
             if len(pending) > LONGEST_LINE:
                 raise ValueError(

@@ -1,0 +1,123 @@
+"""The best estimate of one efficiency from independent curves with Gaussian errors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._typing import Array
+from ..numerics import TINY
+from .agreement import significance
+from .covariance import refuse_large
+from .curve import Curve
+from .overlap import Overlap
+from .propagation import LEAST_NOISE, Part, PropagatedNoise, derived_curve, mixture, propagate
+
+FREE_HEIGHT = 10  # the relative error that stands for a height which is not measured
+
+
+@dataclass(frozen=True)
+class _Difference:
+    """The values of a second curve, less what a first one predicts for its bins."""
+
+    overlap: Overlap
+    weights: Array  # the derivatives of the prediction by the first curve's valid bins
+    values: Array
+    covariance: Array  # the total one
+    with_prediction: Array  # Cov(first, -d), for the first curve's valid bins
+    significance: float
+
+
+def _difference(first: Curve, second: Curve) -> _Difference:
+    """A source of one name is common to both. If only the second has a height, that is free.
+
+    With the weights W by which the first curve's bins make up the second's, and their covariances
+    C,
+
+        d = second - W first - (what the curve's slope adds inside the bins)
+        Cov(d) = W C_first W^T + C_second + floor + sum over sources of their shift of d, squared
+
+    The floor is the noise of a fraction of an event, and the doubt about that slope.
+    """
+    refuse_large(max(len(first.values), len(second.values)), "a combination")
+    valid = first.valid
+    smooth = PropagatedNoise.of(first).smooth[valid]
+    level = max(first.level, TINY)
+    overlap = Overlap.of(first, smooth / level, second)
+    used = overlap.used
+    weights = overlap.summed(overlap.weights, len(smooth))
+    inside_bins = level * overlap.inside_bins(smooth / level)
+    values = second.values[used] - weights @ first.values[valid] - inside_bins
+
+    of_first = PropagatedNoise.of(first).expected_covariance(first, smooth)[np.ix_(valid, valid)]
+    second_noise = PropagatedNoise.of(second)
+    of_second = second_noise.expected_covariance(second, second_noise.smooth)[np.ix_(used, used)]
+    own_first = PropagatedNoise.of(first).own_variances(first, smooth)[valid]
+    own_second = second_noise.own_variances(second, second_noise.smooth)[used]
+    if first.known_top and not second.known_top:
+        of_first = of_first + FREE_HEIGHT**2 * np.outer(smooth, smooth)
+    one_event = 1 / second.trials[used] + weights**2 @ (1 / first.trials[valid])
+    floor = LEAST_NOISE * one_event**2 + (level * overlap.doubts) ** 2
+    with_prediction = of_first @ weights.T
+    covariance = weights @ with_prediction + of_second + np.diag(floor)
+    for source in sorted({*first.shifts, *second.shifts}):
+        first_shift = first.shifts.get(source, 0 * first.values)[valid]
+        shift = weights @ first_shift - second.shifts.get(source, 0 * second.values)[used]
+        with_prediction += np.outer(first_shift, shift)
+        covariance += np.outer(shift, shift)
+
+    own_variances = (weights**2 @ own_first + own_second) / one_event**2
+    in_events = covariance / np.outer(one_event, one_event)
+    differs = significance(values / one_event, in_events, own_variances)
+    return _Difference(overlap, weights, values, covariance, with_prediction, differs)
+
+
+def updated(first: Curve, second: Curve) -> tuple[Curve, float]:
+    """The first curve after the second is known, on its bins; and how significantly they differ.
+
+    By least squares, it gains G times their difference d, with G = -Cov(first, d) Cov(d)^-1.
+    """
+    difference = _difference(first, second)
+    difference.overlap.require_any()
+    valid = first.valid
+    gain = np.linalg.solve(difference.covariance, difference.with_prediction.T).T
+    by_first = np.zeros((len(valid), len(valid)))
+    by_first[np.ix_(valid, valid)] = np.eye(len(gain)) - gain @ difference.weights
+    by_second = np.zeros((len(valid), len(second.values)))
+    by_second[np.ix_(valid, difference.overlap.used)] = gain
+
+    values = first.values.copy()
+    values[valid] += gain @ difference.values
+    parts: dict[str, Part] = {}
+    shifts: dict[str, Array] = {}
+    smooth = 0 * values
+    for curve, slopes in ((first, by_first), (second, by_second)):
+        noise = PropagatedNoise.of(curve)
+        parts |= {origin: part.mapped(slopes) for origin, part in noise.parts.items()}
+        smooth += slopes @ np.nan_to_num(noise.smooth)
+        for source, shift in curve.shifts.items():
+            shifts[source] = shifts.get(source, 0) + slopes @ np.nan_to_num(shift)
+    old = PropagatedNoise.of(first)
+    noise = PropagatedNoise(first.edges, parts, smooth, old.flat_offsets, old.plateau)
+    return derived_curve(values, noise, shifts, [first, second]), difference.significance
+
+
+def weighted_mean(curves: Sequence[Curve]) -> tuple[Curve, float]:
+    """The mean of calibration-free curves on the same bins, and how significantly they differ.
+
+    Each has one weight: one over its total variance on the rise. Their errors are too strongly
+    correlated for a weight in each bin, which would bend the curve to exploit that.
+    """
+    valid = np.array([curve.valid for curve in curves])
+    shares = np.nan_to_num(np.clip(curves[0].values / curves[0].level, 0, 1))
+    on_rise = (shares * (1 - shares)) ** 2 * valid.all(axis=0)
+    weights = []
+    for curve in curves:
+        variances = curve.nonzero_variances + sum(shift**2 for shift in curve.shifts.values())
+        weights.append(1 / (on_rise @ np.nan_to_num(variances) + TINY))
+    by_bin = np.array(weights)[:, None] / max(weights) * valid
+    by_bin = np.where(valid.any(axis=0), by_bin, 1)  # a bin that none has stays without a value
+    mean = propagate(partial(mixture, by_bin / by_bin.sum(axis=0)), curves)
+    pairs = [(a, b) for number, a in enumerate(curves) for b in curves[:number]]
+    return mean, max((_difference(a, b).significance for a, b in pairs), default=0.0)

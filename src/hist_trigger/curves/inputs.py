@@ -1,0 +1,222 @@
+"""An axis as events see it: the bin of a value, and whether the values belong on the axis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import boost_histogram as bh
+import numpy as np
+
+from .. import binning
+from .._typing import Array, Axis, Index, Mask, Span
+from ..messages import Message
+
+OUTSIDE = ("nearest", "nan", "error")  # what a value beyond an axis may get
+SAME_THRESHOLD = 1e-6  # relative; a threshold in single precision is still the scanned one
+HALVINGS = 120  # of a range, which find a float to its last digit unless it is nearly zero
+
+# Input that looks wrong
+SAMPLE = 10_000  # values are enough to judge it by
+MANY = 20  # fewer values may be a probe of the axis' ends
+NEGATIVE_SHARE = 0.2  # half of signed values are negative, and hardly any sizes
+NOISE_REACH = 0.15  # of the axis: noise does not typically lie so far below zero
+CATCH_ALL = 50  # a last bin that ends so many times higher than it starts holds all the rest
+BEYOND_SHARE = 1 / 3  # more are not the usual few beyond a further axis; a wrong range gives half
+UNIT_STEP = 1000  # as from GeV to MeV
+FAR_ABOVE = 10  # times the last edge; a hard spectrum has its median below that
+FAR_BELOW = 100  # the last edge is not so many times higher than nearly all values of a soft one
+NEARLY_ALL = 0.99
+
+
+def least_value(holds: Callable[[Array], Mask], low: Array, high: Array) -> Array:
+    """The least floats up to ``high`` for which a condition holds, which fails at ``low``."""
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        held = holds(middle)
+        low = np.where(held, low, middle)
+        high = np.where(held, middle, high)
+    return high
+
+
+@dataclass(frozen=True)
+class Input:
+    """An axis with the name by which events give their values. Categories come as bin numbers."""
+
+    name: str
+    axis: Axis
+    scanned: bool = False  # whether its bins stand for the thresholds of a scan
+
+    @cached_property
+    def labels(self) -> list[Any] | None:
+        """The categories, if it has such."""
+        return list(self.axis) if binning.is_category(self.axis) else None
+
+    @cached_property
+    def thresholds(self) -> list[Any]:
+        """That of each bin, if the axis is ``scanned``."""
+        labels = binning.bin_labels(self.axis)
+        return [float(label) if isinstance(label, str) else label for label in labels]
+
+    @cached_property
+    def threshold_tolerance(self) -> float:
+        """A value so near to a scanned threshold is that threshold."""
+        thresholds = np.sort(self.thresholds)
+        least_gap = np.diff(thresholds.astype(float)).min(initial=np.inf)
+        size = np.abs(thresholds).max() or 1
+        return float(min(SAME_THRESHOLD * size, binning.EDGE_TOLERANCE * least_gap))
+
+    @property
+    def takes_labels(self) -> bool:
+        return self.labels is not None and not self.scanned
+
+    @cached_property
+    def edges(self) -> Array:
+        """Those of the axis. A circular Variable axis misreports its inner ones."""
+        edges = np.array(self.axis.edges, dtype=float)
+        if self.axis.traits.circular and isinstance(self.axis, bh.axis.Variable):
+            bins = np.arange(1, self.axis.size)
+            first = np.full(len(bins), edges[0])
+            last = np.full(len(bins), edges[-1])
+            edges[1:-1] = least_value(lambda x: self._filled_bin(x) >= bins, first, last)
+        return edges
+
+    @cached_property
+    def span(self) -> Span:
+        """The lowest and the highest edge, or threshold."""
+        places = self.thresholds if self.scanned else self.edges
+        return float(np.min(places)), float(np.max(places))
+
+    # From values to bins
+
+    def _filled_bin(self, values: Array) -> Index:
+        """As hist fills it. That may differ from what the edges say, which are rounded apart."""
+        if self.axis.traits.discrete:
+            low, high = self.span
+            whole = np.floor(np.nan_to_num(values, posinf=high, neginf=low - 1))
+            if self.axis.traits.circular:
+                return np.asarray((whole - low) % self.axis.size, dtype=np.intp)
+            return np.clip(whole - low, -1, self.axis.size).astype(np.intp)
+        return np.asarray(self.axis.index(values), dtype=np.intp)  # type: ignore[arg-type]
+
+    def index(self, values: Array) -> Index:
+        """The nearest bin of each value, or ``axis.size`` for none.
+
+        On a scan it is that of the threshold at or below the value.
+        """
+        known = ~np.isnan(values)
+        bins: Array | Index
+        if self.takes_labels:
+            bins = values
+        elif self.scanned:
+            order = np.argsort(self.thresholds)
+            starts = np.sort(self.thresholds)[1:] - self.threshold_tolerance
+            bins = order[np.searchsorted(starts, values, side="right")]
+        elif self.axis.traits.circular:
+            known = np.isfinite(values)
+            bins = self._filled_bin(values).clip(0, self.axis.size - 1)
+        else:  # hist would put a negative value into the overflow of a logarithmic axis
+            bins = self._filled_bin(values.clip(*self.span)).clip(0, self.axis.size - 1)
+        return np.where(known, bins, self.axis.size).astype(np.intp, copy=False)
+
+    def beyond(self, values: Array) -> Mask:
+        """Which values lie outside all bins, or outside the scanned range."""
+        if self.takes_labels or self.axis.traits.circular:
+            return np.zeros(values.shape, bool)
+        low, high = self.span
+        if self.scanned:
+            slack = self.threshold_tolerance
+            return (values < low - slack) | (values > high + slack)
+        bins = self._filled_bin(values)
+        in_flow = (bins < 0) | (bins >= self.axis.size)
+        in_infinite_bin = np.isinf(values) & (values >= low) & (values <= high)
+        return np.asarray(in_flow & ~in_infinite_bin & ~np.isnan(values))
+
+    # Values that do not belong
+
+    def _range_text(self) -> str:
+        low, high = self.span
+        if self.scanned:
+            return f"the scanned thresholds, {low:g} to {high:g}"
+        return f"its axis, {low:g} to {high:g}"
+
+    def require_inside(self, values: Array) -> None:
+        """Refuse any value beyond the axis."""
+        beyond = values[self.beyond(values)]
+        if len(beyond):
+            cause = f"{self.name} = {beyond[0]:g} lies beyond {self._range_text()}"
+            raise ValueError(Message(cause, 'select the events, or use outside="nan" or "nearest"'))
+
+    def doubt(self, values: Array, is_offline: bool) -> str:
+        """Why these values look wrong for the axis, if they do."""
+        if self.scanned:
+            beyond = values[self.beyond(values)]
+            if not len(beyond):
+                return ""
+            return f"{self.name} = {beyond[0]:g} lies beyond {self._range_text()}"
+        if self.takes_labels or self.axis.traits.circular:
+            return ""
+        sample = values[:: len(values) // SAMPLE | 1]  # an odd step meets both of a pair in turn
+        sample = sample[np.isfinite(sample)]
+        if not len(sample) or not binning.has_finite_bin(self.axis):
+            return ""
+        if self._has_signs(sample, is_offline):
+            return f"{self.name} is often negative, but only its size fits {self._range_text()}"
+        if is_offline and self._has_other_units(sample):
+            typical = f"{self.name} is typically {np.median(sample):.3g}"
+            return f"{typical}, as if in other units than {self._range_text()}"
+        share = self.beyond(sample).mean()
+        if not is_offline and len(sample) >= MANY and share > BEYOND_SHARE:
+            return f"{share:.0%} of {self.name} lie beyond {self._range_text()}"
+        return ""
+
+    def _has_signs(self, sample: Array, is_offline: bool) -> bool:
+        """Whether many values are negative, and their sizes would lie on the axis.
+
+        Noise takes an offline value below zero too, but not far. A lone axis counts as offline,
+        though it may be one of eta.
+        """
+        low, high = self.span
+        mirrored = (sample < 0) & (-sample >= low) & (-sample < high)
+        if low < 0 or mirrored.mean() <= NEGATIVE_SHARE:
+            return False
+        if not is_offline:
+            return True
+        reaches_far = np.median(-sample[mirrored]) > NOISE_REACH * self._usual_edges[-1]
+        return len(sample) >= MANY and bool(reaches_far or mirrored.mean() > 1 - NEGATIVE_SHARE)
+
+    @cached_property
+    def _usual_edges(self) -> Array:
+        """The finite ones, without a last one such as 99999 that stands for infinity."""
+        edges = binning.finite_edges(self.axis)
+        catches_all = len(edges) > 2 and edges[-1] > CATCH_ALL * edges[-2] > 0
+        return edges[:-1] if catches_all else edges
+
+    def _has_other_units(self, sample: Array) -> bool:
+        """Whether the values are far too large for the axis, or far too small."""
+        edges = self._usual_edges
+        last_edge = edges[-1]
+        median = np.median(sample)
+        if last_edge <= 0:
+            return False
+        fits_in_next_unit = max(edges[1], last_edge / UNIT_STEP) <= median / UNIT_STEP < last_edge
+        if len(sample) < MANY:
+            return bool(fits_in_next_unit)
+        if fits_in_next_unit or median > FAR_ABOVE * last_edge:
+            return True
+        return bool(0 < np.quantile(sample, NEARLY_ALL) < min(edges[1], last_edge / FAR_BELOW))
+
+
+def inputs_of(axes: Sequence[Axis], offline: int | None, scanned: int | None = None) -> list[Input]:
+    """One for each axis. Those without a name become "offline", "axis0", "axis1" and so on."""
+    inputs = []
+    for position, axis in enumerate(axes):
+        spare_name = "offline" if position == offline else f"axis{position}"
+        inputs.append(Input(binning.axis_name(axis) or spare_name, axis, position == scanned))
+    return inputs
+
+
+def read_outside(outside: object) -> None:
+    """Refuse an unknown choice for values beyond an axis."""
+    if outside is not None and not (isinstance(outside, str) and outside in OUTSIDE):
+        raise ValueError(Message(f"outside={outside!r} is unknown", f"use one of {OUTSIDE}"))

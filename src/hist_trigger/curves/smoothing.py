@@ -1,0 +1,108 @@
+"""A curve without the noise of single bins, and its course inside them.
+
+Weights that follow a bin's own fluctuation would bias a fit, so they are taken from this curve.
+"""
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array, Index
+from ..numerics import gauss_legendre
+from .curve import Curve
+
+RARE_EVENTS = 10  # a bin's neighbours reach out until so many have passed, and so many failed
+GROWTH = 1.4  # of that reach in each step; a larger one would overshoot into the rise
+OWN_ERRORS = 3  # their mean is kept within so many errors of the bin's own value
+FAR_TAIL = 1e-6  # a share that is nearer to 0 or 1 has no useful probit
+NODES = 8  # for the mean over a spectrum that may fall a hundredfold in one bin
+ROUNDS = 4  # of adjusting a curve to its bin means; more would follow their noise
+
+
+def _sums_around(values: Array, reach: int) -> Array:
+    """The sum of the bins within ``reach`` of each, without that bin."""
+    cumulative = np.append(0, np.cumsum(values))
+    bins: Index = np.arange(len(values))
+    stop = np.minimum(bins + reach + 1, len(values))
+    return np.asarray(cumulative[stop] - cumulative[np.maximum(bins - reach, 0)] - values)
+
+
+def smooth_values(curve: Curve) -> Array:
+    """What the neighbours of each bin say of its efficiency. NaN where it is not valid."""
+    if curve.known_top and not curve.for_flat_spectrum:  # it follows a fitted model
+        return curve.values
+    valid = curve.valid
+    values = curve.values[valid]
+    trials = curve.trials[valid]
+    nearby = np.full(len(values), np.nan)
+    reach = 1
+    while np.isnan(nearby).any():
+        events = _sums_around(trials, reach)
+        passed = _sums_around(trials * values, reach)
+        rarer = passed if curve.for_flat_spectrum else np.minimum(passed, events - passed)
+        settled = np.isnan(nearby) & ((rarer >= RARE_EVENTS) | (reach >= len(values)))
+        nearby[settled] = ((passed + 0.5) / (events + 1))[settled]
+        reach = int(np.ceil(GROWTH * reach))
+
+    allowed = OWN_ERRORS * np.sqrt(curve.variances[valid] + trials**-2)
+    held = np.clip(nearby, values - allowed, values + allowed)
+    result = np.full(len(valid), np.nan)
+    result[valid] = np.clip(held, FAR_TAIL, 1 - FAR_TAIL)
+    return result
+
+
+def probits(shares: Array) -> Array:
+    """The z at which a Gaussian reaches each share."""
+    return np.asarray(special.ndtri(np.clip(shares, FAR_TAIL, 1 - FAR_TAIL)))
+
+
+def slopes_of(values: Array, y: Array) -> Array:
+    """The derivative by ``y`` of the finite values, and zero for the others."""
+    known = np.isfinite(values)
+    slopes = np.zeros(len(values))
+    if np.count_nonzero(known) > 1:
+        slopes[known] = np.gradient(values[known], y[known])
+    return slopes
+
+
+def events_between(curve: Curve, edges: Array) -> tuple[Array, Array]:
+    """The curve's events between ``edges``, in any normalisation, and their mean offline value."""
+    nodes, weights = gauss_legendre(edges, NODES)
+    weights = weights * curve.inside.density(nodes.ravel()).reshape(nodes.shape)
+    events = weights.sum(axis=1)
+    return events, np.sum(weights * nodes, axis=1) / events
+
+
+def _through(places: Array, values: Array, u: Array) -> Array:
+    """Straight lines between points, which go on beyond the first and the last."""
+    right = places.searchsorted(u).clip(1, len(places) - 1)
+    slopes = np.diff(values) / np.diff(places)
+    return np.asarray(values[right] + slopes[right - 1] * (u - places[right]))
+
+
+def flat_offsets(curve: Curve, smooth: Array) -> Array:
+    """What the values would gain if the spectrum were flat inside each bin.
+
+    The curve's probit z is taken as straight between the places where each bin's events lie. Its
+    heights there are adjusted until its means over those events are the ``smooth`` values.
+    """
+    known = np.isfinite(smooth)
+    if curve.inside.log_spectrum is None or np.count_nonzero(known) < 2:
+        return np.nan_to_num(curve.uniform_values - curve.values)
+    y, flat = (rows[known] for rows in gauss_legendre(curve.edges, NODES))
+    real = flat * curve.inside.density(y)
+    flat /= flat.sum(axis=1, keepdims=True)
+    real /= real.sum(axis=1, keepdims=True)
+    u = y
+    if curve.log_edges is not None:
+        u = np.log(np.maximum(y, np.exp(curve.log_edges[0])))
+    places = np.sum(real * u, axis=1)
+
+    top = np.nanmax(smooth)
+    wanted = probits(smooth[known] / top)
+    z = wanted
+    for _ in range(ROUNDS):
+        shares = special.ndtr(_through(places, z, u))
+        z = z + wanted - probits(np.sum(real * shares, axis=1))
+    offsets = np.zeros(len(smooth))
+    offsets[known] = top * np.sum((flat - real) * shares, axis=1)
+    return offsets

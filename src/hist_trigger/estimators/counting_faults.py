@@ -1,0 +1,91 @@
+"""Counts that cannot be taken as they are: more passing events than events, and a runaway weight.
+
+The sums have any number of axes, of which the turn-on's is the last.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._typing import Array, Mask
+from .counting import PassedAndTotal
+
+# More hits than trials
+ROUNDING = 1e-5  # sums in single precision may exceed their total by this share
+STRAY_SHARE = 0.02  # so many hits too many are strays that leave the curve as it is
+
+# A runaway weight
+NEIGHBOURS = 3  # bins on either side, with which a bin is compared
+HEAVIER = 30  # such a weight is so many times the typical one of all of them but one
+DOMINANT = 10  # its bin has so many times their sum of squared weights
+FEW_ENTRIES = 10  # and is worth fewer events than this
+UNLIKE = 3  # it is also so many times the weight that its outcome usually has
+
+
+def _most_strays(trials: Array) -> Array:
+    """A small share, a single hit, or as many as a bin on the rise scatters by anyway."""
+    scatter = np.sqrt(np.abs(trials)) / 2  # of a binomial with the chance 1/2
+    return np.maximum(STRAY_SHARE * trials, np.maximum(scatter, 1))
+
+
+class Excess(NamedTuple):
+    """The bins with more passing events than events."""
+
+    bins: Mask
+    spoilt: Mask  # one for each slice: whether it has more than strays
+
+    @staticmethod
+    def of(counts: PassedAndTotal) -> "Excess":
+        passed, passed_sumw2, total, total_sumw2 = counts.sums
+        beyond = (passed > total) | (passed_sumw2 > total_sumw2)
+        if not np.count_nonzero(beyond):
+            return Excess(beyond, np.zeros(beyond.shape[:-1], bool))
+        # With negative weights the passing sum may exceed the total, but its squares cannot; and
+        # failing events with any weight leave some squares.
+        unweighted = (passed == passed_sumw2) & (total == total_sumw2)
+        bins = passed_sumw2 > total_sumw2 * (1 + ROUNDING)
+        bins |= (passed_sumw2 >= total_sumw2) & (passed - total > ROUNDING * np.abs(total))
+        bins |= (passed > total) & unweighted
+        strays = unweighted & (total > 0) & (passed - total <= _most_strays(total))
+        return Excess(bins, np.asarray((bins & ~strays).any(axis=-1)))
+
+    def removed_from(self, counts: PassedAndTotal) -> Array:
+        """The four sums without stray hits, and without any events in the spoilt slices."""
+        rows = counts.rows
+        np.copyto(rows[:2], rows[2:], where=self.bins)
+        rows[:, self.spoilt] = 0
+        return rows
+
+
+def _large_nearby(values: Array) -> Array:
+    """The second largest value among each bin's NEIGHBOURS, of which one may be a runaway too."""
+    margins = [(0, 0)] * (values.ndim - 1) + [(NEIGHBOURS, NEIGHBOURS)]
+    windows = sliding_window_view(np.pad(values, margins), 2 * NEIGHBOURS + 1, axis=-1)
+    *_, second, largest = np.moveaxis(np.sort(np.delete(windows, NEIGHBOURS, axis=-1)), -1, 0)
+    return np.asarray(np.where(second > 0, second, largest))
+
+
+def runaway_weights(counts: PassedAndTotal) -> Array:
+    """For each bin that one weight rules: that weight over those nearby. Zero for the others.
+
+    Prescales and generator weights change in steps or smoothly, so they have their like nearby.
+    """
+    if counts.unweighted:
+        return np.zeros(counts.total.shape)
+    sums = np.abs([counts.passed, counts.total - counts.passed])  # one row for each outcome
+    squares = np.array([counts.passed_sumw2, counts.failed_sumw2])
+    # No weight exceeds the root of the squares, however much the sum has cancelled.
+    typical = np.divide(
+        squares, np.maximum(sums, np.sqrt(squares)), out=0 * sums, where=squares > 0
+    )
+    usual = _large_nearby(typical.max(axis=0))
+    ratios = np.divide(np.sqrt(counts.total_sumw2), usual, out=0 * usual, where=usual > 0)
+    ruled = counts.total_sumw2 > DOMINANT * _large_nearby(counts.total_sumw2)
+    ruled &= counts.total**2 < FEW_ENTRIES * counts.total_sumw2
+
+    # A prescale on one outcome leaves lone heavy events where that outcome is rare.
+    others = np.ma.masked_where((squares == 0) | ruled, typical)
+    of_outcome = np.ma.median(others, axis=-1, keepdims=True).filled(0)  # type: ignore[no-untyped-call]
+    ruled &= (np.sqrt(squares) > UNLIKE * of_outcome).any(axis=0, where=squares > squares[::-1])
+    return np.where(ruled & (ratios > HEAVIER), ratios, 0)

@@ -1,0 +1,48 @@
+"""The trigger with which a slice is measured, and what it adds to an estimator's outcome."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ...binning import Counts
+from ..closure import probits_of, shift_by
+from ..options import Options
+from ..outcome import Check, MeasuredEdge, Outcome
+from .sample import second_band, undeclared_step
+
+
+@dataclass(frozen=True)
+class Trigger:
+    """The threshold and the options with which one slice is measured."""
+
+    threshold: float
+    options: Options
+    check: Check | None = None  # of the threshold, unless the edge was measured
+    edge: MeasuredEdge | None = None
+    shift: float = 0.0  # in probits: the error of the turn-on's place that comes from the edge
+    widening: float = 0.0  # and the relative error of its width
+
+    def with_checks(self, counts: Counts, checks: Sequence[Check]) -> tuple[Check, ...]:
+        """An estimator's ``checks``, with those that all estimators share."""
+        step = undeclared_step(counts, self.threshold, self.options)
+        bands = second_band(counts, self.threshold)
+        # An estimator's first check is whether the axes are swapped, which explains all others.
+        verdicts = (*checks[:1], self.check, bands, step, *checks[1:])
+        return tuple(check for check in verdicts if check)
+
+    def added_to(self, outcome: Outcome) -> Outcome:
+        """The outcome with the edge and its errors."""
+        curve = outcome.curve
+        if curve is None:
+            return outcome
+        if self.shift:
+            shares = np.clip(curve.values / curve.level, 0, 1)
+            stretched = special.ndtr(probits_of(shares) / (1 + self.widening))
+            shifts = {
+                "edge": shift_by(curve.values, curve.level, self.shift),
+                "edge width": curve.level * (stretched - shares),
+            }
+            curve = replace(curve, shifts={**curve.shifts, **shifts}, systematics_known=True)
+        return replace(outcome, curve=curve, edge=self.edge)

@@ -1,0 +1,137 @@
+"""Which pooled slices open elsewhere than the others, and the trigger of each such slice.
+
+One slice has too few events to fix its spectrum. But its ratio to the pooled spectrum is nearly a
+straight line, whatever their form, so a lack or a surplus of its first events stands out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._typing import Array, Mask
+from ...binning import Counts
+from ...numerics import TINY, centres
+from ...warnings import NotApplicableError
+from ..columns import SURELY_EMPTY, effective_entries
+from ..options import Options
+from .found import Trigger
+from .opening import measured_trigger
+from .threshold import HARMFUL, as_late, checked_trigger
+
+# Lengths are in resolutions.
+BELOW = 4  # the first events are those from so far below the threshold
+SPLITS = (-1, -0.5, 0, 0.25, 0.5, 1, 2)  # up to one of these distances above it
+LINE = 4  # the ratio is fitted over so much more
+SLOPE = 0.1  # the prior of the ratio's relative change over one resolution
+LEAST_BINS = 3  # it is fitted over these at least
+DIFFERENT = 3.5  # errors; a slice that is singled out by chance only loses a little precision
+LEAST_CHANGE = 0.05  # of the first events: a ratio of two spectra may bend so much
+CONFIRMED = 2  # errors above the threshold, where a slice's own fit must find its cut
+LOOKS = 2  # the second is against the slices that the first has left
+
+
+def _surplus(
+    sumw: Array, sumw2: Array, pooled: Array, edges: Array, threshold: float, resolution: float
+) -> Array:
+    """That of each slice's first events, in errors. The sums run over slices and online bins.
+
+    The pooled spectrum P has the sum P_first in the first bins, whose mean place is X, and P_above
+    in the bins j above them. Their places x_j count from their mean, and have the variance V. A
+    straight ratio to P then predicts, from the slice's events n_j,
+
+        expected = P_first / P_above * sum_j n_j (1 + shrinkage X x_j / V)
+
+    Few events hardly measure the slope, so ``shrinkage`` draws it towards zero.
+    """
+    largest = np.zeros(len(sumw))
+    low = int(edges.searchsorted(threshold - BELOW * resolution))
+    splits = np.unique(edges.searchsorted(threshold + np.array(SPLITS) * resolution, "right"))
+    for split in splits[splits + LEAST_BINS < len(edges)].tolist():
+        stop = max(int(edges.searchsorted(edges[split] + LINE * resolution)), split + LEAST_BINS)
+        first = slice(low, split)
+        above = slice(split, min(stop, len(pooled)))
+        if pooled[first].sum() <= 0 or np.count_nonzero(pooled[above] > 0) < LEAST_BINS:
+            continue
+        x = (centres(edges) - np.average(centres(edges)[above], weights=pooled[above])) / resolution
+        shares = pooled[above] / pooled[above].sum()
+        x_variance = shares @ x[above] ** 2
+        distance = np.average(x[first], weights=pooled[first])
+        entries = effective_entries(sumw[:, above].sum(axis=1), sumw2[:, above].sum(axis=1))
+        shrinkage = 1 - 1 / (1 + SLOPE**2 * x_variance * entries)
+        weights = 1 + shrinkage[:, None] * distance * x[above] / x_variance
+        weights *= pooled[first].sum() / pooled[above].sum()
+        expected = np.maximum(np.sum(sumw[:, above] * weights, axis=1), 0)
+        observed = sumw[:, first].sum(axis=1)
+
+        # The larger of the two variances keeps a few events from looking significant.
+        one_event = sumw2[:, above].sum(axis=1) / np.maximum(sumw[:, above].sum(axis=1), TINY)
+        of_first = np.maximum(sumw2[:, first].sum(axis=1), (expected + 1) * one_event)
+        of_line = np.sum(sumw2[:, above] * weights**2, axis=1)
+        of_line += ((1 - shrinkage) * SLOPE * distance * expected) ** 2
+        errors = np.sqrt(of_first + of_line + TINY)
+        matters = np.abs(observed - expected) > LEAST_CHANGE * expected
+        pulls = np.where(matters, (observed - expected) / errors, 0)
+        largest = np.where(np.abs(pulls) > np.abs(largest), pulls, largest)
+    return largest
+
+
+def _own_trigger(
+    counts: Counts, threshold: float, options: Options, resolution: float, lacks_events: bool
+) -> Trigger | None:
+    """None if the slice's own events show nothing else than the threshold.
+
+    Only a slice that ``lacks_events`` against the pooled spectrum gives a reason to doubt that. Any
+    other is checked as if it stood alone.
+    """
+    if not options.measures_edge and not lacks_events:
+        return checked_trigger(counts, threshold, options, resolution)
+    measuring = replace(options, measures_edge=True)
+    try:
+        own = measured_trigger(counts, threshold, measuring, resolution, trusted=not lacks_events)
+    except NotApplicableError:
+        return None
+    if options.measures_edge:
+        return own
+    assert own.edge is not None
+    late, error = own.edge.midpoint
+    late -= threshold
+    is_late = late > max(HARMFUL * resolution, CONFIRMED * error if own.shift else 0)
+    return as_late(own, threshold, resolution) if is_late and own.threshold >= threshold else None
+
+
+def _if_few(odd: Mask) -> Mask:
+    """If most slices seem odd in one way, it is the others that have moved the pool."""
+    return np.asarray(odd & (odd.mean() <= 1 / 2))
+
+
+def own_triggers(
+    slices: Sequence[Counts], threshold: float, options: Options, resolution: float
+) -> list[Trigger | None]:
+    """The trigger of each slice that opens elsewhere than the others, and None for those."""
+    if callable(options.online_efficiency):  # the user has said how all of them open
+        return [None] * len(slices)
+    sumw = np.array([counts.row_sumw[1:-1] for counts in slices])
+    sumw2 = np.array([counts.row_sumw2[1:-1] for counts in slices])
+    scales = np.abs(sumw.sum(axis=1)) / np.maximum(sumw2.sum(axis=1), TINY)
+    edges = slices[0].x_edges
+
+    # A slice that opens far above the others has no ratio to them that a line could follow.
+    first = centres(edges) < threshold + max(SPLITS) * resolution
+    entries = scales[:, None] * sumw
+    expected = entries.sum(axis=1) * entries[:, first].sum() / max(entries.sum(), TINY)
+    is_far = ~sumw2[:, first].any(axis=1) & (expected > SURELY_EMPTY)
+
+    in_pool = ~is_far
+    for _ in range(LOOKS):
+        pooled = np.maximum(in_pool @ entries, 0)
+        surplus = _surplus(sumw, sumw2, pooled, edges, threshold, resolution)
+        in_pool = ~(is_far | _if_few(surplus < -DIFFERENT) | _if_few(surplus > DIFFERENT))
+        if not in_pool.any():  # then the others are measured against those that open first
+            in_pool = ~is_far & (surplus > 0)
+    differs = is_far | (np.abs(surplus) > DIFFERENT)
+    lack_events = (surplus < 0) & ~is_far
+    return [
+        _own_trigger(counts, threshold, options, resolution, lacks) if odd else None
+        for counts, lacks, odd in zip(slices, lack_events.tolist(), differs, strict=True)
+    ]

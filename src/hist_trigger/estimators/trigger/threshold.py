@@ -1,0 +1,196 @@
+"""The check "threshold": whether the events start as they would at a hard cut there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...binning import Counts
+from ...messages import AUTO_EDGE, Message
+from ...numerics import TINY
+from ..band import bin_width_at
+from ..options import Options
+from ..outcome import SIGNIFICANT, Check, judge
+from .edge import EdgeFit, Stretch
+from .found import Trigger
+from .opening import found_cut
+from .sharpness import (
+    FOOT,
+    NARROW,
+    UNRESOLVED,
+    fit_near,
+    hard_cut,
+    is_resolved,
+    is_step_at,
+    may_be_spectrum,
+)
+
+# A first look, which spares a healthy sample the fits
+GROUPS = (1, 2, 4, 8, 16)  # it takes so many bins together, for edges of any width
+WIDEST_GROUP = 1.3  # in resolutions: over more, a spectrum may bend by itself
+SUSPECT = 2.5  # errors by which a group must be short of events
+SHORT = 0.03  # and the share, for the group at the threshold; less does no harm
+THINNED = 0.25  # or for the group below it; few spectra rise so fast
+
+# The verdict
+HARMFUL = 0.02  # in resolutions: an edge so far off or so wide moves the curve by 0.02 to 0.04
+WARNED = SIGNIFICANT**2  # the gain in chi-square over a hard cut at the threshold
+REACH = 2.5  # widths above its midpoint, an edge has lost under 1% of the events
+NATURAL = 0.8  # in resolutions: an uncut spectrum may start like this, but not more steeply
+CENTRED = 1  # such a rise is the trigger's only if the threshold is not more widths above it
+GAP = 1.5  # in bins: filled bins that start further apart have an empty one between them
+QUANTISED_BINS = 6  # if so many filled bins have gaps between them, the values come in steps
+
+
+def check_threshold(size: float, message: str = "") -> Check:
+    """It fails if there is a ``message``, and the ``size`` matters."""
+    return judge(
+        "threshold",
+        "distance and width of the edge, in resolutions",
+        size,
+        limit=HARMFUL,
+        message=message,
+        significant=bool(message),
+    )
+
+
+def suspect_length(counts: Counts, threshold: float) -> float | None:
+    """The least online length over which the events at the threshold are too few, if any.
+
+    Of four groups of bins, the second starts at the threshold. It is short if it lies below the
+    line through the last two, and the first is thinned if it has some events but far fewer than the
+    second. Zero stands for single bins, whatever their width.
+    """
+    row = counts.row_of(threshold)
+    if not counts.row_sumw2[row]:
+        return 0.0
+    sizes = np.array([size for size in GROUPS if row + 3 * size <= len(counts.x_edges)], np.intp)
+    bounds = np.maximum(row - 1 + sizes[:, None] * np.arange(-1, 4), 0)
+    sumw = np.diff(counts.row_sumw.cumsum()[bounds])
+    sumw2 = np.diff(counts.row_sumw2.cumsum()[bounds])
+    edges = counts.x_edges[bounds]
+    x = (edges[:, 1:] + edges[:, :-1]) / 2
+    widths = np.diff(edges)
+    widths[:, 1] = edges[:, 2] - threshold
+    logs = np.log(np.maximum(sumw, TINY) / np.maximum(widths, TINY))
+    variances = np.minimum(sumw2 / np.maximum(sumw**2, TINY), 1)
+
+    lever = (x[:, 2] - x[:, 1]) / (x[:, 3] - x[:, 2])
+    shortfall = (1 + lever) * logs[:, 2] - lever * logs[:, 3] - logs[:, 1]
+    of_line = (1 + lever) ** 2 * variances[:, 2] + lever**2 * variances[:, 3]
+    is_short = shortfall > np.maximum(SUSPECT * np.sqrt(variances[:, 1] + of_line), SHORT)
+    thinning = logs[:, 1] - logs[:, 0]
+    is_thinned = thinning > np.maximum(SUSPECT * np.sqrt(variances[:, :2].sum(axis=1)), THINNED)
+    (suspects,) = np.nonzero(is_short | (is_thinned & (sumw[:, 0] > 0)))
+    if not len(suspects):
+        return None
+    return float(widths[suspects[0], 1]) if suspects[0] else 0.0
+
+
+def _lies_above_edge(fit: EdgeFit, threshold: float, resolution: float) -> bool:
+    """Whether the threshold emulates a cut above the rise, or is a step in an open sample."""
+    stretch = fit.stretch
+    if not is_resolved(fit):
+        goes_on_below = stretch.is_open_below and stretch.edges[1] < threshold
+        return goes_on_below or threshold >= _end_of(fit)
+    if fit.width.value > NATURAL * resolution:
+        return threshold > fit.midpoint.value + CENTRED * fit.width.value
+    return threshold >= _end_of(fit)
+
+
+def _end_of(fit: EdgeFit) -> float:
+    """The online value from which the trigger is open."""
+    width = fit.width.value if is_resolved(fit) else UNRESOLVED * fit.stretch.bin_width
+    return fit.midpoint.value + REACH * width
+
+
+def _hard_cut_will_do(
+    fit: EdgeFit, threshold: float, place: float | None, resolution: float
+) -> bool:
+    """Whether the events are those of a cut at the threshold. ``place`` is that of ``hard_cut``."""
+    if place is not None and place <= threshold:
+        return True
+    if place is None and may_be_spectrum(fit, resolution):
+        return True
+    # A warning needs more evidence than a measurement, unless a wide rise has shown its foot.
+    is_wide = is_resolved(fit) and fit.width.value > NARROW * resolution
+    starts_in_time = fit.stretch.edges[0] <= threshold
+    return starts_in_time and not is_wide and is_step_at(fit.stretch, threshold, fit, WARNED)
+
+
+def checked_trigger(
+    counts: Counts, threshold: float, options: Options, resolution: float
+) -> Trigger:
+    """The trigger with its check. The first of these cases that holds decides:
+
+    1. The threshold lies above the edge, or a hard cut at it will do: all is well.
+    2. The events start gradually, or below the threshold: the check fails.
+    3. They start sharply, but higher: the cut is moved there, and the check says so.
+    """
+    as_given = Trigger(threshold, options, check_threshold(0))
+    fit = fit_near(counts, threshold, resolution)
+    if fit is None or _lies_above_edge(fit, threshold, resolution):
+        return as_given
+    place = hard_cut(fit.stretch, fit, threshold, resolution)
+    if _hard_cut_will_do(fit, threshold, place, resolution):
+        return as_given
+
+    stretch = fit.stretch
+    midpoint = fit.midpoint.value
+    width = fit.width.value if is_resolved(fit) else 0.0
+    starts_below = stretch.edges[0] < counts.x_edges[counts.row_of(threshold) - 1]
+    starts_gradually = width > 0 and place is None
+    if starts_below or starts_gradually:
+        size = float(np.hypot(midpoint - threshold, width) / resolution)
+        message = _soft_edge_message(threshold, midpoint, width, _end_of(fit))
+        return Trigger(threshold, options, check_threshold(size, message))
+
+    # Whole numbers start at the next one above the threshold, and that is no fault.
+    whole = float(np.ceil(threshold))
+    if whole > threshold and stretch.edges[0] % 1 == 0 and is_step_at(stretch, whole, fit, WARNED):
+        return Trigger(whole, options, check_threshold(0))
+    place = midpoint if place is None else place
+    has_events_before = place > stretch.edges[1] and stretch.foot > FOOT
+    if has_events_before or place - threshold < HARMFUL * resolution:
+        return as_given
+    return _late_cut(counts, threshold, stretch, place, options, resolution)
+
+
+def _soft_edge_message(threshold: float, midpoint: float, width: float, clean: float) -> str:
+    how = f"gradually, over {midpoint:.4g} ± {width:.2g}" if width else f"near {midpoint:.4g}"
+    cause = (
+        f"the events do not start sharply at the threshold {threshold:g}: in the recorded online "
+        f"value the trigger opens {how}, so the curve is wrong"
+    )
+    remedy = "Pass " + AUTO_EDGE + " to measure that edge and allow for it"
+    return Message(cause, remedy + f". To emulate or scan cuts, stay above {clean:.4g}", ". ")
+
+
+def _late_cut(
+    counts: Counts,
+    threshold: float,
+    stretch: Stretch,
+    place: float,
+    options: Options,
+    resolution: float,
+) -> Trigger:
+    """No event lies between the threshold and that ``place``, so the cut is there."""
+    filled = counts.x_edges[:-1][counts.row_sumw2[1:-1] > 0]
+    above = filled[filled >= counts.x_edges[counts.row_of(place) - 1]][:QUANTISED_BINS]
+    gaps = np.diff(above)
+    is_quantised = len(gaps) and gaps.min() > GAP * bin_width_at(counts.x_edges, place)
+    if is_quantised and place - threshold < gaps.min():
+        return Trigger(threshold, options, check_threshold(0))
+    return as_late(found_cut(counts, stretch, place, options, resolution), threshold, resolution)
+
+
+def as_late(found: Trigger, threshold: float, resolution: float) -> Trigger:
+    """A trigger that was ``found`` above the threshold, with the check that says so."""
+    assert found.edge is not None
+    place = found.edge.midpoint.value if found.shift else found.threshold
+    cause = (
+        f"there are no events just above the threshold {threshold:g}: they start near online "
+        f"{place:.4g}, and the curve is that of a cut at {place:.4g}"
+    )
+    remedy = "Pass the trigger's real threshold, or " + AUTO_EDGE + " to measure it"
+    check = check_threshold((place - threshold) / resolution, Message(cause, remedy, ". "))
+    return replace(found, check=check, edge=None)

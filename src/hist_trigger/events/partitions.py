@@ -1,0 +1,56 @@
+"""A Parquet table that is a folder, with columns in the names of its folders, as in run=7/."""
+
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+
+_PARTITION = re.compile(r"([^=]+)=(.*)")
+_FLAGS = {"true": True, "false": False}
+_WHOLE = re.compile(r"-?[0-9]{1,18}")
+_REAL = re.compile(r"-?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+
+
+def parts_in(folder: Path) -> list[Path]:
+    """The files below a folder, without hidden ones and notes such as _SUCCESS."""
+    return sorted(
+        path
+        for path in folder.rglob("*")
+        if not any(name.startswith((".", "_")) for name in path.relative_to(folder).parts)
+        and not path.is_dir()
+    )
+
+
+def partition_of(path: str) -> dict[str, str]:
+    """The columns that the folders right above a file name, each with its text."""
+    columns: dict[str, str] = {}
+    for folder in Path(path.partition("?")[0] if "://" in path else path).parents:
+        found = _PARTITION.fullmatch(folder.name)
+        if not found:
+            break
+        columns.setdefault(unquote(found[1]), unquote(found[2]))
+    return columns
+
+
+def _texts_beside(path: str, column: str) -> list[str]:
+    """Those that a column has in this folder of the file, and in the folders next to it."""
+    for folder in Path(path).parents:
+        if unquote(folder.name).startswith(f"{column}=") and folder.is_dir():
+            names = [unquote(other.name) for other in folder.parent.iterdir()]
+            return [name.partition("=")[2] for name in names if name.startswith(f"{column}=")]
+    return []
+
+
+def partition_value(path: str, column: str) -> Any:
+    """A flag or a number if the column has only such, or else text. None is a missing value."""
+    text = partition_of(path)[column]
+    if text == NO_VALUE:
+        return None
+    texts = {text, *_texts_beside(path, column)} - {NO_VALUE}
+    if all(other.lower() in _FLAGS for other in texts):
+        return _FLAGS[text.lower()]
+    if all(_WHOLE.fullmatch(other) for other in texts):
+        return int(text)
+    return float(text) if all(_REAL.fullmatch(other) for other in texts) else text

@@ -1,0 +1,291 @@
+"""The fits of a batch: their minima, errors, verdicts and points."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from ..._typing import Array, Index, Mask
+from ..coordinates import FAR, LOGISTIC_SIGMA, LOWEST_PLATEAU
+from ..cost import HIGHEST_FLOOR, deviance_p_values
+from ..minimum import LEAST_RISE, SURELY_CLEAR, UNCONVERGED, UNDETERMINED
+from ..model import Model
+from .cost import FLOOR, MU, PLATEAU, SIGMA, SIGMOIDS, ModelOnBatch, deviances
+from .counts import Batch, Rises, find_rises, highest
+from .search import Expansions, Minima, diagonals, inverses, minimize_all
+from .sharp import SharpFits, best_steps, shows_plateau
+
+CELLS_IN_CACHE = 20_000  # the cost is worked out for so many bins at a time
+NEAR_NO_WIDTH = 20 / FAR  # of the rise's width; so narrow a curve cannot be told from its limit
+# The walls of the coordinates of mu, sigma, plateau and floor.
+LOW = np.array([-FAR, 1 / FAR, LOWEST_PLATEAU, 0])
+HIGH = np.array([FAR, FAR, 1, 1])
+LOW_PLATEAU = 0.7  # below it, a few points may level off by chance while the scan still rises
+RULED_OUT = 9  # a curve that is worse by this deviance is three standard deviations off
+
+
+@dataclass(frozen=True)
+class BatchFits:
+    """One row for each curve. The numbers are NaN for a curve without a result."""
+
+    parameters: Array
+    covariance: Array
+    chi2: Array
+    ndof: Array
+    p_value: Array
+    sharp: Mask  # the bins do not resolve the width
+    unfinished: Mask  # the scan may end before its plateau
+    flat: Mask  # there is no rise, and so no result
+
+    @classmethod
+    def empty(cls, curves: int, parameters: int) -> Self:
+        return cls(
+            parameters=np.full((curves, parameters), np.nan),
+            covariance=np.full((curves, parameters, parameters), np.nan),
+            chi2=np.full(curves, np.nan),
+            ndof=np.full(curves, np.nan),
+            p_value=np.full(curves, np.nan),
+            sharp=np.zeros(curves, bool),
+            unfinished=np.zeros(curves, bool),
+            flat=np.zeros(curves, bool),
+        )
+
+    @property
+    def valid(self) -> Mask:
+        return np.asarray(~np.isnan(self.parameters[:, MU]))
+
+    def of_curve(self, row: int) -> "BatchFits":
+        """One of them, as a batch of one."""
+        return BatchFits(*(getattr(self, field.name)[row : row + 1] for field in fields(self)))
+
+    def put(self, rows: Index | slice, others: "BatchFits") -> None:
+        """Write other fits into some rows."""
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(others, field.name)
+
+    def points(self, model: Model, level: float, absolute: bool) -> tuple[Array, Array]:
+        """Where each curve reaches a level, or NaN, and the gradient of that by the parameters.
+
+        The point is mu + z sigma, where S(z) = (target - floor) / (plateau - floor).
+        """
+        sigmoid = SIGMOIDS[model.name]
+        mu, sigma, plateau, *floors = self.parameters.T
+        floor = floors[0] if floors else 0
+        target_by_plateau = 0 if absolute else level
+        target = level if absolute else level * plateau
+        share = (target - floor) / (plateau - floor)
+        z = sigmoid.inverse(np.where((share > 0) & (share < 1), share, np.nan))
+        by_target = sigma / sigmoid.density(z) / (plateau - floor)
+        by_plateau = by_target * (target_by_plateau - share)
+        by_floor = by_target * (share - 1)
+        gradient = np.column_stack([np.ones(len(z)), z, by_plateau, by_floor])
+        return mu + z * sigma, gradient[:, : len(model.names)]
+
+    def errors_of(self, gradient: Array) -> Array:
+        """Those of a quantity with this gradient by the parameters of each curve."""
+        variances = np.einsum("ri,rij,rj->r", gradient, self.covariance, gradient)
+        return np.asarray(np.sqrt(np.abs(variances)))
+
+
+def rough_rises(batch: Batch, model: Model, fixed: Mapping[str, float]) -> Rises:
+    """As a ``Cost`` finds them."""
+    top = highest(batch.passed, batch.trials)
+    floor = np.full(len(top), fixed.get("floor", 0.0))
+    if model.has_floor and "floor" not in fixed:
+        failed = batch.trials - batch.passed
+        floor = np.minimum(1 - highest(failed[:, ::-1], batch.trials[:, ::-1]), HIGHEST_FLOOR * top)
+    return find_rises(batch, top, floor)
+
+
+class _Fitter:
+    """Fits in coordinates of order one: parameters = origin + scale * point."""
+
+    def __init__(
+        self, batch: Batch, model: Model, fixed: Mapping[str, float], rises: Rises
+    ) -> None:
+        self.batch = batch
+        self.model = model
+        self.fixed = fixed
+        self.rises = rises
+        self.sigmoid = SIGMOIDS[model.name]
+        self.free = np.array([name not in fixed for name in model.names])
+        self.low = LOW[: len(self.free)]
+        self.high = HIGH[: len(self.free)]
+        self.origin = np.zeros((len(batch.values), len(self.free)))
+        self.origin[:, MU] = rises.middle
+        self.scale = np.ones(self.origin.shape)
+        self.scale[:, [MU, SIGMA]] = rises.width[:, None]
+        self.squared_scale = self.scale[:, :, None] * self.scale[:, None]
+
+    def _models(self, rows: Index, points: Array) -> Iterator[ModelOnBatch]:
+        """The model at the points of some curves, a few curves at a time."""
+        batch = self.batch
+        parameters = self.origin[rows] + self.scale[rows] * points
+        places = batch.parts.densities if batch.parts else batch.values
+        size = max(CELLS_IN_CACHE // places.shape[1], 1)
+        if len(rows) == len(places) <= size:
+            yield ModelOnBatch(self.sigmoid, batch, parameters)
+            return
+        for start in range(0, len(rows), size):
+            some = slice(start, start + size)
+            yield ModelOnBatch(self.sigmoid, batch[rows[some]], parameters[some])
+
+    def _expand(self, rows: Index, points: Array) -> Expansions:
+        expansions = [model.expand() for model in self._models(rows, points)]
+        value, gradient, curvature = map(np.concatenate, zip(*expansions, strict=True))
+        return Expansions(value, gradient * self.scale[rows], curvature * self.squared_scale[rows])
+
+    def _search_from(self, given: Mapping[str, float]) -> Minima:
+        rises = self.rises
+        sigma = rises.width * (LOGISTIC_SIGMA if self.model.name == "logistic" else 1)
+        start = np.array([rises.middle, sigma, rises.top, rises.floor]).T[:, : len(self.free)]
+        for name, value in given.items():
+            start[:, self.model.names.index(name)] = value
+        point = (start - self.origin) / self.scale
+        return minimize_all(self._expand, point, self.free, self.low, self.high)
+
+    def search(self, start: Mapping[str, float]) -> Minima:
+        """The better of the minima from our own start and from any of the user's."""
+        best = self._search_from(self.fixed)
+        if start:
+            other = self._search_from({**start, **self.fixed})
+            ranks = [found.at.value + UNCONVERGED * ~found.converged for found in (best, other)]
+            better = ranks[1] <= ranks[0]
+            best.point[better] = other.point[better]
+            best.at.put(better, other.at.of_rows(better))
+            best.converged[better] = other.converged[better]
+        return best
+
+    def _errors(self, best: Minima, rough: Array) -> tuple[Array, Array]:
+        """The covariance of the coordinates as ``Search`` gives it, and the model's bin means."""
+        rows = np.arange(len(best.point))
+        at_minimum = [
+            (model.observed_curvature(), model.means) for model in self._models(rows, best.point)
+        ]
+        curvature, means = map(np.concatenate, zip(*at_minimum, strict=True))
+
+        # A plateau that presses against 1 is a result, as is a floor at 0.
+        pressed = np.zeros(best.point.shape, bool)
+        pressed[:, PLATEAU] = best.point[:, PLATEAU] >= 1
+        pressed[:, FLOOR:] = best.point[:, FLOOR:] <= 0
+        pressed &= self.free
+        covariance = inverses(curvature * self.squared_scale, self.free & ~pressed)
+        # Its error d raises the cost by one: 2 slope d + d^2 / rough = 1.
+        slope = np.abs(best.at.gradient)
+        error_at_wall = 1 / (slope + np.sqrt(slope**2 + 1 / rough))
+        diagonals(covariance)[pressed] = error_at_wall[pressed] ** 2
+        return covariance, means
+
+    def _is_sound(self, best: Minima, covariance: Array) -> Mask:
+        """Whether each fit has found a rising curve, with no wall but those of the heights."""
+        inside = np.ones(best.point.shape, bool)
+        inside[:, :FLOOR] = (best.point > self.low)[:, :FLOOR]
+        inside[:, :PLATEAU] &= (best.point < self.high)[:, :PLATEAU]
+        inside[:, SIGMA] &= best.point[:, SIGMA] > NEAR_NO_WIDTH
+        determined = diagonals(covariance) <= UNDETERMINED**2
+        rising = (best.point[:, FLOOR:] < best.point[:, [PLATEAU]]).all(axis=1)
+        return np.asarray(
+            best.converged & rising & ((inside | ~self.free) & determined).all(axis=1)
+        )
+
+    def _settle_sharp(self, fits: BatchFits, means: Array, rows: Index) -> None:
+        """Deal with those of some curves that the data cannot tell from a step."""
+        batch = self.batch[rows]
+        floor = self.fixed.get("floor") if self.model.has_floor else 0
+        steps = best_steps(batch, self.fixed.get("plateau"), floor)
+        is_step = steps.deviance < fits.chi2[rows] + 1
+        fits.parameters[rows[is_step]] = np.nan
+        sharp = is_step & batch.is_scan & self.free[MU]
+        if self.free[PLATEAU]:
+            sharp &= shows_plateau(batch, steps)
+        if not np.count_nonzero(sharp):
+            return
+        count = len(self.free)
+        found = SharpFits(self.sigmoid, batch, steps)
+        both_free = np.outer(self.free, self.free)
+        settled = rows[sharp]
+        fits.parameters[settled] = found.parameters()[sharp, :count]
+        fits.covariance[settled] = found.covariance()[sharp, :count, :count] * both_free
+        fits.chi2[settled] = steps.deviance[sharp]
+        fits.sharp[settled] = True
+        means[settled] = steps.means[sharp]
+
+    def _find_unfinished(self, fits: BatchFits) -> None:
+        """Mark the scans with a low top that also fit a curve which goes on to 1."""
+        rows = np.flatnonzero(self.batch.is_scan & (self.rises.top < LOW_PLATEAU))
+        if not len(rows):
+            return
+        batch = self.batch[rows]
+        fixed = {**self.fixed, "plateau": 1.0}
+        rises = rough_rises(batch, self.model, fixed)
+        # That curve starts out with its foot in the bins that have hits.
+        end = batch.edges[-1]
+        span = end - batch.edges[(batch.passed > 0).argmax(axis=1)]
+        rises = rises._replace(middle=end + span, width=span)
+        going_on = _Fitter(batch, self.model, fixed, rises).search({})
+        fits.unfinished[rows] = going_on.at.value < fits.chi2[rows] + RULED_OUT
+
+    def fit(self, start: Mapping[str, float], flat_deviance: Array) -> BatchFits:
+        best = self.search(start)
+        rough = diagonals(inverses(best.at.curvature, self.free))
+        covariance, means = self._errors(best, rough)
+        sound = self._is_sound(best, covariance)
+        free_count = int(np.count_nonzero(self.free))
+        fits = BatchFits(
+            parameters=np.where(sound[:, None], self.origin + self.scale * best.point, np.nan),
+            covariance=covariance * self.squared_scale,
+            chi2=best.at.value,
+            ndof=self.batch.used.sum(axis=1) - float(free_count),
+            p_value=np.empty(len(sound)),
+            sharp=np.zeros(len(sound), bool),
+            unfinished=np.zeros(len(sound), bool),
+            flat=np.empty(len(sound), bool),
+        )
+        above_wall = best.point[:, SIGMA] - self.low[SIGMA]
+        clear = sound & (above_wall >= SURELY_CLEAR * np.sqrt(rough[:, SIGMA]))
+        if self.free[SIGMA] and not clear.all():
+            self._settle_sharp(fits, means, np.flatnonzero(~clear))
+        if self.free[PLATEAU]:
+            self._find_unfinished(fits)
+
+        fits.flat[:] = flat_deviance - fits.chi2 < LEAST_RISE
+        if self.batch.is_scan.any():
+            fits.chi2[:] = deviances(self.batch, means, strict=True)
+        p_values = deviance_p_values(fits.chi2, self.batch.trials, means, free_count)
+        fits.p_value[:] = np.where(fits.ndof > 0, p_values, np.nan)
+        no_result = fits.flat | ~fits.valid
+        for name, value in self.fixed.items():  # they stay free of rounding
+            fits.parameters[:, self.model.names.index(name)] = value
+        fits.sharp[no_result] = False
+        fits.unfinished[fits.flat] = False
+        for numbers in (fits.parameters, fits.covariance, fits.chi2, fits.ndof, fits.p_value):
+            numbers[no_result] = np.nan
+        return fits
+
+
+def fit_batch(
+    batch: Batch,
+    model: Model,
+    start: Mapping[str, float],
+    fixed: Mapping[str, float],
+) -> BatchFits:
+    """Fit every curve. One that ends neither valid nor flat is left to the general search."""
+    free_count = len(model.names) - len(fixed)
+    with np.errstate(all="ignore"):
+        constant = batch.passed.sum(axis=1) / batch.trials.sum(axis=1)
+        flat_deviance = deviances(batch, constant[:, None])
+        enough_bins = (batch.used.sum(axis=1) >= free_count) & (free_count > 0)
+        rows = np.flatnonzero(enough_bins & (flat_deviance >= LEAST_RISE))
+        is_whole = len(rows) == len(constant)
+        if len(rows):
+            rising = batch if is_whole else batch[rows]
+            rises = rough_rises(rising, model, fixed)
+            found = _Fitter(rising, model, fixed, rises).fit(start, flat_deviance[rows])
+            if is_whole:
+                return found
+    fits = BatchFits.empty(len(constant), len(model.names))
+    fits.flat[:] = enough_bins & (flat_deviance < LEAST_RISE)
+    if len(rows):
+        fits.put(rows, found)
+    return fits

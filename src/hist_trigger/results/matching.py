@@ -1,0 +1,213 @@
+"""Several efficiencies on common axes, so that their slices can be taken together.
+
+Axes are matched by name, and those without one in their order. The result has every further axis
+that any input has, and an input that lacks one holds for all its bins.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .. import binning
+from .._text import Estimate
+from .._typing import Array, Axis, Index
+from ..binning.axes import PLACEHOLDER_NAMES, same_bins
+from ..curves.curve import Curve
+from ..curves.propagation import constant
+from ..estimators.outcome import Check, Outcome
+from ..messages import Message
+from .counted_slices import CountedSlices
+from .slices import CurveSlices, Slices, closed_edges, derived_slices
+
+SAME_BINS = (
+    "fill the histograms on the same axes, or slice or rebin the efficiencies, as in eff[20j:80j] "
+    "or eff[::2j]; unless it was counted, a merged bin is the mean of its parts by their widths"
+)
+
+
+def ordinal(number: int) -> str:
+    """What to call an input in a message."""
+    names = ("the first", "the second", "the third")
+    return f"{names[number]} efficiency" if number < len(names) else f"efficiency {number + 1}"
+
+
+def _name(axis: Axis) -> str:
+    name = binning.axis_name(axis)
+    return "" if name in PLACEHOLDER_NAMES else name
+
+
+def _same_labels(axis: Axis, other: Axis) -> bool:
+    return binning.is_category(axis) and binning.is_category(other) and set(axis) == set(other)
+
+
+def _bins_on(axis: Axis, other: Axis, title: str, number: int) -> Index:
+    """For each bin of the result's ``axis``, its number on the ``other`` of an input."""
+    if _same_labels(axis, other):
+        return np.array([list(other).index(label) for label in axis])
+    if same_bins(axis, other):
+        return np.arange(axis.size)
+    theirs = binning.describe(other)
+    ours = binning.describe(axis)
+    if ours == theirs:
+        ours += " with other edges or labels"
+    cause = f"the bins of {title} differ: {ordinal(number)} has {theirs}, and another {ours}"
+    raise ValueError(Message(cause, SAME_BINS))
+
+
+def _with_offline_of(slices: Slices, leader: Slices) -> Slices:
+    """Counts can take any axis as that of the turn-on, so they take the leader's."""
+    names = [_name(axis) for axis in slices.axes]
+    wanted = _name(leader.axes[leader.offline])
+    if wanted and wanted in names:
+        return slices.with_offline(names.index(wanted))
+    if len(names) == len(leader.axes) and not any(names):
+        return slices.with_offline(leader.offline)
+    return slices
+
+
+def _along_offline_axis(slices: Slices, leader: Slices, number: int) -> Slices:
+    """Counts that have only further axes of the leader, as constant curves."""
+    if not isinstance(slices, CountedSlices):
+        cause = (
+            f"{ordinal(number)} rises along {binning.axis_title(slices.axes, slices.offline)}, "
+            f"and another along {binning.axis_title(leader.axes, leader.offline)}"
+        )
+        raise ValueError(Message(cause, "evaluate each for your events, and join the values"))
+    axis = leader.axes[leader.offline]
+    errors = np.sqrt(slices.variances())
+    shifts = slices.shifts()
+    outcomes = []
+    for cell, value in np.ndenumerate(slices.values()):
+        factor = Estimate(value, float(np.nan_to_num(errors[cell])))
+        curve = constant(factor, closed_edges(axis), origin=f"{slices.origin} {cell}")
+        moved = {source: shift[cell] + 0 * curve.values for source, shift in shifts.items()}
+        outcomes.append(Outcome(replace(curve, shifts=moved)))
+    return derived_slices((axis, *slices.axes), 0, outcomes, None)
+
+
+def _positions(axes: list[Axis], offline: int, slices: Slices) -> list[int]:
+    """The place of each further axis of an input among the result's ``axes``, which may grow.
+
+    An axis takes the first of these: one of its name, an unnamed one with its bins, any unnamed
+    one, or a new place.
+    """
+    own_names = {_name(axis) for axis in slices.axes} - {""}
+    positions: list[int] = []
+    for axis in (slices.axes[i] for i in slices.further):
+        free = [i for i in range(len(axes)) if i != offline and i not in positions]
+        named = [i for i in free if _name(axis) and _name(axes[i]) == _name(axis)]
+        open_to_it = [i for i in free if _name(axes[i]) not in own_names]
+        unnamed = [i for i in open_to_it if not (_name(axis) and _name(axes[i]))]
+        alike = [i for i in unnamed if same_bins(axes[i], axis) or _same_labels(axes[i], axis)]
+        candidates = named or alike or unnamed or [len(axes)]
+        if candidates[0] == len(axes):
+            axes.append(axis)
+        positions.append(candidates[0])
+    return positions
+
+
+@dataclass(frozen=True)
+class Matched:
+    """The axes of a result, and for each of its slices that of every input."""
+
+    axes: tuple[Axis, ...]
+    offline: int
+    shared: int | None
+    inputs: Sequence[Slices]
+    numbers: Index  # of the input's slices: one row for each input, one column for each slice
+
+    @staticmethod
+    def of(given: Sequence[Slices], leader: Slices | None = None) -> "Matched":
+        """The result has the ``leader``'s axes first; by default those of the input with most."""
+        leader = leader or max(given, key=lambda slices: len(slices.axes))
+        curves_only = [slices for slices in given if not isinstance(slices, CountedSlices)]
+        leader = _with_offline_of(leader, curves_only[0]) if curves_only else leader
+        further_names = {_name(leader.axes[i]) for i in leader.further} - {""}
+        axes = list(leader.axes)
+        shared = None
+        inputs = []
+        places = []
+        for number, slices in enumerate(given):
+            slices = _with_offline_of(slices, leader)
+            if _name(slices.axes[slices.offline]) in further_names:
+                slices = _along_offline_axis(slices, leader, number)
+            inputs.append(slices)
+            places.append(_positions(axes, leader.offline, slices))
+            if slices.shared is not None:
+                shared = places[-1][slices.further.index(slices.shared)]
+
+        further = [i for i in range(len(axes)) if i != leader.offline]
+        shape = [axes[i].size for i in further]
+        bins = dict(zip(further, np.indices(shape), strict=True))
+        numbers = np.zeros((len(inputs), *shape), dtype=np.intp)
+        for number, (slices, positions) in enumerate(zip(inputs, places, strict=True)):
+            for own, position in zip(slices.further, positions, strict=True):
+                axis = slices.axes[own]
+                own_bins = _bins_on(
+                    axes[position], axis, binning.axis_title(axes, position), number
+                )
+                numbers[number] = numbers[number] * axis.size + own_bins[bins[position]]
+        return Matched(
+            tuple(axes), leader.offline, shared, inputs, numbers.reshape(len(inputs), -1)
+        )
+
+    def offline_bins(self, number: int) -> Index:
+        """For each offline bin of the result, that of an input. Other bins are refused."""
+        slices = self.inputs[number]
+        title = binning.axis_title(self.axes, self.offline)
+        return _bins_on(self.axes[self.offline], slices.axes[slices.offline], title, number)
+
+    def on_same_bins(self) -> "Matched":
+        """With the offline bins of every input as the result has them."""
+        inputs = []
+        for number, slices in enumerate(self.inputs):
+            bins = self.offline_bins(number)
+            in_order = np.array_equal(bins, np.arange(len(bins)))
+            inputs.append(slices if in_order else slices.in_order(slices.offline, bins))
+        return replace(self, inputs=inputs)
+
+    def values(self, number: int, array: Array) -> Array:
+        """An array over the axes of an input, put onto those of the result."""
+        offline_last = self.inputs[number].offline_last(array)
+        rows = offline_last.reshape(-1, offline_last.shape[-1])
+        rows = rows[self.numbers[number]][:, self.offline_bins(number)]
+        shape = [axis.size for i, axis in enumerate(self.axes) if i != self.offline]
+        return np.asarray(np.moveaxis(rows.reshape(*shape, -1), -1, self.offline))
+
+    def cells(self, number: int, sums: Array) -> Array:
+        """The same for sums with flow bins, which are kept if the axes are alike."""
+        slices = self.inputs[number]
+        inner = self.values(number, sums[tuple(binning.inner(axis) for axis in slices.axes)])
+        in_order = np.array_equal(self.numbers[number], np.arange(self.numbers.shape[1]))
+        alike = in_order and slices.offline == self.offline
+        extents = tuple(axis.extent for axis in self.axes)
+        cells = sums.copy() if alike and sums.shape == extents else np.zeros(extents)
+        cells[tuple(binning.inner(axis) for axis in self.axes)] = inner
+        return cells
+
+    def slices(self, infinite_bins: bool = True) -> Iterator["MatchedSlice"]:
+        """What the inputs have for each slice of the result."""
+        curves = [
+            slices.whole_curves() if infinite_bins else slices.curves() for slices in self.inputs
+        ]
+        for numbers in self.numbers.T.tolist():
+            pairs = list(zip(self.inputs, numbers, strict=True))
+            yield MatchedSlice(
+                [of_input[number] for of_input, number in zip(curves, numbers, strict=True)],
+                tuple(check for slices, number in pairs for check in slices.checks_of(number)),
+                [slices.refusal(number) for slices, number in pairs],
+            )
+
+    def result(self, outcomes: Sequence[Outcome]) -> CurveSlices:
+        """The slices with these outcomes."""
+        return derived_slices(self.axes, self.offline, outcomes, self.shared)
+
+
+@dataclass(frozen=True)
+class MatchedSlice:
+    """One curve or one refusal of each input, and the checks of all."""
+
+    curves: Sequence[Curve | None]
+    checks: tuple[Check, ...]
+    refusals: Sequence[str]
