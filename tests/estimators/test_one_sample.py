@@ -2,6 +2,7 @@
 
 from ast import literal_eval
 
+import hist
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -128,3 +129,26 @@ def test_a_curve_that_rises_in_two_steps_is_followed():
     assert eff.correct(minimum=0.02).hist.values()[20:50].mean() == pytest.approx(
         before_trigger, rel=0.03
     )
+
+
+@pytest.mark.parametrize(("share", "second"), [(0.15, 108), (0.3, 108), (0.5, 112), (0.15, 120)])
+def test_a_second_threshold_a_few_bins_above_the_first(share, second):
+    rng = np.random.default_rng(2)
+    y = 60 + rng.exponential(40, 1_000_000)
+    x = rng.normal(y, 8)
+    fired = x >= np.where(rng.random(len(x)) < share, second, 100)
+    axes = hist.axis.Regular(50, 60, 260), hist.axis.Regular(70, 50, 260)
+    h = filled(x[fired], y[fired], *axes)
+    with caught():
+        check = h.trigger_efficiency(100, spectrum="auto").diagnostics["prescale"]
+        measured = h.trigger_efficiency(100, **AUTO)
+    assert 'online_efficiency="auto"' in check.message
+    assert check.value == pytest.approx(-np.log(1 - share), abs=0.05)
+
+    # The remedy gives the truth within its errors, or else the warning stays, without that remedy.
+    centres = axes[1].centers
+    true = (1 - share) * ndtr((centres - 100) / 8) + share * ndtr((centres - second) / 8)
+    low, high = measured.interval(0.99, total=True)
+    covered = ((low < true) & (true < high))[(true > 0.05) & (true < 0.95)].all()
+    again = measured.diagnostics["prescale"]
+    assert covered or (not again.ok and '"auto"' not in again.message)

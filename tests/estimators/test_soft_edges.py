@@ -264,6 +264,17 @@ def test_one_of_three_pooled_runs_far_above_or_below(cut, online_efficiency, mea
     assert_covers(eff[{"run": 2}], measured, 0)
 
 
+def test_one_pooled_run_with_a_soft_edge_is_named():
+    parts = [falling(i, 100_000, 100, 0) for i in range(5)] + [falling(5, 100_000, 103, 5)]
+    run = np.repeat(np.arange(len(parts)), [len(x) for x, _ in parts])
+    h = ht.histogram(*np.concatenate(parts, axis=1), threshold=100, run=run)
+    with caught():
+        eff = h.trigger_efficiency(100, spectrum="auto", pool="run")
+    (failed,) = [check for check in eff.diagnostics if check.name == "threshold" and not check.ok]
+    assert failed.where == "run = 5"
+    assert REMEDY in failed.message
+
+
 def test_two_groups_of_channels_above_the_guess():
     rng = np.random.default_rng(0)
     y = 40 + rng.exponential(30, 400_000)

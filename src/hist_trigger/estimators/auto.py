@@ -298,7 +298,7 @@ def _check_online_fit(truncated: Truncation, rival_weight: float) -> Check:
         f"misses them by {misfit:.0%}, as with a second population or a prescale that was not "
         "undone"
     )
-    remedy = "Separate the populations, or undo the prescale. If it is neither: "
+    remedy = "Separate the populations, or undo the prescale. Otherwise the curve is in doubt. "
     return judge(
         "online fit",
         "share by which the fit misses the events",

@@ -2,8 +2,8 @@
 
 ``edge`` fits the rise of the spectrum, and ``sharpness`` says what kind of rise it is. With
 ``online_efficiency="auto"``, ``opening`` then allows for it; otherwise ``threshold`` checks that
-there is nothing to allow for. ``sample`` looks for prescales and second bands, and ``pooled``
-for slices that open elsewhere than the others.
+there is nothing to allow for. ``steps`` looks for prescales, ``populations`` for second bands, and
+``pooled`` for slices that open elsewhere than the others.
 """
 
 from ...binning import Counts

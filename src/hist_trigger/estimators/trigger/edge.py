@@ -20,8 +20,8 @@ from ...binning import Counts
 from ...minimiser import Expansion, Minimum, minimize
 from ...numerics import TINY, bin_widths, centres, median, normal_density
 
-# The bins that are fitted. Lengths are in resolutions.
-SEARCH = 3  # the edge is sought within this distance of the first guess
+# The bins that are fitted
+SEARCH = 3  # the edge is sought within so many resolutions of the first guess
 STRAYS = 0.003  # below the edge, the events end where their density is this share of its top
 BELOW = 4  # or else so many scales below it, which hold the foot of any edge
 ABOVE = 5  # so many scales above it fix the spectrum, and more would only show its other features
@@ -40,6 +40,7 @@ POWER = 4  # the prior of the index of a power law, by which it may bend as well
 FREE = 10  # the prior of the other parameters, which only keeps the fit finite
 UNCONSTRAINED = 4  # so many parameters have that prior, and each takes a degree of freedom
 SHARP = 0.02  # in bins: an edge of this width is a step
+LOWEST_MIDPOINT = -7  # below the middle of the rise; only keeps a step of the minimiser finite
 WIDEST = 3  # a wider one cannot be told from the spectrum
 NODES = 4  # in each bin, at which the spectrum is evaluated
 MOST_EXPONENT = 30  # keeps a wild step of the minimiser finite
@@ -99,6 +100,25 @@ def _roughness(edges: Array, sumw: Array, sumw2: Array) -> float:
     return float(np.sqrt(max(variance - ROUGH * median(sumw2 / sumw**2), 0)))
 
 
+def _bin_of(edges: Array, x: float) -> int:
+    return int(np.clip(edges.searchsorted(x, side="right") - 1, 0, len(edges) - 2))
+
+
+def _first_to_stay_above(level: float, densities: Array) -> int:
+    """The bin from which none of the ``densities`` lies below a level."""
+    return int(np.flatnonzero(densities < level).max(initial=-1)) + 1
+
+
+def _peak_near(guess: float, resolution: float, edges: Array, sumw: Array, sumw2: Array) -> int:
+    """The bin at the top of the rise: it and the next are surely high, unlike a line or pile-up."""
+    start = max(guess, edges[0])  # a threshold may be given far below the first events
+    lowest = _bin_of(edges, start - SEARCH * resolution)
+    highest = _bin_of(edges, start + SEARCH * resolution)
+    surely = (sumw - np.sqrt(sumw2)) / bin_widths(edges)
+    with_next = np.minimum(surely, np.append(surely[1:], 0))
+    return lowest + int(with_next[lowest : highest + 1].argmax())
+
+
 def _stretch_near(
     counts: Counts, guess: float, resolution: float, known: "EdgeFit | None" = None
 ) -> Stretch | None:
@@ -112,47 +132,37 @@ def _stretch_near(
     edges, sumw, sumw2 = filled
     densities = sumw / bin_widths(edges)
 
-    def bin_of(x: float) -> int:
-        return int(np.clip(edges.searchsorted(x, side="right") - 1, 0, len(sumw) - 1))
-
-    def last_below(level: float, stop: int) -> int:
-        return int(np.flatnonzero(densities[:stop] < level).max(initial=-1))
-
-    # A threshold may be given far too low, and the search then starts at the first events.
-    start = max(guess, edges[0])
-    lowest = bin_of(start - SEARCH * resolution)
-    highest = bin_of(start + SEARCH * resolution) + 1
-    # The top is what two neighbours surely reach, so that no line or pile-up is taken for it.
-    surely = densities - np.sqrt(sumw2) / bin_widths(edges)
-    surely = np.minimum(surely, np.append(surely[1:], 0))
-    peak = lowest + int(surely[lowest:highest].argmax())
+    # The rise: its top, where it reaches half of that, and how long it takes from 16% to there.
+    peak = _peak_near(guess, resolution, edges, sumw, sumw2)
     top = densities[peak : peak + 2].min()
-    half = last_below(top / 2, peak) + 1
+    half = _first_to_stay_above(top / 2, densities[:peak])
     middle = float(edges[half])
-    rise = middle - edges[last_below(special.ndtr(-1) * top, peak) + 1]
+    rise = middle - edges[_first_to_stay_above(special.ndtr(-1) * top, densities[:peak])]
     bin_width = float(edges[half + 1] - edges[half])
     scale = max(resolution, SCALE_IN_BINS * bin_width, rise)
-
     upper_middle = middle
     if known:
         scale = max(scale, known.width.value)
         upper_middle = max(middle, known.midpoint.value)
 
-    first = max(last_below(STRAYS * top, half) + 1, bin_of(middle - BELOW * scale))
-    stop = bin_of(upper_middle + ABOVE * scale) + 1
+    # The bins around it.
+    above_strays = _first_to_stay_above(STRAYS * top, densities[:half])
+    first = max(above_strays, _bin_of(edges, middle - BELOW * scale))
+    stop = _bin_of(edges, upper_middle + ABOVE * scale) + 1
     if stop - half < LEAST_ABOVE or not top > 0:
         return None
     is_first_on_axis = edges[first] == counts.x_edges[0]
     goes_on = first > 0 and densities[first - 1] >= STRAYS * top
     sizes = np.maximum(sumw, np.sqrt(sumw2))  # weights that cancel are worth one event
+    above = slice(half + 1, stop)
     return Stretch(
-        edges[first : stop + 1],
-        sumw[first:stop],
-        (sumw2 / sizes)[first:stop],
-        _roughness(edges[half + 1 : stop + 1], sizes[half + 1 : stop], sumw2[half + 1 : stop]),
-        middle,
-        float(scale),
-        bin_width,
+        edges=edges[first : stop + 1],
+        sumw=sumw[first:stop],
+        event_weights=(sumw2 / sizes)[first:stop],
+        roughness=_roughness(edges[half + 1 : stop + 1], sizes[above], sumw2[above]),
+        middle=middle,
+        scale=float(scale),
+        bin_width=bin_width,
         foot=float(densities[first] / top),
         is_open_below=bool(is_first_on_axis or goes_on),
     )
@@ -182,11 +192,16 @@ def _ramp(z: Array) -> tuple[Array, Array]:
     return (1 + inside / half_range) / 2, (half_range**2 - inside**2) / (4 * half_range)
 
 
-GAUSSIAN = Form(_gaussian, doubt=0.03)
-LOGISTIC = Form(_logistic, doubt=0.03)
-SKEWED = Form(_gaussian, doubt=0.1)
-CHANNELS = Form(_gaussian, doubt=0.3)  # a staircase of a few steps
-EVEN = Form(_ramp, doubt=0.03)  # thresholds that are spread evenly over a range
+# A doubt lets the counts depart from the form, and the events choose among the three.
+SLIGHT_DOUBT = 0.03  # no real edge has exactly one of these forms
+SOME_DOUBT = 0.1  # three times that, for a lopsided edge
+GREAT_DOUBT = 0.3  # and three times again, for a staircase of a few channels
+
+GAUSSIAN = Form(_gaussian, SLIGHT_DOUBT)
+LOGISTIC = Form(_logistic, SLIGHT_DOUBT)
+EVEN = Form(_ramp, SLIGHT_DOUBT)  # thresholds that are spread evenly over a range
+ROUGHLY_GAUSSIAN = Form(_gaussian, SOME_DOUBT)
+CHANNELS = Form(_gaussian, GREAT_DOUBT)
 
 
 class Expected(NamedTuple):
@@ -225,16 +240,15 @@ class Model:
         width = np.exp(parameters[LOG_WIDTH])
         z = (self.node_edges - parameters[MIDPOINT]) / width
         shares, remainders = form.share_and_remainder(z)
-        # The edge is integrated exactly, so that a step may lie anywhere inside a bin.
-        at_edges = np.array([width * (z * shares + remainders), -shares, width * remainders])
-        in_nodes = densities * (at_edges[..., 1:] - at_edges[..., :-1])
-        fired, by_midpoint, by_log_width = in_nodes.sum(axis=-1)
+        # The edge is integrated exactly, so that a step may lie anywhere inside a bin. The integral
+        # of S over t is w (z S + R), with the derivatives -S by the midpoint and w R by ln w.
+        fired = densities * np.diff(width * (z * shares + remainders))
         gradient = np.empty((len(fired), PARAMETERS))
-        gradient[:, MIDPOINT] = by_midpoint
-        gradient[:, LOG_WIDTH] = by_log_width
-        gradient[:, SPECTRUM] = np.einsum("in,ink->ik", in_nodes[0], self.terms)
+        gradient[:, MIDPOINT] = np.sum(densities * np.diff(-shares), axis=1)
+        gradient[:, LOG_WIDTH] = np.sum(densities * np.diff(width * remainders), axis=1)
+        gradient[:, SPECTRUM] = np.einsum("in,ink->ik", fired, self.terms)
         uncut = (densities * self.steps).sum(axis=1)
-        return Expected(uncut, np.maximum(fired, 0), gradient)
+        return Expected(uncut, np.maximum(fired.sum(axis=1), 0), gradient)
 
     def residuals(self, expected: Expected) -> tuple[Array, Array]:
         """Anscombe's, which have unit variance down to a few events; and their derivatives."""
@@ -348,7 +362,7 @@ def _fit(model: Model, start: Array, free: Mask, bend: float, form: Form) -> Edg
 
     low = np.full(len(start), -np.inf)
     high = np.full(len(start), np.inf)
-    low[MIDPOINT] = -SEARCH - BELOW
+    low[MIDPOINT] = LOWEST_MIDPOINT
     if not free[LOG_WIDTH]:  # a step below the first events would change nothing
         low[MIDPOINT] = (stretch.edges[0] - stretch.middle) / stretch.scale
     high[MIDPOINT] = ABOVE
@@ -375,7 +389,7 @@ def _most_probable(model: Model, start: Array, free: Mask, forms: Sequence[Form]
 def _fit_soft(stretch: Stretch) -> EdgeFit:
     start = np.zeros(PARAMETERS)
     start[LOG_WIDTH] = np.log(1 / 2)
-    forms = [CHANNELS, SKEWED, EVEN, GAUSSIAN, LOGISTIC]
+    forms = [CHANNELS, ROUGHLY_GAUSSIAN, EVEN, GAUSSIAN, LOGISTIC]
     return _most_probable(Model(stretch), start, np.ones(PARAMETERS, bool), forms)
 
 

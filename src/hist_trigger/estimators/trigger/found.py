@@ -8,25 +8,31 @@ from scipy import special
 
 from ...binning import Counts
 from ..closure import probits_of, shift_by
-from ..options import Options
+from ..options import Opening, Options
 from ..outcome import Check, MeasuredEdge, Outcome
-from .sample import second_band, undeclared_step
+from .populations import second_band
+from .steps import undeclared_step
 
 
 @dataclass(frozen=True)
 class Trigger:
     """The threshold and the options with which one slice is measured."""
 
-    threshold: float
+    threshold: float  # the lowest online value that fires: the cut, or the foot of a soft edge
     options: Options
     check: Check | None = None  # of the threshold, unless the edge was measured
     edge: MeasuredEdge | None = None
     shift: float = 0.0  # in probits: the error of the turn-on's place that comes from the edge
     widening: float = 0.0  # and the relative error of its width
 
+    @property
+    def is_gradual(self) -> bool:
+        """Whether it is taken as a measured edge. So is a hard cut whose place is in doubt."""
+        return isinstance(self.options.online_efficiency, Opening)
+
     def with_checks(self, counts: Counts, checks: Sequence[Check]) -> tuple[Check, ...]:
         """An estimator's ``checks``, with those that all estimators share."""
-        step = undeclared_step(counts, self.threshold, self.options)
+        step = undeclared_step(counts, self.threshold, self.options, self.edge is not None)
         bands = second_band(counts, self.threshold)
         # An estimator's first check is whether the axes are swapped, which explains all others.
         verdicts = (*checks[:1], self.check, bands, step, *checks[1:])
@@ -37,7 +43,7 @@ class Trigger:
         curve = outcome.curve
         if curve is None:
             return outcome
-        if self.shift:
+        if self.is_gradual:
             shares = np.clip(curve.values / curve.level, 0, 1)
             stretched = special.ndtr(probits_of(shares) / (1 + self.widening))
             shifts = {

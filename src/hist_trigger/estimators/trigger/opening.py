@@ -34,6 +34,7 @@ MOST_CUT_OFF = 0.05  # the share that may fire in the first bin, if more events 
 FIRST_PROBIT = -2  # events further below the edge may have come through another trigger
 STRAIGHT = 0.03  # in resolutions: the prior of the band's bend over one of them
 MOST_BETA = 0.5  # with more, the recorded value is hardly the trigger's
+LEAST_COLUMNS = 3  # above the edge: they give the band's slope, and the first so many its width
 SEEN = 2  # errors from zero, below which beta is taken as none
 BETA_DOUBT = 0.3  # of beta, whose effect is worked out for a Gaussian band
 
@@ -159,30 +160,33 @@ def _soft(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> 
 
 
 def _recomputed_share(counts: Counts, fit: EdgeFit, resolution: float) -> tuple[Estimate, float]:
-    """Beta of equation 45, and the online resolution sigma above the edge.
+    """Beta of equation 45, and the online resolution sigma in whose units it is fitted.
+
+    The ``resolution`` that is given comes from the columns at the user's guess, which the edge
+    distorts. So sigma is measured again above the edge, if there are enough columns.
 
     If the recorded value was recomputed, the events that fired despite a low one have a high
     offline value for it: by beta sigma^2 / w phi(z) / Phi(z) in online units, z = (x - m) / w.
     """
     stretch = fit.stretch
     width = fit.width.value
-    prior_width = min(
-        (width / resolution) ** 2, MOST_BETA
-    )  # beta, if all of the edge is that noise
+    # This would be beta if all of the edge were that noise.
+    prior_width = min((width / resolution) ** 2, MOST_BETA)
+    unmeasured = Estimate(0.0, prior_width / 2)  # the full range is then two errors
     columns = normalize_columns(counts, float(stretch.edges[0]))
     profile = profile_columns(columns, ColumnCDFs(columns))
     x = columns.centres[profile.indices]
     z = (x - fit.midpoint.value) / width
     used = (z > FIRST_PROBIT) & (x < stretch.edges[-1]) & (profile.widths > 0)
     above = used & (z > CLEAN)
-    if above.sum() < 3 or not is_resolved(fit):
-        return Estimate(0.0, prior_width / 2), resolution
+    if above.sum() < LEAST_COLUMNS or not is_resolved(fit):
+        return unmeasured, resolution
 
     errors = profile.widths / np.sqrt(columns.entries[profile.indices])
     slope, _ = np.polyfit(x[above], profile.locations[above], 1, w=1 / errors[above])
     if not slope > 0:
-        return Estimate(0.0, prior_width / 2), resolution
-    resolution = float(profile.widths[above][:3].mean() / slope)
+        return unmeasured, resolution
+    resolution = float(profile.widths[above][:LEAST_COLUMNS].mean() / slope)
 
     # A linear fit of the columns' locations, in resolutions.
     t = (x[used] - fit.midpoint.value) / resolution

@@ -76,28 +76,43 @@ def _surplus(
     return largest
 
 
-def _own_trigger(
-    counts: Counts, threshold: float, options: Options, resolution: float, lacks_events: bool
+def _measured(
+    counts: Counts, threshold: float, options: Options, resolution: float, trusted: bool
 ) -> Trigger | None:
-    """None if the slice's own events show nothing else than the threshold.
-
-    Only a slice that ``lacks_events`` against the pooled spectrum gives a reason to doubt that. Any
-    other is checked as if it stood alone.
-    """
-    if not options.measures_edge and not lacks_events:
-        return checked_trigger(counts, threshold, options, resolution)
+    """None if the slice's events are too few to show their edge."""
     measuring = replace(options, measures_edge=True)
     try:
-        own = measured_trigger(counts, threshold, measuring, resolution, trusted=not lacks_events)
+        return measured_trigger(counts, threshold, measuring, resolution, trusted)
     except NotApplicableError:
         return None
-    if options.measures_edge:
-        return own
+
+
+def _opens_late(own: Trigger, threshold: float, resolution: float) -> bool:
+    """Whether all events of a measured trigger lie above the threshold, and surely so."""
     assert own.edge is not None
-    late, error = own.edge.midpoint
-    late -= threshold
-    is_late = late > max(HARMFUL * resolution, CONFIRMED * error if own.shift else 0)
-    return as_late(own, threshold, resolution) if is_late and own.threshold >= threshold else None
+    midpoint = own.edge.midpoint
+    doubt = CONFIRMED * midpoint.error if own.is_gradual else 0
+    is_late = midpoint.value - threshold > max(HARMFUL * resolution, doubt)
+    return is_late and own.threshold >= threshold
+
+
+def _own_trigger(
+    counts: Counts, threshold: float, options: Options, resolution: float, is_short: bool
+) -> Trigger | None:
+    """That of an odd slice, or None if its own events show nothing else than the threshold.
+
+    If it ``is_short`` of first events against the pool, that is evidence of a later cut, which its
+    own spectrum need only confirm. Otherwise it is checked as if it stood alone.
+    """
+    if options.measures_edge:
+        return _measured(counts, threshold, options, resolution, trusted=not is_short)
+    if not is_short:
+        return checked_trigger(counts, threshold, options, resolution)
+    own = _measured(counts, threshold, options, resolution, trusted=False)
+    if own and _opens_late(own, threshold, resolution):
+        return as_late(own, threshold, resolution)
+    alone = checked_trigger(counts, threshold, options, resolution)
+    return alone if alone.check and not alone.check.ok else None
 
 
 def _if_few(odd: Mask) -> Mask:
@@ -130,8 +145,8 @@ def own_triggers(
         if not in_pool.any():  # then the others are measured against those that open first
             in_pool = ~is_far & (surplus > 0)
     differs = is_far | (np.abs(surplus) > DIFFERENT)
-    lack_events = (surplus < 0) & ~is_far
+    is_short = (surplus < 0) & ~is_far  # one that is far shows its cut by itself
     return [
-        _own_trigger(counts, threshold, options, resolution, lacks) if odd else None
-        for counts, lacks, odd in zip(slices, lack_events.tolist(), differs, strict=True)
+        _own_trigger(counts, threshold, options, resolution, short) if odd else None
+        for counts, short, odd in zip(slices, is_short.tolist(), differs, strict=True)
     ]

@@ -1,14 +1,8 @@
 """Whether a rise of the online spectrum is a soft edge, a hard cut, or the spectrum's own.
 
-Hard cuts are fitted like edges. The first line that holds decides:
-
-- a resolved rise whose foot is in view is a soft edge, whatever a hard cut would cost;
-- a hard cut at the guess, or else at a bin's edge, is taken unless the events rule it out;
-- a rise that the spectrum itself could make, above an abrupt start, leaves a hard cut there;
-- anything else is a soft edge.
-
-``opening`` adds one preference: a user who asks for the edge expects it at the guess, and not
-below.
+Hard cuts are fitted like edges, and ``hard_cut`` decides between the two. Its two callers differ in
+what they assume when the events leave that open: ``opening`` an edge at the user's guess, as they
+have asked for one, and ``threshold`` a hard cut, as a warning needs evidence.
 """
 
 import numpy as np
@@ -18,9 +12,11 @@ from ...numerics import bin_widths, centres
 from ..columns import SURELY_EMPTY
 from ..outcome import SIGNIFICANT
 from .edge import EdgeFit, Stretch, fit_edge, fit_step
+from .steps import largest_step
 
 SOFTER = 9  # the gain in chi-square for which an edge is preferred to a hard cut: three errors
 UNRESOLVED = 0.2  # in bins: a narrower edge looks like a hard cut inside a bin
+SURELY = 2  # errors by which an edge must be wider than that
 NARROW = 0.5  # in resolutions: no spectrum rises so fast, as the resolution smooths it
 SHARPEST = 4  # the curvature of a spectrum's logarithm, in resolutions; a line's top has 1
 APART = 1.5  # resolutions; a step further above the first events is no other channel's threshold
@@ -44,10 +40,16 @@ def is_step_at(stretch: Stretch, place: float, fit: EdgeFit, gain: float) -> boo
 
 def is_resolved(fit: EdgeFit) -> bool:
     """Whether the edge is surely wider than a hard cut."""
-    return fit.width.value - 2 * fit.width.error > UNRESOLVED * fit.stretch.bin_width
+    return fit.width.value - SURELY * fit.width.error > UNRESOLVED * fit.stretch.bin_width
 
 
-def _has_jump(stretch: Stretch, resolution: float) -> bool:
+def steps_up(stretch: Stretch) -> bool:
+    """Whether more events set in sharply above the first ones, as of a second channel."""
+    step = largest_step(stretch.edges, stretch.sumw, stretch.sumw * stretch.event_weights)
+    return step is not None and step.size > 0
+
+
+def _bends_sharply(stretch: Stretch, resolution: float) -> bool:
     """Whether the spectrum above the first bin bends more sharply than its resolution allows."""
     entries = np.maximum(stretch.sumw / stretch.event_weights, 1)[2:-1]
     logs = np.log(np.maximum(stretch.sumw, stretch.event_weights) / bin_widths(stretch.edges))[1:]
@@ -61,19 +63,26 @@ def _has_jump(stretch: Stretch, resolution: float) -> bool:
 def may_be_spectrum(fit: EdgeFit, resolution: float) -> bool:
     """Whether the rise may be a peak or a step of the spectrum, above a hard cut."""
     stretch = fit.stretch
-    is_wide = fit.width.value > NARROW * resolution and not _has_jump(stretch, resolution)
+    has_jump = steps_up(stretch) or _bends_sharply(stretch, resolution)
+    is_wide = fit.width.value > NARROW * resolution and not has_jump
     is_apart = fit.midpoint.value - stretch.edges[0] > APART * resolution
     return bool(stretch.foot > FOOT and (is_wide or is_apart))
 
 
 def hard_cut(stretch: Stretch, fit: EdgeFit, guess: float, resolution: float) -> float | None:
-    """The place of a hard cut: the guess, or else a bin's edge. None stands for a soft edge."""
+    """The place of a hard cut, or None for a soft edge. The first case that holds decides.
+
+    1. A resolved rise whose foot is in view is soft: a spectrum that may bend could pass for it.
+    2. A hard cut at the guess, or else at a bin's edge, is taken unless the events rule it out.
+    3. A rise that the spectrum itself could make, above an abrupt start, leaves a hard cut there.
+    4. Anything else is soft.
+    """
+    if stretch.foot < FOOT and is_resolved(fit):
+        return None
     first, second = stretch.edges[:2].tolist()
     entries = np.sum(stretch.sumw[:2] / stretch.event_weights[:2])
     missing = entries * (first - guess) / (stretch.edges[2] - first)  # between the guess and there
     places = [guess, first] if guess < second and missing < SURELY_EMPTY else [first]
-    if stretch.foot < FOOT and is_resolved(fit):
-        return None  # a spectrum that is free to bend could pass for any foot
     for place in (*places, stretch.middle):
         if is_step_at(stretch, place, fit, SOFTER):
             return place

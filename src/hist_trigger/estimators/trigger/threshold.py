@@ -22,6 +22,7 @@ from .sharpness import (
     is_resolved,
     is_step_at,
     may_be_spectrum,
+    steps_up,
 )
 
 # A first look, which spares a healthy sample the fits
@@ -56,34 +57,38 @@ def check_threshold(size: float, message: str = "") -> Check:
 def suspect_length(counts: Counts, threshold: float) -> float | None:
     """The least online length over which the events at the threshold are too few, if any.
 
-    Of four groups of bins, the second starts at the threshold. It is short if it lies below the
-    line through the last two, and the first is thinned if it has some events but far fewer than the
-    second. Zero stands for single bins, whatever their width.
+    The bins are taken in four groups: one ``below`` the threshold, one ``at`` it, and a ``near``
+    and a ``far`` one above. That at the threshold is short if it lies below the line through the
+    last two. The one below is thinned if it has some events, but far fewer than the next.
+
+    The length is zero if single bins show it, whatever their width.
     """
     row = counts.row_of(threshold)
     if not counts.row_sumw2[row]:
         return 0.0
     sizes = np.array([size for size in GROUPS if row + 3 * size <= len(counts.x_edges)], np.intp)
-    bounds = np.maximum(row - 1 + sizes[:, None] * np.arange(-1, 4), 0)
-    sumw = np.diff(counts.row_sumw.cumsum()[bounds])
-    sumw2 = np.diff(counts.row_sumw2.cumsum()[bounds])
+    # These have a row for each group, and a column for each size.
+    below, at, near, far = range(4)
+    bounds = np.maximum(row - 1 + np.arange(-1, 4)[:, None] * sizes, 0)
+    sumw = np.diff(counts.row_sumw.cumsum()[bounds], axis=0)
+    sumw2 = np.diff(counts.row_sumw2.cumsum()[bounds], axis=0)
     edges = counts.x_edges[bounds]
-    x = (edges[:, 1:] + edges[:, :-1]) / 2
-    widths = np.diff(edges)
-    widths[:, 1] = edges[:, 2] - threshold
+    x = (edges[1:] + edges[:-1]) / 2
+    widths = np.diff(edges, axis=0)
+    widths[at] = edges[near] - threshold
     logs = np.log(np.maximum(sumw, TINY) / np.maximum(widths, TINY))
     variances = np.minimum(sumw2 / np.maximum(sumw**2, TINY), 1)
 
-    lever = (x[:, 2] - x[:, 1]) / (x[:, 3] - x[:, 2])
-    shortfall = (1 + lever) * logs[:, 2] - lever * logs[:, 3] - logs[:, 1]
-    of_line = (1 + lever) ** 2 * variances[:, 2] + lever**2 * variances[:, 3]
-    is_short = shortfall > np.maximum(SUSPECT * np.sqrt(variances[:, 1] + of_line), SHORT)
-    thinning = logs[:, 1] - logs[:, 0]
-    is_thinned = thinning > np.maximum(SUSPECT * np.sqrt(variances[:, :2].sum(axis=1)), THINNED)
-    (suspects,) = np.nonzero(is_short | (is_thinned & (sumw[:, 0] > 0)))
+    lever = (x[near] - x[at]) / (x[far] - x[near])
+    shortfall = (1 + lever) * logs[near] - lever * logs[far] - logs[at]
+    of_line = (1 + lever) ** 2 * variances[near] + lever**2 * variances[far]
+    is_short = shortfall > np.maximum(SUSPECT * np.sqrt(variances[at] + of_line), SHORT)
+    thinning = logs[at] - logs[below]
+    is_thinned = thinning > np.maximum(SUSPECT * np.sqrt(variances[below] + variances[at]), THINNED)
+    (suspects,) = np.nonzero(is_short | (is_thinned & (sumw[below] > 0)))
     if not len(suspects):
         return None
-    return float(widths[suspects[0], 1]) if suspects[0] else 0.0
+    return float(widths[at, suspects[0]]) if suspects[0] else 0.0
 
 
 def _lies_above_edge(fit: EdgeFit, threshold: float, resolution: float) -> bool:
@@ -97,9 +102,15 @@ def _lies_above_edge(fit: EdgeFit, threshold: float, resolution: float) -> bool:
     return threshold >= _end_of(fit)
 
 
+def _has_width(fit: EdgeFit) -> bool:
+    """Whether the trigger opens over a range. A staircase does, though it fixes no width well."""
+    is_wider_than_cut = fit.width.value > UNRESOLVED * fit.stretch.bin_width
+    return is_resolved(fit) or (is_wider_than_cut and steps_up(fit.stretch))
+
+
 def _end_of(fit: EdgeFit) -> float:
     """The online value from which the trigger is open."""
-    width = fit.width.value if is_resolved(fit) else UNRESOLVED * fit.stretch.bin_width
+    width = fit.width.value if _has_width(fit) else UNRESOLVED * fit.stretch.bin_width
     return fit.midpoint.value + REACH * width
 
 
@@ -124,7 +135,8 @@ def checked_trigger(
 
     1. The threshold lies above the edge, or a hard cut at it will do: all is well.
     2. The events start gradually, or below the threshold: the check fails.
-    3. They start sharply, but higher: the cut is moved there, and the check says so.
+    3. They start sharply, but higher: the cut is moved there, and the check says so. It stays quiet
+       if they start at the next whole or quantised value, or too near to matter.
     """
     as_given = Trigger(threshold, options, check_threshold(0))
     fit = fit_near(counts, threshold, resolution)
@@ -136,7 +148,7 @@ def checked_trigger(
 
     stretch = fit.stretch
     midpoint = fit.midpoint.value
-    width = fit.width.value if is_resolved(fit) else 0.0
+    width = fit.width.value if _has_width(fit) else 0.0
     starts_below = stretch.edges[0] < counts.x_edges[counts.row_of(threshold) - 1]
     starts_gradually = width > 0 and place is None
     if starts_below or starts_gradually:
@@ -186,7 +198,7 @@ def _late_cut(
 def as_late(found: Trigger, threshold: float, resolution: float) -> Trigger:
     """A trigger that was ``found`` above the threshold, with the check that says so."""
     assert found.edge is not None
-    place = found.edge.midpoint.value if found.shift else found.threshold
+    place = found.edge.midpoint.value if found.is_gradual else found.threshold
     cause = (
         f"there are no events just above the threshold {threshold:g}: they start near online "
         f"{place:.4g}, and the curve is that of a cut at {place:.4g}"

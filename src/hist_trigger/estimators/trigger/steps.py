@@ -1,0 +1,148 @@
+"""Sharp steps in the online spectrum, and the check "prescale".
+
+The resolution smooths any step of the true spectrum, so a sharp one is the trigger's: a prescale,
+or the threshold of some of its channels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..._typing import Array
+from ...binning import Counts
+from ...messages import AUTO_EDGE, Message, option
+from ...numerics import TINY, bin_widths, centres
+from ...warnings import SpectrumWarning
+from ..columns import effective_entries
+from ..online_cut import plain_cut
+from ..options import Options
+from ..outcome import SIGNIFICANT, Check, judge
+
+HARMFUL_STEP = 0.05  # the change of the spectrum's logarithm; the curve is then off by as much
+SIDE = 4  # bins on either side, which fix a line and test it
+LEAST_BELOW = 2  # near the threshold, so many below it must do: a level, and one to test it
+LINE_PARAMETERS = 3  # its slope, and its level on either side
+SURE_STEP = 6  # errors: every bin is tried, and the errors come from a scatter
+SMOOTH_SIDES = 0.06  # of the step; a line or a kink leaves more scatter on its sides
+ALIKE = 3  # the ratio of two interquartile ranges, of which one may rest on a few events
+EVENTS_BEYOND = 20  # with fewer above it, a step down is the end of the spectrum
+EMPTY_BIN = 0.5  # so many events stand in for none
+
+
+class Step(NamedTuple):
+    """The change of the spectrum's logarithm across one bin."""
+
+    size: float
+    bin: int
+
+
+def _may_step(logs: Array, entries: Array) -> bool:
+    """Whether the two neighbours of some bin differ clearly. A level spectrum needs no fits."""
+    changes = np.abs(logs[2:] - logs[:-2])
+    errors = np.sqrt(1 / entries[2:] + 1 / entries[:-2])
+    return bool(np.any(changes > np.maximum(HARMFUL_STEP, SIGNIFICANT * errors)))
+
+
+def _windows(values: Array) -> Array:
+    """The bins around each one from LEAST_BELOW up, with zeros for those before the first."""
+    return sliding_window_view(np.append(np.zeros(SIDE - LEAST_BELOW), values), 2 * SIDE + 1)
+
+
+def _fitted_steps(x: Array, logs: Array, entries: Array) -> Array:
+    """Fit a line with a step around each bin, but without that bin, in which the step may lie.
+
+    The result is the step of each, or zero unless it is significant and its sides are smooth.
+    """
+    side = np.sign(np.arange(-SIDE, SIDE + 1))
+    weights = _windows(entries) * (side != 0)
+    logs = _windows(logs)
+    x = _windows(x - x[0])
+    distances = (x - x[:, SIDE, None]) / (x[:, -1:] - x[:, :1])
+    design = np.stack(np.broadcast_arrays(side > 0, side < 0, distances), axis=-1)
+    covariance = np.linalg.inv(np.einsum("bi,bik,bil->bkl", weights, design, design))
+    fitted = np.einsum("bkl,bil,bi->bk", covariance, design, weights * logs)
+    steps = fitted[:, 0] - fitted[:, 1]
+    variances = covariance[:, 0, 0] + covariance[:, 1, 1] - 2 * covariance[:, 0, 1]
+
+    squares = (logs - np.einsum("bik,bk->bi", design, fitted)) ** 2
+    ndof = np.count_nonzero(weights, axis=1) - LINE_PARAMETERS
+    scatter = np.maximum(np.sum(weights * squares, axis=1) / ndof, 1)
+    beyond_noise = np.maximum(squares - SIGNIFICANT**2 / np.maximum(weights, TINY), 0)
+    is_smooth = beyond_noise.mean(axis=1) < (SMOOTH_SIDES * steps) ** 2
+    return np.where(is_smooth & (steps**2 > SURE_STEP**2 * scatter * variances), steps, 0)
+
+
+def largest_step(edges: Array, sumw: Array, sumw2: Array) -> Step | None:
+    """That of a spectrum with these sums of weights and of their squares, if it has any."""
+    entries = effective_entries(sumw, sumw2)
+    count = int(np.sum(entries[::-1].cumsum() >= EVENTS_BEYOND))
+    if count <= LEAST_BELOW + SIDE:
+        return None
+    one_event = sumw2.sum() / np.abs(sumw).sum()
+    logs = np.log(np.where(entries > 0, sumw, EMPTY_BIN * one_event) / bin_widths(edges))[:count]
+    entries = np.maximum(entries[:count], EMPTY_BIN)
+    if not _may_step(logs, entries):
+        return None
+    steps = _fitted_steps(centres(edges)[:count], logs, entries)
+    largest = int(np.abs(steps).argmax())
+    return Step(float(steps[largest]), largest + LEAST_BELOW) if steps[largest] else None
+
+
+def _band_goes_on(counts: Counts, row: int, first_row: int) -> bool:
+    """Whether the offline values spread alike on both sides of a row, as strays would not."""
+    spreads = []
+    for side in (slice(max(row - SIDE, first_row), row), slice(row + 1, row + 1 + SIDE)):
+        if effective_entries(counts.row_sumw[side].sum(), counts.row_sumw2[side].sum()) < SIDE:
+            return False
+        below = np.abs(counts.sumw[side]).sum(axis=0).cumsum()
+        lower, upper = below.searchsorted(below[-1] * np.array([0.25, 0.75]))
+        spreads.append(upper - lower + 1)
+    return bool(max(spreads) <= ALIKE * min(spreads))
+
+
+def _message(size: float, place: float, options: Options, has_edge: bool) -> Message:
+    cause = (
+        f"the online spectrum steps {'up' if size > 0 else 'down'} by a factor of "
+        f"{np.exp(abs(size)):.3g} near {place:.4g}, as at a prescale, which the curve leaves out"
+    )
+    if callable(options.online_efficiency):  # the user's, or that of a measured edge
+        remedy = "Undo it with weights, or check the steps of any function that you have declared"
+    else:
+        remedy = "Undo it with weights, or declare it with " + option("online_efficiency")
+        remedy += " a function of the online value"
+    if size > 0:
+        remedy += ". If some channels have their threshold there, give the channels an axis"
+    if size > 0 and not has_edge:
+        remedy += ". If that is near the others', " + AUTO_EDGE + " measures all as one edge"
+    return Message(cause, remedy, ". ")
+
+
+def undeclared_step(
+    counts: Counts, threshold: float, options: Options, has_edge: bool
+) -> Check | None:
+    """The check of the spectrum above the cut, once any declared steps are undone.
+
+    A result that ``has_edge`` was measured with that option, so it is no remedy.
+    """
+    if not isinstance(options.spectrum, str | None):
+        return None  # the user knows the spectrum, with any steps that it has
+    cut = plain_cut(counts, threshold, options)
+    first_bin = int(counts.x_edges.searchsorted(cut.start))
+    first_row = first_bin + 1  # the rows start with the underflow
+    edges = counts.x_edges[first_bin:]
+    rows = slice(first_row, -1)
+    step = largest_step(edges, cut.counts.row_sumw[rows], cut.counts.row_sumw2[rows])
+    size = 0.0
+    message = ""
+    if step and _band_goes_on(counts, first_row + step.bin, first_row):
+        size = step.size
+        message = _message(size, centres(edges)[step.bin], options, has_edge)
+    return judge(
+        "prescale",
+        "largest step in the logarithm of the online spectrum",
+        size,
+        limit=HARMFUL_STEP,
+        message=message,
+        warning=SpectrumWarning,
+    )
