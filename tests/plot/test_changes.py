@@ -62,3 +62,12 @@ def test_the_history_has_its_reference_and_its_events(style):
         assert (band.min(), band.max()) == (70.5, 71.5)
     np.testing.assert_array_equal(bottom.patches[0].get_data().values, np.arange(6))
     assert top.get_ylabel() == "50% point [GeV]"
+
+
+def test_each_stretch_between_changes_has_its_mean():
+    trend = counted(STEP, (PT, hist.axis.Integer(11, 17, name="run"))).track("run")
+    draw(trend)
+    (means,) = [line for line in plt.gca().lines if line.get_ls() == "--"]
+    first, *_, last = trend.point(0.5).values()
+    np.testing.assert_allclose(means.get_xdata(), [10.5, 14.5, np.nan, 14.5, 16.5])
+    np.testing.assert_allclose(means.get_ydata(), [first, first, np.nan, last, last], rtol=0.01)

@@ -233,6 +233,21 @@ def test_a_scan_is_labelled_by_its_thresholds_and_marks_each():
         assert places == pytest.approx([20, 30], abs=0.2)
 
 
+@pytest.mark.parametrize(("unit", "place"), [("mV", 100), ("pC", 150)])
+def test_the_units_in_the_labels_say_where_the_threshold_stands(unit, place):
+    rng = np.random.default_rng(1)
+    x = rng.uniform(100, 300, 100_000)
+    online = hist.axis.Regular(100, 100, 300, label="Amplitude [mV]")
+    offline = hist.axis.Regular(100, 0, 500, label=f"Signal [{unit}]")
+    eff = hist.Hist(online, offline).fill(x, rng.normal(1.5 * x, 15)).trigger_efficiency(100)
+    for result in (eff, eff.fit("erf")):
+        plt.figure()
+        result.plot(threshold=True)
+        ax = plt.gca()
+        (line,) = [line for line in ax.lines if line.get_ls() == "--"]
+        assert line.get_xdata()[0] == pytest.approx(place, abs=1)
+
+
 def test_the_total_uncertainty_is_a_band_with_one_explanation():
     eff = sample(5e4).trigger_efficiency(100, spectrum="power")
     eff.plot(label="a")

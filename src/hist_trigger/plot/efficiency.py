@@ -13,16 +13,17 @@ from matplotlib.typing import ColorType
 
 from .. import _arguments, binning
 from .._text import Estimate
+from .._typing import Axis
 from ..curves.curve import Curve, Shown
 from ..curves.grid import CurveGrid
 from ..estimators.band import profile_columns
 from ..estimators.band_shape import ColumnCDFs
 from ..estimators.columns import Columns
-from ..estimators.outcome import Outcome
+from ..estimators.outcome import Edge, Outcome
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
 from .frame import Frame, Where, line_width, main_axes
-from .labels import text
+from .labels import split_unit, text
 from .maps import MapArtists, draw_map
 from .series import (
     MARKERS,
@@ -43,7 +44,8 @@ from .series import (
 
 # Guide lines
 
-# The two axes are taken to have the same units if the events at the threshold lie near its number.
+# Unless their labels name different units, the two axes are taken to have the same ones if the
+# events at the threshold lie near its number.
 NEAR_WIDTHS = 10  # within so many widths of the response
 NEAR_FACTOR = 2  # and within this factor
 FIRST_COLUMNS = 6  # a line through so many gives the offline value at the threshold
@@ -65,7 +67,14 @@ class Mark(NamedTuple):
     height: float
 
 
-def _on_offline_axis(columns: Columns, online: float, discrete: bool) -> Threshold:
+def _units_differ(online: Axis | None, offline: Axis) -> bool:
+    units = {split_unit(binning.axis_label(axis, ""))[1] for axis in (online, offline)}
+    return len(units - {""}) > 1
+
+
+def _on_offline_axis(
+    columns: Columns, online: float, discrete: bool, units_differ: bool
+) -> Threshold:
     profile = profile_columns(columns, ColumnCDFs(columns)).first(FIRST_COLUMNS)
     if len(profile.indices) < 2:
         return Threshold(online)
@@ -77,15 +86,20 @@ def _on_offline_axis(columns: Columns, online: float, discrete: bool) -> Thresho
         offline -= 0.5
     within_widths = abs(offline - online) < NEAR_WIDTHS * np.median(profile.widths)
     within_factor = abs(online) / NEAR_FACTOR <= abs(offline) <= abs(online) * NEAR_FACTOR
-    if within_widths and within_factor:
+    if within_widths and within_factor and not units_differ:
         return Threshold(online)
     return Threshold(offline, online)
 
 
+def _rounded_midpoint(edge: Edge) -> float:
+    """To the digits of its error."""
+    return float(str(edge.midpoint).partition(" ")[0])
+
+
 def read_threshold(
-    option: bool | float, outcomes: Iterable[Outcome], discrete: bool
+    option: bool | float, outcomes: Iterable[Outcome], online: Axis | None, offline: Axis
 ) -> list[Threshold]:
-    """The lines that ``threshold=`` asks for, on an offline axis that may be ``discrete``."""
+    """The lines that ``threshold=`` asks for, on the ``offline`` axis."""
     if not isinstance(option, bool | np.bool_):
         return [Threshold(_arguments.number(option, "threshold"))]
     if not option:
@@ -93,8 +107,9 @@ def read_threshold(
     lines = {
         _on_offline_axis(
             outcome.projection.columns,
-            outcome.edge.midpoint.value if outcome.edge else outcome.threshold,
-            discrete,
+            _rounded_midpoint(outcome.edge) if outcome.edge else outcome.threshold,
+            offline.traits.discrete,
+            _units_differ(online, offline),
         )
         for outcome in outcomes
         if outcome.threshold is not None and outcome.projection
@@ -169,7 +184,9 @@ def draw_marks(frame: Frame, marks: list[Mark], colour: ColorType, *, named: boo
             zorder=4,
         )
         if named:
-            frame.enter(line, f"{100 * mark.level:g}% at {mark.estimate}{frame.unit}", last=True)
+            entry = f"{100 * mark.level:g}% at {mark.estimate}{frame.unit}"
+            # Beside a band of the total error, this one must not be taken for that.
+            frame.enter(line, f"{entry} (stat.)" if frame.bands else entry, last=True)
             frame.notes.append(line)
         _bring_into_view(frame, x)
 
@@ -180,11 +197,14 @@ KINDS = ("curves", "map")
 FOOT = 0.05  # of the plateau: the rise starts here
 NOISY = 0.05  # of the plateau: longer bars there would hide the rise behind a forest
 LONGEST_PLATEAU = 3  # lengths of the rise, for which a plateau that is 1 by construction is shown
+LEVEL = 0.002  # of the plateau: bins that are so alike are no measurements of their own
 AGREES = 4  # errors from the plateau, beyond which a bin stays in view however noisy it is
 
 
 def _without_sparse_end(points: Points, curve: Curve) -> Points:
     """End the view where the events run out, but show as much of the plateau as of the rise."""
+    if not (curve.known_top or curve.has_systematics):
+        return points
     lower_edges = points.ruler.edges[:-1]
     risen = points.valid & (points.values > FOOT * curve.level)
     if not risen.any():
@@ -194,6 +214,11 @@ def _without_sparse_end(points: Points, curve: Curve) -> Points:
 
     noisy = points.valid & (points.errors.max(axis=0) > NOISY * curve.level)
     dispensable = noisy & (along_plateau > rise_length)
+    if not curve.known_top:  # only a plateau that has one height throughout can be spared
+        far = points.valid & (along_plateau > LONGEST_PLATEAU * rise_length)
+        if not far.any() or np.ptp(points.values[far]) > LEVEL * curve.level:
+            return points
+        dispensable[:] = False
     if curve.has_systematics and rise_length > 0:  # its plateau is no measurement
         dispensable |= along_plateau > LONGEST_PLATEAU * rise_length
 
@@ -215,7 +240,7 @@ def measured_points(slices: CurveGrid) -> dict[int, Points]:
     total = slices.interval(ONE_SIGMA, total=True) if slices.has_systematics else None
     points = points_by_slice(slices, values, bounds, total)
     return {
-        number: _without_sparse_end(points[number], curve) if curve.known_top else points[number]
+        number: _without_sparse_end(points[number], curve)
         for number, curve in enumerate(slices.curves())
         if curve
     }
@@ -311,6 +336,7 @@ def draw_efficiency(
     where: Where,
     slices: CurveGrid,
     outcomes: Sequence[Outcome],
+    online: Axis | None,
     kind: str,
     threshold: bool | float,
     levels: Sequence[float],
@@ -322,7 +348,7 @@ def draw_efficiency(
     if kind == "curves":
         style = read_style(style)
     levels = read_levels(levels)
-    thresholds = read_threshold(threshold, outcomes, slices.axes[slices.offline].traits.discrete)
+    thresholds = read_threshold(threshold, outcomes, online, slices.axes[slices.offline])
 
     if kind == "map":
         if thresholds or levels:

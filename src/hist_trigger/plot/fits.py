@@ -126,11 +126,11 @@ def parameter_line(name: str, value: str) -> str:
     return f"{SYMBOLS.get(name, name)} = {value}"
 
 
-def draw_model(points: Points, y: Array, values: Array) -> tuple[Artists, list[Line2D]]:
-    """Draw points and a model on the current axes."""
+def draw_model(points: Points, span: Span, y: Array, values: Array) -> tuple[Artists, list[Line2D]]:
+    """Draw points and a model on the current axes, and show a ``span`` of them."""
     frame = Frame.on(main_axes(None))
-    artists, _ = draw_points(frame.main, points, {"color": "black"})
-    show_efficiency(frame, points)
+    artists, _ = draw_points(frame.main, points, {"color": "black"}, span)
+    show_efficiency(frame, points, span)
     lines = frame.main.plot(y, values, linewidth=curve_width())
     return artists, lines
 

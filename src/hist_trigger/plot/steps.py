@@ -76,6 +76,15 @@ def _say(ax: Axes, words: str) -> None:
     ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
 
 
+def _view(curve: Curve, points: Points) -> Span:
+    """With ``spectrum=``, the rise and as much of the plateau: further up, the events run out."""
+    start, stop = points.span()
+    if curve.for_flat_spectrum or not np.isfinite(curve.plateau.low):
+        return start, stop
+    foot, _ = points.span_of(curve.valid)
+    return start, min(stop, 2 * curve.plateau.low - foot)
+
+
 def _draw_projection(frame: Frame, curve: Curve, projection: Projection, ruler: Ruler) -> Artists:
     ax = frame.main
     bounds = projection.columns.counts.y_edges.searchsorted(curve.edges)
@@ -89,20 +98,16 @@ def _draw_projection(frame: Frame, curve: Curve, projection: Projection, ruler: 
         line = ax.axhline(plateau.height, color="C1", linestyle="--", linewidth=curve_width())
         frame.enter(line, f"Height {plateau.height:.4g}")
     frame.label_axes(ruler, "$I_x(y)$")
-    frame.show_x(points.span())
-    frame.show_y(np.append(0, values))
+    span = _view(curve, points)
+    frame.show_x(span)
+    frame.show_y(np.append(0, values[points.within(span)]))
     return artists
 
 
 def _draw_efficiency(frame: Frame, curve: Curve, ruler: Ruler) -> Artists:
     points = Points.of(curve, ruler)
     artists = draw_series(frame, points, {"color": "black"})
-    span = None
-    if not curve.for_flat_spectrum and np.isfinite(curve.plateau.low):
-        # The rise and as much again of the plateau: further up, the events run out.
-        start, stop = points.span()
-        span = start, min(stop, 2 * curve.plateau.low - start)
-    show_efficiency(frame, points, span)
+    show_efficiency(frame, points, _view(curve, points))
     if not curve.valid.any():
         _say(frame.main, "No valid bin")
     return artists

@@ -63,7 +63,7 @@ def sketch_efficiency(ax: Axes, slices: CurveGrid) -> None:
         sketch_slices(ax, slices, measured_points(slices), "Efficiency")
     else:
         kind = "map" if np.prod(slices.further_shape) > FEW_SLICES else "curves"
-        draw_efficiency(ax, slices, (), kind, threshold=False, levels=(), style={})
+        draw_efficiency(ax, slices, (), None, kind, threshold=False, levels=(), style={})
 
 
 def sketch_corrected(ax: Axes, slices: CurveGrid, sums: Array) -> None:

@@ -1,5 +1,6 @@
 """A point of the turn-on over runs, time or thresholds, with its changes and failed slices."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -95,8 +96,34 @@ def _draw_with_failures(frame: Frame, points: Points, style: Style, label: objec
     return artists
 
 
+def _draw_means(
+    frame: Frame, points: Points, changes: Sequence[int], p_value: float, colour: ColorType
+) -> None:
+    """Draw the weighted mean of each stretch between the changes, as one artist."""
+    edges = points.ruler.edges
+    errors, _ = points.errors
+    bounds = np.sort([edges[0], *change_places(points.ruler, changes), edges[-1]])
+    x = []
+    means = []
+    for low, high in itertools.pairwise(bounds):
+        known = points.within((low, high)) & (errors > 0)
+        if known.any():
+            mean = np.average(points.values[known], weights=(errors[known] / errors.max()) ** -2)
+            x += [low, high, np.nan]
+            means += [mean, mean, np.nan]
+    if means:
+        look: Style = {"color": colour, "linestyle": "--", "linewidth": line_width(), "zorder": 1}
+        (line,) = frame.main.plot(x[:-1], means[:-1], **look)
+        frame.enter(line, f"Mean; p(no drift) {chance(p_value)}")
+
+
 def _draw_one(
-    frame: Frame, points: Points, p_value: float, names: list[str], style: Style
+    frame: Frame,
+    points: Points,
+    p_value: float,
+    changes: Sequence[int],
+    names: list[str],
+    style: Style,
 ) -> Artists:
     """Draw a single series, with entries for the slices that failed and for its mean."""
     label = pop_label(style)
@@ -107,14 +134,8 @@ def _draw_one(
         failed = ", ".join(np.array(names)[~points.valid])
         frame.enter(crosses, f"Failed: {failed}" if len(failed) <= NAMED else "Failed", last=True)
 
-    errors, _ = points.errors
-    known = errors > 0
-    if np.isfinite(p_value) and known.any():
-        weights = (errors[known] / errors.max()) ** -2
-        mean = np.average(points.values[known], weights=weights)
-        colour = "gray" if frame.fresh else colour_of(artists)
-        line = frame.main.axhline(mean, color=colour, ls="--", linewidth=line_width(), zorder=1)
-        frame.enter(line, f"Mean; p(no drift) {chance(p_value)}")
+    if np.isfinite(p_value):
+        _draw_means(frame, points, changes, p_value, "gray" if frame.fresh else colour_of(artists))
     return artists
 
 
@@ -152,7 +173,7 @@ def draw_trend(
             frame.title = f"{frame.title}\nCrosses: failed".lstrip()
     else:
         names = slice_names(slices, [along]).names[ruler.bins]
-        drawn = _draw_one(frame, family[0], p_value, names, style)
+        drawn = _draw_one(frame, family[0], p_value, changes, names, style)
     _mark_changes(frame, ruler, changes, slice_names(slices, [along]).names, drawn)
 
     frame.label_axes(ruler, point_label(slices, level))

@@ -396,7 +396,8 @@ class Efficiency(EventResult, Guarded, family=hist):
         """
         options = FitOptions.read(model, range, start, fixed, floor)
         curve = self._turn_on("fit()")
-        return Fit(fit_one(curve, options), curve, self.axes[0], self._outcomes)._warn()
+        fitted = fit_one(curve, options)
+        return Fit(fitted, curve, self.axes[0], self._outcomes, self._slices.online_axis)._warn()
 
     # Other results
 
@@ -556,7 +557,10 @@ class Efficiency(EventResult, Guarded, family=hist):
         is_plain = kind == "curves" and not style and threshold is False and not np.size(points)
         if is_plain and self._slices.count > MANY_SLICES:
             kind = "map"
-        return draw_efficiency(ax, self._slices, self._outcomes, kind, threshold, points, style)
+        slices = self._slices
+        return draw_efficiency(
+            ax, slices, self._outcomes, slices.online_axis, kind, threshold, points, style
+        )
 
     def _sketch(self, ax: "Axes") -> None:
         from ..plot.thumbnails import sketch_efficiency

@@ -55,8 +55,14 @@ LEAST_PULL_ERROR = 0.5  # in events: a bin's value is rounded to whole ones
 def _visualize(curve: Curve, axis: Axis, cost: Cost, parameters: Array) -> object:
     from ..plot import fits
 
+    def model(y: Array | float) -> Array:
+        return cost.model(np.asarray(y, float), parameters)
+
+    points = fits.fitted_points(curve, axis)
+    no_pulls = np.zeros(len(points.values))
+    span = fits.window(points, no_pulls, cost.data.edges, cost.rise, model)
     y = fits.grid(cost.data.edges, cost.rise)
-    return fits.draw_model(fits.fitted_points(curve, axis), y, cost.model(y, parameters))
+    return fits.draw_model(points, span, y, model(y))
 
 
 def iminuit_cost(cost: Cost, curve: Curve, axis: Axis) -> "EfficiencyCost":
@@ -100,7 +106,12 @@ class Fit(EventResult):
     """
 
     def __init__(
-        self, fitted: FittedCurve, curve: Curve, axis: Axis, outcomes: Sequence[Outcome] = ()
+        self,
+        fitted: FittedCurve,
+        curve: Curve,
+        axis: Axis,
+        outcomes: Sequence[Outcome] = (),
+        online: Axis | None = None,
     ) -> None:
         self._fitted = fitted
         self._curve = curve
@@ -108,6 +119,7 @@ class Fit(EventResult):
             self._curve = _with_miss(curve, fitted)
         self._axis = axis
         self._outcomes = outcomes  # the estimator's, from which a plot marks the threshold
+        self._online = online  # whose unit that has
         self._label = binning.offline_label(axis)
         self._cost = fitted.cost
         self._names = fitted.cost.model.names
@@ -393,7 +405,7 @@ class Fit(EventResult):
         """
         from ..plot import efficiency, fits
 
-        thresholds = efficiency.read_threshold(threshold, self._outcomes, self._curve.discrete)
+        thresholds = efficiency.read_threshold(threshold, self._outcomes, self._online, self._axis)
         marks = efficiency.find_marks(
             efficiency.read_levels(points), self._point, lambda level: self(self._point(level)[0])
         )
@@ -497,7 +509,7 @@ def fit_each(
             result.append(SliceFit(None, fitted))
         elif curve:
             outcomes = slices.triggered.outcomes[number : number + 1] if slices.triggered else ()
-            fit = Fit(fitted, curve, slices.axes[slices.offline], outcomes)
+            fit = Fit(fitted, curve, slices.axes[slices.offline], outcomes, slices.online_axis)
             result.append(SliceFit(fit, next(iter(fit._messages()), "")))
     return result
 

@@ -114,6 +114,12 @@ class Slices(CurveGrid):
         """These slices, if they were measured on a histogram of triggered events."""
         return None
 
+    @property
+    def online_axis(self) -> Axis | None:
+        """That of those events."""
+        source = self.triggered.source if self.triggered else None
+        return source.axis if source else None
+
     def drift_scores(self, span: Span | None) -> Scores | None:
         """How the slices' events differ in an offline range; None if only their fits can tell."""
         return None
