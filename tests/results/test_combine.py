@@ -210,3 +210,37 @@ def test_refusals(eff):
 def test_a_repeat_keeps_its_further_sources():
     eff = ht.toys.paper("gaussian").expected(100_000).trigger_efficiency(100)
     assert "mine" in ht.combine(eff, eff.with_systematics(mine=0.01)).systematics
+
+
+def test_a_repeat_keeps_its_sources_in_either_order():
+    plain = calibration(1, 300)
+    varied = plain.with_systematics(selection=0.01)
+    for inputs in ((plain, varied), (varied, plain)):
+        combined = ht.combine(*inputs)
+        np.testing.assert_allclose(combined.systematics["selection"][plain.valid], 0.01)
+        np.testing.assert_allclose(combined.variances(), plain.variances())
+
+
+def test_the_most_different_pair_of_many_is_no_disagreement():
+    """Of these 1,770 pairs of one truth, one differs by 4.5 errors."""
+    axis = hist.axis.Regular(1, 0, 1)
+    quantiles = stats.norm.ppf((np.arange(60) + 0.5) / 60)
+    quantiles[[0, -1]] = -3.2, 3.2
+    total = hist.Hist(axis, data=[10_000])
+    runs = [hist.Hist(axis, data=[round(5000 + 50 * z)]) for z in quantiles]
+    counted_runs = [ht.count_efficiency(passed, total) for passed in runs]
+    assert ht.combine(*counted_runs).diagnostics["agreement"].ok
+    with pytest.warns(ht.TriggerWarning, match="disagree"):
+        ht.combine(counted_runs[0], counted_runs[-1])
+
+
+def test_the_plot_cuts_a_long_plateau_short():
+    axes = hist.axis.Regular(150, 100, 700, name="online"), hist.axis.Regular(160, 60, 700)
+    rng = np.random.default_rng(1)
+    y = 50 + rng.exponential(150, 300_000)
+    x = rng.normal(y, 8)
+    shape = hist.Hist(*axes).fill(x, y).trigger_efficiency(100, spectrum="auto")
+    ht.combine(shape, calibration(1, 300)).plot()
+    low, high = plt.xlim()
+    assert low < 80
+    assert 150 < high < 350

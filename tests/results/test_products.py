@@ -306,3 +306,41 @@ def test_a_systematic_error_of_the_height_moves_no_point():
     eff = counted_runs(np.random.default_rng(1), [20], 3000)
     fit = eff.with_systematics(scale=-0.05 * eff.values()).fit("erf")
     assert fit.point(0.95, total=True).error < 1.2 * fit.point(0.95).error
+
+
+def test_turn_ons_in_different_variables_are_refused():
+    met = hist.axis.Regular(4, 0, 40, name="met")
+    with pytest.raises(ValueError, match="along met, and another along pt"):
+        known(P) * known(Q, met)
+    for name in ("", "offline"):
+        anonymous = known(Q, hist.axis.Regular(4, 0, 40, name=name))
+        np.testing.assert_allclose((known(P) * anonymous).values(), P * Q)
+
+
+@pytest.mark.parametrize("index", [1, -1, "B", hist.loc("B")])
+def test_a_picked_slice_is_the_measurement_that_it_was(index):
+    eras = known(np.column_stack([Q, P]), PT, ERA)
+    product = eras * eras[:, index]
+    independent = Q**2 * binomial(P) + P**2 * binomial(Q)
+    np.testing.assert_allclose(product.variances().T, [independent, 4 * P**2 * binomial(P)])
+
+
+@pytest.mark.parametrize("names", [("eta", "phi"), ("", "")])
+def test_other_picks_are_other_measurements(names):
+    axes = [hist.axis.Regular(2, 0, 2, name=name) for name in names]
+    eff = known(np.broadcast_to(P[:, None, None], (4, 2, 2)), PT, *axes)
+    mean = ht.average([eff[:, 0, :][:, 1], eff[:, 1, :][:, 0]], [1, 1])
+    np.testing.assert_allclose(mean.variances(), binomial(P) / 2)
+
+
+def test_a_counted_factor_keeps_its_lopsided_errors():
+    product = known(np.column_stack([P, P]), PT, ERA, n=10**8) * known([1, 0.8], ERA, n=5)
+    low, high = product.interval()[:, -1, 0]
+    assert low == pytest.approx(0.9 * 0.1587 ** (1 / 5), abs=1e-3)  # Clopper and Pearson
+    assert high == pytest.approx(0.9, abs=1e-3)
+
+
+def test_a_factor_that_lifts_the_plateau_above_one_is_warned_of(measured):
+    assert (known(P) * ht.Estimate(1.05, 0.01)).values()[-1] == pytest.approx(0.945)
+    with pytest.warns(ht.TriggerWarning, match="raises the plateau to 1.05"):
+        measured * ht.Estimate(1.05, 0.01)

@@ -21,6 +21,17 @@ def _groups(variances: Array, least: float) -> Index:
     return np.unique([0, *(1 + cumulative.searchsorted(marks)), len(variances)])
 
 
+def _from_least(p_values: Sequence[float]) -> float:
+    """In standard deviations, allowing for the number of tests as Bonferroni does."""
+    p_value = np.clip(len(p_values) * min(p_values), LEAST_P, 1) if p_values else 1
+    return abs(float(special.ndtri(p_value / 2)))
+
+
+def most_significant(significances: Sequence[float]) -> float:
+    """The largest, less what chance gives among so many."""
+    return _from_least([2 * float(special.ndtr(-size)) for size in significances])
+
+
 def significance(excess: Array, covariance: Array, own_variances: Array) -> float:
     """In standard deviations, that of an ``excess`` of events in each bin, with its covariance."""
     if not len(excess):
@@ -32,14 +43,13 @@ def significance(excess: Array, covariance: Array, own_variances: Array) -> floa
         # Counts are whole numbers, so a difference of one event is never significant.
         matrix = group_sums(group_sums(covariance, bounds).T, bounds) + np.eye(len(sums))
         p_values.append(special.chdtrc(len(sums), sums @ np.linalg.solve(matrix, sums)))
-    p_value = np.clip(len(p_values) * min(p_values), LEAST_P, 1)
-    return abs(float(special.ndtri(p_value / 2)))
+    return _from_least(p_values)
 
 
 def significance_of_counts(samples: Sequence[Curve], pooled: Curve) -> float:
     """The largest between any two counted ``samples``, whose sum gives the ``pooled`` curve."""
     truth = np.clip(pooled.values, 0, 1)
-    largest = 0.0
+    of_pairs = []
     for number, a in enumerate(samples):
         for b in samples[:number]:
             both = a.valid & b.valid & pooled.valid
@@ -51,5 +61,5 @@ def significance_of_counts(samples: Sequence[Curve], pooled: Curve) -> float:
                 covariance += np.outer(shift, shift)
             excess = (a.values - b.values)[both] * events
             covariance *= np.outer(events, events)
-            largest = max(largest, significance(excess, covariance, variances * events**2))
-    return largest
+            of_pairs.append(significance(excess, covariance, variances * events**2))
+    return most_significant(of_pairs)

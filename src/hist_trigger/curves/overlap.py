@@ -48,6 +48,73 @@ def _tilt_errors(curve: Curve, edges: Array, mean_y: Array) -> Array:
     return np.asarray(np.minimum(errors, MOST_TILT_ERROR))
 
 
+class _Pieces:
+    """The offline axis of a measurement, cut at its own edges and at those of a curve."""
+
+    def __init__(self, curve: Curve, other: Curve) -> None:
+        edges, self.other_edges = _comparable_edges(curve, other)
+        inner = edges[(edges > self.other_edges[0]) & (edges < self.other_edges[-1])]
+        cuts = np.union1d(inner, self.other_edges)
+        events, self.y = events_between(other, cuts)
+        self.widths = bin_widths(cuts)
+
+        # Against the curve's valid bins: the nearest one to each piece, and whether it lies inside.
+        self.lows = edges[:-1][curve.valid]
+        self.highs = edges[1:][curve.valid]
+        self.bins = ((self.highs[:-1] + self.lows[1:]) / 2).searchsorted(self.y)
+        self.inside = (self.y > self.lows[self.bins]) & (self.y < self.highs[self.bins])
+
+        # Against the measurement's bins, with a row for each: its pieces, and their shares of it.
+        in_other = self.other_edges.searchsorted(self.y) - 1
+        self.members = in_other == np.arange(len(other.values))[:, None]
+        self.weights = self.members * events / (self.members @ events)[:, None]
+        self.flat_weights = self.members * self.widths / bin_widths(self.other_edges)[:, None]
+
+
+def _known(pieces: _Pieces, curve: Curve, shares: Array) -> Mask:
+    """The pieces in a valid bin, and those beyond a turn-on that has reached zero or its top."""
+    if not curve.known_top and shares[0] >= 0.5:  # it is no turn-on
+        return pieces.inside
+    nearest = shares[pieces.bins]
+    on_foot = (pieces.y < pieces.lows[pieces.bins]) & (nearest < LEVEL)
+    return np.asarray(pieces.inside | on_foot | (nearest > 1 - LEVEL))
+
+
+def _course(pieces: _Pieces, curve: Curve, shares: Array) -> tuple[Array, Array]:
+    """The probit of each piece less that of its bin, and the probit's slope there.
+
+    A bin's probit q is that of its events, which on a falling spectrum lie below its centre c. If
+    the spectrum were flat, it would be q_flat. So a piece at y has q_flat - q + slope (y - c).
+    """
+    centres = (pieces.lows + pieces.highs) / 2
+    q = probits(shares)
+    q_flat = probits(shares + (curve.uniform_values - curve.values)[curve.valid] / curve.level)
+    slopes = slopes_of(q, centres) * (not curve.discrete)
+    to_edge = np.abs(slopes) * (pieces.highs - pieces.lows) / 2
+    to_centres = np.clip(q_flat - q, -to_edge, to_edge)
+    bins = pieces.bins
+    offsets = to_centres[bins] + slopes[bins] * (pieces.y - centres[bins])
+    return pieces.inside * offsets, pieces.inside * slopes[bins]
+
+
+def _doubts(pieces: _Pieces, other: Curve, of_pieces: Array, across_pieces: Array) -> Array:
+    """The error of each bin's prediction, from each piece's share and its change across it.
+
+    A tilt moves a bin's mean by as many standard deviations of the efficiency inside it. Those are
+    taken for the inferred spectrum or for a flat one, whichever gives more.
+    """
+    either = np.array([pieces.weights, pieces.flat_weights])
+    variances = either @ (of_pieces**2 + across_pieces**2 / 12) - (either @ of_pieces) ** 2
+    spreads = np.sqrt(np.maximum(variances.max(axis=0), 0))
+    doubts: Array = spreads * _tilt_errors(other, pieces.other_edges, pieces.weights @ pieces.y)
+
+    # The selection may set in anywhere in the first bin that has events.
+    first = other.valid.argmax()
+    gain = of_pieces[pieces.members[first]][-1] - pieces.weights[first] @ of_pieces
+    doubts[first] = max(doubts[first], LATE_START * gain)
+    return doubts
+
+
 @dataclass(frozen=True)
 class Overlap:
     """The ``used`` bins of a measurement, as pieces of the bins of a curve."""
@@ -61,48 +128,13 @@ class Overlap:
     @staticmethod
     def of(curve: Curve, shares: Array, other: Curve) -> "Overlap":
         """``shares`` are the curve's smooth values in its valid bins, over its plateau."""
-        edges, other_edges = _comparable_edges(curve, other)
-        inner = edges[(edges > other_edges[0]) & (edges < other_edges[-1])]
-        cuts = np.union1d(inner, other_edges)
-        events, y = events_between(other, cuts)
-        in_other = other_edges.searchsorted(y) - 1
-
-        valid = np.flatnonzero(curve.valid)
-        lows = edges[:-1][valid]
-        highs = edges[1:][valid]
-        centres = (lows + highs) / 2
-        bins = ((highs[:-1] + lows[1:]) / 2).searchsorted(y)
-        inside = (y > lows[bins]) & (y < highs[bins])
-        on_foot = (y < lows[bins]) & (shares[bins] < LEVEL)
-        is_turn_on = bool(curve.known_top) or shares[0] < 0.5
-        known = inside | (is_turn_on & (on_foot | (shares[bins] > 1 - LEVEL)))
-
-        z = probits(shares)
-        slopes = slopes_of(z, centres) * (not curve.discrete)
-        reach = np.abs(slopes) * (highs - lows) / 2
-        if_flat = probits(shares + (curve.uniform_values - curve.values)[valid] / curve.level)
-        to_centres = np.clip(if_flat - z, -reach, reach)
-        offsets = inside * (to_centres[bins] + slopes[bins] * (y - centres[bins]))
-
-        members = in_other == np.arange(len(other.values))[:, None]
-        weights = members * events / (members @ events)[:, None]
-        flat_weights = members * bin_widths(cuts) / bin_widths(other_edges)[:, None]
-        used = other.valid & (weights @ ~known < UNKNOWN)
-
-        # A tilt moves a bin's mean by as many standard deviations of the efficiency inside it.
-        # Those are taken for the inferred spectrum or for a flat one, whichever gives more.
-        of_pieces = special.ndtr(z[bins] + offsets)
-        across_pieces = inside * normal_density(z[bins]) * slopes[bins] * bin_widths(cuts)
-        either = np.array([weights, flat_weights])
-        variances = either @ (of_pieces**2 + across_pieces**2 / 12) - (either @ of_pieces) ** 2
-        spreads = np.sqrt(np.maximum(variances.max(axis=0), 0))
-        doubts = spreads * _tilt_errors(other, other_edges, weights @ y)
-
-        # The selection may set in anywhere in the first bin that has events.
-        first = other.valid.argmax()
-        gain = of_pieces[members[first]][-1] - weights[first] @ of_pieces
-        doubts[first] = max(doubts[first], LATE_START * gain)
-        return Overlap(used, bins, offsets, weights[used], doubts[used])
+        pieces = _Pieces(curve, other)
+        used = other.valid & (pieces.weights @ ~_known(pieces, curve, shares) < UNKNOWN)
+        offsets, slopes = _course(pieces, curve, shares)
+        q = probits(shares)[pieces.bins]
+        across_pieces = normal_density(q) * slopes * pieces.widths
+        doubts = _doubts(pieces, other, special.ndtr(q + offsets), across_pieces)
+        return Overlap(used, pieces.bins, offsets, pieces.weights[used], doubts[used])
 
     def require_any(self) -> None:
         """Refuse a measurement that has no bin to use."""

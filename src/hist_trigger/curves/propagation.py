@@ -322,10 +322,12 @@ def mixture(shares: Array, values: Array) -> tuple[Array, Array]:
     return np.sum(np.where(slopes == 0, 0, slopes * values), axis=0), slopes
 
 
-def constant(factor: Estimate, edges: Array, origin: str) -> Curve:
-    """A measured number as a curve."""
+def constant(factor: Estimate, edges: Array, origin: str, bounds: Span | None = None) -> Curve:
+    """A measured number as a curve. Its 68% ``bounds`` are symmetric unless they are given."""
+    low, high = bounds or (factor.value - factor.error, factor.value + factor.error)
+    errors = [factor.value - low, high - factor.value, factor.error]
     ones = np.ones(len(edges) - 1)
     covariance = Covariance.independent(0 * ones).plus_independent(factor.error * ones[None])
-    part = Part(covariance, covariance, np.tile(factor.error * ones, (3, 1)), one_event=0 * ones)
+    part = Part(covariance, covariance, np.outer(errors, ones), one_event=0 * ones)
     noise = PropagatedNoise(edges, {origin: part}, factor.value * ones, 0 * ones, (-np.inf, np.inf))
     return Curve(edges, factor.value * ones, covariance, noise=noise)

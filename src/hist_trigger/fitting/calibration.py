@@ -55,6 +55,7 @@ NEGLIGIBLE = 0.01  # a mode that is under this share of every bin's error is dro
 STRAYS = 5e-4  # so many events may pass at the foot, or the tails would steer the whole curve
 PRIOR_EVENTS = 0.5  # that have passed and that have failed, as in Jeffreys' prior for the height
 WALL = 1e-9  # keeps the height inside (0, 1)
+START_CLEAR = 0.01  # and its start so far inside, as the prior is steep at the walls
 HEIGHT_ALLOWANCE = 1.4  # in events: its error must hold also if few have failed (Agresti and Coull)
 
 
@@ -77,7 +78,7 @@ def _smooth_fit(curve: Curve) -> tuple[Array, Array] | None:
     return values[curve.valid], slopes[curve.valid] @ fit.covariance @ slopes[curve.valid].T
 
 
-class Shape:
+class ProbitCurve:
     """The probits of a calibration-free curve in its valid bins, with their errors."""
 
     def __init__(self, curve: Curve) -> None:
@@ -150,7 +151,7 @@ class Shape:
 class CalibrationBins:
     """The bins of all calibration samples that the shape says something about, in one row."""
 
-    def __init__(self, shape: Shape, samples: Sequence[Curve]) -> None:
+    def __init__(self, shape: ProbitCurve, samples: Sequence[Curve]) -> None:
         self.samples = samples
         self.overlaps = [Overlap.of(shape.curve, shape.shares, sample) for sample in samples]
         max(self.overlaps, key=lambda overlap: overlap.used.sum()).require_any()
@@ -162,7 +163,7 @@ class CalibrationBins:
         self.likelihood = Deviance(self.data)
 
     @staticmethod
-    def _rows(shape: Shape, sample: Curve, overlap: Overlap) -> Array:
+    def _rows(shape: ProbitCurve, sample: Curve, overlap: Overlap) -> Array:
         """Values, trials and pedestals. A bin whose prediction is in doubt has fewer trials.
 
         The pedestals a and c are those of a subtracted background, and else zero. A bin with the
@@ -218,7 +219,7 @@ class _Fit:
     by_prior: Array  # the error from the prior of the height
 
 
-def _fit(shape: Shape, counts: CalibrationBins, miss: float, start: Array) -> _Fit:
+def _fit(shape: ProbitCurve, counts: CalibrationBins, miss: float, start: Array) -> _Fit:
     """The parameters are h, and then the modes of d in standard deviations."""
     modes = np.concatenate([shape.modes, miss * shape.miss_modes])
 
@@ -278,12 +279,12 @@ def _fit(shape: Shape, counts: CalibrationBins, miss: float, start: Array) -> _F
     )
 
 
-def _fit_all_misses(shape: Shape, counts: CalibrationBins) -> list[_Fit]:
+def _fit_all_misses(shape: ProbitCurve, counts: CalibrationBins) -> list[_Fit]:
     shares, _ = counts.shares(shape.probits)
     trials = counts.data.trials
     height = (trials @ counts.data.values + PRIOR_EVENTS) / (trials @ shares + 2 * PRIOR_EVENTS)
     start = np.zeros(1 + len(shape.modes) + len(shape.miss_modes))
-    start[0] = np.clip(height, 0.01, 0.99)
+    start[0] = np.clip(height, START_CLEAR, 1 - START_CLEAR)
     return [_fit(shape, counts, miss, start) for miss in MISSES]
 
 
@@ -299,7 +300,7 @@ class _Average:
     significance: float  # with which the counts call for a miss, or fit none
 
 
-def _average(shape: Shape, counts: CalibrationBins) -> _Average:
+def _average(shape: ProbitCurve, counts: CalibrationBins) -> _Average:
     fits = _fit_all_misses(shape, counts)
     log_evidences = np.array([fit.log_evidence for fit in fits])
     prior = shape.prior_of_misses()
@@ -355,7 +356,7 @@ def _part(matrix: Array, errors: Array, valid: Mask) -> Part:
     return Part(covariance, Covariance.independent(nothing), bars, one_event=nothing)
 
 
-def _parts(shape: Shape, counts: CalibrationBins, fit: _Average, own: str) -> dict[str, Part]:
+def _parts(shape: ProbitCurve, counts: CalibrationBins, fit: _Average, own: str) -> dict[str, Part]:
     """One for each input, and one under the origin ``own`` for what is left over."""
     matrices = {own: fit.left_over}
     by_values = fit.by_probits * shape.to_probits
@@ -368,8 +369,12 @@ def _parts(shape: Shape, counts: CalibrationBins, fit: _Average, own: str) -> di
     return {origin: _part(matrix, errors, shape.valid) for origin, matrix in matrices.items()}
 
 
-def _shifts(shape: Shape, counts: CalibrationBins, fit: _Average) -> dict[str, Array]:
-    """What the counts have left of each source of the shape, and what their own sources do."""
+def _shifts(shape: ProbitCurve, counts: CalibrationBins, fit: _Average) -> dict[str, Array]:
+    """What the counts have left of each source of the shape, and what their own sources do.
+
+    A source moves the shares by s, and the probits by dq. In a tail dq is limited, so the rest
+    s - phi(q) dq lies ``beyond_probits``. The counts do not see it, and it stays as it is.
+    """
     curve = shape.curve
     shifts = {}
     for source, shift in shape.shifts.items():
@@ -399,7 +404,7 @@ def _noise_for_fits(curve: Curve, trials: Array) -> tuple[Covariance, Covariance
 def calibrated(curve: Curve, samples: Sequence[Curve]) -> tuple[Curve, float]:
     """A calibration-free ``curve`` joined with counted ones, and how significantly they differ."""
     refuse_large(max(len(given.values) for given in (curve, *samples)), "a combination")
-    shape = Shape(curve)
+    shape = ProbitCurve(curve)
     counts = CalibrationBins(shape, samples)
     fit = _average(shape, counts)
     valid = shape.valid
@@ -417,7 +422,8 @@ def calibrated(curve: Curve, samples: Sequence[Curve]) -> tuple[Curve, float]:
     noise = PropagatedNoise(curve.edges, parts, values, flat_offsets, plateau)
     result = derived_curve(values, noise, _shifts(shape, counts, fit), [curve])
 
-    # Results that share their largest sample also share the error of their height.
+    # Fits see the covariance in two parts. That of the height, (dh / h)^2 v v^T for the values v,
+    # is filed under the largest sample. So results that share that sample share this error too.
     of_height, of_rest = _noise_for_fits(result, trials)
     largest = max(samples, key=lambda sample: np.nansum(sample.trials)).origin
     for_fits = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _arguments
 from ..messages import Message
-from .combined import combined
+from .best_estimate import combined
 from .derived import mixed
 from .diagnostics import Diagnostics
 from .efficiency import Efficiency

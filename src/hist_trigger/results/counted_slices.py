@@ -54,6 +54,22 @@ def _name_bins(axes: Sequence[Axis], indices: Index) -> str:
     return f"{', '.join(names)} and {more} more" if more else ", ".join(names)
 
 
+def _with_picks(origin: str, picks: Sequence[str], merging: str = "") -> str:
+    """An origin is a name, and a line for each bin that was picked, in whatever order that was.
+
+    Any ``merging`` of slices makes other measurements, so it changes the name.
+    """
+    name, *earlier = origin.split("\n")
+    return "\n".join([name + merging, *sorted([*earlier, *picks])])
+
+
+def _picked_bin(axis: Axis, item: Any) -> int:
+    """The number of the bin that an index picks, whether by number, value or label."""
+    numbers = np.arange(float(axis.extent)) - axis.traits.underflow
+    picked: Any = binning.build([axis], numbers, 0 * numbers)[item]
+    return int(picked.value)
+
+
 @dataclass(frozen=True, eq=False)
 class CountedSlices(Slices):
     """Private copies of the passing events and of all. Histograms are made only to slice them."""
@@ -122,13 +138,30 @@ class CountedSlices(Slices):
     def _shifts_by_slice(self) -> dict[str, Array]:
         return {source: self.rows(shift) for source, shift in self.shifts().items()}
 
+    def _picks(self, bins: Mapping[int, int]) -> list[str]:
+        """The names of one bin each of some further axes, by their positions."""
+        names = []
+        for position, index in bins.items():
+            unnamed = f"{self.further.index(position)} of {len(self.further)}"
+            axis = self.axes[position]
+            place = axis[index] if 0 <= index < axis.size else f"flow {index}"
+            names.append(repr((binning.axis_name(axis) or unnamed, place)))
+        return names
+
+    def _origin_of(self, number: int) -> str:
+        """That of one slice, which it keeps when it is picked."""
+        if not self.further:
+            return self.origin
+        indices = map(int, np.unravel_index(number, self.further_shape))
+        return _with_picks(self.origin, self._picks(dict(zip(self.further, indices, strict=True))))
+
     def curve(self, number: int) -> Curve:
         curve = counted_curve(
             self.finite_edges,
             self.counts_by_slice[number],
             self.axes[self.offline].traits.discrete,
             shifts={source: rows[number] for source, rows in self._shifts_by_slice.items()},
-            origin=f"{self.origin} {number}",
+            origin=self._origin_of(number),
         )
         inputs = []
         for sample, slices in zip(self.samples, self._sample_slices, strict=True):
@@ -325,7 +358,7 @@ class CountedSlices(Slices):
         def on_plain_axes(h: AnyHist) -> AnyHist:
             return binning.build(axes, *np.array([h.values(), h.variances()], float))
 
-        every_bin = self._changed(on_plain_axes, range(len(axes)), choice="")
+        every_bin = self._changed(on_plain_axes, range(len(axes)))
         assert every_bin is not None
         return every_bin
 
@@ -337,11 +370,15 @@ class CountedSlices(Slices):
         return [replace(curve, edges=edges) for curve in self._every_bin._curves]
 
     def _changed(
-        self, change: Callable[[AnyHist], Any], kept: Sequence[int], choice: str
+        self,
+        change: Callable[[AnyHist], Any],
+        kept: Sequence[int],
+        picks: Sequence[str] = (),
+        merging: str = "",
     ) -> "CountedSlices | None":
         """After a change of the histograms that has ``kept`` some axes; None if it gives a bin.
 
-        Other slices are other measurements, but the same ``choice`` gives the same ones again.
+        The ``picks`` and any ``merging`` describe the change for the origin.
         """
         passed, total = (change(h) for h in self._histograms)
         if not isinstance(total, bh.Histogram):
@@ -355,10 +392,11 @@ class CountedSlices(Slices):
         }
         samples = []
         for sample, slices in zip(self.samples, self._sample_slices, strict=True):
-            changed = slices._changed(change, kept, choice)
+            changed = slices._changed(change, kept, picks, merging)
             assert changed is not None
             samples.append(Sample(sample.name, changed.origin, changed.cells, changed.moved))
-        return CountedSlices(axes, cells, offline, moved, self.origin + choice, tuple(samples))
+        origin = _with_picks(self.origin, picks, merging)
+        return CountedSlices(axes, cells, offline, moved, origin, tuple(samples))
 
     def _without_excess(self) -> Self:
         """With the counts that are used, so that a noisy slice spoils no sum of slices."""
@@ -375,13 +413,13 @@ class CountedSlices(Slices):
             for position, item in enumerate(items)
             if isinstance(item, slice | list | bh.rebin) and not is_sum(item)
         ]
-        choice = {i: item for i, item in enumerate(items) if i != self.offline or i not in kept}
-        chosen = [
-            f" {i}: {item!r}" for i, item in choice.items() if repr(item) != repr(slice(None))
-        ]
-        merges = any(_merges_bins(items[position]) for position in self.further)
-        source = self._without_excess() if merges else self
-        selected = source._changed(lambda h: h[index], kept, "".join(chosen))
+        merged = [position for position in self.further if _merges_bins(items[position])]
+        picked = [position for position in self.further if position not in (*kept, *merged)]
+        picks = self._picks({i: _picked_bin(self.axes[i], items[i]) for i in picked})
+        changed = merged if self.offline in kept else [self.offline, *merged]
+        merging = "".join(f" {position}: {items[position]!r}" for position in changed)
+        source = self._without_excess() if merged else self
+        selected = source._changed(lambda h: h[index], kept, picks, merging)
         if selected is not None:
             return selected
         if any(is_sum(item) for item in items):
@@ -394,9 +432,9 @@ class CountedSlices(Slices):
             raise ValueError(NO_SUM)
         options = {} if flow else {"flow": False}
         further = [position for position in order if position != self.offline]
-        choice = "" if further == self.further else f" {list(order)}"
+        merging = "" if further == self.further else f" {list(order)}"
         source = self._without_excess() if len(order) < len(self.axes) else self
-        projected = source._changed(lambda h: h.project(*order, **options), order, choice)
+        projected = source._changed(lambda h: h.project(*order, **options), order, merging=merging)
         assert projected is not None
         return projected
 

@@ -58,6 +58,10 @@ def times_estimate(slices: Slices, factor: Estimate) -> Slices:
         (curve,) = one.curves
         as_curve = curve and constant(factor, curve.edges, origin)
         outcomes.append(_outcome(both, replace(one, curves=[curve, as_curve])))
+    tops = [outcome.curve.level for outcome in outcomes if outcome.curve and factor.value > 1]
+    if any(top > 1 for top in tops):
+        cause = f"the factor {factor} raises the plateau to {np.nanmax(tops):.3g}, which is above 1"
+        _warn(Message(cause, "if it is a scale factor, multiply the weights of the events by it"))
     return matched.result(outcomes)
 
 

@@ -17,6 +17,7 @@ from ..curves.curve import Curve
 from ..curves.propagation import constant
 from ..estimators.outcome import Check, Outcome
 from ..messages import Message
+from ..numerics import ONE_SIGMA
 from .counted_slices import CountedSlices
 from .slices import CurveSlices, Slices, closed_edges, derived_slices
 
@@ -66,21 +67,26 @@ def _with_offline_of(slices: Slices, leader: Slices) -> Slices:
     return slices
 
 
+def _other_variable(number: int, theirs: str, ours: str) -> ValueError:
+    cause = f"{ordinal(number)} rises along {theirs}, and another along {ours}"
+    remedy = "evaluate each for your events and join the values, or give one variable one name"
+    return ValueError(Message(cause, remedy))
+
+
 def _along_offline_axis(slices: Slices, leader: Slices, number: int) -> Slices:
     """Counts that have only further axes of the leader, as constant curves."""
     if not isinstance(slices, CountedSlices):
-        cause = (
-            f"{ordinal(number)} rises along {binning.axis_title(slices.axes, slices.offline)}, "
-            f"and another along {binning.axis_title(leader.axes, leader.offline)}"
-        )
-        raise ValueError(Message(cause, "evaluate each for your events, and join the values"))
+        theirs = binning.axis_title(slices.axes, slices.offline)
+        raise _other_variable(number, theirs, binning.axis_title(leader.axes, leader.offline))
     axis = leader.axes[leader.offline]
     errors = np.sqrt(slices.variances())
+    lows, highs = np.nan_to_num(slices.interval(ONE_SIGMA))
     shifts = slices.shifts()
     outcomes = []
     for cell, value in np.ndenumerate(slices.values()):
         factor = Estimate(value, float(np.nan_to_num(errors[cell])))
-        curve = constant(factor, closed_edges(axis), origin=f"{slices.origin} {cell}")
+        bounds = (lows[cell], highs[cell]) if np.isfinite(value) else None
+        curve = constant(factor, closed_edges(axis), f"{slices.origin} {cell}", bounds)
         moved = {source: shift[cell] + 0 * curve.values for source, shift in shifts.items()}
         outcomes.append(Outcome(replace(curve, shifts=moved)))
     return derived_slices((axis, *slices.axes), 0, outcomes, None)
@@ -158,8 +164,20 @@ class Matched:
         title = binning.axis_title(self.axes, self.offline)
         return _bins_on(self.axes[self.offline], slices.axes[slices.offline], title, number)
 
+    def _require_one_variable(self) -> None:
+        """Refuse turn-ons in differently named variables, whose bins may be alike by chance."""
+        ours = ""
+        for number, slices in enumerate(self.inputs):
+            theirs = _name(slices.axes[slices.offline])
+            if theirs in ("", "offline"):  # these may stand for any variable
+                continue
+            if ours and theirs != ours:
+                raise _other_variable(number, theirs, ours)
+            ours = theirs
+
     def on_same_bins(self) -> "Matched":
         """With the offline bins of every input as the result has them."""
+        self._require_one_variable()
         inputs = []
         for number, slices in enumerate(self.inputs):
             bins = self.offline_bins(number)

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from .. import binning
-from ..curves.combination import updated, weighted_mean
 from ..curves.curve import Curve
+from ..curves.least_squares import updated, weighted_mean
 from ..curves.propagation import PropagatedNoise, propagate, unchanged
 from ..estimators.counting_checks import check_agreement
 from ..estimators.outcome import Outcome
@@ -54,7 +54,8 @@ def _summed(matched: Matched, samples: Sequence[CountedSlices], names: Sequence[
         for sample in slices.samples or [own]:
             moved = {source: matched.cells(number, sums) for source, sums in sample.moved.items()}
             cells = np.array([matched.cells(number, sums) for sums in sample.cells])
-            kept.setdefault(sample.origin, replace(sample, cells=cells, moved=moved))
+            first = kept.get(sample.origin, replace(sample, cells=cells, moved=moved))
+            kept[sample.origin] = replace(first, moved=moved | dict(first.moved))  # a repeat's too
     return CountedSlices.sum_of(matched.axes, matched.offline, list(kept.values()))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._typing import Array
 from ..numerics import TINY
-from .agreement import significance
+from .agreement import most_significant, significance
 from .covariance import refuse_large
 from .curve import Curve
 from .overlap import Overlap
@@ -25,7 +25,7 @@ class _Difference:
     weights: Array  # the derivatives of the prediction by the first curve's valid bins
     values: Array
     covariance: Array  # the total one
-    with_prediction: Array  # Cov(first, -d), for the first curve's valid bins
+    first_with_prediction: Array  # Cov(first, -d), for the first curve's valid bins
     significance: float
 
 
@@ -57,20 +57,20 @@ def _difference(first: Curve, second: Curve) -> _Difference:
     own_second = second_noise.own_variances(second, second_noise.smooth)[used]
     if first.known_top and not second.known_top:
         of_first = of_first + FREE_HEIGHT**2 * np.outer(smooth, smooth)
-    one_event = 1 / second.trials[used] + weights**2 @ (1 / first.trials[valid])
-    floor = LEAST_NOISE * one_event**2 + (level * overlap.doubts) ** 2
-    with_prediction = of_first @ weights.T
-    covariance = weights @ with_prediction + of_second + np.diag(floor)
+    change_by_one_event = 1 / second.trials[used] + weights**2 @ (1 / first.trials[valid])
+    floor = LEAST_NOISE * change_by_one_event**2 + (level * overlap.doubts) ** 2
+    first_with_prediction = of_first @ weights.T
+    covariance = weights @ first_with_prediction + of_second + np.diag(floor)
     for source in sorted({*first.shifts, *second.shifts}):
         first_shift = first.shifts.get(source, 0 * first.values)[valid]
         shift = weights @ first_shift - second.shifts.get(source, 0 * second.values)[used]
-        with_prediction += np.outer(first_shift, shift)
+        first_with_prediction += np.outer(first_shift, shift)
         covariance += np.outer(shift, shift)
 
-    own_variances = (weights**2 @ own_first + own_second) / one_event**2
-    in_events = covariance / np.outer(one_event, one_event)
-    differs = significance(values / one_event, in_events, own_variances)
-    return _Difference(overlap, weights, values, covariance, with_prediction, differs)
+    own_variances = (weights**2 @ own_first + own_second) / change_by_one_event**2
+    in_events = covariance / np.outer(change_by_one_event, change_by_one_event)
+    differs = significance(values / change_by_one_event, in_events, own_variances)
+    return _Difference(overlap, weights, values, covariance, first_with_prediction, differs)
 
 
 def updated(first: Curve, second: Curve) -> tuple[Curve, float]:
@@ -81,7 +81,7 @@ def updated(first: Curve, second: Curve) -> tuple[Curve, float]:
     difference = _difference(first, second)
     difference.overlap.require_any()
     valid = first.valid
-    gain = np.linalg.solve(difference.covariance, difference.with_prediction.T).T
+    gain = np.linalg.solve(difference.covariance, difference.first_with_prediction.T).T
     by_first = np.zeros((len(valid), len(valid)))
     by_first[np.ix_(valid, valid)] = np.eye(len(gain)) - gain @ difference.weights
     by_second = np.zeros((len(valid), len(second.values)))
@@ -120,4 +120,4 @@ def weighted_mean(curves: Sequence[Curve]) -> tuple[Curve, float]:
     by_bin = np.where(valid.any(axis=0), by_bin, 1)  # a bin that none has stays without a value
     mean = propagate(partial(mixture, by_bin / by_bin.sum(axis=0)), curves)
     pairs = [(a, b) for number, a in enumerate(curves) for b in curves[:number]]
-    return mean, max((_difference(a, b).significance for a, b in pairs), default=0.0)
+    return mean, most_significant([_difference(a, b).significance for a, b in pairs])
