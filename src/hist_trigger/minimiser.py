@@ -32,6 +32,8 @@ GOOD_GAIN = 0.3  # a step that gives this share of the promised gain earns less 
 LEAST_DAMPING = 1e-5  # less does not change a step, and is dropped
 DAMPING_AFTER_LOSS = 1e-3  # at least, after a step that did not lower the cost
 DAMPING_AFTER_POOR_GAIN = 1e-2  # at least, after one that gave less than GOOD_GAIN
+DAMPING_FACTOR = 10  # Marquardt's, by which it rises after a loss and falls after a good gain
+POOR_GAIN_FACTOR = 4  # it rises by less after a poor gain, as that step was not wasted
 MOST_DAMPING = 1e8  # with more, no step is left
 
 
@@ -94,11 +96,11 @@ def _newton_step(gradient: Array, curvature: Array, active: Mask, damping: float
 def _next_damping(damping: float, gain_share: float) -> float:
     """Marquardt's rule, from the share of the promised gain that the last step gave."""
     if not gain_share > 0:
-        return max(10 * damping, DAMPING_AFTER_LOSS)
+        return max(DAMPING_FACTOR * damping, DAMPING_AFTER_LOSS)
     if gain_share <= GOOD_GAIN:
-        return max(4 * damping, DAMPING_AFTER_POOR_GAIN)
+        return max(POOR_GAIN_FACTOR * damping, DAMPING_AFTER_POOR_GAIN)
     if damping > LEAST_DAMPING:
-        return damping / 10
+        return damping / DAMPING_FACTOR
     return 0.0
 
 

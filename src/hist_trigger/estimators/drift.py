@@ -66,6 +66,29 @@ def _chi2(sums: Array, informations: Array) -> Array:
     return chi2
 
 
+class _Sums(NamedTuple):
+    """The sums over each of some stretches of slices."""
+
+    scores: Array  # U
+    informations: Array  # V
+    kurtoses: Array  # each times its slice's squared size
+
+    def at(self, places: Index | int) -> "_Sums":
+        return _Sums(*(sums[places] for sums in self))
+
+    def minus(self, other: "_Sums") -> "_Sums":
+        return _Sums(*(ours - theirs for ours, theirs in zip(self, other, strict=True)))
+
+    @property
+    def chi2(self) -> Array:
+        return _chi2(self.scores, self.informations)
+
+    @property
+    def size(self) -> Array:
+        """The trace of V, which grows as the number of events does."""
+        return np.asarray(np.trace(self.informations, axis1=-2, axis2=-1))
+
+
 @dataclass(frozen=True)
 class Scores:
     """How slices differ from their common mean: slice r by V_r^-1 U_r, with covariance V_r^-1."""
@@ -120,26 +143,26 @@ class Scores:
     # Where it changes
 
     @cached_property
-    def _running(self) -> tuple[Array, Array, Array]:
-        """U, V and the kurtosis times the squared size, summed up to each place."""
+    def _running(self) -> _Sums:
+        """The sums up to each place."""
         sizes = np.trace(self.informations, axis1=1, axis2=2)
         terms = (self.sums, self.informations, np.maximum(self.kurtoses, 0) * sizes**2)
-        sums, informations, kurtoses = (np.insert(a.cumsum(axis=0), 0, 0, axis=0) for a in terms)
-        return sums, informations, kurtoses
+        return _Sums(*(np.insert(term.cumsum(axis=0), 0, 0, axis=0) for term in terms))
 
     def _contrasts(self, first: int, last: int, starts: Index, stops: Index) -> Array:
-        """The chi-square of each stretch against the others from ``first`` to ``last``."""
-        inside = [running[stops] - running[starts] for running in self._running]
-        whole = [running[last] - running[first] for running in self._running]
-        outside = [all_of_it - part for all_of_it, part in zip(whole, inside, strict=True)]
-        chi2 = _chi2(*inside[:2]) + _chi2(*outside[:2]) - _chi2(*whole[:2])
-        chi2 = np.maximum(chi2, 0)
-        # A few rare events give longer tails than a Gaussian's. Bernstein's inequality bounds them.
+        """The chi-square of each stretch against the others from ``first`` to ``last``.
+
+        A few rare events give longer tails than a Gaussian's. With the contrast's excess kurtosis
+        k, Bernstein's inequality leaves it the significance of chi2 / (1 + sqrt(k chi2) / 3).
+        """
+        inside = self._running.at(stops).minus(self._running.at(starts))
+        whole = self._running.at(last).minus(self._running.at(first))
+        outside = whole.minus(inside)
+        chi2 = np.maximum(inside.chi2 + outside.chi2 - whole.chi2, 0)
         kurtosis = np.zeros(len(starts))
-        whole_size = np.trace(whole[1])
-        for _, information, summed in (inside, outside):
-            size = np.maximum(np.trace(information, axis1=1, axis2=2), TINY**0.5)
-            kurtosis += np.maximum(summed, 0) / size**2 * (1 - size / whole_size) ** 2
+        for side in (inside, outside):
+            size = np.maximum(side.size, TINY**0.5)
+            kurtosis += np.maximum(side.kurtoses, 0) / size**2 * (1 - size / whole.size) ** 2
         return np.asarray(chi2 / (1 + np.sqrt(kurtosis * chi2) / 3))
 
     def _split(self, first: int, last: int, needed: float) -> set[int]:

@@ -48,8 +48,7 @@ class SliceFits(Mapping[int, Fit]):
         with progress_bar(self.count, "fits", progress, fractions=choosing) as advance:
             if isinstance(slices, CountedSlices) and can_fit(options.model):
                 self._fit_batches(slices, executor, advance)
-            left = ~self._batched.valid & ~self._batched.flat
-            self._fit_singly(np.flatnonzero(left).tolist(), executor, advance)
+            self._fit_singly(np.flatnonzero(self._batched.unsettled).tolist(), executor, advance)
         self.problems = dict(sorted(self.problems.items()))
         self.valid = self._batched.valid
         self.valid[list(self._single)] = True

@@ -116,19 +116,23 @@ def _typical_events(slices: Sequence[Counts], threshold: float, options: Options
 def _usual_and_own(
     slices: Sequence[Counts], threshold: float, options: Options
 ) -> tuple[list[Counts], list[Trigger | None]]:
-    """The slices that share a trigger, and for each slice its own if it does not."""
+    """The slices that give the shape, and the trigger of each slice unless it is theirs."""
     if len(slices) == 1:
         return list(slices), [None]
     resolution = rough_resolution(summed(slices), threshold)
     triggers = own_triggers(slices, threshold, options, resolution)
     usual = [counts for counts, own in zip(slices, triggers, strict=True) if own is None]
-    # If most slices have a measured edge of their own, the mixture of all is one edge too.
-    is_mixture = options.measures_edge and len(usual) < len(slices) / 2
-    if is_mixture and usual:
-        with suppress(NotApplicableError):
-            of_usual = find_trigger(summed(usual), threshold, options, resolution)
-            triggers = [own or of_usual for own in triggers]
-    return list(slices) if is_mixture or not usual else usual, triggers
+    if not usual:
+        return list(slices), triggers
+    if not options.measures_edge or len(usual) >= len(slices) / 2:
+        return usual, triggers
+
+    # Most slices have a measured edge of their own. The mixture of all is one edge too, and gives
+    # the shape. But it is not the edge of the usual ones, so they get theirs.
+    with suppress(NotApplicableError):
+        of_usual = find_trigger(summed(usual), threshold, options, resolution)
+        triggers = [own or of_usual for own in triggers]
+    return list(slices), triggers
 
 
 def lender_from_slices(slices: Sequence[Counts], threshold: float, options: Options) -> Lender:

@@ -27,6 +27,7 @@ SHAPE_ENTRIES = 1000  # a bin takes in its neighbours until it has these: a 2% t
 SMOOTHING = 0.1  # of the table, in its angle: a fifth of a width, which evens out single events
 
 ABRUPT = 0.25  # a spectrum is cut if its first bins hold this share of the density just above
+LEAST_SPREAD = 1e-3  # the variance of a run's probits; with less they give no slope, and no width
 STRAY = 1e-3  # the share of events that may lie below such a cut
 HIDDEN = 2.5  # a cut within so many widths below the threshold hides part of the turn-on
 NEAR_ZERO = 0.5  # below this share of the threshold, the spectrum's end is the band's own
@@ -90,7 +91,7 @@ class Template:
         mean_probit = mean(probits)
         offsets = probits - mean_probit[:, None]
         variances = mean(offsets**2)
-        known = variances > STRAY
+        known = variances > LEAST_SPREAD
         if known.sum() < LEAST_RUNS:
             raise ValueError(self._too_small())
         widths = mean(offsets * counts.x_edges)[known] / variances[known]

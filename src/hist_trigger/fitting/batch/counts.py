@@ -14,6 +14,8 @@ from ..cost import stray_chance
 from ..model import Model
 from .spectra import Parts
 
+NO_TRIALS = TINY**0.25  # stands in for zero, and one over its square is still finite
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -79,7 +81,7 @@ class Rises(NamedTuple):
 
 def highest(passed: Array, trials: Array) -> Array:
     """``rise.highest`` of each row."""
-    total = np.maximum(trials[:, ::-1].cumsum(axis=1), TINY**0.25)
+    total = np.maximum(trials[:, ::-1].cumsum(axis=1), NO_TRIALS)
     means = passed[:, ::-1].cumsum(axis=1) / total
     variances = (means * (1 - means) + 1 / total) / total
     lower_bounds = means - SURE * np.sqrt(np.abs(variances))

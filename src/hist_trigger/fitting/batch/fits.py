@@ -27,7 +27,10 @@ RULED_OUT = 9  # a curve that is worse by this deviance is three standard deviat
 
 @dataclass(frozen=True)
 class BatchFits:
-    """One row for each curve. The numbers are NaN for a curve without a result."""
+    """One row for each curve, in one of three states.
+
+    It is ``valid``, or ``flat``, or else ``unsettled``. The numbers of the last two are NaN.
+    """
 
     parameters: Array
     covariance: Array
@@ -54,6 +57,11 @@ class BatchFits:
     @property
     def valid(self) -> Mask:
         return np.asarray(~np.isnan(self.parameters[:, MU]))
+
+    @property
+    def unsettled(self) -> Mask:
+        """The curves that are left to the general search, which finds a result or its reason."""
+        return ~self.valid & ~self.flat
 
     def of_curve(self, row: int) -> "BatchFits":
         """One of them, as a batch of one."""
@@ -270,7 +278,7 @@ def fit_batch(
     start: Mapping[str, float],
     fixed: Mapping[str, float],
 ) -> BatchFits:
-    """Fit every curve. One that ends neither valid nor flat is left to the general search."""
+    """Fit every curve that has enough bins, and that a constant does not describe."""
     free_count = len(model.names) - len(fixed)
     with np.errstate(all="ignore"):
         constant = batch.passed.sum(axis=1) / batch.trials.sum(axis=1)

@@ -76,9 +76,9 @@ def _times(curvature: Array, step: Array) -> Array:
 
 
 def _next_damping(damping: Array, gain_share: Array) -> Array:
-    after_good_gain = damping * (damping > rules.LEAST_DAMPING) / 10
-    after_poor_gain = np.maximum(4 * damping, rules.DAMPING_AFTER_POOR_GAIN)
-    after_loss = np.maximum(10 * damping, rules.DAMPING_AFTER_LOSS)
+    after_good_gain = damping * (damping > rules.LEAST_DAMPING) / rules.DAMPING_FACTOR
+    after_poor_gain = np.maximum(rules.POOR_GAIN_FACTOR * damping, rules.DAMPING_AFTER_POOR_GAIN)
+    after_loss = np.maximum(rules.DAMPING_FACTOR * damping, rules.DAMPING_AFTER_LOSS)
     after_gain = np.where(gain_share > rules.GOOD_GAIN, after_good_gain, after_poor_gain)
     return np.where(gain_share > 0, after_gain, after_loss)
 
