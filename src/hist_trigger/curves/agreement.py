@@ -42,7 +42,8 @@ def significance(excess: Array, covariance: Array, own_variances: Array) -> floa
         sums = group_sums(excess, bounds)
         # Counts are whole numbers, so a difference of one event is never significant.
         matrix = group_sums(group_sums(covariance, bounds).T, bounds) + np.eye(len(sums))
-        p_values.append(special.chdtrc(len(sums), sums @ np.linalg.solve(matrix, sums)))
+        chi2 = sums @ np.linalg.solve(matrix, sums)
+        p_values.append(float(special.chdtrc(len(sums), chi2)))
     return _from_least(p_values)
 
 
