@@ -247,3 +247,16 @@ def fit_spline(basis: SplineBasis, x: Array, y: Array, variances: Array) -> Arra
     evidence += (basis.size - 2) * np.log(STIFFNESSES)
     weights = np.exp((evidence - evidence.max()) / 2)
     return np.asarray(weights @ fits / weights.sum() + y.mean())
+
+
+HALVINGS = 120  # of a range, which find a float to its last digit unless it is nearly zero
+
+
+def least_value(holds: Callable[[Array], Mask], low: Array, high: Array) -> Array:
+    """The least floats up to ``high`` for which a condition holds, which fails at ``low``."""
+    for _ in range(HALVINGS):
+        middle = (low + high) / 2
+        held = holds(middle)
+        low = np.where(held, low, middle)
+        high = np.where(held, middle, high)
+    return high

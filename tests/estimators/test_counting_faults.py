@@ -165,3 +165,24 @@ def test_a_noisy_pixel_spoils_no_sum_of_pixels():
         eff = ht.count_efficiency(*(hist.Hist(*axes, data=n) for n in (hits, 0 * hits + 50)))
     for summed in (eff[:, sum], eff.project("pt"), eff[:, :: hist.rebin(4)][:, 0]):
         np.testing.assert_allclose(summed.values(), hits[:, :3].sum(axis=1) / 150)
+
+
+def test_a_total_that_nearly_cancels_is_not_valid():
+    _, pt, fired = events(0)
+    others = (pt < 60) | (pt >= 65)
+    pt = np.append(pt[others], [62] * 4)
+    fired = np.append(fired[others], [True, True, True, False])
+    weights = np.append(np.ones(others.sum()), [0.1, 0.2, 0.4, -0.69])  # they would give 70
+    with pytest.warns(ht.TriggerWarning, match="bin 12"):
+        eff = weighted(pt, fired, weights)
+    assert np.flatnonzero(~eff.valid).tolist() == [12]
+
+
+@pytest.mark.parametrize("passes", [False, True])
+def test_a_runaway_weight_in_the_only_bin_is_named(passes):
+    fired = np.append(np.arange(1000) >= 50, passes)
+    weights = np.append(np.ones(1000), 1e6)
+    total = hist.new.Reg(1, 0, 1).Weight().fill(np.zeros(1001), weight=weights)
+    passed = hist.new.Reg(1, 0, 1).Weight().fill(np.zeros(fired.sum()), weight=weights[fired])
+    with pytest.warns(ht.TriggerWarning, match="one weight of about 1e"):
+        ht.count_efficiency(passed, total)

@@ -290,6 +290,8 @@ def test_a_trigger_that_fires_below_its_threshold_is_told_to_flip_the_sign():
     x, y = falling(n=20_000, width=0)
     with pytest.raises(ValueError, match="flip the sign"):
         ht.histogram(-x, -y, threshold=-100)
+    with pytest.raises(ValueError, match="flip the sign"):  # some of these are the threshold
+        ht.histogram(-np.rint(x), -y, threshold=-100)
     axis = hist.axis.Regular(100, -300, 0)
     for bins, end in ((150, 0), (100, 0), (100, -100)):  # on an edge, inside a bin, at the end
         with pytest.raises(ValueError, match="flip the sign"):

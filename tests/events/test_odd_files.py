@@ -3,6 +3,7 @@
 import shutil
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
 
 import h5py
@@ -269,3 +270,37 @@ def test_hit_counts_are_no_flag(passed, warns, capsys):
     line = "count t.parquet --offline charge --offline-bins 50 0 50 --model erf --passed"
     main([*line.split(), passed])
     assert ("as hit counts or shares do" in capsys.readouterr().err) == warns
+
+
+@pytest.mark.parametrize(
+    ("attributes", "named"),
+    [
+        ({"_FillValue": 20.0}, "_FillValue"),
+        ({"scale_factor": 0.5}, "scale_factor"),
+        ({"_FillValue": np.nan}, None),
+    ],
+)
+def test_an_attribute_of_a_later_source_of_real_numbers_is_named(attributes, named):
+    write_h5("first.h5", [7.0, 8.0])
+    write_h5("second.h5", [10.0, 20.0], **attributes)
+    layout = h5py.VirtualLayout((4,), float)
+    layout[:2] = h5py.VirtualSource("first.h5", "x", (2,))
+    layout[2:] = h5py.VirtualSource("second.h5", "x", (2,))
+    with h5py.File("all.h5", "w") as file:
+        file.create_virtual_dataset("x", layout)
+    with pytest.warns(ht.TriggerWarning, match=named) if named else nullcontext():
+        assert values("all.h5") == [7, 8, 10, 20]
+
+
+def test_partitions_that_would_be_one_number_stay_text():
+    table = pd.DataFrame({"x": [5, 6], "era": ["1.1", "1.10"]})
+    table.to_parquet("table", partition_cols=["era"])
+    assert values("table", cut='era == "1.10"') == [6]
+
+
+def test_only_parquet_has_partitions_that_excuse_a_copy():
+    for folder in map(Path, ("job=1", "job=2")):
+        folder.mkdir()
+        (folder / "events.csv").write_text("x\n5\n6\n")
+    with pytest.warns(ht.TriggerWarning, match="identical copy"):
+        values("job=*/events.csv")

@@ -1,6 +1,7 @@
 """Points on logarithmic bins, on scanned values, and where the sample cannot give them."""
 
 import json
+from contextlib import suppress
 
 import hist
 import numpy as np
@@ -75,3 +76,33 @@ def test_scanned_values_off_the_centres_of_given_bins(low, warned, tmp_path, cap
     bins = ["--offline-bins", "20", low, str(int(low) + 200)]
     main(["count", str(tmp_path / "t.csv"), "--offline", "y", "--passed", "fired", *bins])
     assert ("off the centres" in capsys.readouterr().err) == warned
+
+
+@pytest.mark.parametrize(("sigma", "warned"), [(6, True), (30, False)])
+def test_scanned_values_in_bins_as_wide_as_the_rise(sigma, warned, tmp_path, capsys):
+    y = np.repeat(np.arange(0, 200, 10), 500)
+    fired = np.random.default_rng(0).random(len(y)) < ndtr((y - 73) / sigma)
+    np.savetxt(tmp_path / "t.csv", np.c_[y, fired], "%g", ",", header="y,fired", comments="")
+    bins = ["--offline-bins", "20", "-5", "195"]
+    main(["count", str(tmp_path / "t.csv"), "--offline", "y", "--passed", "fired", *bins])
+    assert ("narrows the turn-on" in capsys.readouterr().err) == warned
+
+
+def test_high_points_of_small_samples_cover_or_are_warned_of():
+    pulls = []
+    for seed in range(150):
+        y = np.random.default_rng(seed).exponential(40, 1000)
+        eff = counted(hist.axis.Regular(50, 0, 200), y, 0.95 * ndtr((y - 60) / 10), seed)
+        with caught() as found, suppress(ValueError):
+            point = eff.point(0.99)
+            if not found:
+                pulls.append((point.value - 60 - 10 * ndtri(0.99)) / point.error)
+    assert len(pulls) > 30
+    assert np.abs(pulls).max() < 3.5
+
+
+def test_the_band_of_many_values_is_that_of_a_few():
+    y = np.random.default_rng(0).exponential(40, 50_000)
+    fit = counted(hist.axis.Regular(50, 0, 200), y, 0.95 * exponnorm(2, 50, 6).cdf(y)).fit()
+    of_many = np.diff(fit.band(y)[:, :500], axis=0)
+    np.testing.assert_allclose(of_many, np.diff(fit.band(y[:500]), axis=0), rtol=1e-3, atol=1e-7)

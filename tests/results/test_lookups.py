@@ -243,3 +243,24 @@ def test_tables_with_their_columns_in_another_order_are_refused():
     pt = pd.DataFrame({"first": [25.0], "second": [75.0]})
     with pytest.raises(ValueError, match="different orders"):
         by(ERA).evaluate(pt=pt, era=pd.DataFrame({"second": ["A"], "first": ["B"]}))
+
+
+def test_a_circular_axis_keeps_its_edges(tmp_path):
+    eff = known([10, 50, 90], axis.Variable([0, 1, 3, 6], circular=True, name="phi"))
+    eff.save(tmp_path / "eff.root")
+    phi = np.array([0.9, 1, 2.9, 3, 5.9, 8.5])
+    expected = [0.1, 0.5, 0.5, 0.9, 0.9, 0.5]
+    np.testing.assert_allclose(ht.load(tmp_path / "eff.root").evaluate(phi=phi), expected)
+    with pytest.raises(ValueError, match="bins of phi differ"):
+        eff * known([10, 50, 90], axis.Variable([0, 1, 5, 6], circular=True, name="phi"))
+
+
+def test_dates_beside_a_missing_one_are_refused():
+    with pytest.raises(TypeError, match="dates"):
+        known([10, 50], PT).evaluate(pt=[np.datetime64("2024-05-01"), None])
+
+
+def test_a_few_values_in_the_next_unit_that_lie_in_the_first_bin():
+    eff = known([50, 70, 95], axis.Variable([26, 30, 60, 200], name="pt"))
+    with pytest.warns(ht.TriggerWarning, match="other units"):
+        eff.evaluate(pt=[27e3, 28e3, 29e3])

@@ -10,6 +10,7 @@ import numpy as np
 from .._text import some
 from .._typing import Array, Axis, AxisKey
 from ..messages import BOTH_ROLES, FLIP_SIGN, Message, option, python_only
+from ..numerics import least_value
 
 EDGE_TOLERANCE = 1e-4  # a value within this share of a bin's width from an edge is on that edge
 SIX_DIGITS_REACH = 1e4  # up to so many bin widths from zero, six digits tell bins apart
@@ -83,6 +84,18 @@ def inner(axis: Axis) -> slice:
     """Where an axis' ordinary bins are in an array with flow bins."""
     start = int(axis.traits.underflow)
     return slice(start, start + axis.size)
+
+
+def edges_of(axis: Axis) -> Array:
+    """Those by which it is filled. A circular Variable axis misreports its inner ones."""
+    edges = np.array(axis.edges, dtype=float)
+    if axis.traits.circular and isinstance(axis, bh.axis.Variable):
+        bins = np.arange(1, axis.size)
+        first = np.full(len(bins), edges[0])
+        last = np.full(len(bins), edges[-1])
+        index: Any = axis.index
+        edges[1:-1] = least_value(lambda x: index(x) >= bins, first, last)
+    return edges
 
 
 def has_finite_bin(axis: Axis) -> bool:
@@ -163,7 +176,7 @@ def same_bins(first: Axis, second: Axis) -> bool:
         return False
     if is_category(first):
         return list(first) == list(second)
-    return bool(np.allclose(first.edges, second.edges, rtol=0, atol=edge_tolerance(first)))
+    return bool(np.allclose(edges_of(first), edges_of(second), rtol=0, atol=edge_tolerance(first)))
 
 
 def require_same_bins(

@@ -319,7 +319,8 @@ def _fill_passed_and_total(
         label = events.expressions["offline"]
         offline = counting_axis(values["offline"], values["passed"] > 0, entries, label)
     elif has_own_bins:
-        warn_of_points_in_bins(events.sample.values["offline"], offline)
+        values, _ = events.sample
+        warn_of_points_in_bins(values["offline"], values["passed"] > 0, offline)
     # Zero fills the one bin of this axis, a positive value its overflow, a negative its underflow.
     decision = hist.axis.Variable([0, TINY], name="passed")
     h: Any = events.fill([decision, offline, *events.by_axes(reference.by)])

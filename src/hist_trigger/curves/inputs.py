@@ -1,11 +1,10 @@
 """An axis as events see it: the bin of a value, and whether the values belong on the axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import boost_histogram as bh
 import numpy as np
 
 from .. import binning
@@ -14,7 +13,6 @@ from ..messages import Message
 
 OUTSIDE = ("nearest", "nan", "error")  # what a value beyond an axis may get
 SAME_THRESHOLD = 1e-6  # relative; a threshold in single precision is still the scanned one
-HALVINGS = 120  # of a range, which find a float to its last digit unless it is nearly zero
 
 # Input that looks wrong
 SAMPLE = 10_000  # values are enough to judge it by
@@ -27,16 +25,6 @@ UNIT_STEP = 1000  # as from GeV to MeV
 FAR_ABOVE = 10  # times the last edge; a hard spectrum has its median below that
 FAR_BELOW = 100  # the last edge is not so many times higher than nearly all values of a soft one
 NEARLY_ALL = 0.99
-
-
-def least_value(holds: Callable[[Array], Mask], low: Array, high: Array) -> Array:
-    """The least floats up to ``high`` for which a condition holds, which fails at ``low``."""
-    for _ in range(HALVINGS):
-        middle = (low + high) / 2
-        held = holds(middle)
-        low = np.where(held, low, middle)
-        high = np.where(held, middle, high)
-    return high
 
 
 @dataclass(frozen=True)
@@ -72,14 +60,7 @@ class Input:
 
     @cached_property
     def edges(self) -> Array:
-        """Those of the axis. A circular Variable axis misreports its inner ones."""
-        edges = np.array(self.axis.edges, dtype=float)
-        if self.axis.traits.circular and isinstance(self.axis, bh.axis.Variable):
-            bins = np.arange(1, self.axis.size)
-            first = np.full(len(bins), edges[0])
-            last = np.full(len(bins), edges[-1])
-            edges[1:-1] = least_value(lambda x: self._filled_bin(x) >= bins, first, last)
-        return edges
+        return binning.edges_of(self.axis)
 
     @cached_property
     def span(self) -> Span:
@@ -199,7 +180,9 @@ class Input:
         median = np.median(sample)
         if last_edge <= 0:
             return False
-        fits_in_next_unit = max(edges[1], last_edge / UNIT_STEP) <= median / UNIT_STEP < last_edge
+        # In the next unit, a value just beyond the axis would fit a first bin that starts at zero.
+        lowest = edges[0] if edges[0] > 0 else edges[1]
+        fits_in_next_unit = max(lowest, last_edge / UNIT_STEP) <= median / UNIT_STEP < last_edge
         if len(sample) < MANY:
             return bool(fits_in_next_unit)
         if fits_in_next_unit or median > FAR_ABOVE * last_edge:

@@ -17,7 +17,7 @@ from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, gauss_legendre, gro
 
 METHODS = ("clopper-pearson", "wilson", "jeffreys")
 PRIOR_EVENTS = 3  # the typical weight of passing or failing events starts from so many average ones
-CANCELLED = 1e-9  # weights that cancel leave rounding noise below this share of their error
+CANCELLED = 0.5  # of its error: positive weights give a total of at least one, so less is no count
 SHOWN_EVENTS = 12  # in a point behind a combination; its bar is then at most a third of the axis
 
 # A subtracted background
@@ -62,7 +62,9 @@ class PassedAndTotal:
 
     @cached_property
     def valid(self) -> Mask:
-        return (self.total > CANCELLED * np.sqrt(self.total_sumw2)) & (self.total_sumw2 > 0)
+        is_count = self.total == self.total_sumw2  # which may be an expected fraction of an event
+        is_left = is_count | (self.total > CANCELLED * np.sqrt(self.total_sumw2))
+        return np.asarray(is_left & (self.total_sumw2 > 0))
 
     @cached_property
     def _valid_total(self) -> Array:

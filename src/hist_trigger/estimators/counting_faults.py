@@ -80,6 +80,9 @@ def runaway_weights(counts: PassedAndTotal) -> Array:
         squares, np.maximum(sums, np.sqrt(squares)), out=0 * sums, where=squares > 0
     )
     usual = _large_nearby(typical.max(axis=0))
+    # A bin without neighbours has only its lighter outcome to go by, if that has enough events.
+    lighter = np.where(sums**2 > FEW_ENTRIES * squares, typical, 0).max(axis=0)
+    usual = np.where(usual > 0, usual, lighter)
     ratios = np.divide(np.sqrt(counts.total_sumw2), usual, out=0 * usual, where=usual > 0)
     ruled = counts.total_sumw2 > DOMINANT * _large_nearby(counts.total_sumw2)
     ruled &= counts.total**2 < FEW_ENTRIES * counts.total_sumw2

@@ -7,15 +7,17 @@ from pathlib import Path
 
 from ..messages import Message
 from ..warnings import _warn
-from .files import blamed_on, is_url
+from .files import PARQUET, blamed_on, format_of, is_url
 from .partitions import partition_of
 
 GLIMPSE = 2**14  # bytes at the start, in the middle and at the end, where nearly all files differ
 
 
 def _outside(path: Path) -> Hashable:
-    """The same bytes in another partition are other events."""
-    return path.stat().st_size, tuple(partition_of(str(path)).items())
+    """The same bytes in another partition of a Parquet table are other events."""
+    partition = partition_of(str(path))
+    is_partitioned = partition and format_of(str(path)) == PARQUET
+    return path.stat().st_size, tuple(partition.items()) if is_partitioned else ()
 
 
 def _glimpses(path: Path) -> Hashable:

@@ -34,8 +34,8 @@ LIST_LENGTH = 100  # a guess for lists whose length is known only once they are 
 
 _USE_PANDAS = "read it with pandas.read_hdf, and save it with to_parquet"
 _PACKED = (
-    "{example} may be a scale or an offset, and was not applied; if the stored numbers are packed, "
-    "unpack them in the expression"
+    "{example} may be a scale or an offset, or mark missing values, and was not applied; unpack "
+    "the stored numbers in the expression, or cut on them"
 )
 
 
@@ -89,10 +89,12 @@ class _Column:
         return "CLASS" in self.dataset.attrs and type(stored).__name__ == "TypeBitfieldID"
 
     def unused_packing(self) -> str | None:
-        """An attribute that seems to say how whole numbers are to be scaled."""
-        if self._dtype.base.kind not in "iu" or self.place_in_block is not None:
+        """An attribute that seems to say how its numbers are to be read."""
+        kind = self._dtype.base.kind
+        if kind not in "iuf" or self.place_in_block is not None:
             return None
-        return unused_packing(self.dataset, self.fields[0] if self.fields else None)
+        member = self.fields[0] if self.fields else None
+        return unused_packing(self.dataset, member, is_whole=kind != "f")
 
     def _to_awkward(self, values: Any) -> Any:
         """Values as h5py gives them, in this machine's byte order and with bytes as text."""

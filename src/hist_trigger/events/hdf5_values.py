@@ -3,6 +3,7 @@
 import io
 import os
 import re
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -74,31 +75,48 @@ def unpacked(dataset: Any, stored: Any) -> Any:
     return np.ma.MaskedArray(values, missing) if missing.any() else values
 
 
+def _conventions_in(dataset: Any) -> list[str]:
+    """The attributes of netCDF that it has. A fill value of NaN changes nothing."""
+
+    def is_nan(name: str) -> bool:
+        numbers = _numbers_in(dataset, name)
+        return bool(len(numbers) and np.isnan(numbers).all())
+
+    return [n for n in (*PACKING, *NO_MEASUREMENT) if n in dataset.attrs and not is_nan(n)]
+
+
+def _conventions_in_sources(dataset: Any) -> Iterator[str]:
+    """A virtual dataset does not inherit them."""
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        path = _source_file(dataset, source.file_name)
+        if path is None:
+            continue
+        with _h5py().File(path, "r") as file:
+            stored = file.get(source.dset_name)
+            names = [] if stored is None else _conventions_in(stored)
+        yield from names
+
+
 def _unused_convention(dataset: Any, is_compound: bool) -> str | None:
     """An attribute of netCDF that ``unpacked`` cannot apply."""
-    for name in PACKING:
-        if name in dataset.attrs and (is_compound or len(_numbers_in(dataset, name)) != 1):
+    own = _conventions_in(dataset)
+    for name in own:
+        count = len(_numbers_in(dataset, name))
+        if is_compound or count == 0 or (name in PACKING and count > 1):
             return name
     if dataset.dtype.kind == "i" and "true" in str(dataset.attrs.get("_Unsigned")).lower():
         return "_Unsigned"
-    if not dataset.is_virtual or any(name in dataset.attrs for name in PACKING):
-        return None
-    source = dataset.virtual_sources()[0]  # a virtual dataset does not inherit attributes
-    path = _source_file(dataset, source.file_name)
-    if path is None:
-        return None
-    with _h5py().File(path, "r") as file:
-        attributes = getattr(file.get(source.dset_name), "attrs", {})
-        return next((name for name in PACKING if name in attributes), None)
+    return next((name for name in _conventions_in_sources(dataset) if name not in own), None)
 
 
-def unused_packing(dataset: Any, member: str | None) -> str | None:
-    """An attribute that seems to scale a column of whole numbers, and that is not applied.
+def unused_packing(dataset: Any, member: str | None, is_whole: bool) -> str | None:
+    """An attribute that seems to change what a column's numbers mean, and that is not applied.
 
-    That of a ``member`` of a compound dataset starts with its name, or holds its position.
+    Beyond those of netCDF, one is suspected only if the column ``is_whole``. That of a ``member``
+    of a compound dataset then starts with its name, or holds its position.
     """
     unused = _unused_convention(dataset, is_compound=member is not None)
-    if unused:
+    if unused or not is_whole:
         return unused
     for name in dataset.attrs:
         found = _OTHER_PACKING.search(name)

@@ -44,13 +44,18 @@ def _texts_beside(path: str, column: str) -> list[str]:
 
 
 def partition_value(path: str, column: str) -> Any:
-    """A flag or a number if the column has only such, or else text. None is a missing value."""
+    """A flag or a number if the column has only such, or else text. None is a missing value.
+
+    Labels such as 1.1 and 1.10, which would be one number, stay text.
+    """
     text = partition_of(path)[column]
     if text == NO_VALUE:
         return None
     texts = {text, *_texts_beside(path, column)} - {NO_VALUE}
     if all(other.lower() in _FLAGS for other in texts):
         return _FLAGS[text.lower()]
-    if all(_WHOLE.fullmatch(other) for other in texts):
-        return int(text)
-    return float(text) if all(_REAL.fullmatch(other) for other in texts) else text
+    for pattern, number in ((_WHOLE, int), (_REAL, float)):
+        if all(pattern.fullmatch(other) for other in texts):
+            stay_apart = len({number(other) for other in texts}) == len(texts)
+            return number(text) if stay_apart else text
+    return text

@@ -30,6 +30,8 @@ OVERSHOOT = 1.1  # unless it is higher than this there, and so has no plateau
 _DISTANCES = np.concatenate([np.arange(0, 4, 0.25), 4 * 1.5 ** np.arange(60)])
 BRACKETS = np.concatenate([-_DISTANCES[:0:-1], _DISTANCES])
 PRECISION = 1e-5  # in widths: over so short a step the curve is straight to 1e-10
+# In widths, out to 1e9: between these nodes a band's variance is straight to 1e-3 of itself.
+BAND_NODES = np.sinh(np.linspace(-22, 22, 20_001))
 FURTHEST_RIVAL = 15  # errors; an unlikely power-law tail may put a high point near infinity
 BRACKET_POINTS = 256  # three calls of the model on so many beat a dozen from scipy's brentq
 
@@ -108,7 +110,14 @@ class FittedCurve:
         """Lower and upper bounds of the curve at each ``y``, with any further error there."""
         if not self.valid:
             return np.full((2, *y.shape), np.nan)
-        values, variances = self._with_rivals(lambda fit: fit._values_and_variances(y))
+        nodes = self.cost.rise.middle + self.cost.rise.width * BAND_NODES
+        if np.count_nonzero(np.isfinite(y)) > 2 * len(nodes):  # each needs all derivatives
+            nodes = np.unique(nodes.clip(np.nanmin(y), np.nanmax(y)))  # the model is defined there
+            _, at_nodes = self._with_rivals(lambda fit: fit._values_and_variances(nodes))
+            values = self(y)
+            variances = np.interp(y, nodes, at_nodes)
+        else:
+            values, variances = self._with_rivals(lambda fit: fit._values_and_variances(y))
         half_width = special.ndtri((1 + level) / 2) * np.sqrt(variances + systematic**2)
         return np.asarray(np.clip([values - half_width, values + half_width], 0, 1))
 

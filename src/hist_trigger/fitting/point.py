@@ -48,6 +48,7 @@ SLOPE_LIMIT = 0.15  # the error at which that allowance stops growing
 BEND_LIMIT = 0.5  # the error at which the allowance for the bend stops growing
 LINE_BIAS = 0.25  # the bend that a line leaves out altogether
 VAGUE = 2  # widths of the rise; a point with a larger error says next to nothing
+VAGUE_PLATEAU = 4  # or if the plateau's error is so many times the level's distance below it
 
 
 class _Bins(NamedTuple):
@@ -255,8 +256,19 @@ def doubt_about(curve: Curve, level: float, error: float) -> Message | None:
     rise = curve.rough_rise()
     if not error > VAGUE * rise.width:
         return None
-    cause = (
-        f"the sample cannot give the {100 * level:g}% point: its error of {error:.2g} is "
-        f"{error / rise.width:.0f} times the width of the rise"
+    return _cannot_give(
+        level, f"its error of {error:.2g} is {error / rise.width:.0f} times the width of the rise"
     )
+
+
+def doubt_about_plateau(curve: Curve, level: float) -> Message | None:
+    """The same if a measured plateau is too vague to tell that level from it."""
+    plateau = curve.plateau
+    if curve.known_top or not plateau.error > VAGUE_PLATEAU * (1 - level) * plateau.height:
+        return None
+    return _cannot_give(level, f"its plateau is known only to {plateau.error / plateau.height:.0%}")
+
+
+def _cannot_give(level: float, reason: str) -> Message:
+    cause = f"the sample cannot give the {100 * level:g}% point: {reason}"
     return Message(cause, "ask for a level nearer to 50%, or use more events")

@@ -271,7 +271,7 @@ class CountedSlices(Slices):
         if not count:
             return passed
         cause = (
-            "negative weights leave the total at or below zero in "
+            "negative weights leave the total near or below zero in "
             f"{_name_bins(self.axes, np.argwhere(lost))}, which is not valid"
         )
         message = Message(cause, "use wider bins")

@@ -18,7 +18,7 @@ from ..estimators.drift import MANY_SLICES
 from ..estimators.outcome import Edge, Outcome
 from ..fitting.choice import ByName, FitOptions, fit_one
 from ..fitting.model import BEST
-from ..fitting.point import doubt_about, point
+from ..fitting.point import doubt_about, doubt_about_plateau, point
 from ..messages import Message
 from ..numerics import ONE_SIGMA
 from ..storage.exports import Coordinate, Quantity, Rows
@@ -309,7 +309,7 @@ class Efficiency(EventResult, Guarded, family=hist):
         level = _arguments.share(level)
         Diagnostics(self._slices.plateau_checks())._warn()
         value, error = point(curve, level, total)
-        doubt = doubt_about(curve, level, error)
+        doubt = doubt_about(curve, level, error) or doubt_about_plateau(curve, level)
         if doubt:
             _warn(doubt, FitWarning)
         return Estimate(value, error)

@@ -34,7 +34,8 @@ def _is_table(value: object) -> bool:
 
 
 def _floats(name: str, array: Any) -> Array:
-    if array.dtype.kind in "mM":
+    kinds = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
+    if kinds & {np.datetime64, np.timedelta64}:
         cause = f"{name} holds dates or times, and an axis holds numbers"
         raise TypeError(Message(cause, "convert them to the axis' unit, such as Unix seconds"))
     if array.dtype.kind == "c":

@@ -15,8 +15,8 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Axis
-from ..curves.inputs import Input, least_value
-from ..numerics import centres
+from ..curves.inputs import Input
+from ..numerics import centres, least_value
 
 Node = dict[str, Any]
 Content = Node | float

@@ -103,7 +103,8 @@ def _encode_bins(axis: Axis) -> Document:
     arguments = _regular_arguments(axis, flags) if isinstance(axis, bh.axis.Regular) else None
     if arguments:
         return {"kind": "Regular", "flags": flags, **arguments}
-    return {"kind": "Variable", "flags": flags, "edges": [repr(x) for x in axis.edges.tolist()]}
+    edges = binning.edges_of(axis).tolist()
+    return {"kind": "Variable", "flags": flags, "edges": [repr(x) for x in edges]}
 
 
 def _encode_axis(axis: Axis) -> Document:

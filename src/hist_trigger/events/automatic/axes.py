@@ -100,10 +100,10 @@ class MethodAxes:
 
 def _nothing_triggered(events: Events, threshold: float) -> ValueError:
     x = events.x
-    if (x >= threshold).any():
+    if (x > threshold).any() or (len(x) and (x == threshold).all()):
         return ValueError("every triggered event has an infinite value or a weight of 0")
     extent = f"run from {float(x.min()):g} to {float(x.max()):g}" if len(x) else "are empty"
-    cause = f"no event is at or above the threshold {threshold:g}, as the online values {extent}"
+    cause = f"no event is above the threshold {threshold:g}, as the online values {extent}"
     ends_there = len(x) and threshold - float(x.max()) < float(x.max() - np.median(x))
     remedy = FLIP_SIGN if ends_there else "give the threshold in their units"
     return ValueError(Message(cause, remedy))
@@ -116,7 +116,8 @@ def _triggered(events: Events, threshold: float) -> tuple[Array, Array, float]:
     weights = np.ones(len(x)) if events.weights is None else events.weights.astype(float)
     usable = (events.x >= threshold) & np.isfinite(x) & np.isfinite(y) & (weights != 0)
     chosen = np.flatnonzero(usable)
-    if len(chosen) == 0:
+    ends_there = (x < threshold).any() and not (x > threshold).any()  # as whole numbers may
+    if len(chosen) == 0 or ends_there:
         raise _nothing_triggered(events, threshold)
     weights = weights[chosen]
     if not weights.sum() > 0:

@@ -26,6 +26,7 @@ LEAST_SCANNED = 4  # values: those of a rise, and one to test it
 ON_SCAN = 0.999  # the share of the events at those values; the others fall between their bins
 MOSTLY = 0.9  # of the gaps are the least one if the steps are even; a sparse tail has others
 OFF_CENTRE = 0.1  # of a bin: scanned values so far from its centre move a fit visibly
+WIDE_BIN = 0.7  # widths of the rise: around one value, such a bin makes that 2% too narrow
 POINT_WIDTH = 0.02  # of the least gap: the width of a scanned value's bin
 
 
@@ -89,8 +90,13 @@ def _point_edges(values: Array) -> Array:
     return np.asarray(np.ravel(values[:, None] + np.array([-half_width, half_width])))
 
 
-def warn_of_points_in_bins(y: NDArray[Any], axis: Axis) -> None:
-    """Notice scanned values that lie off the centres of the user's own bins."""
+def warn_of_points_in_bins(y: NDArray[Any], passed: Mask, axis: Axis) -> None:
+    """Notice scanned values that the user's own bins do not stand for.
+
+    A fit spreads a bin's events over its width w. That moves the curve if they lie off its centre,
+    and takes w^2 / 12 off the rise's squared width if they lie at one value.
+    """
+    passed = passed[np.isfinite(y)]
     y = y[np.isfinite(y)].astype(float)
     scanned = _scanned_values(y) if len(y) and not axis.traits.discrete else None
     if scanned is None:
@@ -100,12 +106,18 @@ def warn_of_points_in_bins(y: NDArray[Any], axis: Axis) -> None:
     bins = edges.searchsorted(inside, side="right") - 1
     offsets = (inside - centres(edges)[bins]) / bin_widths(edges)[bins]
     mean_offsets = (np.bincount(bins, offsets) / np.maximum(np.bincount(bins), 1))[np.unique(bins)]
-    if len(inside) and np.median(np.abs(mean_offsets)) > OFF_CENTRE:
-        cause = (
-            f"the offline value takes only {len(scanned)} values, as in a scan, and they lie off "
-            "the centres of the given bins, which moves the turn-on"
-        )
-        _warn(Message(cause, "leave out --offline-bins, or centre the bins on those values"))
+    if not len(inside):
+        return
+    harm = ""
+    if np.median(np.abs(mean_offsets)) > OFF_CENTRE:
+        harm = "they lie off the centres of the given bins, which moves the turn-on"
+    elif len(np.unique(bins)) == len(bins) and passed.any() and not passed.all():
+        rise = _rise_of_events(y, passed)
+        if np.interp(rise.middle, centres(edges), bin_widths(edges)) > WIDE_BIN * rise.width:
+            harm = "a fit spreads each over one of the given bins, which narrows the turn-on"
+    if harm:
+        cause = f"the offline value takes only {len(scanned)} values, as in a scan, and {harm}"
+        _warn(Message(cause, "leave out --offline-bins"))
 
 
 def counting_axis(y: NDArray[Any], passed: Mask, entries: float, label: str) -> Axis:
