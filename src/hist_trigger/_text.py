@@ -3,9 +3,11 @@
 import html
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 
 def with_error(value: float, error: float) -> str:
@@ -49,13 +51,24 @@ class Estimate(NamedTuple):
     error: float
 
     def __str__(self) -> str:
-        return with_error(*self)
+        return self._each(with_error)
+
+    def _each(self, text_of: Callable[[float, float], str]) -> str:
+        """The text of one value and its error, or a list of those of arrays."""
+        if not np.ndim(self.value):
+            return text_of(*self)
+        texts = np.vectorize(text_of, otypes=[object])(*self)
+        return np.array2string(texts, separator=", ", formatter={"all": str})
 
     def __format__(self, spec: str) -> str:
         """A spec such as ".2f" applies to both numbers; one such as ">20" pads the whole."""
         if re.fullmatch(r"(.?[<>^])?([1-9]\d*)?s?", spec):
             return format(str(self), spec)
-        return f"{self.value:{spec}} ± {format(self.error, spec).removeprefix('+')}"
+
+        def text_of(value: float, error: float) -> str:
+            return f"{value:{spec}} ± {format(error, spec).removeprefix('+')}"
+
+        return self._each(text_of)
 
 
 @dataclass(frozen=True)

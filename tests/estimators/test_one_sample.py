@@ -5,6 +5,7 @@ from ast import literal_eval
 import hist
 import numpy as np
 import pytest
+from scipy.interpolate import interp1d
 from scipy.special import ndtr
 from truth import caught, events, filled
 
@@ -152,3 +153,19 @@ def test_a_second_threshold_a_few_bins_above_the_first(share, second):
     covered = ((low < true) & (true < high))[(true > 0.05) & (true < 0.95)].all()
     again = measured.diagnostics["prescale"]
     assert covered or (not again.ok and '"auto"' not in again.message)
+
+
+def test_a_product_remembers_that_its_curve_falls_again(tmp_path):
+    eff, _ = prescaled(1, 0.05, "auto")
+    (eff * ht.Estimate(0.98, 0.005)).save(tmp_path / "eff.root")
+    product = ht.load(tmp_path / "eff.root")
+    with pytest.raises(ValueError, match="fall again"):
+        product.fit()
+
+
+def test_a_declared_step_beyond_the_online_axis_is_named():
+    h = filled(*events(sigma=2))
+    with pytest.warns(ht.SpectrumWarning, match=r"changes near 3[23].*end at 300"):
+        h.trigger_efficiency(100, online_efficiency=lambda x: np.where(x < 330, 1, 0.05))
+    only_on_axis = interp1d([0, 300], [0.5, 0.5])
+    assert h.trigger_efficiency(100, online_efficiency=only_on_axis).diagnostics.ok

@@ -264,6 +264,16 @@ def test_one_of_three_pooled_runs_far_above_or_below(cut, online_efficiency, mea
     assert_covers(eff[{"run": 2}], measured, 0)
 
 
+@pytest.mark.parametrize(("peak", "width", "resolution"), [(120, 12, 5), (112, 6, 8)])
+def test_a_cut_emulated_on_the_flank_of_an_uncut_peak_is_quiet(peak, width, resolution):
+    rng = np.random.default_rng(0)
+    y = np.append(rng.normal(peak, width, 200_000), 40 + rng.exponential(80, 20_000))
+    h = ht.histogram(rng.normal(y, resolution), y, threshold=100)
+    with caught():
+        eff = h.trigger_efficiency(100, spectrum="auto")
+    assert eff.diagnostics["threshold"].ok
+
+
 def test_one_pooled_run_with_a_soft_edge_is_named():
     parts = [falling(i, 100_000, 100, 0) for i in range(5)] + [falling(5, 100_000, 103, 5)]
     run = np.repeat(np.arange(len(parts)), [len(x) for x, _ in parts])

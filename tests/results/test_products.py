@@ -344,3 +344,33 @@ def test_a_factor_that_lifts_the_plateau_above_one_is_warned_of(measured):
     assert (known(P) * ht.Estimate(1.05, 0.01)).values()[-1] == pytest.approx(0.945)
     with pytest.warns(ht.TriggerWarning, match="raises the plateau to 1.05"):
         measured * ht.Estimate(1.05, 0.01)
+
+
+@pytest.mark.parametrize("kind", ["estimate", "source", "efficiency"])
+def test_a_comparison_counts_an_error_that_all_slices_share_once(kind):
+    eta = hist.axis.Regular(20, 0, 2, name="eta")
+    rng = np.random.default_rng(1)
+
+    def drawn(shares, *axes, n=5000):
+        shares = np.broadcast_to(shares, [axis.size for axis in axes][::-1]).T
+        return known(rng.binomial(n, shares) / n, *axes, n=n)
+
+    p_values = []
+    for _ in range(40):
+        if kind == "estimate":
+            first = drawn(P, PT, eta) * ht.Estimate(rng.normal(0.9, 0.03), 0.03)
+        elif kind == "efficiency":
+            first = drawn(P, PT, eta) * drawn(0.9, PT, n=300)
+        else:
+            first = drawn(rng.normal(0.9, 0.03) * P, PT, eta)
+            first = first.with_systematics(scale=np.tile(0.03 * P[:, None], 20))
+        p_values.append(first.compare(drawn(0.9 * P, PT, eta)).p_value)
+    assert min(p_values) > 1e-3
+    assert np.mean(np.less(p_values, 0.5)) > 0.15
+    assert first.compare(drawn(0.9 * P[::-1], PT, eta)).p_value < 1e-6
+
+
+def test_an_estimate_of_arrays_prints_each_with_its_error():
+    estimate = ht.Estimate(np.array([1.0, 20.0]), np.array([0.25, 3.0]))
+    assert str(estimate) == "[1.00 ± 0.25, 20.0 ± 3.0]"
+    assert f"{estimate:.0f}" == "[1 ± 0, 20 ± 3]"

@@ -75,7 +75,6 @@ class KnownTop:
 
     level: float
     plateau: Plateau[float]
-    falls_from: float = np.inf  # the offline value, if a declared prescale makes it fall again
 
 
 @dataclass(frozen=True)
@@ -202,6 +201,7 @@ class Curve:
     for_flat_spectrum: bool = False  # whether it is Pollmann's curve, and not what counting gives
     discrete: bool = False  # whether each bin holds only the whole number at its lower edge
     known_top: KnownTop | None = None  # without it, the plateau is measured from the values
+    falls_from: float = np.inf  # the offline value, if a declared prescale makes it fall again
     noise: Noise = field(default_factory=Noise)
     stated_variances: Array | None = None  # the covariance's diagonal, if that is at hand
     # The measurement, which stays the same in slices, rebins, copies and files.
@@ -407,11 +407,6 @@ class Curve:
         error = max(np.sqrt(self.variance_of(self.level_gradient)), one_failure)
         low, high = self.edges[[bins[0], bins[-1] + 1]].tolist()
         return Plateau(low, high, self.level, float(error))
-
-    @property
-    def falls_from(self) -> float:
-        """The offline value up to which the curve is a turn-on."""
-        return self.known_top.falls_from if self.known_top else np.inf
 
     def rough_rise(self) -> Rise:
         """The midpoint and the width of the turn-on, from no model."""

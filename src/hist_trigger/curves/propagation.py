@@ -233,6 +233,7 @@ def derived_curve(
         systematics_known=all(curve.systematics_known for curve in inputs),
         for_flat_spectrum=any(curve.for_flat_spectrum for curve in inputs),
         discrete=inputs[0].discrete,
+        falls_from=min(curve.falls_from for curve in inputs),
         noise=noise,
     )
 
@@ -264,8 +265,7 @@ def _known_top(formula: Formula, curves: Sequence[Curve], span: Span) -> KnownTo
     tops, slopes = formula(levels * on_all_bins)
     error = np.linalg.norm(slopes * levels * relative_errors, axis=0).min()
     level = float(tops.max())
-    falls_from = min(curve.falls_from for curve in curves)
-    return KnownTop(level, Plateau(*span, level, float(error)), falls_from)
+    return KnownTop(level, Plateau(*span, level, float(error)))
 
 
 def propagate(formula: Formula, curves: Sequence[Curve]) -> Curve:

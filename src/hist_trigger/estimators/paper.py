@@ -111,7 +111,8 @@ def divide_by_plateau(
         covariance,
         systematics_known=False,
         for_flat_spectrum=True,
-        known_top=KnownTop(float(level), plateau, falls_from),
+        known_top=KnownTop(float(level), plateau),
+        falls_from=falls_from,
         noise=BandNoise(plain, factors, band, projection.fitted_weights, plateau, int(valid.sum())),
         stated_variances=covariance.variances(),
     )

@@ -167,7 +167,8 @@ def finished_curve(draft: Draft, shifts: dict[str, Array], options: Options) -> 
         values,
         draft.covariance.compact(variances),
         shifts,
-        known_top=KnownTop(draft.level, plateau, _falls_from(draft, options)),
+        known_top=KnownTop(draft.level, plateau),
+        falls_from=_falls_from(draft, options),
         noise=_noise(draft, values, errors),
         stated_variances=variances,
     )

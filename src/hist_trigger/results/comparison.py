@@ -10,7 +10,7 @@ from scipy import special
 from .. import binning
 from .._text import Table, some
 from .._typing import AnyHist, Array
-from ..curves.comparison import chi_square
+from ..curves.comparison import difference_of, joint_chi_square
 from ..curves.inputs import Input, inputs_of
 from ..curves.lookup import STATISTICAL, Lookup
 from ..curves.replica import Draws, Seed
@@ -204,12 +204,11 @@ class Comparison(EventResult):
 
         of_events = [_test_of_events(first, second, n) for n, pair in enumerate(pairs) if pair]
         self._on_events = all(of_events)
-        tests = [
-            test or chi_square(a, b, unexpected_variances(a, b))
-            for test, (a, b) in zip(of_events, measured, strict=True)
-        ]
-        self.chi2 = sum(chi2 for chi2, _ in tests)
-        self.ndof = sum(ndof for _, ndof in tests)
+        tests = [test for test in of_events if test]
+        by_bins = [pair for test, pair in zip(of_events, measured, strict=True) if not test]
+        differences = [difference_of(a, b, unexpected_variances(a, b)) for a, b in by_bins]
+        self.chi2 = sum(chi2 for chi2, _ in tests) + joint_chi_square(by_bins, differences)
+        self.ndof = sum(ndof for _, ndof in tests) + sum(len(each.pulls) for each in differences)
         testable = self.ndof > 0 and first.shared is None and second.shared is None
         self.p_value = float(special.chdtrc(self.ndof, self.chi2)) if testable else np.nan
 

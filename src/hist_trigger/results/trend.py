@@ -158,6 +158,8 @@ class Trend(EventResult):
     ) -> Estimate:
         """On a scan: the highest threshold whose turn-on reaches a level at an offline value.
 
+        It rests on the tracked model, so track with "best": an error function misses any tail.
+
         Parameters
         ----------
         offline

@@ -252,7 +252,6 @@ def _encode_top(top: KnownTop) -> Document:
         "high": top.plateau.high,
         "height": top.plateau.height,
         "error": top.plateau.error,
-        "falls_from": top.falls_from if np.isfinite(top.falls_from) else None,
     }
 
 
@@ -260,8 +259,7 @@ def _decode_top(saved: Document) -> KnownTop:
     plateau = Plateau(
         low=saved["low"], high=saved["high"], height=saved["height"], error=saved["error"]
     )
-    falls_from = saved.get("falls_from")
-    return KnownTop(saved["efficiency"], plateau, np.inf if falls_from is None else falls_from)
+    return KnownTop(saved["efficiency"], plateau)
 
 
 def _encode_polynomial(polynomial: Polynomial) -> Document:
@@ -428,12 +426,14 @@ def _encode_curve(curve: Curve) -> Document:
         ],
         "flat_spectrum": curve.for_flat_spectrum,
         "plateau": _encode_top(curve.known_top) if curve.known_top else None,
+        "falls_from": curve.falls_from if np.isfinite(curve.falls_from) else None,
         "noise": _encode_noise(curve.noise),
     }
 
 
 def _decode_curve(saved: Document, projection: Projection | None) -> Curve:
     incomplete = saved.get("systematics_incomplete", False)
+    falls_from = saved.get("falls_from")
     curve = Curve(
         saved["edges"],
         saved["efficiency"],
@@ -447,6 +447,7 @@ def _decode_curve(saved: Document, projection: Projection | None) -> Curve:
         ),
         for_flat_spectrum=saved["flat_spectrum"],
         known_top=_decode_top(saved["plateau"]) if saved["plateau"] else None,
+        falls_from=np.inf if falls_from is None else falls_from,
         stated_variances=saved["variances"],
     )
     noise = saved["noise"]

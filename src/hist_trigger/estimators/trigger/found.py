@@ -11,7 +11,7 @@ from ..closure import probits_of, shift_by
 from ..options import Opening, Options
 from ..outcome import Check, MeasuredEdge, Outcome
 from .populations import second_band
-from .steps import undeclared_step
+from .steps import declared_step_beyond, undeclared_step
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,10 @@ class Trigger:
     def with_checks(self, counts: Counts, checks: Sequence[Check]) -> tuple[Check, ...]:
         """An estimator's ``checks``, with those that all estimators share."""
         step = undeclared_step(counts, self.threshold, self.options, self.edge is not None)
+        beyond = declared_step_beyond(counts, self.threshold, self.options)
         bands = second_band(counts, self.threshold)
         # An estimator's first check is whether the axes are swapped, which explains all others.
-        verdicts = (*checks[:1], self.check, bands, step, *checks[1:])
+        verdicts = (*checks[:1], self.check, bands, step, beyond, *checks[1:])
         return tuple(check for check in verdicts if check)
 
     def added_to(self, outcome: Outcome) -> Outcome:

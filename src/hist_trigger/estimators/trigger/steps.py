@@ -16,7 +16,7 @@ from ...numerics import TINY, bin_widths, centres
 from ...warnings import SpectrumWarning
 from ..columns import effective_entries
 from ..online_cut import plain_cut
-from ..options import Options
+from ..options import Opening, Options
 from ..outcome import SIGNIFICANT, Check, judge
 
 HARMFUL_STEP = 0.05  # the change of the spectrum's logarithm; the curve is then off by as much
@@ -28,6 +28,7 @@ SMOOTH_SIDES = 0.06  # of the step; a line or a kink leaves more scatter on its 
 ALIKE = 3  # the ratio of two interquartile ranges, of which one may rest on a few events
 EVENTS_BEYOND = 20  # with fewer above it, a step down is the end of the spectrum
 EMPTY_BIN = 0.5  # so many events stand in for none
+PROBES = 200  # places at which a declared function is asked, over the axis' length beyond its end
 
 
 class Step(NamedTuple):
@@ -116,6 +117,35 @@ def _message(size: float, place: float, options: Options, has_edge: bool) -> Mes
     if size > 0 and not has_edge:
         remedy += ". If that is near the others', " + AUTO_EDGE + " measures all as one edge"
     return Message(cause, remedy, ". ")
+
+
+def declared_step_beyond(counts: Counts, threshold: float, options: Options) -> Check | None:
+    """A failed check if the user's function changes above the online axis, where it is unused."""
+    if not callable(options.online_efficiency) or isinstance(options.online_efficiency, Opening):
+        return None
+    end = counts.x_edges[-1]
+    edges = np.append(counts.x_edges[-2], np.linspace(end, 2 * end - threshold, PROBES))
+    try:
+        kept = options.kept(edges)
+    except (ValueError, LookupError):  # it need not be defined there
+        return None
+    changes = np.abs(kept - kept[0]) / kept.max()
+    if changes.max() <= HARMFUL_STEP:
+        return None
+    place = edges[np.argmax(changes > HARMFUL_STEP)]
+    cause = (
+        f"the declared online efficiency changes near {place:.4g}, beyond the online axis' end at "
+        f"{end:.4g}, so the curve does not follow it and is wrong for such events"
+    )
+    remedy = "extend the axes past that, or undo the prescale with weights"
+    return judge(
+        "declared prescale",
+        "its change beyond the online axis",
+        changes.max(),
+        limit=HARMFUL_STEP,
+        message=Message(cause, remedy),
+        warning=SpectrumWarning,
+    )
 
 
 def undeclared_step(

@@ -38,6 +38,8 @@ WARNED = SIGNIFICANT**2  # the gain in chi-square over a hard cut at the thresho
 REACH = 2.5  # widths above its midpoint, an edge has lost under 1% of the events
 NATURAL = 0.8  # in resolutions: an uncut spectrum may start like this, but not more steeply
 CENTRED = 1  # such a rise is the trigger's only if the threshold is not more widths above it
+CLOSED = 3  # so many widths below its midpoint, an edge keeps only a few events in a thousand
+UNCUT_SHARE = 0.002  # of the sample, in one width there; fewer may lie beside strays or stand-ins
 GAP = 1.5  # in bins: filled bins that start further apart have an empty one between them
 QUANTISED_BINS = 6  # if so many filled bins have gaps between them, the values come in steps
 
@@ -102,6 +104,23 @@ def _lies_above_edge(fit: EdgeFit, threshold: float, resolution: float) -> bool:
     return threshold >= _end_of(fit)
 
 
+def _is_uncut(counts: Counts, fit: EdgeFit, resolution: float) -> bool:
+    """Whether a rise that a spectrum could make stands on events that go on far below it.
+
+    The foot of an edge falls by over a factor of two in each width. So it has fewer events below
+    any place than in the next width above that.
+    """
+    width = fit.width.value
+    closed = fit.midpoint.value - CLOSED * width
+    if width <= NARROW * resolution or closed < counts.x_edges[0]:
+        return False
+    below, up_to_next = np.interp(
+        [closed, closed + width], counts.x_edges, counts.row_sumw[:-1].cumsum()
+    )
+    in_next = up_to_next - below
+    return bool(below > in_next > UNCUT_SHARE * counts.row_sumw.sum())
+
+
 def _has_width(fit: EdgeFit) -> bool:
     """Whether the trigger opens over a range. A staircase does, though it fixes no width well."""
     is_wider_than_cut = fit.width.value > UNRESOLVED * fit.stretch.bin_width
@@ -133,7 +152,7 @@ def checked_trigger(
 ) -> Trigger:
     """The trigger with its check. The first of these cases that holds decides:
 
-    1. The threshold lies above the edge, or a hard cut at it will do: all is well.
+    1. The threshold lies above the edge, there is none, or a hard cut will do: all is well.
     2. The events start gradually, or below the threshold: the check fails.
     3. They start sharply, but higher: the cut is moved there, and the check says so. It stays quiet
        if they start at the next whole or quantised value, or too near to matter.
@@ -141,6 +160,8 @@ def checked_trigger(
     as_given = Trigger(threshold, options, check_threshold(0))
     fit = fit_near(counts, threshold, resolution)
     if fit is None or _lies_above_edge(fit, threshold, resolution):
+        return as_given
+    if _is_uncut(counts, fit, resolution):
         return as_given
     place = hard_cut(fit.stretch, fit, threshold, resolution)
     if _hard_cut_will_do(fit, threshold, place, resolution):
@@ -154,6 +175,8 @@ def checked_trigger(
     if starts_below or starts_gradually:
         size = float(np.hypot(midpoint - threshold, width) / resolution)
         message = _soft_edge_message(threshold, midpoint, width, _end_of(fit))
+        if width > NATURAL * resolution:
+            message += ". If no event was cut, and the spectrum itself rises so, the curve holds"
         return Trigger(threshold, options, check_threshold(size, message))
 
     # Whole numbers start at the next one above the threshold, and that is no fault.
