@@ -21,9 +21,14 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(digits, 15)}e} ± {error:.1e}"
 
 
+def to_digits_of(value: float, error: float) -> str:
+    """The value alone, as ``with_error`` rounds it."""
+    return with_error(value, error).partition(" ")[0]
+
+
 def with_errors(value: float, error: float, total: float) -> str:
     """``value ± error``, followed by the total error."""
-    return f"{with_error(value, error)} (total ± {with_error(total, total).partition(' ')[0]})"
+    return f"{with_error(value, error)} (total ± {to_digits_of(total, total)})"
 
 
 def some(names: Sequence[str], most: int = 5) -> str:

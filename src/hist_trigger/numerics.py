@@ -10,6 +10,7 @@ import numpy as np
 from ._typing import Array, Index, Mask
 
 TINY = 1e-300  # stands in for a divisor of zero
+HALVINGS = 120  # of a range, which find a float to its last digit unless it is nearly zero
 ONE_SIGMA = 0.6827  # the share of a Gaussian within one standard deviation
 
 
@@ -247,9 +248,6 @@ def fit_spline(basis: SplineBasis, x: Array, y: Array, variances: Array) -> Arra
     evidence += (basis.size - 2) * np.log(STIFFNESSES)
     weights = np.exp((evidence - evidence.max()) / 2)
     return np.asarray(weights @ fits / weights.sum() + y.mean())
-
-
-HALVINGS = 120  # of a range, which find a float to its last digit unless it is nearly zero
 
 
 def least_value(holds: Callable[[Array], Mask], low: Array, high: Array) -> Array:

@@ -17,8 +17,7 @@ from .._typing import Array, Index, Mask
 from ..numerics import ONE_SIGMA, centres
 from .curve import Curve
 from .grid import CurveGrid
-from .inputs import Input
-from .inputs import inputs_of as inputs_of
+from .inputs import Input, inputs_of
 from .objects import Objects
 from .rise import Rise
 from .scan import Landmarks, Scan, find_landmarks

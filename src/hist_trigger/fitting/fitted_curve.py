@@ -110,8 +110,8 @@ class FittedCurve:
         """Lower and upper bounds of the curve at each ``y``, with any further error there."""
         if not self.valid:
             return np.full((2, *y.shape), np.nan)
-        nodes = self.cost.rise.middle + self.cost.rise.width * BAND_NODES
-        if np.count_nonzero(np.isfinite(y)) > 2 * len(nodes):  # each needs all derivatives
+        if np.count_nonzero(np.isfinite(y)) > 2 * len(BAND_NODES):  # each needs all derivatives
+            nodes = self.cost.rise.middle + self.cost.rise.width * BAND_NODES
             nodes = np.unique(nodes.clip(np.nanmin(y), np.nanmax(y)))  # the model is defined there
             _, at_nodes = self._with_rivals(lambda fit: fit._values_and_variances(nodes))
             values = self(y)

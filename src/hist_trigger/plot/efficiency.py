@@ -12,14 +12,14 @@ import numpy as np
 from matplotlib.typing import ColorType
 
 from .. import _arguments, binning
-from .._text import Estimate
+from .._text import Estimate, to_digits_of
 from .._typing import Axis
 from ..curves.curve import Curve, Shown
 from ..curves.grid import CurveGrid
 from ..estimators.band import profile_columns
 from ..estimators.band_shape import ColumnCDFs
 from ..estimators.columns import Columns
-from ..estimators.outcome import Edge, Outcome
+from ..estimators.outcome import Outcome
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
 from .frame import Frame, Where, line_width, main_axes
@@ -91,11 +91,6 @@ def _on_offline_axis(
     return Threshold(offline, online)
 
 
-def _rounded_midpoint(edge: Edge) -> float:
-    """To the digits of its error."""
-    return float(str(edge.midpoint).partition(" ")[0])
-
-
 def read_threshold(
     option: bool | float, outcomes: Iterable[Outcome], online: Axis | None, offline: Axis
 ) -> list[Threshold]:
@@ -107,7 +102,7 @@ def read_threshold(
     lines = {
         _on_offline_axis(
             outcome.projection.columns,
-            _rounded_midpoint(outcome.edge) if outcome.edge else outcome.threshold,
+            float(to_digits_of(*outcome.edge.midpoint)) if outcome.edge else outcome.threshold,
             offline.traits.discrete,
             _units_differ(online, offline),
         )

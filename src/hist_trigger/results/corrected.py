@@ -10,7 +10,7 @@ from .. import _arguments, binning
 from .._text import Estimate, Table
 from .._typing import AnyHist, Array, HistLike
 from ..curves.correction import CorrectedSpectrum, Triggered, divide, slope_matters
-from ..curves.lookup import inputs_of
+from ..curves.inputs import inputs_of
 from ..messages import AUTO_SPECTRUM, Message
 from ..storage.exports import Coordinate, Quantity, Rows
 from ..warnings import SpectrumWarning, _warn

@@ -12,7 +12,8 @@ from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLike, Span
 from ..curves.covariance import refuse_large
 from ..curves.curve import NO_PLATEAU, Curve, Plateau
-from ..curves.lookup import Lookup, efficiency_lookup, inputs_of
+from ..curves.inputs import inputs_of
+from ..curves.lookup import Lookup, efficiency_lookup
 from ..curves.replica import Draws, Seed
 from ..estimators.drift import MANY_SLICES
 from ..estimators.outcome import Edge, Outcome

@@ -14,13 +14,12 @@ from .._progress import progress_bar
 from .._text import Estimate, Table, with_error, with_errors
 from .._typing import Array, Axis
 from ..curves.curve import Curve
-from ..curves.inputs import Input
+from ..curves.inputs import Input, inputs_of
 from ..curves.lookup import (
     Lookup,
     SmoothLookup,
     SmoothValues,
     fitted_efficiency,
-    inputs_of,
     shifts_at,
 )
 from ..estimators.outcome import Outcome

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _arguments, binning
-from .._text import Estimate, Table, some, with_error
+from .._text import Estimate, Table, some, to_digits_of, with_error
 from .._typing import AnyHist, Array
-from ..curves.lookup import Lookup, SmoothLookup, inputs_of, variations_of
+from ..curves.inputs import inputs_of
+from ..curves.lookup import Lookup, SmoothLookup, variations_of
 from ..curves.menu import highest_threshold
 from ..estimators.drift import MANY_SLICES, Scores
 from ..fitting.choice import FitOptions
@@ -36,10 +37,6 @@ PLOT_KINDS = ("points", "map", "distribution")
 
 def _errors(h: AnyHist) -> Array:
     return np.asarray(np.sqrt(np.asarray(h.variances(), float)))
-
-
-def _to_digits_of(value: float, error: float) -> str:
-    return with_error(value, error).partition(" ")[0]
 
 
 class Trend(EventResult):
@@ -377,10 +374,8 @@ class Trend(EventResult):
                 continue
             error = float(np.median(errors[known]))
             quantiles = np.quantile(values[known], [0, 0.16, 0.5, 0.84, 1])
-            least, low, median, high, most = (_to_digits_of(value, error) for value in quantiles)
-            rows.append(
-                [name, median, f"{low} to {high}", least, most, _to_digits_of(error, error)]
-            )
+            least, low, median, high, most = (to_digits_of(value, error) for value in quantiles)
+            rows.append([name, median, f"{low} to {high}", least, most, to_digits_of(error, error)])
         return Table(self._heading(), header, rows, self._notes)
 
     def _table(self) -> Table:

@@ -63,10 +63,12 @@ def _bends_sharply(stretch: Stretch, resolution: float) -> bool:
 def may_be_spectrum(fit: EdgeFit, resolution: float) -> bool:
     """Whether the rise may be a peak or a step of the spectrum, above a hard cut."""
     stretch = fit.stretch
-    has_jump = steps_up(stretch) or _bends_sharply(stretch, resolution)
-    is_wide = fit.width.value > NARROW * resolution and not has_jump
-    is_apart = fit.midpoint.value - stretch.edges[0] > APART * resolution
-    return bool(stretch.foot > FOOT and (is_wide or is_apart))
+    if not stretch.foot > FOOT:
+        return False
+    if fit.midpoint.value - stretch.edges[0] > APART * resolution:
+        return True
+    is_wide = fit.width.value > NARROW * resolution
+    return is_wide and not (steps_up(stretch) or _bends_sharply(stretch, resolution))
 
 
 def hard_cut(stretch: Stretch, fit: EdgeFit, guess: float, resolution: float) -> float | None:
