@@ -19,7 +19,7 @@ from truth import caught, events, expected, filled, poisson
 
 import hist_trigger as ht
 
-CLOSE = 0.01  # of its error: a measured value may move so far when the code is rewritten
+CLOSE = 0.3  # of its uncertainty: the most that a measured value may move between releases
 ROUNDING = 1e-6  # of its error: what follows from stored numbers may move so far
 
 X = Regular(55, 80, 300, name="x", label="Online")

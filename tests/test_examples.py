@@ -50,6 +50,7 @@ def module_name(path):
     return ".".join(parts).removesuffix(".__init__")
 
 
+@pytest.mark.recorded_seeds
 @pytest.mark.parametrize(
     "path", [path for path in sorted(SOURCE.rglob("*.py")) if count_prompts(path)], ids=module_name
 )

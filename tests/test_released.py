@@ -1,4 +1,4 @@
-"""Programs written against 0.1.0 or 0.2.0 keep working, and get the same numbers."""
+"""Programs written against 0.1.0, 0.2.0 or 0.3.0 keep working, and get the same numbers."""
 
 import inspect
 import json
@@ -13,12 +13,14 @@ import uproot
 from released import (
     KINDS,
     SINCE_VERSION_2,
+    SINCE_VERSION_3,
     Y,
     all_figures,
     assert_as_released,
     flat,
     further_axes,
     released_figures,
+    soft_edge,
     steep,
     weighted_counts,
 )
@@ -124,6 +126,45 @@ CALLS_OF_0_2 = {
     "scan": f"h, thresholds, *, plateau=None, {METHOD}, executor=None",
     "trigger_efficiency": f"h, threshold, plateau=None, *, {METHOD}, executor=None",
 }
+EVALUATE = "self, /, *, variation='nominal', at_least=None, outside=None, **values"
+EXPORT = "self, path, *, name=None, outside=None"
+TO_CORRECTIONLIB = "self, name, *, outside=None"
+METHOD_OF_0_3 = f"{METHOD}, pool=None, template=None, executor=None"
+# Those that 0.3.0 added or changed.
+CALLS_OF_0_3 = {
+    "Check": "name, figure, value, limit, ok, message, category='TriggerWarning', where=''",
+    "Comparison.evaluate": EVALUATE,
+    "Comparison.export": EXPORT,
+    "Comparison.replica": "self, seed, *, total=False",
+    "Comparison.to_correctionlib": TO_CORRECTIONLIB,
+    "Corrected.export": "self, path, *, name=None",
+    "Corrected.to_pandas": "self",
+    "Diagnostics": "checks",
+    "Efficiency.evaluate": EVALUATE,
+    "Efficiency.export": EXPORT,
+    "Efficiency.replica": "self, seed, *, total=False",
+    "Efficiency.to_correctionlib": TO_CORRECTIONLIB,
+    "Efficiency.with_systematics": "self, /, **sources",
+    "Fit.evaluate": EVALUATE,
+    "Fit.export": EXPORT,
+    "Fit.to_correctionlib": TO_CORRECTIONLIB,
+    "Plateau": "low, high, height, error",
+    "Trend.evaluate": EVALUATE,
+    "Trend.export": EXPORT,
+    "Trend.plot": "self, ax=None, *, level=0.5, kind=None, **style",
+    "Trend.threshold_for": "self, offline, *, level=0.95, total=False",
+    "Trend.to_correctionlib": TO_CORRECTIONLIB,
+    "average": "efficiencies, weights",
+    "combine": "*efficiencies",
+    "scan": f"h, thresholds, *, plateau=None, {METHOD_OF_0_3}",
+    "toys.liquid_argon": "count, *, seed, recoils=0.0",
+    "trigger_efficiency": f"h, threshold, plateau=None, *, {METHOD_OF_0_3}",
+}
+NAMES = (
+    "Check Comparison Corrected Diagnostics Efficiency Estimate Fit FitWarning Plateau "
+    "PlateauWarning SpectrumWarning Trend TriggerWarning average combine count_efficiency fill "
+    "histogram load models scan toys trigger_efficiency"
+)
 
 PLATEAU = "low high height error"
 CHECK = "name figure value limit ok message category where"
@@ -176,6 +217,15 @@ def test_calls_of_0_2(name):
     assert_same_call(name, CALLS_OF_0_2[name])
 
 
+@pytest.mark.parametrize("name", CALLS_OF_0_3)
+def test_calls_of_0_3(name):
+    assert_same_call(name, CALLS_OF_0_3[name])
+
+
+def test_names():
+    assert missing(NAMES, ht.__all__) == []
+
+
 @pytest.fixture(scope="module")
 def results():
     """One result of each kind."""
@@ -190,6 +240,7 @@ def results():
             "auto": auto,
             "power": power,
             "counted": weighted_counts(),
+            "soft edge": soft_edge(),
             "runs": runs,
             "fit": paper.fit("erf"),
             "fit with shifts": auto.fit("erf"),
@@ -211,12 +262,21 @@ def test_members(results):
         (eff.diagnostics["flatness"], CHECK),
         (results["fit"], "model values errors covariance valid chi2 ndof p_value minuit"),
         (results["comparison"], "ratio chi2 ndof p_value"),
-        (results["trend"], "model p_value failed"),
+        (results["trend"], "model p_value failed doubtful changes"),
+        (results["soft edge"].edge, "midpoint width"),
+        (eff.cost("erf"), "mask visualize errordef ndata grad has_grad"),
         (results["corrected"], "hist covariance"),
         (ht.toys.Toy(), "mean sigma lam spectrum threshold online offline"),
     ]
     for thing, names in members:
         assert [name for name in names.split() if not hasattr(thing, name)] == []
+
+
+def test_operators(results):
+    counted = results["counted"]
+    other = weighted_counts()
+    for result in (counted * other, counted | other, counted * ht.Estimate(0.98, 0.01)):
+        assert isinstance(result, ht.Efficiency)
 
 
 def test_warning_classes():
@@ -247,6 +307,7 @@ def test_named_tuples_keep_their_order(results):
 ERRORS = ["stat_error", "stat_lower", "stat_upper"]
 TOTAL_ERRORS = [*ERRORS, "syst_error", "total_error"]
 BINS = ["y_low", "y_high"]
+FIT_COLUMNS = "mu mu_error sigma sigma_error plateau plateau_error chi2 ndof p_value status"
 
 
 def shifts(sources, prefix="shift"):
@@ -277,7 +338,7 @@ COLUMNS = {
         *shifts(SOURCES_OF_AUTO, "shift_first"),
         *shifts(SOURCES_OF_NAMED_SPECTRUM, "shift_second"),
     ],
-    "trend": ["run", *points(ERRORS)],
+    "trend": ["run", *points(ERRORS), *FIT_COLUMNS.split()],
     "trend with shifts": ["threshold", *points([*TOTAL_ERRORS, "shift_all"])],
 }
 
@@ -294,7 +355,9 @@ SHARED_FLAGS = (
     "scheduler"
 )
 EVENT_FLAGS = "offline by offline-bins by-bins cut weight"
-METHOD_FLAGS = "threshold online online-bins plateau spectrum linearize online-efficiency"
+METHOD_FLAGS = (
+    "threshold online online-bins plateau spectrum linearize online-efficiency pool template"
+)
 FLAGS = {
     "": "help version",
     "demo": "help",
@@ -332,12 +395,12 @@ KEYS_OF_FIT = {
     "fit/errors": "mu sigma plateau",
 }
 KEYS_OF_TREND = {
-    "trend": "labels p_value failed parameters",
+    "trend": "labels events p_value changes steps failed doubtful parameters",
     "trend/parameters": "mu sigma plateau",
     "trend/parameters/mu": "value error",
 }
 KEYS_OF_TOTAL = {"points/0.5": "total_error", "efficiency": "systematics total_errors"}
-MATCH = "p_value chi2 ndof shift ratio"
+MATCH = "p_value test chi2 ndof shift ratio"
 KEYS = {
     "measure in.root:one --threshold 100": KEYS_OF_FIT,
     "measure in.root:one --threshold 100 --spectrum auto": (
@@ -347,7 +410,7 @@ KEYS = {
     "measure in.root:runs --threshold 100 --by 2 --spectrum power --reference saved.root": (
         KEYS_OF_TREND
         | KEYS_OF_TOTAL
-        | {"reference": "p_value slices", "reference/slices/zaxis = [0, 1)": MATCH}
+        | {"reference": "p_value slices is_template", "reference/slices/zaxis = [0, 1)": MATCH}
     ),
     "count in.root:passed --total total --floor": (
         KEYS_OF_FIT | KEYS_OF_TOTAL | {"fit/values": "mu sigma plateau floor"}
@@ -392,8 +455,14 @@ def test_json_keys(line, tmp_path, monkeypatch, capsys):
 # Numbers
 
 
-@pytest.mark.parametrize("kind", KINDS | SINCE_VERSION_2)
+ALL_KINDS = KINDS | SINCE_VERSION_2 | SINCE_VERSION_3
+
+
+@pytest.mark.recorded_seeds
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_numbers(kind):
+    """Each kind is measured again, and compared with every release from 0.2.0 that had it."""
     with caught():
-        eff = (KINDS | SINCE_VERSION_2)[kind]()
-    assert_as_released(all_figures(eff), released_figures(2, kind), loaded=False)
+        now = all_figures(ALL_KINDS[kind]())
+    for version in (3,) if kind in SINCE_VERSION_3 else (2, 3):
+        assert_as_released(now, released_figures(version, kind), loaded=False)
