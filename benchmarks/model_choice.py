@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import hist
 import numpy as np
@@ -62,6 +63,34 @@ def tail_coverage(lam, events, experiments):
         fits = [eff.fit("emg") for eff in measured(ht.toys.Toy(lam=lam), events, experiments)]
     bounds = np.array([[fit.interval("lam", level) for level in (0.6827, 0.95)] for fit in fits])
     return np.mean((bounds[..., 0] < lam) & (lam < bounds[..., 1]), axis=0)
+
+
+class Coverage(NamedTuple):
+    within_one: float  # the share of experiments that hold the truth within one error
+    within_two: float
+    error_over_scatter: float  # the median error over the standard deviation of the estimates
+
+    @classmethod
+    def of(cls, values, errors, truth):
+        pulls = np.abs(values - truth) / errors
+        return cls(np.mean(pulls < 1), np.mean(pulls < 2), np.median(errors) / np.std(values))
+
+
+def weak_tail(lam, events, experiments):
+    """How the points of an EMG fit cover, and its band at those places. No lam means no tail."""
+    truth = stats.exponnorm(1 / (3 * lam), 20, 3) if lam else stats.norm(20, 3)
+    with quiet():
+        fits = [eff.fit("emg") for eff in measured(ht.toys.Toy(lam=lam), events, experiments)]
+        points = np.array([[fit.point(level) for level in LEVELS] for fit in fits])
+    y = truth.ppf(LEVELS)
+    curves = np.array([fit(y) for fit in fits])
+    lower_bounds = np.array([fit.band(y)[0] for fit in fits])  # the upper ones stop at 1
+    figures = {}
+    for i, level in enumerate(LEVELS):
+        figures[f"{level:.0%} point"] = Coverage.of(*points[:, i].T, y[i])
+        errors = curves[:, i] - lower_bounds[:, i]
+        figures[f"band at {level:.0%}"] = Coverage.of(curves[:, i], errors, level)
+    return figures
 
 
 def small_sample_coverage(passing, experiments):
@@ -124,6 +153,14 @@ def main(folder=None, experiments=400):
         print(f"eff.point, {events} events: means {found.mean(axis=0).round(2)}, held {held}")
     for events in (30_000, 100_000):
         print(f"lam, {events} events: held", tail_coverage(0.7, events, int(experiments)))
+    print("EMG fits: within one error / within two / median error over scatter")
+    for lam, events in ((None, 1e4), (None, 1e5), (0.7, 1e4), (0.7, 1e5), (0.45, 1e4)):
+        figures = weak_tail(lam, events, int(experiments))
+        cells = [
+            f"{name} {one:.0%} / {two:.0%} / {ratio:.2f}"
+            for name, (one, two, ratio) in figures.items()
+        ]
+        print(f"| lam {lam}, {events:.0e} events | {' | '.join(cells)} |", flush=True)
     for passing in (500, 1700):
         print(
             f"{passing} passing events: held {small_sample_coverage(passing, int(experiments)):.0%}"

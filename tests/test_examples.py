@@ -22,6 +22,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_pages(page, tmp_path, monkeypatch):
     """A page's Python runs from top to bottom, and then its ``hist-trigger`` lines."""
@@ -62,6 +63,7 @@ def test_docstrings(path, tmp_path, monkeypatch):
     assert result.failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks(path, tmp_path, monkeypatch):

@@ -50,6 +50,7 @@ def test_jets_on_their_spectrum(data, threshold):
     assert np.abs(jet_differences(data, threshold, "power")[0]).max() < 0.04
 
 
+@pytest.mark.slow
 def test_jet_errors_match_resampling(data):
     for error, spread in jet_resampling(data, 200).values():
         assert error == pytest.approx(spread, rel=0.2)

@@ -155,6 +155,7 @@ def test_bad_flags_are_named(command, flags, printed):
 # The daily job
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("events", "flags"), [(2000, ""), (12_000, "--spectrum auto")])
 def test_a_daily_job_passes_when_healthy_and_sees_three_percent(command, events, flags):
     save_reference(command)

@@ -11,6 +11,7 @@ MEAN = 0.2 + 3 / np.sqrt(EXPERIMENTS)
 WIDTH = 0.1 + 3 / np.sqrt(2 * EXPERIMENTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "row",
     [
@@ -32,6 +33,7 @@ def test_pulls_and_p_values(row):
         assert abs(values.std() - 1) < WIDTH, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ["spectrum=exponential, 3e4", "spectrum=power, 1e5"])
 def test_pulls_with_a_spectrum(row):
     pulls, _, valid = study(row, EXPERIMENTS)

@@ -42,6 +42,7 @@ def assert_close(eff, truth, gap=0.02, level=1):
     assert np.mean((low - 0.002 <= truth[rise]) & (truth[rise] <= high + 0.002)) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", families.FAMILIES)
 def test_families_of_detectors(name):
     scores = [auto_study.score_toy(name, seed) for seed in range(4)]
@@ -51,6 +52,7 @@ def test_families_of_detectors(name):
     assert np.median([s.half_width for s in scores]) < (0.06 if name == "few_events" else 0.03)
 
 
+@pytest.mark.slow
 def test_statistical_pulls():
     widths = auto_study.pull_widths([auto_study.pulls("photons", seed) for seed in range(60)])
     assert widths == pytest.approx(1, abs=0.3)  # the target, and two errors of so small a study

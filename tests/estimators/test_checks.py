@@ -24,6 +24,7 @@ def test_the_papers_failing_cases_are_flagged(name, plateau):
     assert flagged(ht.toys.paper(name).expected(1e6), 60, plateau) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["first", "gaussian", "gaussian-growing", "emg", "emg-growing"])
 def test_the_papers_sound_cases_are_not(name):
     h = ht.toys.paper(name).expected(1e6)
@@ -31,6 +32,7 @@ def test_the_papers_sound_cases_are_not(name):
     assert flagged(h, 20, (30, 45)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1000, 5000, 30_000])
 def test_small_samples_raise_no_false_alarm(n):
     h = expected(n=n)

@@ -49,6 +49,7 @@ def test_a_known_spectrum_with_a_step_below_the_threshold(kind):
     np.testing.assert_allclose(eff.values()[10:45], counted[10:45], atol=0.002)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_spectrum_histogram_is_carried():
     whole = expected(spectrum=lambda x: np.exp(-x / 50), threshold=0, n=1e8)
     h, counted = trigger(whole)

@@ -106,6 +106,7 @@ def subtracted(rng, signal, background, scale, top):
     return ht.count_efficiency(passed, total)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sample", [(3000, 1500, 1, 0.9), (3000, 20, 1, 0.9), (3000, 9000, 0.5, 0.9), (900, 300, 1, 1)]
 )

@@ -104,7 +104,7 @@ def test_negative_weights_that_cancel_a_bin(last):
 def test_rising_from_the_first_bin():
     fit = count([14, 22, 31, 37, 42, 44, 45, 45], 45).fit("erf")
     assert fit.valid
-    assert fit.values["plateau"] == 1
+    assert fit.values["plateau"] == pytest.approx(1, abs=1e-9)
     assert 0 < fit.errors["plateau"] < 0.03
     assert fit.values["mu"] == pytest.approx(1.55, abs=0.1)
 
@@ -136,6 +136,7 @@ def test_the_fit_is_the_binomial_maximum(plateau, seed):
         assert fit.errors == pytest.approx(minuit.errors.to_dict(), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "prescale"), [(0, 1), (0.5, 1), (0, 4)])
 def test_pulls_and_p_values(spread, prescale):
     axis, pulls, p_values = hist.axis.Regular(40, 0, 40), [], []

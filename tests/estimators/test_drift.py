@@ -4,7 +4,7 @@ import hist
 import numpy as np
 import pytest
 import watching
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 from watching import moved, runs, scores
@@ -30,6 +30,7 @@ def test_a_small_change_is_seen_in_2000_events(kind):
     assert all(scores(cases, seed).p_value < 1e-3 for seed in range(10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "sizes"),
     [
@@ -65,7 +66,6 @@ def test_a_counted_slice_that_moves_is_named():
     assert trend.changes == (104, 105)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.lists(st.booleans(), min_size=2, max_size=25))
 def test_every_large_change_is_named(raised):
     cases = {False: RUN, True: moved(RUN, 0.5)}

@@ -144,6 +144,7 @@ def test_point_without_a_model(level, bins):
     assert h.trigger_efficiency(100).point(level).value == pytest.approx(EMG.ppf(level), abs=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.1, 0.5, 0.95])
 def test_point_covers_on_a_sharp_skewed_turn_on(level):
     y_axis, true = hist.axis.Regular(280, 0, 70), stats.exponnorm(1 / 0.14, 20, 0.2).ppf(level)

@@ -19,6 +19,7 @@ def measured(h, **options):
     return ht.trigger_efficiency(h, 100, spectrum="auto", **{"pool": "run", **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["recipes", "weighted", "decibels", "two_ridges"])
 def test_runs_of_200_events_have_errors_that_cover(name):
     figures = watching.short_runs(watching.detector(name), 200, trials=3, count=40)

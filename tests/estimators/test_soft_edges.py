@@ -42,6 +42,7 @@ MEASURED = H.trigger_efficiency(100, **AUTO)
 # Measuring
 
 
+@pytest.mark.slow
 def test_edges_of_a_third_of_the_resolution():
     shapes = ["gaussian", "logistic", "channels", "recomputed"]
     trials = [soft_edges.trial(n, i, shape, 0.33) for n in NAMES for i, shape in enumerate(shapes)]
@@ -58,6 +59,7 @@ def test_a_recomputed_value_is_allowed_for():
     assert np.abs(eff.values() - case.truth)[(case.truth > 0.05) & eff.valid].max() < 0.015
 
 
+@pytest.mark.slow
 def test_a_wide_edge_has_errors_that_cover():
     assert soft_edges.figures("gaussian", 1, NAMES, seeds=[3])["covered"] > 0.9
 
@@ -264,6 +266,7 @@ def test_one_of_three_pooled_runs_far_above_or_below(cut, online_efficiency, mea
     assert_covers(eff[{"run": 2}], measured, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("peak", "width", "resolution"), [(120, 12, 5), (112, 6, 8)])
 def test_a_cut_emulated_on_the_flank_of_an_uncut_peak_is_quiet(peak, width, resolution):
     rng = np.random.default_rng(0)

@@ -42,6 +42,7 @@ def test_distorted_templates_measure_real_wide_responses(data):
     require_targets([one for h, cuts in samples for one in templates.trials_of(h, cuts)])
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_small_template_is_within_its_systematic_error():
     data = RECIPES.with_events(1e6).sample(0)
     uncut = RECIPES.uncut().with_events(5000)

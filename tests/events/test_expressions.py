@@ -37,7 +37,7 @@ BRANCHES = FLAT | {
 
 
 def seeded(examples):
-    return settings(max_examples=examples, derandomize=True, database=None, deadline=None)
+    return settings(max_examples=examples)
 
 
 def evaluate(text, branches=BRANCHES):

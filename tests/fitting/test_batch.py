@@ -9,10 +9,11 @@ from scipy import special
 from truth import caught
 
 import hist_trigger as ht
-from hist_trigger.fitting.batch.search import inverses
+from hist_trigger.fitting.solver import inverses
 from hist_trigger.results import counted_slices
 
 REGULAR = hist.axis.Regular(24, 0, 48, name="y")
+HEIGHTS = ("plateau", "floor")
 AXES = {
     "regular": REGULAR,
     "whole": hist.axis.Integer(0, 48, name="y"),
@@ -44,7 +45,10 @@ def require_as_single(eff, model="erf", **options):
             continue
         for name, error in fit.errors.items():
             assert row[name] == pytest.approx(fit.values[name], abs=0.01 * error)
-            assert row[f"{name}_error"] == pytest.approx(error, rel=0.01)
+            # Minuit's transformation for a limit bends an error that reaches near to that limit.
+            room = min(fit.values[name], 1 - fit.values[name]) if name in HEIGHTS else row["sigma"]
+            tolerance = 0.01 if 3 * error < room else 0.25
+            assert row[f"{name}_error"] == pytest.approx(error, rel=tolerance)
         value, error = fit._point(0.95)
         assert row["point95"] == pytest.approx(value, abs=0.01 * error)
         assert row["point95_stat_error"] == pytest.approx(error, rel=0.01)
@@ -115,15 +119,19 @@ def test_the_errors_of_a_scan_cover_however_sharp_it_is(whole, sigma):
     pulls = (points.values() - thresholds) / np.sqrt(points.variances())
     assert 0.5 < pulls.std() < 1.1
     assert np.mean(np.abs(pulls) < 1.96) > 0.93
-    assert points.variances().max() < 0.3**2  # as for a threshold anywhere within one step
+    assert points.variances().max() < 1 / 3  # as if fit and truth lay anywhere within one step
 
 
 def test_a_sharp_pixel_has_a_threshold_and_no_width():
     eff = counted(hist.axis.Integer(0, 5, name="y"), [[0, 0, 20, 50, 50], [0, 0, 0, 50, 50]], 50)
     trend = require_as_single(eff)
-    assert trend.point(0.5).values() == pytest.approx([2.1, 2.5], abs=0.01)
+    # Any sigma up to 0.4 passes through 20 of 50 at 2, which puts mu from 2 to 2.1.
+    points = trend.point(0.5)
+    assert 2 < points.values()[0] < 2.1
+    assert np.sqrt(points.variances()[0]) == pytest.approx(0.1, abs=0.02)
+    assert points.values()[1] == pytest.approx(2.5)
     assert trend.point(0.5).variances()[1] == pytest.approx(1 / 12)
-    assert trend.evaluate(pixel=0, y=2) == pytest.approx(20 / 50)
+    assert trend.evaluate(pixel=0, y=2) == pytest.approx(20 / 50, abs=1e-4)
     assert "sigma is not constrained" in trend.doubtful[0]
 
 
@@ -132,7 +140,8 @@ def test_the_intervals_of_a_sharp_scan_span_the_gap_between_its_points():
     with pytest.warns(ht.FitWarning, match="sigma is not constrained"):
         fit = eff[0, :].fit("erf")
     assert fit.interval("mu") == pytest.approx((2, 3), abs=0.02)
-    assert fit.interval("sigma")[1] == pytest.approx(2 * fit.values["sigma"], rel=0.15)
+    # Each neighbour may expect a quarter of an event on the wrong side: Δχ² = 1 for the two.
+    assert fit.interval("sigma")[1] == pytest.approx(0.5 / special.ndtri(1 - 0.25 / 50), rel=0.02)
 
 
 def test_a_scan_that_ends_at_the_foot_is_no_sharp_pixel():

@@ -22,6 +22,7 @@ Y = np.linspace(5, 195, 96)
 STEPS = counted(TRUTHS["two steps"], 2000, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", [500, 5000])
 @pytest.mark.parametrize("name", TRUTHS)
 def test_points_of_the_chosen_model_cover(name, events):
@@ -134,7 +135,9 @@ def test_a_floor_is_found_if_there_is_one_and_may_be_zero():
     fit = counted(lambda y: 0.1 + 0.9 * TRUTHS["erf"](y), 500, 1).fit()
     assert (fit.model, fit.values["floor"]) == ("erf", pytest.approx(0.097, abs=0.012))
     none = counted(TRUTHS["erf"], 500, 1).fit("erf", floor=True)
-    assert none.values["floor"] < 3 * none.errors["floor"] < 0.002
+    low, high = none.interval("floor", 0.9973)
+    assert low == 0
+    assert high < 0.003  # the 3,500 events at the foot allow 9 / (2 * 3500), and a few stray ones
     tailed = counted(lambda y: 0.1 + 0.9 * stats.exponnorm(2, 50, 6).cdf(y), 9000, 1)
     assert tailed.fit("emg", floor=True).values["lam"] == pytest.approx(1 / 12, rel=0.1)
     with pytest.raises(ValueError, match="floor=True"):
@@ -185,7 +188,7 @@ def test_track_takes_several_axes():
     mu = trend.parameter("mu")
     assert mu.axes.name == ("eta", "run")
     np.testing.assert_allclose(mu.values(), [[60, 60, 60], [70, 70, np.nan]], atol=0.5)
-    assert mu["e", 1].value == eff[1, :, "e"].fit("erf").values["mu"]
+    assert mu["e", 1].value == pytest.approx(eff[1, :, "e"].fit("erf").values["mu"], abs=1e-4)
     assert (list(trend.failed), trend.model) == ([("e", 2)], "erf")
     assert trend.p_value < 1e-9
     assert len(trend.plot()) == 2
@@ -213,6 +216,7 @@ def test_track_chooses_one_model_for_all_slices(truth, name):
     assert name in repr(trend)
 
 
+@pytest.mark.slow
 def test_high_points_of_small_samples_cover():
     pulls = model_choice.high_point_pulls(ht.toys.Toy(), stats.norm(20, 3), 10_000, 100)
     assert np.abs(pulls.mean(axis=0)).max() < 0.3
@@ -220,6 +224,7 @@ def test_high_points_of_small_samples_cover():
     assert np.mean(np.abs(pulls) < 2, axis=0).min() > 0.93
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_weak_tail_covers():
     assert model_choice.tail_coverage(0.7, 100_000, 60) == pytest.approx([0.68, 0.95], abs=0.12)
 

@@ -15,7 +15,8 @@ from hist_trigger.curves.fit_data import BinomialData, GaussianData
 from hist_trigger.fitting.choice import FitOptions
 from hist_trigger.fitting.cost import Deviance
 from hist_trigger.fitting.drift import landmark_scores
-from hist_trigger.fitting.fitted_curve import follow_points, plain_fit
+from hist_trigger.fitting.migrad import minos
+from hist_trigger.fitting.verdict import fit_costs, follow_points
 
 AXIS = hist.axis.Regular(30, 0, 60)
 ALL = np.ones(AXIS.size, dtype=bool)
@@ -40,6 +41,11 @@ def means(function, parameters):
 
 def cost_on(data, model, floor=False, fixed=None):
     return FitOptions.read(model, None, None, fixed, floor).cost_on(data)
+
+
+def plain_fit(cost, least_p_value):
+    (fit,) = fit_costs([cost], least_p_value)
+    return fit
 
 
 def fit_to(data, model, **options):
@@ -134,14 +140,16 @@ def test_sparse_bins_give_the_p_value_of_simulated_deviances(plateau, trials):
         assert Deviance(data).p_value(value, chances, 0) == pytest.approx(share, rel=0.1)
 
 
-def test_a_width_that_the_bins_hide_has_its_one_sided_interval_as_value_and_error():
+def test_a_width_that_the_bins_hide_stays_at_its_limit_and_widens_the_points():
     """The step lies on an edge, so the data give sigma only an upper limit."""
     data = binomial_data(means(erf, (24, 1e-6, 0.9)), 100.5)  # whole trials would be a scan
     fit = fit_to(data, "erf")
     assert fit.held == ("sigma",)
-    _, limit = fit.interval("sigma", 0.6827)
-    assert fit.parameters[1] == pytest.approx(limit / 2, rel=0.1)
-    assert np.sqrt(fit.covariance[1, 1]) == pytest.approx(limit / 2, rel=0.3)
+    low, high = minos(fit, "sigma", 0.9545)
+    assert low == 0
+    assert fit.parameters[1] < high / 100
+    _, error = fit.point_with_error(special.ndtr(3), absolute=False)
+    assert error == pytest.approx(3 * high / 2, rel=0.2)
 
 
 # Data with a covariance
@@ -160,7 +168,7 @@ def test_a_chi_square_fit_is_scipys(plateau_weights, start):
     """A curve that was scaled to its plateau has that scale as one more parameter."""
     data = gaussian_data(means(erf, (25, 4)), plateau_weights=plateau_weights, spent=2)
     fit = fit_to(data, "erf")
-    best, covariance, details, _, _ = optimize.curve_fit(
+    best, _, details, _, _ = optimize.curve_fit(
         lambda _, *p: means(erf, p),
         AXIS.centers,
         data.values,
@@ -171,7 +179,17 @@ def test_a_chi_square_fit_is_scipys(plateau_weights, start):
     )
     chi2 = np.sum(details["fvec"] ** 2)
     assert fit.parameters[:2] == pytest.approx(best[:2], abs=1e-3)
-    assert fit.covariance[:2, :2] == pytest.approx(covariance[:2, :2], rel=1e-3, abs=1e-6)
+
+    def chi2_at(shape):
+        """Any scale is linear, and so is profiled by least squares."""
+        white = np.linalg.inv(np.linalg.cholesky(CORRELATED))
+        model = white @ means(erf, shape)
+        values = white @ data.values
+        scale = 1 if plateau_weights is None else model @ values / (model @ model)
+        return np.sum((scale * model - values) ** 2)
+
+    of_shape = SimpleNamespace(parameters=fit.parameters[:2], covariance=fit.covariance[:2, :2])
+    assert_is_covariance_of(chi2_at, of_shape, 0.002)
     assert fit.ndof == AXIS.size - 2 - len(start)
     assert fit.p_value == pytest.approx(stats.chi2.sf(chi2, fit.ndof), rel=1e-3)
 
@@ -215,7 +233,7 @@ def test_a_wrong_model_on_correlated_data_is_brought_to_the_points():
     covariance = 1e-4 * (modes + smooth) + 1e-9 * np.eye(AXIS.size)
     data = GaussianData(AXIS.edges, ALL, values, covariance, 1.0)
     first = fit_to(data, "erf")
-    second = follow_points(first, data, lambda loose: cost_on(loose, "erf"))
+    second = follow_points(first, least_p_value=1e-3)
     first_miss, second_miss = (np.abs(bin_means(f, AXIS) - values).max() for f in (first, second))
     assert second_miss < first_miss / 1.5
     assert second.p_value == first.p_value
@@ -277,6 +295,7 @@ def test_a_point_without_a_model_has_the_error_of_a_poorly_known_plateau():
     assert np.std((values - 25) / errors) == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_a_point_without_a_model_covers_with_five_events_in_a_bin():
     experiments = 600
     with caught():

@@ -6,6 +6,7 @@ from typing import Annotated
 import hist
 import numpy as np
 import pytest
+from iminuit import Minuit
 from model_choice import TRUTHS, counted
 from scipy import special
 from truth import caught, sample
@@ -50,10 +51,19 @@ def test_an_error_names_the_commands_flags(options, words):
     assert words in for_command(raised.value)
 
 
-def test_a_search_that_has_not_converged_gives_no_result(monkeypatch):
+def test_migrad_goes_on_where_the_solver_has_stalled(monkeypatch):
+    expected = GAUSSIAN.fit("erf")
     monkeypatch.setattr(minimiser, "MAX_STEPS", 1)
+    fit = GAUSSIAN.fit("erf")
+    for name, error in expected.errors.items():
+        assert fit.values[name] == pytest.approx(expected.values[name], abs=0.03 * error)
+
+
+def test_a_fit_that_does_not_converge_gives_no_result(monkeypatch):
+    monkeypatch.setattr(minimiser, "MAX_STEPS", 1)
+    monkeypatch.setattr(Minuit, "migrad", lambda self, **options: self)
     with pytest.warns(ht.FitWarning, match="did not converge"):
-        assert not GAUSSIAN.fit("erf").valid
+        assert not GAUSSIAN.fit("erf", fixed={"sigma": 20}).valid
 
 
 def test_a_parameter_at_its_upper_limit_gives_no_result():

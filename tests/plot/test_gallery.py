@@ -15,6 +15,7 @@ GALLERY = runpy.run_path(str(DOCS / "gallery.py"))
 PLOTS = {plot.__name__.replace("_", "-"): plot for plot in GALLERY["PLOTS"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", ["CMS", "ATLAS"])
 @pytest.mark.parametrize("name", PLOTS)
 def test_the_label_and_a_later_legend_go_to_the_main_panel(name, style):
@@ -42,6 +43,7 @@ def test_the_label_and_a_later_legend_go_to_the_main_panel(name, style):
         assert sorted(text.get_text() for text in plt.legend().get_texts()) == sorted(ours)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", ["ALICE", "LHCb2", "ROOT", "DUNE"])
 def test_other_styles_on_axes_as_the_command_gives_them(style):
     eff = counted()
@@ -52,6 +54,7 @@ def test_other_styles_on_axes_as_the_command_gives_them(style):
             assert_legend_is_clear(ax)
 
 
+@pytest.mark.slow
 def test_the_page_shows_every_sheet_that_the_script_draws(tmp_path):
     shown = re.findall(r"\(gallery/([\w-]+)\.png\)", (DOCS / "gallery.md").read_text("utf-8"))
     assert shown == list(PLOTS)

@@ -55,6 +55,7 @@ TRUE = 0.9 * true_means(OFFLINE)
 RISE = (TRUE > 0.05) & (TRUE < 0.895)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -22,6 +22,7 @@ def measured(seed, **options):
     return poisson(MEAN, seed).trigger_efficiency(100, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second"),
     [
@@ -97,6 +98,7 @@ def test_a_change_of_width_is_found():
     )
 
 
+@pytest.mark.slow
 def test_a_steady_detector_gives_uniform_p_values():
     with caught():
         p_values = [
@@ -160,6 +162,7 @@ def test_a_scan_whose_thresholds_fit_no_bins():
             ht.scan(sample(1e4), cuts)
 
 
+@pytest.mark.slow
 def test_small_identical_runs_do_not_drift_with_auto_and_a_step_does():
     """The fitted widths of these runs scatter by 1.3 statistical errors."""
     rng = np.random.default_rng(3)

@@ -18,6 +18,7 @@ EFF = H.trigger_efficiency(100)
 FALLING = correction.FALLING.sample(300_000, seed=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in correction.ROWS if "linearize" not in name])
 def test_pulls_of_the_rise_and_of_single_bins(name):
     pulls = correction.pulls(name, 100)

@@ -67,7 +67,7 @@ def values_on_edges(x):
     return values[(values == 0) | (np.abs(values) > 1e-300)]
 
 
-@settings(max_examples=50, deadline=None, derandomize=True)
+@settings(max_examples=50)
 @given(axes())
 def test_a_value_lies_in_the_bin_that_hist_fills(x):
     eff = known([np.arange(x.size)] * 2, PT, x)

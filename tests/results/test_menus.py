@@ -11,6 +11,7 @@ import hist_trigger as ht
 EXPECTED = expected(n=1e5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("thresholds", [[108, 111, 114], [100, 130]])
 def test_the_threshold_has_an_error_that_covers(thresholds):
     true = 5 * (27 - 3 * ndtri(0.95))

@@ -346,6 +346,7 @@ def test_a_factor_that_lifts_the_plateau_above_one_is_warned_of(measured):
         measured * ht.Estimate(1.05, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["estimate", "source", "efficiency"])
 def test_a_comparison_counts_an_error_that_all_slices_share_once(kind):
     eta = hist.axis.Regular(20, 0, 2, name="eta")

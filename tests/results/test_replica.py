@@ -32,6 +32,7 @@ def test_bins_at_zero_and_one_vary_within_their_limits():
     assert (values.std(axis=0) > 0.005).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spectrum", "total"), [(None, False), ("exponential", False), ("exponential", True)]
 )

@@ -60,6 +60,7 @@ def test_a_factor_over_weights_that_cancel_is_unknown(third):
     np.testing.assert_allclose(factor.ratio.values(), [1, np.nan, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "second"), [(55, 65), (65, 55)])
 def test_a_smooth_factor_at_the_foot_is_within_its_errors_or_unknown(first, second):
     factor = turn_on(first).compare(turn_on(second, seed=2), model="erf")
@@ -199,6 +200,7 @@ def test_beyond_a_scan_and_in_its_file():
 # The comparison itself
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "count"), [(None, 150), ("erf", 60)])
 def test_replicas_scatter_as_new_measurements_do(model, count):
     y = np.linspace(60, 199, 500)
@@ -240,6 +242,7 @@ def test_a_comparison_slices_like_an_efficiency(model):
     assert whole[30, 1].value == whole.ratio.values()[30, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("negative", [0.15, 0.35])
 def test_signed_weights_of_one_truth_give_uniform_p_values(negative):
     rng = np.random.default_rng(1)

@@ -3,14 +3,18 @@
 Each of these modules builds on those before it.
 
 model          a turn-on function, and its means over bins with their derivatives
-coordinates    where a search starts, and the coordinates in which it moves
+coordinates    the start values, and the coordinates in which the solver moves
 cost           the chi-square and the binomial likelihood, and the cost of a model on a curve
 smooth         the model that needs no formula, with its own cost
-minimum        the search, the covariance and profile intervals
-batch/         the same for an error function or a logistic on counts, for many curves at once
-fitted_curve   one fit: its verdict, its band and its points
+solver         the array solver, which minimises many costs at once
+minimum        the minima of costs, and the covariance there
+profile        parameters that the data do not constrain
+batch/         an error function or a logistic on counts, as arrays over many curves
+fitted_curve   one fitted curve, with its band and its points
+migrad         Migrad, Hesse and Minos, in which a single fit ends
+verdict        from a minimum to a fit, with its warnings
 choice         the options of a fit, the choice of a model, and fits of many curves
 
-``drift`` compares fits, ``point`` finds a point without a model, and ``iminuit_cost`` hands a
-cost to iminuit.
+``drift`` compares fits, ``point`` finds a point without a model, and ``iminuit_cost`` is the cost
+that users get.
 """

@@ -4,6 +4,7 @@ The best model is a formula if one describes the data, and else the smooth curve
 compared by Akaike's criterion, AIC = chi2 + 2 (number of parameters), summed over all curves.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,14 +21,17 @@ from ..curves.fit_data import FitData
 from ..messages import Message, option, text_of
 from ..warnings import NotApplicableError
 from .cost import Cost, FormulaCost, FunctionCost
-from .fitted_curve import BAD_FIT, Candidate, FittedCurve, as_best, follow_points, plain_fit
+from .fitted_curve import Candidate, FittedCurve
 from .model import BEST, SMOOTH, Model, as_model
 from .smooth import SmoothCost
+from .verdict import BAD_FIT, as_best, fit_costs, follow_points
 
 ByName: TypeAlias = Mapping[str, float] | None
 Advance: TypeAlias = Callable[[float], object]  # is told of so many more curves that are done
 
 ROUNDED = 0.01  # of its length: a range that is advised ends so much early, as it is rounded
+MOST_IN_GROUP = 32  # curves that are minimised together; with more, the solver is no faster
+LEAST_GROUPS = 16  # so that workers can share the curves, and a progress bar moves
 
 
 @dataclass(frozen=True)
@@ -82,13 +86,38 @@ class FitOptions:
         return FunctionCost(self.model, data, self.start, self.fixed)
 
 
-def _fit_given_model(curve: Curve, options: FitOptions, least_p_value: float) -> FittedCurve:
-    cost = options.cost(curve)
-    fit = plain_fit(cost, least_p_value)
-    # Counted bins are independent, and a flexible model follows the points by itself.
-    if fit.p_value < least_p_value and not cost.data.counted and not cost.flexible:
-        return follow_points(fit, cost.data, options.cost_on)
-    return fit
+Fits: TypeAlias = list[FittedCurve]  # of one model, to each curve
+
+
+def _fit_group(options: FitOptions, least_p_value: float, curves: Sequence[Curve]) -> Fits:
+    return fit_costs([options.cost(curve) for curve in curves], least_p_value)
+
+
+def _fit_in_groups(
+    curves: Sequence[Curve],
+    options: FitOptions,
+    least_p_value: float,
+    executor: Any,
+    advance: Advance,
+) -> Fits:
+    """Fit all curves with the model that the options name."""
+    size = min(math.ceil(len(curves) / LEAST_GROUPS), MOST_IN_GROUP)
+    groups = [curves[start : start + size] for start in range(0, len(curves), size)]
+    fit = partial(_fit_group, options, least_p_value)
+    fitted = spread(fit, groups, executor, lambda done: advance(done * size))
+    return [fit for group in fitted for fit in group]
+
+
+def _fit_given_model(
+    curves: Sequence[Curve],
+    options: FitOptions,
+    least_p_value: float,
+    executor: Any,
+    advance: Advance,
+) -> Fits:
+    """Fit all curves with a model that the user has chosen, and that may be wrong."""
+    fits = _fit_in_groups(curves, options, least_p_value, executor, advance)
+    return [follow_points(fit, least_p_value) for fit in fits]
 
 
 # The choice of a model
@@ -121,11 +150,8 @@ class _Form(NamedTuple):
         return handicap
 
 
-Fits: TypeAlias = list[FittedCurve]  # of one model, to each curve
-
-
 def _aic(fits: Fits) -> float:
-    return sum(fit.chi2 + 2 * fit.complexity for fit in fits if fit.valid)
+    return sum(fit.chi2 + fit.strays + 2 * fit.complexity for fit in fits if fit.valid)
 
 
 def _try_forms(fit_all: Callable[[_Form], Fits], floor: bool) -> dict[_Form, Fits]:
@@ -139,7 +165,7 @@ def _try_forms(fit_all: Callable[[_Form], Fits], floor: bool) -> dict[_Form, Fit
     erf_on_floor = _Form("erf", floor=True)
     tried[erf_on_floor] = fit_all(erf_on_floor)
     pairs = zip(simplest, tried[erf_on_floor], strict=True)
-    gains = [plain.chi2 - on_floor.chi2 for plain, on_floor in pairs]
+    gains = [plain.chi2 + plain.strays - on_floor.chi2 for plain, on_floor in pairs]
     if np.mean(gains) < FLOOR_HINT:  # a NaN, from a fit that failed, rules nothing out
         return tried
     others = [_Form(shape, floor=True) for shape in SHAPES if shape != "erf"]
@@ -199,10 +225,6 @@ def _with_candidates(
     return replace(fits[winner], candidates=tuple(candidates), warnings=warnings)
 
 
-def _quick_fit(options: FitOptions, least_p_value: float, curve: Curve) -> FittedCurve:
-    return plain_fit(options.cost(curve), least_p_value, quick=True)
-
-
 def _fit_best(
     curves: Sequence[Curve],
     options: FitOptions,
@@ -212,21 +234,15 @@ def _fit_best(
 ) -> Fits:
     """Fit all curves with the one model that suits them best."""
 
+    def advance_by_form(done: float) -> None:
+        advance(done / MOST_CANDIDATES)
+
     def fit_all(form: _Form) -> Fits:
         with_form = replace(options, model=as_model(form.shape, form.floor))
-        fit = partial(_quick_fit, with_form, least_p_value)
-        return spread(fit, curves, executor, lambda done: advance(done / MOST_CANDIDATES))
+        return _fit_in_groups(curves, with_form, least_p_value, executor, advance_by_form)
 
-    # Most of the time would go into the open ends of formulas that lose by having them. So the
-    # first fits are quick, and only those that are left after a first choice are completed.
     tried = _try_forms(fit_all, options.model.has_floor)
     winner, rivals = _choose(tried, least_p_value)
-    left = [form for form in tried if form == winner or form in rivals]
-    for form in left:
-        tried[form] = [
-            plain_fit(fit.cost, least_p_value) if fit.held else fit for fit in tried[form]
-        ]
-    winner, rivals = _choose({form: tried[form] for form in left}, least_p_value)
     advance(len(curves) * (1 - len(tried) / MOST_CANDIDATES))
 
     results = []
@@ -241,26 +257,14 @@ def _fit_best(
 
 def fit_one(curve: Curve, options: FitOptions) -> FittedCurve:
     """Fit one curve with whatever model the options name."""
-    if not options.model.is_named(BEST):
-        return _fit_given_model(curve, options, BAD_FIT)
-    (fit,) = _fit_best([curve], options, BAD_FIT, executor=None, advance=lambda done: None)
+    fit_all = _fit_best if options.model.is_named(BEST) else _fit_given_model
+    (fit,) = fit_all([curve], options, BAD_FIT, executor=None, advance=lambda done: None)
     return fit
 
 
 def p_value_limit(curves: int) -> float:
     """The p-value below which one of so many fits is bad. Of many, some look bad by chance."""
     return BAD_FIT / max(curves, 1)
-
-
-def _fit_or_reason(
-    options: FitOptions, least_p_value: float, curve: Curve | str
-) -> FittedCurve | str:
-    if isinstance(curve, str):
-        return curve
-    try:
-        return _fit_given_model(curve, options, least_p_value)
-    except NotApplicableError as error:
-        return text_of(error)
 
 
 def _curve_or_reason(options: FitOptions, curve: Curve | str) -> Curve | str:
@@ -285,11 +289,9 @@ def fit_many(
 
     A text in place of a curve is the reason why there is none, and is passed on.
     """
-    if not options.model.is_named(BEST):
-        return spread(partial(_fit_or_reason, options, least_p_value), curves, executor, advance)
-
+    fit_all = _fit_best if options.model.is_named(BEST) else _fit_given_model
     checked = [_curve_or_reason(options, curve) for curve in curves]
     usable = [curve for curve in checked if not isinstance(curve, str)]
     advance(len(curves) - len(usable))
-    fits = iter(_fit_best(usable, options, least_p_value, executor, advance) if usable else [])
+    fits = iter(fit_all(usable, options, least_p_value, executor, advance) if usable else [])
     return [curve if isinstance(curve, str) else next(fits) for curve in checked]

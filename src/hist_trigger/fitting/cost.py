@@ -6,8 +6,8 @@ model, and so becomes a function of the model's parameters.
 
 import copy
 import math
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
@@ -16,7 +16,7 @@ from .._typing import Array, Mask
 from ..curves.fit_data import BinomialData, FitData, GaussianData, is_scan
 from ..curves.rise import Rise, find_rise
 from ..messages import Message, option
-from ..minimiser import Expansion
+from ..minimiser import Expansion, minimize
 from ..numerics import TINY, whitening
 from .coordinates import (
     Coordinates,
@@ -29,10 +29,9 @@ from .model import BinMeans, Model
 
 # The chi-square
 
-
-def _sum_of_squares(residuals: Array, slopes: Array) -> Expansion:
-    """The expansion of ``residuals @ residuals``, given the residuals' derivatives."""
-    return Expansion(float(residuals @ residuals), residuals @ slopes, slopes.T @ slopes)
+# Of the plateau: an endless tail can scale a curve down, which the free scale s would hide. This
+# is far more than a model misses in a sound plateau range, so it moves no other fit.
+SHORTFALL = 0.05
 
 
 class ChiSquare:
@@ -42,41 +41,55 @@ class ChiSquare:
     the curve was divided by its own plateau. Such a curve has a singular covariance. The
     equivalent used here is the covariance before that division with a free s, which is minimised
     in closed form. This puts the error of the plateau's height into every parameter's error.
-    """
 
-    # The curvature of Gauss and Newton is the Fisher information, which gives the covariance.
-    curvature_gives_errors = True
+    A model that can scale itself would do the same as s. So one more term ties the model's mean in
+    the plateau range to the plateau: within the plateau's error if the model has a scale, and
+    else within SHORTFALL.
+    """
 
     def __init__(self, data: GaussianData, model_has_scale: bool = False) -> None:
         self.data = data
         self._whitening = whitening(data.covariance)
         self._white_values = self._whitening @ data.values
-        free_scale = data.plateau_weights is not None
-        # A model's own scale would do the same as s, so one more term ties it to the plateau.
-        self._tied = free_scale and model_has_scale
         self.count = len(data.values) - data.spent  # of independent measurements
-        if free_scale and not self._tied:
-            self.count -= 1
+        self._to_plateau_pull = None
+        weights = data.plateau_weights
+        if weights is not None:
+            plateau_error = np.sqrt(weights @ data.covariance @ weights)
+            width = plateau_error if model_has_scale else SHORTFALL * data.level
+            self._to_plateau_pull = weights / width
+            self.count -= not model_has_scale
+
+    def _scale(self, model: Array) -> float:
+        """The scale s that suits a whitened model best."""
+        if self.data.plateau_weights is None:
+            return 1.0
+        return float(model @ self._white_values) / max(float(model @ model), TINY)
+
+    def _residuals(self, means: Array, scaled_model: Array) -> Array:
+        residuals = scaled_model - self._white_values
+        if self._to_plateau_pull is not None:
+            return np.append(residuals, self._to_plateau_pull @ (means - self.data.level))
+        return residuals
+
+    def value(self, means: Array) -> float:
+        """The chi-square of these bin means."""
+        model = self._whitening @ means
+        residuals = self._residuals(means, self._scale(model) * model)
+        return float(residuals @ residuals)
 
     def expand(self, means: Array, jacobian: Array) -> Expansion:
         """The value and its derivatives, given those of the ``means``."""
         model = self._whitening @ means
         slopes = self._whitening @ jacobian
-        weights = self.data.plateau_weights
-        if weights is None:
-            return _sum_of_squares(model - self._white_values, slopes)
-
-        norm = max(float(model @ model), TINY)
-        scale = model @ self._white_values / norm
-        residuals = scale * model - self._white_values
-        # The scale absorbs the part of each derivative that is parallel to the model.
-        parallel = model[:, None] * (model @ slopes / norm)
-        slopes = scale * (slopes - parallel)
-        if self._tied:
-            plateau_error = np.sqrt(weights @ self.data.covariance @ weights)
-            residuals = np.append(residuals, (weights @ means - self.data.level) / plateau_error)
-            slopes = np.vstack([slopes, weights @ jacobian / plateau_error])
-        return _sum_of_squares(residuals, slopes)
+        scale = self._scale(model)
+        if self._to_plateau_pull is not None:
+            # The scale absorbs the part of each derivative that is parallel to the model.
+            parallel = model[:, None] * (model @ slopes / max(float(model @ model), TINY))
+            slopes = scale * (slopes - parallel)
+            slopes = np.vstack([slopes, self._to_plateau_pull @ jacobian])
+        residuals = self._residuals(means, scale * model)
+        return Expansion(float(residuals @ residuals), residuals @ slopes, slopes.T @ slopes)
 
     def flat(self) -> float:
         """The value for the best constant."""
@@ -102,6 +115,7 @@ NO_EVENTS = 1e-7  # one that expects fewer adds nothing to the deviance
 SUMMED_COUNTS = 32  # a bin with FEW_EVENTS has a chance below 1e-7 to hold so many
 BINS_AT_A_TIME = 500  # so that their terms stay in the processor's cache
 ALIKE = 2e-3  # bins whose ln(n p) and 1 / n differ by less have the same deviance within 0.001
+PULL_TOLERANCE = 1e-10  # in Δχ², for nuisance parameters: far below what Hesse's steps resolve
 LEAST_SPREAD = 0.1  # of the deviance against a chi-square's; less would overstate a misfit
 
 
@@ -190,9 +204,6 @@ class Deviance:
     q = 1 - p. The pedestals of a subtracted background count as further passing and failing trials.
     """
 
-    # The curvature below serves the search. The covariance needs the true second derivatives.
-    curvature_gives_errors = False
-
     def __init__(self, data: BinomialData, stray_chance: float = LEAST_CHANCE) -> None:
         self.data = data
         self.count = len(data.values)  # of independent measurements
@@ -220,6 +231,13 @@ class Deviance:
 
     def _value(self, chances: Array) -> float:
         return 2 * float(np.vdot(self._counts, np.log(self._observed / chances)))
+
+    def value(self, means: Array) -> float:
+        """The deviance of these bin means, with the penalty for leaving [0, 1]."""
+        shares = self._shares(means)
+        allowed = _within_unit(shares)
+        excess = shares - allowed
+        return self._value(self._chances(allowed)) + PENALTY * float(self.data.trials @ excess**2)
 
     def expand(self, means: Array, jacobian: Array) -> Expansion:
         """The value and its derivatives, given those of the ``means``."""
@@ -270,6 +288,45 @@ class Deviance:
         return float(deviance_p_values(np.array([value]), trials, shares, parameters)[0])
 
 
+class DevianceWithSystematics(Deviance):
+    """The deviance, profiled over a nuisance parameter t for each systematic source.
+
+        min over t of D(m + t S) + t @ t
+
+    m holds the model's bin means, and S the shifts of the bins, with one row for each source.
+    """
+
+    def _expand_all(self, means: Array, jacobian: Array, pulls: Array) -> Expansion:
+        """The derivatives by the nuisance parameters, and then by those of the ``jacobian``."""
+        shifts = self.data.shifts
+        assert shifts is not None
+        value, gradient, curvature = super().expand(
+            means + pulls @ shifts, np.column_stack([shifts.T, jacobian])
+        )
+        count = len(pulls)
+        gradient[:count] += pulls
+        curvature[:count, :count] += np.eye(count)
+        return Expansion(value + float(pulls @ pulls), gradient, curvature)
+
+    def value(self, means: Array) -> float:
+        return self.expand(means, np.empty((len(means), 0))).value
+
+    def expand(self, means: Array, jacobian: Array) -> Expansion:
+        assert self.data.shifts is not None
+        count = len(self.data.shifts)
+        unlimited = np.full(count, np.inf)
+        of_pulls = partial(self._expand_all, means, jacobian[:, :0])
+        free = np.ones(count, bool)
+        best = minimize(of_pulls, np.zeros(count), free, -unlimited, unlimited, PULL_TOLERANCE)
+        value, gradient, curvature = self._expand_all(means, jacobian, best.point)
+
+        # The nuisance parameters follow the others, which takes from the curvature.
+        mixed = curvature[:count, count:]
+        following = np.linalg.solve(curvature[:count, :count], mixed)
+        gradient = gradient[count:] - gradient[:count] @ following
+        return Expansion(value, gradient, curvature[count:, count:] - mixed.T @ following)
+
+
 # The cost
 
 STEP = 1e-4  # of a parameter's scale, for numerical derivatives
@@ -312,6 +369,7 @@ class Cost:
     coordinates: Coordinates
     flexible = False  # whether the model follows any rising curve, so that no other does better
     own_scale = False  # whether the free parameters can multiply the whole curve by a factor
+    offset = 0.0  # a constant that Minuit's cost has added, so that its minimum is the fit's chi2
     plateau_read_at: float | None = None  # the offline value, if the plateau is only the last value
 
     def __init__(self, model: Model, data: FitData, fixed: dict[str, float]) -> None:
@@ -344,16 +402,22 @@ class Cost:
     def likelihood(self) -> Deviance | ChiSquare:
         """The distance of bin means from the data."""
         if self.data.counted:
-            return Deviance(self.data, self.stray_chance[0])
+            kind = Deviance if self.data.shifts is None else DevianceWithSystematics
+            return kind(self.data, self.stray_chance[0])
         return ChiSquare(self.data, self.own_scale)
 
     def on(self, data: FitData) -> Self:
         """The same cost on other bins of the same curve."""
         other = copy.copy(self)
         other.data = data
-        for cached in ("bin_means", "stray_chance", "likelihood"):
-            vars(other).pop(cached, None)
+        other.offset = 0.0
         return other
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy or a pickle builds anew what follows from the data, which may be replaced."""
+        vars(self).update(state)
+        for cached in ("bin_means", "stray_chance", "likelihood"):
+            vars(self).pop(cached, None)
 
     def means(self, parameters: Array) -> Array:
         """The model's mean in each bin of the data."""
@@ -361,10 +425,8 @@ class Cost:
 
     def value(self, parameters: Array) -> float:
         """The cost."""
-        means = self.means(parameters)
-        no_slopes = np.zeros((len(means), 0))
         with np.errstate(all="ignore"):
-            return self.likelihood.expand(means, no_slopes).value + self.penalty(parameters)
+            return self.likelihood.value(self.means(parameters)) + self.penalty(parameters)
 
     def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
         """The cost and its derivatives; by other coordinates, if a ``chain`` matrix leads there."""
@@ -380,9 +442,9 @@ class Cost:
     def steps(self, parameters: Array) -> Array:
         """The steps for numerical derivatives, which are zero for fixed parameters."""
         least = LEAST_SPACINGS * np.spacing(np.abs(parameters))
-        return np.where(self.free, np.maximum(STEP * self._scales(parameters), least), 0)
+        return np.where(self.free, np.maximum(STEP * self.scales(parameters), least), 0)
 
-    def _scales(self, parameters: Array) -> Array:
+    def scales(self, parameters: Array) -> Array:
         """The size of a large change of each parameter."""
         return self.coordinates.scale
 
@@ -418,7 +480,7 @@ class FormulaCost(Cost):
         by_moments = model.name == "emg" and self.fixed.keys().isdisjoint({"mu", "sigma", "lam"})
         self.coordinates = formula_coordinates(model, self.rise, by_moments=by_moments)
 
-    def _scales(self, parameters: Array) -> Array:
+    def scales(self, parameters: Array) -> Array:
         scales = dict(zip(self.model.names, np.abs(parameters), strict=True))
         scales["mu"] = scales["sigma"]
         scales["floor"] = self.rise.top

@@ -38,21 +38,11 @@ def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
 
 def _landmarks(fit: FittedCurve, curve: Curve, levels: Array, rise: Rise) -> tuple[Array, Array]:
     """The points at the levels, in widths of the rise, with their covariance."""
-    values = []
-    gradients = []
-    systematics = []
-    for level in levels:
-        y, gradient = fit.point(level, absolute=False)
-        values.append((y - rise.middle) / rise.width)
-        gradients.append(gradient / rise.width)
-        if curve.has_systematics:
-            systematics.append(curve.systematic_of_point(y, level) / fit.slope(y) / rise.width)
-
-    jacobian = np.array(gradients)
-    covariance = jacobian @ fit.covariance @ jacobian.T
-    for index, systematic in enumerate(systematics):
-        covariance[index, index] += systematic**2
-    return np.array(values), covariance
+    points, covariance = fit.points(levels.tolist())
+    if curve.has_systematics:
+        for index, (y, level) in enumerate(zip(points, levels, strict=True)):
+            covariance[index, index] += (curve.systematic_of_point(y, level) / fit.slope(y)) ** 2
+    return (points - rise.middle) / rise.width, covariance / rise.width**2
 
 
 def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> Scores:

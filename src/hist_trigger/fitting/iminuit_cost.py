@@ -1,19 +1,21 @@
-"""The cost as iminuit sees it. Only this module depends on the private methods of its Cost."""
+"""The cost that users get: iminuit's interface of a binned cost, on the efficiency's own bins."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import iminuit.cost
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._typing import Array, Axis
 from ..binning import finite_bins
 from ..curves.curve import Curve
+from ..curves.fit_data import FitData
 from .cost import Cost
+from .fitted_curve import bin_pulls, predicted_values
+from .migrad import MinuitCost
 
 
-class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
+class EfficiencyCost(MinuitCost):
     """A chi-square with the full covariance, or a binomial deviance for counted data.
 
     ``Efficiency.cost`` makes it. Give it to ``iminuit.Minuit``, alone or added to other costs.
@@ -25,21 +27,25 @@ class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
     """
 
     def __init__(
-        self, cost: Cost, curve: Curve, axis: Axis, draw: Callable[[Cost, Array], object]
+        self,
+        cost: Cost,
+        curve: Curve,
+        axis: Axis,
+        draw: Callable[[Cost, Array], object],
+        total: bool = False,
     ) -> None:
-        self._unmasked = cost
-        self._cost = cost
+        super().__init__(cost)
+        self._unmasked = cost  # without systematic sources
         self._curve = curve
         self._axis = axis
         self._draw = draw
-        self._mask: NDArray[Any] | None = None
-        limits = {
-            name: limit
-            for name, limit in cost.model.limits.items()
-            if name not in cost.set_by_curve
-        }
-        self._shown = np.array([name in limits for name in cost.model.names])
-        super().__init__(limits, verbose=0)
+        self._total = total
+        self.mask = None
+
+    def _use(self, data: FitData) -> None:
+        if self._total:
+            data = self._curve.with_systematics_in(data)
+        self._cost = self._unmasked if data is self._unmasked.data else self._unmasked.on(data)
 
     @property
     def mask(self) -> NDArray[Any] | None:
@@ -57,8 +63,8 @@ class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
     @mask.setter
     def mask(self, mask: ArrayLike | None) -> None:
         if mask is None:
-            self._cost = self._unmasked
-            self._mask = None
+            self._use(self._unmasked.data)
+            self._mask: NDArray[Any] | None = None
             return
         mask = np.array(mask)
         wanted = np.zeros(self._axis.size, dtype=bool)
@@ -69,9 +75,55 @@ class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
                 f"mask needs a flag for each of the efficiency's {len(wanted)} bins, or indices of "
                 f"them ({error})"
             ) from None
-        data = self._curve.masked_fit_data(self._unmasked.data, wanted[finite_bins(self._axis)])
-        self._cost = self._unmasked.on(data)
+        self._use(self._curve.masked_fit_data(self._unmasked.data, wanted[finite_bins(self._axis)]))
         self._mask = mask
+
+    def _on_axis(self, values: Array) -> Array:
+        """Values on the curve's finite, ascending bins, put in the order of the axis."""
+        result = np.full(self._axis.size, np.nan)
+        result[finite_bins(self._axis)] = values
+        return result
+
+    def prediction(self, args: Sequence[float]) -> Array:
+        """The model's efficiency in each bin, averaged over the bin's events.
+
+        Parameters
+        ----------
+        args
+            The values of the parameters, in their order.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each of ``eff.values()``, also in masked bins; NaN in infinite ones.
+        """
+        return self._on_axis(predicted_values(self._cost, self._curve, self._all_parameters(args)))
+
+    def pulls(self, args: Sequence[float]) -> Array:
+        """The efficiency less the ``prediction`` in each bin, over its error on that side.
+
+        Parameters
+        ----------
+        args
+            The values of the parameters, in their order.
+
+        Returns
+        -------
+        numpy.ndarray
+            One pull for each of ``eff.values()``; NaN in bins that are masked or not fitted.
+
+        Notes
+        -----
+        The errors are those of ``eff.interval()``, and the total ones if the cost holds them. As
+        bins may be correlated, the squared pulls do not add up to the cost.
+        """
+        parameters = self._all_parameters(args)
+        pulls = self._on_axis(bin_pulls(self._cost, self._curve, parameters, self._total))
+        if self._mask is None:
+            return pulls
+        masked = np.full(len(pulls), np.nan)
+        masked[self._mask] = pulls[self._mask]
+        return masked
 
     def visualize(self, args: Sequence[float]) -> object:
         """Draw the data and the model on the current axes.
@@ -87,24 +139,3 @@ class EfficiencyCost(iminuit.cost.Cost):  # type: ignore[misc]
             The artists of the points, and those of the curve.
         """
         return self._draw(self._cost, self._all_parameters(args))
-
-    def _all_parameters(self, args: Sequence[float]) -> Array:
-        """Minuit's parameters, and those that the curve sets."""
-        parameters = self._cost.starts[0].copy()
-        parameters[self._shown] = args
-        return parameters
-
-    # What iminuit asks of a subclass
-
-    def _value(self, args: Sequence[float]) -> float:
-        return self._cost.value(self._all_parameters(args))
-
-    def _grad(self, args: Sequence[float]) -> Array:
-        half_gradient = self._cost.expand(self._all_parameters(args)).gradient
-        return np.asarray(2 * half_gradient[self._shown])
-
-    def _has_grad(self) -> bool:
-        return self._cost.bin_means.has_exact_slopes
-
-    def _ndata(self) -> int:
-        return self._cost.likelihood.count

@@ -13,7 +13,7 @@ function of the standard Gaussian.
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -220,44 +220,44 @@ def as_model(model: str | Function, floor: bool = False) -> Model:
 #
 # The mean of S over a bin is the difference of its integral I(y) at the edges, over the width.
 # I(y) grows without end, so it is split into the ramp max(y - mu, 0) and a small remainder, which
-# keeps both tails exact. Each function returns the remainder, and then the derivatives of I by
-# mu, sigma and any further parameter. That by mu is always -S.
+# keeps both tails exact. Each function yields the remainder, and then the derivatives of I by
+# mu, sigma and any further parameter. Minuit mostly needs only the first.
 
 NARROWEST = 1e-100  # Minuit may try a sigma of zero, and z squared must stay finite
 
 
-def _erf_integral(z: Array, sigma: float) -> list[Array]:
+def _erf_integral(z: Array, sigma: float) -> Iterator[Array]:
     """S = Phi(z), and I = sigma (z Phi(z) + phi(z))."""
     density = normal_density(z)
     distance = np.abs(z)
     tail = special.ndtr(-distance)
-    remainder = sigma * (density - distance * tail)
-    by_mu = np.where(z < 0, -tail, tail - 1)
-    by_sigma = density
-    return [remainder, by_mu, by_sigma]
+    yield sigma * (density - distance * tail)
+    yield np.where(z < 0, -tail, tail - 1)  # by mu
+    yield density  # by sigma
 
 
-def _emg_integral(z: Array, sigma: float, lam: float) -> list[Array]:
+def _emg_integral(z: Array, sigma: float, lam: float) -> Iterator[Array]:
     """S = Phi(z) - lag(z, k) with k = lam sigma, and I is that of the erf less S / lam."""
     erf_remainder, erf_by_mu, density = _erf_integral(z, sigma)
-    lam = float(_at_least(lam, 0, "lam"))
+    if not lam > NARROWEST:
+        lam = float(_at_least(lam, 0, "lam"))
     k = lam * sigma
     lag = _emg_lag(z, k)
     shape = -erf_by_mu - lag
-    remainder = erf_remainder - shape / lam
-    by_sigma = k * lag
+    yield erf_remainder - shape / lam
+    yield -shape  # by mu
+    yield k * lag  # by sigma
     lag_by_k = (k - z) * lag - density
-    by_lam = (shape / lam + sigma * lag_by_k) / lam
-    return [remainder, -shape, by_sigma, by_lam]
+    yield (shape / lam + sigma * lag_by_k) / lam  # by lam
 
 
-def _logistic_integral(z: Array, sigma: float) -> list[Array]:
+def _logistic_integral(z: Array, sigma: float) -> Iterator[Array]:
     """S = 1 / (1 + exp(-z)), and I = sigma ln(1 + exp(z))."""
     distance = np.abs(z)
     logarithm = np.log1p(np.exp(-distance))
-    by_mu = -special.expit(z)
-    by_sigma = logarithm + distance * special.expit(-distance)
-    return [sigma * logarithm, by_mu, by_sigma]
+    yield sigma * logarithm
+    yield -special.expit(z)  # by mu
+    yield logarithm + distance * special.expit(-distance)  # by sigma
 
 
 INTEGRALS: dict[str, Function] = {
@@ -267,13 +267,16 @@ INTEGRALS: dict[str, Function] = {
 }
 
 
-def _means_between(integral: Function, edges: Array, widths: Array, parameters: Array) -> Shape:
+def _means_between(
+    integral: Function, edges: Array, widths: Array, parameters: Array, with_slopes: bool = True
+) -> Shape:
     """The means of a shape between ``edges``, from its integral."""
     mu, sigma, *tail = parameters.tolist()
     if not sigma > NARROWEST:
         sigma = float(_at_least(sigma, 0, "sigma")) + NARROWEST
     ramp = np.maximum(edges, mu)  # the constant -mu drops out of the differences
-    at_edges = np.array([ramp, *integral((edges - mu) / sigma, sigma, *tail)])
+    terms = integral((edges - mu) / sigma, sigma, *tail)
+    at_edges = np.array([ramp, *terms] if with_slopes else [ramp, next(terms)])
     means = (at_edges[:, 1:] - at_edges[:, :-1]) / widths
     return Shape(values=means[0] + means[1], slopes=means[2:])  # the ramp and the remainder
 
@@ -370,7 +373,7 @@ class BinMeans:
 
     def __init__(self, model: Model, edges: Array, rise: Rise, inside: Inside) -> None:
         self.model = model
-        self._shape: ShapeFunction | None = None
+        self._shape: Callable[..., Shape] | None = None
         at_points = inside.discrete or inside.centred
         self._integrated = model.builtin and model.name in INTEGRALS and not at_points
         if self._integrated:
@@ -400,7 +403,8 @@ class BinMeans:
         """The mean in each bin."""
         if self._integrated and self._shape is not None:
             of_shape, plateau, floor = self._split(parameters)
-            return floor + (plateau - floor) * self._average(self._shape(of_shape).values)
+            shape = self._shape(of_shape, with_slopes=False).values
+            return floor + (plateau - floor) * self._average(shape)
         with np.errstate(invalid="ignore", over="ignore"):
             return self._average(self.model(self._places, parameters))
 

@@ -192,7 +192,10 @@ class SmoothCost(Cost):
         error_function = np.array([guess.get(name, 0.0) for name in limits])
         chosen = self._choose_stiffness(error_function)
         self._prior = chosen.prior
-        self.starts = [chosen.parameters]
+        low = self.coordinates.low
+        high = self.coordinates.high
+        self.starts = [minimize(self.expand, chosen.parameters, self.free, low, high).point]
+        self.offset = -self.penalty(self.starts[0])
 
     def _ends(self) -> Span:
         """Where the curve has its floor and its plateau."""

@@ -322,8 +322,9 @@ class Efficiency(EventResult, Guarded, family=hist):
         range: Span | None = None,
         start: ByName = None,
         floor: bool = False,
+        total: bool = False,
     ) -> "EfficiencyCost":
-        """An iminuit cost, for your own ``Minuit`` or a sum of costs.
+        """The iminuit cost that ``fit`` minimises, for your own ``Minuit`` or a sum of costs.
 
         Parameters
         ----------
@@ -331,12 +332,20 @@ class Efficiency(EventResult, Guarded, family=hist):
             As for ``fit``.
         start
             Values by parameter name, for a function that gives no finite value without them.
+        total
+            Put the ``systematics`` into the cost. They add to the covariance of a chi-square. In a
+            binomial deviance each source is a nuisance parameter, which the cost profiles.
 
         Returns
         -------
         iminuit.cost.Cost
             Its ``errordef`` is 1. Its parameters are the model's, without ``plateau`` if the
             efficiency is calibration-free.
+
+        Notes
+        -----
+        If ``fit`` warns that it has added a wrong model's misfit to the errors, so has this cost.
+        Its minimum is still the chi2 without that allowance. A ``mask`` or ``total`` drops it.
 
         Examples
         --------
@@ -349,8 +358,9 @@ class Efficiency(EventResult, Guarded, family=hist):
         """
         curve = self._turn_on("cost()")
         options = FitOptions.read(model, range, start, None, floor)
-        cost = fit_one(curve, options).cost if options.model.is_named(BEST) else options.cost(curve)
-        return iminuit_cost(cost, curve, self.axes[0])
+        fitted = fit_one(curve, options)
+        cost = options.cost(curve) if total and fitted.refitted else fitted.cost
+        return iminuit_cost(cost, curve, self.axes[0], total)
 
     def fit(
         self,
@@ -361,7 +371,7 @@ class Efficiency(EventResult, Guarded, family=hist):
         fixed: ByName = None,
         floor: bool = False,
     ) -> Fit:
-        """Fit a model, averaged over the events of each bin.
+        """Fit a model, averaged over the events of each bin, with Migrad and Hesse.
 
         Parameters
         ----------
@@ -398,7 +408,8 @@ class Efficiency(EventResult, Guarded, family=hist):
         options = FitOptions.read(model, range, start, fixed, floor)
         curve = self._turn_on("fit()")
         fitted = fit_one(curve, options)
-        return Fit(fitted, curve, self.axes[0], self._outcomes, self._slices.online_axis)._warn()
+        fit = Fit(fitted, curve, self.axes[0], self._outcomes, self._slices.online_axis)
+        return fit._from_minuit._warn()
 
     # Other results
 

@@ -1,5 +1,6 @@
 """The result of a fit, and the fits of slices one by one."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -25,8 +26,8 @@ from ..curves.lookup import (
 from ..estimators.outcome import Outcome
 from ..fitting.choice import Advance, FitOptions, fit_many, p_value_limit
 from ..fitting.cost import Cost
-from ..fitting.fitted_curve import FittedCurve
-from ..fitting.model import BEST, BinMeans
+from ..fitting.fitted_curve import FittedCurve, bin_pulls
+from ..fitting.model import BEST
 from ..fitting.point import doubt_about
 from ..numerics import ONE_SIGMA, gauss_legendre
 from ..storage.exports import Coordinate, Quantity, Rows
@@ -46,9 +47,6 @@ if TYPE_CHECKING:
     from ..plot.frame import Where
 
 SHOWN_POINTS = (0.5, 0.95, 0.99)
-FAR_FROM_ZERO = 1e5  # errors; Minuit's least step is too coarse for a parameter beyond
-STEPS_IN_ERROR = 1e3  # it is then made so much smaller than the error
-LEAST_PULL_ERROR = 0.5  # in events: a bin's value is rounded to whole ones
 
 
 def _visualize(curve: Curve, axis: Axis, cost: Cost, parameters: Array) -> object:
@@ -64,11 +62,11 @@ def _visualize(curve: Curve, axis: Axis, cost: Cost, parameters: Array) -> objec
     return fits.draw_model(points, span, y, model(y))
 
 
-def iminuit_cost(cost: Cost, curve: Curve, axis: Axis) -> "EfficiencyCost":
+def iminuit_cost(cost: Cost, curve: Curve, axis: Axis, total: bool = False) -> "EfficiencyCost":
     """The cost for iminuit, which can draw itself."""
     from ..fitting.iminuit_cost import EfficiencyCost
 
-    return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, axis))
+    return EfficiencyCost(cost, curve, axis, partial(_visualize, curve, axis), total)
 
 
 def _with_miss(curve: Curve, fitted: FittedCurve) -> Curve:
@@ -104,6 +102,8 @@ class Fit(EventResult):
     number that it would give is NaN.
     """
 
+    _hesse: tuple[Array, Array] | None = None  # Hesse's errors and covariance, once it has run
+
     def __init__(
         self,
         fitted: FittedCurve,
@@ -123,6 +123,27 @@ class Fit(EventResult):
         self._cost = fitted.cost
         self._names = fitted.cost.model.names
 
+    @cached_property
+    def _from_minuit(self) -> Self:
+        """This fit with the values, the chi2 and the errors of Migrad and Hesse."""
+        from ..fitting.migrad import read_minuit
+
+        if not self.valid or self._cost.flexible or not self._cost.free.any():
+            return self
+        minuit = self.minuit
+        fit = copy.copy(self)
+        fit._fitted, fit._hesse = read_minuit(minuit, self._fitted)
+        return fit
+
+    def _parameter(self, name: str) -> Estimate:
+        """A parameter of a slice in a trend, as a single fit gives it.
+
+        Only Minuit itself can repeat Hesse's errors where a parameter is weak.
+        """
+        needs_minuit = self._fitted.loose and self._fitted.typical is None
+        fit = self._from_minuit if needs_minuit else self
+        return Estimate(fit.values[name], fit.errors[name])
+
     def _warn(self) -> Self:
         for message in self._messages():
             _warn(message, FitWarning)
@@ -140,17 +161,26 @@ class Fit(EventResult):
 
     @property
     def values(self) -> dict[str, float]:
-        """The parameters by name."""
+        """The parameters by name, at the minimum of the cost."""
         return dict(zip(self._names, self._fitted.parameters.tolist(), strict=True))
 
     @property
     def errors(self) -> dict[str, float]:
-        """The standard errors by name; zero for fixed parameters."""
-        errors = np.sqrt(self._fitted.covariance.diagonal())
+        """Hesse's errors by name; zero for fixed parameters.
+
+        If a parameter is not constrained, they mean little: quote points or an ``interval``.
+        """
+        errors, _ = self._errors_and_covariance()
         return dict(zip(self._names, errors.tolist(), strict=True))
 
+    def _errors_and_covariance(self) -> tuple[Array, Array]:
+        if self._hesse is not None:
+            return self._hesse
+        covariance = self._fitted.parameter_covariance
+        return np.sqrt(covariance.diagonal()), covariance
+
     def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
-        """The profile-likelihood interval of a parameter.
+        """The profile-likelihood interval of a parameter, from Minos.
 
         Quote it for the EMG's ``lam``, whose symmetric error misleads if the tail is weak.
 
@@ -166,16 +196,21 @@ class Fit(EventResult):
         tuple of float
             The lower and the upper end, which may be lopsided or open.
         """
+        from ..fitting.migrad import minos
+
         self._cost.model.require(name)
-        return self._fitted.interval(name, _arguments.share(level))
+        level = _arguments.share(level)
+        if not self.valid or name in self._cost.fixed:
+            return self.values[name], self.values[name]
+        return minos(self._fitted, name, level)
 
     @property
     def covariance(self) -> "Matrix":
-        """The parameters' covariance: an array that also takes names as indices."""
+        """Hesse's covariance of the parameters: an array that also takes names as indices."""
         from iminuit.util import Matrix
 
         matrix = Matrix(self._names)
-        matrix[:] = self._fitted.covariance
+        _, matrix[:] = self._errors_and_covariance()
         return matrix
 
     @property
@@ -200,21 +235,10 @@ class Fit(EventResult):
 
     @cached_property
     def minuit(self) -> "Minuit":
-        """A ``Minuit`` on the same cost, after Migrad from this result."""
-        from iminuit import Minuit
+        """The ``Minuit`` on ``eff.cost(model)`` that has ended this fit, with Migrad and Hesse."""
+        from ..fitting.migrad import migrad
 
-        cost = iminuit_cost(self._cost, self._curve, self._axis)
-        reached = dict(zip(self._names, self._fitted.reached, strict=True))
-        minuit = Minuit(cost, **{name: reached[name] for name in cost._parameters})
-        for name in minuit.parameters:
-            minuit.fixed[name] = name in self._cost.fixed
-            if 0 < self.errors[name] < np.inf:
-                minuit.errors[name] = self.errors[name]
-        # Minuit's least step is a parameter's size times the root of the precision.
-        farthest = np.max(np.abs(minuit.values) / np.array(minuit.errors))
-        if farthest > FAR_FROM_ZERO:
-            minuit.precision = (STEPS_IN_ERROR * farthest) ** -2
-        return minuit.migrad() if minuit.nfit else minuit
+        return migrad(iminuit_cost(self._cost, self._curve, self._axis), self._fitted.reached)
 
     # The curve
 
@@ -350,18 +374,9 @@ class Fit(EventResult):
 
     def _pulls(self) -> Array:
         """Each fitted bin's distance from the curve, in the error that faces it."""
-        curve = self._curve
         if not self.valid:
-            return np.full(len(curve.values), np.nan)
-        inside = self._cost.data.inside if self._cost.data.counted else curve.inside
-        means = BinMeans(self._cost.model, curve.value_edges, self._cost.rise, inside)
-        residuals = curve.uniform_values - means(self._fitted.parameters)
-        low, high = curve.interval(ONE_SIGMA)
-        errors = np.abs(np.where(residuals > 0, low, high) - curve.values)
-        errors = np.maximum(errors, LEAST_PULL_ERROR / curve.trials)
-        edges = self._cost.data.edges
-        fitted = (curve.centres > edges[0]) & (curve.centres < edges[-1])
-        return np.where(fitted, residuals / errors, np.nan)
+            return np.full(len(self._curve.values), np.nan)
+        return bin_pulls(self._cost, self._curve, self._fitted.parameters)
 
     def _legend_lines(self, has_marks: bool) -> list[str]:
         from ..plot import fits

@@ -16,11 +16,11 @@ from .._typing import Array
 from .._workers import spread
 from ..curves.lookup import SmoothValues
 from ..fitting.batch.cost import can_fit
-from ..fitting.batch.fits import BatchFits
+from ..fitting.batch.fits import BatchFits, sigmoid_points
 from ..fitting.batch.slices import CountedRows, fit_rows
 from ..fitting.choice import Advance, FitOptions, p_value_limit
-from ..fitting.fitted_curve import NO_RISE, batch_warnings, from_batch
 from ..fitting.model import BEST
+from ..fitting.verdict import NO_RISE, batch_warnings, from_batch
 from .counted_slices import CountedSlices
 from .fit import Fit, fit_each, labelled
 from .slices import Slices
@@ -120,12 +120,13 @@ class SliceFits(Mapping[int, Fit]):
 
     def _collect(
         self,
-        of_batches: Callable[[BatchFits], tuple[Array, Array]] | None,
+        of_batches: Callable[[Array], tuple[Array, Array]] | None,
         of_one: Callable[[Fit], tuple[float, float]],
     ) -> Array:
+        """One figure, as ``BatchFits.estimate`` takes it and as a single fit gives it."""
         figures = np.full((2, self.count), np.nan)
         if of_batches and self._any_batched:
-            figures[:] = of_batches(self._batched)
+            figures[:] = self._batched.estimate(of_batches)
         for number, fit in (self._single if of_batches else self).items():
             try:
                 figures[:, number] = of_one(fit)
@@ -136,18 +137,16 @@ class SliceFits(Mapping[int, Fit]):
     def parameter(self, name: str) -> Array:
         """One of the model's parameters."""
         index = self.model.names.index(name)
-        return self._collect(
-            lambda fits: (fits.parameters[:, index], np.sqrt(fits.covariance[:, index, index])),
-            lambda fit: (fit.values[name], fit.errors[name]),
-        )
+        unit = np.eye(len(self.model.names))[index]
+
+        def of_batches(parameters: Array) -> tuple[Array, Array]:
+            return parameters[:, index], np.broadcast_to(unit, parameters.shape)
+
+        return self._collect(of_batches, lambda fit: fit._parameter(name))
 
     def point(self, level: float, absolute: bool = False, total: bool = False) -> Array:
         """As ``Fit.point``."""
-
-        def of_batches(fits: BatchFits) -> tuple[Array, Array]:
-            values, gradient = fits.points(self._options.model, level, absolute)
-            return values, fits.errors_of(gradient)
-
+        of_batches = partial(sigmoid_points, self._options.model, level, absolute)
         needs_curves = total and self.has_systematics
         of_one = partial(Fit._point, level=level, absolute=absolute, total=total)
         return self._collect(None if needs_curves else of_batches, of_one)
@@ -155,10 +154,11 @@ class SliceFits(Mapping[int, Fit]):
     def width(self) -> Array:
         """As ``FittedCurve.width``."""
 
-        def of_batches(fits: BatchFits) -> tuple[Array, Array]:
-            low, low_gradient = fits.points(self._options.model, special.ndtr(-1), absolute=False)
-            high, high_gradient = fits.points(self._options.model, special.ndtr(1), absolute=False)
-            return (high - low) / 2, fits.errors_of((high_gradient - low_gradient) / 2)
+        def of_batches(parameters: Array) -> tuple[Array, Array]:
+            model = self._options.model
+            low, low_gradient = sigmoid_points(model, special.ndtr(-1), False, parameters)
+            high, high_gradient = sigmoid_points(model, special.ndtr(1), False, parameters)
+            return (high - low) / 2, (high_gradient - low_gradient) / 2
 
         return self._collect(of_batches, lambda fit: fit._fitted.width())
 

@@ -389,7 +389,7 @@ class Trend(EventResult):
         rows = []
         for number, fit in itertools.islice(self._fits.items(), SHOWN_SLICES):
             row = [str(label) for label in self._places[number]]
-            row += [with_error(fit.values[name], fit.errors[name]) for name in names]
+            row += [with_error(*fit._parameter(name)) for name in names]
             if with_midpoint:
                 row.append(fit._point_text(0.5))
             rows.append(row)

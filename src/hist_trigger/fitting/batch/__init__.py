@@ -1,13 +1,12 @@
 """Fits of an error function or a logistic to counts, for many curves at once.
 
-Every array has one row for each curve. The cost, the start, the steps and the errors are those of
-the general search, which takes over any curve that is not settled here. A batch of one takes twice
-as long as that search, so a single fit comes here only if it may be a sharp scan.
+Every array has one row for each curve. The cost, the start values, the solver and the errors are
+those of ``minimum.py``, which takes over any curve that is not settled here. A single fit comes
+here only if it may be a sharp scan.
 
 counts     the data, and the rough rise of each curve
 spectra    the spectrum inside the bins
 cost       the binomial deviance with its derivatives
-search     the minimiser
 sharp      a scan that rises within one step
 fits       the fits with their errors, verdicts and points
 slices     from the sums of counted slices to batches

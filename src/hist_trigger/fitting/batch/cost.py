@@ -13,8 +13,8 @@ from ..._typing import Array, Function
 from ...numerics import TINY, bin_widths, normal_density
 from ..cost import LEAST_CHANCE, Cost
 from ..model import INTEGRALS, Model
+from ..solver import Expansions
 from .counts import Batch
-from .search import Expansions
 
 MU, SIGMA, PLATEAU, FLOOR = range(4)  # the columns of the parameters; a floor may be missing
 

@@ -1,21 +1,25 @@
 """The fits of a batch: their minima, errors, verdicts and points."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
-from typing import Self
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
 from ..._typing import Array, Index, Mask
 from ..coordinates import FAR, LOGISTIC_SIGMA, LOWEST_PLATEAU
 from ..cost import HIGHEST_FLOOR, deviance_p_values
-from ..minimum import LEAST_RISE, SURELY_CLEAR, UNCONVERGED, UNDETERMINED
+from ..minimum import UNCONVERGED, error_at_limit
 from ..model import Model
+from ..profile import SURELY_CLEAR
+from ..solver import Expansions, Minima, diagonals, inverses, minimize_all
 from .cost import FLOOR, MU, PLATEAU, SIGMA, SIGMOIDS, ModelOnBatch, deviances
 from .counts import Batch, Rises, find_rises, highest
-from .search import Expansions, Minima, diagonals, inverses, minimize_all
-from .sharp import SharpFits, best_steps, shows_plateau
+from .sharp import SharpFits, Steps, best_steps, shows_plateau
 
+LEAST_RISE = 9.0  # the Δχ² by which a turn-on must beat the best constant: 3 sigma
+UNDETERMINED = 100  # a coordinate is of order one, so an error this large says nothing
+SAME_MINIMUM = 1e-6  # a Δχ² that the solver does not resolve
 CELLS_IN_CACHE = 20_000  # the cost is worked out for so many bins at a time
 NEAR_NO_WIDTH = 20 / FAR  # of the rise's width; so narrow a curve cannot be told from its limit
 # The walls of the coordinates of mu, sigma, plateau and floor.
@@ -33,20 +37,29 @@ class BatchFits:
     """
 
     parameters: Array
+    typical: Array  # the parameters that the covariance belongs to; they differ in a sharp scan
     covariance: Array
     chi2: Array
+    strays: Array  # the Δχ² of stray hits, which count in the p-value but not in chi2
     ndof: Array
     p_value: Array
     sharp: Mask  # the bins do not resolve the width
     unfinished: Mask  # the scan may end before its plateau
     flat: Mask  # there is no rise, and so no result
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A trend that release 0.3.0 has pickled lacks two of the fields."""
+        vars(self).update(typical=state["parameters"], strays=0 * state["chi2"])
+        vars(self).update(state)
+
     @classmethod
     def empty(cls, curves: int, parameters: int) -> Self:
         return cls(
             parameters=np.full((curves, parameters), np.nan),
+            typical=np.full((curves, parameters), np.nan),
             covariance=np.full((curves, parameters, parameters), np.nan),
             chi2=np.full(curves, np.nan),
+            strays=np.zeros(curves),
             ndof=np.full(curves, np.nan),
             p_value=np.full(curves, np.nan),
             sharp=np.zeros(curves, bool),
@@ -60,7 +73,7 @@ class BatchFits:
 
     @property
     def unsettled(self) -> Mask:
-        """The curves that are left to the general search, which finds a result or its reason."""
+        """The curves that are left to a fit of their own, which finds a result or its reason."""
         return ~self.valid & ~self.flat
 
     def of_curve(self, row: int) -> "BatchFits":
@@ -72,28 +85,36 @@ class BatchFits:
         for field in fields(self):
             getattr(self, field.name)[rows] = getattr(others, field.name)
 
-    def points(self, model: Model, level: float, absolute: bool) -> tuple[Array, Array]:
-        """Where each curve reaches a level, or NaN, and the gradient of that by the parameters.
+    def estimate(self, quantity: Callable[[Array], tuple[Array, Array]]) -> tuple[Array, Array]:
+        """The value and the error of a quantity for each curve.
 
-        The point is mu + z sigma, where S(z) = (target - floor) / (plateau - floor).
+        ``quantity`` takes rows of parameters, and returns its values and their gradients.
         """
-        sigmoid = SIGMOIDS[model.name]
-        mu, sigma, plateau, *floors = self.parameters.T
-        floor = floors[0] if floors else 0
-        target_by_plateau = 0 if absolute else level
-        target = level if absolute else level * plateau
-        share = (target - floor) / (plateau - floor)
-        z = sigmoid.inverse(np.where((share > 0) & (share < 1), share, np.nan))
-        by_target = sigma / sigmoid.density(z) / (plateau - floor)
-        by_plateau = by_target * (target_by_plateau - share)
-        by_floor = by_target * (share - 1)
-        gradient = np.column_stack([np.ones(len(z)), z, by_plateau, by_floor])
-        return mu + z * sigma, gradient[:, : len(model.names)]
-
-    def errors_of(self, gradient: Array) -> Array:
-        """Those of a quantity with this gradient by the parameters of each curve."""
+        values, _ = quantity(self.parameters)
+        typical_values, gradient = quantity(self.typical)
         variances = np.einsum("ri,rij,rj->r", gradient, self.covariance, gradient)
-        return np.asarray(np.sqrt(np.abs(variances)))
+        return values, np.sqrt(np.abs(variances) + (typical_values - values) ** 2)
+
+
+def sigmoid_points(
+    model: Model, level: float, absolute: bool, parameters: Array
+) -> tuple[Array, Array]:
+    """Where the curve of each row reaches a level, or NaN, and the gradient by the parameters.
+
+    The point is mu + z sigma, where S(z) = (target - floor) / (plateau - floor).
+    """
+    sigmoid = SIGMOIDS[model.name]
+    mu, sigma, plateau, *floors = parameters.T
+    floor = floors[0] if floors else 0
+    target_by_plateau = 0 if absolute else level
+    target = level if absolute else level * plateau
+    share = (target - floor) / (plateau - floor)
+    z = sigmoid.inverse(np.where((share > 0) & (share < 1), share, np.nan))
+    by_target = sigma / sigmoid.density(z) / (plateau - floor)
+    by_plateau = by_target * (target_by_plateau - share)
+    by_floor = by_target * (share - 1)
+    gradient = np.column_stack([np.ones(len(z)), z, by_plateau, by_floor])
+    return mu + z * sigma, gradient[:, : len(model.names)]
 
 
 def rough_rises(batch: Batch, model: Model, fixed: Mapping[str, float]) -> Rises:
@@ -165,8 +186,8 @@ class _Fitter:
             best.converged[better] = other.converged[better]
         return best
 
-    def _errors(self, best: Minima, rough: Array) -> tuple[Array, Array]:
-        """The covariance of the coordinates as ``Search`` gives it, and the model's bin means."""
+    def _errors(self, best: Minima) -> tuple[Array, Array]:
+        """The covariance of the coordinates, as from ``covariance_at``, and the bin means."""
         rows = np.arange(len(best.point))
         at_minimum = [
             (model.observed_curvature(), model.means) for model in self._models(rows, best.point)
@@ -178,11 +199,10 @@ class _Fitter:
         pressed[:, PLATEAU] = best.point[:, PLATEAU] >= 1
         pressed[:, FLOOR:] = best.point[:, FLOOR:] <= 0
         pressed &= self.free
-        covariance = inverses(curvature * self.squared_scale, self.free & ~pressed)
-        # Its error d raises the cost by one: 2 slope d + d^2 / rough = 1.
-        slope = np.abs(best.at.gradient)
-        error_at_wall = 1 / (slope + np.sqrt(slope**2 + 1 / rough))
-        diagonals(covariance)[pressed] = error_at_wall[pressed] ** 2
+        curvature *= self.squared_scale
+        covariance = inverses(curvature, self.free & ~pressed)
+        errors = error_at_limit(best.at.value[:, None], best.at.gradient, diagonals(curvature))
+        diagonals(covariance)[pressed] = errors[pressed] ** 2
         return covariance, means
 
     def _is_sound(self, best: Minima, covariance: Array) -> Mask:
@@ -209,15 +229,30 @@ class _Fitter:
             sharp &= shows_plateau(batch, steps)
         if not np.count_nonzero(sharp):
             return
-        count = len(self.free)
-        found = SharpFits(self.sigmoid, batch, steps)
-        both_free = np.outer(self.free, self.free)
         settled = rows[sharp]
-        fits.parameters[settled] = found.parameters()[sharp, :count]
-        fits.covariance[settled] = found.covariance()[sharp, :count, :count] * both_free
-        fits.chi2[settled] = steps.deviance[sharp]
+        on_points = replace(self.batch[settled], discrete=True, parts=None)
+        found = SharpFits(self.sigmoid, on_points, Steps(*(field[sharp] for field in steps)))
+        count = len(self.free)
+        parameters = self._sharp_minimum(settled, on_points, found.narrow()[:, :count])
+        fits.parameters[settled] = parameters
+        fits.typical[settled] = found.typical()[:, :count]
+        both_free = np.outer(self.free, self.free)
+        fits.covariance[settled] = found.covariance()[:, :count, :count] * both_free
+        means[settled] = ModelOnBatch(self.sigmoid, on_points, parameters).means
+        fits.chi2[settled] = deviances(on_points, means[settled])
         fits.sharp[settled] = True
-        means[settled] = steps.means[sharp]
+
+    def _sharp_minimum(self, rows: Index, on_points: Batch, narrow: Array) -> Array:
+        """The parameters of sharp scans: the ``narrow`` ones, unless the solver finds better ones.
+
+        In a flat valley the solver may stop anywhere, while ``narrow`` lies in its middle.
+        """
+        rises = Rises(*(field[rows] for field in self.rises))
+        fitter = _Fitter(on_points, self.model, self.fixed, rises)
+        best = fitter.search({})
+        in_valley = deviances(on_points, ModelOnBatch(self.sigmoid, on_points, narrow).means)
+        is_lower = best.at.value + SAME_MINIMUM < in_valley
+        return np.where(is_lower[:, None], fitter.origin + fitter.scale * best.point, narrow)
 
     def _find_unfinished(self, fits: BatchFits) -> None:
         """Mark the scans with a low top that also fit a curve which goes on to 1."""
@@ -237,13 +272,16 @@ class _Fitter:
     def fit(self, start: Mapping[str, float], flat_deviance: Array) -> BatchFits:
         best = self.search(start)
         rough = diagonals(inverses(best.at.curvature, self.free))
-        covariance, means = self._errors(best, rough)
+        covariance, means = self._errors(best)
         sound = self._is_sound(best, covariance)
         free_count = int(np.count_nonzero(self.free))
+        parameters = self.origin + self.scale * best.point
         fits = BatchFits(
-            parameters=np.where(sound[:, None], self.origin + self.scale * best.point, np.nan),
+            parameters=np.where(sound[:, None], parameters, np.nan),
+            typical=parameters,
             covariance=covariance * self.squared_scale,
             chi2=best.at.value,
+            strays=np.zeros(len(sound)),
             ndof=self.batch.used.sum(axis=1) - float(free_count),
             p_value=np.empty(len(sound)),
             sharp=np.zeros(len(sound), bool),
@@ -259,12 +297,13 @@ class _Fitter:
 
         fits.flat[:] = flat_deviance - fits.chi2 < LEAST_RISE
         if self.batch.is_scan.any():
-            fits.chi2[:] = deviances(self.batch, means, strict=True)
-        p_values = deviance_p_values(fits.chi2, self.batch.trials, means, free_count)
+            fits.strays[:] = deviances(self.batch, means, strict=True) - fits.chi2
+        p_values = deviance_p_values(fits.chi2 + fits.strays, self.batch.trials, means, free_count)
         fits.p_value[:] = np.where(fits.ndof > 0, p_values, np.nan)
         no_result = fits.flat | ~fits.valid
         for name, value in self.fixed.items():  # they stay free of rounding
             fits.parameters[:, self.model.names.index(name)] = value
+            fits.typical[:, self.model.names.index(name)] = value
         fits.sharp[no_result] = False
         fits.unfinished[fits.flat] = False
         for numbers in (fits.parameters, fits.covariance, fits.chi2, fits.ndof, fits.p_value):

@@ -1,7 +1,7 @@
 """A scan that rises within one step, such as 0, 0, 20, 50, 50 of 50.
 
-Any width below some limit describes it, so the cost has no minimum whose curvature could give the
-errors. The one point on the rise fixes z = (y - mu) / sigma there, and its two neighbours limit
+Any width below some limit describes it, so the cost's minimum is a flat valley, and Hesse finds no
+curvature. The one point on the rise fixes z = (y - mu) / sigma there, and its two neighbours limit
 sigma. Every sigma from zero to that limit is taken as equally likely, and the errors are the root
 mean square distances from all those curves.
 """
@@ -23,6 +23,7 @@ MOST_UNSEEN = 0.3  # of the rise: a neighbour with few trials still lies on its 
 NEARLY_FULL = 0.9  # an efficiency that cannot rise much further
 EVEN = 1 / 12  # the variance of an even distribution, over its squared length
 FEW_HITS = 2  # a wide rise can pass for a step that lies so many hits of the plateau off
+NO_EVENTS = 1e-9  # a curve that expects this many beside the step lies in the flat valley
 NO_SHARE = 1e-6  # a point so near to the floor or the plateau is not on the rise
 
 
@@ -102,20 +103,26 @@ class SharpFits:
         self.to_above = batch.centres[self.above] - self.y
         self.gap = self.to_below + self.to_above
 
-    def _least_distance(self, bins: Index, level: Array) -> Array:
-        """How many widths from mu a point at this level must be, to show nothing of the rise."""
-        unseen = np.sqrt(_height_variance(level, in_bins(self.batch.trials, bins))) / self.height
-        return np.asarray(-self.sigmoid.inverse(np.minimum(unseen, MOST_UNSEEN)))
+    def _sigma_within(self, below: Array, above: Array) -> Array:
+        """The sigma at which the neighbours lie at most these shares of the rise from its ends."""
+        z_below = -self.sigmoid.inverse(below)
+        z_above = -self.sigmoid.inverse(above)
+        by_lower = self.to_below / np.maximum(z_below + self.z, TINY)
+        by_upper = self.to_above / np.maximum(z_above - self.z, TINY)
+        by_gap = self.gap / (z_below + z_above)
+        return np.asarray(np.where(self.on_rise, np.minimum(by_lower, by_upper), by_gap))
+
+    def _unseen(self, bins: Index, level: Array) -> Array:
+        """The share of the rise that a point at this level could miss."""
+        error = np.sqrt(_height_variance(level, in_bins(self.batch.trials, bins)))
+        return np.asarray(np.minimum(error / self.height, MOST_UNSEEN))
 
     @cached_property
     def widest(self) -> Array:
         """The largest sigma that leaves both neighbours off the rise."""
-        z_below = self._least_distance(self.below, self.steps.floor)
-        z_above = self._least_distance(self.above, self.steps.plateau)
-        by_lower = self.to_below / np.maximum(z_below + self.z, TINY)
-        by_upper = self.to_above / np.maximum(z_above - self.z, TINY)
-        by_gap = self.gap / (z_below + z_above)
-        return np.where(self.on_rise, np.minimum(by_lower, by_upper), by_gap)
+        below = self._unseen(self.below, self.steps.floor)
+        above = self._unseen(self.above, self.steps.plateau)
+        return self._sigma_within(below, above)
 
     @cached_property
     def _mu_by_area(self) -> Array:
@@ -129,32 +136,33 @@ class SharpFits:
         through_point = np.abs((self.y - self._mu_by_area) / self.z)
         return np.where(self.on_rise, np.fmin(through_point, self.widest), self.widest / 2)
 
-    @cached_property
-    def _mu_by_point(self) -> Array:
-        """That of the curve with this sigma through the point, or else the middle of the gap."""
+    def _through_point(self, sigma: Array) -> Array:
+        """Columns for mu, sigma, plateau and floor. They are NaN for a step in the first bin.
+
+        The curve passes through the point on the rise, or else through the middle of the gap.
+        """
         middle = self.y + (self.to_above - self.to_below) / 2
-        return np.where(self.on_rise, self.y - self.z * self.sigma, middle)
-
-    @cached_property
-    def mu(self) -> Array:
-        """Means over bins have an area, while values at points must lie on the curve."""
-        by_area = self.on_rise & (not self.batch.discrete)
-        return np.where(by_area, self._mu_by_area, self._mu_by_point)
-
-    def parameters(self) -> Array:
-        """Columns for mu, sigma, plateau and floor. They are NaN for a step in the first bin."""
-        parameters = np.column_stack([self.mu, self.sigma, self.steps.plateau, self.steps.floor])
-        parameters[~((self.sigma > 0) & (self.height > 0))] = np.nan
+        mu = np.where(self.on_rise, self.y - self.z * sigma, middle)
+        parameters = np.column_stack([mu, sigma, self.steps.plateau, self.steps.floor])
+        parameters[~((sigma > 0) & (self.height > 0))] = np.nan
         return parameters
 
+    def typical(self) -> Array:
+        """The parameters of a curve amid those that the points allow."""
+        return self._through_point(self.sigma)
+
+    def narrow(self) -> Array:
+        """The parameters of the widest curve that describes the points as well as a step does."""
+        share = NO_EVENTS / self.batch.trials.max(axis=1)
+        return self._through_point(self._sigma_within(share, share))
+
     def covariance(self) -> Array:
-        """That of the parameters, from mu = y - z sigma."""
+        """The covariance of the ``typical`` parameters, from mu = y - z sigma."""
         trials = self.batch.trials
         sigma_variance = (self.sigma - self.widest / 2) ** 2 + EVEN * self.widest**2
         point_variance = _height_variance(self.efficiency, in_bins(trials, self.steps.bins))
         z_variance = point_variance / (self.height * self.sigmoid.density(self.z)) ** 2
         propagated = self.z**2 * sigma_variance + self.sigma**2 * z_variance
-        propagated += (self.mu - self._mu_by_point) ** 2
 
         # A point that hardly differs from a height says only that the threshold is beside it.
         in_gap = EVEN * self.gap**2

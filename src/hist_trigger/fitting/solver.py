@@ -1,6 +1,7 @@
-"""The method of ``minimiser.py`` for many costs at once, each with its own damping.
+"""The array solver: Levenberg-Marquardt for many costs at once, each with its own damping.
 
-A search that has ended leaves the arrays, so a slow one does not hold up the others.
+Migrad takes one cost at a time, and a hundred times as long for each pixel of a chip. Here a cost
+that has converged leaves the arrays, so a slow one does not hold up the others.
 """
 
 from collections.abc import Callable
@@ -8,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import minimiser as rules
-from ..._typing import Array, Index, Mask
-from ...numerics import TINY
+from .. import minimiser as rules
+from .._typing import Array, Index, Mask
+from ..numerics import TINY
 
 
 class Expansions(NamedTuple):
@@ -86,7 +87,11 @@ def _next_damping(damping: Array, gain_share: Array) -> Array:
 def minimize_all(
     expand: Callable[[Index, Array], Expansions], start: Array, free: Mask, low: Array, high: Array
 ) -> Minima:
-    """Search from each row of ``start``. ``expand`` takes some rows' numbers and their points."""
+    """Minimise from each row of ``start``. ``expand`` takes some rows' numbers and their points.
+
+    The mask ``free`` and the limits have one row for all costs, or one for each.
+    """
+    free = np.broadcast_to(free, start.shape)
     low = np.where(free, low, -np.inf)
     high = np.where(free, high, np.inf)
     rows = np.arange(len(start))  # of the searches that go on
@@ -114,6 +119,9 @@ def minimize_all(
             if not np.count_nonzero(going):
                 break
             rows = rows[going]
+            free = free[going]
+            low = low[going]
+            high = high[going]
             point = point[going]
             step = step[going]
             active = active[going]

@@ -1,0 +1,297 @@
+"""A fit gives the numbers that a physicist's own Minuit finds on the same cost."""
+
+import pickle
+
+import hist
+import matplotlib.pyplot as plt
+import model_choice
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from iminuit import Minuit
+from model_choice import TRUTHS, counted
+from scipy import optimize, special, stats
+from truth import bin_means, caught, events, expected, filled, poisson, sample
+
+import hist_trigger as ht
+
+AXIS = model_choice.AXIS
+POLLMANN = sample(sigma=2, lam=0.5).trigger_efficiency(100)
+AUTO = sample(100_000).trigger_efficiency(100, spectrum="auto")
+COUNTED = counted(TRUTHS["erf"], 2000, 0)
+
+
+def from_counts(passed, total, axis):
+    return ht.count_efficiency(*(hist.Hist(axis, data=sums) for sums in (passed, total)))
+
+
+def weak_tail(seed, count=10_000):
+    h = ht.toys.paper("emg").sample(count, seed=seed)
+    with caught():
+        return h.trigger_efficiency(100, plateau=(30, 50))
+
+
+def own_function(y, centre, width):
+    return special.ndtr((y - centre) / width)
+
+
+SHARP = from_counts([0, 0, 20, 50, 50], [50] * 5, hist.axis.Regular(5, -0.5, 4.5))
+STRAY = from_counts(
+    np.rint(100 * TRUTHS["erf"](AXIS.centers)) + (AXIS.centers < 4), [100] * 50, AXIS
+)
+CASES = {
+    "erf": (COUNTED, "erf", {}),
+    "floor": (COUNTED, "erf", {"floor": True}),
+    "range": (COUNTED, "logistic", {"range": (40, 90)}),
+    "emg": (POLLMANN, "emg", {}),
+    "weak tail": (weak_tail(0), "emg", {}),
+    "no tail": (COUNTED, "crystal_ball", {}),
+    "own function": (AUTO, own_function, {}),
+    "chosen": (POLLMANN, "best", {}),
+    "wrong model": (AUTO, "logistic", {}),
+    "sharp scan": (SHARP, "erf", {}),
+    "stray hit": (STRAY, "erf", {}),
+    "product": (COUNTED * ht.Estimate(0.98, 0.01), "erf", {}),
+}
+
+
+def assert_is_minuits(fit, cost):
+    minuit = fit.minuit
+    values = [fit.values[name] for name in minuit.parameters]
+    assert fit.valid
+    assert minuit.fmin.algorithm == "Migrad"
+    assert values == list(minuit.values)
+    assert [fit.errors[name] for name in minuit.parameters] == pytest.approx(list(minuit.errors))
+    assert fit.chi2 == minuit.fval == pytest.approx(cost(*values), abs=1e-9)
+    assert Minuit(cost, *values).migrad().fval > fit.chi2 - 0.01
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_fit_is_the_minimum_of_its_cost(case):
+    eff, model, options = CASES[case]
+    with caught():
+        fit = eff.fit(model, **options)
+    if fit.model != "smooth":
+        assert_is_minuits(fit, eff.cost(model, **options))
+    assert fit.chi2 == pytest.approx(fit.minuit.fval, abs=1e-3)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([10_000, 100_000]))
+def test_a_weak_tail_stays_at_the_minimum(seed, count):
+    eff = weak_tail(seed, count)
+    with caught():
+        fit = eff.fit("emg")
+    assert_is_minuits(fit, eff.cost("emg"))
+    assert Minuit(eff.cost("emg"), mu=20, sigma=3, lam=1).migrad().fval > fit.chi2 - 0.01
+
+
+@pytest.mark.parametrize(
+    ("eff", "model", "start"),
+    [(COUNTED, "erf", (50, 5, 0.8)), (POLLMANN, "emg", (18, 1, 1)), (AUTO, own_function, (18, 2))],
+)
+def test_errors_are_hesses_and_intervals_are_minoss(eff, model, start):
+    with caught():
+        fit = eff.fit(model)
+    own = Minuit(eff.cost(model), *start).migrad().hesse().minos()
+    for name, error in own.merrors.items():
+        assert fit.values[name] == pytest.approx(own.values[name], abs=0.03 * own.errors[name])
+        assert fit.errors[name] == pytest.approx(own.errors[name], rel=0.01)
+        offsets = np.array(fit.interval(name)) - fit.values[name]
+        assert offsets == pytest.approx([error.lower, error.upper], rel=0.03)
+    count = len(start)
+    assert np.array(fit.covariance)[:count, :count] == pytest.approx(
+        np.array(own.covariance), abs=0.02 * np.outer(own.errors, own.errors).max()
+    )
+
+
+def test_the_interval_of_a_weak_tail_ends_where_the_profile_has_risen_by_one():
+    with caught():
+        fit = sample().trigger_efficiency(100).fit("emg")
+    low, _ = fit.interval("lam")
+    _, (profile,), _ = fit.minuit.mnprofile("lam", grid=[low])
+    assert profile - fit.chi2 == pytest.approx(1, abs=0.03)
+    assert fit.interval("lam", 0.99999)[1] == np.inf
+
+
+@pytest.mark.parametrize("model", ["erf", "emg", "crystal_ball"])
+@pytest.mark.parametrize(("scale", "shift"), [(1e-19, 0), (1e-9, 0), (1e3, 0), (1e18, 0), (1, 1e7)])
+def test_the_errors_do_not_depend_on_the_units(model, scale, shift):
+    x, y = events(sigma=2, lam=0.5 if model != "erf" else None)
+    errors = []
+    for a, b in ((1, 0), (scale, shift)):
+        h = filled(x, a * y + b, y_axis=hist.axis.Regular(70, b, 70 * a + b))
+        with caught():
+            fit = h.trigger_efficiency(100).fit(model)
+        errors.append([fit.errors["mu"] / a, fit.errors["sigma"] / a])
+    assert errors[1] == pytest.approx(errors[0], rel=0.25)
+
+
+@pytest.mark.parametrize("model", ["erf", "emg", "crystal_ball", own_function])
+def test_track_gives_the_numbers_of_single_fits(model):
+    mean = expected(lambda x: stats.exponnorm(1 / 2.1, 0.2 * x, 3), n=30_000)
+    h = hist.Hist(*mean.axes, hist.axis.Integer(0, 4, name="run", flow=False))
+    for run in range(4):
+        h.view(flow=True)[..., run] = poisson(mean, run).values(flow=True)
+    with caught():
+        eff = h.trigger_efficiency(100, (32, 48))
+        table = eff.track("run", model).to_pandas()
+        fits = [eff[:, run].fit(model) for run in range(4)]
+    for (_, row), fit in zip(table.iterrows(), fits, strict=True):
+        assert row["valid"] == fit.valid
+        assert row["chi2"] == pytest.approx(fit.chi2, abs=0.01)
+        for name, error in fit.errors.items():
+            assert row[name] == pytest.approx(fit.values[name], abs=0.01 * error)
+            assert row[f"{name}_error"] == pytest.approx(error, rel=0.03)
+        value, error = fit._point(0.95)
+        assert row["point95"] == pytest.approx(value, abs=0.01 * error)
+        assert row["point95_stat_error"] == pytest.approx(error, rel=0.01)
+
+
+def test_a_fit_keeps_its_numbers_whatever_is_done_to_its_minuit():
+    fit = COUNTED.fit("erf")
+    before = fit.values, fit.errors, fit.interval("mu")
+    fit.minuit.fixto("sigma", 12).migrad()
+    assert (fit.values, fit.errors, fit.interval("mu")) == before
+    assert pickle.loads(pickle.dumps(fit)).errors == fit.errors
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("lam", "count"), [(0.7, 10_000), (0.7, 100_000), (None, 10_000)])
+def test_points_and_bands_cover_beside_a_weak_tail(lam, count):
+    experiments = 150
+    for figures in model_choice.weak_tail(lam, count, experiments).values():
+        assert figures.within_two >= stats.binom.ppf(1e-3, experiments, 0.94) / experiments
+        assert figures.error_over_scatter < 1.5
+
+
+# Scans across a limit
+
+
+@pytest.mark.parametrize(
+    ("eff", "model", "name"),
+    [
+        (
+            from_counts([0] * 8 + [1, 9] + [10] * 10, [10] * 20, hist.axis.Regular(20, 0, 100)),
+            "erf",
+            "sigma",
+        ),
+        (weak_tail(0), "emg", "lam"),
+        (COUNTED, "crystal_ball", "n"),
+    ],
+)
+def test_scans_cross_a_limit(eff, model, name):
+    with caught():
+        minuit = eff.fit(model).minuit
+    value = minuit.values[name]
+    bound = (-value, 2 * value)
+    grid, costs = minuit.profile(name, bound=bound, subtract_min=True)
+    beyond = grid < minuit.limits[name][0]
+    assert np.isfinite(costs).all()
+    assert costs[beyond].min() > 20
+    contours = minuit.draw_contour(
+        "mu",
+        name,
+        size=12,
+        bound=(minuit.errors["mu"] * np.array([-2, 2]) + minuit.values["mu"], bound),
+    )
+    assert np.isfinite(contours[2]).all()
+    assert plt.gca().collections
+
+
+def test_mnprofile_crosses_a_limit():
+    eff = from_counts([0] * 8 + [1, 9] + [10] * 10, [10] * 20, hist.axis.Regular(20, 0, 100))
+    fit = eff.fit("erf")
+    grid, costs, converged = fit.minuit.mnprofile("sigma", size=9, subtract_min=True)
+    assert grid[0] < 0
+    assert converged.all()
+    assert costs[grid < 0].min() > 20
+    assert grid[costs.argmin()] == pytest.approx(fit.values["sigma"])
+
+
+# Predictions and pulls
+
+
+@pytest.mark.parametrize(
+    "axis", [AXIS, hist.axis.Regular(50, 200, 0), hist.axis.Variable([-np.inf, *AXIS.edges[1:]])]
+)
+def test_the_prediction_is_the_models_mean_in_each_bin(axis):
+    truth = 0.9 * bin_means(stats.norm(60, 10).cdf, axis)
+    eff = from_counts(np.rint(1e6 * truth), np.full(50, 1e6), axis)
+    cost = eff.cost("erf")
+    finite = np.isfinite(axis.widths)
+    np.testing.assert_allclose(
+        cost.prediction((60, 10, 0.9)), np.where(finite, truth, np.nan), atol=1e-6
+    )
+    pulls = cost.pulls((60, 10, 0.89))
+    plateau = axis.centers > 120
+    assert pulls[plateau] == pytest.approx(0.01 / np.sqrt(0.09 / 1e6), rel=0.01)
+
+    cost.mask = ~plateau
+    assert np.isnan(cost.pulls((60, 10, 0.89))[plateau]).all()
+    assert cost.prediction((60, 10, 0.9))[plateau] == pytest.approx(0.9)
+
+
+@pytest.mark.parametrize("spectrum", [None, "auto"])
+def test_the_prediction_follows_a_curve_without_a_calibration(spectrum):
+    eff = sample().trigger_efficiency(100, spectrum=spectrum)
+    cost = eff.cost("erf", range=(12, 28))
+    y = eff.axes[0].centers
+    truth = bin_means(stats.norm(20, 3).cdf, eff.axes[0])
+    assert cost.prediction((20, 3))[y < 40] == pytest.approx(truth[y < 40], abs=0.003)
+    pulls = cost.pulls((20, 3))
+    assert np.isnan(pulls[y < 12]).all()
+    assert np.abs(pulls[(y > 12) & (y < 28)]).max() < 4.5
+    assert cost.pulls((21, 3))[20] > 5
+
+
+# Systematic uncertainties in the cost
+
+
+def total_error(eff, start, name="mu"):
+    return Minuit(eff.cost("erf", total=True), *start).migrad().hesse().errors[name]
+
+
+@pytest.mark.parametrize(
+    ("eff", "start"),
+    [(COUNTED, (60, 10, 0.97)), (sample().trigger_efficiency(100), (20, 3)), (AUTO, (20, 3))],
+)
+def test_a_source_that_moves_the_curve_adds_its_size_to_the_error_of_mu(eff, start):
+    fit = eff.fit("erf", floor=False)
+    move = 3 * fit.errors["mu"]
+    slope = stats.norm(fit.values["mu"], fit.values["sigma"]).pdf
+    shift = -move * fit.values["plateau"] * bin_means(slope, eff.axes[0])
+    before = total_error(eff, start) if eff.systematics else fit.errors["mu"]
+    after = total_error(eff.with_systematics(scale=shift), start)
+    assert after == pytest.approx(np.hypot(before, move), rel=0.03)
+
+
+def test_the_total_cost_of_counts_profiles_each_source():
+    shift = 0.02 * COUNTED.values() * (1 - COUNTED.values()) * AXIS.centers / 60
+    cost = COUNTED.with_systematics(selection=shift).cost("erf", total=True, range=(30, 90))
+    used = (AXIS.centers >= 30) & (AXIS.centers <= 90)
+    passed = np.rint(2000 * COUNTED.values())[used]
+    at = np.array([61, 10, 0.97])
+    means = 0.97 * bin_means(stats.norm(61, 10).cdf, AXIS)[used]
+
+    def penalised(pull):
+        perfect = stats.binom.logpmf(passed, 2000, passed / 2000)
+        return (
+            2 * np.sum(perfect - stats.binom.logpmf(passed, 2000, means + pull * shift[used]))
+            + pull**2
+        )
+
+    best = optimize.minimize_scalar(penalised, bounds=(-10, 10))
+    assert best.fun < penalised(0) - 1
+    assert cost(*at) == pytest.approx(best.fun, abs=0.02)
+    numerical = [(cost(*(at + h)) - cost(*(at - h))) / 2e-5 for h in 1e-5 * np.eye(3)]
+    assert cost.grad(*at) == pytest.approx(numerical, rel=1e-4)
+    cost.mask = np.ones(50, bool)
+    assert cost(*at) == pytest.approx(best.fun, abs=0.02)
+
+
+def test_the_total_cost_needs_known_systematics():
+    assert COUNTED.cost("erf", total=True)(60, 10, 0.97) == COUNTED.cost("erf")(60, 10, 0.97)
+    assert total_error(AUTO, (20, 3)) > AUTO.fit("erf").errors["mu"]
+    with pytest.raises(ValueError, match="no systematic uncertainty"):
+        POLLMANN.cost("erf", total=True)
