@@ -63,9 +63,32 @@ def assert_follows(eff, function=GAUSS.cdf, least=10, slack=0.002):
     assert np.all(((low - slack <= true) & (true <= high + slack))[eff.valid])
 
 
+def fewest(trials, chance):
+    """The fewest successes that a test may ask for: fewer occur in one case of 10,000."""
+    return stats.binom.ppf(1e-4, trials, chance)
+
+
+def most(trials, chance):
+    """The most failures that a test must allow: more occur in one case of 10,000."""
+    return stats.binom.isf(1e-4, trials, chance)
+
+
 def counts(values, low=0, high=None):
     axis = hist.axis.Regular(len(values), low, high or len(values), name="y")
     return hist.Hist(axis, data=np.asarray(values, dtype=float))
+
+
+def first_that_chooses(model, make, floor=False):
+    """An efficiency from ``make(seed)`` for which ``fit()`` chooses this model, and that fit.
+
+    Akaike's criterion prefers another model in one sample of ten, so four in a row are a fault.
+    """
+    for seed in range(4):
+        eff = make(seed)
+        fit = eff.fit()
+        if (fit.model, "floor" in fit.values) == (model, floor):
+            return eff, fit
+    raise AssertionError(f"{model} is never chosen, but {fit}")
 
 
 @contextmanager

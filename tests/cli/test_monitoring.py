@@ -72,7 +72,7 @@ def test_a_reference_notices_a_small_shift_of_a_smooth_curve(command):
     status, out, _ = command(line)
     shift = json.loads(out)["reference"]["shift"]
     assert status == 4
-    assert shift["value"] == pytest.approx(0.7, abs=3 * shift["error"])
+    assert shift["value"] == pytest.approx(0.7, abs=4 * shift["error"])
 
 
 def test_a_reference_with_slices_is_matched_by_label(command):

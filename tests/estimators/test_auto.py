@@ -10,7 +10,7 @@ from hist.axis import Integer, Regular, Variable
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
-from truth import X, Y, bin_means, caught, events, expected, filled, poisson, sample
+from truth import X, Y, bin_means, caught, events, expected, filled, most, poisson, sample
 
 import hist_trigger as ht
 
@@ -43,13 +43,19 @@ def assert_close(eff, truth, gap=0.02, level=1):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", families.FAMILIES)
-def test_families_of_detectors(name):
-    scores = [auto_study.score_toy(name, seed) for seed in range(4)]
-    hard = name in ("edge", "few_events", "s_shaped")
-    assert np.median([s.gap for s in scores]) < (0.04 if hard else 0.016)
-    assert np.mean([s.inside_95 for s in scores]) > (0.6 if hard else 0.85)
-    assert np.median([s.half_width for s in scores]) < (0.06 if name == "few_events" else 0.03)
+def test_families_of_detectors():
+    """Each seed draws another detector. The chances are those of docs/validation.md."""
+    by_family = {
+        name: [auto_study.score_toy(name, seed) for seed in range(4)] for name in families.FAMILIES
+    }
+    scores = [score for family in by_family.values() for score in family]
+    assert np.median([s.gap for s in scores]) < 0.016
+    assert np.median([s.half_width for s in scores]) < 0.025
+    assert np.mean([s.inside_95 for s in scores]) > 0.92
+    assert sum(s.silently_wrong for s in scores) <= most(len(scores), 0.04)
+    for name, family in by_family.items():
+        assert min(s.gap for s in family) < (0.06 if name == "few_events" else 0.04), name
+        assert np.mean([s.inside_95 for s in family]) > 0.5, name
 
 
 @pytest.mark.slow

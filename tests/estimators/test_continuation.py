@@ -122,7 +122,8 @@ def test_a_step_or_a_peak_is_reported(feature):
 
 def test_the_systematic_change_is_reported():
     h, _ = trigger(uncut("power", 0.15, "online"))
-    eff = h.trigger_efficiency(100, spectrum="power")
+    with caught():
+        eff = h.trigger_efficiency(100, spectrum="power")
     assert eff.diagnostics["spectrum form"].value > 0.05
     assert eff.diagnostics["spectrum range"].value < 0.02
     with pytest.warns(ht.SpectrumWarning):
@@ -130,7 +131,9 @@ def test_the_systematic_change_is_reported():
 
 
 def test_a_wrong_model_still_follows_the_points():
-    eff = trigger(uncut("power", 0.15, "online"))[0].trigger_efficiency(100, spectrum="power")
+    h, _ = trigger(uncut("power", 0.15, "online"))
+    with caught():
+        eff = h.trigger_efficiency(100, spectrum="power")
     with pytest.warns(ht.FitWarning, match="fitted again"):
         fit = eff.fit("erf")
     assert np.nanmax(np.abs(fit(AXIS.centers) - eff.values())) < 0.05

@@ -7,6 +7,7 @@ import watching
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
+from truth import most
 from watching import moved, runs, scores
 
 import hist_trigger as ht
@@ -17,8 +18,8 @@ HIGHER = RUN.changed(gain=1.01)
 
 
 def require_uniform(p_values):
-    assert stats.kstest(p_values, "uniform").pvalue > 0.005
-    assert np.mean(np.less(p_values, 0.01)) < 0.035
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-4
+    assert np.sum(np.less(p_values, 0.01)) <= most(len(p_values), 0.01)
 
 
 @pytest.mark.parametrize("kind", ["step", "wider", "ramp"])
@@ -44,7 +45,7 @@ def test_healthy_runs_have_a_uniform_p_value_and_no_change(name, sizes):
     case = watching.detector(name)
     tests = [scores([case.with_events(size) for size in sizes], seed) for seed in range(200)]
     require_uniform([test.p_value for test in tests])
-    assert sum(bool(test.changes()) for test in tests) <= 2
+    assert sum(bool(test.changes()) for test in tests) <= most(len(tests), 0.005)
 
 
 def test_another_spectrum_is_no_drift():

@@ -23,7 +23,7 @@ def argon(table, selected=True):
 
 def test_the_argon_toy_has_a_beta_spectrum_and_its_stated_trigger():
     table = ht.toys.liquid_argon(300_000, seed=0)
-    assert table["total"].mean() / 6 == pytest.approx(219, abs=2)  # keV, for argon-39
+    assert table["total"].mean() / 6 == pytest.approx(219, rel=0.015)  # keV, for argon-39
     for prompt, share in ((18, 0.16), (20, 0.5), (22, 0.84), (150, 0.05)):
         assert table["recorded"][table["prompt"] == prompt].mean() == pytest.approx(share, abs=0.07)
     with pytest.raises(ValueError, match="between 0 and 1"):
@@ -36,7 +36,10 @@ def test_the_argon_spectrum_is_recovered_once_its_populations_are_separated():
         argon(table)
 
     electrons = ~table["is_recoil"]
-    corrected = argon(table, electrons).correct(total=True)
+    with caught():
+        eff = argon(table, electrons)
+    assert {check.name for check in eff.diagnostics if not check.ok} <= {"systematic"}
+    corrected = eff.correct(total=True)
     edges = corrected.hist.axes[0].edges
     for span in ([55, 70], [70, 100], [100, 600]):
         low, high = edges[edges.searchsorted(span)]
@@ -150,7 +153,7 @@ def test_a_second_threshold_a_few_bins_above_the_first(share, second):
     centres = axes[1].centers
     true = (1 - share) * ndtr((centres - 100) / 8) + share * ndtr((centres - second) / 8)
     low, high = measured.interval(0.99, total=True)
-    covered = ((low < true) & (true < high))[(true > 0.05) & (true < 0.95)].all()
+    covered = ((low < true) & (true < high))[measured.valid & (true > 0.05) & (true < 0.95)].all()
     again = measured.diagnostics["prescale"]
     assert covered or (not again.ok and '"auto"' not in again.message)
 

@@ -16,7 +16,9 @@ from truth import (
     caught,
     events,
     expected,
+    fewest,
     filled,
+    most,
     poisson,
     sample,
 )
@@ -128,11 +130,12 @@ def test_any_linear_response_gives_its_closed_form(slope, resolution, bin_size, 
 
 def test_intervals_cover_in_nearly_empty_bins():
     h, true = expected(n=5000), bin_means(GAUSS.cdf, Y)[8:30]
-    bounds = np.array(
-        [poisson(h, seed).trigger_efficiency(100).interval()[:, 8:30] for seed in range(150)]
-    )
+    with caught():
+        curves = [poisson(h, seed).trigger_efficiency(100) for seed in range(150)]
+    assert sum(not eff.diagnostics.ok for eff in curves) <= most(150, 0.002)
+    bounds = np.array([eff.interval()[:, 8:30] for eff in curves])
     covered = ((bounds[:, 0] <= true) & (true <= bounds[:, 1])).mean(axis=0)
-    assert covered.min() > 0.58
+    assert 150 * covered.min() >= fewest(150, 0.68)
     assert bounds.min() >= 0
 
 

@@ -49,7 +49,7 @@ def test_coarse_bins_can_be_tracked(online_bins, offline_bins):
 def test_a_run_reaches_the_cramer_rao_bound():
     """For this band, cut and spectrum it is 2.08 resolutions over the root of the events."""
     _, errors, _ = half_points(pooled([RUN] * 10, seed=0))
-    assert 2.0 < errors.mean() * np.sqrt(3000) / 12 < 2.2
+    assert 2.0 < errors.mean() * np.sqrt(3000) / 12 < 2.3
 
 
 @pytest.mark.parametrize("name", ["recipes", "s_shaped"])

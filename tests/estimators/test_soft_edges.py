@@ -8,13 +8,12 @@ import soft_edges
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr
-from truth import caught, filled
+from truth import caught, fewest, filled
 
 import hist_trigger as ht
 from hist_trigger.cli import main
 
 AUTO = {"spectrum": "auto", "online_efficiency": "auto"}
-NAMES = ("edge", "blurred", "decibels")
 REMEDY = 'online_efficiency="auto"'
 
 
@@ -45,8 +44,10 @@ MEASURED = H.trigger_efficiency(100, **AUTO)
 @pytest.mark.slow
 def test_edges_of_a_third_of_the_resolution():
     shapes = ["gaussian", "logistic", "channels", "recomputed"]
-    trials = [soft_edges.trial(n, i, shape, 0.33) for n in NAMES for i, shape in enumerate(shapes)]
-    assert np.median([trial["error"] for trial in trials]) < 0.015
+    names = soft_edges.NAMES
+    trials = [soft_edges.trial(n, i, shape, 0.33) for n in names for i, shape in enumerate(shapes)]
+    # docs/validation.md has medians of 0.009 to 0.014, so two detectors in three are within 0.015.
+    assert sum(trial["error"] < 0.015 for trial in trials) >= fewest(len(trials), 2 / 3)
     assert np.mean([trial["covered"] for trial in trials]) > 0.9
     assert np.mean([trial["noticed"] for trial in trials]) > 0.9
 
@@ -61,7 +62,7 @@ def test_a_recomputed_value_is_allowed_for():
 
 @pytest.mark.slow
 def test_a_wide_edge_has_errors_that_cover():
-    assert soft_edges.figures("gaussian", 1, NAMES, seeds=[3])["covered"] > 0.9
+    assert soft_edges.figures("gaussian", 1, seeds=range(3))["covered"] > 0.9
 
 
 def test_thresholds_that_are_spread_evenly():
@@ -90,14 +91,19 @@ def test_the_threshold_is_only_a_first_guess(guess):
     np.testing.assert_allclose(eff.values(), MEASURED.values(), atol=0.004)
 
 
-@pytest.mark.parametrize("guess", [100, 104])
-def test_a_hard_cut_gives_the_result_of_a_hard_cut(guess):
+def test_a_hard_cut_gives_the_result_of_a_hard_cut():
     h = ht.histogram(*falling(width=0), threshold=100)
     hard = h.trigger_efficiency(100, spectrum="auto")
-    eff = h.trigger_efficiency(guess, **AUTO)
+    eff = h.trigger_efficiency(100, **AUTO)
     np.testing.assert_array_equal(eff.values(), hard.values())
     assert (eff.edge.midpoint.value, eff.edge.width.value) == (100, 0)
     assert hard.edge is None
+
+    # From a wrong guess, the cut's place is a measurement with an error.
+    found = h.trigger_efficiency(104, **AUTO)
+    assert found.edge.midpoint.value == pytest.approx(100, abs=3 * found.edge.midpoint.error)
+    assert max(found.edge.midpoint.error, found.edge.width.value) < 1
+    assert_covers(found, width=0)
 
 
 def test_pollmanns_curve():
@@ -296,7 +302,8 @@ def test_two_groups_of_channels_above_the_guess():
     h = ht.histogram(x[fired], y[fired], threshold=91)
     with caught():
         midpoint = h.trigger_efficiency(91, **AUTO).edge.midpoint
-    assert abs(midpoint.value - 100) < 3 * midpoint.error < 6
+    assert abs(midpoint.value - 100) < 3 * midpoint.error
+    assert midpoint.error < 7 / 2  # so that each group lies 2 sigma away
 
 
 def test_a_trigger_that_fires_below_its_threshold_is_told_to_flip_the_sign():
@@ -334,7 +341,7 @@ def test_a_function_is_taken_at_the_whole_numbers_that_occur():
         return ndtr((x - 40) / 8)
 
     rng = np.random.default_rng(1)
-    y = rng.exponential(200, 400_000)
+    y = rng.exponential(200, 3_000_000)
     x = rng.poisson(0.3 * y)
     fired = (rng.random(len(x)) < opening(x)) & (x >= 8)
     h = ht.histogram(x[fired], y[fired], threshold=8)

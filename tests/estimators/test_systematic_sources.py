@@ -30,6 +30,7 @@ def detector(response=None, spectrum=falling, n=1e5):
 
 
 def family(name, seed):
+    """The expected counts of one detector, which its seed names."""
     case = families.case(name, seed)
     h = hist.Hist(*case.axes, storage="weight")
     h.view(flow=True)[...] = np.stack([case.mean, case.mean], axis=-1)
@@ -127,6 +128,7 @@ def test_the_allowance_covers_the_truncated_fit_when_the_events_leave_nothing_el
 # Closure
 
 
+@pytest.mark.recorded_seeds
 @pytest.mark.parametrize(
     "make",
     [lambda: detector(waving, n=1e6), lambda: family("s_shaped", 1)],
@@ -144,6 +146,7 @@ def test_closure_stands_in_for_the_miss_where_the_cut_cannot_be_raised():
     assert norm(miss) < 2 * norm(shifts["closure"])
 
 
+@pytest.mark.recorded_seeds
 def test_closure_of_the_truncated_fit_where_the_continuation_does_not_apply(monkeypatch):
     monkeypatch.setattr(auto, "_rival", lambda *arguments: None)
     miss, shifts = miss_and_shifts(*family("s_shaped", 1), "auto")
@@ -168,6 +171,7 @@ def test_the_truncated_fits_misfit_covers_a_spectrum_with_ripples():
 # What the events leave open
 
 
+@pytest.mark.recorded_seeds
 def test_the_miss_of_a_smooth_bend_is_made_of_the_three_extrapolations():
     """The fit has no misfit here. Each of the three is needed, by a plausible amount."""
     miss, shifts = miss_and_shifts(*family("s_shaped", 2), "auto")
@@ -177,6 +181,7 @@ def test_the_miss_of_a_smooth_bend_is_made_of_the_three_extrapolations():
     assert np.abs(pulls).max() < 4
 
 
+@pytest.mark.recorded_seeds
 def test_three_extrapolations_hold_the_error_of_all_modes():
     fit = truncated_fit(family("line", 2)[0])
     rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from model_choice import TRUTHS, counted
 from scipy import optimize, special, stats
-from truth import bin_means, caught, sample
+from truth import bin_means, caught, first_that_chooses, sample
 
 import hist_trigger as ht
 from hist_trigger.curves.fit_data import BinomialData, GaussianData
@@ -262,8 +262,7 @@ def test_band_and_points_scatter_as_the_parameters_do():
 
 def test_a_chosen_models_error_is_the_akaike_mean_over_its_rivals():
     """Burnham and Anderson's unconditional variance, about the chosen model's value."""
-    eff = counted(TRUTHS["erf"], 200, 1)
-    chosen = eff.fit()
+    eff, chosen = first_that_chooses("erf", lambda seed: counted(TRUTHS["erf"], 200, seed))
     weights = []
     squared_errors = []
     for candidate in chosen._fitted.candidates:

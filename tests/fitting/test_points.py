@@ -30,14 +30,18 @@ def test_a_point_on_logarithmic_bins(bins, level):
 
 def test_a_point_that_the_sample_cannot_give_is_warned_of():
     """Of 500 events, a handful lie where a tail approaches the plateau. The rise is 12 wide."""
-    y = np.random.default_rng(0).exponential(40, 500)
-    eff = counted(hist.axis.Regular(50, 0, 200), y, 0.95 * exponnorm(2, 50, 6).cdf(y))
-    with caught():
-        fit = eff.fit()
-    assert fit.point(0.5).error < 6
-    for result in (eff, fit):
-        with pytest.warns(ht.FitWarning, match="cannot give the 99% point"):
-            assert result.point(0.99).error > 24
+    errors = {True: [], False: []}  # by whether there was a warning
+    for seed in range(12):
+        y = np.random.default_rng(seed).exponential(40, 500)
+        eff = counted(hist.axis.Regular(50, 0, 200), y, 0.95 * exponnorm(2, 50, 6).cdf(y))
+        with caught():
+            fit = eff.fit()
+        for result in (eff, fit):
+            with caught() as found, suppress(ValueError):  # the bins may never cross that level
+                error = result.point(0.99).error
+                errors[any("cannot give the 99%" in str(w.message) for w in found)].append(error)
+    assert max(errors[True]) > 24
+    assert max(errors[False]) < 4 * 12  # twice the rough width, which may itself be twice too large
 
 
 @pytest.mark.parametrize("values", [[2, 4, 6, 8, 10, 12, 15, 20, 30, 100], np.arange(0, 31, 3)])

@@ -22,8 +22,8 @@ FALLING = correction.FALLING.sample(300_000, seed=1)
 @pytest.mark.parametrize("name", [name for name in correction.ROWS if "linearize" not in name])
 def test_pulls_of_the_rise_and_of_single_bins(name):
     pulls = correction.pulls(name, 100)
-    assert np.abs(pulls.mean(axis=0)).max() < 0.3
-    assert pulls.std(axis=0) == pytest.approx(1, abs=0.15)
+    assert np.abs(pulls.mean(axis=0)).max() < 4 / 100**0.5
+    assert pulls.std(axis=0) == pytest.approx(1, abs=4 / (2 * 100) ** 0.5)
 
 
 @pytest.mark.parametrize("threshold", [130, 150, 175, 200])

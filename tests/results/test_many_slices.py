@@ -67,9 +67,8 @@ def test_pixels_that_all_differ_are_summarised():
     assert "differ one by one" in lines[0]
     assert float(lines[2].split()[1]) == pytest.approx(np.median(thresholds), abs=0.05)
     steps = np.abs(np.diff(thresholds, prepend=thresholds[0]))
-    assert (
-        set(np.flatnonzero(steps > 2.5)) <= set(trend.changes) <= set(np.flatnonzero(steps > 0.5))
-    )
+    assert set(np.flatnonzero(steps > 3)) <= set(trend.changes)
+    assert np.mean(steps[list(trend.changes)] < 0.5) < 0.01
 
     (artists,) = trend.plot()
     assert artists.stairs.get_data().values.sum() == 1200

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import ndtr
-from truth import bin_means, caught, expected, poisson
+from truth import bin_means, caught, expected, fewest, poisson
 
 import hist_trigger as ht
 
@@ -366,8 +366,8 @@ def test_a_comparison_counts_an_error_that_all_slices_share_once(kind):
             first = drawn(rng.normal(0.9, 0.03) * P, PT, eta)
             first = first.with_systematics(scale=np.tile(0.03 * P[:, None], 20))
         p_values.append(first.compare(drawn(0.9 * P, PT, eta)).p_value)
-    assert min(p_values) > 1e-3
-    assert np.mean(np.less(p_values, 0.5)) > 0.15
+    assert min(p_values) > 1e-5
+    assert np.sum(np.less(p_values, 0.5)) >= fewest(40, 0.25)  # the test is somewhat conservative
     assert first.compare(drawn(0.9 * P[::-1], PT, eta)).p_value < 1e-6
 
 

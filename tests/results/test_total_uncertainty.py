@@ -55,7 +55,7 @@ def test_shifts_follow_slices_rebins_and_files(eff, tmp_path):
 
 
 def test_the_plateau_is_no_exact_result(eff):
-    plateau = eff.valid & (eff.values() > 0.9999)
+    plateau = eff.valid & (eff.values() > 0.9999) & (H.project(1).values() > 30)
     events_there = H.project(1).values()[plateau]
     assert np.sqrt(eff.variances()[plateau]) * events_there == pytest.approx(1, abs=0.3)
     assert 0 < eff.plateau.error < 1e-3

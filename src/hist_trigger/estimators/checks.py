@@ -44,6 +44,7 @@ UNRESOLVED = 3  # bins of more resolutions hide the shape of the response
 SHAPE_CHANGE = 0.04  # of the standardised CDF; half of it shows in the curve
 CORE = 4  # shapes are compared within so many widths
 COARSE = 1.5  # in resolutions: wider offline bins, or columns of its square, lend their own shape
+INTERPOLATION_ERROR = 0.03  # of a Gaussian's CDF in a bin of one sigma; it grows with the square
 KOLMOGOROV = 2  # his statistic exceeds this by chance in less than one case of 1,000
 
 SPECTRUM_CHANGE = 0.05  # of the curve; a smaller one is the price of the paper's simplicity
@@ -191,7 +192,10 @@ def changing_shape(band: FittedBand) -> Check:
     events = columns.entries[stretches.used]
     resolved = np.add.reduceat(too_coarse_by * events, stretches.starts) < 0
 
-    significant = distances > KOLMOGOROV * np.sqrt(1 / entries[1:] + 1 / entries[0])
+    squared_sizes = np.add.reduceat(offline_sizes**2 * events, stretches.starts) / entries
+    from_bins = INTERPOLATION_ERROR * np.maximum(squared_sizes[1:], squared_sizes[0])
+    from_noise = KOLMOGOROV * np.sqrt(1 / entries[1:] + 1 / entries[0])
+    significant = distances > from_noise + from_bins
     significant &= resolved[1:] & resolved[0]
     distance = distances[significant].max() if significant.any() else distances.max()
     cause = (

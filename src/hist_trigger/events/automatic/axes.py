@@ -194,6 +194,8 @@ def _divided(edges: Array, parts: int, steps: Steps, low: float, high: float) ->
         width = (stop - start) / parts
         if steps.size:
             width = steps.size * max(round(width / steps.size), 1)
+            # Either end may lie a hair below its value, so that rounding cannot move that value.
+            start = min(start, stop - steps.size * round((stop - start) / steps.size))
         if stop > low and start < high:
             divided.append(np.arange(start + width, stop - width / 2, width))
     return np.sort(np.concatenate(divided))
