@@ -77,7 +77,7 @@ def test_the_workflow_runs_the_readmes_command_on_the_oldest_and_newest_python()
     job = workflow["jobs"]["tests"]
     assert project["requires-python"] == f">={supported[0]}"
     assert job["strategy"]["matrix"]["python"] == [supported[0], supported[-1]]
-    command = job["steps"][-1]["run"].splitlines()[-1]
+    command = job["steps"][-2]["run"].splitlines()[-1]
     assert "pytest" in command
     assert command in (ROOT / "README.md").read_text(encoding="utf-8").splitlines()
 

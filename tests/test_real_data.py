@@ -101,7 +101,7 @@ def test_nanoaod_electrons(data):
 def test_nanoaod_rntuple(data):
     h = hist.new.Reg(20, 0, 200, name="x").Reg(20, 0, 200, name="y").Double()
     path = data / "cms_nanoaod_rntuple.root"
-    events = uproot.open(path)["Events"].arrays(["Jet_pt", "Jet_eta", "MET_pt"])
+    events = uproot.open(path)["Events"].arrays(filter_name=["Jet_pt", "Jet_eta", "MET_pt"])
     keep = (abs(events.Jet_eta) < 2) & (events.MET_pt > 20)
     columns, cut = {"x": "Jet_pt", "y": "MET_pt"}, "abs(Jet_eta) < 2 && MET_pt > 20 && nJet > 0"
     filled = ht.fill(h, path, tree="Events", columns=columns, cut=cut)

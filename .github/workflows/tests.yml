@@ -33,3 +33,5 @@ jobs:
         run: |
           # shellcheck source=/dev/null
           python3 -m venv .venv && . .venv/bin/activate && pip install ".[test]" && pytest -n auto
+      - name: Run the slow tests
+        run: .venv/bin/pytest -n auto -m slow

@@ -22,16 +22,23 @@ TREE += " --online-bins 300 0 300 --offline-bins 70 0 70"
 PNG = b"\x89PNG"
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(scope="module")
+def input_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("input") / "in.root"
     x, y = events(1e5)
     number = np.arange(len(x)) % 3 + 7
-    with uproot.recreate("in.root") as file:
+    with uproot.recreate(path) as file:
         file["band"], file["dir/turned"] = sample(1e5), sample(1e5).T
         file["runs"] = hist.Hist(hist.axis.Regular(3, 7, 10), X, Y).fill(number, x, y)
         file["flat"] = hist.Hist(X, data=np.full(300, 1e4))
         file.mktree("Events", {"x": x, "y": y, "run": number, "event": np.arange(len(x))})
+    return path
+
+
+@pytest.fixture
+def run(input_file, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(input_file, tmp_path)
 
     def run(line):
         try:

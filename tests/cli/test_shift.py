@@ -256,6 +256,7 @@ def opening(path):
     return Page("top.html").text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--pool", "--spectrum auto", "--reference good.root"])
 def test_the_report_opens_with_the_change_and_no_noise(command, flags):
     save_reference(command)
@@ -300,6 +301,7 @@ def test_the_label_of_a_change_stays_text(command):
     assert f"changes at run = {EVIL!r}" in opening("r.html")
 
 
+@pytest.mark.slow
 def test_the_report_of_2000_runs_stays_short(command):
     y = np.arange(0.5, 20)
     middles = np.where(np.arange(2000) < 1500, 10, 10.5)

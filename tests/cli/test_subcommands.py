@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 
 import hist
 import numpy as np
@@ -13,19 +14,26 @@ from truth import GAUSS, Y, events, sample
 import hist_trigger as ht
 
 
-@pytest.fixture
-def result(command):
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
     x, y = events(6e4, low=0, high=250)
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"l1": x, "pt": y, "fired": x >= 100, "run": np.arange(len(x)) % 3 + 7})
     table["era"], table["eta"] = rng.choice(["A", "B"], len(x)), rng.uniform(-2, 2, len(x))
-    table.to_parquet("all.parquet")
-    table.to_csv("all.csv", index=False)
+    table.to_parquet(folder / "all.parquet")
+    table.to_csv(folder / "all.csv", index=False)
     runs = hist.axis.Regular(3, 7, 10, label="run")
-    with uproot.recreate("counts.root") as file:
+    with uproot.recreate(folder / "counts.root") as file:
         for name, part in (("total", table), ("passed", table[table.fired])):
             file[name] = hist.Hist(Y).fill(part.pt)
             file[name + "2"] = hist.Hist(runs, Y).fill(part.run, part.pt)
+    return folder
+
+
+@pytest.fixture
+def result(inputs, command, tmp_path):
+    shutil.copytree(inputs, tmp_path, dirs_exist_ok=True)
 
     def result(line):
         status, out, _ = command(line + " --json")

@@ -18,6 +18,7 @@ def flagged(h, experiments, plateau):
     return count / experiments
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plateau", [None, (30, 45)])
 @pytest.mark.parametrize("name", ["curved-width", "curved-mean"])
 def test_the_papers_failing_cases_are_flagged(name, plateau):

@@ -208,6 +208,7 @@ def average():
     return with_weight
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [0, 0.5])
 def test_the_average_of_both_estimators_for_a_given_weight(average, weight):
     draft, values = average(weight)

@@ -36,6 +36,7 @@ def test_distorted_templates_measure_simulated_wide_responses():
     assert not any(figures["check fails"] for figures in trials)
 
 
+@pytest.mark.slow
 def test_distorted_templates_measure_real_wide_responses(data):
     file = uproot.open(data / "uncut.root")
     samples = [(file[key].to_hist(), cuts) for key, cuts in templates.WIDE_SAMPLES.items()]

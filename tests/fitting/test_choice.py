@@ -242,6 +242,7 @@ def test_a_profile_interval_matches_minos():
         fit.interval("n")
 
 
+@pytest.mark.slow
 def test_real_turn_ons_are_described_or_warn(data):
     outcomes = list(model_choice.jet_outcomes(data))
     assert np.mean([fit.p_value > 1e-3 for _, rises, fit, _ in outcomes if rises]) >= 0.75

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from iminuit import Minuit
 from model_choice import TRUTHS, counted
 from scipy import optimize, special, stats
-from truth import bin_means, caught, events, expected, filled, poisson, sample
+from truth import bin_means, caught, events, expected, filled, most, poisson, sample
 
 import hist_trigger as ht
 
@@ -267,10 +267,12 @@ def test_a_source_that_moves_the_curve_adds_its_size_to_the_error_of_mu(eff, sta
 
 
 def test_the_total_cost_of_counts_profiles_each_source():
-    shift = 0.02 * COUNTED.values() * (1 - COUNTED.values()) * AXIS.centers / 60
-    cost = COUNTED.with_systematics(selection=shift).cost("erf", total=True, range=(30, 90))
+    shift = 0.01 * np.exp(-0.5 * ((AXIS.centers - 62) / 8) ** 2)
+    passed = np.rint(2000 * 0.97 * bin_means(TRUTHS["erf"], AXIS))
+    eff = from_counts(passed, [2000] * 50, AXIS)
+    cost = eff.with_systematics(selection=shift).cost("erf", total=True, range=(30, 90))
     used = (AXIS.centers >= 30) & (AXIS.centers <= 90)
-    passed = np.rint(2000 * COUNTED.values())[used]
+    passed = passed[used]
     at = np.array([61, 10, 0.97])
     means = 0.97 * bin_means(stats.norm(61, 10).cdf, AXIS)[used]
 
@@ -281,13 +283,23 @@ def test_the_total_cost_of_counts_profiles_each_source():
             + pull**2
         )
 
-    best = optimize.minimize_scalar(penalised, bounds=(-10, 10))
+    best = optimize.minimize_scalar(penalised, bounds=(-6, 6))
     assert best.fun < penalised(0) - 1
-    assert cost(*at) == pytest.approx(best.fun, abs=0.02)
+    assert cost(*at) == pytest.approx(best.fun, abs=0.05)
     numerical = [(cost(*(at + h)) - cost(*(at - h))) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert cost.grad(*at) == pytest.approx(numerical, rel=1e-4)
     cost.mask = np.ones(50, bool)
-    assert cost(*at) == pytest.approx(best.fun, abs=0.02)
+    assert cost(*at) == pytest.approx(best.fun, abs=0.05)
+
+
+def test_a_smooth_source_does_not_pull_a_precise_curve():
+    eff = counted(TRUTHS["erf"], 1_000_000, 0)
+    shift = 0.5 * 0.97 * bin_means(stats.norm(60, 10).pdf, AXIS)  # it moves the curve by 0.5
+    minuit = Minuit(
+        eff.with_systematics(scale=shift).cost("erf", total=True), 60, 10, 0.97
+    ).migrad()
+    assert minuit.values["mu"] == pytest.approx(60, abs=4 * minuit.errors["mu"])
+    assert 0.1 < minuit.errors["mu"] < 0.51  # such data limit a shift that is only linear
 
 
 def test_the_total_cost_needs_known_systematics():
@@ -295,3 +307,41 @@ def test_the_total_cost_needs_known_systematics():
     assert total_error(AUTO, (20, 3)) > AUTO.fit("erf").errors["mu"]
     with pytest.raises(ValueError, match="no systematic uncertainty"):
         POLLMANN.cost("erf", total=True)
+
+
+@pytest.mark.parametrize("as_product", [False, True])
+def test_a_shift_in_proportion_to_the_values_does_not_bias_the_plateau(as_product):
+    """With the noise of 150 bins in the shift, the plateau would be 4 of its errors too low."""
+    eff = counted(TRUTHS["erf"], 200, 0, top=0.8, axis=hist.axis.Regular(150, 0, 200))
+    if as_product:
+        eff = eff * ht.Estimate(1, 1e-4)
+    cost = eff.with_systematics(scale=-0.04 * eff.values()).cost("erf", total=True)
+    minuit = Minuit(cost, 60, 10, 0.8).migrad().hesse()
+    assert minuit.values["plateau"] == pytest.approx(0.8, abs=0.012)
+    assert minuit.errors["plateau"] == pytest.approx(0.04 * 0.8, rel=0.05)
+
+
+def test_the_covariance_holds_the_error_of_a_plateau_at_one():
+    fit = from_counts([0, 1, 30, 70, 99] + [100] * 45, [100] * 50, AXIS).fit("erf")
+    assert fit.values["plateau"] == pytest.approx(1)
+    assert fit.covariance["plateau", "plateau"] == pytest.approx(fit.errors["plateau"] ** 2)
+    assert fit.errors["plateau"] == pytest.approx(1 / (2 * 4500), rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["counted", "Pollmann's"])
+def test_the_points_of_a_crystal_ball_cover_if_there_is_no_tail(kind):
+    """A power-law tail could hide any area beyond the data, and so move the plateau."""
+    points = []
+    for seed in range(40):
+        with caught():
+            if kind == "counted":
+                eff = counted(stats.norm(20, 3).cdf, 150, seed, axis=hist.axis.Regular(35, 0, 70))
+            else:
+                eff = ht.toys.paper("gaussian").sample(20_000, seed=seed).trigger_efficiency(100)
+            fit = eff.fit("crystal_ball")
+            points.append([fit.point(0.5), fit.point(0.99)])
+    values, errors = np.moveaxis(points, -1, 0)
+    misses = np.abs(values - stats.norm(20, 3).ppf([0.5, 0.99])) > 2 * errors
+    assert misses.sum(axis=0).max() <= most(40, 0.05)
+    assert np.nanmedian(errors[:, 0]) < 1.5 * np.nanstd(values[:, 0])

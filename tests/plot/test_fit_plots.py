@@ -71,6 +71,7 @@ def test_a_cleared_panel_starts_afresh(fits):
     assert drawn.pulls[0].axes.containers == [drawn.pulls]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", STYLES)
 @pytest.mark.parametrize("name", ["{}", "HLT_IsoMu2{}_eta2p1_TightChargedIsoPFTauHPS30"])
 def test_five_fits_have_a_colour_and_an_entry_each_and_a_clear_legend(fits, style, name):

@@ -22,6 +22,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", [(PT,), (PT, RUN), (PT, ETA, RUN)], ids=len)
 @pytest.mark.parametrize("use", USES)
 def test_each_result_has_a_picture_beside_its_table(use, axes):

@@ -428,14 +428,14 @@ class Curve:
         """The data for a fit to the bins whose centres lie in ``span``."""
         return self.noise.fit_data(self, span)
 
-    def with_systematics_in(self, data: FitData) -> FitData:
-        """This curve's ``data`` with its systematic sources, averaged over any merged bins."""
-        shifts = []
+    def shifts_in(self, data: FitData) -> Array:
+        """The shifts in the bins of this curve's ``data``, with one row for each source."""
+        rows = []
         for shift in self.known_shifts().values():
             integral = np.append(0, np.cumsum(np.nan_to_num(shift) * self.widths))
             areas = np.diff(np.interp(data.edges, self.value_edges, integral))
-            shifts.append(areas[data.used] / data.widths)
-        return data.with_shifts(np.array(shifts)) if shifts else data
+            rows.append(areas[data.used] / data.widths)
+        return np.array(rows)
 
     def masked_fit_data(self, data: FitData, wanted: Mask) -> FitData:
         """The part of ``data`` in the ``wanted`` bins.

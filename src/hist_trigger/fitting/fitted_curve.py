@@ -4,14 +4,15 @@ Errors are propagated linearly: a quantity with the gradient g by the parameters
 g @ V @ g, where V is their covariance.
 
 That fails for a parameter within 1 sigma of a limit, where the cost is no parabola. The errors
-then come from an alternative curve that the data allow too. They are that curve's own errors and
-the one that its distance from the fit stands for, in quadrature.
+then come from alternative curves that the data allow too. Each gives its own error and its distance
+from the fit in quadrature, and the largest counts.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +21,16 @@ from scipy import special
 from .._typing import Array
 from ..curves.curve import Curve
 from ..messages import Message, python_only
-from ..numerics import ONE_SIGMA, jacobian
+from ..numerics import ONE_SIGMA, TINY, jacobian
 from .cost import LEAST_SPACINGS, Cost
 from .model import BinMeans
-from .profile import far_end
+from .profile import interval_ends
 
 # The fitted curve
 
 FAR = 1e3  # a user's function has its top so many widths beyond the data
 OVERSHOOT = 1.1  # unless it is higher than this there, and so has no plateau
+TAIL_REACH = 10  # widths beyond the data, where any tail but a slow power law has ended
 # A point is bracketed between these widths from the midpoint: dense on the rise, then ever wider.
 _DISTANCES = np.concatenate([np.arange(0, 4, 0.25), 4 * 1.5 ** np.arange(60)])
 BRACKETS = np.concatenate([-_DISTANCES[:0:-1], _DISTANCES])
@@ -36,9 +38,9 @@ PRECISION = 1e-5  # in widths: over so short a step the curve is straight to 1e-
 # In widths, out to 1e9: between these nodes a band's variance is straight to 1e-3 of itself.
 BAND_NODES = np.sinh(np.linspace(-22, 22, 20_001))
 FURTHEST_RIVAL = 15  # errors; an unlikely power-law tail may put a high point near infinity
-# The error, as a share of the distance to the end of a 2 sigma interval. It is a little under half,
-# as a fit that a limit stops scatters less. benchmarks/model_choice.py measures the coverage.
-ERROR_OF_FAR_END = 0.45
+# A fit that a limit stops scatters less than a free one, so the distance to the end of an interval
+# counts with this factor. benchmarks/model_choice.py measures the coverage that results.
+SCATTER_AT_LIMIT = 0.9
 BRACKET_POINTS = 256  # three calls of the model on so many beat a dozen from scipy's brentq
 
 
@@ -51,13 +53,20 @@ class Candidate(NamedTuple):
     weight: float
 
 
+class Alternative(NamedTuple):
+    """Another curve that the data allow."""
+
+    fit: "FittedCurve"
+    share: float  # of a quantity's distance from its value on this curve, which is one error
+
+
 @dataclass(frozen=True)
 class FittedCurve:
     """The outcome of a fit. One that failed has NaN as parameters, and its reason as a warning."""
 
     cost: Cost
     parameters: Array
-    covariance: Array  # from which the band and the points follow, unless there is an alternative
+    covariance: Array  # from which the band and the points follow, unless there are alternatives
     chi2: float
     ndof: int
     p_value: float
@@ -73,30 +82,44 @@ class FittedCurve:
     typical: Array | None = None  # of a sharp scan: the parameters that the covariance belongs to
 
     @cached_property
-    def alternative(self) -> "FittedCurve | None":
-        """The curve that gives the errors if a parameter is within 1 sigma of a limit.
+    def alternatives(self) -> list[Alternative]:
+        """The curves that give the errors if a parameter is within 1 sigma of a limit.
 
-        It lies at the far end of that parameter's 2 sigma interval. For a scan that rises within
-        one step, it is the typical one among all the curves that its points allow.
+        They lie at the ends of that parameter's 2 sigma interval. A scan that rises within one step
+        has only one: the typical curve among all that its points allow.
         """
         if self.typical is not None:
-            return replace(self, parameters=self.typical, typical=None)
+            return [Alternative(replace(self, parameters=self.typical, typical=None), share=1)]
         if not self.at_limits:
-            return None
-        parameters, covariance = far_end(self.cost, self.reached, self.at_limits)
-        return replace(self, parameters=parameters, covariance=covariance, at_limits=())
+            return []
+        alternatives = []
+        for end in interval_ends(self.cost, self.reached, self.at_limits):
+            fit = replace(self, parameters=end.parameters, covariance=end.covariance, at_limits=())
+            alternatives.append(Alternative(fit, SCATTER_AT_LIMIT / max(end.sigmas, 1)))
+        return alternatives
 
-    def _error_from(self, distance: Array) -> Array:
-        """The error that a quantity's distance from its value on the ``alternative`` stands for."""
-        return distance if self.typical is not None else ERROR_OF_FAR_END * distance
+    def _largest_covariance(
+        self, values: Array, estimate: Callable[["FittedCurve"], tuple[Array, Array]]
+    ) -> Array:
+        """The covariance of some ``values``, from their ``estimate`` with one on each alternative.
+
+        Each value gets its largest error, and the correlations are the mean ones.
+        """
+        matrices = []
+        for fit, share in self.alternatives:
+            others, covariance = estimate(fit)
+            errors = share * (others - values)
+            matrices.append(covariance + np.outer(errors, errors))
+        variances = np.diagonal(matrices, axis1=1, axis2=2)
+        factors = np.sqrt(variances.max(axis=0) / np.maximum(variances.mean(axis=0), TINY))
+        return np.asarray(np.mean(matrices, axis=0) * np.outer(factors, factors))
 
     @property
     def parameter_covariance(self) -> Array:
-        """The mean square error of the parameters, with the distance of any ``alternative``."""
-        if self.alternative is None:
+        """The covariance of the parameters, which allows for any alternatives."""
+        if not self.alternatives:
             return self.covariance
-        errors = self._error_from(self.alternative.parameters - self.parameters)
-        return self.alternative.covariance + np.outer(errors, errors)
+        return self._largest_covariance(self.parameters, attrgetter("parameters", "covariance"))
 
     @property
     def valid(self) -> bool:
@@ -118,6 +141,9 @@ class FittedCurve:
     def top(self, parameters: Array) -> float:
         """The model's plateau at these parameters."""
         cost = self.cost
+        if "n" in self.loose:  # a power-law tail may then hide any area beyond the data
+            beyond = cost.data.edges[-1:] + TAIL_REACH * cost.rise.width
+            return float(cost.model(beyond, parameters)[0])
         if "plateau" in cost.model.limits:
             return float(parameters[cost.model.names.index("plateau")])
         if cost.data.known_plateau is not None and not cost.own_scale:
@@ -180,14 +206,14 @@ class FittedCurve:
         """Where this model reaches each of the levels, and the covariance of those points."""
         found = [self._point(level, absolute) for level in levels]
         values, gradients = map(np.array, zip(*found, strict=True))
-        if self.alternative is None:
+        if not self.alternatives:
             return values, gradients @ self.covariance @ gradients.T
         try:
-            others, covariance = self.alternative.points(levels, absolute)
+            return values, self._largest_covariance(
+                values, lambda fit: fit.points(levels, absolute)
+            )
         except ValueError:  # the data also allow a curve that never gets there
             return values, np.full((len(levels), len(levels)), np.inf)
-        errors = self._error_from(others - values)
-        return values, covariance + np.outer(errors, errors)
 
     def point_with_error(self, level: float, absolute: bool) -> tuple[float, float]:
         """Where the curve reaches ``level``, and an error that allows for the choice of model."""
@@ -213,9 +239,12 @@ class FittedCurve:
 
     def _values_and_variances(self, y: Array) -> tuple[Array, Array]:
         values = self(y)
-        if self.alternative is not None:
-            others, variances = self.alternative._values_and_variances(y)
-            return values, variances + self._error_from(others - values) ** 2
+        if self.alternatives:
+            largest = np.zeros(y.shape)
+            for fit, share in self.alternatives:
+                others, variances = fit._values_and_variances(y)
+                largest = np.maximum(largest, variances + (share * (others - values)) ** 2)
+            return values, largest
         steps = self.cost.steps(self.parameters)
         slopes = jacobian(lambda parameters: self.cost.model(y, parameters), self.parameters, steps)
         variances = np.sum(slopes @ self.covariance * slopes, axis=-1)

@@ -154,8 +154,8 @@ def _hesse_holds(minuit: Minuit, fit: FittedCurve, shown: Mask) -> bool:
     return bool(rises.min() > FLAT and ordinary_units)
 
 
-def read_minuit(minuit: Minuit, fit: FittedCurve) -> tuple[FittedCurve, tuple[Array, Array] | None]:
-    """The fit at Migrad's minimum, and Hesse's errors and covariance.
+def read_minuit(minuit: Minuit, fit: FittedCurve) -> tuple[FittedCurve, Array | None]:
+    """The fit at Migrad's minimum, and Hesse's covariance.
 
     If Hesse has failed, the fit's own errors stand. Minuit gets them too, for its scans.
     """
@@ -174,9 +174,12 @@ def read_minuit(minuit: Minuit, fit: FittedCurve) -> tuple[FittedCurve, tuple[Ar
         return fit, None
     errors = np.zeros(len(shown))
     errors[shown] = minuit.errors
-    covariance = np.zeros(fit.covariance.shape)
-    covariance[np.ix_(shown, shown)] = minuit.covariance
-    return fit, (errors * cost.free, covariance)
+    errors *= cost.free
+    # Minuit's own covariance vanishes for a parameter at its limit, though the error does not.
+    correlation = np.zeros(fit.covariance.shape)
+    correlation[np.ix_(shown, shown)] = minuit.covariance.correlation()
+    np.fill_diagonal(correlation, 1)
+    return fit, correlation * np.outer(errors, errors)
 
 
 # Minos

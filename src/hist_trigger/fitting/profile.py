@@ -85,12 +85,14 @@ class _Profile(NamedTuple):
         return [self.end(sigmas, coordinate.low), self.end(sigmas, coordinate.high)]
 
 
-def _sigmas_from_limit(profile: _Profile, limit: float) -> float:
+def _sigmas_from_limit(profile: _Profile, end: OpenEnd, limit: float) -> float:
     """By how many standard deviations the data exclude one limit of a coordinate."""
     distance = float(abs(profile.best.point[profile.position] - limit) / profile.rough_error())
-    if profile.cost.coordinates[profile.position].parabolic or not 0 < distance < SURELY_CLEAR:
-        return distance
-    return profile.sigmas(profile.at(limit, profile.best))
+    if profile.cost.coordinates[profile.position].parabolic:
+        needs_profile = 1 <= distance < end.clearance
+    else:
+        needs_profile = 0 < distance < SURELY_CLEAR
+    return profile.sigmas(profile.at(limit, profile.best)) if needs_profile else distance
 
 
 def _limits_to_test(cost: Cost, best: Minimum, position: int) -> list[tuple[OpenEnd, float]]:
@@ -108,7 +110,7 @@ def unconstrained(cost: Cost, best: Minimum) -> tuple[dict[str, Message], list[i
     free = cost.free.copy()
     for position in cost.free.nonzero()[0].tolist():
         for end, limit in _limits_to_test(cost, best, position):
-            distance = _sigmas_from_limit(_Profile(cost, best, free, position), limit)
+            distance = _sigmas_from_limit(_Profile(cost, best, free, position), end, limit)
             if distance < end.clearance:
                 reasons.setdefault(end.parameter, end.reason)
             if distance < 1:
@@ -118,27 +120,28 @@ def unconstrained(cost: Cost, best: Minimum) -> tuple[dict[str, Message], list[i
     return reasons, at_limits
 
 
-def far_end(cost: Cost, parameters: Array, at_limits: Sequence[int]) -> tuple[Array, Array]:
-    """The parameters at the far end of the 2 sigma interval of each coordinate in ``at_limits``.
+class IntervalEnd(NamedTuple):
+    """One end of the interval of a coordinate."""
 
-    The far end is the one at which the curve changes more. Also returns the covariance of the
-    parameters there, with those coordinates held.
-    """
-    fitted_means = cost.means(parameters)
+    parameters: Array
+    covariance: Array  # of the parameters there, with all coordinates near their limits held
+    sigmas: float  # its significance, which is less than that of the interval if it is a limit
 
-    def change(minimum: Minimum) -> float:
-        moved, _ = cost.coordinates.parameters(minimum.point)
-        return float(np.abs(cost.means(moved) - fitted_means).max())
 
-    free = cost.free.copy()
+def interval_ends(cost: Cost, parameters: Array, at_limits: Sequence[int]) -> list[IntervalEnd]:
+    """Both ends of the 2 sigma interval of each coordinate in ``at_limits``."""
     best = minimum_near(cost, parameters)
+    others = cost.free.copy()
+    others[list(at_limits)] = False
+    ends = []
     for position in at_limits:
-        ends = _Profile(cost, best, free, position).ends(sigmas=2)
-        best = max((minimum for minimum, _ in ends), key=change)
-        free[position] = False
-    moved, chain = cost.coordinates.parameters(best.point)
-    covariance = chain @ covariance_at(cost, best, free, from_hessian=False) @ chain.T
-    return np.where(cost.free, moved, parameters), covariance
+        profile = _Profile(cost, best, cost.free, position)
+        for minimum, _ in profile.ends(sigmas=2):
+            moved, chain = cost.coordinates.parameters(minimum.point)
+            moved = np.where(cost.free, moved, parameters)
+            covariance = chain @ covariance_at(cost, minimum, others, from_hessian=False) @ chain.T
+            ends.append(IntervalEnd(moved, covariance, profile.sigmas(minimum)))
+    return ends
 
 
 def profile_interval(cost: Cost, parameters: Array, name: str, sigmas: float) -> Span:

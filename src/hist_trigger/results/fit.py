@@ -102,7 +102,7 @@ class Fit(EventResult):
     number that it would give is NaN.
     """
 
-    _hesse: tuple[Array, Array] | None = None  # Hesse's errors and covariance, once it has run
+    _hesse: Array | None = None  # Hesse's covariance, once it has run
 
     def __init__(
         self,
@@ -170,19 +170,18 @@ class Fit(EventResult):
 
         If a parameter is not constrained, they mean little: quote points or an ``interval``.
         """
-        errors, _ = self._errors_and_covariance()
+        errors = np.sqrt(self._covariance.diagonal())
         return dict(zip(self._names, errors.tolist(), strict=True))
 
-    def _errors_and_covariance(self) -> tuple[Array, Array]:
-        if self._hesse is not None:
-            return self._hesse
-        covariance = self._fitted.parameter_covariance
-        return np.sqrt(covariance.diagonal()), covariance
+    @property
+    def _covariance(self) -> Array:
+        return self._fitted.parameter_covariance if self._hesse is None else self._hesse
 
     def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
         """The profile-likelihood interval of a parameter, from Minos.
 
-        Quote it for the EMG's ``lam``, whose symmetric error misleads if the tail is weak.
+        Quote it for the EMG's ``lam``, whose symmetric error misleads if the tail is weak. Minos
+        is unreliable if a parameter is not constrained, so a root search then finds the same ends.
 
         Parameters
         ----------
@@ -210,7 +209,7 @@ class Fit(EventResult):
         from iminuit.util import Matrix
 
         matrix = Matrix(self._names)
-        _, matrix[:] = self._errors_and_covariance()
+        matrix[:] = self._covariance
         return matrix
 
     @property
