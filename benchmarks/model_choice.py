@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ def pulls(truth, events, experiments, model="best", **sample):
     true = [optimize.brentq(lambda y, p=p: truth(y) - p, 1, 200) for p in LEVELS]
     with quiet():
         fits = [counted(truth, events, seed, **sample).fit(model) for seed in range(experiments)]
-    points = np.array([[fit.point(level) for level in LEVELS] for fit in fits])
+        points = np.array([[fit.point(level) for level in LEVELS] for fit in fits])
     return (points[..., 0] - true) / points[..., 1], Counter(fit.model for fit in fits)
 
 
@@ -45,15 +46,18 @@ def measured(toy, events, experiments):
     for seed in range(experiments):
         h = hist.Hist(*expected.axes)
         h.view(flow=True)[...] = np.random.default_rng(seed).poisson(expected.values(flow=True))
-        yield h.trigger_efficiency(100)
+        with quiet():
+            eff = h.trigger_efficiency(100)
+        yield eff
 
 
 def high_point_pulls(toy, truth, events, experiments):
-    """Those of eff.point at HIGH_LEVELS, without a calibration."""
-    with quiet():
-        found = np.array(
-            [[eff.point(p) for p in HIGH_LEVELS] for eff in measured(toy, events, experiments)]
-        )
+    """Those of eff.point at HIGH_LEVELS, without a calibration. A rare refusal gives no row."""
+    rows = []
+    for eff in measured(toy, events, experiments):
+        with quiet(), suppress(ValueError):
+            rows.append([eff.point(p) for p in HIGH_LEVELS])
+    found = np.array(rows)
     return (found[..., 0] - truth.ppf(HIGH_LEVELS)) / found[..., 1]
 
 

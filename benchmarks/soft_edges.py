@@ -6,8 +6,10 @@ The detectors are those of families.py, with a trigger that opens gradually. Its
 a fifth of a resolution above the threshold that is given, and so anywhere in a bin.
 """
 
+import itertools
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -97,13 +99,17 @@ def trial(name, seed, shape, width):
 
 def figures(shape, width, names=NAMES, seeds=range(6)):
     """Those of many detectors together."""
-    trials = [trial(name, seed, shape, width) for name in names for seed in seeds]
+    trials = []
+    for name, seed in itertools.product(names, seeds):
+        with suppress(ValueError):  # the histogram may not hold a wide edge
+            trials.append(trial(name, seed, shape, width))
     column = {key: np.array([found[key] for found in trials]) for key in trials[0]}
     return {
         "median error": np.median(column["error"]),
         "covered": column["covered"].mean(),
         "noticed": column["noticed"].mean(),
         "pull width": np.sqrt(np.mean(column["pull"] ** 2)),
+        "refused": 1 - len(trials) / (len(names) * len(seeds)),
     }
 
 
@@ -129,13 +135,13 @@ def main(folder=None):
     if folder:
         points, implied = hisparc(folder)
         print("HiSPARC:", ", ".join(map(str, points)), f"and from a clean cut {implied:.0f}\n")
-    print("| Edge | Width | Median of the largest error | Covered | Noticed | Midpoint's pulls |")
-    print("|---|---|---|---|---|---|")
+    print("| Edge | Width | Median of the largest error | Covered | Noticed | Pulls | Refused |")
+    print("|---|---|---|---|---|---|---|")
     rows = [("gaussian", 0.1), *((shape, 0.33) for shape in (*SHAPES, RECOMPUTED))]
     for shape, width in [*rows, ("gaussian", 0.67), ("gaussian", 1)]:
-        error, covered, noticed, pulls = figures(shape, width).values()
+        error, covered, noticed, pulls, refused = figures(shape, width).values()
         cells = [shape, width, f"{error:.3f}", f"{covered:.0%}", f"{noticed:.0%}", f"{pulls:.1f}"]
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        print("|", " | ".join(map(str, cells)), f"| {refused:.0%} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -82,7 +82,10 @@ def test_statistical_pulls():
 def test_any_binning(x_axis, y_axis):
     x, y = falling_events()
     eff = filled(x[x >= 100], y[x >= 100], x_axis, y_axis).trigger_efficiency(100, spectrum="auto")
-    true = np.where(np.isfinite(y_axis.widths), bin_means(stats.norm(20.9, 3).cdf, y_axis), np.nan)
+    with np.errstate(all="ignore"):  # the events of a wide bin lie mostly at its lower edge
+        passed = bin_means(lambda y: np.exp(-y / 10) * stats.norm.cdf(y, 20.9, 3), y_axis)
+        true = passed / bin_means(lambda y: np.exp(-y / 10), y_axis)
+    true[~np.isfinite(y_axis.widths)] = np.nan
     fine = y_axis.size > 1000  # the continuation's share of the noise of a hundred events
     assert_close(eff, true, 0.06 if fine else 0.02)
     assert eff.point(0.5).value == pytest.approx(20.9, abs=0.15)
@@ -238,7 +241,7 @@ def test_a_threshold_near_zero_gets_an_error_that_covers(spectrum, threshold):
         eff = h.trigger_efficiency(threshold, spectrum=spectrum)
     passed, total = (np.histogram(v, h.axes[1].edges)[0] for v in (y[fired], y))
     true = passed / np.maximum(total, 1)
-    rise = eff.valid & (true > 0.1) & (true < 0.6)
+    rise = eff.valid & (true > 0.1) & (true < 0.6) & (total > 1000)
     low, high = eff.interval(0.997, total=True)[:, rise]
     assert rise.sum() > 3
     assert np.all((low < true[rise]) & (true[rise] < high))

@@ -126,8 +126,9 @@ def test_the_systematic_change_is_reported():
         eff = h.trigger_efficiency(100, spectrum="power")
     assert eff.diagnostics["spectrum form"].value > 0.05
     assert eff.diagnostics["spectrum range"].value < 0.02
-    with pytest.warns(ht.SpectrumWarning):
+    with caught() as found:
         h.trigger_efficiency(100, spectrum="exponential")
+    assert ht.SpectrumWarning in [warning.category for warning in found]
 
 
 def test_a_wrong_model_still_follows_the_points():

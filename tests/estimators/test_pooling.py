@@ -61,7 +61,8 @@ def test_the_size_of_a_step_comes_out(name, kind):
 @pytest.mark.parametrize("change", [{"gain": 1.2}, {"offset": -15}, {"width": 1.5}])
 def test_a_run_far_from_the_others_is_measured_too(change):
     far = RUN.changed(**change)
-    eff = measured(runs([RUN] * 7 + [far], seed=1))
+    with caught():
+        eff = measured(runs([RUN] * 7 + [far], seed=1))
     for number, case in ((0, RUN), (7, far)):
         low, high = eff[:, number].interval(0.999, total=True)
         rise = (case.truth > 0.05) & (case.truth < 0.95)

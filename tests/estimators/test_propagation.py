@@ -24,7 +24,7 @@ LEAST_EVENTS = 30  # emptier cells are not moved, as they would not stay positiv
 def replicas(h):
     moved = h.values(flow=True) > LEAST_EVENTS
     errors = np.sqrt(h.variances(flow=True)[moved])
-    errors *= np.random.default_rng(0).choice([-1, 1], len(errors))  # or some rows are smooth
+    errors *= np.sign(np.cos(np.arange(len(errors)) ** 2))  # irregular, or some rows are smooth
     for signs in linalg.hadamard(2 ** len(errors).bit_length())[:, 1 : len(errors) + 1]:
         replica = h.copy()
         replica.view(flow=True).value[moved] += signs * errors

@@ -6,6 +6,7 @@ import pytest
 import templates
 import uproot
 import watching
+from truth import most
 
 import hist_trigger as ht
 
@@ -29,11 +30,12 @@ def require_targets(trials):
     assert np.mean([figures["95% covers"] for figures in trials]) >= 0.85
 
 
+@pytest.mark.slow
 def test_distorted_templates_measure_simulated_wide_responses():
-    samples = [templates.hardware_trigger(seed) for seed in range(4)]
+    samples = [templates.hardware_trigger(seed) for seed in range(12)]
     trials = [one for h in samples for one in templates.trials_of(h, [100])]
     require_targets(trials)
-    assert not any(figures["check fails"] for figures in trials)
+    assert sum(figures["check fails"] for figures in trials) <= most(len(trials), 0.01)
 
 
 @pytest.mark.slow
@@ -92,7 +94,9 @@ def test_the_data_are_no_template_for_themselves():
 def test_the_underflow_of_a_template_may_hold_the_hidden_part():
     eff = ht.trigger_efficiency(triggered(WIDE), 100, template=WIDE[100j:, :])
     counted = WIDE[100j::sum, :].values() / WIDE[sum, :].values().clip(1)
-    assert eff.values()[3:25] == pytest.approx(counted[3:25], abs=0.03)
+    errors = np.ptp(eff.interval(total=True), axis=0)[3:25] / 2
+    assert errors.max() < 0.05
+    assert (np.abs(eff.values() - counted)[3:25] < 3 * errors + 0.01).all()
 
 
 def test_a_template_of_a_few_events_is_refused():

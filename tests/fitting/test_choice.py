@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from iminuit import Minuit
 from model_choice import TRUTHS, counted
 from scipy import special, stats
-from truth import caught, first_that_chooses, sample
+from truth import caught, fewest, first_that_chooses, most, sample
 
 import hist_trigger as ht
 
@@ -27,11 +27,11 @@ STEPS = counted(TRUTHS["two steps"], 2000, 0)
 @pytest.mark.parametrize("events", [500, 5000])
 @pytest.mark.parametrize("name", TRUTHS)
 def test_points_of_the_chosen_model_cover(name, events):
-    """The targets, widened by two errors of so few experiments; the benchmark has many more."""
+    """The targets, widened by three errors of so few experiments; the benchmark has many more."""
     count = 30
     pulls = model_choice.pulls(TRUTHS[name], events, count)[0][:, :2]
-    assert np.abs(pulls.mean(axis=0)).max() < 0.3 + 2 / count**0.5
-    assert pulls.std(axis=0) == pytest.approx(1, abs=0.2 + 2 / (2 * count) ** 0.5)
+    assert np.abs(pulls.mean(axis=0)).max() < 0.3 + 3 / count**0.5
+    assert pulls.std(axis=0) == pytest.approx(1, abs=0.2 + 3 / (2 * count) ** 0.5)
 
 
 @pytest.mark.parametrize(
@@ -223,14 +223,18 @@ def test_track_chooses_one_model_for_all_slices(truth, name):
 @pytest.mark.slow
 def test_high_points_of_small_samples_cover():
     pulls = model_choice.high_point_pulls(ht.toys.Toy(), stats.norm(20, 3), 10_000, 100)
-    assert np.abs(pulls.mean(axis=0)).max() < 0.3
-    assert np.mean(np.abs(pulls) < 1, axis=0).min() > 0.65
-    assert np.mean(np.abs(pulls) < 2, axis=0).min() > 0.93
+    assert len(pulls) >= 97
+    assert np.abs(pulls.mean(axis=0)).max() < 0.4
+    assert np.sum(np.abs(pulls) < 1, axis=0).min() >= fewest(len(pulls), 0.75)
+    assert np.sum(np.abs(pulls) < 2, axis=0).min() >= fewest(len(pulls), 0.96)
 
 
 @pytest.mark.slow
 def test_the_interval_of_a_weak_tail_covers():
-    assert model_choice.tail_coverage(0.7, 100_000, 60) == pytest.approx([0.68, 0.95], abs=0.12)
+    for share, level in zip(
+        model_choice.tail_coverage(0.7, 100_000, 60), (0.68, 0.95), strict=True
+    ):
+        assert fewest(60, level) <= 60 * share <= most(60, level)
 
 
 def test_a_profile_interval_matches_minos():

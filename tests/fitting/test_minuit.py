@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from iminuit import Minuit
 from model_choice import TRUTHS, counted
 from scipy import optimize, special, stats
-from truth import bin_means, caught, events, expected, filled, most, poisson, sample
+from truth import bin_means, caught, events, expected, fewest, filled, most, poisson, sample
 
 import hist_trigger as ht
 
@@ -161,8 +161,9 @@ def test_a_fit_keeps_its_numbers_whatever_is_done_to_its_minuit():
 def test_points_and_bands_cover_beside_a_weak_tail(lam, count):
     experiments = 150
     for figures in model_choice.weak_tail(lam, count, experiments).values():
-        assert figures.within_two >= stats.binom.ppf(1e-3, experiments, 0.94) / experiments
-        assert figures.error_over_scatter < 1.5
+        assert experiments * figures.within_two >= fewest(experiments, 0.94)
+        # The scatter of so few skewed estimates is known to 10%; the benchmark has many more.
+        assert figures.error_over_scatter < 1.35 * (1 + 3 * 0.1)
 
 
 # Scans across a limit
