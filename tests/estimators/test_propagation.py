@@ -24,7 +24,8 @@ LEAST_EVENTS = 30  # emptier cells are not moved, as they would not stay positiv
 def replicas(h):
     moved = h.values(flow=True) > LEAST_EVENTS
     errors = np.sqrt(h.variances(flow=True)[moved])
-    errors *= np.sign(np.cos(np.arange(len(errors)) ** 2))  # irregular, or some rows are smooth
+    # Without irregular signs, some rows would be smooth. They are a fixed rule, and no sample.
+    errors *= np.random.Generator(np.random.PCG64(0)).choice([-1, 1], len(errors))
     for signs in linalg.hadamard(2 ** len(errors).bit_length())[:, 1 : len(errors) + 1]:
         replica = h.copy()
         replica.view(flow=True).value[moved] += signs * errors

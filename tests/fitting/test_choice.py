@@ -231,9 +231,8 @@ def test_high_points_of_small_samples_cover():
 
 @pytest.mark.slow
 def test_the_interval_of_a_weak_tail_covers():
-    for share, level in zip(
-        model_choice.tail_coverage(0.7, 100_000, 60), (0.68, 0.95), strict=True
-    ):
+    shares = model_choice.tail_coverage(0.7, 100_000, 60)
+    for share, level in zip(shares, (0.68, 0.95), strict=True):
         assert fewest(60, level) <= 60 * share <= most(60, level)
 
 
