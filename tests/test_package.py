@@ -47,6 +47,20 @@ def test_heavy_libraries_wait_until_they_are_used():
     assert not loaded & {"uproot", "awkward", "matplotlib", "dask", "scipy.stats", "tqdm"}
 
 
+def test_our_own_modules_wait_until_they_are_used():
+    code = (
+        "import sys, hist_trigger as ht; print(*sys.modules);"
+        "ht.toys.Toy().sample(1e4, seed=1).trigger_efficiency(100).fit('erf'); print(*sys.modules)"
+    )
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    on_import, after_a_fit = (
+        {name.split(".")[1] for name in line.split() if name.startswith("hist_trigger.")}
+        for line in output.splitlines()
+    )
+    assert on_import == {"warnings"}
+    assert not after_a_fit & {"events", "cli", "plot"}
+
+
 def test_every_public_name_is_documented():
     assert [name for name in dir(ht) if name != "__version__"] == sorted(ht.__all__)
     assert [name for name in ht.__all__ if f"::: hist_trigger.{name}\n" not in API] == []
