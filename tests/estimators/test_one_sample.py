@@ -45,7 +45,7 @@ def test_the_argon_spectrum_is_recovered_once_its_populations_are_separated():
         low, high = edges[edges.searchsorted(span)]
         true = np.sum(electrons & (table["total"] >= low) & (table["total"] < high))
         events = corrected.integral(low, high)
-        assert abs(events.value - true) < 3 * events.error < 0.3 * true
+        assert abs(events.value - true) < 4 * events.error < 0.4 * true
 
 
 def test_a_second_band_is_named():

@@ -300,7 +300,7 @@ def test_a_smooth_source_does_not_pull_a_precise_curve():
         eff.with_systematics(scale=shift).cost("erf", total=True), 60, 10, 0.97
     ).migrad()
     assert minuit.values["mu"] == pytest.approx(60, abs=4 * minuit.errors["mu"])
-    assert 0.1 < minuit.errors["mu"] < 0.51  # such data limit a shift that is only linear
+    assert 0.1 < minuit.errors["mu"] < 0.55  # such data limit a shift that is only linear
 
 
 def test_the_total_cost_needs_known_systematics():

@@ -40,7 +40,7 @@ BAND_NODES = np.sinh(np.linspace(-22, 22, 20_001))
 FURTHEST_RIVAL = 15  # errors; an unlikely power-law tail may put a high point near infinity
 # A fit that a limit stops scatters less than a free one, so the distance to the end of an interval
 # counts with this factor. benchmarks/model_choice.py measures the coverage that results.
-SCATTER_AT_LIMIT = 0.9
+SCATTER_AT_LIMIT = 0.85
 BRACKET_POINTS = 256  # three calls of the model on so many beat a dozen from scipy's brentq
 
 
