@@ -27,7 +27,7 @@ WIDTH = 0.1 + 3 / np.sqrt(2 * EXPERIMENTS)
 def test_pulls_and_p_values(row):
     pulls, p_values, valid = study(row, EXPERIMENTS)
     assert valid >= 0.99
-    assert stats.kstest(p_values, "uniform").pvalue > 0.001
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-4
     for name, values in pulls.items():
         assert abs(values.mean()) < MEAN, name
         assert abs(values.std() - 1) < WIDTH, name

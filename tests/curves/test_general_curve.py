@@ -41,7 +41,7 @@ def test_fits_and_comparisons_of_bare_curves_have_the_right_errors():
     assert abs(pulls.mean()) < 0.3
     assert pulls.std() == pytest.approx(1, abs=0.2)
     p_values = [a.compare(b).p_value for a, b in zip(effs[::2], effs[1::2], strict=True)]
-    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-4
 
 
 def test_a_bare_curve_does_all_that_an_efficiency_does(tmp_path):

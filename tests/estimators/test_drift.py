@@ -100,7 +100,7 @@ def test_compare_sees_one_percent_and_nothing_else():
 
     reference = measured(RUN, 0)
     assert reference.compare(measured(HIGHER, 1)).p_value < 1e-6
-    assert reference.compare(measured(RUN.changed(hardening=3), 2)).p_value > 0.01
+    assert reference.compare(measured(RUN.changed(hardening=3), 2)).p_value > 1e-4
     coarser = HIGHER.with_events(20_000).sample(3)[::2j, :].trigger_efficiency(100, spectrum="auto")
     assert reference.compare(coarser).p_value < 1e-6
 

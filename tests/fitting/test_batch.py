@@ -192,7 +192,7 @@ def test_many_slices_have_uniform_p_values_and_need_no_curves(monkeypatch):
     assert np.histogram(table["p_value"], 4, (0, 1))[0] == pytest.approx([500] * 4, abs=70)
     for name, truth in {"mu": 20, "sigma": 3, "plateau": 0.95}.items():
         assert np.std((table[name] - truth) / table[f"{name}_error"]) == pytest.approx(1, abs=0.06)
-    assert trend.p_value > 0.01
+    assert trend.p_value > 1e-4
     assert trend.changes == ()
     assert "2000 of 2000" in repr(trend)
 

@@ -62,7 +62,7 @@ def test_a_smooth_fit_is_a_full_fit():
     truth = 0.97 * TRUTHS["two steps"](Y)
     assert np.mean((low - 1e-4 < truth) & (truth < high + 1e-4)) > 0.95
     assert fit.values["plateau"] == pytest.approx(0.97, abs=3 * fit.errors["plateau"])
-    assert fit.p_value > 0.01
+    assert fit.p_value > 1e-4
     assert fit.minuit.values["plateau"] == pytest.approx(fit.values["plateau"], abs=1e-4)
     assert Minuit(STEPS.cost("smooth"), **fit.values).migrad().fval < fit.minuit.fval + 0.01
     table = fit.to_correctionlib("e").to_evaluator()

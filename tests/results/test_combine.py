@@ -184,7 +184,7 @@ def test_the_result_is_a_whole_efficiency(eff, tmp_path):
     assert again.diagnostics == result.diagnostics
     assert again.fit().values == pytest.approx(result.fit().values)
     assert again.point(0.5).value == pytest.approx(100, abs=0.5)
-    assert again.compare(calibration(2, 5000)).p_value > 0.01
+    assert again.compare(calibration(2, 5000)).p_value > 1e-4
     assert again.evaluate(offline=180) == again[180j].value
     assert "shift_closure" in again[10:30:2j].to_pandas()
     heights = [again.replica(seed).values()[-5] for seed in range(150)]

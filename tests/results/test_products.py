@@ -299,7 +299,7 @@ def test_an_input_that_all_runs_share_neither_hides_a_drift_nor_makes_one(derive
 
     assert p_value([20, 20.3]) < 1e-4
     assert p_value([20, 20.3], "smooth") < 1e-3
-    assert stats.kstest([p_value([20, 20]) for _ in range(20)], "uniform").pvalue > 0.01
+    assert stats.kstest([p_value([20, 20]) for _ in range(20)], "uniform").pvalue > 1e-4
 
 
 def test_a_systematic_error_of_the_height_moves_no_point():

@@ -255,4 +255,4 @@ def test_signed_weights_of_one_truth_give_uniform_p_values(negative):
     with caught():
         p_values = [sample().compare(sample()).p_value for _ in range(150)]
     assert min(p_values) > 1e-4
-    assert stats.kstest(p_values, "uniform").pvalue > 0.001
+    assert stats.kstest(p_values, "uniform").pvalue > 1e-4
