@@ -63,7 +63,9 @@ def test_healthy_weights_are_quiet():
             np.where(pt < 50, 1000.0, 1),
             np.where(fired, 1.0, 500),
         ):
-            named += "weights" in [check.name for check in weighted(pt, fired, weights).diagnostics]
+            with caught():
+                checks = weighted(pt, fired, weights).diagnostics
+            named += "weights" in [check.name for check in checks]
     assert named <= 1
 
 

@@ -27,7 +27,7 @@ def medians(trials):
 def require_targets(trials):
     assert medians(trials)["largest error"] <= 0.07
     assert medians(trials)["total error"] <= 0.08
-    assert np.mean([figures["95% covers"] for figures in trials]) >= 0.85
+    assert np.mean([figures["95% covers"] for figures in trials]) >= 0.9
 
 
 @pytest.mark.slow

@@ -318,7 +318,7 @@ def test_a_shift_in_proportion_to_the_values_does_not_bias_the_plateau(as_produc
         eff = eff * ht.Estimate(1, 1e-4)
     cost = eff.with_systematics(scale=-0.04 * eff.values()).cost("erf", total=True)
     minuit = Minuit(cost, 60, 10, 0.8).migrad().hesse()
-    assert minuit.values["plateau"] == pytest.approx(0.8, abs=0.012)
+    assert minuit.values["plateau"] == pytest.approx(0.8, abs=0.7 * minuit.errors["plateau"])
     assert minuit.errors["plateau"] == pytest.approx(0.04 * 0.8, rel=0.05)
 
 

@@ -18,7 +18,7 @@ from ...messages import Message
 from ...minimiser import Expansion, minimize
 from ...numerics import TINY, group_sums
 from ...warnings import NotApplicableError
-from ..closure import MISFIT_MODES, excess_chi2, on_rise, response_shifts
+from ..closure import MISFIT_MODES, excess_chi2, on_rise, probits_of, shift_by
 from ..columns import Columns
 from ..online_cut import PlainCut
 from ..real_spectrum import Draft, covariance_for_fits
@@ -44,6 +44,7 @@ LEAST_EXPECTED = 5  # cells that expect fewer events are judged together
 # templates of benchmarks/templates.py.
 TEMPLATE_DOUBT = 0.06
 DOUBT_OF_WIDTH = 0.5  # and this for each unit by which the logarithm of its width had to change
+SAME_WIDTH = 0.05  # the smoothing of a template alone changes that logarithm by up to this
 
 
 class Misfit(NamedTuple):
@@ -261,13 +262,16 @@ class Adjuster:
         in_each_bin = self.level**2 * shares * (1 - shares) / self.shape.trials
         through_fit = variances * adjustment.entries / max(self.template_fired.sum(), 1)
         _, _, log_width = adjustment.parameters
-        probits = np.hypot(TEMPLATE_DOUBT, DOUBT_OF_WIDTH * log_width)
-        doubts = response_shifts(self.level * shares, self.level, probits)
+        values = self.level * shares
+        move = np.hypot(TEMPLATE_DOUBT, DOUBT_OF_WIDTH * log_width)
+        # The width is fitted above the threshold, and the hidden tail need not scale with it.
+        stretch = np.hypot(move / 2, max(abs(log_width) - SAME_WIDTH, 0))
+        stretched = special.ndtr(probits_of(shares) / (1 + stretch))
         misfit = excess_chi2(adjustment.misfit.chi2, adjustment.misfit.ndof)
         return {
             "template statistics": np.sqrt(in_each_bin + through_fit),
             "template shape": np.hypot(
-                doubts["response"], np.sqrt(variances * misfit / MISFIT_MODES)
+                shift_by(values, self.level, move), np.sqrt(variances * misfit / MISFIT_MODES)
             ),
-            "template width": doubts["resolution"],
+            "template width": self.level * stretched - values,
         }
