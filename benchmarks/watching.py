@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special, stats
 
 import hist_trigger as ht
-from hist_trigger.estimators import drift
+from hist_trigger.compare import drift
 
 RUNS = 20
 STEP = 1 / 12  # in resolutions

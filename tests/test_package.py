@@ -18,9 +18,9 @@ import hist_trigger as ht
 ROOT = Path(__file__).parents[1]
 SOURCE = Path(ht.__file__).parent
 LAYERS = (
-    "__main__ __init__ cli events api results plot storage fitting estimators curves toys "
-    "minimiser binning numerics models _arguments _workers _progress _text "
-    "warnings messages _typing"
+    "__main__ __init__ cli events api results plot storage evaluate combine slices compare "
+    "fitting estimators curves toys minimiser binning numerics models significance "
+    "_arguments _workers _progress _text _moved warnings messages _typing"
 )
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
@@ -57,8 +57,8 @@ def test_our_own_modules_wait_until_they_are_used():
         {name.split(".")[1] for name in line.split() if name.startswith("hist_trigger.")}
         for line in output.splitlines()
     )
-    assert on_import == {"warnings"}
-    assert not after_a_fit & {"events", "cli", "plot"}
+    assert on_import == {"_moved", "warnings"}
+    assert not after_a_fit & {"events", "cli", "plot", "storage"}
 
 
 def test_every_public_name_is_documented():

@@ -4,10 +4,12 @@ Importing this package adds ``trigger_efficiency`` to every hist histogram.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 import hist
 
+from ._moved import MovedModules
 from .warnings import FitWarning, PlateauWarning, SpectrumWarning, TriggerWarning
 
 if TYPE_CHECKING:
@@ -101,3 +103,5 @@ class _TriggerEfficiencyMethod:
 
 # hist has no plugin hook. A method of BaseHist reaches Hist, NamedHist and uproot's to_hist().
 hist.BaseHist.trigger_efficiency = _TriggerEfficiencyMethod()  # type: ignore[attr-defined]
+
+sys.meta_path.append(MovedModules())

@@ -21,11 +21,11 @@ from .estimators.counting_checks import warn_of_weights
 from .estimators.options import OnlineEfficiency, OnlineSteps, Options, SpectrumOption, read_options
 from .estimators.outcome import OnlineInput, Outcome
 from .messages import AUTO_EDGE, Message, option
-from .results.counted_slices import count, from_contents
 from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
 from .results.lending import Pool, with_borrowed_shape
-from .results.slices import CurveSlices, Slices, edge_numbers
+from .slices.of_counts import count
+from .slices.of_curves import CurveSlices, Slices, edge_numbers
 
 NARROWEST_BIN = 1e-6  # of the least gap between thresholds; a narrower bin is only rounding
 
@@ -351,4 +351,4 @@ def load(path: PathLike) -> Efficiency:
     from .storage import container
 
     saved, attributes = container.load(path)
-    return Efficiency._from_slices(from_contents(saved), attributes)
+    return Efficiency._from_slices(saved, attributes)

@@ -10,7 +10,7 @@ from truth import caught
 
 import hist_trigger as ht
 from hist_trigger.fitting.solver import inverses
-from hist_trigger.results import counted_slices
+from hist_trigger.slices import of_counts
 
 REGULAR = hist.axis.Regular(24, 0, 48, name="y")
 HEIGHTS = ("plateau", "floor")
@@ -182,7 +182,7 @@ def test_a_stray_hit_is_reported_and_does_not_widen_the_curve():
 
 
 def test_many_slices_have_uniform_p_values_and_need_no_curves(monkeypatch):
-    monkeypatch.setattr(counted_slices, "counted_curve", None)
+    monkeypatch.setattr(of_counts, "counted_curve", None)
     rng = np.random.default_rng(4)
     axis = hist.axis.Integer(0, 48, name="y")
     total = rng.poisson(100, (2000, 48))

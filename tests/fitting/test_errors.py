@@ -11,10 +11,10 @@ from scipy import optimize, special, stats
 from truth import bin_means, caught, first_that_chooses, sample
 
 import hist_trigger as ht
+from hist_trigger.compare.fitted_drift import landmark_scores
 from hist_trigger.curves.fit_data import BinomialData, GaussianData
 from hist_trigger.fitting.choice import FitOptions
 from hist_trigger.fitting.cost import Deviance
-from hist_trigger.fitting.drift import landmark_scores
 from hist_trigger.fitting.migrad import minos
 from hist_trigger.fitting.verdict import fit_costs, follow_points
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from truth import caught
 
 import hist_trigger as ht
-from hist_trigger.curves.inputs import Input
+from hist_trigger.evaluate.inputs import Input
 
 PT = axis.Regular(2, 0, 100, name="pt")
 ERA = axis.StrCategory(["B", "A"], name="era")

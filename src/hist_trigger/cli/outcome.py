@@ -13,10 +13,10 @@ import numpy as np
 from .._text import some
 from .._typing import Array
 from ..estimators.columns import effective_entries
-from ..results.counted_slices import CountedSlices
 from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
+from ..slices.of_counts import CountedSlices
 from .history import History
 from .reference import ALARM, WHOLE, Agreement, Reference, entries_of
 

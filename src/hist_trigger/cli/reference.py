@@ -28,7 +28,7 @@ from ..messages import text_of
 from ..numerics import TINY
 from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
-from ..results.slices import CurveSlices
+from ..slices.of_curves import CurveSlices
 from ..warnings import TriggerWarning, _warn
 from .history import difference
 

@@ -11,6 +11,7 @@ from .._typing import Array
 from ..binning import Counts
 from ..curves.covariance import Covariance
 from ..messages import Message
+from ..significance import SIGNIFICANT
 from ..warnings import NotApplicableError
 from . import checks, continuation, real_spectrum, truncation
 from .band import bin_width_at
@@ -28,7 +29,7 @@ from .columns import normalize_columns
 from .continuation import Continued
 from .online_cut import PlainCut, plain_cut
 from .options import Options
-from .outcome import SIGNIFICANT, Check, Outcome, judge
+from .outcome import Check, Outcome, judge
 from .real_spectrum import Draft
 from .truncation import Truncation
 

@@ -12,8 +12,9 @@ from ..binning import Cells, is_category
 from ..curves.curve import Curve
 from ..messages import Message, Text, option, python_only
 from ..numerics import TINY, group_sums
+from ..significance import SIGNIFICANT
 from ..warnings import PlateauWarning, _warn
-from .outcome import SIGNIFICANT, Check, judge
+from .outcome import Check, judge
 
 # The plateau
 UNREACHED = 0.01  # the share of its height that may still be missing

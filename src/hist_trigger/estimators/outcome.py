@@ -13,8 +13,6 @@ from .closure import ClosureTest
 from .columns import Projection
 from .online_cut import SWAPPED, cut_is_offline
 
-SIGNIFICANT = 4.0  # errors from zero before an effect may warn: rare by chance even in 1,000 runs
-
 
 @dataclass(frozen=True)
 class Check:

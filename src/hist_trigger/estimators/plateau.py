@@ -13,11 +13,12 @@ from ..curves.covariance import Covariance
 from ..curves.curve import Plateau
 from ..messages import AUTO_SPECTRUM, Message, Text, option
 from ..numerics import bin_widths, centres, first_true, group_sums
+from ..significance import SIGNIFICANT
 from ..warnings import NotApplicableError, PlateauWarning
 from .band import FittedBand
 from .band_shape import PERMILLE
 from .options import Options
-from .outcome import SIGNIFICANT, Check, judge
+from .outcome import Check, judge
 
 
 class Margin(NamedTuple):

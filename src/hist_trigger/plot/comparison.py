@@ -9,9 +9,9 @@ from matplotlib.markers import CARETDOWN, CARETUP
 from matplotlib.typing import ColorType
 
 from .._typing import Array, Span
-from ..curves.grid import CurveGrid
-from ..curves.lookup import SmoothValues
+from ..evaluate.lookup import SmoothValues
 from ..numerics import centres
+from ..slices.grid import CurveGrid
 from .efficiency import measured_points
 from .fits import grid
 from .frame import Frame, Where, line_width, main_axes, union

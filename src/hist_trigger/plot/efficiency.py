@@ -15,13 +15,13 @@ from .. import _arguments, binning
 from .._text import Estimate, to_digits_of
 from .._typing import Axis
 from ..curves.curve import Curve, Shown
-from ..curves.grid import CurveGrid
 from ..estimators.band import profile_columns
 from ..estimators.band_shape import ColumnCDFs
 from ..estimators.columns import Columns
 from ..estimators.outcome import Outcome
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
+from ..slices.grid import CurveGrid
 from .frame import Frame, Where, line_width, main_axes
 from .labels import split_unit, text
 from .maps import MapArtists, draw_map

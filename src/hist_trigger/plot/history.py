@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._typing import Array
-from ..curves.grid import CurveGrid
 from ..numerics import centres
+from ..slices.grid import CurveGrid
 from .frame import fit_label, line_width
 from .labels import Ruler, split_unit, text
 from .series import marker_size, ruler_of

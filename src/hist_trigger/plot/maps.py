@@ -14,8 +14,8 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.text import Text
 
 from .._typing import Array
-from ..curves.grid import CurveGrid
 from ..numerics import centres
+from ..slices.grid import CurveGrid
 from .frame import LABEL_HEIGHT, Where, fit_label, has_label_inside, main_axes, make_room, settle
 from .labels import (
     LETTER,

@@ -28,8 +28,8 @@ from .. import binning
 from .._typing import Array, Mask, Span
 from ..binning import axis_title
 from ..curves.curve import Curve
-from ..curves.grid import CurveGrid
 from ..numerics import ONE_SIGMA, centres
+from ..slices.grid import CurveGrid
 from .frame import Frame, line_width
 from .labels import POINTS_PER_INCH, BinNames, Ruler, bin_names, text
 

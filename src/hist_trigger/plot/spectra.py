@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..curves.grid import CurveGrid
+from ..slices.grid import CurveGrid
 from .frame import MARGIN, Frame, Where, main_axes
 from .labels import Ruler, split_unit
 from .series import (

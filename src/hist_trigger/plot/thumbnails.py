@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._typing import Array
-from ..curves.grid import CurveGrid
+from ..slices.grid import CurveGrid
 from .efficiency import draw_efficiency, measured_points
 from .frame import Frame
 from .labels import BinNames

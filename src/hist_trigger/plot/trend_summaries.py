@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from .._text import with_error
 from .._typing import Array
-from ..curves.grid import CurveGrid
 from ..messages import Message
 from ..numerics import centres
+from ..slices.grid import CurveGrid
 from .frame import Frame, Where, main_axes
 from .labels import Ruler
 from .maps import MapArtists, ends_exceeded, finish_map

@@ -9,8 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from .._typing import Array
-from ..curves.grid import CurveGrid
 from ..numerics import centres
+from ..slices.grid import CurveGrid
 from .frame import Frame, Where, line_width, main_axes
 from .labels import Ruler, chance, split_unit
 from .series import (

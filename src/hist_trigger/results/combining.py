@@ -5,12 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from .. import _arguments
+from ..combine.best_estimate import combined
+from ..combine.derived import mixed
 from ..messages import Message
-from .best_estimate import combined
-from .derived import mixed
+from ..slices.of_curves import Slices
 from .diagnostics import Diagnostics
 from .efficiency import Efficiency
-from .slices import Slices
 
 
 def _slices_of(efficiencies: Iterable[object], call: str) -> list[Slices]:

@@ -10,20 +10,20 @@ from scipy import special
 from .. import binning
 from .._text import Table, some
 from .._typing import AnyHist, Array
-from ..curves.comparison import difference_of, joint_chi_square
-from ..curves.inputs import Input, inputs_of
-from ..curves.lookup import STATISTICAL, Lookup
+from ..compare.drift import scores_of_pair
+from ..compare.ratio import difference_of, joint_chi_square
+from ..compare.weighted_difference import unexpected_variances
 from ..curves.replica import Draws, Seed
-from ..curves.scale_factors import BinnedFactors, Fits, FittedFactors
-from ..estimators.drift import scores_of_pair
-from ..estimators.weighted_difference import unexpected_variances
+from ..evaluate.inputs import Input, inputs_of
+from ..evaluate.lookup import STATISTICAL, Lookup
+from ..evaluate.rows import Coordinate, Quantity, Rows
+from ..evaluate.scale_factors import BinnedFactors, Fits, FittedFactors
 from ..fitting.choice import FitOptions
 from ..messages import Message, Text, join, python_only
-from ..storage.exports import Coordinate, Quantity, Rows
+from ..slices.of_curves import Slices
 from ..warnings import FitWarning, _warn
 from .fit import Fit, fit_slices
 from .result import EventResult
-from .slices import Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,12 +10,12 @@ from .. import _arguments, binning
 from .._text import Estimate, Table
 from .._typing import AnyHist, Array, HistLike
 from ..curves.correction import CorrectedSpectrum, Triggered, divide, slope_matters
-from ..curves.inputs import inputs_of
+from ..evaluate.inputs import inputs_of
+from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..messages import AUTO_SPECTRUM, Message
-from ..storage.exports import Coordinate, Quantity, Rows
+from ..slices.of_curves import Slices
 from ..warnings import SpectrumWarning, _warn
 from .result import Result
-from .slices import Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,28 +10,28 @@ from numpy.typing import ArrayLike
 from .. import _arguments, binning
 from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLike, Span
+from ..combine.derived import with_sources
+from ..compare.drift import MANY_SLICES
 from ..curves.covariance import refuse_large
 from ..curves.curve import NO_PLATEAU, Curve, Plateau
-from ..curves.inputs import inputs_of
-from ..curves.lookup import Lookup, efficiency_lookup
 from ..curves.replica import Draws, Seed
-from ..estimators.drift import MANY_SLICES
 from ..estimators.outcome import Edge, Outcome
+from ..evaluate.inputs import inputs_of
+from ..evaluate.lookup import Lookup, efficiency_lookup
+from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..fitting.choice import ByName, FitOptions, fit_one
 from ..fitting.model import BEST
 from ..fitting.point import doubt_about, doubt_about_plateau, point
 from ..messages import Message
 from ..numerics import ONE_SIGMA
-from ..storage.exports import Coordinate, Quantity, Rows
+from ..slices.of_curves import CurveSlices
 from ..warnings import FitWarning, _warn
 from .comparison import Comparison
 from .corrected import Corrected
-from .derived import with_sources
 from .diagnostics import Diagnostics
 from .fit import Fit, iminuit_cost
 from .guarded import KEY, Guarded
 from .result import EventResult
-from .slices import CurveSlices
 from .trend import Trend
 
 if TYPE_CHECKING:
@@ -615,7 +615,7 @@ class Efficiency(EventResult, Guarded, family=hist):
         from ..storage.container import save
 
         attributes = {k: v for k, v in vars(self).items() if k not in (KEY, "_variance_known")}
-        save(path, self._slices.contents(), attributes, self.values(), self.variances())
+        save(path, self._slices, attributes, self.values(), self.variances())
 
     def _lookup(self) -> Lookup:
         return efficiency_lookup(self._slices)

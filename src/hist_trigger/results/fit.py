@@ -15,26 +15,26 @@ from .._progress import progress_bar
 from .._text import Estimate, Table, with_error, with_errors
 from .._typing import Array, Axis
 from ..curves.curve import Curve
-from ..curves.inputs import Input, inputs_of
-from ..curves.lookup import (
+from ..estimators.outcome import Outcome
+from ..evaluate.inputs import Input, inputs_of
+from ..evaluate.lookup import (
     Lookup,
     SmoothLookup,
     SmoothValues,
     fitted_efficiency,
     shifts_at,
 )
-from ..estimators.outcome import Outcome
+from ..evaluate.per_event import per_value, plain_numbers
+from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..fitting.choice import Advance, FitOptions, fit_many, p_value_limit
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve, bin_pulls
 from ..fitting.model import BEST
 from ..fitting.point import doubt_about
 from ..numerics import ONE_SIGMA, gauss_legendre
-from ..storage.exports import Coordinate, Quantity, Rows
+from ..slices.of_curves import Slices
 from ..warnings import FitWarning, _warn
-from .per_event import per_value, plain_numbers
 from .result import EventResult
-from .slices import Slices
 
 if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction

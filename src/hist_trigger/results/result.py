@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from .._text import Tabulated
 from .._typing import PathLike
-from ..curves.inputs import read_outside
-from ..curves.lookup import Lookup
+from ..evaluate.inputs import read_outside
+from ..evaluate.lookup import Lookup
+from ..evaluate.per_event import as_numbers, flat, per_list, per_value
+from ..evaluate.rows import Rows
 from ..messages import Message
-from ..storage import exports
 from ..warnings import _warn
-from .per_event import as_numbers, flat, per_list, per_value
 
 if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction
@@ -30,7 +30,7 @@ class Result(Tabulated):
         """Draw the small picture."""
         raise NotImplementedError
 
-    def _export_rows(self) -> exports.Rows:
+    def _export_rows(self) -> Rows:
         raise NotImplementedError
 
     def _correction(self, name: str | None) -> "Correction":
@@ -60,6 +60,8 @@ class Result(Tabulated):
         pandas.DataFrame
             One row for each bin, or for a trend one for each slice.
         """
+        from ..storage import exports
+
         return exports.to_pandas(self._export_rows())
 
     def export(self, path: PathLike, *, name: str | None = None) -> None:
@@ -74,6 +76,8 @@ class Result(Tabulated):
         name
             The correction's name, or a qualifier of the HEPData table.
         """
+        from ..storage import exports
+
         exports.export(path, name, self._export_rows, partial(self._correction, name))
 
 
@@ -220,6 +224,8 @@ class EventResult(Result):
         outside
             As for ``to_correctionlib``. Tables hold only the bins, and do not use it.
         """
+        from ..storage import exports
+
         read_outside(outside)
         correction = partial(self.to_correctionlib, name or self._quantity, outside=outside)
         exports.export(path, name, self._export_rows, correction)

@@ -14,16 +14,16 @@ from scipy import special
 from .._progress import progress_bar
 from .._typing import Array
 from .._workers import spread
-from ..curves.lookup import SmoothValues
+from ..evaluate.lookup import SmoothValues
 from ..fitting.batch.cost import can_fit
 from ..fitting.batch.fits import BatchFits, sigmoid_points
 from ..fitting.batch.slices import CountedRows, fit_rows
 from ..fitting.choice import Advance, FitOptions, p_value_limit
 from ..fitting.model import BEST
 from ..fitting.verdict import NO_RISE, batch_warnings, from_batch
-from .counted_slices import CountedSlices
+from ..slices.of_counts import CountedSlices
+from ..slices.of_curves import Slices
 from .fit import Fit, fit_each, labelled
-from .slices import Slices
 
 CELLS_IN_BATCH = 200_000  # slices times bins: enough to hide the cost of a call, and of a slow fit
 

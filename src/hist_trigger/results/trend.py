@@ -9,20 +9,20 @@ import numpy as np
 from .. import _arguments, binning
 from .._text import Estimate, Table, some, to_digits_of, with_error
 from .._typing import AnyHist, Array
-from ..curves.inputs import inputs_of
-from ..curves.lookup import Lookup, SmoothLookup, variations_of
-from ..curves.menu import highest_threshold
-from ..estimators.drift import MANY_SLICES, Scores
+from ..compare.drift import MANY_SLICES, Scores
+from ..compare.fitted_drift import landmark_scores
+from ..evaluate.inputs import inputs_of
+from ..evaluate.lookup import Lookup, SmoothLookup, variations_of
+from ..evaluate.menu import highest_threshold
+from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..fitting.choice import FitOptions
-from ..fitting.drift import landmark_scores
 from ..fitting.model import SMOOTH
 from ..messages import Message, Text, join
-from ..storage.exports import Coordinate, Quantity, Rows
+from ..slices.of_curves import Slices
 from ..warnings import FitWarning, _warn
 from .fit import SHOWN_POINTS
 from .result import EventResult
 from .slice_fits import FittedValues, SliceFits
-from .slices import Slices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

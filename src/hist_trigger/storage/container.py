@@ -19,10 +19,12 @@ from uhi.typing.plottable import PlottableHistogram
 from .. import _arguments, binning
 from .._typing import AnyHist, Array, Axis, PathLike
 from ..messages import Message, Text
+from ..slices.of_counts import CountedSlices
+from ..slices.of_curves import Slices
 from ..warnings import _warn
 from . import attributes, exports, migrations, schema
 from .outputs import put
-from .schema import Contents, Document
+from .schema import Document
 
 FORMAT = "hist-trigger"
 MANIFEST = "hist_trigger"
@@ -133,13 +135,13 @@ def _drawable(
     return histograms
 
 
-def _for_plain_root(contents: Contents, values: Array, variances: Array) -> dict[str, AnyHist]:
-    axes = contents.axes
+def _for_plain_root(slices: Slices, values: Array, variances: Array) -> dict[str, AnyHist]:
+    axes = slices.axes
     drawn = _drawable("efficiency", axes, values, variances)
     drawn |= _drawable("valid", axes, np.isfinite(values) * 1.0, np.zeros(values.shape))
-    for name, cells in (("passed", contents.passed), ("total", contents.total)):
-        if cells:
-            drawn |= _drawable(name, axes, cells.sumw[cells.inner()], cells.sumw2[cells.inner()])
+    if isinstance(slices, CountedSlices):
+        drawn |= _drawable("passed", axes, *slices.inner_cells[:2])
+        drawn |= _drawable("total", axes, *slices.inner_cells[2:])
     return drawn
 
 
@@ -179,16 +181,14 @@ def _holds_only_a_result(path: Path) -> bool:
         return False
 
 
-def save(
-    path: PathLike, contents: Contents, given: Document, values: Array, variances: Array
-) -> None:
+def save(path: PathLike, slices: Slices, given: Document, values: Array, variances: Array) -> None:
     """Write an efficiency, with the attributes that it was ``given``, and bins for plain ROOT."""
-    document = {"attributes": attributes.encode(given), **schema.encode(contents)}
+    document = {"attributes": attributes.encode(given), **schema.encode(slices)}
     arrays = _Numbers()
     result = _pack(document, arrays)
     numbers = base64.b64encode(zlib.compress(arrays.raw)).decode()
     blocks = {f"numbers{i // BLOCK}": numbers[i : i + BLOCK] for i in range(0, len(numbers), BLOCK)}
-    drawn = _for_plain_root(contents, values, variances)
+    drawn = _for_plain_root(slices, values, variances)
     manifest = {
         "format": FORMAT,
         "version": schema.VERSION,
@@ -225,7 +225,7 @@ def _in_todays_schema(file: uproot.ReadOnlyDirectory, text: str, manifest: Docum
     return document
 
 
-def load(path: PathLike) -> tuple[Contents, Document]:
+def load(path: PathLike) -> tuple[Slices, Document]:
     """Read what ``save`` has written, in this or an earlier release, and its attributes."""
     source = Path(path).expanduser()
     if not source.is_file():

@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Axis
-from ..curves.inputs import Input
+from ..evaluate.inputs import Input
 from ..numerics import centres, least_value
 
 Node = dict[str, Any]

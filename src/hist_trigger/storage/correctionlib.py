@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from ..curves.inputs import Input, read_outside
-from ..curves.lookup import BinnedLookup, Lookup, OfflineFunction, SmoothLookup
 from ..curves.rise import Rise
+from ..evaluate.inputs import Input, read_outside
+from ..evaluate.lookup import BinnedLookup, Lookup, OfflineFunction, SmoothLookup
 from .correction_axes import (
     Content,
     Node,

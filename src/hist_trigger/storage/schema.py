@@ -5,8 +5,7 @@ released version, raise VERSION and add a step to ``migrations``.
 """
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import boost_histogram as bh
@@ -15,7 +14,7 @@ import numpy as np
 
 from .. import binning
 from .._text import Estimate
-from .._typing import Array, Axis, Index
+from .._typing import Array, Axis
 from ..curves.covariance import Covariance, CrossCovariance
 from ..curves.curve import Curve, KnownTop, Noise, Plateau, Shown, new_origin
 from ..curves.propagation import Part, PropagatedNoise
@@ -27,6 +26,8 @@ from ..estimators.noise import BandNoise, ModelNoise
 from ..estimators.outcome import Check, MeasuredEdge, OnlineInput, Outcome
 from ..messages import Text, for_command
 from ..numerics import Polynomial, bin_widths
+from ..slices.of_counts import CountedSlices, Sample
+from ..slices.of_curves import CurveSlices, Slices
 from . import attributes
 
 VERSION = 3
@@ -34,33 +35,6 @@ Document: TypeAlias = dict[str, Any]
 
 TRANSFORMS = {"log": hist.axis.transform.log, "sqrt": hist.axis.transform.sqrt}
 CATEGORIES = {"StrCategory": hist.axis.StrCategory, "IntCategory": hist.axis.IntCategory}
-
-
-@dataclass(frozen=True)
-class Sample:
-    """One of the counted samples of a sum, with the fields of its own slices."""
-
-    name: str
-    origin: str
-    cells: Array
-    moved: Mapping[str, Array]
-
-
-@dataclass(frozen=True)
-class Contents:
-    """What a file holds: counts, from which all else follows, or a curve for each slice."""
-
-    axes: tuple[Axis, ...]
-    offline: int
-    passed: binning.Cells | None = None
-    total: binning.Cells | None = None
-    moved: Mapping[str, Array] = field(default_factory=dict)  # the passing sums' systematic changes
-    origin: str = ""  # of the counts
-    samples: tuple[Sample, ...] = ()  # if they are a sum
-    outcomes: tuple[Outcome, ...] = ()
-    bounds: Index | None = None  # for each edge of the offline axis, its number in the curves
-    shared: int | None = None
-    source: OnlineInput | None = None
 
 
 # Axes. A ROOT histogram alone would lose their names and types.
@@ -149,27 +123,24 @@ def _decode_sums(saved: Document) -> tuple[Array, Array]:
     return sumw, np.asarray(saved.get("variances", sumw), float, order="F")
 
 
-def _encode_moved(moved: Mapping[str, Array]) -> list[Document]:
-    return [{"source": source, "passed": change} for source, change in moved.items()]
-
-
-def _decode_moved(saved: list[Document]) -> dict[str, Array]:
-    return {entry["source"]: entry["passed"] for entry in saved}
-
-
-def _encode_sample(sample: Sample) -> Document:
+def _encode_counted(counted: CountedSlices | Sample) -> Document:
     return {
-        "name": sample.name,
-        "origin": sample.origin,
-        "passed": _encode_sums(*sample.cells[:2]),
-        "total": _encode_sums(*sample.cells[2:]),
-        "systematics": _encode_moved(sample.moved),
+        "origin": counted.origin,
+        "passed": _encode_sums(*counted.cells[:2]),
+        "total": _encode_sums(*counted.cells[2:]),
+        "systematics": [
+            {"source": source, "passed": change} for source, change in counted.moved.items()
+        ],
     }
 
 
-def _decode_sample(saved: Document) -> Sample:
-    cells = np.array([*_decode_sums(saved["passed"]), *_decode_sums(saved["total"])])
-    return Sample(saved["name"], saved["origin"], cells, _decode_moved(saved["systematics"]))
+def _decode_counted(saved: Document) -> Sample:
+    return Sample(
+        name=saved.get("name", ""),
+        origin=saved.get("origin") or new_origin(),
+        cells=np.array([*_decode_sums(saved["passed"]), *_decode_sums(saved["total"])]),
+        moved={entry["source"]: entry["passed"] for entry in saved.get("systematics", [])},
+    )
 
 
 def _encode_text(text: str) -> str | Document:
@@ -523,47 +494,42 @@ def _decode_outcome(saved: Document, all_counts: list[binning.Counts]) -> Outcom
 # The whole
 
 
-def encode(contents: Contents) -> Document:
+def encode(slices: Slices) -> Document:
     """The document of an efficiency."""
     result: Document = {
-        "axes": [_encode_axis(axis) for axis in contents.axes],
-        "offline_axis": contents.offline,
+        "axes": [_encode_axis(axis) for axis in slices.axes],
+        "offline_axis": slices.offline,
     }
-    if contents.passed and contents.total:
-        result["passed"] = _encode_sums(contents.passed.sumw, contents.passed.sumw2)
-        result["total"] = _encode_sums(contents.total.sumw, contents.total.sumw2)
-        result["systematics"] = _encode_moved(contents.moved)
-        result["samples"] = [_encode_sample(sample) for sample in contents.samples]
-        result["origin"] = contents.origin
-        return result
+    if isinstance(slices, CountedSlices):
+        result["samples"] = [{"name": s.name} | _encode_counted(s) for s in slices.samples]
+        return result | _encode_counted(slices)
+    assert isinstance(slices, CurveSlices)
     result["online_axis"] = None
     result["options"] = None
-    source = contents.source
+    source = slices.source
     if source:
         result["online_axis"] = _encode_axis(source.axis) | {"before_offline": source.stood_first}
         result["options"] = source.options
-    result["threshold_axis"] = contents.shared
-    result["rebin"] = contents.bounds
-    return result | _encode_outcomes(contents.outcomes)
+    result["threshold_axis"] = slices.shared
+    result["rebin"] = slices.bounds
+    return result | _encode_outcomes(slices.outcomes)
 
 
-def decode(saved: Document) -> Contents:
+def decode(saved: Document) -> Slices:
     """The efficiency of a document."""
     axes = tuple(decode_axis(axis) for axis in saved["axes"])
     if "passed" in saved:
-        passed = binning.Cells(axes, *_decode_sums(saved["passed"]))
-        total = binning.Cells(axes, *_decode_sums(saved["total"]))
-        moved = _decode_moved(saved.get("systematics", []))
-        samples = tuple(_decode_sample(sample) for sample in saved.get("samples", []))
-        origin = saved.get("origin") or new_origin()
-        return Contents(axes, saved["offline_axis"], passed, total, moved, origin, samples)
+        whole = _decode_counted(saved)
+        samples = tuple(_decode_counted(sample) for sample in saved.get("samples", []))
+        offline = saved["offline_axis"]
+        return CountedSlices(axes, whole.cells, offline, whole.moved, whole.origin, samples)
     source = None
     all_counts = []
     if saved["online_axis"]:
         online = decode_axis(saved["online_axis"])
         source = OnlineInput(online, saved["online_axis"]["before_offline"], saved["options"])
         all_counts = [_decode_counts(counts, online.traits.discrete) for counts in saved["counts"]]
-    return Contents(
+    return CurveSlices(
         axes,
         saved["offline_axis"],
         outcomes=tuple(_decode_outcome(entry, all_counts) for entry in saved["slices"]),

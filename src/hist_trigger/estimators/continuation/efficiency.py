@@ -11,6 +11,7 @@ from ...binning import Counts
 from ...curves.covariance import Covariance, CrossCovariance
 from ...messages import AUTO_SPECTRUM, Message, Text, option
 from ...numerics import TINY, gauss_legendre
+from ...significance import SIGNIFICANT
 from ...warnings import NotApplicableError, SpectrumWarning
 from .. import checks, real_spectrum, truncation
 from ..band import FittedBand, bin_width_at, fit_band
@@ -30,7 +31,7 @@ from ..columns import normalize_columns
 from ..noise import FULL
 from ..online_cut import PlainCut, plain_cut
 from ..options import Options, SpectrumHistogram
-from ..outcome import SIGNIFICANT, Check, Outcome, judge
+from ..outcome import Check, Outcome, judge
 from ..real_spectrum import Draft
 from .missing import Continuation, Depth, continue_below
 from .online_spectrum import BAD_FIT, OnlineSpectrum, fit_spectrum, named_forms

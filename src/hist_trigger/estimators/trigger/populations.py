@@ -12,8 +12,9 @@ from ..._typing import Array
 from ...binning import Counts
 from ...messages import Message
 from ...numerics import TINY, bin_widths
+from ...significance import SIGNIFICANT
 from ..columns import effective_entries
-from ..outcome import SIGNIFICANT, Check, judge
+from ..outcome import Check, judge
 
 LOOKED_AT = (0.1, 0.4)  # the online values below which these shares of the events lie
 CONFIRMED_AT = (0.03, 0.25, 0.7)  # and more, if one of those shows two peaks

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...binning import Counts
 from ...numerics import bin_widths, centres
+from ...significance import SIGNIFICANT
 from ..columns import SURELY_EMPTY
-from ..outcome import SIGNIFICANT
 from .edge import EdgeFit, Stretch, fit_edge, fit_step
 from .steps import largest_step
 

@@ -13,11 +13,12 @@ from ..._typing import Array
 from ...binning import Counts
 from ...messages import AUTO_EDGE, Message, option
 from ...numerics import TINY, bin_widths, centres
+from ...significance import SIGNIFICANT
 from ...warnings import SpectrumWarning
 from ..columns import effective_entries
 from ..online_cut import plain_cut
 from ..options import Opening, Options
-from ..outcome import SIGNIFICANT, Check, judge
+from ..outcome import Check, judge
 
 HARMFUL_STEP = 0.05  # the change of the spectrum's logarithm; the curve is then off by as much
 SIDE = 4  # bins on either side, which fix a line and test it

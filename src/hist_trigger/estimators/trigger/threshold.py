@@ -7,9 +7,10 @@ import numpy as np
 from ...binning import Counts
 from ...messages import AUTO_EDGE, Message
 from ...numerics import TINY
+from ...significance import SIGNIFICANT
 from ..band import bin_width_at
 from ..options import Options
-from ..outcome import SIGNIFICANT, Check, judge
+from ..outcome import Check, judge
 from .edge import EdgeFit, Stretch
 from .found import Trigger
 from .opening import found_cut

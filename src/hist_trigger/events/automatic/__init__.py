@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ... import _arguments
 from ..._typing import AnyHist, Axis
-from ...results.per_event import comes_from
+from ...evaluate.per_event import comes_from
 from ...warnings import _warn
 from ..histograms import enter, renamed
 from ..reader import MISSING, NAN, describe_dropped

@@ -11,21 +11,19 @@ import numpy as np
 
 from .. import binning
 from .._typing import AnyHist, Array, Axis, AxisKey, Index, Span
-from ..curves.agreement import significance_of_counts
+from ..compare.agreement import significance_of_counts
+from ..compare.drift import Scores, counted_scores
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve, limits_kept_by, new_origin
-from ..curves.grid import CurveGrid
 from ..curves.replica import Draws, unseen_errors
 from ..estimators.counting import PassedAndTotal, counted_curve
 from ..estimators.counting_checks import check_agreement, warn_of_counted_weights
 from ..estimators.counting_faults import HEAVIER, Excess, runaway_weights
-from ..estimators.drift import Scores, counted_scores
 from ..estimators.outcome import Check, judge
 from ..messages import Message, Text
-from ..storage.schema import Contents, Sample
-from .slices import (
+from .grid import CurveGrid
+from .of_curves import (
     NO_SUM,
-    CurveSlices,
     Slices,
     bins_in_span,
     closed_edges,
@@ -70,6 +68,16 @@ def _picked_bin(axis: Axis, item: Any) -> int:
     return int(picked.value)
 
 
+@dataclass(frozen=True)
+class Sample:
+    """One of the counted samples in a combination, with the fields of its own CountedSlices."""
+
+    name: str
+    origin: str
+    cells: Array
+    moved: Mapping[str, Array]
+
+
 @dataclass(frozen=True, eq=False)
 class CountedSlices(Slices):
     """Private copies of the passing events and of all. Histograms are made only to slice them."""
@@ -104,11 +112,15 @@ class CountedSlices(Slices):
     def kind(self) -> str:
         return "Counted"
 
+    @property
+    def inner_cells(self) -> Array:
+        """The ``cells`` without the flow bins."""
+        return _without_flow(self.axes, self.cells)
+
     @cached_property
     def _given(self) -> PassedAndTotal:
         """The sums in the ordinary bins, with the turn-on's axis last."""
-        sums = _without_flow(self.axes, self.cells)
-        return PassedAndTotal(*map(self.offline_last, sums))
+        return PassedAndTotal(*map(self.offline_last, self.inner_cells))
 
     @cached_property
     def _excess(self) -> Excess:
@@ -120,7 +132,7 @@ class CountedSlices(Slices):
         if not np.count_nonzero(self._excess.bins):
             if self.offline == len(self.axes) - 1:
                 return self._given  # with all that it has worked out
-            return PassedAndTotal(*_without_flow(self.axes, self.cells))
+            return PassedAndTotal(*self.inner_cells)
         sums = self._excess.removed_from(self._given)
         return PassedAndTotal(*np.moveaxis(sums, -1, self.offline + 1))
 
@@ -227,7 +239,7 @@ class CountedSlices(Slices):
 
     def _excess_in_words(self) -> str:
         bins = np.moveaxis(self._excess.bins, -1, self.offline)
-        passed, _, total, _ = _without_flow(self.axes, self.cells)
+        passed, _, total, _ = self.inner_cells
         return (
             f"passed is not a part of total in {_name_bins(self.axes, np.argwhere(bins))}: "
             f"{passed[bins][0]:g} of {total[bins][0]:g}"
@@ -290,13 +302,6 @@ class CountedSlices(Slices):
         bins = bins_in_span(self.finite_edges, span)
         edges = self.finite_edges[bins.start : bins.stop + 1]
         return counted_scores(self.counts_by_slice[:, bins], edges)
-
-    def contents(self) -> Contents:
-        passed = binning.Cells(self.axes, self.cells[0], self.cells[1])
-        total = binning.Cells(self.axes, self.cells[2], self.cells[3])
-        return Contents(
-            self.axes, self.offline, passed, total, self.moved, self.origin, self.samples
-        )
 
     # Other values and errors
 
@@ -483,19 +488,6 @@ def stacked(passed: binning.Cells, total: binning.Cells) -> Array:
         total.sumw2[total.inner()],
     ]
     return cells
-
-
-def from_contents(saved: Contents) -> Slices:
-    """The slices that a file holds."""
-    if saved.passed and saved.total:
-        cells = stacked(saved.passed, saved.total)
-        return CountedSlices(
-            saved.axes, cells, saved.offline, saved.moved, saved.origin, saved.samples
-        )
-    assert saved.bounds is not None
-    return CurveSlices(
-        saved.axes, saved.offline, saved.outcomes, saved.bounds, saved.shared, saved.source
-    )
 
 
 def _require_part_of_total(slices: CountedSlices) -> None:

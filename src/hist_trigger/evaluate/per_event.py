@@ -12,8 +12,8 @@ import numpy as np
 
 from .._text import some
 from .._typing import Array
-from ..curves.inputs import Input
 from ..messages import Message
+from .inputs import Input
 
 Convert = Callable[[Any], Array]  # from a NumPy array of any type, in its shape
 

@@ -17,10 +17,10 @@ from scipy import special
 from .._typing import Array, Index, Mask
 from ..binning import EDGE_TOLERANCE, Counts
 from ..curves.rise import highest
+from ..estimators.columns import effective_entries
+from ..estimators.counting import PassedAndTotal
+from ..estimators.online_cut import has_events_below
 from ..numerics import TINY, bin_widths, centres, group_sums
-from .columns import effective_entries
-from .counting import PassedAndTotal
-from .online_cut import has_events_below
 
 SINGULAR = 1e-9  # a direction with less relative variance holds no information
 IN_BIN_DOUBT = 0.3  # the allowance for the spectrum inside the bins is good to this share of itself

@@ -1,8 +1,4 @@
-"""The slices behind an Efficiency, one for each bin of its further axes, through all chaining.
-
-There are two kinds. ``CurveSlices`` hold any curves, and average them in a rebin. ``CountedSlices``
-hold passed and total counts, which can also be summed over an axis.
-"""
+"""The slices of any efficiency that is not counted, and what all slices have in common."""
 
 import warnings
 from abc import abstractmethod
@@ -17,17 +13,16 @@ import numpy as np
 from .. import binning
 from .._text import Estimate
 from .._typing import AnyHist, Array, Axis, Index, Span
+from ..compare.drift import Scores, triggered_events, triggered_scores
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve
-from ..curves.grid import CurveGrid
 from ..curves.replica import Draws, replica
 from ..estimators.columns import Columns
 from ..estimators.counting_checks import check_plateau, is_turn_on
-from ..estimators.drift import Scores, triggered_events, triggered_scores
 from ..estimators.outcome import Check, Edge, OnlineInput, Outcome
 from ..messages import Message
 from ..numerics import centres, group_sums
-from ..storage.schema import Contents
+from .grid import CurveGrid
 
 LEAKING = 0.01  # the row below the threshold, over the next; more shows an emulated cut
 NO_SUM = Message(
@@ -88,10 +83,6 @@ class Slices(CurveGrid):
     @abstractmethod
     def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
         """The very events that gave the efficiency, corrected with it."""
-
-    @abstractmethod
-    def contents(self) -> Contents:
-        """What a file must hold."""
 
     @abstractmethod
     def replica(self, draws: Draws, total: bool) -> "Slices":
@@ -329,16 +320,6 @@ class CurveSlices(Slices):
                 checks = tuple(check for check in checks if not check.ok)
             result += [replace(check, where=where) if where else check for check in checks]
         return result
-
-    def contents(self) -> Contents:
-        return Contents(
-            self.axes,
-            self.offline,
-            outcomes=self.outcomes,
-            bounds=self.bounds,
-            shared=self.shared,
-            source=self.source,
-        )
 
     # Chaining
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index
+from ..curves.curve import Curve
 from ..numerics import group_sums
-from .curve import Curve
 
 GROUP_VARIANCE = 20  # in events squared: bins are tested in groups with at least this, as Gaussian
 BROAD_GROUPS = 6  # a second test has only so many, since more would dilute a broad difference

@@ -13,9 +13,9 @@ from .._typing import Array
 from ..curves.propagation import Formula, both, constant, mixture, propagate
 from ..estimators.outcome import Outcome
 from ..messages import Message
+from ..slices.of_curves import Slices
 from ..warnings import _warn
 from .matching import Matched, MatchedSlice
-from .slices import Slices
 
 RESERVED_SOURCE = "all"  # tables have the sum of all sources under this name
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .covariance import refuse_large
-from .curve import Curve
-from .propagation import PropagatedNoise
+from ..curves.covariance import refuse_large
+from ..curves.curve import Curve
+from ..curves.propagation import PropagatedNoise
 
 SINGULAR = 1e-9  # a mode with less relative variance is fixed by construction, as a plateau's mean
 NEARLY_OPEN = 0.9  # of a denominator; one passing event has a lower error of 0.83

@@ -7,12 +7,19 @@ from functools import partial
 import numpy as np
 
 from .._typing import Array
+from ..compare.agreement import most_significant, significance
+from ..curves.covariance import refuse_large
+from ..curves.curve import Curve
+from ..curves.propagation import (
+    LEAST_NOISE,
+    Part,
+    PropagatedNoise,
+    derived_curve,
+    mixture,
+    propagate,
+)
 from ..numerics import TINY
-from .agreement import most_significant, significance
-from .covariance import refuse_large
-from .curve import Curve
 from .overlap import Overlap
-from .propagation import LEAST_NOISE, Part, PropagatedNoise, derived_curve, mixture, propagate
 
 FREE_HEIGHT = 10  # the relative error that stands for a height which is not measured
 

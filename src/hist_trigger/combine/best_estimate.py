@@ -11,17 +11,16 @@ import numpy as np
 
 from .. import binning
 from ..curves.curve import Curve
-from ..curves.least_squares import updated, weighted_mean
 from ..curves.propagation import PropagatedNoise, propagate, unchanged
 from ..estimators.counting_checks import check_agreement
 from ..estimators.outcome import Outcome
-from ..fitting.calibration import calibrated
 from ..messages import Message, text_of
-from ..storage.schema import Sample
+from ..slices.of_counts import CountedSlices, Sample
+from ..slices.of_curves import Slices
 from ..warnings import NotApplicableError
-from .counted_slices import CountedSlices
+from .calibration import calibrated
+from .least_squares import updated, weighted_mean
 from .matching import Matched, MatchedSlice, ordinal
-from .slices import Slices
 
 SHARED_EVENTS = Message(
     "two of the efficiencies rest on the same measurement, so they are not independent",

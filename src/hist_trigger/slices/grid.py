@@ -11,8 +11,8 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Axis
+from ..curves.curve import NO_TOTAL_ERROR, Curve
 from ..messages import Message
-from .curve import NO_TOTAL_ERROR, Curve
 
 
 class CurveGrid(ABC):

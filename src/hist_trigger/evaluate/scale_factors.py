@@ -14,8 +14,9 @@ from functools import cache, partial
 import numpy as np
 
 from .._typing import Array, Mask
-from .comparison import ratio_bounds
-from .grid import CurveGrid
+from ..compare.ratio import ratio_bounds
+from ..curves.rise import FOOT
+from ..slices.grid import CurveGrid
 from .inputs import Input
 from .lookup import (
     STATISTICAL,
@@ -30,7 +31,6 @@ from .lookup import (
     variations_of,
 )
 from .objects import Objects
-from .rise import FOOT
 
 Fits = Sequence[SmoothValues | None]  # one for each slice
 

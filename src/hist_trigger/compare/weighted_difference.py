@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._typing import Array
-from ..curves.comparison import pooled_values
 from ..curves.curve import Curve
-from .counting import BinomialNoise
+from ..estimators.counting import BinomialNoise
+from .ratio import pooled_values
 
 LEAST_KEPT = 0.5  # of the expected variance, however little noise the weights of a bin show
 

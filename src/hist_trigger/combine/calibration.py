@@ -17,20 +17,20 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Mask
-from ..curves.agreement import significance
+from ..compare.agreement import significance
 from ..curves.covariance import Covariance, refuse_large, rounded
 from ..curves.curve import Curve, new_origin
 from ..curves.fit_data import BinomialData
-from ..curves.overlap import Overlap
 from ..curves.propagation import Part, PropagatedNoise, derived_curve
 from ..curves.rise import find_rise
 from ..curves.smoothing import probits, smooth_values
 from ..estimators.real_spectrum import covariance_for_fits
+from ..fitting.choice import FitOptions, fit_one
+from ..fitting.cost import Deviance
+from ..fitting.model import SMOOTH, BinMeans
 from ..minimiser import Expansion, minimize
 from ..numerics import normal_density
-from .choice import FitOptions, fit_one
-from .cost import Deviance
-from .model import SMOOTH, BinMeans
+from .overlap import Overlap
 
 # The shape
 RISE = 0.05  # it rises from this share to one less this

@@ -14,9 +14,9 @@ from ..curves.curve import Curve
 from ..curves.fit_data import GaussianData
 from ..curves.propagation import unshared_covariances
 from ..curves.rise import Rise
-from ..estimators.drift import SINGULAR, Scores
+from ..fitting.fitted_curve import FittedCurve
 from ..numerics import whitening
-from .fitted_curve import FittedCurve
+from .drift import SINGULAR, Scores
 
 LEVELS = (0.25, 0.75)  # these points hold any model's position and width, and are nearly Gaussian
 

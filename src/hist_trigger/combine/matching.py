@@ -18,8 +18,8 @@ from ..curves.propagation import constant
 from ..estimators.outcome import Check, Outcome
 from ..messages import Message
 from ..numerics import ONE_SIGMA
-from .counted_slices import CountedSlices
-from .slices import CurveSlices, Slices, closed_edges, derived_slices
+from ..slices.of_counts import CountedSlices
+from ..slices.of_curves import CurveSlices, Slices, closed_edges, derived_slices
 
 SAME_BINS = (
     "fill the histograms on the same axes, or slice or rebin the efficiencies, as in eff[20j:80j] "

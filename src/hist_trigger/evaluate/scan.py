@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array, Index
+from ..curves.rise import FOOT, SHOULDER, crossing
 from .inputs import Input
-from .rise import FOOT, SHOULDER, crossing
 
 LEAST_LEVER = 0.5  # of a gap; a third threshold that is nearer would give a bend of pure noise
 

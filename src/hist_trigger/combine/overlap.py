@@ -11,11 +11,11 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index, Mask
+from ..curves.curve import Curve
+from ..curves.smoothing import events_between, probits, slopes_of
 from ..messages import Message
 from ..numerics import bin_widths, normal_density
 from ..warnings import NotApplicableError
-from .curve import Curve
-from .smoothing import events_between, probits, slopes_of
 
 LEVEL = 0.01  # a curve that ends so near to zero or to its plateau goes on as it is
 UNKNOWN = 1e-3  # a bin with a larger share of its events where the curve has no value is not used

@@ -14,12 +14,12 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Index, Mask
+from ..curves.curve import Curve
+from ..curves.rise import Rise
 from ..numerics import ONE_SIGMA, centres
-from .curve import Curve
-from .grid import CurveGrid
+from ..slices.grid import CurveGrid
 from .inputs import Input, inputs_of
 from .objects import Objects
-from .rise import Rise
 from .scan import Landmarks, Scan, find_landmarks
 
 OfflineFunction = Callable[[Array], Array]
