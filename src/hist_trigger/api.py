@@ -15,15 +15,14 @@ from . import _arguments, binning, estimators
 from ._progress import progress_bar
 from ._typing import Array, Axis, AxisKey, Function, HistLike, PathLike, Span
 from ._workers import spread
-from .estimators import borrowed
-from .estimators.borrowed import Task
+from .estimators import template_fit
 from .estimators.counting_checks import warn_of_weights
 from .estimators.options import OnlineEfficiency, OnlineSteps, Options, SpectrumOption, read_options
 from .estimators.outcome import OnlineInput, Outcome
+from .estimators.template_fit import EarlierResult, Pool, Task, with_template
 from .messages import AUTO_EDGE, Message, option
 from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
-from .results.lending import Pool, with_borrowed_shape
 from .slices.of_counts import count
 from .slices.of_curves import CurveSlices, Slices, edge_numbers
 
@@ -74,6 +73,15 @@ def _pooled_axes(axes: Sequence[Axis], roles: tuple[int, int], pool: Pool) -> li
     return [further.index(position) for position in positions]
 
 
+def _earlier_result(template: Efficiency) -> EarlierResult:
+    """What the template fit needs of an efficiency that is passed as ``template=``."""
+    slices = template._slices.triggered
+    if slices is None:
+        return EarlierResult({}, (), has_several_thresholds=False)
+    is_scan = slices.shared is not None and slices.axes[slices.shared].size > 1
+    return EarlierResult(slices.options, slices.outcomes, has_several_thresholds=is_scan)
+
+
 def _measure(
     h: HistLike,
     thresholds: list[float],
@@ -101,14 +109,15 @@ def _measure(
     roles = (online_position, offline_position)
     pooled = _pooled_axes(axes, roles, pool)
     further = [axis for position, axis in enumerate(axes) if position not in roles]
-    options, record = with_borrowed_shape(options, pool, template, cells.axes, roles, cuts[0])
+    given = _earlier_result(template) if isinstance(template, Efficiency) else template
+    options, record = with_template(options, pool, given, cells.axes, roles, cuts[0])
 
     pairs = itertools.product(binning.split(cells, *roles), cuts)
     groups = _groups(further, pooled, len(cuts))
     tasks = [Task(counts, cut, group) for (counts, cut), group in zip(pairs, groups, strict=True)]
     with progress_bar(len(tasks), "slices", show=None if len(tasks) > 1 else False) as advance:
         if pooled or options.template:
-            outcomes = borrowed.measure(tasks, options, executor, advance)
+            outcomes = template_fit.measure(tasks, options, executor, advance)
         else:
             outcomes = spread(partial(_measure_slice, options), tasks, executor, advance)
     _require_any_curve(outcomes)

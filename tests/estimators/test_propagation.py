@@ -150,7 +150,7 @@ def test_the_continuation_of_a_trigger_that_opens_early_and_is_prescaled_at_the_
     options = Options(None, "exponential", False, opening)
     with caught():
         eff = h.trigger_efficiency(85, spectrum="exponential", online_efficiency=opening)
-    values = np.array([continued(replica, 85, options).draft.values for replica in replicas(h)])
+    values = np.array([continued(replica, 85, options).raw.values for replica in replicas(h)])
     triggered = np.array([replica[sum, :].values() for replica in replicas(h)])
 
     bins = np.array([2, 3, 4, 5, 11])
@@ -167,7 +167,7 @@ def test_the_continuation_knows_its_response_to_a_change_of_the_counts():
     changed = h.copy()
     changed.view().value[:, 4] *= 1.02
     before = continued(h, 100, options)
-    change = continued(changed, 100, options).draft.values - before.draft.values
+    change = continued(changed, 100, options).raw.values - before.raw.values
     response = before.response_to(counts_of(changed).sumw - counts_of(h).sumw)
     np.testing.assert_allclose(response[2:7], change[2:7], atol=0.1 * np.abs(change[2:7]).max())
 
@@ -199,12 +199,12 @@ def average():
 
     first, second = both_fits(SMALL)
     pairs = [both_fits(replica) for replica in replicas(SMALL)]
-    values = np.array([[one.values, other.draft.values] for one, other in pairs])
+    values = np.array([[one.values, other.raw.values] for one, other in pairs])
 
     def with_weight(weight):
         rival = auto.Rival(second, None, weight) if weight else None
-        draft = auto._average(second.cut.counts, second.cut, first, rival)
-        return draft, np.array([1 - weight, weight]) @ values
+        raw = auto._average(second.cut.counts, second.cut, first, rival)
+        return raw, np.array([1 - weight, weight]) @ values
 
     return with_weight
 
@@ -212,34 +212,34 @@ def average():
 @pytest.mark.slow
 @pytest.mark.parametrize("weight", [0, 0.5])
 def test_the_average_of_both_estimators_for_a_given_weight(average, weight):
-    draft, values = average(weight)
-    assert_agree(draft.covariance.matrix(), scatter(values), RISE, 0.2)
+    raw, values = average(weight)
+    assert_agree(raw.covariance.matrix(), scatter(values), RISE, 0.2)
 
 
 @pytest.mark.parametrize("weight", [0, 0.5])
 def test_a_fit_to_the_average_is_told_of_all_its_scatter(average, weight):
     """In any direction. Cutting the tie between place and shape can hide at most half of it."""
-    draft, values = average(weight)
+    raw, values = average(weight)
     rise = np.ix_(RISE, RISE)
-    ratios = linalg.eigvalsh(scatter(values)[rise], draft.model_covariance.matrix()[rise])
+    ratios = linalg.eigvalsh(scatter(values)[rise], raw.model_covariance.matrix()[rise])
     assert 0.5 < ratios.max() < 2
 
 
 def test_a_fit_to_the_smooth_curve_gets_the_noise_of_counting(average):
-    draft, _ = average(0)
+    raw, _ = average(0)
     fired = SMALL[sum, :].values()[RISE]
     efficiency = bin_means(stats.norm(20.9, 3).cdf, SMALL.axes[1])[RISE]
     counting = np.diag(efficiency**2 * (1 - efficiency) / fired)
-    ratios = linalg.eigvalsh(draft.model_covariance.matrix()[np.ix_(RISE, RISE)], counting)
+    ratios = linalg.eigvalsh(raw.model_covariance.matrix()[np.ix_(RISE, RISE)], counting)
     assert 1 < ratios.min() < 2  # the curve's own errors come on top
 
 
 def test_the_average_moves_with_the_triggered_events(average):
     """Mostly the continuation, as the truncated fit is taken to be independent of them."""
-    draft, values = average(0.9)
+    raw, values = average(0.9)
     triggered = np.array([replica[sum, :].values() for replica in replicas(SMALL)])
     truth = (values - values.mean(axis=0)).T @ triggered / len(values)
-    cross = draft.cross.matrix()
+    cross = raw.cross.matrix()
     errors = np.outer(values.std(axis=0), triggered.std(axis=0))
     rise = np.ix_(RISE, RISE)
     assert np.abs((cross - truth)[rise] / errors[rise]).max() < 0.1

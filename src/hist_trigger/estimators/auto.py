@@ -15,6 +15,7 @@ from ..significance import SIGNIFICANT
 from ..warnings import NotApplicableError
 from . import checks, continuation, real_spectrum, truncation
 from .band import bin_width_at
+from .check_table import CHECKS
 from .closure import (
     MISFIT_MODES,
     ClosureTest,
@@ -30,11 +31,10 @@ from .continuation import Continued
 from .online_cut import PlainCut, plain_cut
 from .options import Options
 from .outcome import Check, Outcome, judge
-from .real_spectrum import Draft
+from .real_spectrum import RawCurve
 from .truncation import Truncation
 
 NEGLIGIBLE = 0.02  # a continuation with less weight is left out, and spared its closure test
-ONLINE_STEP = 0.03  # a truncated fit that misses its cells by this share sees a step in x itself
 RESTS_ON_FIT = 0.9  # with more weight on the continuation, the truncated fit hardly matters
 MODES = 8  # the truncated fit's errors are smooth: more modes add under a thousandth of them
 LEAST_EFFICIENCY = 1e-4  # bounds the events that an empty bin at the foot is taken to be worth
@@ -42,13 +42,13 @@ LEAST_EFFICIENCY = 1e-4  # bounds the events that an empty bin at the foot is ta
 
 def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
     """The efficiency that counting would give, with no form of the spectrum to choose."""
-    _, outcome = estimate_with_draft(counts, threshold, options)
+    _, outcome = estimate_with_raw_curve(counts, threshold, options)
     return outcome
 
 
-def estimate_with_draft(
+def estimate_with_raw_curve(
     counts: Counts, threshold: float, options: Options
-) -> tuple[Draft, Outcome]:
+) -> tuple[RawCurve, Outcome]:
     """The same, with the smooth curve behind it."""
     cut = plain_cut(counts, threshold, options)
     try:
@@ -58,27 +58,27 @@ def estimate_with_draft(
             continued = continuation.continue_curve(counts, cut, options)
         except NotApplicableError:
             raise refusal from None
-        return continued.draft, continuation.finish(continued, options, {})
+        return continued.raw, continuation.finish(continued, options, {})
 
     first, cuts = _truncated_side(truncated, cut, options)
     rival = _rival(counts, cut, options, truncated, first, cuts)
-    draft = _average(counts, cut, truncated, rival)
-    shifts = _shifts(first, rival, draft) | truncated.unseen_shifts()
-    curve = real_spectrum.finished_curve(draft, shifts, options)
+    raw = _average(counts, cut, truncated, rival)
+    shifts = _shifts(first, rival, raw) | truncated.unseen_shifts()
+    curve = real_spectrum.finished_curve(raw, shifts, options)
     tests = _averaged_tests(first, rival)
 
     model = truncated.fit.model
     first_columns = cut.first_columns(cut.columns, model.u.resolution)
-    offline_width = bin_width_at(draft.edges, model.v.origin) / model.v.resolution
+    offline_width = bin_width_at(raw.edges, model.v.origin) / model.v.resolution
     verdicts = [
         checks.swapped_axes(cut.columns, threshold),
         checks.unresolved_response(first_columns, float(offline_width)),
         real_spectrum.check_closure(tests),
         real_spectrum.check_systematic(curve, reported=("closure",)),
         _check_online_fit(truncated, rival.weight if rival else 0),
-        real_spectrum.check_given_plateau(draft, curve.plateau),
+        real_spectrum.check_given_plateau(raw, curve.plateau),
     ]
-    return draft, real_spectrum.outcome(draft, curve, verdicts, tests)
+    return raw, real_spectrum.outcome(raw, curve, verdicts, tests)
 
 
 # How much each estimator counts
@@ -146,14 +146,14 @@ def _truncated_side(
 
 def _continued_side(continued: Continued, shares: Array) -> Side:
     """The continuation before its closure tests. It must cover the whole rise of ``shares``."""
-    errors = continued.draft.errors
+    errors = continued.raw.errors
     rising = (on_rise(shares) > 0) & (continued.events.seen > 0)
     if not (rising.any() and np.isfinite(errors[rising]).all()):
         raise NotApplicableError("the continuation does not reach the foot of the turn-on")
     shifts = continuation.known_shifts(continued, continuation.other_spectra(continued))
     from_misfit = np.nan_to_num(errors * np.sqrt(continued.misfit() / MISFIT_MODES))
     shifts["response"] = np.hypot(shifts["response"], from_misfit)
-    return Side(continued.draft.valid_values, errors, shifts)
+    return Side(continued.raw.valid_values, errors, shifts)
 
 
 # Where the continuation does not apply it may overflow, which only loses it its weight.
@@ -174,7 +174,7 @@ def _rival(
         return None
     if weight_of_second(first, side, cut.level) < NEGLIGIBLE:
         return None
-    if truncated.relative_misfit() > ONLINE_STEP:
+    if truncated.relative_misfit() > CHECKS["online fit"].limit:
         # A raised cut would hide that step from the spectrum's fit, as the real one does not.
         options = replace(options, spectrum=continued.observed_spectrum())
     side = side.tested(continuation.raised_cut_tests(continued, options, cuts))
@@ -194,7 +194,7 @@ def _statistical_covariance(
     if rival is None:
         return Covariance.independent(np.zeros(len(weights))).plus_independent(changes)
 
-    other = rival.continued.draft
+    other = rival.continued.raw
     covariance = other.covariance.scaled(weights)
     # The weight rests on variances that are each known to about their own size.
     difference = np.where(other.valid, other.model_values - truncated.values, 0)
@@ -208,7 +208,7 @@ def _statistical_covariance(
     return covariance.plus_fitted(changes, np.array(cross), np.eye(len(changes)))
 
 
-def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival | None) -> Draft:
+def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival | None) -> RawCurve:
     """Equation 28. The continuation has its weight in the bins where it is valid."""
     values = truncated.values
     model_values = truncated.values
@@ -216,7 +216,7 @@ def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival 
     weights = np.zeros(len(values))
     cross = None  # the truncated fit is conditional on the events in each offline bin
     if rival:
-        other = rival.continued.draft
+        other = rival.continued.raw
         weights = np.where(other.valid, rival.weight, 0.0)
 
         def mixed(first: Array, second: Array) -> Array:
@@ -233,7 +233,7 @@ def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival 
     # A smooth curve has no noise of its own. Fits get what counting would give its bins.
     shares = np.clip(model_values / cut.level, 0, 1)
     counting = cut.level**2 * shares * (1 - shares) / trials
-    return Draft(
+    return RawCurve(
         columns=normalize_columns(counts, cut.threshold),
         threshold=cut.threshold,
         level=cut.level,
@@ -248,7 +248,7 @@ def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival 
     )
 
 
-def _shifts(first: Side, rival: Rival | None, draft: Draft) -> dict[str, Array]:
+def _shifts(first: Side, rival: Rival | None, raw: RawCurve) -> dict[str, Array]:
     """Each estimator's sources by its weight, their disagreement, and their closure."""
     shifts = dict(first.shifts)
     miss = first.miss
@@ -257,11 +257,11 @@ def _shifts(first: Side, rival: Rival | None, draft: Draft) -> dict[str, Array]:
         shifts = {source: (1 - weight) * shift for source, shift in shifts.items()}
         for source, shift in rival.side.shifts.items():  # one that both have is independent in each
             shifts[source] = np.copysign(np.hypot(shifts.get(source, 0), weight * shift), shift)
-        other = rival.continued.draft
+        other = rival.continued.raw
         difference = (other.model_values - first.values) * other.valid
         shifts["estimator"] = min(weight, 1 - weight) * difference
         miss = np.hypot((1 - weight) * first.miss, weight * rival.side.miss)
-    shifts["closure"] = shift_by(draft.model_values, draft.level, miss)
+    shifts["closure"] = shift_by(raw.model_values, raw.level, miss)
     return shifts
 
 
@@ -302,9 +302,7 @@ def _check_online_fit(truncated: Truncation, rival_weight: float) -> Check:
     remedy = "Separate the populations, or undo the prescale. Otherwise the curve is in doubt. "
     return judge(
         "online fit",
-        "share by which the fit misses the events",
         misfit,
-        limit=ONLINE_STEP,
-        message=Message(cause, remedy + real_spectrum.VERIFY, ". "),
+        Message(cause, remedy + real_spectrum.VERIFY, ". "),
         significant=rival_weight < RESTS_ON_FIT and errors > SIGNIFICANT,
     )

@@ -26,6 +26,7 @@ from ..numerics import (
 )
 from ..warnings import NotApplicableError
 from .band_shape import PERMILLE, PROBITS, ColumnCDFs, Shape, Stretches, pool_columns
+from .check_table import CHECKS
 from .columns import SURELY_EMPTY, Columns, FilledColumns
 
 BIN_NODES = 8  # enough to average a tail over a bin of several widths
@@ -45,7 +46,6 @@ NARROWEST = 0.5  # the fitted width stays above this share of a narrow column's
 
 # Where the columns end
 TOP = 2  # the top of the response is the columns within so many widths of the highest
-SATURATED = 6  # it has saturated if it should have risen by so many widths more than that
 PEAK_COLUMNS = 5  # these measure the width just before the highest
 TOO_WIDE = 2  # in resolutions: a wider merged column distorts the sum if the spectrum is steep
 STEEP = 0.15  # in a falling tail, a column's share of the events left is the spectrum's change
@@ -282,7 +282,7 @@ def _find_saturation(columns: FilledColumns, profile: Profile) -> tuple[int, Sat
         return count, none
     slope = (y[top] - y[0]) / (x[top] - x[0])
     missing = max(slope * (x[-1] - x[top]) / width - TOP, 0)
-    if missing > SATURATED:
+    if missing > CHECKS["response"].limit:
         count = int(profile.indices[top])
     return count, Saturation(missing, columns.edges[count], y[peak])
 
@@ -338,7 +338,11 @@ def fit_band(columns: FilledColumns) -> FittedBand:
     cdfs = ColumnCDFs(columns)
     profile = profile_columns(columns, cdfs)
     count, saturation = _find_saturation(columns, profile)
-    end = "the response stops rising" if saturation.missing > SATURATED else "the data end"
+    end = (
+        "the response stops rising"
+        if saturation.missing > CHECKS["response"].limit
+        else "the data end"
+    )
     columns = columns.first(count)
     band, stretches = _smooth_profile(columns, cdfs, profile.first(count))
 

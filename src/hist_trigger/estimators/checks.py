@@ -9,9 +9,9 @@ from scipy import special
 
 from ..messages import AUTO_SPECTRUM, Message, Text, option
 from ..numerics import TINY, bin_widths, median
-from ..warnings import PlateauWarning, SpectrumWarning
-from .band import SATURATED, FittedBand, bin_width_at
+from .band import FittedBand, bin_width_at
 from .band_shape import NODES
+from .check_table import CHECKS
 from .columns import Columns, Projection
 from .online_cut import (
     CUT_ENTRIES,
@@ -23,10 +23,7 @@ from .online_cut import (
 )
 from .outcome import Check, judge
 
-HARM = 0.02  # the change of the curve that matters
-
 # The axes
-JUMP = 0.3  # a curve that starts so abruptly has been cut
 FOOT = 2e-3  # the curve starts where it passes this
 STEEPEST_RISE = 1.5  # over two bins of one width: that of a purely exponential response
 UNRESOLVED_RISE = 1.2  # where so large a rise is honest, a jump cannot be told
@@ -38,16 +35,12 @@ MOST_SLOPE_CHANGE = 0.25  # in a column much wider than the resolution
 CUT_CHANGE = 0.12  # for each squared resolution, in a column that holds events below the threshold
 MOST_CUT_CHANGE = 0.5  # in such a column that is much wider than the resolution
 BLIND = 4.5  # columns of more resolutions hide any structure of the spectrum that shapes the curve
-UNRESOLVED = 3  # bins of more resolutions hide the shape of the response
 
 # The shape
-SHAPE_CHANGE = 0.04  # of the standardised CDF; half of it shows in the curve
 CORE = 4  # shapes are compared within so many widths
 COARSE = 1.5  # in resolutions: wider offline bins, or columns of its square, lend their own shape
 INTERPOLATION_ERROR = 0.03  # of a Gaussian's CDF in a bin of one sigma; it grows with the square
 KOLMOGOROV = 2  # his statistic exceeds this by chance in less than one case of 1,000
-
-SPECTRUM_CHANGE = 0.05  # of the curve; a smaller one is the price of the paper's simplicity
 
 
 def abrupt_start(band: FittedBand, threshold: float) -> Check:
@@ -75,26 +68,16 @@ def abrupt_start(band: FittedBand, threshold: float) -> Check:
         remedy = SWAPPED.remedy + ". If they are right, " + remedy
     else:
         cause += "the first columns are incomplete"
-    return judge(
-        "axes",
-        "jump at the foot of the curve",
-        jump,
-        limit=JUMP,
-        message=Message(cause, remedy, ": "),
-        warning=PlateauWarning,
-    )
+    return judge("axes", jump, Message(cause, remedy, ": "))
 
 
 def swapped_axes(columns: Columns, threshold: float) -> Check:
     """A fit at each offline value does not mind a cut on it, unless that is the trigger's."""
     cause = f"the events start abruptly at offline {threshold:.6g}, so {SWAPPED.cause}"
     return judge(
-        "axes",
-        "whether the cut is on the offline axis",
+        "axes: swapped",
         float(cut_is_offline(columns.counts, threshold)),
-        limit=JUMP,
-        message=Message(cause, SWAPPED.remedy, ": "),
-        warning=PlateauWarning,
+        Message(cause, SWAPPED.remedy, ": "),
     )
 
 
@@ -122,7 +105,9 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
 
     seen_width = max(band.rise.width, float(bin_width_at(counts.y_edges, band.rise.location)))
     # A steep power, so that this is nothing for finer columns and decides for wider ones.
-    blindness = HARM * float(width * band.location.slope(x) / seen_width / BLIND) ** 4
+    blindness = (
+        CHECKS["binning"].limit * float(width * band.location.slope(x) / seen_width / BLIND) ** 4
+    )
 
     cause = (
         f"the online bins are too coarse for the resolution: a column near the threshold is "
@@ -131,11 +116,8 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
     )
     return judge(
         "binning",
-        "change of the curve from the online bins' width",
         min(max(change, blindness), 1),
-        limit=HARM,
-        message=Message(cause, "Use more events" if columns.merged[:3].any() else remedy, ". "),
-        warning=PlateauWarning,
+        Message(cause, "Use more events" if columns.merged[:3].any() else remedy, ". "),
     )
 
 
@@ -148,14 +130,7 @@ def unresolved_response(first: FirstColumns, offline_width: float) -> Check:
         f"the resolution, at {widest:.1f} times its size or more, so the response's shape is not "
         "measured"
     )
-    return judge(
-        "binning",
-        "width of the bins, in resolutions",
-        widest,
-        limit=UNRESOLVED,
-        message=Message(cause, "use finer bins"),
-        warning=PlateauWarning,
-    )
+    return judge("binning: resolution", widest, Message(cause, "use finer bins"))
 
 
 def saturation(band: FittedBand) -> Check:
@@ -166,14 +141,7 @@ def saturation(band: FittedBand) -> Check:
         f"{found.x:.4g} are used"
     )
     remedy = "Check that the events above do not matter to you, and slice them off the online axis"
-    return judge(
-        "response",
-        "rise missing at the top, in widths",
-        found.missing,
-        limit=SATURATED,
-        message=Message(cause, remedy, ". "),
-        warning=PlateauWarning,
-    )
+    return judge("response", found.missing, Message(cause, remedy, ". "))
 
 
 def changing_shape(band: FittedBand) -> Check:
@@ -206,14 +174,7 @@ def changing_shape(band: FittedBand) -> Check:
         ", slice the online axis to the part near the threshold, and verify the curve against a "
         "calibration"
     )
-    return judge(
-        "shape",
-        "change of the standardised response's CDF",
-        distance,
-        limit=SHAPE_CHANGE,
-        message=Message(cause, remedy, ". "),
-        significant=significant.any(),
-    )
+    return judge("shape", distance, Message(cause, remedy, ". "), significant=significant.any())
 
 
 def sloping_spectrum(band: FittedBand, slope: Slope) -> Check:
@@ -229,12 +190,4 @@ def sloping_spectrum(band: FittedBand, slope: Slope) -> Check:
     )
     named = option("spectrum", "power") + Text(' or "exponential"', " or exponential")
     remedy = "Pass " + AUTO_SPECTRUM + " to correct for it, or " + named + " if you know the form"
-    return judge(
-        "spectrum",
-        "change of the curve from the spectrum's slope",
-        change,
-        limit=SPECTRUM_CHANGE,
-        message=Message(cause, remedy, ". "),
-        warning=SpectrumWarning,
-        significant=slope.significant,
-    )
+    return judge("spectrum", change, Message(cause, remedy, ". "), significant=slope.significant)

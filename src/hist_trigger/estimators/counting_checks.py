@@ -13,13 +13,12 @@ from ..curves.curve import Curve
 from ..messages import Message, Text, option, python_only
 from ..numerics import TINY, group_sums
 from ..significance import SIGNIFICANT
-from ..warnings import PlateauWarning, _warn
+from ..warnings import _warn
+from .check_table import CHECKS
 from .outcome import Check, judge
 
 # The plateau
-UNREACHED = 0.01  # the share of its height that may still be missing
 SURELY_UNREACHED = 0.03  # so large a missing share counts, however few the events
-UNEVEN = 0.02  # the slope or dip that matters, as for Pollmann's curve
 FINER = 3  # dips are sought in parts of the plateau that shrink by this factor, down to one bin
 ARRIVED = 0.95  # the confidence with which a bin must be on the plateau for dips to count from it
 
@@ -66,12 +65,9 @@ def _check_reached(curve: Curve, bins: Index) -> Check:
     remedy = "Extend the axis, or " + Text("use fit(...).point()", "quote the fit's points")
     remedy += ", with the plateau in " + option("fixed") + " if you know it"
     return judge(
-        "range",
-        "share missing from the plateau",
+        "range: counted",
         missing,
-        limit=UNREACHED,
-        message=Message(cause, remedy, ". "),
-        warning=PlateauWarning,
+        Message(cause, remedy, ". "),
         significant=missing > min(plateau.error / plateau.height, SURELY_UNREACHED),
     )
 
@@ -120,7 +116,9 @@ def _largest_dip(curve: Curve, bins: Index) -> _Dip:
 def _check_flat(curve: Curve, bins: Index) -> Check:
     """The plateau's slope, or a dip anywhere after the curve has first arrived on it."""
     lower_bounds, _ = curve.interval(ARRIVED)
-    arrived = np.flatnonzero(lower_bounds > (1 - UNEVEN / 2) * curve.level)
+    arrived = np.flatnonzero(
+        lower_bounds > (1 - CHECKS["flatness: counted"].limit / 2) * curve.level
+    )
     first = min(bins[0], arrived[0]) if len(arrived) else bins[0]
     valid = np.flatnonzero(curve.valid)
     dip = _largest_dip(curve, valid[valid >= first])
@@ -139,15 +137,7 @@ def _check_flat(curve: Curve, bins: Index) -> Check:
     remedy = "Slice the axis to the flat part, or fit a function that follows the plateau" + Text(
         " and use fit.point(level, absolute=True)", " with --model"
     )
-    return judge(
-        "flatness",
-        "change from the plateau's slope or dip",
-        change,
-        limit=UNEVEN,
-        message=Message(cause, remedy, ". "),
-        warning=PlateauWarning,
-        significant=significant,
-    )
+    return judge("flatness: counted", change, Message(cause, remedy, ". "), significant=significant)
 
 
 # Several measurements
@@ -163,13 +153,7 @@ def check_agreement(significance: float) -> Check:
         "Look at its plot(), and check that they have the same trigger, selection and units. For "
         "periods that differ, use ht.average"
     )
-    return judge(
-        "agreement",
-        "standard deviations between the inputs",
-        significance,
-        limit=SIGNIFICANT,
-        message=Message(cause, remedy, ". "),
-    )
+    return judge("agreement", significance, Message(cause, remedy, ". "))
 
 
 # Whole-number weights in a storage that keeps no squares, where they pass for counts

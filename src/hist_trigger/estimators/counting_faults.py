@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._typing import Array, Mask
+from .check_table import CHECKS
 from .counting import PassedAndTotal
 
 # More hits than trials
@@ -17,7 +18,6 @@ STRAY_SHARE = 0.02  # so many hits too many are strays that leave the curve as i
 
 # A runaway weight
 NEIGHBOURS = 3  # bins on either side, with which a bin is compared
-HEAVIER = 30  # such a weight is so many times the typical one of all of them but one
 DOMINANT = 10  # its bin has so many times their sum of squared weights
 FEW_ENTRIES = 10  # and is worth fewer events than this
 UNLIKE = 3  # it is also so many times the weight that its outcome usually has
@@ -91,4 +91,4 @@ def runaway_weights(counts: PassedAndTotal) -> Array:
     others = np.ma.masked_where((squares == 0) | ruled, typical)
     of_outcome = np.ma.median(others, axis=-1, keepdims=True).filled(0)  # type: ignore[no-untyped-call]
     ruled &= (np.sqrt(squares) > UNLIKE * of_outcome).any(axis=0, where=squares > squares[::-1])
-    return np.where(ruled & (ratios > HEAVIER), ratios, 0)
+    return np.where(ruled & (ratios > CHECKS["weights"].limit), ratios, 0)

@@ -82,7 +82,7 @@ class Opening:
         return np.asarray(shares[self.edges.searchsorted(x, side="right")])
 
 
-class Lender(Protocol):
+class Template(Protocol):
     """Anything that can give the shape of its band, for ``borrowed`` to fit."""
 
     def shape_on(self, edges: Array) -> Any:
@@ -98,7 +98,7 @@ class Options:
     linearize: bool
     online_efficiency: float | Function
     measures_edge: bool = False  # the online efficiency then becomes each slice's Opening
-    template: Lender | None = None
+    template: Template | None = None
     steps: OnlineSteps | None = None
 
     def record(self) -> dict[str, object]:

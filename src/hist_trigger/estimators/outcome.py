@@ -8,7 +8,8 @@ from .._typing import Array, Axis, Mask
 from ..binning import Counts
 from ..curves.curve import Curve
 from ..messages import AUTO_SPECTRUM, Message, join, text_of
-from ..warnings import EmptySliceError, NotApplicableError, TriggerWarning
+from ..warnings import EmptySliceError, NotApplicableError
+from .check_table import CHECKS
 from .closure import ClosureTest
 from .columns import Projection
 from .online_cut import SWAPPED, cut_is_offline
@@ -48,20 +49,13 @@ class Check:
     where: str = ""
 
 
-def judge(
-    name: str,
-    figure: str,
-    value: float,
-    *,
-    limit: float,
-    message: str,
-    warning: type[TriggerWarning] = TriggerWarning,
-    significant: object = True,
-) -> Check:
-    """The check fails if the value is beyond the limit in size, and significant.
+def judge(key: str, value: float, message: str = "", *, significant: object = True) -> Check:
+    """The verdict on a ``value``, by the row of CHECKS with this ``key``.
 
-    The limit is where the figure starts to matter to a user; docs/warnings.md lists them all.
+    The check fails if the value is beyond the row's limit in size, and statistically significant.
     """
+    figure, limit, warning = CHECKS[key]
+    name, _, _ = key.partition(":")
     ok = not (abs(value) > limit and significant)
     return Check(name, figure, float(value), limit, ok, "" if ok else message, warning.__name__)
 
@@ -105,11 +99,6 @@ class Outcome:
     refusal: str = ""
     empty: bool = False  # whether it was refused for having no events
     edge: MeasuredEdge | None = None  # with online_efficiency="auto"
-
-    @property
-    def has_borrowed_shape(self) -> bool:
-        """Whether it was measured with ``pool=`` or ``template=``, each of which has its check."""
-        return any(check.name in ("pool", "template") for check in self.checks)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..curves.curve import Plateau
 from ..messages import AUTO_SPECTRUM, Message, Text, option
 from ..numerics import bin_widths, centres, first_true, group_sums
 from ..significance import SIGNIFICANT
-from ..warnings import NotApplicableError, PlateauWarning
+from ..warnings import NotApplicableError
 from .band import FittedBand
 from .band_shape import PERMILLE
 from .options import Options
@@ -38,8 +38,6 @@ WORSE = 1.5  # a sparse top is left out if it would raise the height's error by 
 NEARLY_OPEN = 1e-3  # within this of its top, the online efficiency no longer shapes the curve
 
 # Testing it
-OFF_PLATEAU = 0.003  # the share of its height that a plateau range may miss
-UNEVEN = 0.02  # real jets give 0.017 with a good curve, and the paper's curved mean 0.035
 PARTS = 12  # the plateau is cut into these to look for bumps
 RELATIVE_ROUNDING = 1e-3  # of the mean variance, added to each: rounding is then never significant
 ABSOLUTE_ROUNDING = 1e-12  # the same for counts that have no noise
@@ -166,11 +164,8 @@ def check_range(band: FittedBand, bins: range, plateau: Plateau[float], options:
         remedy += ", which needs no plateau"
     return judge(
         "range",
-        "share missing from the plateau",
         missing,
-        limit=OFF_PLATEAU,
-        message=Message(cause, remedy, ". " if options.plateau and low < high else ": "),
-        warning=PlateauWarning,
+        Message(cause, remedy, ". " if options.plateau and low < high else ": "),
         significant=missing > plateau.error / plateau.height,
     )
 
@@ -235,11 +230,5 @@ def check_flatness(
     if not options.linearize and len(slopes) and np.ptp(slopes) > CURVED * slopes.mean():
         remedy = "The response is curved: try " + option("linearize", True)
     return judge(
-        "flatness",
-        "change from the plateau's slope or bend",
-        found.change,
-        limit=UNEVEN,
-        message=Message(cause, remedy, ". "),
-        warning=PlateauWarning,
-        significant=found.significant,
+        "flatness", found.change, Message(cause, remedy, ". "), significant=found.significant
     )

@@ -13,16 +13,15 @@ from ..curves.covariance import Covariance, CrossCovariance, rounded
 from ..curves.curve import Curve, KnownTop, Plateau
 from ..messages import Message, Text, python_only
 from ..numerics import centres
-from ..warnings import PlateauWarning
+from .check_table import CHECKS
 from .closure import MIDPOINT, ClosureTest, closure_miss, on_rise, sensitivity
 from .columns import Columns, Projection
 from .noise import ModelNoise, bins_at_level
 from .online_cut import first_fall
 from .options import Options
 from .outcome import Check, Outcome, judge, require_valid_bin
-from .plateau import OFF_PLATEAU, OMIT_PLATEAU
+from .plateau import OMIT_PLATEAU
 
-ROUGH = 0.03  # a curve that may be off by more should not be used without its total error
 FAR_TAIL = 1e-4  # a stretch moves a bin that is nearer to 0 or 1 no further
 DRAWN = 1.0  # the closure tests are kept only to be drawn, so they are rounded as for this error
 FOR_FITS = 2.0**-18  # the precision of a covariance that is inverted, which magnifies its rounding
@@ -32,7 +31,7 @@ VERIFY = "Quote it only " + WITH_TOTAL + ", and verify it against a calibration 
 
 
 @dataclass(frozen=True)
-class Draft:
+class RawCurve:
     """The share of all events that fires in each offline bin, with its statistical errors."""
 
     columns: Columns  # of the triggered events
@@ -100,82 +99,82 @@ def covariance_for_fits(
     return of_shape.plus_factors(moves, of_moves - from_counting if only_in_shape else of_moves)
 
 
-def _plateau(draft: Draft, tail: Array, options: Options) -> Plateau[float]:
+def _plateau(raw: RawCurve, tail: Array, options: Options) -> Plateau[float]:
     """Its error is that of one failing event in all its bins, and of the unseen ``tail``."""
-    low, high = draft.plateau_range(options.plateau_bins(draft.edges))
-    inside = draft.upper_half
+    low, high = raw.plateau_range(options.plateau_bins(raw.edges))
+    inside = raw.upper_half
     if not np.isnan(low):
-        inside = inside & (centres(draft.edges) > low)
-    trials = 1 / draft.one_event[inside]
+        inside = inside & (centres(raw.edges) > low)
+    trials = 1 / raw.one_event[inside]
     error = np.hypot(trials @ tail[inside], 1) / trials.sum() if inside.any() else np.nan
-    return Plateau(low, high, draft.level, float(error))
+    return Plateau(low, high, raw.level, float(error))
 
 
-def _falls_from(draft: Draft, options: Options) -> float:
+def _falls_from(raw: RawCurve, options: Options) -> float:
     """Where the model starts to fall, if the declared online efficiency does."""
-    counts = draft.columns.counts
-    kept = options.kept(counts.x_edges[counts.row_of(draft.threshold) - 1 :])
-    fall = first_fall(np.where(draft.valid.cumsum() > 0, draft.model_values, 0))
-    if first_fall(kept) == len(kept) or fall == len(draft.valid):
+    counts = raw.columns.counts
+    kept = options.kept(counts.x_edges[counts.row_of(raw.threshold) - 1 :])
+    fall = first_fall(np.where(raw.valid.cumsum() > 0, raw.model_values, 0))
+    if first_fall(kept) == len(kept) or fall == len(raw.valid):
         return np.inf
-    return float(draft.edges[fall])
+    return float(raw.edges[fall])
 
 
-def _noise(draft: Draft, values: Array, errors: Array) -> ModelNoise:
+def _noise(raw: RawCurve, values: Array, errors: Array) -> ModelNoise:
     """The model's expectation, without the digits that mean nothing."""
-    one_event = draft.one_event
-    scale = np.maximum(draft.model_covariance.variances(), 0) + one_event**2
-    covariance = draft.model_covariance.compact(scale, FOR_FITS)
+    one_event = raw.one_event
+    scale = np.maximum(raw.model_covariance.variances(), 0) + one_event**2
+    covariance = raw.model_covariance.compact(scale, FOR_FITS)
     diagonal = rounded(np.maximum(covariance.diagonal - one_event**2, 0), scale, FOR_FITS)
 
-    cross = draft.cross
+    cross = raw.cross
     if cross is not None:
-        counts = draft.columns.counts
-        triggered_variances = counts.sumw2[counts.row_of(draft.threshold) :, 1:-1].sum(axis=0)
+        counts = raw.columns.counts
+        triggered_variances = counts.sumw2[counts.row_of(raw.threshold) :, 1:-1].sum(axis=0)
         cross = cross.compact(errors, np.sqrt(triggered_variances))
     return ModelNoise(
-        edges=draft.edges,
-        level=draft.level,
+        edges=raw.edges,
+        level=raw.level,
         observed_values=values,
-        flat_values=rounded(draft.flat_values, np.sqrt(scale)),
-        model_values=rounded(draft.model_values, one_event),
+        flat_values=rounded(raw.flat_values, np.sqrt(scale)),
+        model_values=rounded(raw.model_values, one_event),
         model_covariance=replace(covariance, diagonal=diagonal),
-        model_trials=rounded(draft.model_trials, draft.model_trials),
+        model_trials=rounded(raw.model_trials, raw.model_trials),
         cross=cross,
     )
 
 
-def finished_curve(draft: Draft, shifts: dict[str, Array], options: Options) -> Curve:
-    """The draft with its systematic ``shifts``.
+def finished_curve(raw: RawCurve, shifts: dict[str, Array], options: Options) -> Curve:
+    """The raw with its systematic ``shifts``.
 
     The method fills the plateau by construction, which leaves it without a statistical error.
     So each bin there gets at least that of one failing event, as counting would: equation 29.
     """
-    require_valid_bin(draft.valid, is_auto=options.spectrum == "auto")
-    variances = np.where(draft.valid, np.maximum(draft.covariance.variances(), 0), 0)
-    variances = np.maximum(variances, draft.upper_half * draft.one_event**2)
+    require_valid_bin(raw.valid, is_auto=options.spectrum == "auto")
+    variances = np.where(raw.valid, np.maximum(raw.covariance.variances(), 0), 0)
+    variances = np.maximum(variances, raw.upper_half * raw.one_event**2)
     errors = np.sqrt(variances)
 
-    shifts = {source: np.nan_to_num(shift) * draft.valid for source, shift in shifts.items()}
-    plateau = _plateau(draft, shifts.get("tail", 0 * variances), options)
+    shifts = {source: np.nan_to_num(shift) * raw.valid for source, shift in shifts.items()}
+    plateau = _plateau(raw, shifts.get("tail", 0 * variances), options)
     for source, shift in shifts.items():
-        shifts[source] = np.where(draft.valid, rounded(shift, np.hypot(errors, shift)), np.nan)
+        shifts[source] = np.where(raw.valid, rounded(shift, np.hypot(errors, shift)), np.nan)
 
-    values = draft.valid_values
+    values = raw.valid_values
     return Curve(
-        draft.edges,
+        raw.edges,
         values,
-        draft.covariance.compact(variances),
+        raw.covariance.compact(variances),
         shifts,
-        known_top=KnownTop(draft.level, plateau),
-        falls_from=_falls_from(draft, options),
-        noise=_noise(draft, values, errors),
+        known_top=KnownTop(raw.level, plateau),
+        falls_from=_falls_from(raw, options),
+        noise=_noise(raw, values, errors),
         stated_variances=variances,
     )
 
 
 def outcome(
-    draft: Draft, curve: Curve, verdicts: list[Check | None], tests: tuple[ClosureTest, ...]
+    raw: RawCurve, curve: Curve, verdicts: list[Check | None], tests: tuple[ClosureTest, ...]
 ) -> Outcome:
     """The curve with the checks that apply, and with what ``plot_steps`` draws."""
     drawn = tuple(
@@ -188,8 +187,8 @@ def outcome(
         )
         for test in tests
     )
-    projection = Projection(draft.columns, draft.columns.widths)
-    return Outcome(curve, draft.threshold, tuple(filter(None, verdicts)), projection, drawn)
+    projection = Projection(raw.columns, raw.columns.widths)
+    return Outcome(curve, raw.threshold, tuple(filter(None, verdicts)), projection, drawn)
 
 
 # Checks
@@ -209,11 +208,9 @@ def check_closure(tests: tuple[ClosureTest, ...]) -> Check:
         )
     return judge(
         "closure",
-        "miss when the cut is raised",
         size,
-        limit=ROUGH,
-        message=Message(cause + f"{size:.2f}, so the curve may be off by as much", VERIFY, ". "),
-        significant=MIDPOINT * miss.unexplained > ROUGH,
+        Message(cause + f"{size:.2f}, so the curve may be off by as much", VERIFY, ". "),
+        significant=MIDPOINT * miss.unexplained > CHECKS["closure"].limit,
     )
 
 
@@ -228,31 +225,24 @@ def check_systematic(curve: Curve, reported: tuple[str, ...]) -> Check:
     ) + python_only(" of eff.systematics")
     return judge(
         "systematic",
-        "largest systematic error",
         largest,
-        limit=ROUGH,
-        message=Message(cause, VERIFY, ". "),
-        significant=all(sizes.get(name, 0) <= ROUGH for name in reported),
+        Message(cause, VERIFY, ". "),
+        significant=all(sizes.get(name, 0) <= CHECKS["systematic"].limit for name in reported),
     )
 
 
-def check_given_plateau(draft: Draft, plateau: Plateau[float]) -> Check | None:
+def check_given_plateau(raw: RawCurve, plateau: Plateau[float]) -> Check | None:
     """The curve does not depend on a range that the user gives, but reports it as its plateau."""
-    start, _ = draft.plateau_range()
+    start, _ = raw.plateau_range()
     if not plateau.low < start:
         return None
-    y = centres(draft.edges)
-    inside = draft.valid & (y > plateau.low) & (y < plateau.high)
-    missing = 1 - draft.model_values[inside].mean() / draft.level if inside.any() else 1.0
+    y = centres(raw.edges)
+    inside = raw.valid & (y > plateau.low) & (y < plateau.high)
+    missing = 1 - raw.model_values[inside].mean() / raw.level if inside.any() else 1.0
     cause = (
         f"the plateau range {plateau.low:.6g} to {plateau.high:.6g} lies on the rise and misses "
         f"{missing:.1%}. The curve is right, and its plateau starts at {start:.4g}"
     )
     return judge(
-        "range",
-        "share missing from the plateau",
-        missing,
-        limit=OFF_PLATEAU,
-        message=Message(cause, "Choose a range from there up, or " + OMIT_PLATEAU, ". "),
-        warning=PlateauWarning,
+        "range", missing, Message(cause, "Choose a range from there up, or " + OMIT_PLATEAU, ". ")
     )

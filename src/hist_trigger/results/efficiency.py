@@ -408,7 +408,14 @@ class Efficiency(EventResult, Guarded, family=hist):
         options = FitOptions.read(model, range, start, fixed, floor)
         curve = self._turn_on("fit()")
         fitted = fit_one(curve, options)
-        fit = Fit(fitted, curve, self.axes[0], self._outcomes, self._slices.online_axis)
+        fit = Fit(
+            fitted,
+            curve,
+            self.axes[0],
+            self._outcomes,
+            self._slices.online_axis,
+            self._slices.uses_template,
+        )
         return fit._from_minuit._warn()
 
     # Other results

@@ -72,7 +72,7 @@ def iminuit_cost(cost: Cost, curve: Curve, axis: Axis, total: bool = False) -> "
 def _with_miss(curve: Curve, fitted: FittedCurve) -> Curve:
     """With the distance of the fit from the curve as one more systematic source.
 
-    A borrowed shape is known far better than the slice's few events could show it. So a model can
+    A template's shape is known far better than the slice's few events could show it. So a model can
     miss it by many errors, and still have a good chi-square.
     """
     nodes, weights = gauss_legendre(curve.value_edges)
@@ -111,10 +111,11 @@ class Fit(EventResult):
         axis: Axis,
         outcomes: Sequence[Outcome] = (),
         online: Axis | None = None,
+        uses_template: bool = False,
     ) -> None:
         self._fitted = fitted
         self._curve = curve
-        if fitted.valid and any(outcome.has_borrowed_shape for outcome in outcomes):
+        if fitted.valid and uses_template:
             self._curve = _with_miss(curve, fitted)
         self._axis = axis
         self._outcomes = outcomes  # the estimator's, from which a plot marks the threshold
@@ -522,7 +523,14 @@ def fit_each(
             result.append(SliceFit(None, fitted))
         elif curve:
             outcomes = slices.triggered.outcomes[number : number + 1] if slices.triggered else ()
-            fit = Fit(fitted, curve, slices.axes[slices.offline], outcomes, slices.online_axis)
+            fit = Fit(
+                fitted,
+                curve,
+                slices.axes[slices.offline],
+                outcomes,
+                slices.online_axis,
+                slices.uses_template,
+            )
             result.append(SliceFit(fit, next(iter(fit._messages()), "")))
     return result
 

@@ -18,7 +18,7 @@ from ..curves.curve import Curve, limits_kept_by, new_origin
 from ..curves.replica import Draws, unseen_errors
 from ..estimators.counting import PassedAndTotal, counted_curve
 from ..estimators.counting_checks import check_agreement, warn_of_counted_weights
-from ..estimators.counting_faults import HEAVIER, Excess, runaway_weights
+from ..estimators.counting_faults import Excess, runaway_weights
 from ..estimators.outcome import Check, judge
 from ..messages import Message, Text
 from .grid import CurveGrid
@@ -258,8 +258,7 @@ class CountedSlices(Slices):
             fates.append(f"{spoilt} with more than strays are left out and are NaN")
         cause = f"{self._excess_in_words()}. Of the slices, {', and '.join(fates)}"
         message = Message(cause, "look there for noise or double counting")
-        figure = "slices with more hits than trials"
-        return [judge("excess", figure, affected, limit=0, message=message)]
+        return [judge("excess", affected, message)]
 
     def _check_weights(self) -> list[Check]:
         """One for all slices, if any has a runaway weight."""
@@ -273,8 +272,7 @@ class CountedSlices(Slices):
             "single event"
         )
         message = Message(cause, "find that event, and drop it or cap its weight")
-        figure = "largest weight over those nearby"
-        return [judge("weights", figure, ratios.max(), limit=HEAVIER, message=message)]
+        return [judge("weights", ratios.max(), message)]
 
     def _check_totals(self) -> Check:
         lost = ~self._counts.valid & (self._counts.total_sumw2 > 0)

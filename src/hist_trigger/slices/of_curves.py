@@ -111,6 +111,11 @@ class Slices(CurveGrid):
         source = self.triggered.source if self.triggered else None
         return source.axis if source else None
 
+    @property
+    def uses_template(self) -> bool:
+        """Whether the slices were measured with ``pool=`` or ``template=``."""
+        return bool(self.triggered and self.triggered.options.keys() & {"pool", "template"})
+
     def drift_scores(self, span: Span | None) -> Scores | None:
         """How the slices' events differ in an offline range; None if only their fits can tell."""
         return None

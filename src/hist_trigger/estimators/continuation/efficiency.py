@@ -12,7 +12,7 @@ from ...curves.covariance import Covariance, CrossCovariance
 from ...messages import AUTO_SPECTRUM, Message, Text, option
 from ...numerics import TINY, gauss_legendre
 from ...significance import SIGNIFICANT
-from ...warnings import NotApplicableError, SpectrumWarning
+from ...warnings import NotApplicableError
 from .. import checks, real_spectrum, truncation
 from ..band import FittedBand, bin_width_at, fit_band
 from ..closure import (
@@ -32,7 +32,7 @@ from ..noise import FULL
 from ..online_cut import PlainCut, plain_cut
 from ..options import Options, SpectrumHistogram
 from ..outcome import Check, Outcome, judge
-from ..real_spectrum import Draft
+from ..real_spectrum import RawCurve
 from .missing import Continuation, Depth, continue_below
 from .online_spectrum import BAD_FIT, OnlineSpectrum, fit_spectrum, named_forms
 
@@ -43,8 +43,6 @@ NO_EVENTS = 1e-100  # in both sums, so that a bin beyond all events is on the pl
 PLAUSIBLE = 8  # another form counts less by exp(-chi2 / 2 this): a tail rests on few of the events
 RESPONSE = 0.02  # in probits: what continuing the response misses even where closure is good
 
-STEP = 0.03  # a spectrum that misses a column by this share, or a curve that moves so, is in doubt
-OTHER_FORM = 0.05  # a smaller change under the other form is left to the systematic error
 AS_GOOD = 4  # another form is plausible within this of the chi-square: two errors
 MOST_LOST = Depth(2, 0.5)  # most lost events come from above here
 
@@ -76,7 +74,7 @@ class Events:
 class Continued:
     """A curve with its statistical errors, and what it was made from."""
 
-    draft: Draft
+    raw: RawCurve
     cut: PlainCut
     triggered_band: FittedBand  # of the events as they are
     band: FittedBand  # with the online efficiency undone
@@ -86,17 +84,17 @@ class Continued:
 
     @property
     def _total(self) -> Array:
-        return np.where(self.draft.valid, self.events.seen + self.model.missing, np.inf)
+        return np.where(self.raw.valid, self.events.seen + self.model.missing, np.inf)
 
     def change_with(self, spectrum: OnlineSpectrum) -> Array:
         """The change of the values if the missing events follow another spectrum."""
         total = self._total + self.model.missing_with(spectrum) - self.model.missing
-        return np.asarray(self.events.fired / total - self.draft.values)
+        return np.asarray(self.events.fired / total - self.raw.values)
 
     def response_to(self, change: Array) -> Array:
         """The change of the values for a small ``change`` of the plain cut's counts."""
         model = self.model
-        values = self.draft.values
+        values = self.raw.values
         in_columns = np.add.reduceat(np.pad(change, [(0, 1), (0, 0)]), model.columns.rows)
         directly = ((self.events.kept - values) * in_columns[:, 1:-1]).sum(axis=0)
         of_missing = np.einsum("ijk,ij->k", model.influence, in_columns[:-1]) @ model.gains
@@ -172,7 +170,7 @@ def _covariance(
     of_parameters = by_cell.T * sumw2.ravel() @ by_cell
     covariance = Covariance.independent(direct)
     covariance = covariance.plus_fitted(model.gains * by_missing, cross, of_parameters)
-    return covariance.plus_independent(model.histogram_gains * by_missing)
+    return covariance.plus_independent(model.histogram_shifts * by_missing)
 
 
 def _covariance_with_events(model: Continuation, events: Events, total: Array) -> CrossCovariance:
@@ -232,7 +230,7 @@ def continue_curve(counts: Counts, cut: PlainCut, options: Options) -> Continued
     values = events.fired / total
 
     model_sumw2 = fitted * model.columns.event_weights[:, None]
-    draft = Draft(
+    raw = RawCurve(
         columns=triggered_band.columns,
         threshold=cut.threshold,
         level=cut.level,
@@ -245,7 +243,7 @@ def continue_curve(counts: Counts, cut: PlainCut, options: Options) -> Continued
         model_covariance=_covariance(model, events, model_sumw2, model_total, model_values),
         model_trials=model_total / one_event,
     )
-    return Continued(draft, cut, triggered_band, band, model, events, fitted)
+    return Continued(raw, cut, triggered_band, band, model, events, fitted)
 
 
 # Systematic errors
@@ -282,8 +280,8 @@ def known_shifts(continued: Continued, others: dict[str, OtherSpectrum]) -> dict
     if "spectrum form" in others:
         worse = max(others["spectrum form"].spectrum.chi2 - continued.model.spectrum.chi2, 0)
         shifts["spectrum form"] = shifts["spectrum form"] * np.exp(-worse / (2 * PLAUSIBLE))
-    draft = continued.draft
-    return shifts | response_shifts(draft.model_values, draft.level, RESPONSE)
+    raw = continued.raw
+    return shifts | response_shifts(raw.model_values, raw.level, RESPONSE)
 
 
 def raised_cut_tests(
@@ -295,11 +293,11 @@ def raised_cut_tests(
 
     def estimate_at(threshold: float) -> tuple[Array, Array]:
         raised = plain_cut(cut.counts, threshold, hard_cut)
-        draft = continue_curve(cut.counts, raised, hard_cut).draft
-        return draft.valid_values, draft.errors
+        raw = continue_curve(cut.counts, raised, hard_cut).raw
+        return raw.valid_values, raw.errors
 
     if cut.is_whole_trigger:
-        values = continued.draft.valid_values / cut.level
+        values = continued.raw.valid_values / cut.level
     else:
         try:
             values, _ = estimate_at(cut.start)
@@ -317,9 +315,9 @@ def _cross_check(continued: Continued, options: Options) -> dict[str, Array]:
     shifts = truncated.unseen_shifts()
     if not isinstance(options.spectrum, str):
         return {"tail": shifts["tail"]}
-    draft = continued.draft
-    difference = np.where(truncated.valid & draft.valid, truncated.values - draft.model_values, 0)
-    shares = truncated.values / draft.level
+    raw = continued.raw
+    difference = np.where(truncated.valid & raw.valid, truncated.values - raw.model_values, 0)
+    shares = truncated.values / raw.level
     size = squared_size(difference, shares)
     explained = squared_size(truncated.total_errors(), shares)
     unexplained_share = np.sqrt(1 - explained / size) if size > explained else 0
@@ -328,44 +326,38 @@ def _cross_check(continued: Continued, options: Options) -> dict[str, Array]:
 
 def finish(continued: Continued, options: Options, further_shifts: dict[str, Array]) -> Outcome:
     """The curve with all its systematic shifts, and its checks."""
-    draft = continued.draft
+    raw = continued.raw
     others = other_spectra(continued)
     tests = raised_cut_tests(continued, options)
     shifts = known_shifts(continued, others)
-    shifts["closure"] = shift_by(draft.model_values, draft.level, closure_miss(tests).unexplained)
-    curve = real_spectrum.finished_curve(draft, shifts | further_shifts, options)
+    shifts["closure"] = shift_by(raw.model_values, raw.level, closure_miss(tests).unexplained)
+    curve = real_spectrum.finished_curve(raw, shifts | further_shifts, options)
 
     band = continued.band
+    spectrum = continued.model.spectrum
     start = band.columns.edges[0]
     first = continued.cut.first_columns(band.columns, float(band.online_resolution(start)))
-    offline_width = bin_width_at(draft.edges, band.location(start)) / band.resolution(start)
+    offline_width = bin_width_at(raw.edges, band.location(start)) / band.resolution(start)
     or_auto = "" if options.spectrum == "auto" else ", or use " + AUTO_SPECTRUM
     verdicts = [
-        checks.abrupt_start(continued.triggered_band, draft.threshold),
+        checks.abrupt_start(continued.triggered_band, raw.threshold),
         checks.unresolved_response(first, float(offline_width)),
         checks.saturation(band),
         checks.changing_shape(band),
-        _check_spectrum_fit(continued.model),
+        judge("spectrum fit", spectrum.chi2 / spectrum.ndof, significant=False),
         _check_step_or_peak(continued.model, or_auto),
         _check_other_form(continued.model, others.get("spectrum form"), or_auto),
         _check_half_range(continued.model, others.get("spectrum range"), or_auto),
         real_spectrum.check_closure(tests),
         real_spectrum.check_systematic(curve, reported=("closure", "spectrum form")),
-        real_spectrum.check_given_plateau(draft, curve.plateau),
+        real_spectrum.check_given_plateau(raw, curve.plateau),
     ]
-    return real_spectrum.outcome(draft, curve, verdicts, tests)
+    return real_spectrum.outcome(raw, curve, verdicts, tests)
 
 
 # Checks of the spectrum
 
 AS_FILE = "the known one as --spectrum FILE:NAME"
-
-
-def _check_spectrum_fit(model: Continuation) -> Check:
-    """For information; the next check gives the verdict."""
-    reduced_chi2 = model.spectrum.chi2 / model.spectrum.ndof
-    figure = "chi2 / ndof of the spectrum fit"
-    return judge("spectrum fit", figure, reduced_chi2, limit=1, message="", significant=False)
 
 
 def _check_step_or_peak(model: Continuation, or_auto: str) -> Check:
@@ -382,11 +374,8 @@ def _check_step_or_peak(model: Continuation, or_auto: str) -> Check:
     remedy += Text("the known spectrum as a function or a histogram", AS_FILE)
     return judge(
         "spectrum step",
-        "largest step or peak in the spectrum",
         worst,
-        limit=STEP,
-        message=Message(cause, remedy + or_auto, ". "),
-        warning=SpectrumWarning,
+        Message(cause, remedy + or_auto, ". "),
         significant=spectrum.p_value < BAD_FIT,
     )
 
@@ -406,11 +395,8 @@ def _check_other_form(
     remedy += real_spectrum.WITH_TOTAL + or_auto
     return judge(
         "spectrum form",
-        "change of the curve under the other form",
         change,
-        limit=OTHER_FORM,
-        message=Message(cause, remedy),
-        warning=SpectrumWarning,
+        Message(cause, remedy),
         significant=other.spectrum.chi2 < model.spectrum.chi2 + AS_GOOD,
     )
 
@@ -437,10 +423,7 @@ def _check_half_range(
     remedy = "pass " + Text("the known spectrum", AS_FILE) + or_auto
     return judge(
         "spectrum range",
-        "change of the curve for half the range",
         change,
-        limit=STEP,
-        message=Message(cause, remedy),
-        warning=SpectrumWarning,
+        Message(cause, remedy),
         significant=difference**2 > SIGNIFICANT**2 * variance,
     )

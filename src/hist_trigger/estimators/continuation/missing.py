@@ -155,7 +155,7 @@ class Continuation:
         return np.vstack([by_spectrum, self._on_all_bins(by_response)])
 
     @cached_property
-    def histogram_gains(self) -> Array:
+    def histogram_shifts(self) -> Array:
         """The change of ``missing`` by one error of each bin of a spectrum that is a histogram."""
         form = self.spectrum.form
         if not isinstance(form, SpectrumHistogram):

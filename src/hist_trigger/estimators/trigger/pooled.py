@@ -13,11 +13,12 @@ from ..._typing import Array, Mask
 from ...binning import Counts
 from ...numerics import TINY, centres
 from ...warnings import NotApplicableError
+from ..check_table import CHECKS
 from ..columns import SURELY_EMPTY, effective_entries
 from ..options import Options
 from .found import Trigger
 from .opening import measured_trigger
-from .threshold import HARMFUL, as_late, checked_trigger
+from .threshold import as_late, checked_trigger
 
 # Lengths are in resolutions.
 BELOW = 4  # the first events are those from so far below the threshold
@@ -92,7 +93,7 @@ def _opens_late(own: Trigger, threshold: float, resolution: float) -> bool:
     assert own.edge is not None
     midpoint = own.edge.midpoint
     doubt = CONFIRMED * midpoint.error if own.is_gradual else 0
-    is_late = midpoint.value - threshold > max(HARMFUL * resolution, doubt)
+    is_late = midpoint.value - threshold > max(CHECKS["threshold"].limit * resolution, doubt)
     return is_late and own.threshold >= threshold
 
 

@@ -22,7 +22,6 @@ NEARBY = 0.03  # and this share of the events on either side
 SMOOTHED = (3, 9)  # offline bins that are taken together, for coarse bins and for fine ones
 FINE_BINS = 15  # between the quartiles; with more, more are taken together
 VALLEY = 0.6  # between two bands, the events thin out to this share of the lower peak
-SECOND_BAND = 0.01  # of the events; at the foot of the turn-on, that is many of those seen
 ALONG = 0.1  # either band rises by this share of the other's rise; a line stays where it is
 
 
@@ -101,10 +100,4 @@ def second_band(counts: Counts, threshold: float) -> Check:
         "Each has a turn-on of its own, so separate the two, by a cut or on a further axis, and "
         "measure each"
     )
-    return judge(
-        "populations",
-        "share of the events in a second band",
-        share,
-        limit=SECOND_BAND,
-        message=Message(cause, remedy, ". "),
-    )
+    return judge("populations", share, Message(cause, remedy, ". "))

@@ -14,13 +14,12 @@ from ...binning import Counts
 from ...messages import AUTO_EDGE, Message, option
 from ...numerics import TINY, bin_widths, centres
 from ...significance import SIGNIFICANT
-from ...warnings import SpectrumWarning
+from ..check_table import CHECKS
 from ..columns import effective_entries
 from ..online_cut import plain_cut
 from ..options import Opening, Options
 from ..outcome import Check, judge
 
-HARMFUL_STEP = 0.05  # the change of the spectrum's logarithm; the curve is then off by as much
 SIDE = 4  # bins on either side, which fix a line and test it
 LEAST_BELOW = 2  # near the threshold, so many below it must do: a level, and one to test it
 LINE_PARAMETERS = 3  # its slope, and its level on either side
@@ -43,7 +42,7 @@ def _may_step(logs: Array, entries: Array) -> bool:
     """Whether the two neighbours of some bin differ clearly. A level spectrum needs no fits."""
     changes = np.abs(logs[2:] - logs[:-2])
     errors = np.sqrt(1 / entries[2:] + 1 / entries[:-2])
-    return bool(np.any(changes > np.maximum(HARMFUL_STEP, SIGNIFICANT * errors)))
+    return bool(np.any(changes > np.maximum(CHECKS["prescale"].limit, SIGNIFICANT * errors)))
 
 
 def _windows(values: Array) -> Array:
@@ -131,22 +130,15 @@ def declared_step_beyond(counts: Counts, threshold: float, options: Options) -> 
     except (ValueError, LookupError):  # it need not be defined there
         return None
     changes = np.abs(kept - kept[0]) / kept.max()
-    if changes.max() <= HARMFUL_STEP:
+    if changes.max() <= CHECKS["declared prescale"].limit:
         return None
-    place = edges[np.argmax(changes > HARMFUL_STEP)]
+    place = edges[np.argmax(changes > CHECKS["declared prescale"].limit)]
     cause = (
         f"the declared online efficiency changes near {place:.4g}, beyond the online axis' end at "
         f"{end:.4g}, so the curve does not follow it and is wrong for such events"
     )
     remedy = "extend the axes past that, or undo the prescale with weights"
-    return judge(
-        "declared prescale",
-        "its change beyond the online axis",
-        changes.max(),
-        limit=HARMFUL_STEP,
-        message=Message(cause, remedy),
-        warning=SpectrumWarning,
-    )
+    return judge("declared prescale", changes.max(), Message(cause, remedy))
 
 
 def undeclared_step(
@@ -169,11 +161,4 @@ def undeclared_step(
     if step and _band_goes_on(counts, first_row + step.bin, first_row):
         size = step.size
         message = _message(size, centres(edges)[step.bin], options, has_edge)
-    return judge(
-        "prescale",
-        "largest step in the logarithm of the online spectrum",
-        size,
-        limit=HARMFUL_STEP,
-        message=message,
-        warning=SpectrumWarning,
-    )
+    return judge("prescale", size, message)

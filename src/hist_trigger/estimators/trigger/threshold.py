@@ -9,6 +9,7 @@ from ...messages import AUTO_EDGE, Message
 from ...numerics import TINY
 from ...significance import SIGNIFICANT
 from ..band import bin_width_at
+from ..check_table import CHECKS
 from ..options import Options
 from ..outcome import Check, judge
 from .edge import EdgeFit, Stretch
@@ -34,7 +35,6 @@ SHORT = 0.03  # and the share, for the group at the threshold; less does no harm
 THINNED = 0.25  # or for the group below it; few spectra rise so fast
 
 # The verdict
-HARMFUL = 0.02  # in resolutions: an edge so far off or so wide moves the curve by 0.02 to 0.04
 WARNED = SIGNIFICANT**2  # the gain in chi-square over a hard cut at the threshold
 REACH = 2.5  # widths above its midpoint, an edge has lost under 1% of the events
 NATURAL = 0.8  # in resolutions: an uncut spectrum may start like this, but not more steeply
@@ -47,14 +47,7 @@ QUANTISED_BINS = 6  # if so many filled bins have gaps between them, the values 
 
 def check_threshold(size: float, message: str = "") -> Check:
     """It fails if there is a ``message``, and the ``size`` matters."""
-    return judge(
-        "threshold",
-        "distance and width of the edge, in resolutions",
-        size,
-        limit=HARMFUL,
-        message=message,
-        significant=bool(message),
-    )
+    return judge("threshold", size, message, significant=bool(message))
 
 
 def suspect_length(counts: Counts, threshold: float) -> float | None:
@@ -186,7 +179,7 @@ def checked_trigger(
         return Trigger(whole, options, check_threshold(0))
     place = midpoint if place is None else place
     has_events_before = place > stretch.edges[1] and stretch.foot > FOOT
-    if has_events_before or place - threshold < HARMFUL * resolution:
+    if has_events_before or place - threshold < CHECKS["threshold"].limit * resolution:
         return as_given
     return _late_cut(counts, threshold, stretch, place, options, resolution)
 

@@ -19,17 +19,16 @@ from ...binning import Counts
 from ...messages import Message, text_of
 from ...warnings import NotApplicableError
 from .. import checks, real_spectrum
+from ..check_table import CHECKS
 from ..closure import ClosureTest
 from ..columns import effective_entries, normalize_columns, require_events
 from ..online_cut import plain_cut
-from ..options import Lender, Options
+from ..options import Options, Template
 from ..outcome import Check, Outcome, judge, refused
 from ..trigger import Trigger, find_trigger, own_triggers, rough_resolution
-from .adjustment import Adjuster, Adjustment
-from .shape import lender_from_events, rough_lender, summed
+from .shape import rough_template, summed, template_from_events
+from .slice_fit import TemplateFit, TemplateFitter
 
-OWN_SHAPE = 0.02  # a slice that misplaces this share of its events has a shape of its own
-WRONG_TEMPLATE = 0.05  # a template is only meant to be similar, and its errors allow for less
 SIMILAR_WIDTH = np.log(1.6)  # one that must be stretched further has no such allowance
 RARE = 1e-5  # the p-value of a misfit that is significant: rare even in 1,000 slices
 # Slices that lie further from the typical one would broaden the shape, and are left out of it.
@@ -53,7 +52,7 @@ class Task(NamedTuple):
 class _Group:
     """What the slices of a group are measured with."""
 
-    adjuster: Adjuster
+    fitter: TemplateFitter
     trigger: Trigger
     checks: tuple[Check, ...]
     closure: tuple[ClosureTest, ...] = ()
@@ -63,34 +62,34 @@ def _entries(counts: Counts) -> float:
     return float(effective_entries(counts.row_sumw.sum(), counts.row_sumw2.sum()))
 
 
-def _typical(adjustments: Sequence[Adjustment | None]) -> Mask:
+def _typical(fits: Sequence[TemplateFit | None]) -> Mask:
     """The slices whose events make up the shape."""
-    fitted = [adjustment for adjustment in adjustments if adjustment]
+    fitted = [fit for fit in fits if fit]
     if not fitted:
-        return np.ones(len(adjustments), dtype=bool)
-    middle = np.median([adjustment.parameters for adjustment in fitted], axis=0)
+        return np.ones(len(fits), dtype=bool)
+    middle = np.median([fit.parameters for fit in fitted], axis=0)
     # An odd slice bends the first shape, and may make all others miss it a little.
-    usual_misfit = max(np.median([adjustment.misfit.share for adjustment in fitted]), OWN_SHAPE)
+    usual_misfit = max(np.median([fit.misfit.share for fit in fitted]), CHECKS["pool"].limit)
 
-    def is_typical(adjustment: Adjustment) -> bool:
-        near = np.abs(adjustment.parameters - middle) < NEAR + SURELY * adjustment.errors
-        misfit = adjustment.misfit
+    def is_typical(fit: TemplateFit) -> bool:
+        near = np.abs(fit.parameters - middle) < NEAR + SURELY * fit.errors
+        misfit = fit.misfit
         return bool(near.all() and (misfit.share <= usual_misfit or misfit.p_value > RARE))
 
-    typical = np.array([bool(adjustment and is_typical(adjustment)) for adjustment in adjustments])
-    return typical if typical.any() else np.array([bool(a) for a in adjustments])
+    typical = np.array([bool(fit and is_typical(fit)) for fit in fits])
+    return typical if typical.any() else np.array([bool(a) for a in fits])
 
 
-def _rough_adjuster(slices: Sequence[Counts], threshold: float, options: Options) -> Adjuster:
+def _rough_fitter(slices: Sequence[Counts], threshold: float, options: Options) -> TemplateFitter:
     """With a shape to find odd slices by. No slice weighs more in it than the median one."""
     counts = summed(slices, float(np.median([_entries(counts) for counts in slices])))
     cut = plain_cut(counts, threshold, options)
-    return Adjuster(rough_lender(cut).shape_on(counts.y_edges), cut)
+    return TemplateFitter(rough_template(cut).shape_on(counts.y_edges), cut)
 
 
-def _try_fit(adjuster: Adjuster, counts: Counts) -> Adjustment | None:
+def _try_fit(fitter: TemplateFitter, counts: Counts) -> TemplateFit | None:
     try:
-        return adjuster.fit(counts)
+        return fitter.fit(counts)
     except NotApplicableError:
         return None
 
@@ -103,10 +102,10 @@ def _typical_events(slices: Sequence[Counts], threshold: float, options: Options
     members = filled
     for _ in range(LOOKS):
         try:
-            adjuster = _rough_adjuster(members, threshold, options)
+            fitter = _rough_fitter(members, threshold, options)
         except (NotApplicableError, np.linalg.LinAlgError):
             break
-        typical = _typical([_try_fit(adjuster, counts) for counts in filled])
+        typical = _typical([_try_fit(fitter, counts) for counts in filled])
         members = list(itertools.compress(filled, typical))
         if typical.all():
             break
@@ -135,13 +134,13 @@ def _usual_and_own(
     return list(slices), triggers
 
 
-def lender_from_slices(slices: Sequence[Counts], threshold: float, options: Options) -> Lender:
+def template_from_slices(slices: Sequence[Counts], threshold: float, options: Options) -> Template:
     """The shape that these slices have when they are pooled, for use on other events."""
     members, _ = _usual_and_own(slices, threshold, options)
     trigger = find_trigger(summed(members), threshold, options)
     counts = _typical_events(members, trigger.threshold, trigger.options)
-    lender, _ = lender_from_events(counts, trigger.threshold, trigger.options)
-    return lender
+    template, _ = template_from_events(counts, trigger.threshold, trigger.options)
+    return template
 
 
 def _group_of(slices: Sequence[Counts], threshold: float, options: Options) -> _Group:
@@ -150,17 +149,15 @@ def _group_of(slices: Sequence[Counts], threshold: float, options: Options) -> _
     options = trigger.options
     if options.template is None:
         counts = _typical_events(slices, threshold, options)
-        lender, outcome = lender_from_events(counts, threshold, options)
+        template, outcome = template_from_events(counts, threshold, options)
         cut = plain_cut(counts, threshold, options)
-        adjuster = Adjuster(lender.shape_on(counts.y_edges), cut)
-        return _Group(
-            adjuster, trigger, trigger.with_checks(counts, outcome.checks), outcome.closure
-        )
+        fitter = TemplateFitter(template.shape_on(counts.y_edges), cut)
+        return _Group(fitter, trigger, trigger.with_checks(counts, outcome.checks), outcome.closure)
     counts = summed(slices)
     cut = plain_cut(counts, threshold, options)
-    adjuster = Adjuster(options.template.shape_on(counts.y_edges), cut)
+    fitter = TemplateFitter(options.template.shape_on(counts.y_edges), cut)
     verdicts = trigger.with_checks(counts, [checks.swapped_axes(cut.columns, threshold)])
-    return _Group(adjuster, trigger, verdicts)
+    return _Group(fitter, trigger, verdicts)
 
 
 def _prepare(options: Options, tasks: Sequence[Task]) -> list[_Group | str]:
@@ -178,40 +175,34 @@ def _prepare(options: Options, tasks: Sequence[Task]) -> list[_Group | str]:
 
 def _for_slice(group: _Group, counts: Counts, own: Trigger) -> _Group | str:
     """The group with the slice's ``own`` trigger."""
-    adjuster = group.adjuster
+    fitter = group.fitter
     if own.check:
         verdicts = [own.check if check is group.trigger.check else check for check in group.checks]
         group = replace(group, checks=tuple(verdicts))
 
     # The bins and cells stay those of all events, from where both triggers are open.
     cut = plain_cut(counts, own.threshold, own.options)
-    cut = replace(cut, counts=adjuster.cut.counts, start=max(cut.start, adjuster.cut.start))
+    cut = replace(cut, counts=fitter.cut.counts, start=max(cut.start, fitter.cut.start))
     try:
-        return replace(group, adjuster=Adjuster(adjuster.shape, cut), trigger=own)
+        return replace(group, fitter=TemplateFitter(fitter.shape, cut), trigger=own)
     except NotApplicableError as error:
         return text_of(error)
 
 
-def _check_shape(adjustment: Adjustment, options: Options, counted: bool) -> Check:
+def _check_shape(fit: TemplateFit, options: Options, counted: bool) -> Check:
     """A ``counted`` shape is a template histogram's, whose errors allow for a small misfit."""
-    misfit = adjustment.misfit
+    misfit = fit.misfit
     miss = f"{misfit.share:.1%} of the events lie elsewhere, whatever its place and width"
     if options.template:
-        cause = f"the borrowed shape does not describe the events: {miss}"
+        _, _, log_width = fit.parameters
+        key = "template: similar" if counted and abs(log_width) < SIMILAR_WIDTH else "template"
+        cause = f"the template's shape does not describe the events: {miss}"
         remedy = "use a template or reference that is more like them, or measure without one"
     else:
+        key = "pool"
         cause = f"the band's shape differs from that of the other slices: {miss}"
         remedy = "measure this slice by itself"
-    _, _, log_width = adjustment.parameters
-    is_similar = counted and abs(log_width) < SIMILAR_WIDTH
-    return judge(
-        "template" if options.template else "pool",
-        "share of the events that the borrowed shape misplaces",
-        misfit.share,
-        limit=WRONG_TEMPLATE if is_similar else OWN_SHAPE,
-        message=Message(cause, remedy),
-        significant=misfit.p_value < RARE,
-    )
+    return judge(key, misfit.share, Message(cause, remedy), significant=misfit.p_value < RARE)
 
 
 def _measure_slice(options: Options, work: tuple[_Group | str, Task]) -> Outcome:
@@ -220,18 +211,18 @@ def _measure_slice(options: Options, work: tuple[_Group | str, Task]) -> Outcome
         require_events(task.counts, task.threshold)
         if isinstance(group, str):
             raise NotApplicableError(group)
-        adjustment = group.adjuster.fit(task.counts)
+        fit = group.fitter.fit(task.counts)
         columns = normalize_columns(task.counts, group.trigger.threshold)
-        draft, shifts = group.adjuster.draft(columns, adjustment)
-        curve = real_spectrum.finished_curve(draft, shifts, options)
+        raw, shifts = group.fitter.raw_curve(columns, fit)
+        curve = real_spectrum.finished_curve(raw, shifts, options)
     except NotApplicableError as error:
         return refused(task.counts, task.threshold, error)
     verdicts = [
         *group.checks,
-        _check_shape(adjustment, options, group.adjuster.shape.is_counted),
-        real_spectrum.check_given_plateau(draft, curve.plateau) if options.template else None,
+        _check_shape(fit, options, group.fitter.shape.is_counted),
+        real_spectrum.check_given_plateau(raw, curve.plateau) if options.template else None,
     ]
-    return group.trigger.added_to(real_spectrum.outcome(draft, curve, verdicts, group.closure))
+    return group.trigger.added_to(real_spectrum.outcome(raw, curve, verdicts, group.closure))
 
 
 def measure(

@@ -57,8 +57,8 @@ def _cdfs(sumw: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Template:
-    """An uncut histogram, as a lender."""
+class HistogramTemplate:
+    """An uncut histogram, as a template."""
 
     counts: Counts
 

@@ -1,32 +1,40 @@
-"""Read ``pool=`` and ``template=``: a histogram or an earlier result lends its band's shape."""
+"""Read the arguments ``pool=`` and ``template=`` into the estimators' options."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from statistics import median
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from .. import binning
-from .._typing import Axis, AxisKey, HistLike
-from ..estimators.borrowed import Template, lender_from_slices
-from ..estimators.options import Lender, Options
-from ..messages import AUTO_SPECTRUM, Message, option
-from .efficiency import Efficiency
+from ... import binning
+from ..._typing import Axis, AxisKey, HistLike
+from ...messages import AUTO_SPECTRUM, Message, option
+from ..options import Options, Template
+from ..outcome import Outcome
+from .from_histogram import HistogramTemplate
+from .pooling import template_from_slices
 
 Pool: TypeAlias = AxisKey | tuple[AxisKey, ...] | None
 
 
-def _from_result(result: Efficiency, options: Options) -> Lender:
-    """A result keeps its triggered events. Their shape is found again, of all slices together."""
-    slices = result._slices.triggered
-    recorded = slices.options if slices else {}
-    if slices is None or recorded.get("spectrum") != "auto":
+class EarlierResult(NamedTuple):
+    """What is needed of an efficiency that is passed as ``template=``."""
+
+    options: dict[str, object]  # of the call that measured it; empty unless from triggered events
+    outcomes: Sequence[Outcome]
+    has_several_thresholds: bool
+
+
+def _from_result(result: EarlierResult, options: Options) -> Template:
+    """Fit a template to the triggered events that a result has kept, of all its slices together."""
+    recorded = result.options
+    if recorded.get("spectrum") != "auto":
         cause = option("template") + " is an efficiency that was not measured with " + AUTO_SPECTRUM
         raise ValueError(Message(cause, "measure it so, or pass an uncut histogram of events"))
     if recorded.get("template"):
-        cause = option("template") + " is an efficiency that has borrowed its own shape"
+        cause = option("template") + " is an efficiency that was itself measured with a template"
         raise ValueError(Message(cause, "pass the template with which it was measured"))
-    measured = [outcome for outcome in slices.outcomes if outcome.projection]
-    if not measured or (slices.shared is not None and slices.axes[slices.shared].size > 1):
+    measured = [outcome for outcome in result.outcomes if outcome.projection]
+    if not measured or result.has_several_thresholds:
         cause = option("template") + " has no curve, or curves at several thresholds"
         raise ValueError(Message(cause, "pick one slice of it that was measured"))
     threshold = min(outcome.threshold for outcome in measured if outcome.threshold is not None)
@@ -45,12 +53,12 @@ def _from_result(result: Efficiency, options: Options) -> Lender:
             Message(cause, "pass that function again as " + option("online_efficiency"))
         )
     counts = [outcome.projection.columns.counts for outcome in measured if outcome.projection]
-    return lender_from_slices(counts, threshold, replace(options, plateau=None))
+    return template_from_slices(counts, threshold, replace(options, plateau=None))
 
 
 def _from_histogram(
     h: HistLike, axes: Sequence[Axis], roles: tuple[int, int], threshold: float
-) -> Lender:
+) -> Template:
     """Its axes are matched with the data's by name, or else they stand in the same order."""
     cells = binning.read(h, "template")
     if len(cells.axes) != 2:
@@ -64,16 +72,16 @@ def _from_histogram(
     elif {"online", "offline"} & set(names):
         online = None
     (counts,) = binning.split(cells, *binning.choose_axes(cells.axes, online, None))
-    template = Template(counts)
+    template = HistogramTemplate(counts)
     template.require_uncut(threshold)
     template.require_turn_on(threshold)
     return template
 
 
-def with_borrowed_shape(
+def with_template(
     options: Options,
     pool: Pool,
-    template: "HistLike | None",
+    template: "HistLike | EarlierResult | None",
     axes: Sequence[Axis],
     roles: tuple[int, int],
     threshold: float,
@@ -92,7 +100,7 @@ def with_borrowed_shape(
     record = options.record()
     if pool is not None:
         record["pool"] = list(pool) if isinstance(pool, tuple | list) else [pool]
-    if isinstance(template, Efficiency):
+    if isinstance(template, EarlierResult):
         record["template"] = "result"
         options = replace(options, template=_from_result(template, options))
     elif template is not None:

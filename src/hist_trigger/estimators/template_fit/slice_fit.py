@@ -21,7 +21,7 @@ from ...warnings import NotApplicableError
 from ..closure import MISFIT_MODES, excess_chi2, on_rise, probits_of, shift_by
 from ..columns import Columns
 from ..online_cut import PlainCut
-from ..real_spectrum import Draft, covariance_for_fits
+from ..real_spectrum import RawCurve, covariance_for_fits
 from ..truncation.model import CELL_EDGES, OnlineCells
 from ..truncation.scales import truncated_sample
 from .shape import BandShape
@@ -60,7 +60,7 @@ class Misfit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Adjustment:
+class TemplateFit:
     """One slice's shift, tilt and logarithm of the width."""
 
     parameters: Array
@@ -87,7 +87,7 @@ def _equivalent_counting(shares: Array, covariance: Covariance) -> Array:
     return np.asarray(binomial * information * place_variance)
 
 
-class Adjuster:
+class TemplateFitter:
     """A shape, and the cells in which the slices of one ``cut`` are compared with it."""
 
     def __init__(self, shape: BandShape, cut: PlainCut) -> None:
@@ -147,7 +147,7 @@ class Adjuster:
             in_columns[:, -1] = 0
         return self.cells.sums(in_columns)
 
-    def fit(self, counts: Counts) -> Adjustment:
+    def fit(self, counts: Counts) -> TemplateFit:
         """Maximise the likelihood of equation 12 over the three numbers."""
         events = self._in_cells(counts.sumw, self.cut.row_kept) * self.bin_scales
         variances = self._in_cells(counts.sumw2, self.cut.row_kept**2) * self.bin_scales**2
@@ -186,7 +186,7 @@ class Adjuster:
             raise NotApplicableError(Message(cause, "check its units, or measure it by itself"))
         inverse = np.linalg.inv(best.curvature)
         score_covariance = scores.T * variances.ravel() @ scores + np.diag(PRIORS**-2)
-        return Adjustment(
+        return TemplateFit(
             best.point,
             np.asarray(inverse @ score_covariance @ inverse, float),
             misfit,
@@ -217,24 +217,24 @@ class Adjuster:
 
     # The curve
 
-    def draft(self, columns: Columns, adjustment: Adjustment) -> tuple[Draft, dict[str, Array]]:
+    def raw_curve(self, columns: Columns, fit: TemplateFit) -> tuple[RawCurve, dict[str, Array]]:
         """The slice's efficiency by equation 39, and its systematic shifts."""
         shape = self.shape
-        cdf, gradient = self._below(adjustment.parameters, self.places, slice(None))
+        cdf, gradient = self._below(fit.parameters, self.places, slice(None))
         shares = np.clip((1 - cdf) @ self.steps / self.level, 0, 1)
         gains = -np.einsum("c,bck->kb", self.steps, gradient)
-        covariance = Covariance.independent(0 * shares).plus_factors(gains, adjustment.covariance)
+        covariance = Covariance.independent(0 * shares).plus_factors(gains, fit.covariance)
 
         baseline = shape.baseline.at(shares)
         values = self.level * np.clip(shares + baseline.correction, 0, 1)
         shifts = {source: self.level * shift for source, shift in baseline.shifts.items()}
         if shape.is_counted:
-            shifts |= self._template_shifts(shares, covariance, adjustment)
+            shifts |= self._template_shifts(shares, covariance, fit)
 
         counting = _equivalent_counting(values / self.level, covariance)
         if shape.is_counted:  # a fit must not take the template's noise for a feature of the curve
             counting += values * (self.level - values) / shape.trials
-        draft = Draft(
+        raw = RawCurve(
             columns=columns,
             threshold=self.cut.threshold,
             level=self.level,
@@ -249,25 +249,25 @@ class Adjuster:
             ),
             model_trials=np.maximum(self.trials, shape.trials),
         )
-        return draft, shifts
+        return raw, shifts
 
     def _template_shifts(
-        self, shares: Array, covariance: Covariance, adjustment: Adjustment
+        self, shares: Array, covariance: Covariance, fit: TemplateFit
     ) -> dict[str, Array]:
         """The template's own noise, and the doubt about its shape: equation 40.
 
-        There n is ``shape.trials``, N is ``adjustment.entries`` and N' is ``template_fired``.
+        There n is ``shape.trials``, N is ``fit.entries`` and N' is ``template_fired``.
         """
         variances = np.maximum(covariance.variances(), 0)
         in_each_bin = self.level**2 * shares * (1 - shares) / self.shape.trials
-        through_fit = variances * adjustment.entries / max(self.template_fired.sum(), 1)
-        _, _, log_width = adjustment.parameters
+        through_fit = variances * fit.entries / max(self.template_fired.sum(), 1)
+        _, _, log_width = fit.parameters
         values = self.level * shares
         move = np.hypot(TEMPLATE_DOUBT, DOUBT_OF_WIDTH * log_width)
         # The width is fitted above the threshold, and the hidden tail need not scale with it.
         stretch = np.hypot(move / 2, max(abs(log_width) - SAME_WIDTH, 0))
         stretched = special.ndtr(probits_of(shares) / (1 + stretch))
-        misfit = excess_chi2(adjustment.misfit.chi2, adjustment.misfit.ndof)
+        misfit = excess_chi2(fit.misfit.chi2, fit.misfit.ndof)
         return {
             "template statistics": np.sqrt(in_each_bin + through_fit),
             "template shape": np.hypot(

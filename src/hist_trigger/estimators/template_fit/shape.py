@@ -110,8 +110,8 @@ def summed(slices: Sequence[Counts], most_entries: float = np.inf) -> Counts:
 
 
 @dataclass(frozen=True)
-class FittedBandShape:
-    """The truncated fit of some triggered events, as a lender."""
+class FittedTemplate:
+    """The truncated fit of some triggered events, as a template."""
 
     fit: Posterior
     y_edges: Array
@@ -138,32 +138,32 @@ class FittedBandShape:
         )
 
 
-def rough_lender(cut: PlainCut) -> FittedBandShape:
+def rough_template(cut: PlainCut) -> FittedTemplate:
     """The truncated fit alone. It reaches as far as it can, so that few events are left out."""
     sample = truncated_sample(cut.columns)
-    return FittedBandShape(fit_truncated(sample, FURTHEST), sample.y_edges, 0 * sample.y_edges)
+    return FittedTemplate(fit_truncated(sample, FURTHEST), sample.y_edges, 0 * sample.y_edges)
 
 
-def lender_from_events(
+def template_from_events(
     counts: Counts, threshold: float, options: Options
-) -> tuple[FittedBandShape, Outcome]:
+) -> tuple[FittedTemplate, Outcome]:
     """The shape of triggered events, with what "auto" makes of them as its baseline."""
     options = replace(options, spectrum="auto", template=None)
-    draft, outcome = auto.estimate_with_draft(counts, threshold, options)
+    raw, outcome = auto.estimate_with_raw_curve(counts, threshold, options)
     assert outcome.curve is not None
     cut = plain_cut(counts, threshold, options)
-    lender = rough_lender(cut)
-    shares = lender.shape_on(counts.y_edges).shares_firing(cut)
+    template = rough_template(cut)
+    shares = template.shape_on(counts.y_edges).shares_firing(cut)
 
-    valid = draft.valid
-    flat_values = draft.model_values + draft.flat_values - draft.values
+    valid = raw.valid
+    flat_values = raw.model_values + raw.flat_values - raw.values
     # All slices share the noise of the shape, so for each it is a systematic error.
-    shifts = {**outcome.curve.shifts, "shared statistics": draft.errors}
+    shifts = {**outcome.curve.shifts, "shared statistics": raw.errors}
     baseline = Baseline(
         np.maximum.accumulate(probits_of(shares[valid])),
-        correction=(draft.model_values / draft.level - shares)[valid],
-        flat_correction=(flat_values / draft.level - shares)[valid],
-        shifts={source: shift[valid] / max(draft.level, TINY) for source, shift in shifts.items()},
+        correction=(raw.model_values / raw.level - shares)[valid],
+        flat_correction=(flat_values / raw.level - shares)[valid],
+        shifts={source: shift[valid] / max(raw.level, TINY) for source, shift in shifts.items()},
     )
-    trials_below = np.append(0, np.cumsum(draft.model_trials * valid))
-    return replace(lender, trials_below=trials_below, baseline=baseline), outcome
+    trials_below = np.append(0, np.cumsum(raw.model_trials * valid))
+    return replace(template, trials_below=trials_below, baseline=baseline), outcome
