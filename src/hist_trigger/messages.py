@@ -15,6 +15,8 @@ Join such text with ``+`` or ``join``. An f-string keeps only the wording for Py
 from collections.abc import Iterable
 from typing import Any, Self
 
+SMALLEST_P = 1e-99  # a smaller p-value is printed as this upper limit, as it may underflow to zero
+
 
 class Text(str):
     """Words for a user of Python, with the words that the command uses in their place."""
@@ -126,6 +128,13 @@ def text_of(source: str | BaseException) -> str:
 def for_command(source: str | BaseException) -> str:
     """What the command prints for a text, an exception or a warning."""
     return _command_wording(text_of(source))
+
+
+def p_text(p_value: float, symbol: str = "p") -> str:
+    """A p-value for a sentence or a legend, such as "p = 0.03"."""
+    if p_value < SMALLEST_P:
+        return f"{symbol} < {SMALLEST_P:g}"
+    return f"{symbol} = {p_value:.2g}"
 
 
 # Phrases that many remedies share.

@@ -285,7 +285,7 @@ def test_logarithmic_bins_get_a_logarithmic_scale():
     counted(axes=[axis]).plot()
     render()
     assert plt.gca().get_xscale() == "log"
-    assert tick_labels(plt.gca().xaxis)[1].get_text() == r"$\mathdefault{2{\times}10^{18}}$"
+    assert tick_labels(plt.gca().xaxis)[1].get_text() == r"$\mathdefault{2\times10^{18}}$"
 
 
 def test_a_later_logarithmic_scale_starts_at_the_lowest_point():

@@ -22,6 +22,7 @@ from .axes import (
     place_threshold,
     require_same_bins,
     require_scale,
+    tidy,
     with_flow,
 )
 from .histograms import Cells, Counts, build, by_label, read, split
@@ -54,5 +55,6 @@ __all__ = [
     "require_same_bins",
     "require_scale",
     "split",
+    "tidy",
     "with_flow",
 ]

@@ -14,6 +14,7 @@ from ..numerics import least_value
 
 EDGE_TOLERANCE = 1e-4  # a value within this share of a bin's width from an edge is on that edge
 SIX_DIGITS_REACH = 1e4  # up to so many bin widths from zero, six digits tell bins apart
+ROUNDING_NOISE = 1e-12  # an edge below this fraction of the largest edge is a rounded zero
 PLACEHOLDER_NAMES = ("xaxis", "yaxis", "zaxis", "by")  # from ROOT and from the command
 
 
@@ -63,6 +64,13 @@ def describe(axis: Axis) -> str:
     if is_category(axis):
         return f"{axis.size} bins, {some([repr(label) for label in axis])}"
     return f"{axis.size} bins, {axis.edges[0]:g} to {axis.edges[-1]:g}"
+
+
+def tidy(edges: Array) -> Array:
+    """Bin edges without their rounding noise, such as 0.3 for 0.30000000000000004."""
+    largest = np.abs(edges[np.isfinite(edges)]).max(initial=0)
+    is_zero = np.abs(edges) < ROUNDING_NOISE * largest
+    return np.array([float(f"{edge:.14g}") for edge in np.where(is_zero, 0, edges)])
 
 
 def bin_labels(axis: Axis) -> list[Any]:

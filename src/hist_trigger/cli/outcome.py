@@ -13,19 +13,13 @@ import numpy as np
 from .._text import some
 from .._typing import Array
 from ..estimators.columns import effective_entries
+from ..messages import p_text
 from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
 from ..slices.of_counts import CountedSlices
 from .history import History
 from .reference import ALARM, WHOLE, Agreement, Reference, entries_of
-
-LEAST_P = 1e-99  # a p-value far below this is rounded to zero
-
-
-def p_text(p_value: float) -> str:
-    """A p-value for a sentence."""
-    return f"p < {LEAST_P:g}" if p_value < LEAST_P else f"p = {p_value:.2g}"
 
 
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:

@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterator, Sequence
 
 from .._text import some
+from ..messages import p_text
 from ..results.trend import Trend
 from .history import Figures, History, as_text, range_name
-from .outcome import Outcome, p_text
+from .outcome import Outcome
 from .reference import ALARM, WHOLE, Agreement
 
 OPEN_ROWS = 40  # a longer table is folded away, so that the sections below it can be found

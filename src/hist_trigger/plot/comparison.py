@@ -10,12 +10,12 @@ from matplotlib.typing import ColorType
 
 from .._typing import Array, Span
 from ..evaluate.lookup import SmoothValues
+from ..messages import p_text
 from ..numerics import centres
 from ..slices.grid import CurveGrid
 from .efficiency import measured_points
 from .fits import grid
 from .frame import Frame, Where, line_width, main_axes, union
-from .labels import chance, text, visible_length
 from .maps import MapArtists, draw_map
 from .series import (
     FIT_BAND,
@@ -25,6 +25,7 @@ from .series import (
     curve_width,
     draw_points,
     draw_series,
+    informative_ratios,
     marker_size,
     names_of,
     next_colour,
@@ -34,14 +35,9 @@ from .series import (
     style_of,
 )
 
-# The foot of a turn-on has wild ratios, which would flatten all the others. So the panel is scaled
-# to the better half of the bins, and to those others that are well known and tell something.
-WELL_KNOWN = 0.1  # the largest error of such a bin, as a share of the typical ratio
-PRECISE = 5  # it tells something if it has at most so many times the median error
-SIGNIFICANT = 3  # or if it is so many errors from the typical ratio
-NEAR_ONE = 2  # the panel reaches out to 1 if that is no more than so many times its range away
-MARGIN = 0.15  # of the range, on either side
-LONG_RATIO = 30  # characters; two longer names do not fit beside a colour bar
+# The ratio panel is extended to show 1, if that lies within this multiple of its range.
+NEAR_ONE = 2
+RATIO_MARGIN = 0.15  # the free space above and below the ratios, as a fraction of their range
 
 
 class ComparisonArtists(NamedTuple):
@@ -53,7 +49,7 @@ class ComparisonArtists(NamedTuple):
 
 
 def read_names(label: Sequence[str] | None) -> list[str] | None:
-    """The names of the two curves, if the user has given them."""
+    """The names of the two compared curves from the user's ``label=``, if it is given."""
     names = names_of(label, 2)
     if label is not None and names is None:
         raise TypeError(f"label={label!r} must name both curves, as in ('Data', 'Simulation')")
@@ -63,29 +59,19 @@ def read_names(label: Sequence[str] | None) -> list[str] | None:
 def draw_ratio_map(
     where: Where, slices: CurveGrid, rows: Array, names: Sequence[str]
 ) -> MapArtists:
-    """Draw scale factors over two axes. ``rows`` are their values and their bounds."""
+    """Draw scale factors over two axes. ``rows`` holds their values, lower and upper bounds."""
     values, lower, upper = rows
     name = " / ".join(names)
-    if visible_length(text(name)) > LONG_RATIO:
-        name = "Scale factor"
     return draw_map(where, slices, values, (upper - lower) / 2, {}, name, new=True)
 
 
 def _ratio_span(ratio: Points) -> Span:
-    """The vertical range that shows the scale factors that are well measured."""
+    """The y range of the ratio panel, which shows the scale factors that are well measured."""
     if not ratio.valid.any():
         return 0, 2
     values = ratio.values[ratio.valid]
     below, above = ratio.errors[:, ratio.valid]
-    errors = np.maximum(below, above)
-    median_error = np.median(errors)
-    better_half = errors <= median_error
-    typical = np.median(values[better_half])
-
-    precise = errors <= PRECISE * median_error
-    significant = np.abs(values - typical) > SIGNIFICANT * errors
-    well_known = errors < WELL_KNOWN * abs(typical)
-    chosen = better_half | (well_known & (precise | significant))
+    chosen = informative_ratios(values, np.maximum(below, above))
     low = (values - below)[chosen].min()
     high = (values + above)[chosen].max()
 
@@ -93,13 +79,13 @@ def _ratio_span(ratio: Points) -> Span:
     if low - reach < 1 < high + reach:
         low = min(low, 1)
         high = max(high, 1)
-    margin = MARGIN * (high - low or 1)
+    margin = RATIO_MARGIN * (high - low or 1)
     return low - margin, high + margin
 
 
-def _point_beyond(ax: Axes, ratio: Points, colour: ColorType) -> None:
-    """Put an arrow at the frame for each ratio that lies outside the panel, whatever its range."""
-    x = centres(ratio.ruler.edges)
+def _mark_outside_range(ax: Axes, ratio: Points, colour: ColorType) -> None:
+    """Mark each ratio outside the panel's y range with an arrow, also after a later zoom."""
+    x = centres(ratio.binned_axis.edges)
     look: Style = {
         "color": colour,
         "markersize": marker_size(ax),
@@ -120,7 +106,7 @@ def _point_beyond(ax: Axes, ratio: Points, colour: ColorType) -> None:
 
 
 def _common_span(first: Points, second: Points) -> Span:
-    """The range in which both curves have something to show."""
+    """The x range in which both of two curves have points to show."""
     low, high = first.span_of(first.valid & second.valid)
     for points in (first, second):
         if points.end > low:
@@ -129,16 +115,18 @@ def _common_span(first: Points, second: Points) -> Span:
 
 
 def _draw_fitted_ratio(ax: Axes, smooth: SmoothValues, span: Span, colour: ColorType) -> None:
+    """Draw the ratio of the two fitted curves, with its 68% band."""
     y = grid(span, smooth.rise)
     ax.plot(y, smooth["nominal"](y), color=colour, linewidth=curve_width(), zorder=1.8)
     ax.fill_between(y, smooth["down"](y), smooth["up"](y), color=colour, **FIT_BAND)
 
 
 def _summary(test: tuple[float, int, float]) -> str:
+    """The legend's title for a chi-square test, given as chi-square, ndof and p-value."""
     chi2, ndof, p_value = test
     summary = f"$\\chi^2$/ndof = {chi2:.1f}/{ndof}"
     if np.isfinite(p_value):
-        summary += f", p {chance(p_value)}"
+        summary += f", {p_text(p_value)}"
     return summary
 
 
@@ -181,7 +169,7 @@ def draw_comparison(
     ratio_artists, _ = draw_points(lower, ratio, {"color": first_colour}, span)
     if smooth:
         _draw_fitted_ratio(lower, smooth, span, second_colour)
-    _point_beyond(lower, ratio, first_colour)
+    _mark_outside_range(lower, ratio, first_colour)
     lower.set_ylim(union(_ratio_span(ratio), earlier_span))
 
     show_efficiency(frame, first, span)

@@ -21,6 +21,7 @@ from ..estimators.columns import Columns
 from ..estimators.outcome import Outcome
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
+from ..significance import SIGNIFICANT
 from ..slices.grid import CurveGrid
 from .frame import Frame, Where, line_width, main_axes
 from .labels import split_unit, text
@@ -44,12 +45,13 @@ from .series import (
 
 # Guide lines
 
-# Unless their labels name different units, the two axes are taken to have the same ones if the
-# events at the threshold lie near its number.
-NEAR_WIDTHS = 10  # within so many widths of the response
-NEAR_FACTOR = 2  # and within this factor
-FIRST_COLUMNS = 6  # a line through so many gives the offline value at the threshold
-CLEARANCE = 0.03  # of the range, between a guide line and the frame
+# The online and offline axes may share their units only if the offline value of events at the
+# threshold is within this many resolutions of the threshold.
+NEAR_WIDTHS = 10
+# The online and offline axes may share their units only if the offline value of events at the
+# threshold is within this factor of the threshold.
+NEAR_FACTOR = 2
+FIRST_COLUMNS = 6  # online bins above the threshold, in which a line gives the offline value there
 
 
 class Threshold(NamedTuple):
@@ -60,7 +62,7 @@ class Threshold(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """Where a curve reaches a share of its plateau, and its efficiency there."""
+    """A marked point, such as the 50% point: its fraction of the plateau, place and efficiency."""
 
     level: float
     estimate: Estimate
@@ -68,6 +70,7 @@ class Mark(NamedTuple):
 
 
 def _units_differ(online: Axis | None, offline: Axis) -> bool:
+    """Whether the labels of the online and the offline axis name different units."""
     units = {split_unit(binning.axis_label(axis, ""))[1] for axis in (online, offline)}
     return len(units - {""}) > 1
 
@@ -75,6 +78,11 @@ def _units_differ(online: Axis | None, offline: Axis) -> bool:
 def _on_offline_axis(
     columns: Columns, online: float, discrete: bool, units_differ: bool
 ) -> Threshold:
+    """Place an online threshold on the offline axis.
+
+    It stands at its own value if both axes seem to have the same units, and otherwise at the
+    typical offline value of the events at the threshold.
+    """
     profile = profile_columns(columns, ColumnCDFs(columns)).first(FIRST_COLUMNS)
     if len(profile.indices) < 2:
         return Threshold(online)
@@ -94,7 +102,7 @@ def _on_offline_axis(
 def read_threshold(
     option: bool | float, outcomes: Iterable[Outcome], online: Axis | None, offline: Axis
 ) -> list[Threshold]:
-    """The lines that ``threshold=`` asks for, on the ``offline`` axis."""
+    """The threshold lines that the user's ``threshold=`` asks for, placed on the offline axis."""
     if not isinstance(option, bool | np.bool_):
         return [Threshold(_arguments.number(option, "threshold"))]
     if not option:
@@ -118,7 +126,7 @@ def read_threshold(
 
 
 def read_levels(points: Sequence[float]) -> list[float]:
-    """The shares of the plateau that ``points=`` asks for."""
+    """Check the user's ``points=``, which holds fractions of the plateau such as 0.5."""
     if isinstance(points, str) or not isinstance(points, Iterable):
         raise TypeError(
             f"points must be shares of the plateau, such as (0.5, 0.99), not {points!r}"
@@ -129,20 +137,17 @@ def read_levels(points: Sequence[float]) -> list[float]:
 def find_marks(
     levels: list[float], point: Callable[[float], Estimate], height: Callable[[float], float]
 ) -> list[Mark]:
-    """The marks at these levels, from a curve's points and its efficiency at each level."""
+    """The points to mark on a curve at ``levels`` of its plateau, as far as it reaches them.
+
+    ``point`` gives the offline value at which a level is reached, and ``height`` the efficiency
+    there.
+    """
     marks = [Mark(level, point(level), height(level)) for level in levels]
     return [mark for mark in marks if np.isfinite(mark.estimate.value)]
 
 
-def _bring_into_view(frame: Frame, x: float) -> None:
-    low, high = frame.main.get_xlim()
-    if not low < x < high:
-        clearance = CLEARANCE * (high - low)
-        frame.show_x((x - clearance, x + clearance))
-
-
 def draw_thresholds(frame: Frame, thresholds: list[Threshold]) -> None:
-    """Draw dashed lines up to the highest point. Equal ones share an entry."""
+    """Draw a dashed vertical line at each threshold, with one legend entry for all."""
     names = set()
     for threshold in thresholds:
         if threshold.online is None:
@@ -158,11 +163,11 @@ def draw_thresholds(frame: Frame, thresholds: list[Threshold]) -> None:
         _, entries = frame.main.get_legend_handles_labels()
         if text(label) not in entries:
             frame.enter(line, label, last=True)
-        _bring_into_view(frame, x)
+        frame.include_x(x)
 
 
 def draw_marks(frame: Frame, marks: list[Mark], colour: ColorType, *, named: bool) -> None:
-    """Draw a dotted line from the axis up to each mark, which a diamond tops."""
+    """Draw a dotted line up to each marked point of a curve. ``named`` adds legend entries."""
     for mark in marks:
         x = mark.estimate.value
         (line,) = frame.main.plot(
@@ -183,24 +188,30 @@ def draw_marks(frame: Frame, marks: list[Mark], colour: ColorType, *, named: boo
             # Beside a band of the total error, this one must not be taken for that.
             frame.enter(line, f"{entry} (stat.)" if frame.bands else entry, last=True)
             frame.notes.append(line)
-        _bring_into_view(frame, x)
+        frame.include_x(x)
 
 
 # The efficiency
 
 KINDS = ("curves", "map")
-FOOT = 0.05  # of the plateau: the rise starts here
-NOISY = 0.05  # of the plateau: longer bars there would hide the rise behind a forest
-LONGEST_PLATEAU = 3  # lengths of the rise, for which a plateau that is 1 by construction is shown
-LEVEL = 0.002  # of the plateau: bins that are so alike are no measurements of their own
-AGREES = 4  # errors from the plateau, beyond which a bin stays in view however noisy it is
+FOOT = 0.05  # the rise of a turn-on is taken to start at this fraction of the plateau
+NOISY = 0.05  # a point is noisy if its error bar exceeds this fraction of the plateau
+# a plateau that is 1 by construction is shown for this many lengths of the rise
+LONGEST_PLATEAU = 3
+CONSTANT_PLATEAU = (
+    0.002  # a plateau whose bins agree within this fraction is constant, and may be cut short
+)
 
 
-def _without_sparse_end(points: Points, curve: Curve) -> Points:
-    """End the view where the events run out, but show as much of the plateau as of the rise."""
+def without_sparse_end(points: Points, curve: Curve) -> Points:
+    """End the x range of a curve's points where its plateau gets noisy or tells nothing new.
+
+    At least as much of the plateau as of the rise stays in view, and so does every bin that differs
+    significantly from the plateau.
+    """
     if not (curve.known_top or curve.has_systematics):
         return points
-    lower_edges = points.ruler.edges[:-1]
+    lower_edges = points.binned_axis.edges[:-1]
     risen = points.valid & (points.values > FOOT * curve.level)
     if not risen.any():
         return points
@@ -211,7 +222,7 @@ def _without_sparse_end(points: Points, curve: Curve) -> Points:
     dispensable = noisy & (along_plateau > rise_length)
     if not curve.known_top:  # only a plateau that has one height throughout can be spared
         far = points.valid & (along_plateau > LONGEST_PLATEAU * rise_length)
-        if not far.any() or np.ptp(points.values[far]) > LEVEL * curve.level:
+        if not far.any() or np.ptp(points.values[far]) > CONSTANT_PLATEAU * curve.level:
             return points
         dispensable[:] = False
     if curve.has_systematics and rise_length > 0:  # its plateau is no measurement
@@ -220,7 +231,7 @@ def _without_sparse_end(points: Points, curve: Curve) -> Points:
     offsets = points.values - curve.level
     bars_below, bars_above = points.errors
     towards_plateau = np.where(offsets > 0, bars_below, bars_above)
-    disagreeing = np.flatnonzero(np.abs(offsets) > AGREES * towards_plateau)
+    disagreeing = np.flatnonzero(np.abs(offsets) > SIGNIFICANT * towards_plateau)
     if len(disagreeing):
         dispensable[: disagreeing[-1] + 1] = False
     if not dispensable.any():
@@ -229,20 +240,23 @@ def _without_sparse_end(points: Points, curve: Curve) -> Points:
 
 
 def measured_points(slices: CurveGrid) -> dict[int, Points]:
-    """The points of each slice that has a curve, by its number."""
+    """The points of each slice that has a curve, by the slice's number."""
     values = slices.values()
     bounds = slices.interval(ONE_SIGMA)
     total = slices.interval(ONE_SIGMA, total=True) if slices.has_systematics else None
     points = points_by_slice(slices, values, bounds, total)
     return {
-        number: _without_sparse_end(points[number], curve)
+        number: without_sparse_end(points[number], curve)
         for number, curve in enumerate(slices.curves())
         if curve
     }
 
 
 def _marks_of(curve: Curve, levels: list[float], may_lack_some: bool) -> list[Mark]:
-    """The marks of a curve, from no model."""
+    """The points to mark on a binned curve, found without a fit.
+
+    With ``may_lack_some``, a level that is not reached is skipped and raises no error.
+    """
 
     def estimate(level: float) -> Estimate:
         try:
@@ -257,6 +271,7 @@ def _marks_of(curve: Curve, levels: list[float], may_lack_some: bool) -> list[Ma
 
 
 def _marks_by_slice(slices: CurveGrid, levels: list[float]) -> dict[int, list[Mark]]:
+    """The points to mark on each slice's curve, by the slice's number."""
     if not levels:
         return {}
     binning.require_scale(slices.axes[slices.offline], "offline")
@@ -267,12 +282,12 @@ def _marks_by_slice(slices: CurveGrid, levels: list[float]) -> dict[int, list[Ma
     }
 
 
-LONG_BAR = 0.05  # on the plateau of a combination's input, a longer bar would hide the result
-INPUT_COLOURS = ("0.6", "0.15", "tab:red", "tab:green")  # the result keeps the style's first
+# the colours of a combination's inputs; the result keeps the style's first
+INPUT_COLOURS = ("0.6", "0.15", "tab:red", "tab:green")
 
 
 def _draw_inputs(frame: Frame, inputs: Sequence[Shown], result: Points) -> None:
-    """Draw the measurements of a combination behind it, as far as they lie in its range."""
+    """Draw the input measurements of a combined efficiency, within the x range of the result."""
     low, high = result.span()
     for number, shown in enumerate(inputs):
         edges = np.clip(shown.edges, low, high)
@@ -280,8 +295,11 @@ def _draw_inputs(frame: Frame, inputs: Sequence[Shown], result: Points) -> None:
         if not len(bins):  # it lies further along the plateau
             edges = shown.edges
             bins = np.arange(len(shown.values))
-        ruler = replace(
-            result.ruler, edges=edges[bins[0] : bins[-1] + 2], open_below=False, open_above=False
+        binned_axis = replace(
+            result.binned_axis,
+            edges=edges[bins[0] : bins[-1] + 2],
+            infinite_below=False,
+            infinite_above=False,
         )
         values = shown.values[bins]
         bounds = shown.bounds[:, bins]
@@ -289,9 +307,9 @@ def _draw_inputs(frame: Frame, inputs: Sequence[Shown], result: Points) -> None:
         # without the end of its plateau, where the events run out.
         is_sparse = len(bins) < np.count_nonzero(result.valid)
         if not is_sparse:
-            has_run_out = (bounds[1] - bounds[0] > LONG_BAR) & (values > 1 - LONG_BAR)
+            has_run_out = (bounds[1] - bounds[0] > NOISY) & (values > 1 - NOISY)
             values = np.where(has_run_out, np.nan, values)
-        points = Points(ruler, values, bounds)
+        points = Points(binned_axis, values, bounds)
         look = {
             "color": INPUT_COLOURS[number % len(INPUT_COLOURS)],
             "marker": MARKERS[(number + 1) % len(MARKERS)],
@@ -306,6 +324,7 @@ def _draw_inputs(frame: Frame, inputs: Sequence[Shown], result: Points) -> None:
 def _draw_curves(
     where: Where, slices: CurveGrid, thresholds: list[Threshold], levels: list[float], style: Style
 ) -> Artists:
+    """Draw an efficiency as one series of points for each slice, with its guide lines."""
     family = measured_points(slices)
     marks = _marks_by_slice(slices, levels)
     frame = Frame.on(main_axes(where))
@@ -337,7 +356,7 @@ def draw_efficiency(
     levels: Sequence[float],
     style: Style,
 ) -> Artists | MapArtists:
-    """What ``Efficiency.plot`` draws."""
+    """Check the options of ``Efficiency.plot``, and draw the curves or the map."""
     if kind not in KINDS:
         raise ValueError(f"kind={kind!r} is no kind of plot; use 'curves' or 'map'")
     if kind == "curves":

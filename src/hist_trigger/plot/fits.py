@@ -15,9 +15,9 @@ from ..binning import offline_label
 from ..curves.curve import Curve
 from ..curves.rise import Rise
 from ..numerics import centres
+from ..significance import EVIDENCE
 from .efficiency import Mark, Threshold, draw_marks, draw_thresholds
-from .frame import Frame, Where, main_axes
-from .labels import Ruler
+from .frame import MARGIN, Frame, Where, main_axes
 from .series import (
     FIT_BAND,
     MARKERS,
@@ -35,16 +35,18 @@ from .series import (
     show_efficiency,
     style_of,
 )
+from .ticks import BinnedAxis
 
-# The view, in widths of the rise from its middle. More would shrink the rise to a step.
+# A fit is shown from this many widths of the rise below its midpoint. More would shrink the rise to
+# a step.
 WIDTHS_BELOW = 15
-WIDTHS_ABOVE = 30
-ON_PLATEAU = 0.99  # a fit that ends as soon as it has this share of its plateau
-LEAST_PLATEAU = 9  # is shown up to so many widths
-DISAGREES = 2.5  # a bin with a larger pull is in view however far out it lies
-CLEARANCE = 0.02  # and this share of the range away from the frame
-LEAST_PULLS = 3  # the pull panel reaches at least so far
-PULL_MARGIN = 1.2  # keeps the labels of its ticks clear of the main panel's
+WIDTHS_ABOVE = 30  # a fit is shown up to this many widths of the rise above its midpoint
+ON_PLATEAU = 0.99  # a curve has reached its plateau when it has this fraction of its later height
+# If the fitted range ends where the plateau starts, the plot goes on to this many widths of the
+# rise above the midpoint.
+LEAST_PLATEAU = 9
+# the pull panel's range over the largest pull; keeps its ticks off the main panel
+PULL_MARGIN = 1.2
 SYMBOLS = {"mu": r"$\mu$", "sigma": r"$\sigma$", "lam": r"$\lambda$", "alpha": r"$\alpha$"}
 
 
@@ -59,7 +61,7 @@ class FitArtists(NamedTuple):
 
 @dataclass(frozen=True)
 class FitLines:
-    """What there is to draw of a fit."""
+    """All that is drawn of one fit: its points, pulls, curve, bands, legend and guide lines."""
 
     points: Points
     pulls: Array
@@ -74,8 +76,8 @@ class FitLines:
 
 
 @dataclass(frozen=True)
-class _Drawn:
-    """A fit on a frame, with what is needed to restyle it when another joins it."""
+class _DrawnFit:
+    """A fit that has been drawn, with what is needed to restyle it when another joins it."""
 
     artists: FitArtists
     black: list[Artist]  # the parts that are black only while the fit is alone
@@ -84,12 +86,15 @@ class _Drawn:
 
 
 def fitted_points(curve: Curve, axis: Axis) -> Points:
-    """The bins that a fit can use, which are the finite ones."""
-    return Points.of(curve, Ruler.of(axis, offline_label(axis), infinite=False))
+    """The points of a curve as a fit takes them, which is without infinite bins."""
+    return Points.of(curve, BinnedAxis.of(axis, offline_label(axis), infinite=False))
 
 
 def window(points: Points, pulls: Array, fitted: Array, rise: Rise, model: Function) -> Span:
-    """The range of the ``fitted`` edges around the rise, with every bin that disagrees."""
+    """The x range in which to show a fit: around the rise, and with every bin whose pull is large.
+
+    ``fitted`` holds the edges of the fitted bins, and ``model`` is the fitted curve.
+    """
     first, last = points.span()
     if np.isnan(pulls).all():  # the fit has failed
         return first, last
@@ -99,12 +104,12 @@ def window(points: Points, pulls: Array, fitted: Array, rise: Rise, model: Funct
     if further > high and model(high) > ON_PLATEAU * model(further):
         high = further
 
-    disagreeing = np.abs(pulls) > DISAGREES
+    disagreeing = np.abs(pulls) > EVIDENCE
     if disagreeing.any():
         start, stop = points.span_of(disagreeing)
-        x = centres(points.ruler.edges)[disagreeing]
+        x = centres(points.binned_axis.edges)[disagreeing]
         # Logarithmic bins are wide enough by themselves, and a margin could pass zero.
-        margin = 0 if points.ruler.log else CLEARANCE * (stop - min(low, start))
+        margin = 0 if points.binned_axis.log else MARGIN * (stop - min(low, start))
         low = min(low, start, x[0] - margin)
         high = max(high, stop, x[-1] + margin)
     if low < high:
@@ -113,7 +118,7 @@ def window(points: Points, pulls: Array, fitted: Array, rise: Rise, model: Funct
 
 
 def grid(span: Span | Array, rise: Rise) -> Array:
-    """Offline values from the first of ``span`` to the last, which resolve the rise."""
+    """Offline values at which to draw a curve over ``span``, densest on the rise."""
     on_rise = np.linspace(-6, 10, 160)  # in widths; tails go to high values
     in_view = np.linspace(-WIDTHS_BELOW, WIDTHS_ABOVE, 90)
     near = rise.middle + rise.width * np.append(on_rise, in_view)
@@ -127,7 +132,7 @@ def parameter_line(name: str, value: str) -> str:
 
 
 def draw_model(points: Points, span: Span, y: Array, values: Array) -> tuple[Artists, list[Line2D]]:
-    """Draw points and a model on the current axes, and show a ``span`` of them."""
+    """Draw points and a model's ``values`` at ``y`` on the current axes, and show ``span``."""
     frame = Frame.on(main_axes(None))
     artists, _ = draw_points(frame.main, points, {"color": "black"}, span)
     show_efficiency(frame, points, span)
@@ -136,7 +141,7 @@ def draw_model(points: Points, span: Span, y: Array, values: Array) -> tuple[Art
 
 
 def _single_artists(artists: Artists) -> list[Artist]:
-    """What mplhep has drawn, taken out of its containers."""
+    """The separate lines and markers in what ``mplhep.histplot`` returned."""
     found = []
     for part in artists[0]:
         if isinstance(part, Container):
@@ -147,7 +152,7 @@ def _single_artists(artists: Artists) -> list[Artist]:
 
 
 def _share_panels(frame: Frame) -> None:
-    """Give each fit one colour and one entry, and stand the pulls side by side."""
+    """Restyle overlaid fits: one colour and one legend entry each, and pulls side by side."""
     for place, fit in enumerate(frame.fits):
         line = fit.artists.curve
         markers = handle_of(fit.artists.points)
@@ -163,13 +168,14 @@ def _share_panels(frame: Frame) -> None:
 
 
 def _draw_pulls(frame: Frame, fit: FitLines, colour: ColorType) -> BarContainer:
+    """Draw a fit's pulls as bars in the lower panel, which reaches at least 3 sigma."""
     lower = frame.lower_panel("Pull", 0)
     largest = np.abs(np.nan_to_num(fit.pulls, posinf=0, neginf=0)).max()
-    reach = PULL_MARGIN * max(largest, LEAST_PULLS)
+    reach = PULL_MARGIN * max(largest, EVIDENCE)
     if frame.fits:
         _, earlier_reach = lower.get_ylim()
         reach = max(reach, earlier_reach)
-    edges = fit.points.ruler.edges
+    edges = fit.points.binned_axis.edges
     bars = lower.bar(
         edges[:-1], fit.pulls, np.diff(edges), align="edge", color=colour, alpha=0.7, linewidth=0
     )
@@ -205,7 +211,7 @@ def draw_fit(where: Where, fit: FitLines, style: Style) -> FitArtists:
     artists = FitArtists(points, line, band, pulls)
     black_parts = _single_artists(points) + width_bars if is_black else []
     entry = fit.summary[0] if label is None else label
-    frame.fits.append(_Drawn(artists, black_parts, entry, fit.points.ruler.edges))
+    frame.fits.append(_DrawnFit(artists, black_parts, entry, fit.points.binned_axis.edges))
     if len(frame.fits) > 1:
         _share_panels(frame)
 

@@ -3,9 +3,8 @@
 A figure finds its axes with ``main_axes``, takes their ``Frame``, draws, and calls ``finish``.
 """
 
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -14,50 +13,38 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backend_bases import RendererBase
-from matplotlib.collections import PolyCollection
 from matplotlib.container import Container
-from matplotlib.font_manager import FontProperties
-from matplotlib.legend import Legend
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import Bbox
 
 from .._typing import Array, Span
-from .labels import (
-    POINTS_PER_INCH,
-    ROUND_STEPS,
-    Ruler,
-    is_horizontal,
-    split_unit,
-    text,
-    tidy_logarithmic,
-    visible_length,
-    wrapped,
-    wrapped_if_long,
-)
+from .labels import split_unit, text, visible_length, wrapped
+from .legend import LABEL_CORNER, draw_legend
+from .ticks import ROUND_STEPS, BinnedAxis, is_horizontal, set_log_ticks
 
-# The styles of the experiments enlarge the figure and its font but not its lines, so these follow
-# the font: 10 points in matplotlib's style, 14 in ATLAS's and 26 in CMS's.
-LINE_WIDTH = 0.07  # of the font size
+# The width of error bars as a fraction of the font size. The experiments' styles enlarge the font
+# (from 10 points to 14 for ATLAS and 26 for CMS) but not the lines.
+LINE_WIDTH = 0.07
 
 
 def line_width() -> float:
-    """That of error bars and guide lines."""
+    """The width of error bars and guide lines in the current style, in points."""
     return max(1.0, LINE_WIDTH * float(mpl.rcParams["font.size"]))
 
 
 # Panels
 
-# One axes, a main and a lower one, or what an earlier plot has returned.
+# What the ``ax`` argument of a plot takes: one axes, two, or what an earlier plot returned.
 Where: TypeAlias = Axes | Sequence[object] | None
-MAIN_HEIGHT = 3.2  # in heights of the lower panel
-GAP = 0.06  # between the panels, in their mean height
-# The panels know each other by these attributes, which outlast ``clear`` and pickling.
+MAIN_HEIGHT = 3.2  # the height of the main panel over that of the pull or ratio panel
+GAP = 0.06  # the gap between the main and the lower panel, as a fraction of their mean height
+# The attribute of a main panel that holds its lower one. It outlasts ``clear`` and pickling.
 LOWER_PANEL = "_hist_trigger_lower"
-MAIN_PANEL = "_hist_trigger_main"
+MAIN_PANEL = "_hist_trigger_main"  # the attribute of a lower panel that holds its main one
 
 
 def _axes_in(given: object) -> Iterator[Axes]:
+    """The matplotlib axes of an artist, or of all artists in nested lists."""
     if isinstance(given, Artist) and isinstance(given.axes, Axes):
         yield given.axes
     elif isinstance(given, list | tuple | np.ndarray):
@@ -66,12 +53,13 @@ def _axes_in(given: object) -> Iterator[Axes]:
 
 
 def _lower_of(main: Axes) -> Axes | None:
-    """The panel below, if there is one and the user has not removed it."""
+    """The pull or ratio panel below a main panel, unless there is none or the user removed it."""
     lower: Axes | None = getattr(main, LOWER_PANEL, None)
     return lower if lower in main.figure.axes or lower in main.child_axes else None
 
 
 def _join(main: Axes, lower: Axes) -> None:
+    """Link a main and a lower panel, and make them share their x axis."""
     setattr(main, LOWER_PANEL, lower)
     setattr(lower, MAIN_PANEL, main)
     if len(lower.get_shared_x_axes().get_siblings(lower)) == 1:
@@ -79,7 +67,7 @@ def _join(main: Axes, lower: Axes) -> None:
 
 
 def main_axes(where: Where, *, new: bool = False) -> Axes:
-    """The axes to draw on. Without any they are the current ones, or those of a ``new`` figure."""
+    """Find the main panel in the user's ``ax``. None means the current axes or a ``new`` figure."""
     if where is None and (new or not plt.get_fignums()):
         # Unlike the constrained layout, this one lets the user call tight_layout afterwards.
         _, where = plt.subplots(layout="tight")
@@ -102,7 +90,7 @@ def main_axes(where: Where, *, new: bool = False) -> Axes:
 
 
 def _split(main: Axes) -> Axes:
-    """The panel below ``main``, which gives up a part of its place if there is none yet."""
+    """Return the panel below ``main``. If there is none yet, split it off from ``main``."""
     lower = _lower_of(main)
     if lower is None:
         place = main.get_subplotspec()
@@ -118,168 +106,20 @@ def _split(main: Axes) -> Axes:
     return lower
 
 
-# A legend that fits into the axes and covers no data
-#
-# matplotlib chooses the place whenever the figure is drawn, so the legend moves if the user changes
-# the range or adds a label. What follows makes sure that there is such a place.
-
-LABEL_WIDTH = 0.47  # an experiment's label takes this share of the axes, from the left
-LABEL_HEIGHT = 0.24  # and this share from the top
-BELOW_LABEL = Bbox.from_bounds(0, 0, 1, 1 - LABEL_HEIGHT)
-INSIDE = 0.98  # of the height: a label above the frame, as CMS's, has its baseline higher
-FONT_SHARES = (1, 0.85, 0.72)  # of the style's font; smaller text cannot be read on a slide
-BORDER = 0.6  # font sizes between the legend and the frame, unless the ticks reach further in
-LONG_ENTRY = 32  # characters, after which an entry is wrapped if the legend finds no place
-LONG_COLUMN = 4  # entries, beyond which more columns are tried
-MOST_COLUMNS = 3  # more are wider than the axes
-LEAST_DATA = 0.3  # the share of the height that the data keep when they make room
-SLACK = 0.015  # a later label or layout shrinks the axes, so the legend must be free by this share
-
-
-def has_label_inside(ax: Axes) -> bool:
-    """Whether there is text in the upper left corner, where ATLAS puts its label."""
-    places = [label.get_position() for label in ax.texts if label.get_transform() == ax.transAxes]
-    return any(0 < x < LABEL_WIDTH and 1 - LABEL_HEIGHT < y < INSIDE for x, y in places)
-
-
-def make_room(ax: Axes, top: float, share: float) -> None:
-    """Raise the upper limit until the value ``top`` lies at that share of the height."""
-    if not np.isfinite(top):
-        return
-    scale = ax.yaxis.get_transform()
-    low, high, top = scale.transform(np.append(ax.get_ylim(), top))
-    high = max(high, low + (top - low) / max(share, LEAST_DATA))
-    (limit,) = scale.inverted().transform(np.array([high]))
-    ax.set_ylim(top=limit)
-
-
-class _Form(NamedTuple):
-    """One way to set a legend."""
-
-    entries: list[str]
-    title: str
-    font_size: float
-    columns: int
-
-
-class _Room(NamedTuple):
-    """What a form needs, in shares of the axes."""
-
-    form: _Form
-    width: float
-    height: float
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether it reaches from the right into the corner of the experiment's label."""
-        return self.width > 1 - LABEL_WIDTH
-
-    def badness(self) -> tuple[float, float]:
-        """First how far it sticks out of the axes, and then the height that the data lose."""
-        lost_height = self.height + LABEL_HEIGHT if self.is_wide else self.height
-        return max(self.width, 1), lost_height
-
-
-class _WideLegend(NamedTuple):
-    """A legend above the data that must give way if an experiment's label is added."""
-
-    legend: Legend
-    height: float  # as a share of the axes
-
-
-def _forms(entries: list[str], title: str) -> Iterator[_Form]:
-    """From the most to the least wanted."""
-    full_size = min(
-        FontProperties(size=size).get_size_in_points()
-        for size in (mpl.rcParams["legend.fontsize"], "medium")
-    )
-    narrow_entries = [wrapped_if_long(entry, LONG_ENTRY) for entry in entries]
-    most_columns = min(math.ceil(len(entries) / LONG_COLUMN), MOST_COLUMNS)
-    for share in FONT_SHARES:
-        for columns in range(1, most_columns + 1):
-            yield _Form(entries, title, share * full_size, columns)
-        if share < 1 and narrow_entries != entries:
-            for columns in range(1, most_columns + 1):
-                yield _Form(narrow_entries, wrapped(title, LONG_ENTRY), share * full_size, columns)
-
-
-def _draw_form(ax: Axes, handles: list[Any], form: _Form) -> Legend:
-    """Draw the legend in one of its forms, at the place that matplotlib finds best."""
-    ticks_inside = mpl.rcParams["ytick.direction"] == "in"
-    tick_length = mpl.rcParams["ytick.major.size"] if ticks_inside else 0
-    legend = ax.legend(
-        handles,
-        ["-"] * len(handles),  # matplotlib would drop entries that start with an underscore
-        title=form.title or None,
-        loc="best",
-        fontsize=form.font_size,
-        title_fontsize=form.font_size,
-        ncols=form.columns,
-        alignment="left",
-        borderpad=0.4,
-        borderaxespad=max(BORDER, tick_length / form.font_size),
-        columnspacing=1,
-        handletextpad=0.5,
-    )
-    for placeholder, entry in zip(legend.get_texts(), form.entries, strict=True):
-        placeholder.set_text(entry)
-    legend.set_in_layout(False)
-    return legend
-
-
-def _is_free(ax: Axes, legend: Legend) -> bool:
-    """Whether the legend fits into the axes, and covers nothing that is drawn there."""
-    box = legend.get_window_extent()
-    most = 1 - 2 * SLACK
-    if box.width > most * ax.bbox.width or box.height > most * ax.bbox.height:
-        return False
-    box = box.padded(SLACK * ax.bbox.height)
-    shapes: list[Any] = [*ax.lines, *ax.patches]
-    paths = [shape.get_transform().transform_path(shape.get_path()) for shape in shapes]
-    for area in ax.collections:
-        if isinstance(area, PolyCollection):
-            paths += [area.get_transform().transform_path(path) for path in area.get_paths()]
-    return not any(
-        box.count_contains(path.vertices) or path.intersects_bbox(box, filled=False)
-        for path in paths
-        if len(path)
-    )
-
-
-def _draw_legend(
-    ax: Axes, handles: list[Any], entries: list[str], title: str, top: float
-) -> _WideLegend | None:
-    """Draw the largest legend that has a free place, or else make one above the value ``top``."""
-    rooms = []
-    for form in _forms(entries, title):
-        legend = _draw_form(ax, handles, form)
-        # matplotlib takes the upper right corner even where the legend only just fits.
-        for region in (None, BELOW_LABEL):
-            legend.set_bbox_to_anchor(region, ax.transAxes)
-            if _is_free(ax, legend):
-                return None
-        legend.set_bbox_to_anchor(None)
-        border = legend.borderaxespad * form.font_size * ax.figure.dpi / POINTS_PER_INCH
-        box = legend.get_window_extent().padded(border)
-        rooms.append(_Room(form, box.width / ax.bbox.width, box.height / ax.bbox.height + SLACK))
-
-    room = min(rooms, key=_Room.badness)
-    legend = _draw_form(ax, handles, room.form)
-    legend.set_loc("upper right")
-    make_room(ax, top, 1 - room.height)
-    return _WideLegend(legend, room.height) if room.is_wide else None
-
-
 # The frame
 
-MARGIN = 0.03  # of the height, below the lowest point and above the highest
-SMALLEST_LABEL = 0.7  # an axis label that is too long shrinks to this share, and is then wrapped
-WRAPPED_LENGTH = 0.9  # of the axis, as characters differ in width
-BELOW_OFFSET = 1.5  # font sizes, by which an axis label clears a factor such as 1e-9
-FEW_AXES = 4  # the layout is worked out before the legend is fitted, unless more make that slow
-# A logarithmic axis cannot start at zero.
-FIRST_BIN = 0.4  # across, this share of the first positive edge keeps the first centre in view
-DEEPEST = 1e-6  # upwards, it starts at no less than this share of the highest value
+MARGIN = 0.03  # the free space between the data and the panel's border, as a fraction of the range
+# a long axis label shrinks to this fraction of its font size before it is wrapped
+SMALLEST_LABEL = 0.7
+# font sizes by which an x label moves down to clear the axis' factor, such as 1e-9
+BELOW_OFFSET = 1.5
+# A figure of up to this many panels is laid out before its legend is fitted. With more, doing that
+# for every plot would be slow.
+FEW_AXES = 4
+# A logarithmic x axis cannot start at zero. It starts at this fraction of the first positive bin
+# edge, which keeps the first bin's centre in view.
+FIRST_BIN = 0.4
+LOG_FLOOR = 1e-6  # a logarithmic y axis starts at no less than this fraction of the highest value
 
 
 def _range_of(axis: Axis) -> Span | None:
@@ -295,7 +135,7 @@ def _range_of(axis: Axis) -> Span | None:
 
 
 def union(span: Span, other: Span | None) -> Span:
-    """The range that holds both. The ``other`` may be reversed."""
+    """The smallest range that holds two ranges. The ``other`` may be reversed, or None."""
     if other is None:
         return span
     low, high = span
@@ -303,23 +143,27 @@ def union(span: Span, other: Span | None) -> Span:
 
 
 def fit_label(axis: Axis) -> None:
-    """Shrink or wrap an axis label that is longer than its axis."""
+    """Shrink an axis label that is longer than its axis, and wrap it first if it is far longer."""
     label = axis.label
     if not label.get_text() or not label.get_visible():
         return
-    if is_horizontal(axis):
-        share = axis.axes.bbox.width / label.get_window_extent().width
-    else:
-        share = axis.axes.bbox.height / label.get_window_extent().height
-    if share < 1:
-        label.set_fontsize(float(label.get_fontsize()) * max(share, SMALLEST_LABEL))
-    if share < SMALLEST_LABEL:
-        width = WRAPPED_LENGTH * visible_length(label.get_text()) * share / SMALLEST_LABEL
-        label.set_text(wrapped(label.get_text(), int(width)))
+
+    def room() -> float:
+        """The length of the axis over the length of the label."""
+        if is_horizontal(axis):
+            return float(axis.axes.bbox.width / label.get_window_extent().width)
+        return float(axis.axes.bbox.height / label.get_window_extent().height)
+
+    if room() < SMALLEST_LABEL:
+        letters = visible_length(label.get_text()) * room() / SMALLEST_LABEL
+        label.set_text(wrapped(label.get_text(), letters))
+    # Text does not shrink quite in proportion to its font size, so the margin is kept too.
+    if room() < 1:
+        label.set_fontsize(float(label.get_fontsize()) * room() * (1 - MARGIN))
 
 
 def _clear_offset(ax: Axes) -> None:
-    """Move a label at the right end of the axis below a factor such as 1e-9, which is there."""
+    """Move a right-aligned x label down, so that it clears the axis' factor such as 1e-9."""
     formatter = ax.xaxis.get_major_formatter()
     formatter.set_locs(list(ax.get_xticks()))
     if formatter.get_offset() and ax.xaxis.label.get_horizontalalignment() == "right":
@@ -328,7 +172,7 @@ def _clear_offset(ax: Axes) -> None:
 
 
 def settle(ax: Axes) -> None:
-    """Give the axes their final size, and make them the current ones of their figure."""
+    """Run the figure's layout so that a panel has its final size, and make the panel current."""
     figure = ax.get_figure(root=True)
     assert figure is not None
     layout = figure.get_layout_engine()
@@ -339,7 +183,7 @@ def settle(ax: Axes) -> None:
 
 
 class Frame(Artist):
-    """The record of what has been drawn on a main panel.
+    """The record of what has been drawn on a main panel: ranges, legend entries and fits.
 
     It is an artist of that panel, so it goes when the panel is cleared, and it can follow changes
     that the user makes after the plot.
@@ -353,23 +197,22 @@ class Frame(Artist):
         self.main = main
         self.fresh = True  # whether the present plot is the first on these axes
         self.series = 0  # the number of sets of points
-        self.fits: list[Any] = []  # as the figure of a fit records them
-        self.bands: list[Artist] = []  # of total uncertainty
-        self.notes: list[Artist] = []  # the entries that only a single series has room for
-        self.title = ""  # of the legend
-        self.unit = ""  # that of the horizontal axis, as it follows a number
-        self.top = -np.inf  # the highest value
+        self.fits: list[Any] = []  # the fits on this panel, to restyle when another joins
+        self.bands: list[Artist] = []  # the bands of total uncertainty
+        self.notes: list[Artist] = []  # legend entries that go when a second series joins
+        self.title = ""  # the legend's title
+        self.unit = ""  # the x axis' unit, with a leading space
+        self.top = -np.inf  # the highest y value in view
         self._least_positive_value = np.inf
-        self._least_positive_edge = np.inf
+        self._log_start = np.inf  # where a logarithmic x axis starts, if the bins reach zero
         self._x_span: Span | None = None
         self._y_span: Span | None = None
         self._symbols: dict[Artist | Container, Any] = {}  # what the legend shows for each entry
-        self._last_entries: set[Artist | Container] = set()  # those that follow all others
-        self._wide_legend: _WideLegend | None = None
+        self._last_entries: set[Artist | Container] = set()  # listed at the legend's end
 
     @classmethod
     def on(cls, main: Axes) -> Self:
-        """The frame of these axes, ready for one more plot."""
+        """The frame of a main panel, made if there is none yet, and ready for one more plot."""
         earlier = next((artist for artist in main.artists if isinstance(artist, cls)), None)
         if earlier is not None:
             earlier._follow_user()
@@ -380,8 +223,8 @@ class Frame(Artist):
         if earlier is None:
             main.add_artist(frame)
             # This keeps legends out of the corner of the experiment's label.
-            corner = Rectangle((0, 1 - LABEL_HEIGHT), LABEL_WIDTH, LABEL_HEIGHT, visible=False)
-            corner.set_transform(main.transAxes)
+            corner = Rectangle((0, 0), 0, 0, visible=False, transform=main.transAxes)
+            corner.set_bounds(LABEL_CORNER.bounds)
             main.add_artist(corner)
         return frame
 
@@ -391,7 +234,7 @@ class Frame(Artist):
         return _lower_of(self.main) or self.main
 
     def lower_panel(self, name: str, reference: float) -> Axes:
-        """The panel for pulls or ratios, with a line at the value for agreement."""
+        """The panel for pulls or ratios, labelled ``name``, with a line at ``reference``."""
         lower = _split(self.main)
         if self.fresh and lower.get_ylabel() == name and lower.has_data():
             lower.clear()  # it belongs to a plot that the user has cleared away
@@ -402,30 +245,37 @@ class Frame(Artist):
             lower.ticklabel_format(axis="y", useOffset=False, style="plain")
         return lower
 
-    def label_axes(self, ruler: Ruler, quantity: str) -> None:
-        """Give the axes their ticks, and labels unless they have some."""
+    def label_axes(self, binned_axis: BinnedAxis, quantity: str) -> None:
+        """Give the x axis the ticks of these bins, and label both axes unless they have labels."""
         self._pass_label_down()
-        positive_edges = ruler.edges[ruler.edges > 0]
-        self._least_positive_edge = positive_edges.min(initial=self._least_positive_edge)
-        _, unit = split_unit(ruler.label)
+        positive_edges = binned_axis.edges[binned_axis.edges > 0]
+        self._log_start = (FIRST_BIN * positive_edges).min(initial=self._log_start)
+        _, unit = split_unit(binned_axis.label)
         self.unit = f" {unit}".rstrip()
-        ruler.mark(self.bottom.xaxis, may_be_log=self.fresh)
+        binned_axis.set_scale_and_ticks(self.bottom.xaxis, may_be_log=self.fresh)
         if not self.bottom.get_xlabel():
-            self.bottom.set_xlabel(text(ruler.label))
+            self.bottom.set_xlabel(text(binned_axis.label))
         if not self.main.get_ylabel():
             self.main.set_ylabel(text(quantity))
 
     def show_x(self, span: Span) -> None:
-        """Bring a horizontal range into view, besides what was there."""
+        """Widen the x range so that it holds ``span`` as well as the earlier plots."""
         low, high = span
         if self.main.get_xscale() == "log" and low <= 0:
-            low = min(self._logarithmic_start(), high / 2)
+            low = min(self._log_start, high / 2)
         self._x_span = union((low, high), self._x_span)
         self.main.set_xlim(self._x_span)
         self.bottom.set_xlim(self._x_span)
 
+    def include_x(self, x: float) -> None:
+        """Widen the x range so that it holds one value, clear of the panel's border."""
+        low, high = self.main.get_xlim()
+        if not low < x < high:
+            margin = MARGIN * (high - low)
+            self.show_x((x - margin, x + margin))
+
     def show_y(self, values: Array, margin: float = MARGIN) -> None:
-        """Bring values into view, with a ``margin`` below and room for a label above."""
+        """Widen the y range for ``values``, a ``margin`` below and an experiment's label above."""
         can_be_shown = values > 0 if self.main.get_yscale() == "log" else np.isfinite(values)
         values = values[can_be_shown]
         if not len(values):
@@ -436,7 +286,7 @@ class Frame(Artist):
         scale = self.main.yaxis.get_transform()
         lowest, highest = scale.transform(np.array([values.min(), values.max()]))
         extent = highest - lowest or abs(highest) or 1
-        height = extent / (1 - LABEL_HEIGHT - margin - MARGIN)
+        height = extent / (LABEL_CORNER.y0 - margin - MARGIN)
         low, high = scale.inverted().transform(lowest + height * np.array([-margin, 1 - margin]))
         self._y_span = union((low, high), self._y_span)
         self.main.set_ylim(self._y_span)
@@ -444,7 +294,7 @@ class Frame(Artist):
     def enter(
         self, handle: Artist | Container, label: object, symbol: Any = None, *, last: bool = False
     ) -> None:
-        """Give an artist an entry, in our legend and in any that the user draws later."""
+        """Give an artist a legend entry, in our legend and in any that the user draws later."""
         name = "" if label == "_nolegend_" else text(label)
         if name.startswith("_"):  # which would hide the entry
             name = " " + name
@@ -467,13 +317,9 @@ class Frame(Artist):
     def draw(self, renderer: RendererBase) -> None:
         """Draw nothing, but catch up with what the user has changed since the plot."""
         self._follow_user()
-        wide = self._wide_legend
-        if wide and self.main.get_legend() is wide.legend and has_label_inside(self.main):
-            wide.legend.set_bbox_to_anchor(BELOW_LABEL, self.main.transAxes)
-            make_room(self.main, self.top, 1 - LABEL_HEIGHT - wide.height)
-            self._wide_legend = None
 
     def _legend(self) -> None:
+        """Draw the legend, with our entries first and then those of the user's own artists."""
         title_lines = [text(self.title)]
         for band in self.bands:
             self.enter(band, "Total uncertainty" if self.series == 1 else "")
@@ -495,15 +341,10 @@ class Frame(Artist):
         # Our own legend does without the space that ``enter`` puts before an underscore.
         entries = [entry[1:] if entry.startswith(" _") else entry for entry in entries]
         title = "\n".join(line for line in title_lines if line)
-        self._wide_legend = _draw_legend(self.main, symbols, entries, title, self.top)
-
-    def _logarithmic_start(self) -> float:
-        """Where a logarithmic horizontal axis starts, if the bins start at zero or below."""
-        if np.isfinite(self._least_positive_edge):
-            return float(FIRST_BIN * self._least_positive_edge)
-        return float(self.main.xaxis.get_minpos())
+        draw_legend(self.main, symbols, entries, title, self.top)
 
     def _pass_label_down(self) -> None:
+        """Move an x label from the main panel to the lower one, where the ticks are."""
         label = self.main.get_xlabel()
         if label and self.bottom is not self.main:
             self.bottom.xaxis.label.set_text(label)
@@ -515,11 +356,11 @@ class Frame(Artist):
         main = self.main
         left, right = main.get_xlim()
         if main.get_xscale() == "log" and left <= 0 < right:
-            main.set_xlim(left=self._logarithmic_start())
+            main.set_xlim(left=min(self._log_start, right / 2))
         bottom, _ = main.get_ylim()
         if main.get_yscale() == "log" and bottom <= 0 and np.isfinite(self._least_positive_value):
             self._y_span = None
-            lowest = max(self._least_positive_value, DEEPEST * self.top)
+            lowest = max(self._least_positive_value, LOG_FLOOR * self.top)
             self.show_y(np.array([lowest, self.top]))
         for axis in (main.xaxis, main.yaxis, self.bottom.xaxis):
-            tidy_logarithmic(axis)
+            set_log_ticks(axis)

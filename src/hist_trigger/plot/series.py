@@ -5,7 +5,6 @@ each slice. Their look comes from the user's options and from the current style.
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -29,16 +28,19 @@ from .._typing import Array, Mask, Span
 from ..binning import axis_title
 from ..curves.curve import Curve
 from ..numerics import ONE_SIGMA, centres
+from ..significance import EVIDENCE
 from ..slices.grid import CurveGrid
 from .frame import Frame, line_width
-from .labels import POINTS_PER_INCH, BinNames, Ruler, bin_names, text
+from .labels import text
+from .ticks import BinNames, BinnedAxis, bin_names, length_in_points
 
 Style: TypeAlias = dict[str, Any]  # keyword arguments for matplotlib or mplhep
 Artists: TypeAlias = list[tuple[Artist, ...]]  # as mplhep.histplot returns them
 
 # The user's options
 
-ONE_FOR_EACH = {  # these may be lists, with an item for each series
+# The style options that may be lists, with an item for each series.
+ONE_FOR_EACH = {
     "alpha",
     "color",
     "ecolor",
@@ -57,7 +59,7 @@ SCALING_OPTIONS = {
 
 
 def refuse_scaling(given: Style, why: str = NO_COUNT) -> Style:
-    """The options without those that are None, unless one would scale the values."""
+    """Drop the plot options that are None, and refuse ``density`` and ``binwnorm``."""
     style = {name: value for name, value in given.items() if value is not None}
     for name, effect in SCALING_OPTIONS.items():
         value = style.pop(name, False)
@@ -67,11 +69,12 @@ def refuse_scaling(given: Style, why: str = NO_COUNT) -> Style:
 
 
 def read_style(given: Style, why: str = NO_COUNT) -> Style:
-    """The options for points, under matplotlib's long names."""
+    """Check the user's options for points, and give them matplotlib's long names."""
     return normalize_kwargs(refuse_scaling(given, why), Line2D)
 
 
 def _is_one_for_each(name: str, value: Any) -> bool:
+    """Whether an option's value is a list with an item for each series, and not one value."""
     if name not in ONE_FOR_EACH or not isinstance(value, list | tuple | np.ndarray):
         return False
     if "color" in name:
@@ -82,7 +85,7 @@ def _is_one_for_each(name: str, value: Any) -> bool:
 
 
 def style_of(style: Style, index: int) -> Style:
-    """The options for one of several series. A list that is too short starts again."""
+    """The plot options for the series number ``index``. A list that is too short is cycled."""
     result = {}
     for name, value in style.items():
         if _is_one_for_each(name, value):
@@ -98,7 +101,7 @@ def style_of(style: Style, index: int) -> Style:
 
 
 def names_of(label: object, count: int) -> list[str] | None:
-    """The names in ``label=``, if it is a list of them."""
+    """The ``count`` names in the user's ``label=``, or None if it is no list."""
     if not isinstance(label, list | tuple | np.ndarray):
         return None
     if len(label) != count:
@@ -124,28 +127,27 @@ def has_markers(style: Style) -> bool:
 
 # Sizes and colours that suit the current style
 
-MARKERS = "os^vDP<>X*"  # so that series differ in black and white too
-# A band of total uncertainty lies behind everything else, and is lighter than a fit's band.
+MARKERS = "os^vDP<>X*"  # one marker for each series, so that they differ in black and white too
+# The look of a band of total uncertainty: behind everything else, and lighter than a fit's.
 TOTAL_BAND: Style = {"alpha": 0.2, "linewidth": 0, "zorder": 0.5}
-FIT_BAND: Style = {"alpha": 0.35, "linewidth": 0}
-# Markers follow the font, as lines do, but less than in proportion.
-MARKER_BASE = 2.2  # points
-MARKER_GROWTH = 0.28  # points for each point of the font size
-MARKER_FILL = 0.8  # markers of dense bins shrink to this share of their spacing
-SMALLEST_MARKER = 0.6  # but no further than to this share of their size
-CURVE_WIDTH = 1.5  # in widths of an error bar
-PALE = 0.8  # a colour of more luminance, such as ATLAS's yellow, is lost on a projector
+FIT_BAND: Style = {"alpha": 0.35, "linewidth": 0}  # the look of a fit's 68% band
+MARKER_BASE = 2.2  # a marker's size in points, before the part that grows with the font
+MARKER_GROWTH = 0.28  # the points that a marker's size gains for each point of the font size
+MARKER_FILL = 0.8  # the markers of dense bins shrink to this fraction of their spacing
+SMALLEST_MARKER = 0.6  # dense markers shrink to no less than this fraction of their usual size
+CURVE_WIDTH = 1.5  # the line width of a fitted curve over that of an error bar
+PALE = 0.8  # the luminance above which a colour, such as ATLAS's yellow, is lost on a projector
 
 
 def curve_width() -> float:
-    """That of a fitted curve."""
+    """The line width of a fitted curve in the current style, in points."""
     return max(float(mpl.rcParams["lines.linewidth"]), CURVE_WIDTH * line_width())
 
 
 def marker_size(ax: Axes, bins: int = 1) -> float:
-    """The size that suits the font, or less if so many ``bins`` would touch."""
+    """The marker size in points that suits the font, or less if ``bins`` markers would touch."""
     size = MARKER_BASE + MARKER_GROWTH * float(mpl.rcParams["font.size"])
-    spacing = ax.bbox.width * POINTS_PER_INCH / ax.figure.dpi / max(bins, 1)
+    spacing = length_in_points(ax.xaxis) / max(bins, 1)
     return float(np.clip(MARKER_FILL * spacing, SMALLEST_MARKER * size, size))
 
 
@@ -156,13 +158,13 @@ def luminance(colour: ColorType) -> float:
 
 
 def _usable_colours() -> int:
-    """The number of the style's colours that serve for markers."""
+    """The number of colours in the current style's cycle that are dark enough for markers."""
     colours = mpl.rcParams["axes.prop_cycle"].by_key().get("color", ["black"])
     return sum(luminance(colour) < PALE for colour in colours)
 
 
 def next_colour(ax: Axes) -> ColorType:
-    """The next colour of the axes' cycle that is not pale; an unused one while there is any."""
+    """The next colour of a panel's cycle that is not pale, and unused as long as any is."""
     used = {to_hex(line.get_color()) for line in ax.lines}
     used_but_clear = []
     for _ in range(len(mpl.rcParams["axes.prop_cycle"]) + 1):
@@ -180,36 +182,35 @@ def next_colour(ax: Axes) -> ColorType:
 
 # One series
 
-LONGEST_BAR = 0.25  # of the highest value: a bar that reaches further beyond the points is cut
-ARROW = 1.6  # the size of the arrow of an infinite bin, in that of a marker
-LEAST_HEIGHT = 1e-3  # of the axis, if no event passes
+LONGEST_BAR = 0.25  # the y range cuts off error bars that exceed the highest point by this fraction
+ARROW = 1.6  # the size of the arrow that marks an infinite bin, over that of a marker
 
 
 def bounds_around(values: Array, errors: Array) -> Array:
-    """Rows for the lower and the upper ends of symmetric bars."""
+    """The lower and upper ends of symmetric error bars, as two rows."""
     return np.array([values - errors, values + errors])
 
 
 @dataclass(frozen=True)
 class Points:
-    """One value for each bin of a ruler, with its statistical and any total bounds."""
+    """A series to draw: one value for each bin, with its statistical and any total interval."""
 
-    ruler: Ruler
+    binned_axis: BinnedAxis
     values: Array
-    bounds: Array  # in a lower and an upper row
-    total: Array | None = None
-    end: float = np.inf  # the view stops here, if the bins beyond have nothing to show
+    bounds: Array  # the statistical interval, as a lower and an upper row
+    total: Array | None = None  # the interval with the systematic uncertainty, in the same form
+    end: float = np.inf  # the x value at which the view stops, if the bins beyond show nothing
 
     @classmethod
-    def of(cls, curve: Curve, ruler: Ruler) -> Self:
-        """Those of a curve, which has only the finite bins."""
+    def of(cls, curve: Curve, binned_axis: BinnedAxis) -> Self:
+        """The points of an efficiency curve, with its 68% intervals."""
         total = curve.total_interval(ONE_SIGMA) if curve.has_systematics else None
-        return cls(ruler, curve.values, curve.interval(ONE_SIGMA), total)
+        return cls(binned_axis, curve.values, curve.interval(ONE_SIGMA), total)
 
     @classmethod
-    def symmetric(cls, ruler: Ruler, values: Array, errors: Array) -> Self:
-        """Values with standard errors."""
-        return cls(ruler, values, bounds_around(values, errors))
+    def symmetric(cls, binned_axis: BinnedAxis, values: Array, errors: Array) -> Self:
+        """Points with symmetric error bars."""
+        return cls(binned_axis, values, bounds_around(values, errors))
 
     @property
     def valid(self) -> Mask:
@@ -218,38 +219,38 @@ class Points:
 
     @property
     def errors(self) -> Array:
-        """Rows for the lengths of the bars below and above."""
+        """The lengths of the error bars below and above the values, as two rows."""
         lower, upper = self.bounds
         lengths = np.array([self.values - lower, upper - self.values])
         return np.asarray(np.maximum(np.nan_to_num(lengths), 0))
 
     def span_of(self, chosen: Mask) -> Span:
-        """The range of the ``chosen`` bins, or of all if there are none."""
-        edges = self.ruler.edges
+        """The x range of the ``chosen`` bins, or of all bins if none is chosen."""
+        edges = self.binned_axis.edges
         bins = np.flatnonzero(chosen)
         if not len(bins):
             return edges[0], edges[-1]
         return edges[bins[0]], edges[bins[-1] + 1]
 
     def span(self) -> Span:
-        """The range that is worth showing."""
+        """The x range to show: that of the bins with a value, up to ``end``."""
         low, high = self.span_of(self.valid)
         return low, min(high, self.end)
 
     def within(self, span: Span) -> Mask:
-        """The valid bins whose centres lie in a range."""
+        """Select the bins that have a value and whose centres lie in an x range."""
         low, high = span
-        x = centres(self.ruler.edges)
+        x = centres(self.binned_axis.edges)
         return self.valid & (x >= low) & (x <= high)
 
 
 def handle_of(artists: Artists) -> Any:
-    """The part of what mplhep has drawn that stands for it in a legend."""
+    """The artist that stands for a series in a legend, from what ``mplhep.histplot`` returned."""
     return next(artist for artist in artists[0] if artist is not None)
 
 
 def colour_of(artists: Artists) -> ColorType:
-    """That of what mplhep has drawn."""
+    """The colour of a series, from what ``mplhep.histplot`` returned."""
     handle = handle_of(artists)
     if isinstance(handle, tuple):  # the markers, and their bars
         handle = handle[0]
@@ -259,32 +260,32 @@ def colour_of(artists: Artists) -> ColorType:
 
 
 def _draw_widths(ax: Axes, points: Points, look: Style) -> list[Artist]:
-    """Bars across the bins, with an arrow where one has no end.
+    """Draw a horizontal bar across each bin, with an arrow on an infinite one.
 
-    They stay out of mplhep's artists, in which programs find the vertical bars alone.
+    They stay out of mplhep's artists, in which users' programs expect only the vertical bars.
     """
-    ruler = points.ruler
+    binned_axis = points.binned_axis
     valid = points.valid
     shared: Style = {"color": look.get("ecolor", look["color"]), "alpha": look.get("alpha")}
     shared |= {name: look[name] for name in ("zorder", "visible") if name in look}
-    lefts = ruler.edges[:-1][valid]
-    rights = ruler.edges[1:][valid]
+    lefts = binned_axis.edges[:-1][valid]
+    rights = binned_axis.edges[1:][valid]
     bars = ax.hlines(points.values[valid], lefts, rights, linewidth=look["elinewidth"], **shared)
 
     drawn: list[Artist] = [bars]
     arrow: Style = shared | {"markersize": ARROW * marker_size(ax)}
-    if ruler.open_below and valid[0]:
-        drawn += ax.plot(ruler.edges[0], points.values[0], marker=CARETLEFT, **arrow)
-    if ruler.open_above and valid[-1]:
-        drawn += ax.plot(ruler.edges[-1], points.values[-1], marker=CARETRIGHT, **arrow)
+    if binned_axis.infinite_below and valid[0]:
+        drawn += ax.plot(binned_axis.edges[0], points.values[0], marker=CARETLEFT, **arrow)
+    if binned_axis.infinite_above and valid[-1]:
+        drawn += ax.plot(binned_axis.edges[-1], points.values[-1], marker=CARETRIGHT, **arrow)
     return drawn
 
 
 def _keep_legend_clear(ax: Axes, points: Points, with_errors: bool) -> None:
-    """Trace the bars with an invisible path, as matplotlib's choice of a place overlooks them."""
+    """Trace the error bars with an invisible path, as ``loc="best"`` overlooks the bars."""
     if not points.valid.any():
         return
-    edges = points.ruler.edges
+    edges = points.binned_axis.edges
     middles = centres(edges)
     values = points.values
     below, above = points.errors if with_errors else np.zeros((2, len(values)))
@@ -298,7 +299,10 @@ def _keep_legend_clear(ax: Axes, points: Points, with_errors: bool) -> None:
 def draw_points(
     ax: Axes, points: Points, style: Style, span: Span | None = None
 ) -> tuple[Artists, list[Artist]]:
-    """Draw the points in a size that suits those in ``span``. Returns also the widths' bars."""
+    """Draw points with markers sized for the x range ``span``.
+
+    Returns mplhep's artists, and the horizontal bars across the bins.
+    """
     # mplhep guesses errors and flow bins unless it is told.
     look: Style = {"histtype": "errorbar", "flow": "none", "yerr": True} | style
     if look["yerr"] is True:
@@ -313,31 +317,41 @@ def draw_points(
 
     width_bars = []
     # The bars would give away the values of blinded bins.
-    if has_markers(look) and points.ruler.has_widths and "xerr" not in look and "blind" not in look:
+    if (
+        has_markers(look)
+        and points.binned_axis.has_widths
+        and "xerr" not in look
+        and "blind" not in look
+    ):
         width_bars = _draw_widths(ax, points, look)
-    artists = list(mplhep.histplot(points.values, points.ruler.edges, ax=ax, **look))
+    artists = list(mplhep.histplot(points.values, points.binned_axis.edges, ax=ax, **look))
     _keep_legend_clear(ax, points, with_errors=look["yerr"] is not False)
     return artists, width_bars
 
 
+def draw_band(ax: Axes, edges: Array, bounds: Array, style: Style) -> Artist:
+    """Shade each bin between the lower bounds ``bounds[0]`` and the upper ones ``bounds[1]``."""
+    corners = np.repeat(edges, 2)[1:-1]
+    low, high = np.repeat(bounds, 2, axis=1)
+    return ax.fill_between(corners, low, high, **style)
+
+
 def draw_series(frame: Frame, points: Points, style: Style, label: object = None) -> Artists:
-    """Draw points and their band on the main panel, with an entry if they have a label."""
+    """Draw points and any band of total uncertainty on the main panel, with a legend entry."""
     artists, _ = draw_points(frame.main, points, style)
     frame.series += 1
     if label is not None:
         frame.enter(handle_of(artists), label)
     if points.total is not None:
-        corners = np.repeat(points.ruler.edges, 2)[1:-1]
-        low, high = np.repeat(points.total, 2, axis=1)
-        band = frame.main.fill_between(corners, low, high, color=colour_of(artists), **TOTAL_BAND)
-        frame.bands.append(band)
+        look = TOTAL_BAND | {"color": colour_of(artists)}
+        frame.bands.append(draw_band(frame.main, points.binned_axis.edges, points.total, look))
     return artists
 
 
 def show_efficiency(frame: Frame, points: Points, span: Span | None = None) -> None:
     """Label the axes, and bring zero and the points in ``span`` into view."""
     span = span or points.span()
-    frame.label_axes(points.ruler, "Efficiency")
+    frame.label_axes(points.binned_axis, "Efficiency")
     frame.show_x(span)
     shown = points.within(span)
     if not shown.any():
@@ -345,20 +359,37 @@ def show_efficiency(frame: Frame, points: Points, span: Span | None = None) -> N
     values = points.values[shown]
     _, upper_bounds = points.bounds
     highest_bar = np.nanmax(upper_bounds[shown])
-    if highest_bar <= 0:
-        top = LEAST_HEIGHT
-    elif values.max() == 0:  # the bars are all that there is to see
-        top = highest_bar
-    else:
-        top = min(highest_bar, (1 + LONGEST_BAR) * values.max())
-    frame.show_y(np.append(values, [0, max(top, 0)]))
+    # If no event passes, the error bars are all that there is to see.
+    limit = (1 + LONGEST_BAR) * values.max() or np.inf
+    frame.show_y(np.append(values, [0, min(highest_bar, limit)]))
+
+
+WELL_MEASURED = (
+    0.1  # the largest relative uncertainty of a scale factor that may set a plot's range
+)
+PRECISE = 5  # a scale factor is precise if its uncertainty is at most this multiple of the median
+
+
+def informative_ratios(values: Array, errors: Array) -> Mask:
+    """Select the scale factors that set the range of a ratio panel or of a colour scale.
+
+    The foot of a turn-on has wild ratios, which would flatten all the others. So these are the more
+    precise half, and those well-measured ones that are precise or differ from the typical ratio.
+    """
+    median_error = np.median(errors)
+    better_half = errors <= median_error
+    typical = np.median(values[better_half])
+    precise = errors <= PRECISE * median_error
+    differs = np.abs(values - typical) > EVIDENCE * errors
+    well_measured = errors < WELL_MEASURED * abs(typical)
+    return np.asarray(better_half | (well_measured & (precise | differs)))
 
 
 # One series for each slice
 
-MOST_ENTRIES = 16  # more slices are named along a colour bar, not in the legend
-NAMES_ON_BAR = 8  # and so many of them
-PALEST_SHADE = 0.9  # the end of the colour map is too pale for markers
+MOST_ENTRIES = 16  # slices in a legend; more than this are named along a colour bar
+NAMES_ON_BAR = 8  # the number of slices that are named along a colour bar
+PALEST_SHADE = 0.9  # slices are coloured with viridis up to here; its end is too pale for markers
 
 
 def _axis_label(slices: CurveGrid, position: int) -> str:
@@ -367,13 +398,13 @@ def _axis_label(slices: CurveGrid, position: int) -> str:
     return binning.axis_label(slices.axes[position], axis_title(slices.axes, position))
 
 
-def ruler_of(slices: CurveGrid, position: int) -> Ruler:
-    """The ruler of any axis."""
-    return Ruler.of(slices.axes[position], _axis_label(slices, position))
+def binned_axis_of(slices: CurveGrid, position: int) -> BinnedAxis:
+    """The drawn form of the axis at this ``position`` of an efficiency."""
+    return BinnedAxis.of(slices.axes[position], _axis_label(slices, position))
 
 
 def slice_names(slices: CurveGrid, positions: list[int]) -> BinNames:
-    """The name of each slice along some axes, in C order, and the title above them."""
+    """Name each slice along the axes at ``positions``, in C order, for a legend."""
     by_axis = [
         bin_names(slices.axes[i], _axis_label(slices, i), by_centre=i == slices.shared)
         for i in positions
@@ -387,12 +418,12 @@ def slice_names(slices: CurveGrid, positions: list[int]) -> BinNames:
 def points_by_slice(
     slices: CurveGrid, values: Array, bounds: Array, total: Array | None = None
 ) -> list[Points]:
-    """Arrays on the axes of ``slices`` as points along the offline axis, in C order."""
-    ruler = ruler_of(slices, slices.offline)
+    """Split arrays over all axes of an efficiency into one series for each slice, in C order."""
+    binned_axis = binned_axis_of(slices, slices.offline)
 
     def by_slice(array: Array) -> Array:
         offline_last = slices.offline_last(array)
-        return offline_last.reshape(-1, offline_last.shape[-1])[:, ruler.bins]
+        return offline_last.reshape(-1, offline_last.shape[-1])[:, binned_axis.bins]
 
     def bounds_by_slice(both: Array) -> Array:
         lower, upper = both
@@ -401,10 +432,11 @@ def points_by_slice(
     values = by_slice(values)
     bounds = bounds_by_slice(bounds)
     totals = [None] * len(values) if total is None else list(bounds_by_slice(total))
-    return [Points(ruler, values[i], bounds[i], totals[i]) for i in range(len(values))]
+    return [Points(binned_axis, values[i], bounds[i], totals[i]) for i in range(len(values))]
 
 
 def _draw_colour_bar(frame: Frame, drawn: Artists, names: list[str], title: str) -> None:
+    """Name the slices along a colour bar, where they are too many for a legend."""
     colours = ListedColormap([colour_of([artists]) for artists in drawn])
     steps = BoundaryNorm(np.arange(len(names) + 1) - 0.5, len(names))
     bar = frame.main.figure.colorbar(ScalarMappable(steps, colours), ax=frame.main, pad=0.02)
@@ -419,11 +451,11 @@ def draw_family(
     family: dict[int, Points],
     naming: BinNames,
     style: Style,
-    draw: Callable[[Frame, Points, Style, object], Artists] = draw_series,
 ) -> Artists:
-    """Draw some slices, by their numbers, each with its own colour, marker and name.
+    """Draw one series for each slice, with its own colour, marker and name.
 
-    The style's ``label`` is the title of the legend, or a list of names for the slices.
+    ``family`` holds the points by the slice's number. The style's ``label`` is the title of the
+    legend, or a list of names for the slices.
     """
     style = dict(style)
     label = style.pop("label", naming.title)
@@ -440,7 +472,9 @@ def draw_family(
 
     drawn: Artists = []
     for number, points in family.items():
-        drawn += draw(frame, points, style_of(style, number), names[number] if in_legend else None)
+        drawn += draw_series(
+            frame, points, style_of(style, number), names[number] if in_legend else None
+        )
     if in_legend:
         frame.title = title
     else:

@@ -7,7 +7,7 @@ import numpy as np
 from .._typing import Array
 from ..slices.grid import CurveGrid
 from .frame import MARGIN, Frame, Where, main_axes
-from .labels import Ruler, split_unit
+from .labels import split_unit
 from .series import (
     Artists,
     Points,
@@ -18,10 +18,11 @@ from .series import (
     read_style,
     style_of,
 )
+from .ticks import BinnedAxis, are_evenly_spaced
 
-EVEN_BINS = 1e-6  # widths that differ by a smaller share are equal
-STEEP = 30  # a spectrum that falls by more gets a logarithmic scale
-DEPTH = 10  # which shows the triggered events down to this factor below the corrected ones
+STEEP = 30  # a spectrum that falls by more than this factor gets a logarithmic y axis
+# a logarithmic y axis shows triggered events down to this factor below the corrected ones
+DEPTH = 10
 
 
 class CorrectedArtists(NamedTuple):
@@ -32,7 +33,7 @@ class CorrectedArtists(NamedTuple):
 
 
 def _choose_scale(frame: Frame, before: Array, after: Array) -> float:
-    """Make the scale logarithmic if the spectrum is steep. Returns the lowest value to show."""
+    """Make the y axis logarithmic if the spectrum is steep, and return the lowest value to show."""
     filled = after[after > 0]
     if not len(filled):
         return 0
@@ -47,24 +48,28 @@ def _choose_scale(frame: Frame, before: Array, after: Array) -> float:
 def draw_corrected(
     where: Where, slices: CurveGrid, sums: Array, style: Style, title: str = ""
 ) -> CorrectedArtists:
-    """The first rows of ``sums`` are the corrected events, their variances, and the triggered."""
+    """Draw a spectrum before and after its correction for the trigger efficiency.
+
+    The first three rows of ``sums`` are the corrected events, their variances, and the triggered
+    events.
+    """
     style = style_of(read_style(style, "uneven bins are divided by their widths already"), 0)
     label = pop_label(style, "Corrected")
-    ruler = Ruler.of(slices.axes[slices.offline], slices.label, infinite=False)
-    after, variances, before = sums[:3, ruler.bins]
+    binned_axis = BinnedAxis.of(slices.axes[slices.offline], slices.label, infinite=False)
+    after, variances, before = sums[:3, binned_axis.bins]
     errors = np.sqrt(variances)
     quantity = "Events"
-    widths = np.diff(ruler.edges)
-    if np.ptp(widths) >= EVEN_BINS * widths.max():
+    if not are_evenly_spaced(binned_axis.edges):
+        widths = np.diff(binned_axis.edges)
         after = after / widths
         errors = errors / widths
         before = before / widths
-        _, unit = split_unit(ruler.label)
+        _, unit = split_unit(binned_axis.label)
         quantity = f"Events / {unit or 'unit'}"
 
     frame = Frame.on(main_axes(where))
-    triggered = Points.symmetric(ruler, before, np.zeros(len(before)))
-    corrected = Points.symmetric(ruler, after, errors)
+    triggered = Points.symmetric(binned_axis, before, np.zeros(len(before)))
+    corrected = Points.symmetric(binned_axis, after, errors)
     as_steps = {"histtype": "step", "yerr": False, "color": "gray", "linewidth": curve_width()}
     drawn = CorrectedArtists(
         triggered=draw_series(frame, triggered, as_steps, "Triggered"),
@@ -72,7 +77,7 @@ def draw_corrected(
     )
 
     lowest = _choose_scale(frame, before, after)
-    frame.label_axes(ruler, quantity)
+    frame.label_axes(binned_axis, quantity)
     frame.show_x(triggered.span_of(before > 0))
     frame.show_y(np.concatenate([[lowest], after, after + errors]), MARGIN if lowest else 0)
     frame.title = title

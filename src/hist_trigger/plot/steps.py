@@ -1,6 +1,7 @@
-"""The steps of the method in one figure, with the closure test and the sources of error."""
+"""The steps of the method in one figure, with the closure test and the sources of uncertainty."""
 
-from typing import NamedTuple, cast
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import matplotlib.pyplot as plt
 import mplhep
@@ -18,8 +19,9 @@ from ..estimators.closure import MIDPOINT, ClosureTest, closure_miss
 from ..estimators.columns import Columns, Projection
 from ..estimators.outcome import MeasuredEdge, Outcome
 from ..numerics import bin_widths, centres
+from .efficiency import without_sparse_end
 from .frame import Frame, fit_label
-from .labels import Ruler, text
+from .labels import text
 from .series import (
     TOTAL_BAND,
     Artists,
@@ -31,16 +33,20 @@ from .series import (
     next_colour,
     show_efficiency,
 )
+from .ticks import BinnedAxis
 
-# The size of the figure, in that of the style's own.
-COLUMN = 0.84
-TWO_ROWS = 1.6
-TITLE_PAD = 1.7  # in font sizes: leaves room below a title for an experiment's label
-FAINTEST = 1e-5  # of the fullest cell of a map; emptier ones would use up the colours
-ON_RISE = 0.005  # the last two panels show the efficiencies that are so far from 0 and 1
-RISE_MARGIN = 0.1  # and this share of their range on either side
-HEADROOM = 1.6  # above the online spectrum's top, for the spectrum without the trigger
-SOURCES = 4  # so many of the largest sources of error can be told apart
+COLUMN = 0.84  # the width of each column of panels, over that of the style's own figure
+TWO_ROWS = 1.6  # the height of the two rows of panels, over that of the style's own figure
+# font sizes between a panel and its title, which leave room for an experiment's label
+TITLE_PAD = 1.7
+# a map hides cells below this fraction of its fullest, which would use up the colours
+FAINTEST = 1e-5
+# the closure and uncertainty panels show where the efficiency is this far from 0 and 1
+ON_RISE = 0.005
+RISE_MARGIN = 0.1  # the closure and uncertainty panels add this fraction of the rise on either side
+# the edge panel's height over the spectrum's top; leaves room for the untriggered line
+HEADROOM = 1.6
+SOURCES = 4  # the number of systematic sources that are drawn; more cannot be told apart
 
 
 class StepArtists(NamedTuple):
@@ -54,6 +60,7 @@ class StepArtists(NamedTuple):
 
 
 def _draw_map(ax: Axes, columns: Columns, values: Array, name: str) -> tuple[Artist, ...]:
+    """Draw ``values`` over the online and offline bins, with a logarithmic colour bar."""
     shown = np.where(values > 0, values, np.nan)
     highest = np.nanmax(shown)
     lowest = max(np.nanmin(shown), FAINTEST * highest)
@@ -76,20 +83,15 @@ def _say(ax: Axes, words: str) -> None:
     ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
 
 
-def _view(curve: Curve, points: Points) -> Span:
-    """With ``spectrum=``, the rise and as much of the plateau: further up, the events run out."""
-    start, stop = points.span()
-    if curve.for_flat_spectrum or not np.isfinite(curve.plateau.low):
-        return start, stop
-    foot, _ = points.span_of(curve.valid)
-    return start, min(stop, 2 * curve.plateau.low - foot)
-
-
-def _draw_projection(frame: Frame, curve: Curve, projection: Projection, ruler: Ruler) -> Artists:
+def _draw_projection(
+    frame: Frame, curve: Curve, projection: Projection, efficiency: Points
+) -> Artists:
+    """Draw the projection of the normalised columns, with the plateau that it is divided by."""
     ax = frame.main
+    binned_axis = efficiency.binned_axis
     bounds = projection.columns.counts.y_edges.searchsorted(curve.edges)
     values, variances = projection.heights(bounds)
-    points = Points.symmetric(ruler, values, np.sqrt(variances))
+    points = Points.symmetric(binned_axis, values, np.sqrt(variances))
     artists, _ = draw_points(ax, points, {"color": "black"})
     if curve.for_flat_spectrum:
         plateau = curve.plateau
@@ -97,31 +99,24 @@ def _draw_projection(frame: Frame, curve: Curve, projection: Projection, ruler: 
         frame.enter(strip, "Plateau range")
         line = ax.axhline(plateau.height, color="C1", linestyle="--", linewidth=curve_width())
         frame.enter(line, f"Height {plateau.height:.4g}")
-    frame.label_axes(ruler, "$I_x(y)$")
-    span = _view(curve, points)
+    frame.label_axes(binned_axis, "$I_x(y)$")
+    span = replace(points, end=efficiency.end).span()
     frame.show_x(span)
     frame.show_y(np.append(0, values[points.within(span)]))
     return artists
 
 
-def _draw_efficiency(frame: Frame, curve: Curve, ruler: Ruler) -> Artists:
-    points = Points.of(curve, ruler)
-    artists = draw_series(frame, points, {"color": "black"})
-    show_efficiency(frame, points, _view(curve, points))
-    if not curve.valid.any():
-        _say(frame.main, "No valid bin")
-    return artists
-
-
 def _draw_edge(frame: Frame, edge: MeasuredEdge, counts: Counts, label: str) -> None:
-    """The online spectrum, with its fit and with what that finds behind the edge."""
+    """Draw the online spectrum with the fit of the trigger's soft edge, and without the trigger."""
     ax = frame.main
-    ruler = Ruler(edge.edges, label, slice(None))
+    binned_axis = BinnedAxis(edge.edges, label, slice(None))
     widths = bin_widths(edge.edges)
     bounds = counts.x_edges.searchsorted(edge.edges)
     sumw = np.diff(counts.row_sumw.cumsum()[bounds])
     errors = np.sqrt(np.diff(counts.row_sumw2.cumsum()[bounds]))
-    draw_series(frame, Points.symmetric(ruler, sumw / widths, errors / widths), {"color": "black"})
+    draw_series(
+        frame, Points.symmetric(binned_axis, sumw / widths, errors / widths), {"color": "black"}
+    )
     uncut = edge.uncut / widths
     width = curve_width()
     fit = ax.stairs(edge.kept * uncut, edge.edges, baseline=None, color="C1", linewidth=width)
@@ -129,13 +124,13 @@ def _draw_edge(frame: Frame, edge: MeasuredEdge, counts: Counts, label: str) -> 
     (line,) = ax.plot(centres(edge.edges), uncut, color="C1", linestyle="--", linewidth=width)
     frame.enter(line, "Without the trigger")
     frame.title = f"Midpoint {edge.midpoint}\nWidth {edge.width}"
-    frame.label_axes(ruler, "Events per unit")
+    frame.label_axes(binned_axis, "Events per unit")
     frame.show_x((edge.edges[0] - widths[0], edge.edges[-1]))
     frame.show_y(np.array([0, HEADROOM * np.max(sumw / widths)]), margin=0)
 
 
 def _rise_span(y: Array, curves: list[Array]) -> Span:
-    """The offline range in which any of the curves is on its way up."""
+    """The offline range in which any of some efficiency curves, given at ``y``, is rising."""
     on_rise = [(values > ON_RISE) & (values < 1 - ON_RISE) for values in curves]
     rising = y[np.any(on_rise, axis=0)]
     if len(rising) < 2:
@@ -145,10 +140,11 @@ def _rise_span(y: Array, curves: list[Array]) -> Span:
 
 
 def _draw_closure(frame: Frame, tests: tuple[ClosureTest, ...], edges: Array, label: str) -> None:
+    """Draw the closure tests: for each raised cut, the estimated and the counted efficiency."""
     ax = frame.main
-    ruler = Ruler(edges, label, slice(None))
-    y = centres(ruler.edges)
-    frame.label_axes(ruler, "Efficiency")
+    binned_axis = BinnedAxis(edges, label, slice(None))
+    y = centres(binned_axis.edges)
+    frame.label_axes(binned_axis, "Efficiency")
     frame.show_y(np.array([0.0, 1.0]))
     if not tests:
         _say(ax, "The cut could not be raised")
@@ -159,13 +155,14 @@ def _draw_closure(frame: Frame, tests: tuple[ClosureTest, ...], edges: Array, la
         frame.enter(line, f"Cut at {test.threshold:.4g}")
         low, high = bounds_around(test.estimated, test.errors)
         ax.fill_between(y, low, high, color=colour, **TOTAL_BAND)
-        counted = Points.symmetric(ruler, test.counted, test.counted_errors)
+        counted = Points.symmetric(binned_axis, test.counted, test.counted_errors)
         draw_points(ax, counted, {"color": colour})
     frame.show_x(_rise_span(y, [test.estimated for test in tests]))
     frame.title = f"Miss: {MIDPOINT * closure_miss(tests).whole:.3f}"
 
 
-def _draw_sources(frame: Frame, curve: Curve, ruler: Ruler) -> None:
+def _draw_sources(frame: Frame, curve: Curve, binned_axis: BinnedAxis) -> None:
+    """Draw the total and the statistical uncertainty, and the largest systematic sources."""
     ax = frame.main
     y = curve.centres
 
@@ -182,7 +179,7 @@ def _draw_sources(frame: Frame, curve: Curve, ruler: Ruler) -> None:
     for name in largest_first[:SOURCES]:
         draw_line(name, sizes[name], next_colour(ax))
 
-    frame.label_axes(ruler, "Error of the efficiency")
+    frame.label_axes(binned_axis, "Uncertainty")
     ax.ticklabel_format(axis="y", style="plain")
     low, high = _rise_span(y, [curve.values / curve.level])
     frame.show_x((low, high))
@@ -190,6 +187,7 @@ def _draw_sources(frame: Frame, curve: Curve, ruler: Ruler) -> None:
 
 
 def _number_panels(titles: dict[Axes, str]) -> None:
+    """Give the panels their numbered titles, and fit their axis labels."""
     pad = TITLE_PAD * plt.rcParams["font.size"]
     for number, (ax, title) in enumerate(titles.items(), start=1):
         ax.set_title(f"{number}. {title}", loc="left", fontsize="medium", pad=pad)
@@ -198,22 +196,18 @@ def _number_panels(titles: dict[Axes, str]) -> None:
 
 
 def _panels(names: list[str]) -> tuple[Figure, dict[str, Axes]]:
-    """Two rows that read like a text. If a place is left over, the efficiency takes it."""
+    """Make a figure with the named panels in two rows. The efficiency takes any spare place."""
     places = list(names)
     if len(places) % 2:
         places.insert(places.index("efficiency"), "efficiency")
     columns = len(places) // 2
     width, height = plt.rcParams["figure.figsize"]
-    figure = plt.figure(figsize=(COLUMN * columns * width, TWO_ROWS * height), layout="tight")
-    grid = figure.add_gridspec(2, columns)
-    panels = {}
-    for name in names:
-        row, column = divmod(places.index(name), columns)
-        panels[name] = figure.add_subplot(grid[row, column : column + places.count(name)])
-    return figure, panels
+    size = (COLUMN * columns * width, TWO_ROWS * height)
+    rows: Any = [places[:columns], places[columns:]]
+    return plt.subplot_mosaic(rows, figsize=size, layout="tight")
 
 
-def draw_steps(curve: Curve, outcome: Outcome, online: str, ruler: Ruler) -> StepArtists:
+def draw_steps(curve: Curve, outcome: Outcome, online: str, binned_axis: BinnedAxis) -> StepArtists:
     """Draw the events, the normalised columns, their projection and the efficiency."""
     assert outcome.projection is not None
     titles = {"events": "Triggered events"}
@@ -227,7 +221,7 @@ def draw_steps(curve: Curve, outcome: Outcome, online: str, ruler: Ruler) -> Ste
     elif curve.has_systematics:
         titles["closure"] = "Closure: estimated (lines), counted"
     if curve.has_systematics:
-        titles["sources"] = "Sources of error"
+        titles["sources"] = "Sources of uncertainty"
     figure, panels = _panels(list(titles))
     maps = ("events", "normalized")
     frames = {name: Frame.on(ax) for name, ax in panels.items() if name not in maps}
@@ -238,15 +232,19 @@ def draw_steps(curve: Curve, outcome: Outcome, online: str, ruler: Ruler) -> Ste
     events = _draw_map(panels["events"], columns, rate, "Events per unit area")
     normalized = _draw_map(panels["normalized"], columns, density, "$I_x(x, y)$")
     for name in maps:
-        panels[name].set(xlabel=text(online), ylabel=text(ruler.label))
+        panels[name].set(xlabel=text(online), ylabel=text(binned_axis.label))
     if outcome.edge:
         _draw_edge(frames["edge"], outcome.edge, columns.counts, online)
-    projection = _draw_projection(frames["projection"], curve, outcome.projection, ruler)
-    efficiency = _draw_efficiency(frames["efficiency"], curve, ruler)
+    points = without_sparse_end(Points.of(curve, binned_axis), curve)
+    projection = _draw_projection(frames["projection"], curve, outcome.projection, points)
+    efficiency = draw_series(frames["efficiency"], points, {"color": "black"})
+    show_efficiency(frames["efficiency"], points)
+    if not curve.valid.any():
+        _say(panels["efficiency"], "No valid bin")
     if "closure" in frames:
-        _draw_closure(frames["closure"], outcome.closure, columns.counts.y_edges, ruler.label)
+        _draw_closure(frames["closure"], outcome.closure, columns.counts.y_edges, binned_axis.label)
     if "sources" in frames:
-        _draw_sources(frames["sources"], curve, ruler)
+        _draw_sources(frames["sources"], curve, binned_axis)
 
     _number_panels({panels[name]: title for name, title in titles.items()})
     frames["efficiency"] = frames.pop("efficiency")  # the last becomes the current axes

@@ -12,21 +12,21 @@ from .._typing import Array
 from ..slices.grid import CurveGrid
 from .efficiency import draw_efficiency, measured_points
 from .frame import Frame
-from .labels import BinNames
 from .series import Points, draw_family, show_efficiency, slice_names
 from .spectra import draw_corrected
+from .ticks import BinNames
 
-WIDTH = 380  # in the pixels of a page, which leaves room for the table
-HEIGHT = 290  # in about the proportion of matplotlib's own figure
-PAGE_DPI = 100  # pixels of a page for each inch of the figure
-DPI = 150  # more than that, so that it is sharp on a fine screen
-FONT_SIZE = 8  # about that of the table's text, at this scale
-FEW_VALUES = 50  # more values in the cells of a map cannot be read at this size
-FEW_SLICES = 5  # more curves cannot be told apart at this size
+WIDTH = 380  # the picture's width in the pixels of a web page, which leaves room for the table
+HEIGHT = 290  # the picture's height in pixels, in about the proportion of matplotlib's own figure
+PAGE_DPI = 100  # the pixels of a web page for each inch of the figure
+DPI = 150  # the resolution at which the picture is rendered, so that it is sharp on a fine screen
+FONT_SIZE = 8  # the picture's font size in points, which matches the text of the table beside it
+FEW_VALUES = 50  # values written into a map's cells; more cannot be read in so small a picture
+FEW_SLICES = 5  # curves that are drawn together; more cannot be told apart in so small a picture
 
 
 def png(draw: Callable[[Axes], object]) -> bytes:
-    """A picture in matplotlib's own style, on a figure of which pyplot knows nothing."""
+    """Call ``draw`` on a small figure in the default style, outside pyplot, and return the PNG."""
     with matplotlib.style.context(["default", {"font.size": FONT_SIZE}]), io.BytesIO() as file:
         figure = Figure((WIDTH / PAGE_DPI, HEIGHT / PAGE_DPI), DPI, layout="tight")
         ax = figure.add_subplot()
@@ -40,7 +40,7 @@ def png(draw: Callable[[Axes], object]) -> bytes:
 
 
 def sketch_slices(ax: Axes, slices: CurveGrid, family: dict[int, Points], quantity: str) -> None:
-    """Draw a few of many slices."""
+    """Draw the first few of many slices, and say in the legend how many there are."""
     frame = Frame.on(ax)
     names, title = slice_names(slices, slices.further)
     with_values = [number for number, points in family.items() if points.valid.any()]
@@ -58,7 +58,7 @@ def sketch_slices(ax: Axes, slices: CurveGrid, family: dict[int, Points], quanti
 
 
 def sketch_efficiency(ax: Axes, slices: CurveGrid) -> None:
-    """Draw a few curves as such, many as a map, and of several further axes the first slices."""
+    """Draw an efficiency: a few slices as curves, many as a map, or else the first few."""
     if len(slices.further) > 1:
         sketch_slices(ax, slices, measured_points(slices), "Efficiency")
     else:
@@ -67,7 +67,11 @@ def sketch_efficiency(ax: Axes, slices: CurveGrid) -> None:
 
 
 def sketch_corrected(ax: Axes, slices: CurveGrid, sums: Array) -> None:
-    """Draw the first slice that has a corrected spectrum. ``sums`` are as for the full plot."""
+    """Draw the first slice that has a corrected spectrum.
+
+    The first three rows of ``sums`` are the corrected events, their variances, and the triggered
+    events.
+    """
     offline_last = np.moveaxis(sums, slices.offline + 1, -1)
     by_slice = offline_last.reshape(len(sums), -1, offline_last.shape[-1])
     corrected = by_slice[0]

@@ -1,4 +1,4 @@
-"""The points of thousands of slices, as a map or as a distribution."""
+"""A point of the turn-on, such as the 50% point, for thousands of slices: as a map or histogram."""
 
 from collections.abc import Sequence
 
@@ -12,26 +12,29 @@ from ..messages import Message
 from ..numerics import centres
 from ..slices.grid import CurveGrid
 from .frame import Frame, Where, main_axes
-from .labels import Ruler
 from .maps import MapArtists, ends_exceeded, finish_map
-from .series import Artists, Style, pop_label, read_style, refuse_scaling, ruler_of
+from .series import Artists, Style, binned_axis_of, pop_label, read_style, refuse_scaling
+from .ticks import BinnedAxis
 from .trends import change_places, draw_changes, point_label
 
-BULK = (0.005, 0.995)  # the quantiles that set a scale, so that a few wild slices do not
-BEYOND_BULK = 0.5  # of its length: a histogram reaches so far out for the other slices
-MOST_BINS = 80  # of a histogram, in either direction
-SLICES_IN_COLUMN = 40  # of a map of their density, at least
+# the quantiles of the slices that set a plot's range, so that a few outliers do not
+BULK = (0.005, 0.995)
+# a histogram also shows slices beyond the bulk, by up to this fraction of its range
+BEYOND_BULK = 0.5
+MOST_BINS = 80  # the most bins along either axis of a histogram of the slices
+SLICES_IN_COLUMN = 40  # the least number of slices in each column of a density map
 NO_RESULT = "lightgray"
 
 
 def _bulk(values: Array) -> tuple[float, float]:
+    """The range of the finite ``values`` without the outliers at either end."""
     known = values[np.isfinite(values)]
     low, high = np.quantile(known if len(known) else [0, 1], BULK)
     return float(low), float(high)
 
 
 def _value_edges(values: Array) -> Array:
-    """Bins for all finite values but those far out."""
+    """Histogram edges for all finite ``values`` except far outliers."""
     known = values[np.isfinite(values)]
     low, high = _bulk(known)
     reach = BEYOND_BULK * (high - low)
@@ -40,7 +43,7 @@ def _value_edges(values: Array) -> Array:
 
 
 def _left_out(values: Array, edges: Array) -> list[str]:
-    """What a histogram with these edges does not show."""
+    """Phrases that count the values which a histogram on ``edges`` does not show."""
     counts = {
         "without a result": np.count_nonzero(np.isnan(values)),
         "beyond the axis": np.count_nonzero((values < edges[0]) | (values > edges[-1])),
@@ -51,7 +54,7 @@ def _left_out(values: Array, edges: Array) -> list[str]:
 def draw_distribution(
     where: Where, slices: CurveGrid, values: Array, level: float, style: Style
 ) -> Artists:
-    """Draw the histogram of the points, with their median and spread in the legend."""
+    """Draw a histogram of the slices' turn-on points, with median and spread in the legend."""
     style = read_style(style, "a distribution counts slices")
     edges = _value_edges(values)
     known = values[np.isfinite(values)]
@@ -66,7 +69,7 @@ def draw_distribution(
     frame = Frame.on(main_axes(where))
     drawn: Artists = mplhep.histplot(counts, edges, ax=frame.main, **({"yerr": False} | style))
     frame.enter(drawn[0][0], label)
-    frame.label_axes(Ruler(edges, point_label(slices, level), slice(None)), "Slices")
+    frame.label_axes(BinnedAxis(edges, point_label(slices, level), slice(None)), "Slices")
     frame.show_x((edges[0], edges[-1]))
     frame.show_y(np.append(0.0, counts), margin=0)
     frame.finish()
@@ -74,8 +77,8 @@ def draw_distribution(
 
 
 def _draw_cells(ax: Axes, slices: CurveGrid, values: Array, name: str, style: Style) -> MapArtists:
-    """One cell for each slice of two axes."""
-    across, upwards = (ruler_of(slices, position) for position in slices.further)
+    """Draw a map over two further axes, with one cell for each slice."""
+    across, upwards = (binned_axis_of(slices, position) for position in slices.further)
     if "norm" not in style:
         low, high = _bulk(values)
         style = {"vmin": low, "vmax": high} | style
@@ -92,8 +95,8 @@ def _draw_cells(ax: Axes, slices: CurveGrid, values: Array, name: str, style: St
 def _draw_density(
     ax: Axes, slices: CurveGrid, values: Array, name: str, style: Style, changes: Sequence[int]
 ) -> MapArtists:
-    """How many slices have which point, along the one axis."""
-    across = ruler_of(slices, slices.further[0])
+    """Draw a 2D histogram of the slices' turn-on points against the one further axis."""
+    across = binned_axis_of(slices, slices.further[0])
     values = values[across.bins]
     columns = int(np.clip(len(values) // SLICES_IN_COLUMN, 1, MOST_BINS))
     x_edges = across.edges[np.linspace(0, len(values), columns + 1).round().astype(int)]
@@ -103,9 +106,9 @@ def _draw_density(
     if changes:
         draw_changes(ax, change_places(across, changes))
     left_out = ", ".join(_left_out(values, y_edges))
-    rulers = across, Ruler(y_edges, name, slice(None))
+    binned_axes = across, BinnedAxis(y_edges, name, slice(None))
     title = f"Slices ({left_out})" if left_out else "Slices"
-    bar = finish_map(ax, mesh, rulers, across.edges, title, "neither")
+    bar = finish_map(ax, mesh, binned_axes, across.edges, title, "neither")
     return MapArtists(mesh, bar, [])
 
 
@@ -117,7 +120,7 @@ def draw_map(
     style: Style,
     changes: Sequence[int],
 ) -> MapArtists:
-    """Draw the points over one or two axes. ``changes`` are the numbers of slices along one."""
+    """Draw the slices' turn-on points as a map over one or two axes, and mark any ``changes``."""
     if len(slices.further) > 2:
         cause = f"a map shows one or two axes, and this trend has {len(slices.further)}"
         raise ValueError(Message(cause, 'use kind="distribution"'))

@@ -598,7 +598,7 @@ class Efficiency(EventResult, Guarded, family=hist):
             The ``figure``, and the artists of the ``events``, of the ``normalized`` columns, of
             the ``projection`` and of the ``efficiency``.
         """
-        from ..plot import labels, steps
+        from ..plot import steps, ticks
 
         curve = self._slices.only_curve("plot_steps()")
         slices = self._slices.triggered
@@ -606,8 +606,8 @@ class Efficiency(EventResult, Guarded, family=hist):
             cause = f"a {self._slices.kind.lower()} efficiency has no steps to draw"
             raise TypeError(Message(cause, "use plot()"))
         online = binning.axis_label(slices.source.axis, "Online value")
-        ruler = labels.Ruler.of(self.axes[0], slices.label, infinite=False)
-        return steps.draw_steps(curve, slices.outcomes[0], online, ruler)
+        offline = ticks.BinnedAxis.of(self.axes[0], slices.label, infinite=False)
+        return steps.draw_steps(curve, slices.outcomes[0], online, offline)
 
     # Files and tables
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Array, Axis
-from ...binning import EDGE_TOLERANCE, Counts
+from ...binning import EDGE_TOLERANCE, Counts, tidy
 from ...estimators.columns import effective_entries
 from ...estimators.options import STEPS
 from ...estimators.trigger import edge_to_resolve
@@ -21,7 +21,7 @@ from ...messages import FLIP_SIGN, Message
 from ...numerics import first_true
 from ..histograms import INTEGER_LIMIT, MOST_CELLS, check_cells
 from . import scales
-from .scales import Line, Steps, find_steps, spikes, tidy
+from .scales import Line, Steps, find_steps, spikes
 
 # The width and the number of bins
 USUAL_WIDTH = 0.35  # resolutions in a bin, for the number of events on the next line

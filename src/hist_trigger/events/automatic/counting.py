@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Array, Axis, Mask
+from ...binning import tidy
 from ...curves.rise import Rise, find_rise, highest
 from ...messages import Message
 from ...numerics import bin_widths, centres
 from ...warnings import _warn
 from . import scales
 from .axes import MOST_BINS, even_axis, width_in_resolutions
-from .scales import Steps, find_steps, spikes, tidy
+from .scales import Steps, find_steps, spikes
 
 MOST_GROUPS = 400  # of events, in which the rise is searched; more would not place it better
 GROUP_EVENTS = 10  # the fewest that give a group a passing share

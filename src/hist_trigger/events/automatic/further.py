@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Array, Axis
+from ...binning import tidy
 from ..histograms import INTEGER_LIMIT, MOST_SLICES
 from . import scales
-from .scales import spikes, tidy
+from .scales import spikes
 
 SLICE_EVENTS = 20_000  # enough for a curve to about 0.02
 FEWEST_RANGES = 2  # of a continuous value, or there would be nothing to compare

@@ -11,12 +11,12 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array
+from ...binning import tidy
 from ...numerics import TINY
 
 # Round numbers and steps
 ROUND_WIDTHS = np.array([1, 2, 2.5, 5, 10])  # times a power of ten: the widths that people choose
 ROUND_COUNTS = np.array([1, 2, 3, 4, 5, 10, 20, 25, 50])  # the same for a number of steps
-ROUNDING_NOISE = 1e-12  # of the largest edge: a smaller one is meant to be zero
 SAME = 1e-9  # of the interquartile range: values that agree to this are one
 SINGLE_PRECISION = 1e-6  # of its size: how far single precision may move a value
 ON_STEP = 0.02  # of a step: how far a quantised value may miss its place
@@ -41,12 +41,6 @@ HIGH_OFFLINE = 0.9  # the quantile of y above which events with a saturated onli
 
 
 # Round numbers and steps
-
-
-def tidy(values: Array) -> Array:
-    """The numbers as one would type them, with 0.3 for 0.30000000000000004."""
-    is_zero = np.abs(values) < ROUNDING_NOISE * np.abs(values).max()
-    return np.array([float(f"{value:.14g}") for value in np.where(is_zero, 0, values)])
 
 
 def _nearest_by_ratio(choices: Array, value: float) -> float:
