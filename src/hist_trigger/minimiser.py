@@ -1,40 +1,37 @@
-"""Minimise a cost inside a box, by the method of Levenberg and Marquardt.
+"""The package's own solver: Levenberg-Marquardt within limits, for one cost or for many at once.
 
 Each step goes to the minimum of the parabola that the cost's gradient and curvature describe. If
-the cost does not fall as the parabola promised, the curvature is raised ("damped"), which shortens
+the cost does not fall as the parabola predicts, the curvature is raised ("damped"), which shortens
 the step and turns it downhill. The coordinates must be of order one.
 
-docs/contributing.md says why no library does this for us.
+Migrad takes one cost at a time, and a hundred times as long for each pixel of a chip. Here a cost
+that has converged leaves the arrays, so a slow one does not hold up the others.
 """
 
-import functools
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._typing import Array, Mask
+from ._typing import Array, Index, Mask
 from .numerics import TINY
 
-TOLERANCE = 1e-7  # the gain left at which to stop: the minimum is then 0.0003 errors away
-ROUNDED_TOLERANCE = 1e-3  # accepted instead where rounding hides any further gain
+TOLERANCE = 1e-7  # the solver stops when this Δχ² is left: the minimum is then 0.0003 sigma away
+ROUNDED_TOLERANCE = 1e-3  # the Δχ² that may be left where rounding hides any further progress
 ROUNDING = 1e-12  # the relative precision of a cost
-MAX_STEPS = 150  # sound fits take under 20, and curved valleys about 100
-STALLED_STEPS = 8  # enough to raise the damping until a step succeeds
-AT_WALL = 1e-14  # a coordinate so near a wall is on it
+MAX_STEPS = 150  # sound fits take under 20 steps, and curved valleys about 100
+STALLED_STEPS = 8  # enough steps to raise the damping until one succeeds
 
 RELATIVE_RIDGE = 1e-11  # keeps the curvature invertible if two coordinates have the same effect
 ABSOLUTE_RIDGE = 1e-6  # keeps a coordinate without any effect from taking a huge step
 
-GOOD_GAIN = 0.3  # a step that gives this share of the promised gain earns less damping
-LEAST_DAMPING = 1e-5  # less does not change a step, and is dropped
-DAMPING_AFTER_LOSS = 1e-3  # at least, after a step that did not lower the cost
-DAMPING_AFTER_POOR_GAIN = 1e-2  # at least, after one that gave less than GOOD_GAIN
-DAMPING_FACTOR = 10  # Marquardt's, by which it rises after a loss and falls after a good gain
-POOR_GAIN_FACTOR = 4  # it rises by less after a poor gain, as that step was not wasted
-MOST_DAMPING = 1e8  # with more, no step is left
+GOOD_STEP = 0.3  # a step that achieves this share of its predicted Δχ² earns less damping
+LEAST_DAMPING = 1e-5  # a smaller damping does not change a step, and is dropped
+DAMPING_AFTER_FAILURE = 1e-3  # the least damping after a step that did not lower the cost
+DAMPING_AFTER_POOR_STEP = 1e-2  # the least damping after a step that achieved less than GOOD_STEP
+DAMPING_FACTOR = 10  # Marquardt's factor: the damping rises by it on failure, and falls on success
+POOR_STEP_FACTOR = 4  # the damping rises less after a poor step, as that step was not wasted
+MOST_DAMPING = 1e8  # a larger damping leaves no step
 
 
 class Expansion(NamedTuple):
@@ -45,9 +42,10 @@ class Expansion(NamedTuple):
     So ``gradient`` and ``curvature`` are half the first and the second derivatives, and the
     inverse of the curvature at the minimum is the covariance. The curvature may be the
     approximation of Gauss and Newton, and must not be negative in any direction.
+    For many costs, each field has a first dimension over them.
     """
 
-    value: float
+    value: Any
     gradient: Array
     curvature: Array
 
@@ -55,97 +53,139 @@ class Expansion(NamedTuple):
 Expand = Callable[[Array], Expansion]
 
 
-@dataclass(frozen=True)
-class Minimum:
-    """Where a search has ended, with the fields of the cost's ``Expansion`` there."""
+class Minimum(NamedTuple):
+    """Where the solver has ended, with the fields of the cost's ``Expansion`` there."""
 
     point: Array
-    value: float
+    value: Any
     gradient: Array
     curvature: Array
-    converged: bool
+    converged: Any
+
+    def of_rows(self, rows: int | Index | Mask) -> "Minimum":
+        """The minima of some costs among many."""
+        return Minimum(*(field[rows] for field in self))
 
 
-def _is_finite(expansion: Expansion) -> bool:
-    return math.isfinite(expansion.value) and math.isfinite(expansion.curvature.trace())
+def diagonals(matrices: Array) -> Array:
+    """A writable view of the diagonal of each matrix."""
+    return np.asarray(np.einsum("...ii->...i", matrices))
 
 
-@functools.cache
-def _lapack() -> Any:
-    """On small matrices ``np.linalg.solve`` takes five times as long. The import is slow."""
-    from scipy.linalg import lapack
-
-    return lapack
+def restricted(matrices: Array, active: Mask) -> Array:
+    """The matrices with zeros in the rows and columns that are not ``active``."""
+    return np.asarray(matrices * (active[..., None] & active[..., None, :]))
 
 
-def _newton_step(gradient: Array, curvature: Array, active: Mask, damping: float) -> Array:
+def _newton_steps(gradient: Array, curvature: Array, active: Mask, damping: Array | float) -> Array:
     """Solve (C + damping (diag C + 1)) step = -g, for the curvature C and the gradient g.
 
-    Coordinates that are not ``active`` are cut loose from the others, and stay where they are.
+    Coordinates that are not ``active`` stay where they are.
     """
-    matrix = curvature.copy()
-    if np.count_nonzero(active) < len(active):
-        gradient = gradient * active
-        matrix *= active & active[:, None]
-    diagonal = (1 + damping + RELATIVE_RIDGE) * matrix.diagonal() + (damping + ABSOLUTE_RIDGE)
-    np.fill_diagonal(matrix, diagonal)
-    _, _, step, _ = _lapack().dgesv(matrix, -gradient)
-    return np.asarray(step, float)
+    matrices = restricted(curvature, active)
+    diagonal = diagonals(matrices)
+    diagonal *= damping + (1 + RELATIVE_RIDGE)
+    diagonal += damping + ABSOLUTE_RIDGE
+    return np.asarray(-np.linalg.solve(matrices, (gradient * active)[..., None])[..., 0])
 
 
-def _next_damping(damping: float, gain_share: float) -> float:
-    """Marquardt's rule, from the share of the promised gain that the last step gave."""
-    if not gain_share > 0:
-        return max(DAMPING_FACTOR * damping, DAMPING_AFTER_LOSS)
-    if gain_share <= GOOD_GAIN:
-        return max(POOR_GAIN_FACTOR * damping, DAMPING_AFTER_POOR_GAIN)
-    if damping > LEAST_DAMPING:
-        return damping / DAMPING_FACTOR
-    return 0.0
+def _times(curvature: Array, step: Array) -> Array:
+    return np.asarray((curvature @ step[..., None])[..., 0])
 
 
-class _Box:
-    """The walls of the coordinates. One that is not free has both walls at its start."""
+def _next_damping(damping: Array, achieved: Array) -> Array:
+    """Marquardt's rule, from the share of its predicted Δχ² that the last step has ``achieved``."""
+    after_good_step = damping * (damping > LEAST_DAMPING) / DAMPING_FACTOR
+    after_poor_step = np.maximum(POOR_STEP_FACTOR * damping, DAMPING_AFTER_POOR_STEP)
+    after_failure = np.maximum(DAMPING_FACTOR * damping, DAMPING_AFTER_FAILURE)
+    after_success = np.where(achieved > GOOD_STEP, after_good_step, after_poor_step)
+    return np.where(achieved > 0, after_success, after_failure)
 
-    def __init__(self, start: Array, free: Mask, low: Array, high: Array) -> None:
-        self.free = free
-        self.low = np.where(free, low, start)
-        self.high = np.where(free, high, start)
-        self._inner_low = self.low + AT_WALL
-        self._inner_high = self.high - AT_WALL
 
-    def clip(self, point: Array) -> Array:
-        """The nearest point inside."""
-        return np.asarray(np.minimum(np.maximum(point, self.low), self.high))
+@np.errstate(all="ignore")
+def minimize_all(
+    expand: Callable[[Index, Array], Expansion],
+    start: Array,
+    free: Mask,
+    low: Array,
+    high: Array,
+    tolerance: float = TOLERANCE,
+    least_progress: float = 0,
+) -> Minimum:
+    """Minimise a cost from each row of ``start``, and move only the ``free`` coordinates.
 
-    def active(self, point: Array, gradient: Array) -> Mask:
-        """The free coordinates, except those that the cost presses against a wall."""
-        can_fall = point > self.low
-        can_rise = (point < self.high) | (gradient == 0)
-        return self.free & np.where(gradient > 0, can_fall, can_rise)
+    ``expand`` takes the numbers of some rows and their points. The mask and the limits have one row
+    for all costs, or one for each. A cost has converged when a full Newton step predicts a Δχ²
+    below ``tolerance``. The solver gives up in a flat valley, where STALLED_STEPS steps lower the
+    cost by less than ``least_progress``.
+    """
 
-    def meets_wall(self, point: Array) -> bool:
-        """Whether a free coordinate is on a wall or beyond it."""
-        at_wall = (point < self._inner_low) | (point > self._inner_high)
-        return bool(np.count_nonzero(at_wall & self.free))
+    def finite_expansion(rows: Index, points: Array) -> Expansion:
+        value, gradient, curvature = expand(rows, points)
+        is_finite = np.isfinite(value + diagonals(curvature).sum(axis=1))
+        return Expansion(np.where(is_finite, value, np.inf), gradient, curvature)
 
-    def snap(self, point: Array) -> Array:
-        """Put the coordinates that meet a wall exactly on it."""
-        below_high = np.where(point > self._inner_high, self.high, point)
-        return np.where(point < self._inner_low, self.low, below_high)
+    free = free & np.ones(start.shape, bool)
+    low = np.where(free, low, -np.inf)
+    high = np.where(free, high, np.inf)
+    rows = np.arange(len(start))  # of the costs that have not finished
+    point = start.clip(low, high)
+    here = finite_expansion(rows, point)
+    damping = np.zeros((len(start), 1))
+    minima = Minimum(point, *here, converged=rows < 0).of_rows(rows)
+    history = np.full((STALLED_STEPS, len(start)), np.inf)  # the costs of the last steps
 
-    def shortened(
-        self, point: Array, step: Array, here: Expansion, active: Mask, damping: float
-    ) -> Array:
-        """Stop at its wall each coordinate that would pass it, and find the others' best step."""
-        target = point + step
-        stopped = active & ((target < self.low) | (target > self.high))
-        if not np.count_nonzero(stopped):
-            return step
-        to_wall = (self.clip(target) - point) * stopped
-        gradient = here.gradient + here.curvature @ to_wall
-        others = _newton_step(gradient, here.curvature, active & ~stopped, damping)
-        return np.asarray(to_wall + others)
+    for number in range(MAX_STEPS):
+        value, gradient, curvature = here
+        can_rise = (point < high) | (gradient == 0)
+        active = free & np.where(gradient > 0, point > low, can_rise)
+        step = _newton_steps(gradient, curvature, active, damping)
+        is_damped = np.count_nonzero(damping)
+        full_step = _newton_steps(gradient, curvature, active, 0) if is_damped else step
+        left = -(full_step * gradient).sum(axis=1)
+        negligible = tolerance + ROUNDING * value
+        going = (left >= negligible) & (damping[:, 0] <= MOST_DAMPING) & (number < MAX_STEPS - 1)
+        if least_progress:
+            going &= history[number % STALLED_STEPS, rows] - value >= least_progress
+            history[number % STALLED_STEPS, rows] = value
+
+        if np.count_nonzero(going) < len(going):
+            converged = np.isfinite(value) & (left < np.maximum(negligible, ROUNDED_TOLERANCE))
+            for field, reached in zip(minima, (point, *here, converged), strict=True):
+                field[rows] = reached
+            if not np.count_nonzero(going):
+                break
+            rows = rows[going]
+            free = free[going]
+            low = low[going]
+            high = high[going]
+            point = point[going]
+            step = step[going]
+            active = active[going]
+            damping = damping[going]
+            here = Expansion(*(field[going] for field in here))
+
+        # A coordinate that would pass its limit stops there, and the others' step is found anew.
+        trial = point + step
+        stopped = (trial < low) | (trial > high)
+        if np.count_nonzero(stopped):
+            at_limit = trial.clip(low, high)
+            to_limit = (at_limit - point) * stopped
+            gradient = here.gradient + _times(here.curvature, to_limit)
+            step = to_limit + _newton_steps(gradient, here.curvature, active & ~stopped, damping)
+            trial = np.where(stopped, at_limit, (point + step).clip(low, high))
+
+        there = finite_expansion(rows, trial)
+        predicted = -(step * (2 * here.gradient + _times(here.curvature, step))).sum(axis=1)
+        achieved = (here.value - there.value) / np.maximum(predicted, TINY)
+        if is_damped or np.count_nonzero(achieved > GOOD_STEP) < len(rows):
+            damping = _next_damping(damping, achieved[:, None])
+            failed = ~(achieved > 0)
+            for new, old in zip((trial, *there), (point, *here), strict=True):
+                new[failed] = old[failed]
+        point = trial
+        here = there
+    return minima
 
 
 def minimize(
@@ -157,51 +197,10 @@ def minimize(
     tolerance: float = TOLERANCE,
     least_progress: float = 0,
 ) -> Minimum:
-    """Search from ``point``, and move only the ``free`` coordinates, between ``low`` and ``high``.
+    """``minimize_all`` for a single cost, whose ``expand`` takes one point."""
 
-    The search has converged when a full Newton step promises less gain than ``tolerance``. It
-    gives up in a flat valley, where STALLED_STEPS gain less than ``least_progress``.
-    """
-    box = _Box(point, free, low, high)
-    point = box.clip(point)
-    here = expand(point)
-    if not _is_finite(here):
-        return Minimum(point, np.inf, here.gradient, here.curvature, converged=False)
+    def as_one_row(rows: Index, points: Array) -> Expansion:
+        return Expansion(*(np.array([field]) for field in expand(points[0])))
 
-    damping = 0.0
-    converged = False
-    walls_met = box.meets_wall(point)  # most searches never meet one
-    values = []
-    for _ in range(MAX_STEPS):
-        values.append(here.value)
-        if len(values) > STALLED_STEPS and values[-1 - STALLED_STEPS] - here.value < least_progress:
-            break
-        active = box.active(point, here.gradient) if walls_met else free
-        step = _newton_step(here.gradient, here.curvature, active, damping)
-
-        # A damped step promises less than the full one, so that is needed only near the end.
-        negligible = tolerance + ROUNDING * here.value
-        stuck = damping > MOST_DAMPING
-        gain_left = -float(step @ here.gradient)
-        if damping and (gain_left < negligible or stuck):
-            full_step = _newton_step(here.gradient, here.curvature, active, 0)
-            gain_left = -float(full_step @ here.gradient)
-        if gain_left < negligible or stuck:
-            converged = gain_left < max(negligible, ROUNDED_TOLERANCE)
-            break
-
-        trial = point + step
-        if box.meets_wall(trial):
-            walls_met = True
-            step = box.shortened(point, step, here, active, damping)
-            trial = box.snap(point + step)
-
-        there = expand(trial)
-        gain_share = 0.0
-        if there.value < here.value and _is_finite(there):
-            promised = -float(step @ (2 * here.gradient + here.curvature @ step))
-            gain_share = (here.value - there.value) / max(promised, TINY)
-            point = trial
-            here = there
-        damping = _next_damping(damping, gain_share)
-    return Minimum(point, here.value, here.gradient, here.curvature, converged)
+    minima = minimize_all(as_one_row, point[None], free, low, high, tolerance, least_progress)
+    return minima.of_rows(0)

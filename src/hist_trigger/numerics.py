@@ -35,6 +35,11 @@ def median(values: Array) -> float:
     return float(lower + upper) / 2
 
 
+def dot(first: Array, second: Array) -> Array:
+    """The sum of the products along the last axis."""
+    return np.asarray(np.einsum("...j,...j->...", first, second))
+
+
 def first_true(mask: Mask) -> int:
     """The first place where ``mask`` holds, or its length."""
     return int(mask.argmax()) if np.count_nonzero(mask) else len(mask)
@@ -57,6 +62,7 @@ def normal_density(z: Array) -> Array:
     return np.asarray(np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi))
 
 
+WIDE_BIN_NODES = 8  # for a bin that spans several resolutions, or a hundredfold fall of a spectrum
 _legendre = functools.cache(np.polynomial.legendre.leggauss)
 
 

@@ -9,7 +9,7 @@ from scipy import special
 from truth import caught
 
 import hist_trigger as ht
-from hist_trigger.fitting.solver import inverses
+from hist_trigger.fitting.batch.fits import inverses
 from hist_trigger.slices import of_counts
 
 REGULAR = hist.axis.Regular(24, 0, 48, name="y")

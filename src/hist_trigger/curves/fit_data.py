@@ -143,11 +143,11 @@ class BinomialData(_Bins):
 
     def rough_top(self) -> float:
         """The height to which the curve rises."""
-        return highest(self.values, self.trials)
+        return float(highest(self.values, self.trials))
 
     def rough_floor(self) -> float:
         """The height from which the curve rises: the top of the failures, seen from the right."""
-        return 1 - highest(1 - self.values[::-1], self.trials[::-1])
+        return 1 - float(highest(1 - self.values[::-1], self.trials[::-1]))
 
     def only(self, keep: Mask) -> Self:
         """The data of some of the used bins."""

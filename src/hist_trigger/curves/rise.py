@@ -1,67 +1,78 @@
-"""Rough landmarks of a noisy turn-on, from no model."""
+"""The rough midpoint, width and height of a noisy turn-on, from no model.
+
+The bins run along the last axis of the arrays. Any other axis holds further curves.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from .._typing import Array
+from .._typing import Array, Index
 from ..numerics import TINY
 
-SURE = 2  # errors below a mean that the efficiency surely reaches
-LEAST_TOP = 1e-6  # keeps shares of the top finite where nothing passes
-FOOT = 0.16  # the share of its top that an error function has one width below its middle
-SHOULDER = 0.84  # and one width above it
-CUT_OFF_WIDTHS = 1.5  # up to the shoulder if the range starts above the foot, in place of 2
+LOWER_BOUND = 2  # sigma: the plateau is where the efficiency's lower bound at this level is highest
+LEAST_TOP = 1e-6  # keeps shares of the plateau finite where nothing passes
+FOOT = 0.16  # the share of its plateau that an error function has one width below its midpoint
+SHOULDER = 1 - FOOT  # the share that it has one width above its midpoint
+CUT_OFF_WIDTHS = 1.5  # the widths from the first bin to the shoulder, if the foot is out of range
 NARROWEST = 0.3  # in bin widths: a step inside one bin looks as wide as this
+NO_TRIALS = TINY**0.25  # stands in for zero trials, and one over its square is still finite
 
 
 @dataclass(frozen=True)
 class Rise:
-    """The midpoint, the width and the height of a turn-on."""
+    """The midpoint, the width and the height of a turn-on: numbers, or arrays over curves."""
 
-    middle: float
-    width: float
-    top: float
+    middle: Any
+    width: Any
+    top: Any
 
 
-def crossing(y: Array, values: Array, weights: Array, level: float) -> float:
+def in_bins(array: Array, bins: Index) -> Array:
+    """The entry of each curve in one of its bins."""
+    return np.asarray(array[*np.indices(array.shape[:-1], sparse=True), bins])
+
+
+def crossing(y: Array, values: Array, weights: Array, level: Array | float) -> Any:
     """Where the best monotonic curve through the values reaches ``level``.
 
     That is the split which leaves the least weight on the wrong side of the level, so single
     outliers do not move it. A level that is never crossed gives the first or the last ``y``.
+    Bins without weight are passed over.
     """
-    excess = (weights * (values - level)).cumsum()
-    below = int(excess.argmin())
-    above = below + 1
-    if not excess[below] < 0:
-        return float(y[0])
-    if above == len(y):
-        return float(y[-1])
-    share = (level - values[below]) / max(values[above] - values[below], TINY)
-    share = min(max(share, 0), 1)
-    return float(y[below] + share * (y[above] - y[below]))
+    excess = values - np.asarray(level)[..., None]
+    running_excess = (weights * excess).cumsum(axis=-1)
+    below = running_excess.argmin(axis=-1)
+    later = (weights > 0) & (np.arange(len(y)) > below[..., None])
+    above = np.maximum(later.argmax(axis=-1), below)
+    missing = -in_bins(excess, below)
+    way = np.clip(missing / np.maximum(in_bins(excess, above) + missing, TINY), 0, 1)
+    between = y[below] + way * (y[above] - y[below])
+    first = y[(weights > 0).argmax(axis=-1)]
+    return np.where(in_bins(running_excess, below) < 0, between, first)[()]
 
 
-def highest(values: Array, trials: Array) -> float:
-    """The level that counted efficiencies surely reach at the top.
+def highest(values: Array, trials: Array) -> Any:
+    """The efficiency that counted bins reach on their plateau, beyond their noise.
 
     Of the means over the last one, two, three, ... bins, it is that with the highest lower bound.
     """
-    total = trials[::-1].cumsum()
-    means = (values * trials)[::-1].cumsum() / total
+    total = np.maximum(trials[..., ::-1].cumsum(axis=-1), NO_TRIALS)
+    means = (values * trials)[..., ::-1].cumsum(axis=-1) / total
     # The binomial variance, and one event's worth, so that a mean of 0 or 1 has an error too.
     variances = (np.abs(means * (1 - means)) + 1 / total) / total
-    lower_bounds = means - SURE * np.sqrt(variances)
-    top = float(means[lower_bounds.argmax()])
-    return min(max(top, LEAST_TOP), 1.0)
+    lower_bounds = means - LOWER_BOUND * np.sqrt(variances)
+    return np.clip(in_bins(means, lower_bounds.argmax(axis=-1)), LEAST_TOP, 1)
 
 
-def find_rise(y: Array, widths: Array, values: Array, weights: Array, top: float) -> Rise:
-    """Estimate the turn-on from values in bins of ``widths`` around ``y``."""
-    foot = crossing(y, values, weights, top * FOOT)
-    middle = crossing(y, values, weights, top / 2)
-    shoulder = crossing(y, values, weights, top * SHOULDER)
-    widths_between = 2 if foot > y[0] else CUT_OFF_WIDTHS
-    width = (shoulder - foot) / widths_between
-    least_width = NARROWEST * float(np.interp(middle, y, widths))
-    return Rise(middle, max(width, least_width), top)
+def find_rise(
+    y: Array, widths: Array, values: Array, weights: Array, top: Any, floor: Any = 0
+) -> Rise:
+    """Estimate a turn-on from ``floor`` to ``top``, from values in bins of ``widths`` around y."""
+    floor = floor * (floor < top)
+    levels = floor + np.multiply.outer([FOOT, 0.5, SHOULDER], top - floor)
+    foot, middle, shoulder = crossing(y, values, weights, levels)
+    has_foot = foot > y[(weights > 0).argmax(axis=-1)]
+    width = (shoulder - foot) / np.where(has_foot, 2, CUT_OFF_WIDTHS)
+    return Rise(middle, np.maximum(width, NARROWEST * np.interp(middle, y, widths)), top)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._typing import Array, Function, Mask, Span
+from .._typing import Array, Mask, Span
+from ..curves.bin_spectrum import LogSpectrum, log_spectrum
 from ..curves.covariance import Covariance, CrossCovariance
 from ..curves.curve import Curve, Noise, Shown, without_zeros
 from ..curves.fit_data import BinomialData, Inside
 from ..messages import Message
-from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, gauss_legendre, group_sums
+from ..numerics import ONE_SIGMA, TINY, bin_widths, group_sums
 
 METHODS = ("clopper-pearson", "wilson", "jeffreys")
 PRIOR_EVENTS = 3  # the typical weight of passing or failing events starts from so many average ones
@@ -28,8 +29,6 @@ LEAST_SIGNAL = 0.01  # with a smaller share of the squared weights, the noise is
 
 # The spectrum inside the bins
 FLAT = 1e-4  # totals with a larger p-value for a flat spectrum are taken as flat
-ROUNDS = 3  # of matching the bins' integrals; each gains a factor of about ten
-NODES = 8  # for the integral of a spectrum that may fall a hundredfold in one bin
 
 
 @dataclass(frozen=True)
@@ -242,17 +241,7 @@ class Subtraction:
 # The spectrum inside the bins
 
 
-@dataclass(frozen=True)
-class _LogSpectrum:
-    """A spline on a scale, held constant beyond the bins that have events."""
-
-    spline: Function
-    scale: Function
-    low: float
-    high: float
-
-    def __call__(self, y: Array) -> Array:
-        return np.asarray(self.spline(self.scale(np.clip(y, self.low, self.high))))
+_LogSpectrum = LogSpectrum  # its name in pickles of 0.3.0
 
 
 def has_flat_spectrum(edges: Array, counts: PassedAndTotal) -> Mask:
@@ -267,28 +256,6 @@ def has_flat_spectrum(edges: Array, counts: PassedAndTotal) -> Mask:
     chi2 = squares * entries_per_weight
     ndof = valid.sum(axis=-1) - 1
     return np.asarray((ndof < 1) | (special.chdtrc(np.maximum(ndof, 1), chi2) > FLAT))
-
-
-def _log_spectrum(edges: Array, counts: PassedAndTotal) -> Function | None:
-    """A smooth logarithm of the density whose integrals are the totals, or None if it is flat."""
-    if has_flat_spectrum(edges, counts):
-        return None
-    valid = counts.valid
-    widths = bin_widths(edges)[valid]
-    total = counts.total[valid]
-    from scipy.interpolate import PchipInterpolator  # it does not ring at a prescale's step
-
-    low = edges[:-1][valid][0]
-    high = edges[1:][valid][-1]
-    # A power law is straight in ln y, but that is no scale for an axis that reaches zero.
-    scale = np.log if low > 0 else np.asarray
-    nodes, weights = gauss_legendre(edges, NODES)
-    heights = np.log(total / widths)
-    for _ in range(ROUNDS):
-        spline = PchipInterpolator(scale(centres(edges)[valid]), heights)
-        integrals = np.sum(np.exp(spline(scale(nodes[valid]))) * weights[valid], axis=1)
-        heights = heights + np.log(total / integrals)
-    return _LogSpectrum(spline, scale, low, high)
 
 
 # The curve
@@ -365,9 +332,9 @@ class BinomialNoise(Noise):
         )
 
     def inside(self, curve: Curve) -> Inside:
-        if curve.discrete:
-            return Inside(discrete=True)
-        return Inside(log_spectrum=_log_spectrum(curve.edges, self.counts))
+        if curve.discrete or has_flat_spectrum(curve.edges, self.counts):
+            return Inside(curve.discrete)
+        return Inside(log_spectrum=log_spectrum(curve.edges, self.counts.total, self.counts.valid))
 
     def shown(self, curve: Curve, name: str) -> Shown:
         """Sparse bins are merged, or their bars would hide the result."""

@@ -14,10 +14,10 @@ from scipy import special
 
 from .._typing import Array, Mask
 from ..curves.fit_data import BinomialData, FitData, GaussianData, is_scan
-from ..curves.rise import Rise, find_rise
+from ..curves.rise import find_rise
 from ..messages import Message, option
 from ..minimiser import Expansion, minimize
-from ..numerics import TINY, whitening
+from ..numerics import TINY, dot, whitening
 from .coordinates import (
     Coordinates,
     formula_coordinates,
@@ -195,71 +195,84 @@ def deviance_p_values(values: Array, trials: Array, shares: Array, parameters: f
     return np.asarray(special.chdtrc(mean / spread, np.maximum(values, 0) / spread))
 
 
-class Deviance:
+class Binomial:
     """Twice the binomial log-likelihood ratio to a perfect fit, with effective counts: equation 36.
 
         D = 2 sum(k ln(k / (n p)) + f ln(f / (n q)))
 
-    A bin has n trials, of which k pass and f fail. The model's mean is the chance p to pass, and
-    q = 1 - p. The pedestals of a subtracted background count as further passing and failing trials.
+    A bin has n ``trials``, of which k pass and f fail, and k / n is the ``observed`` share. The
+    model gives the chance p to pass, which is at least ``least``, and q = 1 - p. The bins run along
+    the last axis, and any other holds further curves.
+    """
+
+    def __init__(
+        self, observed: Array, trials: Array, predicted: Array, least: Array | float = LEAST_CHANCE
+    ) -> None:
+        self._observed = observed
+        self._trials = trials
+        spread = 1 - LEAST_CHANCE - least
+        above_least = _within_unit(predicted) * spread
+        self.p = above_least + least
+        self.q = (spread + LEAST_CHANCE) - above_least
+        self.k = observed * trials
+        self.f = trials - self.k
+
+    def deviance(self) -> Array:
+        """D of each curve."""
+        of_passes = dot(self.k, np.log((self._observed + TINY) / self.p))
+        of_failures = dot(self.f, np.log((1 - self._observed + TINY) / self.q))
+        return np.asarray(2 * (of_passes + of_failures))
+
+    def derivatives(self, steady: bool = True) -> tuple[Array, Array]:
+        """Half the first and the second derivative of D by the p of each bin.
+
+        They are f / q - k / p and k / p^2 + f / q^2. For a ``steady`` minimisation, k / p^2 is
+        replaced by its expectation n / p. That of f / q^2 would be infinite at a plateau of 1.
+        """
+        passing = self.k / self.p
+        failing = self.f / self.q
+        return failing - passing, (self._trials if steady else passing) / self.p + failing / self.q
+
+
+class Deviance:
+    """The binomial deviance of one curve's bins from a model's means.
+
+    The pedestals of a subtracted background count as further passing and failing trials.
     """
 
     def __init__(self, data: BinomialData, stray_chance: float = LEAST_CHANCE) -> None:
         self.data = data
         self.count = len(data.values)  # of independent measurements
-        self._subtracted = bool(np.count_nonzero(data.pedestals))
         self._pedestal_below, pedestal_above = data.pedestals
         self._range = 1 + self._pedestal_below + pedestal_above
-        passed = np.minimum(self._shares(data.values), 1) * data.trials
-        self._counts = np.array([passed, data.trials - passed])  # k and f
-        self._observed = np.maximum(self._counts / data.trials, TINY)
-        self._least = np.array([[stray_chance], [LEAST_CHANCE]])
-        self._spread = 1 - self._least.sum()
+        self._observed = _within_unit(self._shares(data.values))
+        self._least = stray_chance
 
-    def _shares(self, efficiencies: Array) -> Array:
+    def _shares(self, efficiencies: Array | float) -> Array:
         """The share of all trials that pass at these efficiencies, with the pedestals."""
-        if not self._subtracted:
-            return efficiencies
         return np.asarray((efficiencies + self._pedestal_below) / self._range)
 
-    def _chances(self, shares: Array) -> Array:
-        """Rows for the chances p to pass and q to fail, which are held away from zero."""
-        chances = np.array([shares, 1 - shares])
-        chances *= self._spread
-        chances += self._least
-        return chances
-
-    def _value(self, chances: Array) -> float:
-        return 2 * float(np.vdot(self._counts, np.log(self._observed / chances)))
+    def _binomial(self, shares: Array) -> Binomial:
+        return Binomial(self._observed, self.data.trials, shares, self._least)
 
     def value(self, means: Array) -> float:
         """The deviance of these bin means, with the penalty for leaving [0, 1]."""
         shares = self._shares(means)
-        allowed = _within_unit(shares)
-        excess = shares - allowed
-        return self._value(self._chances(allowed)) + PENALTY * float(self.data.trials @ excess**2)
+        excess = shares - _within_unit(shares)
+        return float(self._binomial(shares).deviance() + PENALTY * (self.data.trials @ excess**2))
 
     def expand(self, means: Array, jacobian: Array) -> Expansion:
         """The value and its derivatives, given those of the ``means``."""
-        trials = self.data.trials
         shares = self._shares(means)
-        if self._subtracted:
-            jacobian = jacobian / self._range[:, None]
-        allowed = _within_unit(shares)
-        chances = self._chances(allowed)
-        value = self._value(chances)
-
-        # Half of dD/dp is f / q - k / p, and half of the second derivative k / p^2 + f / q^2. For
-        # the passes, its expectation n / p is steadier. For the failures, that would be infinite
-        # at a plateau of 1.
-        ratios = self._counts / chances
-        slope = ratios[1] - ratios[0]
-        curvature = trials / chances[0] + ratios[1] / chances[1]
+        jacobian = jacobian / self._range[:, None]
+        bins = self._binomial(shares)
+        value = float(bins.deviance())
+        slope, curvature = bins.derivatives()
 
         # A user's function may leave [0, 1], which must not come free of charge.
-        excess = shares - allowed
+        excess = shares - _within_unit(shares)
         if np.count_nonzero(excess):
-            stiffness = PENALTY * trials
+            stiffness = PENALTY * self.data.trials
             value += float((stiffness * excess) @ excess)
             outside = np.abs(excess) > ROUNDING
             slope = np.where(outside, stiffness * excess, slope)
@@ -270,19 +283,16 @@ class Deviance:
         """The value for the best constant."""
         weights = self.data.trials / self._range**2
         constant = weights @ self.data.values / weights.sum()
-        shares = self._shares(np.array([constant]))
-        return self._value(self._chances(_within_unit(shares)))
+        return float(self._binomial(self._shares(constant)).deviance())
 
     def forgiven(self, means: Array) -> float:
-        """What the value would gain without the allowance for stray hits."""
-        if self._least[0, 0] == LEAST_CHANCE:
-            return 0.0
-        shares = _within_unit(self._shares(means))
-        strict = LEAST_CHANCE + (1 - 2 * LEAST_CHANCE) * np.array([shares, 1 - shares])
-        return self._value(strict) - self._value(self._chances(shares))
+        """The Δχ² that the allowance for stray hits has taken from the value."""
+        shares = self._shares(means)
+        strict = Binomial(self._observed, self.data.trials, shares)
+        return float(strict.deviance() - self._binomial(shares).deviance())
 
     def p_value(self, value: float, means: Array, parameters: float) -> float:
-        """The chance of a value as large, if the model with so many ``parameters`` is right."""
+        """The chance of a value as large, if the model is right. It has free ``parameters``."""
         trials = self.data.trials[None]
         shares = self._shares(means)[None]
         return float(deviance_p_values(np.array([value]), trials, shares, parameters)[0])
@@ -351,14 +361,6 @@ def _set_by_curve(model: Model, data: FitData, fixed: dict[str, float]) -> dict[
     return {"plateau": plateau} if "plateau" in model.limits else {}
 
 
-def _rise_above(floor: float, top: float, data: FitData) -> Rise:
-    """The rough turn-on of the data, once the floor is taken away."""
-    values = data.values
-    if 0 < floor < top:
-        values = top * (values - floor) / (top - floor)
-    return find_rise(data.centres, data.widths, values, data.rise_weights, top)
-
-
 class Cost:
     """The cost of a model, with the starts and the coordinates in which to minimise it.
 
@@ -381,7 +383,8 @@ class Cost:
         self.rough_floor = 0.0
         if model.has_floor:
             self.rough_floor = min(data.rough_floor(), HIGHEST_FLOOR * top)
-        self.rise = _rise_above(fixed.get("floor", self.rough_floor), top, data)
+        floor = fixed.get("floor", self.rough_floor)
+        self.rise = find_rise(data.centres, data.widths, data.values, data.rise_weights, top, floor)
 
     @cached_property
     def free(self) -> Mask:

@@ -4,13 +4,13 @@ A trend reports these minima. A single fit hands its own to Minuit, in ``migrad.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array, Index, Mask
-from ..minimiser import Minimum
+from ..minimiser import Expansion, Minimum, minimize_all
 from .cost import Cost
-from .solver import Expansions, minimize_all
 
 UNCONVERGED = 0.01  # a minimum that has not converged must be lower by this Δχ² to be preferred
 
@@ -20,21 +20,22 @@ UNCONVERGED = 0.01  # a minimum that has not converged must be lower by this Δ�
 def solve(costs: Sequence[Cost], starts: Sequence[Array], free: Sequence[Mask]) -> list[Minimum]:
     """Minimise each cost from a point of its coordinates. All have equally many parameters."""
 
-    def expand(rows: Index, points: Array) -> Expansions:
+    def expand(rows: Index, points: Array) -> Expansion:
         expansions = []
         for row, point in zip(rows.tolist(), points, strict=True):
             parameters, chain = costs[row].coordinates.parameters(point)
             expansions.append(costs[row].expand(parameters, chain))
-        values, gradients, curvatures = map(np.array, zip(*expansions, strict=True))
-        values[~np.isfinite(values + curvatures.sum(axis=(1, 2)))] = np.inf
-        return Expansions(values, gradients, curvatures)
+        return Expansion(*map(np.array, zip(*expansions, strict=True)))
 
     low = np.array([cost.coordinates.low for cost in costs])
     high = np.array([cost.coordinates.high for cost in costs])
-    with np.errstate(all="ignore"):
-        found = minimize_all(expand, np.array(starts), np.array(free), low, high)
-    columns = found.point, found.at.value.tolist(), found.at.gradient, found.at.curvature
-    return [Minimum(*row) for row in zip(*columns, found.converged.tolist(), strict=True)]
+    minima = minimize_all(expand, np.array(starts), np.array(free), low, high)
+    return [minima.of_rows(row) for row in range(len(costs))]
+
+
+def rank(minimum: Minimum) -> Any:
+    """The figure by which minima from several starts are compared: the lowest is taken."""
+    return minimum.value + UNCONVERGED * ~minimum.converged
 
 
 def _lowest_from(costs: Sequence[Cost], starts: Sequence[list[Array]]) -> list[Minimum]:
@@ -43,10 +44,6 @@ def _lowest_from(costs: Sequence[Cost], starts: Sequence[list[Array]]) -> list[M
     all_starts = [start for own in starts for start in own]
     points = [cost.coordinates.point(p) for cost, p in zip(repeated, all_starts, strict=True)]
     minima = iter(solve(repeated, points, [cost.free for cost in repeated]))
-
-    def rank(minimum: Minimum) -> float:
-        return minimum.value if minimum.converged else minimum.value + UNCONVERGED
-
     return [min([next(minima) for _ in own], key=rank) for own in starts]
 
 

@@ -22,6 +22,7 @@ from scipy import special
 
 from .. import _arguments, models
 from .._typing import Array, Function, Span
+from ..curves.bin_spectrum import even_parts
 from ..curves.fit_data import Inside
 from ..curves.rise import Rise
 from ..messages import Message, Text, option, python_only
@@ -33,7 +34,6 @@ from ..numerics import (
     gauss_legendre,
     jacobian,
     normal_density,
-    subdivided,
 )
 
 # These two models have no function until they have seen the data.
@@ -332,22 +332,6 @@ def _crystal_ball_at(y: Array) -> ShapeFunction:
 # Without a closed integral, panels of the quadrature end at these widths from the midpoint: dense
 # on the rise, then ever wider out to several thousand.
 PANEL_ENDS = np.concatenate([np.arange(0, 6, 0.5), 6 * 1.25 ** np.arange(30)])
-# With one, a bin is cut into parts across which the spectrum changes by this share at most. That
-# leaves a shift of 0.004 of a part.
-EVEN_SPECTRUM = 0.05
-MOST_PARTS = 64  # of one bin, which bounds the time where the spectrum is very steep
-
-
-def _even_parts(edges: Array, log_spectrum: Function) -> tuple[Array, Array]:
-    """Edges of parts of the bins in which the spectrum is even, and the weight of each part."""
-    changes_in_halves = np.abs(np.diff(log_spectrum(subdivided(edges, 2))))
-    changes = changes_in_halves.reshape(-1, 2).sum(axis=1)
-    counts = np.clip(np.ceil(changes / EVEN_SPECTRUM), 1, MOST_PARTS).astype(int)
-    bounds = np.concatenate([[0], np.cumsum(counts)])
-    part_edges = np.interp(np.arange(bounds[-1] + 1), bounds, edges)
-    logs = log_spectrum(centres(part_edges))
-    highest_in_bin = np.repeat(np.maximum.reduceat(logs, bounds[:-1]), counts)
-    return part_edges, np.exp(logs - highest_in_bin)
 
 
 def _nodes(edges: Array, rise: Rise, inside: Inside) -> tuple[Array, Array]:
@@ -377,11 +361,11 @@ class BinMeans:
         at_points = inside.discrete or inside.centred
         self._integrated = model.builtin and model.name in INTEGRALS and not at_points
         if self._integrated:
-            if inside.log_spectrum is None:
-                part_edges = edges
-                weights = np.ones(len(edges) - 1)
-            else:
-                part_edges, weights = _even_parts(edges, inside.log_spectrum)
+            part_edges = edges
+            weights = np.ones(len(edges) - 1)
+            if inside.log_spectrum is not None:
+                (part_edges,), (densities,), _ = even_parts(edges, inside.log_spectrum)
+                weights = densities * bin_widths(part_edges)
             self._places = part_edges[:-1]
             self._shape = functools.partial(
                 _means_between, INTEGRALS[model.name], part_edges, bin_widths(part_edges)

@@ -62,7 +62,7 @@ class _Bins(NamedTuple):
     weights: Array  # the events that each would hold on the plateau
 
     def crossing(self, level: float) -> float:
-        return crossing(self.y, self.shares, self.weights, level)
+        return float(crossing(self.y, self.shares, self.weights, level))
 
 
 class _Root(NamedTuple):

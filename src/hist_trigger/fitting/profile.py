@@ -14,11 +14,11 @@ import numpy as np
 from .._typing import Array, Mask, Span
 from ..messages import Message
 from ..minimiser import Minimum
+from ..significance import DISCOVERY
 from .coordinates import OpenEnd
 from .cost import Cost
 from .minimum import covariance_at, invert, minimum_near, solve
 
-SURELY_CLEAR = 5  # sigma from a limit; beyond that, even a cost that is no parabola excludes it
 FIRST_STEP = 0.3  # the longest first step of a coordinate along its profile
 SHORTEST_STEP = 1e-9  # and the shortest, for a coordinate whose error vanishes at a limit
 PRECISION = 3e-3  # the relative precision of the distance to the end of an interval
@@ -91,7 +91,7 @@ def _sigmas_from_limit(profile: _Profile, end: OpenEnd, limit: float) -> float:
     if profile.cost.coordinates[profile.position].parabolic:
         needs_profile = 1 <= distance < end.clearance
     else:
-        needs_profile = 0 < distance < SURELY_CLEAR
+        needs_profile = 0 < distance < DISCOVERY  # beyond it, a cost of any form excludes the limit
     return profile.sigmas(profile.at(limit, profile.best)) if needs_profile else distance
 
 

@@ -10,13 +10,14 @@ from .._typing import Array, Mask
 from ..curves.fit_data import GaussianData, Inside
 from ..messages import Message, Text, option, python_only
 from ..minimiser import Minimum
+from ..significance import DISCOVERY, EVIDENCE
 from .batch.cost import PLATEAU, SIGMA, as_batch, can_fit
 from .batch.fits import LEAST_RISE, LOW_PLATEAU, UNDETERMINED, BatchFits, fit_batch
 from .coordinates import TOO_NARROW
 from .cost import Cost, Deviance, FormulaCost
 from .fitted_curve import FittedCurve
 from .minimum import covariance_at, find_minima, minimum_near
-from .profile import SURELY_CLEAR, unconstrained
+from .profile import unconstrained
 
 # Why a fit fails
 
@@ -199,7 +200,7 @@ def _checked_as_scan(fit: FittedCurve, least_p_value: float) -> FittedCurve:
     cost = fit.cost
     if not (can_fit(cost.model) and cost.data.counted and isinstance(cost, FormulaCost)):
         return fit
-    width_is_clear = fit.parameters[SIGMA] > SURELY_CLEAR * np.sqrt(fit.covariance[SIGMA, SIGMA])
+    width_is_clear = fit.parameters[SIGMA] > DISCOVERY * np.sqrt(fit.covariance[SIGMA, SIGMA])
     if width_is_clear and fit.parameters[PLATEAU] >= LOW_PLATEAU and not fit.warnings:
         return fit
     batch = as_batch(cost)
@@ -225,7 +226,7 @@ def _after_migrad(cost: Cost, stalled: Minimum) -> Minimum:
     function = MinuitCost(cost)
     minuit = migrad(function, _parameters(cost, stalled))
     best = minimum_near(cost, function._all_parameters(minuit.values))
-    return replace(best, converged=best.converged or minuit.valid)
+    return best._replace(converged=best.converged | minuit.valid)
 
 
 def _parameters(cost: Cost, best: Minimum) -> Array:
@@ -245,7 +246,7 @@ def _judged(cost: Cost, best: Minimum, least_p_value: float) -> FittedCurve:
         return _failed(cost, NOT_FINITE, ndof, np.nan, start)
     if cost.likelihood.flat() - best.value < LEAST_RISE and cost.free.any():
         reached = _parameters(cost, best)
-        return _failed(cost, NO_RISE, ndof, best.value - cost.penalty(reached), reached)
+        return _failed(cost, NO_RISE, ndof, float(best.value) - cost.penalty(reached), reached)
 
     loose, at_limits = unconstrained(cost, best)
     if not (best.converged or at_limits):
@@ -257,7 +258,7 @@ def _judged(cost: Cost, best: Minimum, least_p_value: float) -> FittedCurve:
     from_hessian = not loose and (cost.data.counted or not cost.flexible)
     covariance = covariance_at(cost, best, constrained, from_hessian)
     parameters = _parameters(cost, best)
-    chi2 = best.value - cost.penalty(parameters)
+    chi2 = float(best.value) - cost.penalty(parameters)
     reason = _why_no_result(cost, best, constrained, covariance)
     if reason is not None:
         return _failed(cost, reason, ndof, chi2, parameters)
@@ -292,15 +293,15 @@ def fit_costs(costs: Sequence[Cost], least_p_value: float) -> list[FittedCurve]:
 # A wrong model on correlated data
 
 VISIBLE_MISS = 0.02  # a fit is visibly off if it misses a point by this share of the plateau
-CLEAR_MISS = 3  # sigma of the point, which do not count in that miss
 MISS_IN_SIGMAS = 4  # the second fit adds an error to every bin of which the miss is this multiple
 LEAST_IMPROVEMENT = 1.5  # the second fit is kept if it cuts the miss by this factor
 
 
 def _largest_miss(fit: FittedCurve, data: GaussianData) -> float:
+    """The largest residual beyond what noise explains, as a share of the plateau."""
     residuals = np.abs(fit.cost.means(fit.parameters) - data.values)
     errors = np.sqrt(data.covariance.diagonal())
-    return float(np.max(residuals - CLEAR_MISS * errors) / data.level)
+    return float(np.max(residuals - EVIDENCE * errors) / data.level)
 
 
 def follow_points(first: FittedCurve, least_p_value: float) -> FittedCurve:

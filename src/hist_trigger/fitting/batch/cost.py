@@ -3,17 +3,16 @@
 efficiency(y) = floor + (plateau - floor) S(z),    z = (y - mu) / sigma
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from ..._typing import Array, Function
-from ...numerics import TINY, bin_widths, normal_density
-from ..cost import LEAST_CHANCE, Cost
+from ...minimiser import Expansion
+from ...numerics import bin_widths, dot, normal_density
+from ..cost import Cost
 from ..model import INTEGRALS, Model
-from ..solver import Expansions
 from .counts import Batch
 
 MU, SIGMA, PLATEAU, FLOOR = range(4)  # the columns of the parameters; a floor may be missing
@@ -65,36 +64,6 @@ def as_batch(cost: Cost) -> Batch | None:
     return Batch(data.edges, values, trials, at_centres, cost.stray_chance[None])
 
 
-def row_sums(first: Array, second: Array) -> Array:
-    """The sum of the products in each row."""
-    return np.asarray(np.einsum("rj,rj->r", first, second))
-
-
-def deviances(batch: Batch, efficiencies: Array, strict: bool = False) -> Array:
-    """That of each curve from these efficiencies. A ``strict`` one allows for no stray hits."""
-    return _Binomial(batch, efficiencies, strict).deviances()
-
-
-class _Binomial:
-    """Bins with k passes and f failures, at the chances p to pass and q to fail."""
-
-    def __init__(self, batch: Batch, efficiencies: Array, strict: bool = False) -> None:
-        self.batch = batch
-        least = LEAST_CHANCE if strict else batch.stray_chance
-        spread = 1 - LEAST_CHANCE - least
-        self.p = efficiencies.clip(0, 1) * spread
-        self.q = (spread + LEAST_CHANCE) - self.p
-        self.p += least
-        self.k = batch.passed
-        self.f = batch.trials - self.k
-
-    def deviances(self) -> Array:
-        values = self.batch.values
-        of_passes = row_sums(self.k, np.log((values + TINY) / self.p))
-        of_failures = row_sums(self.f, np.log((1 - values + TINY) / self.q))
-        return 2 * (of_passes + of_failures)
-
-
 class ModelOnBatch:
     """The model at one set of parameters for each curve."""
 
@@ -115,24 +84,21 @@ class ModelOnBatch:
             edges = batch.parts.edges if batch.parts else batch.edges
             self._z = (edges - mu) / self._sigma
             remainder, *slopes = sigmoid.integral(self._z, self._sigma)
-            mean = self._mean_from_integral()
-            shape = mean(np.maximum(edges, mu)) + mean(remainder)
-            by_mu, by_sigma = (mean(slope) for slope in slopes)
+            shape = self._mean(np.maximum(edges, mu)) + self._mean(remainder)
+            by_mu, by_sigma = (self._mean(slope) for slope in slopes)
         self._shape_slopes = by_mu, by_sigma
 
         self.means = floor + self._height * shape
-        self._bins = _Binomial(batch, self.means)
+        self._bins = batch.binomial(self.means)
         self._jacobian = [self._height * by_mu, self._height * by_sigma, shape]
         if floors:
             self._jacobian.append(1 - shape)
 
-    def _mean_from_integral(self) -> Callable[[Array], Array]:
-        """What turns the integral of a function, at the edges, into its means in the bins."""
-        parts = self._batch.parts
-        if parts:
-            return lambda integral: parts.bin_means(integral[:, 1:] - integral[:, :-1])
-        widths = bin_widths(self._batch.edges)
-        return lambda integral: (integral[:, 1:] - integral[:, :-1]) / widths
+    def _mean(self, integral: Array) -> Array:
+        """The means of a function in the bins, from its integral at the edges."""
+        if self._batch.parts:
+            return self._batch.parts.bin_means(integral)
+        return (integral[:, 1:] - integral[:, :-1]) / bin_widths(self._batch.edges)
 
     def _summed(self, curvatures: Array) -> Array:
         """The curvature by the parameters, from that by the mean of each bin."""
@@ -141,45 +107,38 @@ class ModelOnBatch:
         for i, first in enumerate(self._jacobian):
             weighted = first * curvatures
             for j, second in enumerate(self._jacobian[: i + 1]):
-                matrices[:, i, j] = matrices[:, j, i] = row_sums(weighted, second)
+                matrices[:, i, j] = matrices[:, j, i] = dot(weighted, second)
         return matrices
 
-    def expand(self) -> Expansions:
-        """As ``Deviance.expand``, with the steadier curvature that serves a search."""
-        bins = self._bins
-        failing = bins.f / bins.q
-        slopes = failing - bins.k / bins.p
-        gradient = np.column_stack([row_sums(slopes, column) for column in self._jacobian])
-        curvature = self._summed(self._batch.trials / bins.p + failing / bins.q)
-        return Expansions(bins.deviances(), gradient, curvature)
+    def expand(self) -> Expansion:
+        """The deviance of each curve, with its derivatives by the parameters."""
+        slopes, curvatures = self._bins.derivatives()
+        gradient = np.column_stack([dot(slopes, column) for column in self._jacobian])
+        return Expansion(self._bins.deviance(), gradient, self._summed(curvatures))
 
     def _shape_curvatures(self) -> list[Array]:
         """The second derivatives of S: by mu twice, by mu and sigma, and by sigma twice."""
         z = self._z
         density = self._sigmoid.density(z) / self._sigma
         if not self._batch.discrete:
-            mean = self._mean_from_integral()
-            return [mean(density), mean(density * z), mean(density * z * z)]
+            return [self._mean(term) for term in (density, density * z, density * z * z)]
         density /= self._sigma
         bend = density * self._sigmoid.log_slope(z)
         return [bend, density + z * bend, z * (2 * density + z * bend)]
 
     def observed_curvature(self) -> Array:
         """Half the true second derivatives, whose inverse is the covariance."""
-        bins = self._bins
-        passing = bins.k / bins.p
-        failing = bins.f / bins.q
-        slopes = failing - passing
+        slopes, curvatures = self._bins.derivatives(steady=False)
 
         # What the model's own second derivatives add, above the diagonal and half of that on it.
         count = len(self._jacobian)
         upper = np.zeros((len(slopes), count, count))
         height = self._height[:, 0]
         by_mu_mu, by_mu_sigma, by_sigma_sigma = self._shape_curvatures()
-        upper[:, MU, MU] = height * row_sums(slopes, by_mu_mu) / 2
-        upper[:, MU, SIGMA] = height * row_sums(slopes, by_mu_sigma)
-        upper[:, SIGMA, SIGMA] = height * row_sums(slopes, by_sigma_sigma) / 2
+        upper[:, MU, MU] = height * dot(slopes, by_mu_mu) / 2
+        upper[:, MU, SIGMA] = height * dot(slopes, by_mu_sigma)
+        upper[:, SIGMA, SIGMA] = height * dot(slopes, by_sigma_sigma) / 2
         for index, shape_slope in enumerate(self._shape_slopes):
-            upper[:, index, PLATEAU] = row_sums(slopes, shape_slope)
+            upper[:, index, PLATEAU] = dot(slopes, shape_slope)
             upper[:, index, FLOOR:] = -upper[:, index, [PLATEAU]]
-        return self._summed(passing / bins.p + failing / bins.q) + upper + upper.swapaxes(1, 2)
+        return self._summed(curvatures) + upper + upper.swapaxes(1, 2)

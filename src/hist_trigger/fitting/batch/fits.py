@@ -7,17 +7,18 @@ from typing import Any, Self
 import numpy as np
 
 from ..._typing import Array, Index, Mask
+from ...curves.rise import Rise
+from ...minimiser import Expansion, Minimum, diagonals, minimize_all, restricted
+from ...significance import DISCOVERY, EVIDENCE
 from ..coordinates import FAR, LOGISTIC_SIGMA, LOWEST_PLATEAU
-from ..cost import HIGHEST_FLOOR, deviance_p_values
-from ..minimum import UNCONVERGED, error_at_limit
+from ..cost import Binomial, deviance_p_values
+from ..minimum import error_at_limit, rank
 from ..model import Model
-from ..profile import SURELY_CLEAR
-from ..solver import Expansions, Minima, diagonals, inverses, minimize_all
-from .cost import FLOOR, MU, PLATEAU, SIGMA, SIGMOIDS, ModelOnBatch, deviances
-from .counts import Batch, Rises, find_rises, highest
+from .cost import FLOOR, MU, PLATEAU, SIGMA, SIGMOIDS, ModelOnBatch
+from .counts import Batch
 from .sharp import SharpFits, Steps, best_steps, shows_plateau
 
-LEAST_RISE = 9.0  # the Δχ² by which a turn-on must beat the best constant: 3 sigma
+LEAST_RISE = EVIDENCE**2  # the Δχ² by which a turn-on must beat the best constant
 UNDETERMINED = 100  # a coordinate is of order one, so an error this large says nothing
 SAME_MINIMUM = 1e-6  # a Δχ² that the solver does not resolve
 CELLS_IN_CACHE = 20_000  # the cost is worked out for so many bins at a time
@@ -26,7 +27,6 @@ NEAR_NO_WIDTH = 20 / FAR  # of the rise's width; so narrow a curve cannot be tol
 LOW = np.array([-FAR, 1 / FAR, LOWEST_PLATEAU, 0])
 HIGH = np.array([FAR, FAR, 1, 1])
 LOW_PLATEAU = 0.7  # below it, a few points may level off by chance while the scan still rises
-RULED_OUT = 9  # a curve that is worse by this deviance is three standard deviations off
 
 
 @dataclass(frozen=True)
@@ -117,34 +117,43 @@ def sigmoid_points(
     return mu + z * sigma, gradient[:, : len(model.names)]
 
 
-def rough_rises(batch: Batch, model: Model, fixed: Mapping[str, float]) -> Rises:
-    """As a ``Cost`` finds them."""
-    top = highest(batch.passed, batch.trials)
-    floor = np.full(len(top), fixed.get("floor", 0.0))
-    if model.has_floor and "floor" not in fixed:
-        failed = batch.trials - batch.passed
-        floor = np.minimum(1 - highest(failed[:, ::-1], batch.trials[:, ::-1]), HIGHEST_FLOOR * top)
-    return find_rises(batch, top, floor)
+def inverses(curvatures: Array, active: Mask) -> Array:
+    """The covariances of the active coordinates, and zero for the others; NaN without a minimum.
+
+    This is the elimination of Gauss and Jordan, whose pivots are all positive at a minimum.
+    """
+    matrices = restricted(curvatures, active)
+    diagonals(matrices)[...] += ~active
+    for i in range(matrices.shape[1]):
+        pivots = np.where(matrices[:, i, i] > 0, matrices[:, i, i], np.nan)
+        column = matrices[:, :, i].copy()
+        matrices[:, :, i] = 0
+        matrices[:, i, i] = 1
+        row = matrices[:, i] / pivots[:, None]
+        matrices -= column[:, :, None] * row[:, None]
+        matrices[:, i] = row
+    return restricted(matrices, active)
 
 
 class _Fitter:
     """Fits in coordinates of order one: parameters = origin + scale * point."""
 
     def __init__(
-        self, batch: Batch, model: Model, fixed: Mapping[str, float], rises: Rises
+        self, batch: Batch, model: Model, fixed: Mapping[str, float], rise: Rise | None = None
     ) -> None:
         self.batch = batch
         self.model = model
         self.fixed = fixed
-        self.rises = rises
+        rough_rise, self.floor = batch.rises(model, fixed)
+        self.rise = rise or rough_rise
         self.sigmoid = SIGMOIDS[model.name]
         self.free = np.array([name not in fixed for name in model.names])
         self.low = LOW[: len(self.free)]
         self.high = HIGH[: len(self.free)]
         self.origin = np.zeros((len(batch.values), len(self.free)))
-        self.origin[:, MU] = rises.middle
+        self.origin[:, MU] = self.rise.middle
         self.scale = np.ones(self.origin.shape)
-        self.scale[:, [MU, SIGMA]] = rises.width[:, None]
+        self.scale[:, [MU, SIGMA]] = self.rise.width[:, None]
         self.squared_scale = self.scale[:, :, None] * self.scale[:, None]
 
     def _models(self, rows: Index, points: Array) -> Iterator[ModelOnBatch]:
@@ -160,33 +169,31 @@ class _Fitter:
             some = slice(start, start + size)
             yield ModelOnBatch(self.sigmoid, batch[rows[some]], parameters[some])
 
-    def _expand(self, rows: Index, points: Array) -> Expansions:
+    def _expand(self, rows: Index, points: Array) -> Expansion:
         expansions = [model.expand() for model in self._models(rows, points)]
         value, gradient, curvature = map(np.concatenate, zip(*expansions, strict=True))
-        return Expansions(value, gradient * self.scale[rows], curvature * self.squared_scale[rows])
+        return Expansion(value, gradient * self.scale[rows], curvature * self.squared_scale[rows])
 
-    def _search_from(self, given: Mapping[str, float]) -> Minima:
-        rises = self.rises
-        sigma = rises.width * (LOGISTIC_SIGMA if self.model.name == "logistic" else 1)
-        start = np.array([rises.middle, sigma, rises.top, rises.floor]).T[:, : len(self.free)]
+    def _search_from(self, given: Mapping[str, float]) -> Minimum:
+        rise = self.rise
+        sigma = rise.width * (LOGISTIC_SIGMA if self.model.name == "logistic" else 1)
+        start = np.array([rise.middle, sigma, rise.top, self.floor]).T[:, : len(self.free)]
         for name, value in given.items():
             start[:, self.model.names.index(name)] = value
         point = (start - self.origin) / self.scale
         return minimize_all(self._expand, point, self.free, self.low, self.high)
 
-    def search(self, start: Mapping[str, float]) -> Minima:
+    def search(self, start: Mapping[str, float]) -> Minimum:
         """The better of the minima from our own start and from any of the user's."""
         best = self._search_from(self.fixed)
         if start:
             other = self._search_from({**start, **self.fixed})
-            ranks = [found.at.value + UNCONVERGED * ~found.converged for found in (best, other)]
-            better = ranks[1] <= ranks[0]
-            best.point[better] = other.point[better]
-            best.at.put(better, other.at.of_rows(better))
-            best.converged[better] = other.converged[better]
+            better = rank(other) <= rank(best)
+            for field, of_other in zip(best, other.of_rows(better), strict=True):
+                field[better] = of_other
         return best
 
-    def _errors(self, best: Minima) -> tuple[Array, Array]:
+    def _errors(self, best: Minimum) -> tuple[Array, Array]:
         """The covariance of the coordinates, as from ``covariance_at``, and the bin means."""
         rows = np.arange(len(best.point))
         at_minimum = [
@@ -201,11 +208,11 @@ class _Fitter:
         pressed &= self.free
         curvature *= self.squared_scale
         covariance = inverses(curvature, self.free & ~pressed)
-        errors = error_at_limit(best.at.value[:, None], best.at.gradient, diagonals(curvature))
+        errors = error_at_limit(best.value[:, None], best.gradient, diagonals(curvature))
         diagonals(covariance)[pressed] = errors[pressed] ** 2
         return covariance, means
 
-    def _is_sound(self, best: Minima, covariance: Array) -> Mask:
+    def _is_sound(self, best: Minimum, covariance: Array) -> Mask:
         """Whether each fit has found a rising curve, with no wall but those of the heights."""
         inside = np.ones(best.point.shape, bool)
         inside[:, :FLOOR] = (best.point > self.low)[:, :FLOOR]
@@ -233,45 +240,43 @@ class _Fitter:
         on_points = replace(self.batch[settled], discrete=True, parts=None)
         found = SharpFits(self.sigmoid, on_points, Steps(*(field[sharp] for field in steps)))
         count = len(self.free)
-        parameters = self._sharp_minimum(settled, on_points, found.narrow()[:, :count])
+        parameters = self._sharp_minimum(on_points, found.narrow()[:, :count])
         fits.parameters[settled] = parameters
         fits.typical[settled] = found.typical()[:, :count]
         both_free = np.outer(self.free, self.free)
         fits.covariance[settled] = found.covariance()[:, :count, :count] * both_free
         means[settled] = ModelOnBatch(self.sigmoid, on_points, parameters).means
-        fits.chi2[settled] = deviances(on_points, means[settled])
+        fits.chi2[settled] = on_points.binomial(means[settled]).deviance()
         fits.sharp[settled] = True
 
-    def _sharp_minimum(self, rows: Index, on_points: Batch, narrow: Array) -> Array:
+    def _sharp_minimum(self, on_points: Batch, narrow: Array) -> Array:
         """The parameters of sharp scans: the ``narrow`` ones, unless the solver finds better ones.
 
         In a flat valley the solver may stop anywhere, while ``narrow`` lies in its middle.
         """
-        rises = Rises(*(field[rows] for field in self.rises))
-        fitter = _Fitter(on_points, self.model, self.fixed, rises)
+        fitter = _Fitter(on_points, self.model, self.fixed)
         best = fitter.search({})
-        in_valley = deviances(on_points, ModelOnBatch(self.sigmoid, on_points, narrow).means)
-        is_lower = best.at.value + SAME_MINIMUM < in_valley
+        in_valley = ModelOnBatch(self.sigmoid, on_points, narrow).expand().value
+        is_lower = best.value + SAME_MINIMUM < in_valley
         return np.where(is_lower[:, None], fitter.origin + fitter.scale * best.point, narrow)
 
     def _find_unfinished(self, fits: BatchFits) -> None:
         """Mark the scans with a low top that also fit a curve which goes on to 1."""
-        rows = np.flatnonzero(self.batch.is_scan & (self.rises.top < LOW_PLATEAU))
+        rows = np.flatnonzero(self.batch.is_scan & (self.rise.top < LOW_PLATEAU))
         if not len(rows):
             return
         batch = self.batch[rows]
         fixed = {**self.fixed, "plateau": 1.0}
-        rises = rough_rises(batch, self.model, fixed)
         # That curve starts out with its foot in the bins that have hits.
         end = batch.edges[-1]
         span = end - batch.edges[(batch.passed > 0).argmax(axis=1)]
-        rises = rises._replace(middle=end + span, width=span)
-        going_on = _Fitter(batch, self.model, fixed, rises).search({})
-        fits.unfinished[rows] = going_on.at.value < fits.chi2[rows] + RULED_OUT
+        rise = Rise(middle=end + span, width=span, top=self.rise.top[rows])
+        going_on = _Fitter(batch, self.model, fixed, rise).search({})
+        fits.unfinished[rows] = going_on.value < fits.chi2[rows] + EVIDENCE**2
 
     def fit(self, start: Mapping[str, float], flat_deviance: Array) -> BatchFits:
         best = self.search(start)
-        rough = diagonals(inverses(best.at.curvature, self.free))
+        rough = diagonals(inverses(best.curvature, self.free))
         covariance, means = self._errors(best)
         sound = self._is_sound(best, covariance)
         free_count = int(np.count_nonzero(self.free))
@@ -280,7 +285,7 @@ class _Fitter:
             parameters=np.where(sound[:, None], parameters, np.nan),
             typical=parameters,
             covariance=covariance * self.squared_scale,
-            chi2=best.at.value,
+            chi2=best.value,
             strays=np.zeros(len(sound)),
             ndof=self.batch.used.sum(axis=1) - float(free_count),
             p_value=np.empty(len(sound)),
@@ -289,7 +294,7 @@ class _Fitter:
             flat=np.empty(len(sound), bool),
         )
         above_wall = best.point[:, SIGMA] - self.low[SIGMA]
-        clear = sound & (above_wall >= SURELY_CLEAR * np.sqrt(rough[:, SIGMA]))
+        clear = sound & (above_wall >= DISCOVERY * np.sqrt(rough[:, SIGMA]))
         if self.free[SIGMA] and not clear.all():
             self._settle_sharp(fits, means, np.flatnonzero(~clear))
         if self.free[PLATEAU]:
@@ -297,7 +302,8 @@ class _Fitter:
 
         fits.flat[:] = flat_deviance - fits.chi2 < LEAST_RISE
         if self.batch.is_scan.any():
-            fits.strays[:] = deviances(self.batch, means, strict=True) - fits.chi2
+            strict = Binomial(self.batch.values, self.batch.trials, means)
+            fits.strays[:] = strict.deviance() - fits.chi2
         p_values = deviance_p_values(fits.chi2 + fits.strays, self.batch.trials, means, free_count)
         fits.p_value[:] = np.where(fits.ndof > 0, p_values, np.nan)
         no_result = fits.flat | ~fits.valid
@@ -321,18 +327,11 @@ def fit_batch(
     free_count = len(model.names) - len(fixed)
     with np.errstate(all="ignore"):
         constant = batch.passed.sum(axis=1) / batch.trials.sum(axis=1)
-        flat_deviance = deviances(batch, constant[:, None])
+        flat_deviance = batch.binomial(constant[:, None]).deviance()
         enough_bins = (batch.used.sum(axis=1) >= free_count) & (free_count > 0)
         rows = np.flatnonzero(enough_bins & (flat_deviance >= LEAST_RISE))
-        is_whole = len(rows) == len(constant)
+        fits = BatchFits.empty(len(constant), len(model.names))
+        fits.flat[:] = enough_bins & (flat_deviance < LEAST_RISE)
         if len(rows):
-            rising = batch if is_whole else batch[rows]
-            rises = rough_rises(rising, model, fixed)
-            found = _Fitter(rising, model, fixed, rises).fit(start, flat_deviance[rows])
-            if is_whole:
-                return found
-    fits = BatchFits.empty(len(constant), len(model.names))
-    fits.flat[:] = enough_bins & (flat_deviance < LEAST_RISE)
-    if len(rows):
-        fits.put(rows, found)
+            fits.put(rows, _Fitter(batch[rows], model, fixed).fit(start, flat_deviance[rows]))
     return fits

@@ -13,10 +13,11 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array, Index, Mask
+from ...curves.rise import in_bins
 from ...numerics import TINY
 from ..cost import LEAST_CHANCE
-from .cost import FLOOR, MU, PLATEAU, SIGMA, Sigmoid, deviances
-from .counts import Batch, in_bins
+from .cost import FLOOR, MU, PLATEAU, SIGMA, Sigmoid
+from .counts import Batch
 
 UNSEEN_EVENTS = 0.5  # so many expected events, of which none is seen, cost one unit of deviance
 MOST_UNSEEN = 0.3  # of the rise: a neighbour with few trials still lies on its own side of it
@@ -64,7 +65,7 @@ def best_steps(batch: Batch, plateau: float | None, floor: float | None) -> Step
     base = in_bins(floors, bins)
     side = np.arange(len(batch.centres)) - bins[:, None]
     means = np.select([side < 0, side > 0], [base[:, None], top[:, None]], between)
-    return Steps(bins, top, base, means, deviances(batch, means))
+    return Steps(bins, top, base, means, batch.binomial(means).deviance())
 
 
 def shows_plateau(batch: Batch, steps: Steps) -> Mask:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array, Index
+from ...curves.bin_spectrum import even_parts, log_spectrum
 from ...estimators.counting import PassedAndTotal, binomial_trials, has_flat_spectrum
 from ...numerics import centres
 from ..choice import FitOptions
 from .counts import Batch
 from .fits import BatchFits, fit_batch
-from .spectra import even_parts
 
-LEAST_KNOTS = 3  # of a spectrum; a curve with fewer bins is left to a single fit
 CELLS_WITH_SPECTRA = 30_000  # are fitted together; each bin is cut into several parts
 
 
@@ -50,20 +49,20 @@ def fit_rows(options: FitOptions, rows: CountedRows) -> BatchFits:
         if len(numbers):
             fits.put(numbers, fit_batch(some, options.model, options.start, options.fixed))
 
-    fittable = batch.used.sum(axis=1) >= LEAST_KNOTS
+    fittable = batch.used.sum(axis=1) >= len(options.model.names)
     if not fittable.any():
         return fits
     even = has_flat_spectrum(edges, counts) | rows.discrete
     numbers = np.flatnonzero(fittable & even)
     fit(numbers, batch if len(numbers) == len(values) else batch[numbers])
 
-    # A power law is straight in ln y, but that is no scale for a spectrum that reaches zero.
+    # Spectra that reach zero cannot be interpolated in ln y, and are kept apart from the others.
     is_positive = edges[counts.valid.argmax(axis=1)] > 0
     size = max(CELLS_WITH_SPECTRA // len(edges), 1)
     for logarithmic in (False, True):
         alike = np.flatnonzero(fittable & ~even & (is_positive == logarithmic))
         for start in range(0, len(alike), size):
             numbers = alike[start : start + size]
-            parts = even_parts(edges, counts.total[numbers], counts.valid[numbers], logarithmic)
-            fit(numbers, replace(batch[numbers], parts=parts))
+            spectra = log_spectrum(edges, counts.total[numbers], counts.valid[numbers])
+            fit(numbers, replace(batch[numbers], parts=even_parts(edges, spectra)))
     return fits
