@@ -18,7 +18,7 @@ import hist_trigger as ht
 ROOT = Path(__file__).parents[1]
 SOURCE = Path(ht.__file__).parent
 LAYERS = (
-    "__main__ __init__ cli events api results plot storage evaluate combine slices compare "
+    "__main__ __init__ cli events api results plot storage evaluate combination slices compare "
     "fitting estimators curves toys minimiser binning numerics models significance "
     "_arguments _workers _progress _text _moved warnings messages _typing"
 )
@@ -72,6 +72,10 @@ def test_every_public_name_is_documented():
     assert inspect.signature(ht.scan).parameters.keys() - {"thresholds"} == (
         inspect.signature(ht.trigger_efficiency).parameters.keys() - {"threshold"}
     )
+
+
+def test_no_folder_hides_a_public_name():
+    assert {path.stem for path in SOURCE.iterdir()} & set(ht.__all__) == {"models", "toys"}
 
 
 def test_the_version_is_the_distributions():

@@ -23,8 +23,9 @@ from .estimators.template_fit import EarlierResult, Pool, Task, with_template
 from .messages import AUTO_EDGE, Message, option
 from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
+from .slices.base import Slices, edge_numbers
 from .slices.of_counts import count
-from .slices.of_curves import CurveSlices, Slices, edge_numbers
+from .slices.of_curves import CurveSlices
 
 NARROWEST_BIN = 1e-6  # of the least gap between thresholds; a narrower bin is only rounding
 

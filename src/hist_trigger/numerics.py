@@ -10,6 +10,7 @@ import numpy as np
 from ._typing import Array, Index, Mask
 
 TINY = 1e-300  # stands in for a divisor of zero
+SINGULAR = 1e-9  # an eigenvalue below this share of a matrix's largest is taken as zero
 HALVINGS = 120  # of a range, which find a float to its last digit unless it is nearly zero
 ONE_SIGMA = 0.6827  # the share of a Gaussian within one standard deviation
 

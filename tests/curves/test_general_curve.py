@@ -15,7 +15,8 @@ import hist_trigger as ht
 from hist_trigger.curves.covariance import Covariance
 from hist_trigger.curves.curve import Curve
 from hist_trigger.estimators.outcome import Outcome
-from hist_trigger.slices.of_curves import CurveSlices, edge_numbers
+from hist_trigger.slices.base import edge_numbers
+from hist_trigger.slices.of_curves import CurveSlices
 
 AXIS = hist.axis.Regular(40, 10, 50, name="pt")
 TRUE = 0.9 * bin_means(stats.norm(20, 3).cdf, AXIS)

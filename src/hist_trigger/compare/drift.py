@@ -20,9 +20,8 @@ from ..curves.rise import highest
 from ..estimators.columns import effective_entries
 from ..estimators.counting import PassedAndTotal
 from ..estimators.online_cut import has_events_below
-from ..numerics import TINY, bin_widths, centres, group_sums
+from ..numerics import SINGULAR, TINY, bin_widths, centres, group_sums
 
-SINGULAR = 1e-9  # a direction with less relative variance holds no information
 IN_BIN_DOUBT = 0.3  # the allowance for the spectrum inside the bins is good to this share of itself
 LEAST_COMMON_EDGES = 5  # two online axes with fewer cannot show the band in common bins
 LEAST_SPREAD = 0.5  # of a chi-square's variance; less would overstate a drift in few events

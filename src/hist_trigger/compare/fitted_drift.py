@@ -15,8 +15,8 @@ from ..curves.fit_data import GaussianData
 from ..curves.propagation import unshared_covariances
 from ..curves.rise import Rise
 from ..fitting.fitted_curve import FittedCurve
-from ..numerics import whitening
-from .drift import SINGULAR, Scores
+from ..numerics import SINGULAR, whitening
+from .drift import Scores
 
 LEVELS = (0.25, 0.75)  # these points hold any model's position and width, and are nearly Gaussian
 

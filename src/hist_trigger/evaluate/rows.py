@@ -1,6 +1,5 @@
 """A result's values and errors as the rows of a table, one for each bin."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array
+from ..slices.grid import bin_ranges
 from .inputs import Input
 
 
@@ -25,13 +25,7 @@ class Coordinate:
         """The bins of a histogram's axis."""
         axis = named.axis
         title = binning.axis_label(axis, named.name)
-        if named.scanned:
-            return cls(named.name, title, named.thresholds)
-        if binning.is_category(axis) or axis.traits.discrete:
-            return cls(named.name, title, list(axis))
-        edges = [float(f"{edge:.15g}") for edge in named.edges]  # 55, not 55.00000000000001
-        pairs = [(min(pair), max(pair)) for pair in itertools.pairwise(edges)]
-        return cls(named.name, title, pairs)
+        return cls(named.name, title, named.thresholds if named.scanned else bin_ranges(axis))
 
 
 @dataclass(frozen=True)

@@ -319,7 +319,7 @@ class DevianceWithSystematics(Deviance):
         return Expansion(value + float(pulls @ pulls), gradient, curvature)
 
     def value(self, means: Array) -> float:
-        return self.expand(means, np.empty((len(means), 0))).value
+        return float(self.expand(means, np.empty((len(means), 0))).value)
 
     def expand(self, means: Array, jacobian: Array) -> Expansion:
         assert self.data.shifts is not None

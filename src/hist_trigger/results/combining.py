@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from .. import _arguments
-from ..combine.best_estimate import combined
-from ..combine.derived import mixed
+from ..combination.best_estimate import combined
+from ..combination.derived import mixed
 from ..messages import Message
-from ..slices.of_curves import Slices
+from ..slices.base import Slices
 from .diagnostics import Diagnostics
 from .efficiency import Efficiency
 

@@ -1,6 +1,5 @@
 """The comparison of two efficiencies."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +9,8 @@ from scipy import special
 from .. import binning
 from .._text import Table, some
 from .._typing import AnyHist, Array
+from ..compare.agreement import difference_of, joint_chi_square
 from ..compare.drift import scores_of_pair
-from ..compare.ratio import difference_of, joint_chi_square
-from ..compare.weighted_difference import unexpected_variances
 from ..curves.replica import Draws, Seed
 from ..evaluate.inputs import Input, inputs_of
 from ..evaluate.lookup import STATISTICAL, Lookup
@@ -20,7 +18,7 @@ from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..evaluate.scale_factors import BinnedFactors, Fits, FittedFactors
 from ..fitting.choice import FitOptions
 from ..messages import Message, Text, join, python_only
-from ..slices.of_curves import Slices
+from ..slices.base import Slices
 from ..warnings import FitWarning, _warn
 from .fit import Fit, fit_slices
 from .result import EventResult
@@ -49,12 +47,6 @@ def _overlap(slices: Slices, other: Slices) -> Slices:
     return slices.select({position: slice(int(numbers[0]), int(numbers[-1]))}) or slices
 
 
-def _with_labels(slices: Slices, position: int, labels: Sequence[Any]) -> Slices:
-    present = list(slices.axes[position])
-    with warnings.catch_warnings(action="ignore"):  # hist calls list indices experimental
-        return slices.select({position: [present.index(label) for label in labels]}) or slices
-
-
 def _on_common_bins(first: Slices, second: Slices) -> tuple[Slices, Slices]:
     """Both on the range and the categories that they share, in the order of the first."""
     whole_first = first
@@ -65,8 +57,8 @@ def _on_common_bins(first: Slices, second: Slices) -> tuple[Slices, Slices]:
             continue
         common = [label for label in axis if label in list(other)]
         if common:
-            first = _with_labels(first, position, common)
-            second = _with_labels(second, position, common)
+            first = first.in_order(position, [list(axis).index(label) for label in common])
+            second = second.in_order(position, [list(other).index(label) for label in common])
     binning.require_same_bins(first.axes, second.axes, "this efficiency", "the other")
     second = second.with_offline(first.offline)
     first = first.with_offline(second.offline)
@@ -206,7 +198,7 @@ class Comparison(EventResult):
         self._on_events = all(of_events)
         tests = [test for test in of_events if test]
         by_bins = [pair for test, pair in zip(of_events, measured, strict=True) if not test]
-        differences = [difference_of(a, b, unexpected_variances(a, b)) for a, b in by_bins]
+        differences = [difference_of(a, b) for a, b in by_bins]
         self.chi2 = sum(chi2 for chi2, _ in tests) + joint_chi_square(by_bins, differences)
         self.ndof = sum(ndof for _, ndof in tests) + sum(len(each.pulls) for each in differences)
         testable = self.ndof > 0 and first.shared is None and second.shared is None

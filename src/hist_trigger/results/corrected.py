@@ -13,7 +13,7 @@ from ..curves.correction import CorrectedSpectrum, Triggered, divide, slope_matt
 from ..evaluate.inputs import inputs_of
 from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..messages import AUTO_SPECTRUM, Message
-from ..slices.of_curves import Slices
+from ..slices.base import Slices
 from ..warnings import SpectrumWarning, _warn
 from .result import Result
 

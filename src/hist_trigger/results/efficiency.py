@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _arguments, binning
 from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLike, Span
-from ..combine.derived import with_sources
+from ..combination.derived import with_sources
 from ..compare.drift import MANY_SLICES
 from ..curves.covariance import refuse_large
 from ..curves.curve import NO_PLATEAU, Curve, Plateau

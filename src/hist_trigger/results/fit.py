@@ -32,7 +32,7 @@ from ..fitting.fitted_curve import FittedCurve, bin_pulls
 from ..fitting.model import BEST
 from ..fitting.point import doubt_about
 from ..numerics import ONE_SIGMA, gauss_legendre
-from ..slices.of_curves import Slices
+from ..slices.base import Slices
 from ..warnings import FitWarning, _warn
 from .result import EventResult
 

@@ -10,11 +10,11 @@ import numpy as np
 from .. import binning
 from .._text import Estimate
 from .._typing import AnyHist, Array, Axis, AxisKey, BoostHist, Function
-from ..combine.derived import joined, times_estimate
+from ..combination.derived import joined, times_estimate
 from ..curves.propagation import both, either
 from ..messages import Message
 from ..numerics import ONE_SIGMA
-from ..slices.of_curves import Slices
+from ..slices.base import Slices
 from ..warnings import _warn
 
 KEY = "@state"  # where the slices are kept; UHI does not export attributes that start with @

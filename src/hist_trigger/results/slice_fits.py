@@ -21,8 +21,8 @@ from ..fitting.batch.slices import CountedRows, fit_rows
 from ..fitting.choice import Advance, FitOptions, p_value_limit
 from ..fitting.model import BEST
 from ..fitting.verdict import NO_RISE, batch_warnings, from_batch
+from ..slices.base import Slices
 from ..slices.of_counts import CountedSlices
-from ..slices.of_curves import Slices
 from .fit import Fit, fit_each, labelled
 
 CELLS_IN_BATCH = 200_000  # slices times bins: enough to hide the cost of a call, and of a slow fit

@@ -18,7 +18,7 @@ from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..fitting.choice import FitOptions
 from ..fitting.model import SMOOTH
 from ..messages import Message, Text, join
-from ..slices.of_curves import Slices
+from ..slices.base import Slices
 from ..warnings import FitWarning, _warn
 from .fit import SHOWN_POINTS
 from .result import EventResult

@@ -14,6 +14,19 @@ from .._typing import Array, Axis
 from ..curves.curve import NO_TOTAL_ERROR, Curve
 from ..messages import Message
 
+EDGE_DIGITS = 9  # beyond the first of the narrowest bin's width; further digits are rounding
+
+
+def bin_ranges(axis: Axis) -> list[Any]:
+    """The label of each bin, or its lower and upper edge, with 0 in place of -2.8e-17."""
+    if axis.traits.discrete:
+        return list(axis)
+    edges = binning.edges_of(axis)
+    narrowest = np.abs(np.diff(edges)).min()
+    decimals = EDGE_DIGITS - math.floor(math.log10(narrowest)) if np.isfinite(narrowest) else 0
+    rounded = [float(f"{round(edge, decimals) + 0.0:.15g}") for edge in edges.tolist()]
+    return [(min(pair), max(pair)) for pair in itertools.pairwise(rounded)]
+
 
 class CurveGrid(ABC):
     """What plots, lookups and exports read of an efficiency. A slice is one of its curves."""

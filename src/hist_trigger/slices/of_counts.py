@@ -6,12 +6,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-import boost_histogram as bh
 import numpy as np
 
 from .. import binning
 from .._typing import AnyHist, Array, Axis, AxisKey, Index, Span
-from ..compare.agreement import significance_of_counts
+from ..compare.agreement import significance_among_counts
 from ..compare.drift import Scores, counted_scores
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve, limits_kept_by, new_origin
@@ -21,16 +20,10 @@ from ..estimators.counting_checks import check_agreement, warn_of_counted_weight
 from ..estimators.counting_faults import Excess, runaway_weights
 from ..estimators.outcome import Check, judge
 from ..messages import Message, Text
-from .grid import CurveGrid
-from .of_curves import (
-    NO_SUM,
-    Slices,
-    bins_in_span,
-    closed_edges,
-    is_sum,
-    item_for_each_axis,
-    plain_axes,
-)
+from ..significance import SIGNIFICANT
+from .base import Slices, bins_in_span, closed_edges, plain_axes
+from .grid import CurveGrid, bin_ranges
+from .indexing import NO_FLOW, NO_SUM, Selected, selections
 
 CLEAR_RISE = 0.2  # a later axis is the turn-on if the efficiency rises so much more along it
 SURELY = 0.95  # the confidence with which such a rise is measured
@@ -61,13 +54,6 @@ def _with_picks(origin: str, picks: Sequence[str], merging: str = "") -> str:
     return "\n".join([name + merging, *sorted([*earlier, *picks])])
 
 
-def _picked_bin(axis: Axis, item: Any) -> int:
-    """The number of the bin that an index picks, whether by number, value or label."""
-    numbers = np.arange(float(axis.extent)) - axis.traits.underflow
-    picked: Any = binning.build([axis], numbers, 0 * numbers)[item]
-    return int(picked.value)
-
-
 @dataclass(frozen=True)
 class Sample:
     """One of the counted samples in a combination, with the fields of its own CountedSlices."""
@@ -92,12 +78,21 @@ class CountedSlices(Slices):
 
     @classmethod
     def sum_of(cls, axes: Sequence[Axis], offline: int, samples: Sequence[Sample]) -> Self:
-        """The counts of several samples together."""
+        """The counts of several samples together.
+
+        A constant weight changes no efficiency, so it must not decide how much a sample counts.
+        Each is scaled to its effective number of events, and the sum keeps its total.
+        """
+        totals, squares = np.transpose([[part.sum() for part in s.cells[2:]] for s in samples])
+        factors = np.divide(np.abs(totals), squares, out=np.ones(len(samples)), where=squares > 0)
+        factors *= np.abs(totals).sum() / (factors @ np.abs(totals))
+        cells = np.zeros(samples[0].cells.shape)
         moved: dict[str, Array] = {}
-        for sample in samples:
+        for sample, factor in zip(samples, factors, strict=True):
+            cells[::2] += factor * sample.cells[::2]
+            cells[1::2] += factor**2 * sample.cells[1::2]
             for source, change in sample.moved.items():
-                moved[source] = moved.get(source, 0) + change
-        cells = np.sum([sample.cells for sample in samples], axis=0)
+                moved[source] = moved.get(source, 0) + factor * change
         origin = " and ".join(sorted(sample.origin for sample in samples))
         return cls(tuple(axes), cells, offline, moved, origin, tuple(samples))
 
@@ -147,33 +142,40 @@ class CountedSlices(Slices):
         return PassedAndTotal(*map(self.rows, self._counts.sums))
 
     @cached_property
-    def _shifts_by_slice(self) -> dict[str, Array]:
+    def shifts_by_slice(self) -> dict[str, Array]:
+        """The systematic shifts in the finite bins, with one row for each slice."""
         return {source: self.rows(shift) for source, shift in self.shifts().items()}
 
-    def _picks(self, bins: Mapping[int, int]) -> list[str]:
-        """The names of one bin each of some further axes, by their positions."""
+    def picks(self, bins: Mapping[int, int]) -> list[str]:
+        """The names of one bin each of some axes, by their positions. No slicing changes them."""
         names = []
         for position, index in bins.items():
-            unnamed = f"{self.further.index(position)} of {len(self.further)}"
             axis = self.axes[position]
-            place = axis[index] if 0 <= index < axis.size else f"flow {index}"
-            names.append(repr((binning.axis_name(axis) or unnamed, place)))
+            place = self._bin_names[position][index] if 0 <= index < axis.size else f"flow {index}"
+            names.append(repr((binning.axis_name(axis) or self._unnamed(position), place)))
         return names
 
-    def _origin_of(self, number: int) -> str:
-        """That of one slice, which it keeps when it is picked."""
-        if not self.further:
-            return self.origin
-        indices = map(int, np.unravel_index(number, self.further_shape))
-        return _with_picks(self.origin, self._picks(dict(zip(self.further, indices, strict=True))))
+    def _unnamed(self, position: int) -> str:
+        if position == self.offline:
+            return "offline"
+        return f"{self.further.index(position)} of {len(self.further)}"
+
+    @cached_property
+    def _bin_names(self) -> list[list[Any]]:
+        return [bin_ranges(axis) for axis in self.axes]
+
+    def origin_of(self, bins: Mapping[int, int]) -> str:
+        """The origin of the counts in one bin each of some axes, by their positions."""
+        return _with_picks(self.origin, self.picks(bins))
 
     def curve(self, number: int) -> Curve:
+        indices = map(int, np.unravel_index(number, self.further_shape))
         curve = counted_curve(
             self.finite_edges,
             self.counts_by_slice[number],
             self.axes[self.offline].traits.discrete,
-            shifts={source: rows[number] for source, rows in self._shifts_by_slice.items()},
-            origin=self._origin_of(number),
+            shifts={source: rows[number] for source, rows in self.shifts_by_slice.items()},
+            origin=self.origin_of(dict(zip(self.further, indices, strict=True))),
         )
         inputs = []
         for sample, slices in zip(self.samples, self._sample_slices, strict=True):
@@ -217,24 +219,23 @@ class CountedSlices(Slices):
         return True
 
     @cached_property
-    def _agreement(self) -> list[Check]:
-        """For each slice of a combination."""
-        if not self.samples:
-            return []
-        of_samples = zip(*(slices.whole_curves() for slices in self._sample_slices), strict=True)
-        return [
-            check_agreement(significance_of_counts(curves, pooled))
-            for curves, pooled in zip(of_samples, self.whole_curves(), strict=True)
-        ]
+    def _disagreement(self) -> list[float]:
+        """How significantly the samples of a combination differ in each slice, in sigma."""
+        samples = [slices.with_every_bin() for slices in self._sample_slices]
+        counts = [slices.counts_by_slice for slices in samples]
+        shifts = [slices.shifts_by_slice for slices in samples]
+        return significance_among_counts(counts, shifts).tolist() if samples else []
 
     def checks_of(self, number: int) -> tuple[Check, ...]:
-        return tuple(self._agreement[number : number + 1])
+        return tuple(map(check_agreement, self._disagreement[number : number + 1]))
 
     def checks(self, only_failed: bool = False) -> list[Check]:
         checks = [self._check_totals(), *self._check_excess(), *self._check_weights()]
-        if self.samples:
-            pairs = zip(self._agreement, self.slice_names(), strict=True)
-            checks += [replace(check, where=where) for check, where in pairs]
+        for sigmas, where in zip(
+            self._disagreement, self.samples and self.slice_names(), strict=False
+        ):
+            if sigmas > SIGNIFICANT or not only_failed:
+                checks.append(replace(check_agreement(sigmas), where=where))
         return [check for check in checks if not (only_failed and check.ok)]
 
     def _excess_in_words(self) -> str:
@@ -350,7 +351,7 @@ class CountedSlices(Slices):
     def with_offline(self, position: int) -> Slices:
         return self if position == self.offline else replace(self, offline=position)
 
-    def with_every_bin(self) -> Slices:
+    def with_every_bin(self) -> "CountedSlices":
         return self._every_bin
 
     @cached_property
@@ -361,9 +362,7 @@ class CountedSlices(Slices):
         def on_plain_axes(h: AnyHist) -> AnyHist:
             return binning.build(axes, *np.array([h.values(), h.variances()], float))
 
-        every_bin = self._changed(on_plain_axes, range(len(axes)))
-        assert every_bin is not None
-        return every_bin
+        return self._changed(on_plain_axes, range(len(axes)))
 
     def whole_curves(self) -> Sequence[Curve]:
         axis = self.axes[self.offline]
@@ -378,14 +377,12 @@ class CountedSlices(Slices):
         kept: Sequence[int],
         picks: Sequence[str] = (),
         merging: str = "",
-    ) -> "CountedSlices | None":
-        """After a change of the histograms that has ``kept`` some axes; None if it gives a bin.
+    ) -> "CountedSlices":
+        """The slices after a change of the histograms, which has ``kept`` some axes.
 
         The ``picks`` and any ``merging`` describe the change for the origin.
         """
         passed, total = (change(h) for h in self._histograms)
-        if not isinstance(total, bh.Histogram):
-            return None
         axes = tuple(total.axes)
         cells = np.array([a for h in (passed, total) for a in (h.values(True), h.variances(True))])
         offline = kept.index(self.offline) if self.offline in kept else _turn_on_axis(axes, cells)
@@ -396,7 +393,6 @@ class CountedSlices(Slices):
         samples = []
         for sample, slices in zip(self.samples, self._sample_slices, strict=True):
             changed = slices._changed(change, kept, picks, merging)
-            assert changed is not None
             samples.append(Sample(sample.name, changed.origin, changed.cells, changed.moved))
         origin = _with_picks(self.origin, picks, merging)
         return CountedSlices(axes, cells, offline, moved, origin, tuple(samples))
@@ -410,25 +406,34 @@ class CountedSlices(Slices):
         return replace(self, cells=cells)
 
     def select(self, index: Any) -> Slices | None:
-        items = item_for_each_axis(self.axes, index)
-        kept = [
-            position
-            for position, item in enumerate(items)
-            if isinstance(item, slice | list | bh.rebin) and not is_sum(item)
-        ]
-        merged = [position for position in self.further if _merges_bins(items[position])]
-        picked = [position for position in self.further if position not in (*kept, *merged)]
-        picks = self._picks({i: _picked_bin(self.axes[i], items[i]) for i in picked})
-        changed = merged if self.offline in kept else [self.offline, *merged]
-        merging = "".join(f" {position}: {items[position]!r}" for position in changed)
-        source = self._without_excess() if merged else self
-        selected = source._changed(lambda h: h[index], kept, picks, merging)
-        if selected is not None:
-            return selected
-        if any(is_sum(item) for item in items):
+        selected = selections(self.axes, index)
+        if selected is None:
+            return None
+        kept = [position for position, bins in enumerate(selected) if bins.axis is not None]
+        if not kept and any(bins.is_sum for bins in selected):
             remedy = NO_SUM.remedy + ", as eff[::len(eff.axes[0]) * 1j] does for all of it"
             raise ValueError(Message(NO_SUM.cause, remedy))
-        return None
+        if not kept and any(map(Selected.picks_flow, selected, self.axes)):
+            raise ValueError(NO_FLOW)
+        merged = [position for position in self.further if selected[position].merges]
+        picked = [position for position in self.further if position not in (*kept, *merged)]
+        picks = self.picks({position: int(selected[position].first) for position in picked})
+        changed = merged if self.offline in kept else [self.offline, *merged]
+        merging = "".join(f" {i}: {selected[i].first} {selected[i].merged}" for i in changed)
+        source = self._without_excess() if merged else self
+        return source._changed(lambda h: h[index], kept, picks, merging) if kept else None
+
+    def in_order(self, position: int, bins: Sequence[int] | Index) -> Slices:
+        old = self.axes[position]
+        axes = list(self.axes)
+        axes[position] = Selected.in_order(old, bins).axis or old
+        with_flow = [*bins, *range(old.size, old.extent)]
+
+        def reordered(h: AnyHist) -> AnyHist:
+            sums = np.array([h.values(True), h.variances(True)], float)
+            return binning.build(axes, *sums.take(with_flow, axis=position + 1))
+
+        return self._changed(reordered, range(len(axes)))
 
     def project(self, order: Sequence[int], flow: bool) -> Slices:
         if not order:
@@ -437,14 +442,7 @@ class CountedSlices(Slices):
         further = [position for position in order if position != self.offline]
         merging = "" if further == self.further else f" {list(order)}"
         source = self._without_excess() if len(order) < len(self.axes) else self
-        projected = source._changed(lambda h: h.project(*order, **options), order, merging=merging)
-        assert projected is not None
-        return projected
-
-
-def _merges_bins(item: Any) -> bool:
-    """Whether an index sums or rebins its axis."""
-    return is_sum(item) or isinstance(getattr(item, "step", item), bh.rebin | complex)
+        return source._changed(lambda h: h.project(*order, **options), order, merging=merging)
 
 
 def _rise_along(axes: Sequence[Axis], cells: Array, position: int) -> float:

@@ -1,13 +1,10 @@
-"""The slices of any efficiency that is not counted, and what all slices have in common."""
+"""The slices of any efficiency that is not counted: one curve for each, on the input's bins."""
 
-import warnings
-from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any
 
-import boost_histogram as bh
 import numpy as np
 
 from .. import binning
@@ -18,210 +15,14 @@ from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve
 from ..curves.replica import Draws, replica
 from ..estimators.columns import Columns
-from ..estimators.counting_checks import check_plateau, is_turn_on
 from ..estimators.outcome import Check, Edge, OnlineInput, Outcome
 from ..messages import Message
 from ..numerics import centres, group_sums
+from .base import Slices, bins_in_span, edge_numbers, plain_axes
 from .grid import CurveGrid
+from .indexing import NO_FLOW, NO_SUM, Selected, selections
 
 LEAKING = 0.01  # the row below the threshold, over the next; more shows an emulated cut
-NO_SUM = Message(
-    "a sum over an axis adds efficiencies, which gives no efficiency",
-    "sum or rebin the histogram of events first, or pick one bin of that axis",
-)
-
-
-def item_for_each_axis(axes: Sequence[Axis], index: Any) -> list[Any]:
-    """Spell out an index that hist has accepted."""
-    items: list[Any] = [slice(None)] * len(axes)
-    if isinstance(index, dict):
-        for key, item in index.items():
-            items[binning.find_axis(axes, key, "axis")] = item
-        return items
-    given = list(index) if isinstance(index, tuple) else [index]
-    for i, item in enumerate(given):
-        if item is Ellipsis:
-            return given[:i] + items[len(given) - 1 :] + given[i + 1 :]
-    return given
-
-
-def is_sum(item: Any) -> bool:
-    """Whether an item of an index sums over its axis."""
-    return item is sum or getattr(item, "step", None) is sum
-
-
-def bins_in_span(edges: Array, span: Span | None) -> slice:
-    """The bins whose centres lie in the span."""
-    low, high = span or (-np.inf, np.inf)
-    y = centres(edges)
-    return slice(int(y.searchsorted(low)), int(y.searchsorted(high, side="right")))
-
-
-class Slices(CurveGrid):
-    """The axes of an efficiency and the means to compute everything on them. Never changed."""
-
-    def __deepcopy__(self, memo: object) -> Self:
-        return self
-
-    @property
-    @abstractmethod
-    def kind(self) -> str:
-        """What to call such an efficiency in a title."""
-
-    @abstractmethod
-    def select(self, index: Any) -> "Slices | None":
-        """The slices after indexing, or None if the result is a plain histogram or a bin."""
-
-    @abstractmethod
-    def project(self, order: Sequence[int], flow: bool) -> "Slices":
-        """The slices on these axes, summed over any others with or without their ``flow``."""
-
-    @abstractmethod
-    def checks(self, only_failed: bool = False) -> list[Check]:
-        """The checks of all slices that apply however the efficiency is used."""
-
-    @abstractmethod
-    def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
-        """The very events that gave the efficiency, corrected with it."""
-
-    @abstractmethod
-    def replica(self, draws: Draws, total: bool) -> "Slices":
-        """With values that are drawn from the statistical errors, or from the ``total`` ones."""
-
-    @abstractmethod
-    def with_shifts(self, shifts: Mapping[str, Array]) -> "Slices":
-        """With further systematic sources, whose shifts are finite arrays over the axes."""
-
-    def checks_of(self, number: int) -> tuple[Check, ...]:
-        """Those of one slice that a result which is derived from it inherits."""
-        return ()
-
-    def whole_curves(self) -> Sequence[Curve | None]:
-        """The curves with any infinite bins that have values, on the ``closed_edges``."""
-        return self.curves()
-
-    @property
-    def triggered(self) -> "CurveSlices | None":
-        """These slices, if they were measured on a histogram of triggered events."""
-        return None
-
-    @property
-    def online_axis(self) -> Axis | None:
-        """That of those events."""
-        source = self.triggered.source if self.triggered else None
-        return source.axis if source else None
-
-    @property
-    def uses_template(self) -> bool:
-        """Whether the slices were measured with ``pool=`` or ``template=``."""
-        return bool(self.triggered and self.triggered.options.keys() & {"pool", "template"})
-
-    def drift_scores(self, span: Span | None) -> Scores | None:
-        """How the slices' events differ in an offline range; None if only their fits can tell."""
-        return None
-
-    def with_offline(self, position: int) -> "Slices":
-        """With the turn-on along another axis, if the slices allow that."""
-        return self
-
-    def with_axes(self, axes: tuple[Axis, ...]) -> Self:
-        """On axes with the same bins and other names, labels or metadata."""
-        return replace(self, axes=axes)  # type: ignore[type-var]
-
-    def in_order(self, position: int, bins: Index) -> "Slices":
-        """With the categories of an axis in another order."""
-        with warnings.catch_warnings(action="ignore"):  # hist calls list indices experimental
-            return self.select({position: bins.tolist()}) or self
-
-    def with_every_bin(self) -> "Slices":
-        """With curves that hold the infinite bins too, if the slices have values for them."""
-        return self
-
-    def along(self, positions: Sequence[int]) -> "Slices":
-        """The slices to track over these axes, which then stand in that order."""
-        slices = self
-        left = [i for i in range(len(self.axes)) if i not in positions]
-        if len(left) == 1:
-            slices = self.with_offline(left[0])
-            binning.require_scale(slices.axes[slices.offline], "offline")
-        if slices.offline in positions:
-            cause = f"{binning.axis_title(self.axes, slices.offline)} is the offline axis"
-            raise ValueError(Message(cause, "track a further one, such as a run or a time"))
-        if len(set(positions)) < len(positions) or not positions:
-            raise ValueError("track needs at least one axis, and each only once")
-        if len(positions) < len(slices.further):
-            others = ", ".join(binning.axis_title(self.axes, i) for i in slices.further)
-            remedy = (
-                "give track all of them as a tuple, or pick one bin of each of the others first"
-            )
-            raise ValueError(Message(f"this efficiency has the further axes {others}", remedy))
-        if list(positions) == slices.further:
-            return slices
-        return slices.project([slices.offline, *positions], flow=True)
-
-    @cached_property
-    def _plateau_checks(self) -> list[tuple[Curve, Check]]:
-        axis = self.axes[self.offline]
-        if binning.is_category(axis) or not binning.has_finite_bin(axis):
-            return []
-        measured = {i: c for i, c in enumerate(self.curves()) if c and not c.known_top}
-        names = self.slice_names() if measured else []
-        return [
-            (curve, replace(check, where=names[i]))
-            for i, curve in measured.items()
-            for check in check_plateau(curve)
-        ]
-
-    def plateau_checks(self, only_turn_ons: bool = False) -> list[Check]:
-        """The further checks that apply once a plateau is used that was measured from the bins."""
-        checks = self._plateau_checks
-        return [check for curve, check in checks if not only_turn_ons or is_turn_on(curve)]
-
-
-def edge_numbers(axis: Axis) -> Index:
-    """The place of each edge of an axis among its finite edges in ascending order."""
-    edges = np.asarray(axis.edges)
-    return np.where(edges == -np.inf, -1, np.searchsorted(binning.finite_edges(axis), edges))
-
-
-def closed_edges(axis: Axis) -> Array:
-    """The edges in ascending order, with an infinite bin as wide as the bin beside it."""
-    edges = np.sort(np.asarray(axis.edges, dtype=float))
-    finite = binning.finite_edges(axis) if np.isfinite(edges).any() else np.zeros(1)
-    widths = np.diff(finite) if len(finite) > 1 else np.ones(1)
-    return np.asarray(np.clip(edges, finite[0] - widths[0], finite[-1] + widths[-1]))
-
-
-def plain_axes(axes: Sequence[Axis], offline: int) -> tuple[Axis, ...]:
-    """With an offline axis of the same size and direction, on which every bin is finite."""
-    edges = axes[offline].edges
-    plain = bh.axis.Regular(axes[offline].size, 0, 1 if edges[0] < edges[-1] else -1)
-    return tuple(plain if i == offline else axis for i, axis in enumerate(axes))
-
-
-class _Traced(NamedTuple):
-    """What an index does to one axis."""
-
-    axis: Axis | None  # None after a pick
-    first: Index  # the first old bin in each new one
-    merged: Index  # the number of old bins in each new one
-
-
-def _trace(axis: Axis, item: Any) -> _Traced:
-    """Let hist apply ``item`` to bins whose values are their numbers, and variances one."""
-    if isinstance(item, slice) and item == slice(None):
-        return _Traced(axis, np.arange(axis.size), np.ones(axis.size, dtype=np.intp))
-    if is_sum(item):
-        raise ValueError(NO_SUM)
-    numbered = binning.build([axis], np.arange(float(axis.size)), np.ones(axis.size))
-    result: Any = numbered[{0: item}]
-    is_pick = not isinstance(result, bh.Histogram)
-    number_sums = np.asarray(result.value if is_pick else result.values())
-    count = np.asarray(result.variance if is_pick else result.variances())
-    if not np.all(count):
-        raise ValueError(Message("flow bins are not measured", "pick an ordinary bin"))
-    first = np.rint(number_sums / count - (count - 1) / 2).astype(np.intp)
-    return _Traced(None if is_pick else result.axes[0], first, count.astype(np.intp))
 
 
 @dataclass(frozen=True, eq=False)
@@ -334,24 +135,36 @@ class CurveSlices(Slices):
         return np.arange(len(self.outcomes)).reshape(self.further_shape)
 
     def select(self, index: Any) -> Slices | None:
-        items = item_for_each_axis(self.axes, index)
-        if any(isinstance(item, np.ndarray) and item.ndim for item in items):
-            return None
-        traced = [_trace(axis, item) for axis, item in zip(self.axes, items, strict=True)]
+        selected = selections(self.axes, index)
+        return self._selected(selected) if selected else None
+
+    def in_order(self, position: int, bins: Sequence[int] | Index) -> Slices:
+        selected = [Selected.of(axis, slice(None)) for axis in self.axes]
+        selected[position] = Selected.in_order(self.axes[position], bins)
+        return self._selected(selected) or self
+
+    def _selected(self, selected: list[Selected]) -> Slices | None:
+        if any(bins.is_sum for bins in selected):
+            raise ValueError(NO_SUM)
+        if any(map(Selected.picks_flow, selected, self.axes)):
+            raise ValueError(NO_FLOW)
         numbers = self._numbers
         for dimension, position in reversed(list(enumerate(self.further))):
-            if traced[position].merged.max() > 1:
+            if selected[position].merges:
                 cause = (
                     f"the slices along {binning.axis_title(self.axes, position)} were each "
                     "measured by themselves and cannot be merged"
                 )
                 raise ValueError(Message(cause, "rebin the histogram of events, and measure again"))
-            numbers = np.take(numbers, traced[position].first, axis=dimension)
+            numbers = np.take(numbers, selected[position].first, axis=dimension)
 
-        offline = traced[self.offline]
+        offline = selected[self.offline]
         if offline.axis is None or not binning.has_finite_bin(offline.axis):
             return None
-        kept_axes = {i: found.axis for i, found in enumerate(traced) if found.axis is not None}
+        if np.any(np.diff(offline.first) != offline.merged[:-1]):
+            cause = f"the bins along {self.label} are correlated, and cannot be reordered"
+            raise ValueError(Message(cause, "pick or reorder them in the inputs"))
+        kept_axes = {i: bins.axis for i, bins in enumerate(selected) if bins.axis is not None}
         kept = list(kept_axes)
         return replace(
             self,

@@ -19,8 +19,8 @@ from uhi.typing.plottable import PlottableHistogram
 from .. import _arguments, binning
 from .._typing import AnyHist, Array, Axis, PathLike
 from ..messages import Message, Text
+from ..slices.base import Slices
 from ..slices.of_counts import CountedSlices
-from ..slices.of_curves import Slices
 from ..warnings import _warn
 from . import attributes, exports, migrations, schema
 from .outputs import put

@@ -26,8 +26,9 @@ from ..estimators.noise import BandNoise, ModelNoise
 from ..estimators.outcome import Check, MeasuredEdge, OnlineInput, Outcome
 from ..messages import Text, for_command
 from ..numerics import Polynomial, bin_widths
+from ..slices.base import Slices
 from ..slices.of_counts import CountedSlices, Sample
-from ..slices.of_curves import CurveSlices, Slices
+from ..slices.of_curves import CurveSlices
 from . import attributes
 
 VERSION = 3

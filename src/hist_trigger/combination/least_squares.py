@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._typing import Array
-from ..compare.agreement import most_significant, significance
+from ..compare.agreement import p_values_in_groups
 from ..curves.covariance import refuse_large
 from ..curves.curve import Curve
 from ..curves.propagation import (
@@ -33,7 +33,7 @@ class _Difference:
     values: Array
     covariance: Array  # the total one
     first_with_prediction: Array  # Cov(first, -d), for the first curve's valid bins
-    significance: float
+    p_values: list[float]
 
 
 def _difference(first: Curve, second: Curve) -> _Difference:
@@ -76,26 +76,26 @@ def _difference(first: Curve, second: Curve) -> _Difference:
 
     own_variances = (weights**2 @ own_first + own_second) / change_by_one_event**2
     in_events = covariance / np.outer(change_by_one_event, change_by_one_event)
-    differs = significance(values / change_by_one_event, in_events, own_variances)
-    return _Difference(overlap, weights, values, covariance, first_with_prediction, differs)
+    p_values = p_values_in_groups(values / change_by_one_event, in_events, own_variances)
+    return _Difference(overlap, weights, values, covariance, first_with_prediction, p_values)
 
 
-def updated(first: Curve, second: Curve) -> tuple[Curve, float]:
-    """The first curve after the second is known, on its bins; and how significantly they differ.
+def updated(first: Curve, second: Curve) -> tuple[Curve, list[float]]:
+    """The first curve after the second is known, on its bins; and p-values that they agree.
 
-    By least squares, it gains G times their difference d, with G = -Cov(first, d) Cov(d)^-1.
+    By least squares, it moves by K d, for their difference d and K = -Cov(first, d) Cov(d)^-1.
     """
     difference = _difference(first, second)
     difference.overlap.require_any()
     valid = first.valid
-    gain = np.linalg.solve(difference.covariance, difference.first_with_prediction.T).T
+    by_difference = np.linalg.solve(difference.covariance, difference.first_with_prediction.T).T
     by_first = np.zeros((len(valid), len(valid)))
-    by_first[np.ix_(valid, valid)] = np.eye(len(gain)) - gain @ difference.weights
+    by_first[np.ix_(valid, valid)] = np.eye(len(by_difference)) - by_difference @ difference.weights
     by_second = np.zeros((len(valid), len(second.values)))
-    by_second[np.ix_(valid, difference.overlap.used)] = gain
+    by_second[np.ix_(valid, difference.overlap.used)] = by_difference
 
     values = first.values.copy()
-    values[valid] += gain @ difference.values
+    values[valid] += by_difference @ difference.values
     parts: dict[str, Part] = {}
     shifts: dict[str, Array] = {}
     smooth = 0 * values
@@ -107,11 +107,11 @@ def updated(first: Curve, second: Curve) -> tuple[Curve, float]:
             shifts[source] = shifts.get(source, 0) + slopes @ np.nan_to_num(shift)
     old = PropagatedNoise.of(first)
     noise = PropagatedNoise(first.edges, parts, smooth, old.flat_offsets, old.plateau)
-    return derived_curve(values, noise, shifts, [first, second]), difference.significance
+    return derived_curve(values, noise, shifts, [first, second]), difference.p_values
 
 
-def weighted_mean(curves: Sequence[Curve]) -> tuple[Curve, float]:
-    """The mean of calibration-free curves on the same bins, and how significantly they differ.
+def weighted_mean(curves: Sequence[Curve]) -> tuple[Curve, list[float]]:
+    """The mean of calibration-free curves on the same bins, and p-values that they agree.
 
     Each has one weight: one over its total variance on the rise. Their errors are too strongly
     correlated for a weight in each bin, which would bend the curve to exploit that.
@@ -126,5 +126,6 @@ def weighted_mean(curves: Sequence[Curve]) -> tuple[Curve, float]:
     by_bin = np.array(weights)[:, None] / max(weights) * valid
     by_bin = np.where(valid.any(axis=0), by_bin, 1)  # a bin that none has stays without a value
     mean = propagate(partial(mixture, by_bin / by_bin.sum(axis=0)), curves)
-    pairs = [(a, b) for number, a in enumerate(curves) for b in curves[:number]]
-    return mean, most_significant([_difference(a, b).significance for a, b in pairs])
+    best = curves[int(np.argmax(weights))]
+    others = [curve for curve in curves if curve is not best]
+    return mean, [p_value for other in others for p_value in _difference(other, best).p_values]

@@ -18,8 +18,9 @@ from ..curves.propagation import constant
 from ..estimators.outcome import Check, Outcome
 from ..messages import Message
 from ..numerics import ONE_SIGMA
+from ..slices.base import Slices, closed_edges
 from ..slices.of_counts import CountedSlices
-from ..slices.of_curves import CurveSlices, Slices, closed_edges, derived_slices
+from ..slices.of_curves import CurveSlices, derived_slices
 
 SAME_BINS = (
     "fill the histograms on the same axes, or slice or rebin the efficiencies, as in eff[20j:80j] "
@@ -86,7 +87,9 @@ def _along_offline_axis(slices: Slices, leader: Slices, number: int) -> Slices:
     for cell, value in np.ndenumerate(slices.values()):
         factor = Estimate(value, float(np.nan_to_num(errors[cell])))
         bounds = (lows[cell], highs[cell]) if np.isfinite(value) else None
-        curve = constant(factor, closed_edges(axis), f"{slices.origin} {cell}", bounds)
+        curve = constant(
+            factor, closed_edges(axis), slices.origin_of(dict(enumerate(cell))), bounds
+        )
         moved = {source: shift[cell] + 0 * curve.values for source, shift in shifts.items()}
         outcomes.append(Outcome(replace(curve, shifts=moved)))
     return derived_slices((axis, *slices.axes), 0, outcomes, None)

@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from .. import binning
+from ..compare.agreement import significance
 from ..curves.curve import Curve
 from ..curves.propagation import PropagatedNoise, propagate, unchanged
 from ..estimators.counting_checks import check_agreement
 from ..estimators.outcome import Outcome
 from ..messages import Message, text_of
+from ..slices.base import Slices
 from ..slices.of_counts import CountedSlices, Sample
-from ..slices.of_curves import Slices
 from ..warnings import NotApplicableError
 from .calibration import calibrated
 from .least_squares import updated, weighted_mean
@@ -78,20 +79,20 @@ def _each_once(curves: dict[int, Curve]) -> dict[int, Curve]:
 
 
 def _best(free: list[Curve], counted: list[Curve], others: list[Curve]) -> tuple[Curve, float]:
-    """The combined curve, and the largest significance of any difference on the way."""
+    """The combined curve, and the significance of the largest disagreement on the way."""
     if free:
-        curve, largest = weighted_mean(free)
+        curve, p_values = weighted_mean(free)
     else:
         curve = propagate(unchanged, others[:1])
-        largest = 0.0
+        p_values = []
         others = others[1:] + counted
     if free and counted:
-        curve, differs = calibrated(curve, counted)
-        largest = max(largest, differs)
+        curve, of_calibration = calibrated(curve, counted)
+        p_values += of_calibration
     for other in others:
-        curve, differs = updated(curve, other)
-        largest = max(largest, differs)
-    return curve, largest
+        curve, of_update = updated(curve, other)
+        p_values += of_update
+    return curve, significance(p_values)
 
 
 def _outcome(matched: Matched, one: MatchedSlice, names: Sequence[str]) -> Outcome:

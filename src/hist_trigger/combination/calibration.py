@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Mask
-from ..compare.agreement import significance
+from ..compare.agreement import p_values_in_groups
 from ..curves.covariance import Covariance, refuse_large, rounded
 from ..curves.curve import Curve, new_origin
 from ..curves.fit_data import BinomialData
@@ -199,11 +199,12 @@ class CalibrationBins:
         below, above = self.data.pedestals
         return np.asarray((means + below) * (1 - means + above) / self.data.trials)
 
-    def misfit(self, means: Array) -> float:
-        """The significance of the counts' distance from the ``means``, in groups of bins."""
+    def misfit(self, means: Array) -> list[float]:
+        """The p-values of the counts' distance from the ``means``, in groups of bins."""
         trials = self.data.trials
         variances = self.variances(means) * trials**2
-        return significance((self.data.values - means) * trials, np.diag(variances), variances)
+        excess = (self.data.values - means) * trials
+        return p_values_in_groups(excess, np.diag(variances), variances)
 
 
 @dataclass(frozen=True)
@@ -297,7 +298,7 @@ class _Average:
     by_counts: Array
     by_probits: Array
     left_over: Array  # the covariance that is not that of the inputs, through these derivatives
-    significance: float  # with which the counts call for a miss, or fit none
+    p_values: list[float]  # that the shape needs no miss, and that the counts fit the result
 
 
 def _average(shape: ProbitCurve, counts: CalibrationBins) -> _Average:
@@ -327,9 +328,9 @@ def _average(shape: ProbitCurve, counts: CalibrationBins) -> _Average:
         left_over += added_weight * fit.by_miss.T @ fit.by_miss
 
     # A Bayes factor B against no miss arises by chance in fewer than one of B cases.
-    calls_for_miss = float(np.sqrt(2 * (log_evidences.max() - log_evidences[0])))
-    differs = max(calls_for_miss, counts.misfit(means))
-    return _Average(values, means, by_counts, by_probits, left_over, differs)
+    of_no_miss = float(special.chdtrc(1, 2 * (log_evidences.max() - log_evidences[0])))
+    p_values = [of_no_miss, *counts.misfit(means)]
+    return _Average(values, means, by_counts, by_probits, left_over, p_values)
 
 
 # The curve
@@ -401,8 +402,8 @@ def _noise_for_fits(curve: Curve, trials: Array) -> tuple[Covariance, Covariance
     return height, covariance_for_fits(rest, counting, shares).explicit()
 
 
-def calibrated(curve: Curve, samples: Sequence[Curve]) -> tuple[Curve, float]:
-    """A calibration-free ``curve`` joined with counted ones, and how significantly they differ."""
+def calibrated(curve: Curve, samples: Sequence[Curve]) -> tuple[Curve, list[float]]:
+    """A calibration-free ``curve`` joined with counted ones, and p-values that they agree."""
     refuse_large(max(len(given.values) for given in (curve, *samples)), "a combination")
     shape = ProbitCurve(curve)
     counts = CalibrationBins(shape, samples)
@@ -430,4 +431,4 @@ def calibrated(curve: Curve, samples: Sequence[Curve]) -> tuple[Curve, float]:
         own: replace(parts[own], expected=of_rest),
         largest: replace(parts[largest], expected=of_height),
     }
-    return replace(result, noise=replace(noise, parts=parts | for_fits)), fit.significance
+    return replace(result, noise=replace(noise, parts=parts | for_fits)), fit.p_values

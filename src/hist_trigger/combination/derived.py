@@ -13,7 +13,7 @@ from .._typing import Array
 from ..curves.propagation import Formula, both, constant, mixture, propagate
 from ..estimators.outcome import Outcome
 from ..messages import Message
-from ..slices.of_curves import Slices
+from ..slices.base import Slices
 from ..warnings import _warn
 from .matching import Matched, MatchedSlice
 

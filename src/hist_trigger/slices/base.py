@@ -1,0 +1,168 @@
+"""What the slices of every efficiency can do, whether they hold curves or counts."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import boost_histogram as bh
+import numpy as np
+
+from .. import binning
+from .._typing import Array, Axis, Index, Span
+from ..compare.drift import Scores
+from ..curves.correction import CorrectedSpectrum
+from ..curves.curve import Curve
+from ..curves.replica import Draws
+from ..estimators.counting_checks import check_plateau, is_turn_on
+from ..estimators.outcome import Check
+from ..messages import Message
+from ..numerics import centres
+from .grid import CurveGrid
+
+if TYPE_CHECKING:
+    from .of_curves import CurveSlices
+
+
+def bins_in_span(edges: Array, span: Span | None) -> slice:
+    """The bins whose centres lie in the span."""
+    low, high = span or (-np.inf, np.inf)
+    y = centres(edges)
+    return slice(int(y.searchsorted(low)), int(y.searchsorted(high, side="right")))
+
+
+class Slices(CurveGrid):
+    """The axes of an efficiency and the means to compute everything on them. Never changed."""
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @property
+    @abstractmethod
+    def kind(self) -> str:
+        """What to call such an efficiency in a title."""
+
+    @abstractmethod
+    def select(self, index: Any) -> "Slices | None":
+        """The slices after indexing, or None if the result is a plain histogram or a bin."""
+
+    @abstractmethod
+    def in_order(self, position: int, bins: Sequence[int] | Index) -> "Slices":
+        """The slices with these bins of an axis of labels, in this order."""
+
+    @abstractmethod
+    def project(self, order: Sequence[int], flow: bool) -> "Slices":
+        """The slices on these axes, summed over any others with or without their ``flow``."""
+
+    @abstractmethod
+    def checks(self, only_failed: bool = False) -> list[Check]:
+        """The checks of all slices that apply however the efficiency is used."""
+
+    @abstractmethod
+    def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
+        """The very events that gave the efficiency, corrected with it."""
+
+    @abstractmethod
+    def replica(self, draws: Draws, total: bool) -> "Slices":
+        """With values that are drawn from the statistical errors, or from the ``total`` ones."""
+
+    @abstractmethod
+    def with_shifts(self, shifts: Mapping[str, Array]) -> "Slices":
+        """With further systematic sources, whose shifts are finite arrays over the axes."""
+
+    def checks_of(self, number: int) -> tuple[Check, ...]:
+        """Those of one slice that a result which is derived from it inherits."""
+        return ()
+
+    def whole_curves(self) -> Sequence[Curve | None]:
+        """The curves with any infinite bins that have values, on the ``closed_edges``."""
+        return self.curves()
+
+    @property
+    def triggered(self) -> "CurveSlices | None":
+        """These slices, if they were measured on a histogram of triggered events."""
+        return None
+
+    @property
+    def online_axis(self) -> Axis | None:
+        """That of those events."""
+        source = self.triggered.source if self.triggered else None
+        return source.axis if source else None
+
+    def drift_scores(self, span: Span | None) -> Scores | None:
+        """How the slices' events differ in an offline range; None if only their fits can tell."""
+        return None
+
+    def with_offline(self, position: int) -> "Slices":
+        """With the turn-on along another axis, if the slices allow that."""
+        return self
+
+    def with_axes(self, axes: tuple[Axis, ...]) -> Self:
+        """On axes with the same bins and other names, labels or metadata."""
+        return replace(self, axes=axes)  # type: ignore[type-var]
+
+    def with_every_bin(self) -> "Slices":
+        """With curves that hold the infinite bins too, if the slices have values for them."""
+        return self
+
+    def along(self, positions: Sequence[int]) -> "Slices":
+        """The slices to track over these axes, which then stand in that order."""
+        slices = self
+        left = [i for i in range(len(self.axes)) if i not in positions]
+        if len(left) == 1:
+            slices = self.with_offline(left[0])
+            binning.require_scale(slices.axes[slices.offline], "offline")
+        if slices.offline in positions:
+            cause = f"{binning.axis_title(self.axes, slices.offline)} is the offline axis"
+            raise ValueError(Message(cause, "track a further one, such as a run or a time"))
+        if len(set(positions)) < len(positions) or not positions:
+            raise ValueError("track needs at least one axis, and each only once")
+        if len(positions) < len(slices.further):
+            others = ", ".join(binning.axis_title(self.axes, i) for i in slices.further)
+            remedy = (
+                "give track all of them as a tuple, or pick one bin of each of the others first"
+            )
+            raise ValueError(Message(f"this efficiency has the further axes {others}", remedy))
+        if list(positions) == slices.further:
+            return slices
+        return slices.project([slices.offline, *positions], flow=True)
+
+    @cached_property
+    def _plateau_checks(self) -> list[tuple[Curve, Check]]:
+        axis = self.axes[self.offline]
+        if binning.is_category(axis) or not binning.has_finite_bin(axis):
+            return []
+        measured = {i: c for i, c in enumerate(self.curves()) if c and not c.known_top}
+        names = self.slice_names() if measured else []
+        return [
+            (curve, replace(check, where=names[i]))
+            for i, curve in measured.items()
+            for check in check_plateau(curve)
+        ]
+
+    def plateau_checks(self, only_turn_ons: bool = False) -> list[Check]:
+        """The further checks that apply once a plateau is used that was measured from the bins."""
+        checks = self._plateau_checks
+        return [check for curve, check in checks if not only_turn_ons or is_turn_on(curve)]
+
+
+def edge_numbers(axis: Axis) -> Index:
+    """The place of each edge of an axis among its finite edges in ascending order."""
+    edges = np.asarray(axis.edges)
+    return np.where(edges == -np.inf, -1, np.searchsorted(binning.finite_edges(axis), edges))
+
+
+def closed_edges(axis: Axis) -> Array:
+    """The edges in ascending order, with an infinite bin as wide as the bin beside it."""
+    edges = np.sort(np.asarray(axis.edges, dtype=float))
+    finite = binning.finite_edges(axis) if np.isfinite(edges).any() else np.zeros(1)
+    widths = np.diff(finite) if len(finite) > 1 else np.ones(1)
+    return np.asarray(np.clip(edges, finite[0] - widths[0], finite[-1] + widths[-1]))
+
+
+def plain_axes(axes: Sequence[Axis], offline: int) -> tuple[Axis, ...]:
+    """With an offline axis of the same size and direction, on which every bin is finite."""
+    edges = axes[offline].edges
+    plain = bh.axis.Regular(axes[offline].size, 0, 1 if edges[0] < edges[-1] else -1)
+    return tuple(plain if i == offline else axis for i, axis in enumerate(axes))
