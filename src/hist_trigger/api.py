@@ -15,6 +15,7 @@ from . import _arguments, binning, estimators
 from ._progress import progress_bar
 from ._typing import Array, Axis, AxisKey, Function, HistLike, PathLike, Span
 from ._workers import spread
+from .curves.curve import new_origin
 from .estimators import template_fit
 from .estimators.counting_checks import warn_of_weights
 from .estimators.options import OnlineEfficiency, OnlineSteps, Options, SpectrumOption, read_options
@@ -51,6 +52,15 @@ def _require_any_curve(outcomes: Sequence[Outcome]) -> None:
     if len(outcomes) > 1:
         refusal = "no slice could be measured; in one of them " + refusal
     raise ValueError(refusal)
+
+
+def _with_common_origins(outcomes: Sequence[Outcome], thresholds: int) -> list[Outcome]:
+    """The thresholds of a scan share their events, so a slice's curves are one measurement."""
+    origins = np.repeat([new_origin() for _ in outcomes[::thresholds]], thresholds).tolist()
+    return [
+        replace(outcome, curve=outcome.curve and replace(outcome.curve, origin=origin))
+        for outcome, origin in zip(outcomes, origins, strict=True)
+    ]
 
 
 def _groups(further: Sequence[Axis], pooled: Sequence[int], thresholds: int) -> list[int]:
@@ -122,6 +132,8 @@ def _measure(
         else:
             outcomes = spread(partial(_measure_slice, options), tasks, executor, advance)
     _require_any_curve(outcomes)
+    if len(cuts) > 1:
+        outcomes = _with_common_origins(outcomes, len(cuts))
 
     # The result has the input's axes without the online one, and then that of a scan.
     del axes[online_position]

@@ -2,6 +2,9 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 __all__ = ["FitWarning", "PlateauWarning", "SpectrumWarning", "TriggerWarning"]
 
@@ -30,8 +33,23 @@ class EmptySliceError(NotApplicableError):
     """The slice has no triggered events, which says least about why the others have failed."""
 
 
+_is_silenced = ContextVar("is_silenced", default=False)
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """Drop our warnings in this thread. ``catch_warnings`` would drop those of all threads."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+
+
 def _warn(message: str, category: type[TriggerWarning] = TriggerWarning) -> None:
     """Warn at the user's own line, however deep in the package the call is."""
+    if _is_silenced.get():
+        return
     frame = inspect.currentframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hist_trigger":

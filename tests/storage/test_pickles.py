@@ -7,7 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pickled import numbers
+from released import CLOSE
 from truth import caught
+
+SYSTEMATIC = ("syst_error", "total_error", "shift_all")
 
 with lzma.open(Path(__file__).parents[1] / "data" / "pickles-0.3.0.xz") as file:
     PICKLES, TABLES = pickle.load(file)
@@ -19,7 +22,11 @@ def test_a_pickle_gives_the_table_of_its_release(name):
     with caught():
         now = numbers(result)
     for column, then in TABLES[name].items():
-        np.testing.assert_allclose(now[column], then, rtol=1e-6, atol=1e-9, err_msg=column)
+        # A point's systematic uncertainty is not stored, but measured again.
+        is_measured = column.startswith("point") and column.endswith(SYSTEMATIC)
+        np.testing.assert_allclose(
+            now[column], then, rtol=CLOSE if is_measured else 1e-6, atol=1e-9, err_msg=column
+        )
     assert repr(result)
 
 

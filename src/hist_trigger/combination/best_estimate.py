@@ -12,7 +12,7 @@ import numpy as np
 from .. import binning
 from ..compare.agreement import significance
 from ..curves.curve import Curve
-from ..curves.propagation import PropagatedNoise, propagate, unchanged
+from ..curves.propagation import origins_of, propagate, unchanged
 from ..estimators.counting_checks import check_agreement
 from ..estimators.outcome import Outcome
 from ..messages import Message, text_of
@@ -59,15 +59,11 @@ def _summed(matched: Matched, samples: Sequence[CountedSlices], names: Sequence[
     return CountedSlices.sum_of(matched.axes, matched.offline, list(kept.values()))
 
 
-def _origins(curve: Curve) -> set[str]:
-    return set(curve.noise.parts) if isinstance(curve.noise, PropagatedNoise) else {curve.origin}
-
-
 def _each_once(curves: dict[int, Curve]) -> dict[int, Curve]:
     """Without repeats. Curves that share a measurement in any other way are refused."""
     distinct: dict[int, Curve] = {}
     for number, curve in curves.items():
-        related = [other for other in distinct.values() if _origins(other) & _origins(curve)]
+        related = [other for other in distinct.values() if origins_of(other) & origins_of(curve)]
         if not related:
             distinct[number] = curve
         elif not np.array_equal(related[0].values, curve.values, equal_nan=True):
@@ -137,7 +133,7 @@ def combined(inputs: Sequence[Slices], names: Sequence[str]) -> Slices:
         binning.require_scale(slices.axes[slices.offline], "offline")
         if kinds[number] == FREE:
             matched.offline_bins(number)  # refuses other bins
-    outcomes = [_outcome(matched, one, names) for one in matched.slices()]
+    outcomes = [_outcome(matched, one, names) for one in map(matched.slice, range(matched.count))]
     if not any(outcome.curve for outcome in outcomes):
         raise ValueError(outcomes[0].refusal)
     return matched.result(outcomes)

@@ -10,32 +10,42 @@ import numpy as np
 from .. import _arguments, binning
 from .._text import Estimate
 from .._typing import Array
-from ..curves.propagation import Formula, both, constant, mixture, propagate
+from ..curves.propagation import Formula, both, constant, error_slopes, mixture, propagate
 from ..estimators.outcome import Outcome
 from ..messages import Message
-from ..slices.base import Slices
+from ..slices.base import Scaling, Slices, closed_edges
+from ..slices.of_curves import CurveSlices, LazyOutcomes, derived_slices
 from ..warnings import _warn
-from .matching import Matched, MatchedSlice
+from .matching import Matched
 
 RESERVED_SOURCE = "all"  # tables have the sum of all sources under this name
 
 
-def _outcome(formula: Formula, matched: MatchedSlice) -> Outcome:
-    curves = [curve for curve in matched.curves if curve]
-    if len(curves) < len(matched.curves):
-        return Outcome(None, refusal=next(filter(None, matched.refusals), ""))
-    return Outcome(propagate(formula, curves), checks=matched.checks)
+def _outcome(formula: Formula, matched: Matched, number: int) -> Outcome:
+    inputs = matched.slice(number)
+    curves = [curve for curve in inputs.curves if curve]
+    if len(curves) < len(inputs.curves):
+        return Outcome(None, refusal=next(filter(None, inputs.refusals), ""))
+    return Outcome(propagate(formula, curves), checks=inputs.checks)
 
 
-def joined(formula: Formula, inputs: Sequence[Slices]) -> Slices:
+def joined(formula: Formula, inputs: Sequence[Slices]) -> CurveSlices:
     """A function of efficiencies, bin by bin."""
     matched = Matched.of(inputs).on_same_bins()
-    # An infinite bin has a value only if every input has one there.
-    sizes = {
-        len(curve.values) for slices in matched.inputs for curve in slices.whole_curves() if curve
-    }
-    outcomes = [_outcome(formula, one) for one in matched.slices(infinite_bins=len(sizes) == 1)]
-    return matched.result(outcomes)
+    make = partial(_outcome, formula, matched)
+    samples = [slices.samples_used() for slices in matched.inputs]
+    all_samples = set().union(*samples)
+    if len(all_samples) < sum(map(len, samples)):  # only the curves can tell what they share
+        return matched.result([make(number) for number in range(matched.count)])
+
+    numbered = list(enumerate(matched.inputs))
+    values = np.array([matched.values(i, slices.values()) for i, slices in numbered])
+    errors = np.sqrt([matched.values(i, slices.variances()) for i, slices in numbered])
+    rows, error_rows = np.reshape([values, errors], (2, len(numbered), -1))
+    result, _ = formula(rows)
+    terms = error_slopes(formula, rows, error_rows) * error_rows
+    moments = np.reshape([result, np.sum(terms**2, axis=0) + 0 * result], (2, *values.shape[1:]))
+    return matched.result(LazyOutcomes(make, matched.count, moments, all_samples))
 
 
 def _read_factor(factor: Estimate) -> Estimate:
@@ -51,18 +61,21 @@ def _read_factor(factor: Estimate) -> Estimate:
 def times_estimate(slices: Slices, factor: Estimate) -> Slices:
     """The product with a measured number, whose error is common to all bins and slices."""
     factor = _read_factor(factor)
+    if factor == (1, 0):
+        return slices
     origin = f"{factor.value!r} +- {factor.error!r}"  # equal numbers are one measurement
-    matched = Matched.of([slices])
-    outcomes = []
-    for one in matched.slices():
-        (curve,) = one.curves
-        as_curve = curve and constant(factor, curve.edges, origin)
-        outcomes.append(_outcome(both, replace(one, curves=[curve, as_curve])))
-    tops = [outcome.curve.level for outcome in outcomes if outcome.curve and factor.value > 1]
-    if any(top > 1 for top in tops):
-        cause = f"the factor {factor} raises the plateau to {np.nanmax(tops):.3g}, which is above 1"
-        _warn(Message(cause, "if it is a scale factor, multiply the weights of the events by it"))
-    return matched.result(outcomes)
+    axis = slices.axes[slices.offline]
+    as_curve = Outcome(constant(factor, closed_edges(axis), origin))
+    product = joined(both, [slices, derived_slices([axis], 0, [as_curve], None)])
+    if factor.value > 1 and (product.values() > 1).any():
+        tops = (outcome.curve.level for outcome in product.outcomes if outcome.curve)
+        top = next((top for top in tops if top > 1), None)
+        if top:
+            cause = f"the factor {factor} raises the plateau to {top:.3g}, which is above 1"
+            remedy = "if it is a scale factor, multiply the weights of the events by it"
+            _warn(Message(cause, remedy))
+    earlier = slices.scaling.factors if slices.scaling else ()
+    return replace(product, scaling=Scaling(slices.unscaled, (*earlier, factor)))
 
 
 def mixed(inputs: Sequence[Slices], weights: Array) -> Slices:

@@ -4,8 +4,9 @@ Axes are matched by name, and those without one in their order. The result has e
 that any input has, and an input that lacks one holds for all its bins.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -125,6 +126,8 @@ class Matched:
     shared: int | None
     inputs: Sequence[Slices]
     numbers: Index  # of the input's slices: one row for each input, one column for each slice
+    places: Sequence[list[int]]  # the positions of each input's further axes among the result's
+    has_same_bins: bool = False  # whether all inputs are known to have the result's offline bins
 
     @staticmethod
     def of(given: Sequence[Slices], leader: Slices | None = None) -> "Matched":
@@ -157,9 +160,13 @@ class Matched:
                     axes[position], axis, binning.axis_title(axes, position), number
                 )
                 numbers[number] = numbers[number] * axis.size + own_bins[bins[position]]
-        return Matched(
-            tuple(axes), leader.offline, shared, inputs, numbers.reshape(len(inputs), -1)
-        )
+        numbers = numbers.reshape(len(inputs), -1)
+        return Matched(tuple(axes), leader.offline, shared, inputs, numbers, places)
+
+    @property
+    def count(self) -> int:
+        """The number of slices of the result."""
+        return int(self.numbers.shape[1])
 
     def offline_bins(self, number: int) -> Index:
         """For each offline bin of the result, that of an input. Other bins are refused."""
@@ -186,7 +193,7 @@ class Matched:
             bins = self.offline_bins(number)
             in_order = np.array_equal(bins, np.arange(len(bins)))
             inputs.append(slices if in_order else slices.in_order(slices.offline, bins))
-        return replace(self, inputs=inputs)
+        return replace(self, inputs=inputs, has_same_bins=True)
 
     def values(self, number: int, array: Array) -> Array:
         """An array over the axes of an input, put onto those of the result."""
@@ -196,29 +203,56 @@ class Matched:
         shape = [axis.size for i, axis in enumerate(self.axes) if i != self.offline]
         return np.asarray(np.moveaxis(rows.reshape(*shape, -1), -1, self.offline))
 
-    def cells(self, number: int, sums: Array) -> Array:
-        """The same for sums with flow bins, which are kept if the axes are alike."""
+    @cached_property
+    def _flows(self) -> list[tuple[bool, bool]]:
+        """For each axis of the result, whether all inputs have its underflow, and its overflow."""
+        traits = [[axis.traits for axis in self._axes_of(i)] for i in range(len(self.inputs))]
+        return [
+            (all(one.underflow for one in of_axis), all(one.overflow for one in of_axis))
+            for of_axis in zip(*traits, strict=True)
+        ]
+
+    def _order_of(self, number: int) -> list[int]:
+        """The positions in an input that has all axes, of the result's axes in their order."""
         slices = self.inputs[number]
-        inner = self.values(number, sums[tuple(binning.inner(axis) for axis in slices.axes)])
-        in_order = np.array_equal(self.numbers[number], np.arange(self.numbers.shape[1]))
-        alike = in_order and slices.offline == self.offline
-        extents = tuple(axis.extent for axis in self.axes)
-        cells = sums.copy() if alike and sums.shape == extents else np.zeros(extents)
-        cells[tuple(binning.inner(axis) for axis in self.axes)] = inner
+        own = dict(zip(self.places[number], slices.further, strict=True))
+        return [own.get(position, slices.offline) for position in range(len(self.axes))]
+
+    def _axes_of(self, number: int) -> list[Axis]:
+        return [self.inputs[number].axes[position] for position in self._order_of(number)]
+
+    def cells(self, number: int, sums: Array) -> Array:
+        """An input's sums, put onto the result's axes with the flow bins that all inputs have."""
+        sources = []
+        targets = []
+        for position, other in enumerate(self._axes_of(number)):
+            axis = self.axes[position]
+            bins = _bins_on(axis, other, binning.axis_title(self.axes, position), number)
+            underflow, overflow = self._flows[position]
+            flow = np.array([0] * underflow + [-1] * overflow, dtype=np.intp)
+            sources.append(np.append(bins + other.traits.underflow, flow))
+            targets.append(np.append(np.arange(axis.size) + axis.traits.underflow, flow))
+        cells = np.zeros([axis.extent for axis in self.axes])
+        cells[np.ix_(*targets)] = sums.transpose(self._order_of(number))[np.ix_(*sources)]
         return cells
 
-    def slices(self, infinite_bins: bool = True) -> Iterator["MatchedSlice"]:
-        """What the inputs have for each slice of the result."""
-        curves = [
-            slices.whole_curves() if infinite_bins else slices.curves() for slices in self.inputs
-        ]
-        for numbers in self.numbers.T.tolist():
-            pairs = list(zip(self.inputs, numbers, strict=True))
-            yield MatchedSlice(
-                [of_input[number] for of_input, number in zip(curves, numbers, strict=True)],
-                tuple(check for slices, number in pairs for check in slices.checks_of(number)),
-                [slices.refusal(number) for slices, number in pairs],
-            )
+    @cached_property
+    def _curves(self) -> list[Sequence[Curve | None]]:
+        """The curves of each input. They have the infinite bins if all on the same bins do."""
+        whole = [slices.whole_curves() for slices in self.inputs]
+        sizes = {len(curve.values) for curves in whole for curve in curves if curve}
+        if len(sizes) == 1 or not self.has_same_bins:
+            return whole
+        return [slices.curves() for slices in self.inputs]
+
+    def slice(self, number: int) -> "MatchedSlice":
+        """What the inputs have for one slice of the result."""
+        pairs = list(zip(self.inputs, self.numbers[:, number].tolist(), strict=True))
+        return MatchedSlice(
+            [curves[own] for curves, (_, own) in zip(self._curves, pairs, strict=True)],
+            tuple(check for slices, own in pairs for check in slices.checks_of(own)),
+            [slices.refusal(own) for slices, own in pairs],
+        )
 
     def result(self, outcomes: Sequence[Outcome]) -> CurveSlices:
         """The slices with these outcomes."""

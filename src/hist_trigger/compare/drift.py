@@ -97,6 +97,12 @@ class Scores:
     informations: Array  # V, by slice and two scores
     kurtoses: Array  # what rare events add to the variance of each slice's chi-square
 
+    def in_order(self, ranks: Index) -> "Scores":
+        """The scores with their slices sorted by ``ranks``, which has an entry for each number."""
+        order = np.argsort(ranks[self.numbers])
+        numbers = np.array(self.numbers)[order].tolist()
+        return Scores(numbers, self.sums[order], self.informations[order], self.kurtoses[order])
+
     def _explained_by(self, patterns: Array) -> tuple[float, int]:
         """The chi-square and degrees of freedom of differences that follow these patterns."""
         sums = np.einsum("pr,rk->pk", patterns, self.sums).ravel()

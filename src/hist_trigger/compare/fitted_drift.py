@@ -1,7 +1,7 @@
 """How fitted turn-ons differ, for curves whose events cannot be compared directly.
 
-Each fit is reduced to a few landmarks x_r with the covariance C_r. They enter the drift test as
-the scores U_r = V_r x_r, with the information V_r = C_r^-1.
+Each fit r is reduced to the vector x_r of two points and any measured plateau, with the covariance
+C_r. It enters the drift test as the score U_r = V_r x_r, with the information V_r = C_r^-1.
 """
 
 from dataclasses import replace
@@ -13,7 +13,6 @@ from ..curves.covariance import Covariance
 from ..curves.curve import Curve
 from ..curves.fit_data import GaussianData
 from ..curves.propagation import unshared_covariances
-from ..curves.rise import Rise
 from ..fitting.fitted_curve import FittedCurve
 from ..numerics import SINGULAR, whitening
 from .drift import Scores
@@ -36,13 +35,13 @@ def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
     return replace(fit, covariance=response @ matrix @ response.T)
 
 
-def _landmarks(fit: FittedCurve, curve: Curve, levels: Array, rise: Rise) -> tuple[Array, Array]:
-    """The points at the levels, in widths of the rise, with their covariance."""
-    points, covariance = fit.points(levels.tolist())
-    if curve.has_systematics:
-        for index, (y, level) in enumerate(zip(points, levels, strict=True)):
-            covariance[index, index] += (curve.systematic_of_point(y, level) / fit.slope(y)) ** 2
-    return (points - rise.middle) / rise.width, covariance / rise.width**2
+def _landmarks(fit: FittedCurve, curve: Curve, levels: list[float]) -> tuple[Array, Array]:
+    """The points at the levels, where 1 stands for the plateau's height, with their covariance."""
+    points, covariance = fit.points(levels)
+    for index, (y, level) in enumerate(zip(points, levels, strict=True)):
+        if curve.has_systematics and level < 1:
+            covariance[index, index] += fit.systematic_error(curve, y, level, absolute=False) ** 2
+    return points, covariance
 
 
 def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> Scores:
@@ -55,11 +54,15 @@ def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> S
     if noises:
         fits = {n: _with_only(noise, fits[n]) for n, noise in zip(curves, noises, strict=True)}
     highest_floor = max(fit.floor / fit.top(fit.parameters) for fit in fits.values())
-    levels = highest_floor + (1 - highest_floor) * np.array(LEVELS)
-    rise = next(iter(fits.values())).cost.rise  # the same units for all
-    landmarks = [_landmarks(fit, curves[number], levels, rise) for number, fit in fits.items()]
-    values = np.array([value for value, _ in landmarks])
-    covariances = np.array([covariance for _, covariance in landmarks])
+    levels = [highest_floor + (1 - highest_floor) * level for level in LEVELS]
+    first = next(iter(fits.values())).cost
+    units = [first.rise.width] * len(levels)
+    if first.data.known_plateau is None:
+        levels.append(1)
+        units.append(first.rise.top)
+    landmarks = [_landmarks(fit, curves[number], levels) for number, fit in fits.items()]
+    values = np.array([value for value, _ in landmarks]) / units
+    covariances = np.array([covariance for _, covariance in landmarks]) / np.outer(units, units)
     informations = np.linalg.pinv(covariances, rcond=SINGULAR, hermitian=True)
     sums = np.einsum("rkl,rl->rk", informations, values - np.median(values, axis=0))
     return Scores(list(fits), sums, informations, np.zeros(len(fits)))

@@ -92,6 +92,11 @@ def new_origin() -> str:
     return secrets.token_hex(8)
 
 
+def sample_name(origin: str) -> str:
+    """The first line of an origin. Any others name the bins that were picked from that sample."""
+    return origin.partition("\n")[0]
+
+
 def limits_kept_by(values: Array, top: float = 1.0) -> tuple[Array, Array]:
     """Zero and the ``top``, for each curve along the last axis; infinite where its values pass.
 
@@ -141,6 +146,8 @@ class Noise:
 
     def nonzero_variances(self, curve: "Curve") -> Array:
         """The variances, with the squared length of the 68% interval in place of a zero."""
+        if not np.count_nonzero(curve.variances == 0):
+            return curve.variances
         return without_zeros(curve.variances, self.interval(curve, ONE_SIGMA, None))
 
     def expected_covariance(self, curve: "Curve", truth: Array) -> Array:
@@ -289,8 +296,6 @@ class Curve:
     @cached_property
     def nonzero_variances(self) -> Array:
         """The variances as users get them, which do not vanish at 0 and 1."""
-        if not np.count_nonzero(self.variances == 0):
-            return self.variances
         return self.noise.nonzero_variances(self)
 
     def variance_of(self, gradient: Array) -> float:
@@ -330,16 +335,6 @@ class Curve:
         """The systematic error of a smooth curve through the bins."""
         errors = self.systematic_errors()
         return np.asarray(np.interp(y, self.centres[self.valid], errors[self.valid]))
-
-    def systematic_of_point(self, y: float, share: float) -> float:
-        """That of the curve at ``y`` less a ``share`` of its plateau, which sources move too."""
-        if self.known_top:
-            return float(self.systematic_at(np.array(y)))
-        squares = 0.0
-        for shift in self.known_shifts().values():
-            here = np.interp(y, self.centres[self.valid], shift[self.valid])
-            squares += float(here - share * self.level_gradient @ np.nan_to_num(shift)) ** 2
-        return float(np.sqrt(squares))
 
     def total_interval(self, level: float, method: str | None = None) -> Array:
         """Bounds that hold the systematic error too."""

@@ -42,12 +42,12 @@ class Part:
     errors: Array
     one_event: Array  # the change that one event makes
 
-    def scaled(self, slopes: Array, smooth_slopes: Array) -> "Part":
-        """Its part in a function with these derivatives, at the observed and at smooth values."""
+    def scaled(self, slopes: Array, smooth_slopes: Array, error_slopes: Array) -> "Part":
+        """The part in a function with these derivatives: as observed, smooth, and for errors."""
         return Part(
             self.covariance.scaled(slopes),
             self.expected.scaled(smooth_slopes),
-            self.errors * np.abs(slopes),
+            self.errors * error_slopes,
             self.one_event * np.abs(smooth_slopes),
         )
 
@@ -238,6 +238,11 @@ def derived_curve(
     )
 
 
+def origins_of(curve: Curve) -> set[str]:
+    """The origins of all measurements that have entered a curve."""
+    return set(curve.noise.parts) if isinstance(curve.noise, PropagatedNoise) else {curve.origin}
+
+
 def unshared_covariances(curves: Sequence[Curve]) -> list[Covariance] | None:
     """The curves' expected covariances without the measurements that all of them hold.
 
@@ -268,10 +273,23 @@ def _known_top(formula: Formula, curves: Sequence[Curve], span: Span) -> KnownTo
     return KnownTop(level, Plateau(*span, level, float(error)))
 
 
+def error_slopes(formula: Formula, values: Array, errors: Array) -> Array:
+    """The derivatives of a formula, by which the errors of its inputs are multiplied.
+
+    The product of two zeros has no error to first order, and yet it is not exact. A derivative that
+    vanishes is therefore taken one sigma further inside [0, 1].
+    """
+    _, slopes = formula(values)
+    _, further_inside = formula(values + errors * np.sign(0.5 - values))
+    return np.asarray(np.abs(np.nan_to_num(np.where(slopes == 0, further_inside, slopes))))
+
+
 def propagate(formula: Formula, curves: Sequence[Curve]) -> Curve:
     """A function of curves on the same bins, with its errors to first order."""
     noises = [PropagatedNoise.of(curve) for curve in curves]
-    values, slopes = formula(np.array([curve.values for curve in curves]))
+    inputs = np.array([curve.values for curve in curves])
+    values, slopes = formula(inputs)
+    for_errors = error_slopes(formula, inputs, np.sqrt([c.nonzero_variances for c in curves]))
     slopes = np.nan_to_num(slopes)
     smooth_inputs = np.array([noise.smooth for noise in noises])
     smooth, smooth_slopes = formula(smooth_inputs)
@@ -280,16 +298,11 @@ def propagate(formula: Formula, curves: Sequence[Curve]) -> Curve:
 
     scaled_parts = []
     shifts: dict[str, Array] = {}
-    for curve, noise, slope, smooth_slope in zip(
-        curves, noises, slopes, smooth_slopes, strict=True
-    ):
-        for origin, part in noise.parts.items():
-            scaled = part.scaled(slope, smooth_slope)
-            # The product of two zeros has no error to first order, and yet it is not exact.
-            errors = np.where(slope == 0, part.errors * np.abs(smooth_slope), scaled.errors)
-            scaled_parts.append((origin, replace(scaled, errors=errors)))
+    for i, curve in enumerate(curves):
+        for origin, part in noises[i].parts.items():
+            scaled_parts.append((origin, part.scaled(slopes[i], smooth_slopes[i], for_errors[i])))
         for source, shift in curve.shifts.items():
-            shifts[source] = shifts.get(source, 0) + slope * np.nan_to_num(shift)
+            shifts[source] = shifts.get(source, 0) + slopes[i] * np.nan_to_num(shift)
 
     lows, highs = np.transpose([noise.plateau for noise in noises])
     plateau = (float(lows.max()), float(highs.min()))

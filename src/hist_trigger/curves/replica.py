@@ -5,15 +5,19 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array
 from ..messages import Message
-from .curve import Curve
+from ..numerics import TINY
+from .curve import ROUNDING, Curve, limits_kept_by
 from .propagation import PropagatedNoise, derived_curve
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator
 
 UNSEEN_EVENTS = 0.5  # of an outcome that no event has had, as in Jeffreys' prior
+LEAST_BETA_SIZE = 1e-3  # a beta distribution with so small parameters gives only 0 and 1
+GAUSSIAN_TRIALS = 1e6  # with more trials the beta distribution is slow to invert, and not needed
 
 
 class Draws:
@@ -57,6 +61,24 @@ def unseen_errors(values: Array, variances: Array, trials: Array) -> Array:
     return errors
 
 
+def varied(values: Array, pulls: Array, errors: Array) -> Array:
+    """The values after a change by ``pulls`` sigma, kept between 0 and 1.
+
+    Clipping a Gaussian would bias a bin of few events and shrink its spread. So an efficiency p
+    with the variance p (1 - p) / n follows the beta distribution with that mean. Its variance is
+    p (1 - p) / (n - 1), as the observed one is too small by Bessel's factor.
+    """
+    low, high = limits_kept_by(values)
+    result = np.clip(values + pulls * errors, low, high)
+    trials = values * (1 - values) / np.where(errors > 0, errors**2, np.inf)
+    is_binomial = (trials > 2 - ROUNDING) & (trials < GAUSSIAN_TRIALS) & np.isfinite(high - low)
+    p = values[is_binomial]
+    size = np.maximum(trials[is_binomial] - 2, LEAST_BETA_SIZE)
+    quantiles = special.ndtr(pulls[is_binomial])
+    result[is_binomial] = special.betaincinv(size * p, size * (1 - p), quantiles)
+    return np.asarray(result)
+
+
 def replica(curve: Curve, draws: Draws, total: bool) -> Curve:
     """The curve with other values and the same errors."""
     noise = PropagatedNoise.of(curve)
@@ -64,8 +86,11 @@ def replica(curve: Curve, draws: Draws, total: bool) -> Curve:
     change = unseen * draws.of_measurement("unseen " + curve.origin).standard_normal(len(unseen))
     for origin, part in noise.parts.items():
         change += part.covariance.draw(draws.of_measurement(origin))
-    if total:
-        for source, shift in curve.known_shifts().items():
-            change += np.nan_to_num(shift) * draws.of_source(source)
-    values = np.clip(curve.values + change, *curve.limits)
+    values = curve.values + change
+    if not (curve.known_top or curve.for_flat_spectrum):
+        errors = np.hypot(np.sqrt(curve.variances), unseen)
+        values = varied(curve.values, change / np.maximum(errors, TINY), errors)
+    for source, shift in curve.known_shifts().items() if total else ():
+        values += np.nan_to_num(shift) * draws.of_source(source)
+    values = np.clip(values, *curve.limits)
     return replace(derived_curve(values, noise, curve.shifts, [curve]), known_top=curve.known_top)

@@ -92,7 +92,9 @@ def _converted_awkward(array: Any, convert: Convert) -> Any:
 def _converted_column(column: Any, convert: Convert) -> Array:
     """Of a pandas Series or Index."""
     if column.dtype.kind in "biuf":
-        return convert(column.to_numpy(dtype=float, na_value=np.nan))
+        numbers = convert(column.to_numpy(dtype=float, na_value=np.nan))
+        is_nullable = not isinstance(column.dtype, np.dtype)
+        return np.where(column.isna(), np.nan, numbers) if is_nullable else numbers
     if column.dtype.kind in "mM":
         return convert(np.zeros(len(column), "datetime64[s]"))  # is refused, as any time is
     return convert(np.where(column.isna(), None, column.to_numpy(dtype=object)))
@@ -113,6 +115,10 @@ def _converted(values: Any, convert: Convert) -> Any:
         return _converted_column(values, convert)
     if comes_from(values, "pyarrow") and hasattr(getattr(values, "type", None), "index_type"):
         values = values.cast(values.type.value_type)  # NumPy would give a dictionary's null a label
+    if comes_from(values, "pyarrow") and hasattr(getattr(values, "type", None), "value_field"):
+        import awkward as ak
+
+        return _converted_awkward(ak.from_arrow(values), convert)
     if np.ma.isMaskedArray(values):
         result = np.full(values.shape, np.nan)
         present = ~np.ma.getmaskarray(values)
@@ -260,22 +266,35 @@ def per_value(function: Callable[..., Array], *values: Any) -> Any:
     return _with_index(result.reshape(arrays[0].shape), values)
 
 
-def per_list(function: Callable[..., Array], *values: Any) -> Any:
+def _is_none(array: Any) -> Array:
+    """1 for each None in a NumPy array of any type, and else 0."""
+    if array.dtype.kind != "O":
+        return np.zeros(array.shape)
+    return np.reshape([float(item is None) for item in array.flat], array.shape)
+
+
+def per_list(function: Callable[..., Array], values: Sequence[Any], given: Sequence[Any]) -> Any:
     """One result for each innermost list, from the lists' lengths and their flat values.
 
-    A None in a list is no member of it.
+    ``values`` are the floats of the ``given`` inputs. A None, a masked entry or pandas' NA in a
+    list is no member of it, while a NaN is.
     """
     _require_same_rows(values)
-    if max(value.ndim for value in values) < 2:
+    depth = max(value.ndim for value in values)
+    if depth < 2:
         remedy = "give a list of objects for each event, as an awkward array or as rows"
         raise ValueError(Message("at_least needs several values for each event", remedy))
+    # Each input that has a value for each object says where one is absent: by 1, NaN or None.
+    marks = [_converted(g, _is_none) for g, v in zip(given, values, strict=True) if v.ndim == depth]
     if not any(comes_from(value, "awkward") for value in values):
-        arrays = _paired_numpy(values, rows_are_events=True)
-        counts = np.full(arrays[0].shape[:-1], arrays[0].shape[-1])
-        result = function(counts.ravel(), *(array.ravel() for array in arrays))
+        arrays = _paired_numpy([*values, *marks], rows_are_events=True)
+        present = ~np.any(arrays[len(values) :], axis=0)
+        counts = present.sum(axis=-1)
+        result = function(counts.ravel(), *(array[present] for array in arrays[: len(values)]))
         return _with_index(result.reshape(counts.shape), values)
     import awkward as ak
 
-    lists = [ak.drop_none(array, axis=-1) for array in _paired_awkward(values)]
-    columns = [flat(array) for array in lists]
-    return _at_leaves(lambda counts: function(counts, *columns), [ak.num(lists[0], axis=-1)])
+    arrays = [ak.from_regular(array, axis=None) for array in _paired_awkward([*values, *marks])]
+    present = ak.fill_none(sum(arrays[len(values) :]) == 0, False, axis=-1)
+    columns = [flat(array[present]) for array in arrays[: len(values)]]
+    return _at_leaves(lambda counts: function(counts, *columns), [ak.sum(present, axis=-1)])

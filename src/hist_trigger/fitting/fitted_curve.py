@@ -24,6 +24,7 @@ from ..messages import Message, python_only
 from ..numerics import ONE_SIGMA, TINY, jacobian
 from .cost import LEAST_SPACINGS, Cost
 from .model import BinMeans
+from .point import systematic_error
 from .profile import interval_ends
 
 # The fitted curve
@@ -179,10 +180,15 @@ class FittedCurve:
 
         The point y solves f(y) = target. A change of the parameters moves it by
         -d(f - target) / f'(y). The target is a share of the plateau, unless it is ``absolute``.
+        The level 1 stands for the plateau's height itself.
         """
         model = self.cost.model
         if not self.valid:
             return np.nan, self.parameters
+        steps = self.cost.steps(self.parameters)
+        if level == 1:
+            (slopes,) = jacobian(lambda p: np.array([self.top(p)]), self.parameters, steps)
+            return self.top(self.parameters), slopes
         if model.builtin and model.name == "erf" and not model.has_floor and not absolute:
             # This is the default of a trend, which has many points: y = mu + z sigma.
             mu, sigma, _ = self.parameters
@@ -199,7 +205,7 @@ class FittedCurve:
         def excess(parameters: Array) -> Array:
             return model(np.array([y]), parameters) - target(parameters)
 
-        (excess_slopes,) = jacobian(excess, self.parameters, self.cost.steps(self.parameters))
+        (excess_slopes,) = jacobian(excess, self.parameters, steps)
         return y, -excess_slopes / self.slope(y)
 
     def points(self, levels: Sequence[float], absolute: bool = False) -> tuple[Array, Array]:
@@ -229,6 +235,12 @@ class FittedCurve:
 
         value, variance = self._with_rivals(estimate, FURTHEST_RIVAL)
         return float(value), float(np.sqrt(variance))
+
+    def systematic_error(self, curve: Curve, y: float, level: float, absolute: bool) -> float:
+        """The systematic uncertainty that the fitted ``curve`` gives to the point ``y``."""
+        if not (curve.known_shifts() and self.valid):
+            return 0.0
+        return systematic_error(curve, self, self.top(self.parameters), y, level, absolute)
 
     def width(self) -> tuple[float, float]:
         """Half the distance from the 16% to the 84% point, and its error: an erf's sigma."""

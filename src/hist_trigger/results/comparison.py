@@ -180,11 +180,14 @@ class Comparison(EventResult):
 
     def _test(self) -> None:
         """Set the test's figures."""
-        first = self._first.with_every_bin()
-        second = self._second.with_every_bin()
-        if first is self._first or second is self._second:  # only one of them has every bin
-            first = self._first
-            second = self._second
+        first = self._first
+        second = self._second
+        if first.scaling and second.scaling and first.scaling.factors == second.scaling.factors:
+            first = first.unscaled
+            second = second.unscaled
+        if first.with_every_bin() is not first and second.with_every_bin() is not second:
+            first = first.with_every_bin()
+            second = second.with_every_bin()
         pairs = [
             (a, b) if a and b else None
             for a, b in zip(first.curves(), second.curves(), strict=True)

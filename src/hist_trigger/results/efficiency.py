@@ -1,7 +1,8 @@
 """The Efficiency histogram."""
 
+import sys
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self, SupportsIndex
 
 import hist
 import numpy as np
@@ -30,7 +31,7 @@ from .comparison import Comparison
 from .corrected import Corrected
 from .diagnostics import Diagnostics
 from .fit import Fit, iminuit_cost
-from .guarded import KEY, Guarded
+from .read_only import KEY, ReadOnlyHist
 from .result import EventResult
 from .trend import Trend
 
@@ -62,7 +63,7 @@ class _ReadOnlyShifts(dict[str, Array]):
         return type(self), (dict(self),)
 
 
-class Efficiency(EventResult, Guarded, family=hist):
+class Efficiency(EventResult, ReadOnlyHist, family=hist):
     """A trigger efficiency: a ``hist.Hist`` with Weight storage that knows its covariance.
 
     ``trigger_efficiency``, ``scan``, ``count_efficiency`` and ``load`` return one. Slices, picks
@@ -406,17 +407,8 @@ class Efficiency(EventResult, Guarded, family=hist):
         {'mu': 20.0, 'sigma': 3.0, 'lam': 0.7, 'plateau': 1.0}
         """
         options = FitOptions.read(model, range, start, fixed, floor)
-        curve = self._turn_on("fit()")
-        fitted = fit_one(curve, options)
-        fit = Fit(
-            fitted,
-            curve,
-            self.axes[0],
-            self._outcomes,
-            self._slices.online_axis,
-            self._slices.uses_template,
-        )
-        return fit._from_minuit._warn()
+        fitted = fit_one(self._turn_on("fit()"), options)
+        return Fit._of_slice(fitted, self._slices, 0)._from_minuit._warn()
 
     # Other results
 
@@ -546,6 +538,7 @@ class Efficiency(EventResult, Guarded, family=hist):
         kind: str = "curves",
         threshold: bool | float = False,
         points: Sequence[float] = (),
+        overlay: AxisKey | None = None,
         **style: Any,
     ) -> "Artists | MapArtists":
         """Draw the valid bins with 68% intervals.
@@ -562,6 +555,8 @@ class Efficiency(EventResult, Guarded, family=hist):
         threshold, points
             Mark the threshold, and where the curve reaches these shares of its plateau, as for
             ``Fit.plot``.
+        overlay
+            As in hist, the axis that gets one curve for each bin; by default the further one.
         **style
             Goes to ``mplhep.histplot``, or for a map to ``pcolormesh``. A list of colours,
             markers or labels has one for each curve.
@@ -577,6 +572,8 @@ class Efficiency(EventResult, Guarded, family=hist):
         if is_plain and self._slices.count > MANY_SLICES:
             kind = "map"
         slices = self._slices
+        if overlay is not None:
+            slices = slices.along([binning.find_axis(self.axes, overlay, "overlay")])
         return draw_efficiency(
             ax, slices, self._outcomes, slices.online_axis, kind, threshold, points, style
         )
@@ -673,3 +670,21 @@ class Efficiency(EventResult, Guarded, family=hist):
         return Table(title, (), rows, [message for message, _ in checks._messages()])
 
     __str__ = Tabulated.__repr__
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """A pickle must name a module that can be imported, which UPROOT_MODULE cannot."""
+        if type(self) is not Efficiency:
+            return super().__reduce_ex__(protocol)
+        return _empty_efficiency, (), self.__getstate__()
+
+
+def _empty_efficiency() -> Efficiency:
+    return Efficiency.__new__(Efficiency)
+
+
+# uproot writes the axes of ``file["x"] = eff`` exactly only if the class's module has a name that
+# starts with "hist.". Otherwise narrow uneven bins become even, and whole numbers become labels.
+UPROOT_MODULE = "hist.trigger"
+sys.modules[UPROOT_MODULE] = sys.modules[__name__]
+Efficiency.__module__ = UPROOT_MODULE
+__test__ = {"Efficiency": Efficiency}  # doctest looks only at classes that name their own module

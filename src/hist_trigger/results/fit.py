@@ -124,6 +124,14 @@ class Fit(EventResult):
         self._cost = fitted.cost
         self._names = fitted.cost.model.names
 
+    @classmethod
+    def _of_slice(cls, fitted: FittedCurve, slices: Slices, number: int) -> Self:
+        curve = slices.curve(number)
+        assert curve is not None
+        outcomes = slices.triggered.outcomes[number : number + 1] if slices.triggered else ()
+        axis = slices.axes[slices.offline]
+        return cls(fitted, curve, axis, outcomes, slices.online_axis, slices.uses_template)
+
     @cached_property
     def _from_minuit(self) -> Self:
         """This fit with the values, the chi2 and the errors of Migrad and Hesse."""
@@ -319,8 +327,8 @@ class Fit(EventResult):
     def _point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:
         value, error = self._fitted.point_with_error(_arguments.share(level), absolute)
         if total:
-            systematic = self._curve.systematic_of_point(value, 0 if absolute else level)
-            error = float(np.hypot(error, systematic / self._fitted.slope(value)))
+            systematic = self._fitted.systematic_error(self._curve, value, level, absolute)
+            error = float(np.hypot(error, systematic))
         return Estimate(value, float(error))
 
     # Values for events, and exports
@@ -518,19 +526,11 @@ def fit_each(
     given = [curve or slices.refusal(i) for i, curve in zip(numbers, curves, strict=True)]
     fits_or_reasons = fit_many(given, options, p_value_limit(slices.count), executor, advance)
     result = []
-    for number, curve, fitted in zip(numbers, curves, fits_or_reasons, strict=True):
+    for number, fitted in zip(numbers, fits_or_reasons, strict=True):
         if isinstance(fitted, str):
             result.append(SliceFit(None, fitted))
-        elif curve:
-            outcomes = slices.triggered.outcomes[number : number + 1] if slices.triggered else ()
-            fit = Fit(
-                fitted,
-                curve,
-                slices.axes[slices.offline],
-                outcomes,
-                slices.online_axis,
-                slices.uses_template,
-            )
+        else:
+            fit = Fit._of_slice(fitted, slices, number)
             result.append(SliceFit(fit, next(iter(fit._messages()), "")))
     return result
 

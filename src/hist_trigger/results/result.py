@@ -2,10 +2,11 @@
 
 import base64
 import operator
-import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from .._text import Tabulated
 from .._typing import PathLike
@@ -14,7 +15,7 @@ from ..evaluate.lookup import Lookup
 from ..evaluate.per_event import as_numbers, flat, per_list, per_value
 from ..evaluate.rows import Rows
 from ..messages import Message
-from ..warnings import _warn
+from ..warnings import _silenced, _warn
 
 if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction
@@ -40,7 +41,7 @@ class Result(Tabulated):
     def _repr_html_(self) -> str:
         table = self._table().html()
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with _silenced(), np.errstate(all="ignore"):
                 from ..plot import thumbnails
 
                 picture = base64.b64encode(thumbnails.png(self._sketch)).decode()
@@ -182,7 +183,8 @@ class EventResult(Result):
         _judge_input(lookup, columns, outside)
         if at_least is None:
             return per_value(partial(lookup.of_values, variation), *columns)
-        return per_list(partial(lookup.of_events, variation, _read_at_least(at_least)), *columns)
+        of_events = partial(lookup.of_events, variation, _read_at_least(at_least))
+        return per_list(of_events, columns, [values[name] for name in names])
 
     def to_correctionlib(self, name: str, *, outside: str | None = None) -> "Correction":
         """The values of ``evaluate`` for correctionlib. Fitted curves are tabulated to 1e-4.

@@ -102,7 +102,7 @@ class SliceFits(Mapping[int, Fit]):
             assert curve is not None
             cost = self._options.cost(curve)
             fitted = from_batch(cost, self._batched.of_curve(number), self._least_p_value)
-            self._made[number] = Fit(fitted, curve, self._slices.axes[self._slices.offline])
+            self._made[number] = Fit._of_slice(fitted, self._slices, number)
         return self._made[number]
 
     # Figures of all slices. Each has a row of values and one of errors, with NaN for no fit.

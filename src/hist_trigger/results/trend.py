@@ -206,20 +206,21 @@ class Trend(EventResult):
     def _scores(self) -> Scores | None:
         if self._slices.shared is not None:
             return None
-        scores = self._slices.drift_scores(self._span)
+        scores = self._slices.unscaled.drift_scores(self._span)
         if scores is None and self._fits:
             fits = {number: fit._fitted for number, fit in self._fits.items()}
-            return landmark_scores(fits, {number: fit._curve for number, fit in self._fits.items()})
-        return scores
+            curves = {number: fit._curve for number, fit in self._fits.items()}
+            scores = landmark_scores(fits, curves)
+        return scores and scores.in_order(self._slices.ranks)
 
     @property
     def p_value(self) -> float:
         """The p-value of no drift: that all slices, along however many axes, have one turn-on.
 
         Counted slices and those measured with ``spectrum=`` are tested on their events, so neither
-        the model nor any systematic error enters. Pollmann's curves are tested on the 25% and 75%
-        points of their fits. It is NaN for fewer than two slices, and for a scan, whose slices
-        share events.
+        the model nor any systematic error enters. So are their multiples. Other curves are tested
+        on the 25% and 75% points of their fits, and on any measured plateau. The p-value is NaN for
+        fewer than two slices, and for a scan, whose slices share events.
         """
         return self._scores.p_value if self._scores else np.nan
 
@@ -236,6 +237,7 @@ class Trend(EventResult):
     def changes(self) -> tuple[Any, ...]:
         """The label of each slice that differs from the one before it, as in ``failed``.
 
+        Whole numbers, and labels that differ only in a number, are taken in ascending order.
         One odd slice gives two labels: its own and that of the next. Slices without a curve are
         passed over. A steady trend has a change by chance in under one case of a hundred.
         """
@@ -336,16 +338,19 @@ class Trend(EventResult):
         from ..plot.trends import draw_trend
 
         kind = self._plot_kind(kind)
+        slices = self._slices.in_natural_order()
+        ranks = self._slices.ranks
         points = self.point(level)
-        values = np.asarray(points.values(), float)
-        if kind == "distribution":
-            return trend_summaries.draw_distribution(ax, self._slices, values, level, style)
-        changes = self._change_numbers if kind == "points" or len(self._axes) == 1 else []
-        if kind == "map":
-            return trend_summaries.draw_map(ax, self._slices, values, level, style, changes)
         with_totals = self.point(level, total=True) if self._has_systematics else points
-        estimates = np.array([values, _errors(points), _errors(with_totals)])
-        return draw_trend(ax, self._slices, estimates, level, self.p_value, style, changes)
+        figures = np.reshape([points.values(), _errors(points), _errors(with_totals)], (3, -1))
+        estimates = figures[:, np.argsort(ranks)].reshape(3, *slices.further_shape)
+        if kind == "distribution":
+            return trend_summaries.draw_distribution(ax, slices, estimates[0], level, style)
+        has_changes = kind == "points" or len(self._axes) == 1
+        changes = ranks[self._change_numbers].tolist() if has_changes else []
+        if kind == "map":
+            return trend_summaries.draw_map(ax, slices, estimates[0], level, style, changes)
+        return draw_trend(ax, slices, estimates, level, self.p_value, style, changes)
 
     def _sketch(self, ax: "Axes") -> None:
         self.plot(ax)

@@ -4,12 +4,13 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import boost_histogram as bh
 import numpy as np
 
 from .. import binning
+from .._text import Estimate
 from .._typing import Array, Axis, Index, Span
 from ..compare.drift import Scores
 from ..curves.correction import CorrectedSpectrum
@@ -19,7 +20,7 @@ from ..estimators.counting_checks import check_plateau, is_turn_on
 from ..estimators.outcome import Check
 from ..messages import Message
 from ..numerics import centres
-from .grid import CurveGrid
+from .grid import CurveGrid, natural_order
 
 if TYPE_CHECKING:
     from .of_curves import CurveSlices
@@ -32,11 +33,25 @@ def bins_in_span(edges: Array, span: Span | None) -> slice:
     return slice(int(y.searchsorted(low)), int(y.searchsorted(high, side="right")))
 
 
+class Scaling(NamedTuple):
+    """The slices of which an efficiency is a multiple, and the factors."""
+
+    slices: "Slices"
+    factors: tuple[Estimate, ...]
+
+
 class Slices(CurveGrid):
     """The axes of an efficiency and the means to compute everything on them. Never changed."""
 
+    scaling: "Scaling | None" = None  # if the slices are others times constant factors
+
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+    @property
+    def unscaled(self) -> "Slices":
+        """The slices before any constant factor, whose events can still be tested."""
+        return self.scaling.slices if self.scaling else self
 
     @property
     @abstractmethod
@@ -62,6 +77,10 @@ class Slices(CurveGrid):
     @abstractmethod
     def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
         """The very events that gave the efficiency, corrected with it."""
+
+    @abstractmethod
+    def samples_used(self) -> set[str]:
+        """The names of all samples of events that have entered any slice."""
 
     @abstractmethod
     def replica(self, draws: Draws, total: bool) -> "Slices":
@@ -90,6 +109,12 @@ class Slices(CurveGrid):
         source = self.triggered.source if self.triggered else None
         return source.axis if source else None
 
+    @property
+    def uses_template(self) -> bool:
+        """Whether the curves have the band's shape from ``pool=`` or from ``template=``."""
+        triggered = self.unscaled.triggered
+        return bool(triggered and {"pool", "template"} & set(triggered.options))
+
     def drift_scores(self, span: Span | None) -> Scores | None:
         """How the slices' events differ in an offline range; None if only their fits can tell."""
         return None
@@ -101,6 +126,15 @@ class Slices(CurveGrid):
     def with_axes(self, axes: tuple[Axis, ...]) -> Self:
         """On axes with the same bins and other names, labels or metadata."""
         return replace(self, axes=axes)  # type: ignore[type-var]
+
+    def in_natural_order(self) -> "Slices":
+        """The slices with the labels of each further axis sorted, as in ``ranks``."""
+        slices = self
+        for position in self.further:
+            bins = natural_order(self.axes[position])
+            if np.any(np.diff(bins) < 0):
+                slices = slices.in_order(position, bins)
+        return slices
 
     def with_every_bin(self) -> "Slices":
         """With curves that hold the infinite bins too, if the slices have values for them."""

@@ -2,18 +2,21 @@
 
 import itertools
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import binning
-from .._typing import Array, Axis
+from .._typing import Array, Axis, Index
 from ..curves.curve import NO_TOTAL_ERROR, Curve
 from ..messages import Message
 
+NUMBER = re.compile(r"(?:^-)?\d+(?:\.\d+)?")  # a minus inside a label is a hyphen
 EDGE_DIGITS = 9  # beyond the first of the narrowest bin's width; further digits are rounding
 
 
@@ -26,6 +29,15 @@ def bin_ranges(axis: Axis) -> list[Any]:
     decimals = EDGE_DIGITS - math.floor(math.log10(narrowest)) if np.isfinite(narrowest) else 0
     rounded = [float(f"{round(edge, decimals) + 0.0:.15g}") for edge in edges.tolist()]
     return [(min(pair), max(pair)) for pair in itertools.pairwise(rounded)]
+
+
+def natural_order(axis: Axis) -> Index:
+    """The bins of an axis, sorted by number if their labels differ in nothing else."""
+    labels = [str(label) for label in axis] if binning.is_category(axis) else []
+    if len({NUMBER.sub("0", label) for label in labels}) != 1:
+        return np.arange(axis.size)
+    numbers = [[Decimal(number) for number in NUMBER.findall(label)] for label in labels]
+    return np.array(sorted(range(axis.size), key=numbers.__getitem__))
 
 
 class CurveGrid(ABC):
@@ -79,6 +91,12 @@ class CurveGrid(ABC):
     def label(self) -> str:
         """The label of the turn-on's axis."""
         return binning.offline_label(self.axes[self.offline])
+
+    @cached_property
+    def ranks(self) -> Index:
+        """The place of each slice in the natural order of the labels, with run2 before run10."""
+        orders = [natural_order(self.axes[position]) for position in self.further]
+        return np.argsort(np.ravel_multi_index(np.ix_(*orders), self.further_shape), axis=None)
 
     def slice_labels(self) -> list[tuple[Any, ...]]:
         """The labels of each slice, one for each further axis."""

@@ -1,4 +1,4 @@
-"""What an index such as ``eff[20j:80j:2j, "barrel"]`` does to each axis, as hist itself reads it."""
+"""What an index such as ``eff[20j:80j:2j, "barrel"]`` does to each axis, as hist reads it."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

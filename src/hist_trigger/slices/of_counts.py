@@ -13,8 +13,8 @@ from .._typing import AnyHist, Array, Axis, AxisKey, Index, Span
 from ..compare.agreement import significance_among_counts
 from ..compare.drift import Scores, counted_scores
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
-from ..curves.curve import Curve, limits_kept_by, new_origin
-from ..curves.replica import Draws, unseen_errors
+from ..curves.curve import Curve, limits_kept_by, new_origin, sample_name
+from ..curves.replica import Draws, unseen_errors, varied
 from ..estimators.counting import PassedAndTotal, counted_curve
 from ..estimators.counting_checks import check_agreement, warn_of_counted_weights
 from ..estimators.counting_faults import Excess, runaway_weights
@@ -83,9 +83,10 @@ class CountedSlices(Slices):
         A constant weight changes no efficiency, so it must not decide how much a sample counts.
         Each is scaled to its effective number of events, and the sum keeps its total.
         """
-        totals, squares = np.transpose([[part.sum() for part in s.cells[2:]] for s in samples])
-        factors = np.divide(np.abs(totals), squares, out=np.ones(len(samples)), where=squares > 0)
-        factors *= np.abs(totals).sum() / (factors @ np.abs(totals))
+        totals = np.array([abs(sample.cells[2].sum()) for sample in samples])
+        squares = np.array([sample.cells[3].sum() for sample in samples])
+        factors = np.divide(totals, squares, out=np.ones(len(samples)), where=squares > 0)
+        factors *= totals.sum() / (factors @ totals)
         cells = np.zeros(samples[0].cells.shape)
         moved: dict[str, Array] = {}
         for sample, factor in zip(samples, factors, strict=True):
@@ -231,9 +232,8 @@ class CountedSlices(Slices):
 
     def checks(self, only_failed: bool = False) -> list[Check]:
         checks = [self._check_totals(), *self._check_excess(), *self._check_weights()]
-        for sigmas, where in zip(
-            self._disagreement, self.samples and self.slice_names(), strict=False
-        ):
+        names = self.slice_names() if self.samples else []
+        for sigmas, where in zip(self._disagreement, names, strict=True):
             if sigmas > SIGNIFICANT or not only_failed:
                 checks.append(replace(check_agreement(sigmas), where=where))
         return [check for check in checks if not (only_failed and check.ok)]
@@ -288,6 +288,9 @@ class CountedSlices(Slices):
         message = Message(cause, "use wider bins")
         return replace(passed, value=float(count), ok=False, message=message)
 
+    def samples_used(self) -> set[str]:
+        return {sample_name(self.origin)}
+
     def own_spectra(self, minimum: float) -> list[CorrectedSpectrum | None]:
         counts = self.counts_by_slice
         return [
@@ -315,7 +318,8 @@ class CountedSlices(Slices):
         rows = np.array([counts.values, counts.variances, counts.effective_events])
         values, variances, trials = np.moveaxis(rows, self.offline + 1, -1)
         errors = np.sqrt(variances) + unseen_errors(values, variances, trials)
-        drawn = values + errors * draws.of_measurement(self.origin).standard_normal(values.shape)
+        pulls = draws.of_measurement(self.origin).standard_normal(values.shape)
+        drawn = varied(values, pulls, errors)
         for source, shift in self.shifts().items() if total else ():
             drawn += np.moveaxis(shift, self.offline, -1) * draws.of_source(source)
         change = np.clip(drawn, *limits_kept_by(values)) - values

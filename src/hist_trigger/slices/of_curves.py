@@ -12,17 +12,42 @@ from .._text import Estimate
 from .._typing import AnyHist, Array, Axis, Index, Span
 from ..compare.drift import Scores, triggered_events, triggered_scores
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
-from ..curves.curve import Curve
+from ..curves.curve import Curve, sample_name
+from ..curves.propagation import origins_of
 from ..curves.replica import Draws, replica
 from ..estimators.columns import Columns
 from ..estimators.outcome import Check, Edge, OnlineInput, Outcome
 from ..messages import Message
 from ..numerics import centres, group_sums
-from .base import Slices, bins_in_span, edge_numbers, plain_axes
+from .base import Scaling, Slices, bins_in_span, edge_numbers, plain_axes
 from .grid import CurveGrid
 from .indexing import NO_FLOW, NO_SUM, Selected, selections
 
 LEAKING = 0.01  # the row below the threshold, over the next; more shows an emulated cut
+
+
+class LazyOutcomes(Sequence[Outcome]):
+    """Outcomes that are made when they are first asked for, beside arrays that need none.
+
+    So a product on the pixels of a chip takes no time for each pixel, until its curves are used.
+    """
+
+    def __init__(
+        self, make: Callable[[int], Outcome], count: int, moments: Array, samples: set[str]
+    ) -> None:
+        self._make = make
+        self._made: list[Outcome | None] = [None] * count
+        self.values: Array = moments[0]  # over the axes
+        self.variances: Array = moments[1]
+        self.samples = samples
+
+    def __len__(self) -> int:
+        return len(self._made)
+
+    def __getitem__(self, number: Any) -> Any:
+        if self._made[number] is None:
+            self._made[number] = self._make(number)
+        return self._made[number]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +56,11 @@ class CurveSlices(Slices):
 
     axes: tuple[Axis, ...]
     offline: int
-    outcomes: tuple[Outcome, ...]  # in C order
+    outcomes: Sequence[Outcome]  # in C order
     bounds: Index  # for each edge of the offline axis, its number among the curves' edges
     shared: int | None = None
     source: OnlineInput | None = None  # None unless the curves come from triggered events
+    scaling: Scaling | None = None
 
     @property
     def kind(self) -> str:
@@ -61,6 +87,20 @@ class CurveSlices(Slices):
 
     def curves(self) -> Sequence[Curve | None]:
         return self._curves
+
+    def values(self) -> Array:
+        return self.outcomes.values if isinstance(self.outcomes, LazyOutcomes) else super().values()
+
+    def variances(self) -> Array:
+        if isinstance(self.outcomes, LazyOutcomes):
+            return self.outcomes.variances
+        return super().variances()
+
+    def samples_used(self) -> set[str]:
+        if isinstance(self.outcomes, LazyOutcomes):
+            return self.outcomes.samples
+        curves = [outcome.curve for outcome in self.outcomes if outcome.curve]
+        return {sample_name(origin) for curve in curves for origin in origins_of(curve)}
 
     def refusal(self, number: int) -> str:
         return self.outcomes[number].refusal
@@ -136,14 +176,23 @@ class CurveSlices(Slices):
 
     def select(self, index: Any) -> Slices | None:
         selected = selections(self.axes, index)
-        return self._selected(selected) if selected else None
+        result = selected and self._selected(selected)
+        return result._scaling_too(lambda slices: slices.select(index)) if result else None
 
     def in_order(self, position: int, bins: Sequence[int] | Index) -> Slices:
         selected = [Selected.of(axis, slice(None)) for axis in self.axes]
         selected[position] = Selected.in_order(self.axes[position], bins)
-        return self._selected(selected) or self
+        result = self._selected(selected) or self
+        return result._scaling_too(lambda slices: slices.in_order(position, bins))
 
-    def _selected(self, selected: list[Selected]) -> Slices | None:
+    def _scaling_too(self, change: Callable[[Slices], Slices | None]) -> "CurveSlices":
+        """Repeat on the unscaled slices a change that these have just been through."""
+        unscaled = self.scaling and change(self.scaling.slices)
+        if not (self.scaling and unscaled):
+            return self
+        return replace(self, scaling=Scaling(unscaled, self.scaling.factors))
+
+    def _selected(self, selected: list[Selected]) -> "CurveSlices | None":
         if any(bins.is_sum for bins in selected):
             raise ValueError(NO_SUM)
         if any(map(Selected.picks_flow, selected, self.axes)):
@@ -170,7 +219,7 @@ class CurveSlices(Slices):
             self,
             axes=tuple(kept_axes.values()),
             offline=kept.index(self.offline),
-            outcomes=tuple(self.outcomes[i] for i in np.ravel(numbers)),
+            outcomes=tuple(self.outcomes[i] for i in np.ravel(numbers).tolist()),
             bounds=self.bounds[np.append(offline.first, offline.first[-1] + offline.merged[-1])],
             shared=kept.index(self.shared) if self.shared in kept else None,
         )
@@ -179,13 +228,15 @@ class CurveSlices(Slices):
         if len(order) < len(self.axes):
             raise ValueError(NO_SUM)
         dimensions = [self.further.index(i) for i in order if i != self.offline]
-        return replace(
+        numbers = self._numbers.transpose(dimensions).ravel().tolist()
+        result = replace(
             self,
             axes=tuple(self.axes[i] for i in order),
             offline=order.index(self.offline),
-            outcomes=tuple(self.outcomes[i] for i in self._numbers.transpose(dimensions).ravel()),
+            outcomes=tuple(self.outcomes[i] for i in numbers),
             shared=None if self.shared is None else order.index(self.shared),
         )
+        return result._scaling_too(lambda slices: slices.project(order, flow))
 
     # The triggered events behind the curves
 
@@ -293,9 +344,10 @@ def derived_slices(
 ) -> CurveSlices:
     """Slices of curves that have the finite bins of the offline axis, or all its bins."""
     bounds = edge_numbers(axes[offline])
-    if any(outcome.curve and len(outcome.curve.edges) == len(bounds) for outcome in outcomes):
+    sizes = (len(outcome.curve.edges) for outcome in outcomes if outcome.curve)
+    if bounds.min() < 0 and len(bounds) in sizes:
         bounds = bounds - bounds.min()
-    return CurveSlices(tuple(axes), offline, tuple(outcomes), bounds, shared)
+    return CurveSlices(tuple(axes), offline, outcomes, bounds, shared)
 
 
 def _normalized_cells(columns: Columns, x_edges: Array, bounds: Index) -> Array:

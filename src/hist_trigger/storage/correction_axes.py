@@ -53,10 +53,15 @@ def _floor(text: str) -> str:
     return f"({nearest}-({nearest}>{text}))"
 
 
+def _is_real_scan(named: Input) -> bool:
+    """Whether the input is a scan whose thresholds are not all whole numbers on a discrete axis."""
+    return named.scanned and not (named.axis.traits.discrete and isinstance(named.axis[0], int))
+
+
 def variable(named: Input, is_fitted: bool) -> Node:
     """The declaration of an input. A fitted curve is a function of real values."""
     kind = "real"
-    if named.axis.traits.discrete and not is_fitted:
+    if named.axis.traits.discrete and not is_fitted and not _is_real_scan(named):
         kind = "string" if isinstance(named.axis[0], str) else "int"
     label = binning.axis_label(named.axis, named.name)
     return {"name": named.name, "type": kind, "description": label}
@@ -155,9 +160,9 @@ def _integer_rules(named: Input, outside: str | None) -> list[Node]:
 
 
 def _rules(named: Input, is_fitted: bool, outside: str | None) -> list[Node]:
-    if named.labels is not None:
+    if named.labels is not None and not _is_real_scan(named):
         return []
-    if named.axis.traits.discrete and not is_fitted:
+    if named.axis.traits.discrete and not is_fitted and not _is_real_scan(named):
         return _integer_rules(named, outside)
     if named.axis.traits.circular:
         return _circular_rules(named)
@@ -197,12 +202,12 @@ def _by_threshold(named: Input, nodes: Sequence[Content], outside: str | None) -
 
 def by_bin(named: Input, nodes: Sequence[Content], outside: str | None) -> Node:
     """The choice among one node for each bin of a ``prepared`` input."""
+    if _is_real_scan(named):
+        return _by_threshold(named, nodes, outside)
     axis = _straight(named)
     if axis.traits.discrete:
         keys = [key if isinstance(key, str) else int(key) for key in binning.bin_labels(axis)]
         node = category(named.name, keys, nodes)
         return node | {"default": no_value()} if outside == "nan" else node
-    if named.scanned:
-        return _by_threshold(named, nodes, outside)
     flow = "error" if outside == "error" else no_value()
     return binned(named.name, _edges(axis), nodes[_ascending(axis)], flow)

@@ -5,6 +5,7 @@ released version, raise VERSION and add a step to ``migrations``.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -26,12 +27,12 @@ from ..estimators.noise import BandNoise, ModelNoise
 from ..estimators.outcome import Check, MeasuredEdge, OnlineInput, Outcome
 from ..messages import Text, for_command
 from ..numerics import Polynomial, bin_widths
-from ..slices.base import Slices
+from ..slices.base import Scaling, Slices
 from ..slices.of_counts import CountedSlices, Sample
 from ..slices.of_curves import CurveSlices
 from . import attributes
 
-VERSION = 3
+VERSION = 4
 Document: TypeAlias = dict[str, Any]
 
 TRANSFORMS = {"log": hist.axis.transform.log, "sqrt": hist.axis.transform.sqrt}
@@ -437,7 +438,7 @@ def _decode_curve(saved: Document, projection: Projection | None) -> Curve:
 # Slices
 
 
-def _encode_outcomes(outcomes: tuple[Outcome, ...]) -> Document:
+def _encode_outcomes(outcomes: Sequence[Outcome]) -> Document:
     all_counts: list[Document] = []
     places: dict[int, int] = {}  # the slices of a scan share their counts
 
@@ -513,6 +514,8 @@ def encode(slices: Slices) -> Document:
         result["options"] = source.options
     result["threshold_axis"] = slices.shared
     result["rebin"] = slices.bounds
+    if slices.scaling:
+        result["scaling"] = {"of": encode(slices.scaling.slices), "factors": slices.scaling.factors}
     return result | _encode_outcomes(slices.outcomes)
 
 
@@ -530,6 +533,8 @@ def decode(saved: Document) -> Slices:
         online = decode_axis(saved["online_axis"])
         source = OnlineInput(online, saved["online_axis"]["before_offline"], saved["options"])
         all_counts = [_decode_counts(counts, online.traits.discrete) for counts in saved["counts"]]
+    scaling = saved.get("scaling")
+    factors = tuple(Estimate(*factor) for factor in scaling["factors"]) if scaling else ()
     return CurveSlices(
         axes,
         saved["offline_axis"],
@@ -537,4 +542,5 @@ def decode(saved: Document) -> Slices:
         bounds=saved["rebin"],
         shared=saved["threshold_axis"],
         source=source,
+        scaling=scaling and Scaling(decode(scaling["of"]), factors),
     )

@@ -240,7 +240,10 @@ class _Fitter:
         on_points = replace(self.batch[settled], discrete=True, parts=None)
         found = SharpFits(self.sigmoid, on_points, Steps(*(field[sharp] for field in steps)))
         count = len(self.free)
-        parameters = self._sharp_minimum(on_points, found.narrow()[:, :count])
+        parameters = found.narrow()[:, :count]
+        imperfect = np.flatnonzero(found.steps.deviance > SAME_MINIMUM)
+        if len(imperfect):
+            parameters[imperfect] = self._sharp_minimum(on_points[imperfect], parameters[imperfect])
         fits.parameters[settled] = parameters
         fits.typical[settled] = found.typical()[:, :count]
         both_free = np.outer(self.free, self.free)

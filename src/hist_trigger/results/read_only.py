@@ -1,6 +1,7 @@
 """An Efficiency as a histogram: hist's calls keep its slices true, or give them up openly."""
 
 import copy
+import sys
 from typing import Any, NoReturn, Self, cast
 
 import boost_histogram as bh
@@ -23,7 +24,7 @@ KEY = "@state"  # where the slices are kept; UHI does not export attributes that
 def _as_counts(name: str, better_call: str) -> Function:
     """A plot of hist's whose errors or shares are those of counts."""
 
-    def method(self: "Guarded", *args: Any, **options: Any) -> Any:
+    def method(self: "ReadOnlyHist", *args: Any, **options: Any) -> Any:
         cause = f"{name} takes the bins for independent counts, which they are not"
         message = Message(cause, f"use {better_call}")
         if np.isnan(self.values()).any() and name != "plot_ratio":  # only that one skips NaN
@@ -57,7 +58,22 @@ def _refuse_estimate(other: object) -> None:
         raise TypeError(Message(cause, "work on .values() and .variances() for anything else"))
 
 
-class Guarded(hist.Hist[hist.storage.Weight], family=hist):
+def _in_place(operation: Function) -> Function:
+    """An operator such as ``*=``, which gives a new histogram and leaves the efficiency as it is.
+
+    ``hist.Stack`` drops that new histogram, so there the operator would do nothing in silence.
+    """
+
+    def method(self: "ReadOnlyHist", other: Any) -> Any:
+        if sys._getframe(1).f_globals.get("__name__") == hist.Stack.__module__:
+            cause = "a stack of efficiencies cannot be changed in place"
+            raise TypeError(Message(cause, "write stack = stack * 100, or stack hist.Hist(eff)"))
+        return operation(self, other)
+
+    return method
+
+
+class ReadOnlyHist(hist.Hist[hist.storage.Weight], family=hist):
     """A read-only Weight histogram that is computed from Slices."""
 
     @classmethod
@@ -84,7 +100,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
     @classmethod
     def _export_bh_(cls, self: BoostHist) -> None:
         """A conversion to another class would share our memory and inherit our slices."""
-        if not isinstance(self, Guarded):
+        if not isinstance(self, ReadOnlyHist):
             self.__dict__.pop(KEY, None)
             self._hist = copy.deepcopy(self._hist)
             self.axes = self._generate_axes_()
@@ -166,20 +182,31 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
 
     def allclose(self, other: object, **options: Any) -> bool:
         """``Hist.allclose``, in which bins that neither has measured are equal."""
-        other = other._plain() if isinstance(other, Guarded) else other
+        other = other._plain() if isinstance(other, ReadOnlyHist) else other
         return self._plain().allclose(other, **{"equal_nan": True, **options})
 
     # hist's plots
 
     def plot1d(self, **options: Any) -> Any:
         """``Hist.plot1d``, with the 68% intervals as the error bars."""
-        if self.ndim == 1 and options.get("yerr", True) is True and "w2" not in options:
-            low, high = self._slices.interval(ONE_SIGMA)
-            distances = [self.values() - low, high - self.values()]
-            options["yerr"] = np.maximum(np.nan_to_num(distances), 0)
-        if self.ndim == 2 and options.get("overlay") is None:
-            options["overlay"] = self._slices.further[0]
+        if self.ndim == 2:
+            overlay = options.pop("overlay", None)
+            along = self._slices.further[0] if overlay is None else overlay
+            return self._overlay(binning.find_axis(self.axes, along, "overlay"), options)
+        if options.get("yerr", True) is True and "w2" not in options:
+            options["yerr"] = self._error_bars()
         return super().plot1d(**options)
+
+    def _error_bars(self) -> Array:
+        """The distances down and up to the ends of the 68% intervals."""
+        low, high = self._slices.interval(ONE_SIGMA)
+        return np.asarray(np.maximum(np.nan_to_num([self.values() - low, high - self.values()]), 0))
+
+    def _overlay(self, position: int, options: dict[str, Any]) -> Any:
+        """One curve for each bin of an axis."""
+        if options.get("yerr", True) is True and "w2" not in options:
+            options["yerr"] = np.moveaxis(self._error_bars(), position + 1, 0)
+        return self._plain().plot1d(overlay=position, **options)
 
     plot_pie = _as_counts("plot_pie", "eff.plot()")
     plot_pull = _as_counts("plot_pull", "eff.fit(model).plot()")
@@ -241,7 +268,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
 
     def __mul__(self, other: Any) -> Any:
         """With an Efficiency or an Estimate: the efficiency of both, if they are independent."""
-        if isinstance(other, Guarded):
+        if isinstance(other, ReadOnlyHist):
             return self._from_slices(joined(both, [self._slices, other._slices]))
         if isinstance(other, Estimate):
             return self._from_slices(times_estimate(self._slices, other), vars(self))
@@ -253,7 +280,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
 
     def __or__(self, other: Any) -> Any:
         """The efficiency of either of two independent conditions."""
-        if not isinstance(other, Guarded):
+        if not isinstance(other, ReadOnlyHist):
             cause = f"| joins two efficiencies, and the other is a {type(other).__name__}"
             raise TypeError(Message(cause, "make one with count_efficiency(passed, total)"))
         return self._from_slices(joined(either, [self._slices, other._slices]))
@@ -276,7 +303,7 @@ class Guarded(hist.Hist[hist.storage.Weight], family=hist):
         return result
 
     __radd__ = __add__
-    __iadd__ = __add__
-    __isub__ = __sub__
-    __imul__ = __mul__
-    __itruediv__ = __truediv__
+    __iadd__ = _in_place(__add__)
+    __isub__ = _in_place(__sub__)
+    __imul__ = _in_place(__mul__)
+    __itruediv__ = _in_place(__truediv__)
