@@ -25,7 +25,7 @@ REAL = {
 
 
 def steps():
-    """Those of Pollmann's curve, and those of "auto" with its closure test."""
+    """Draw the steps of Pollmann's curve, and the steps of "auto" with its closure test."""
     ht.toys.paper("emg").sample(1_000_000, seed=1).trigger_efficiency(100).plot_steps()
     plt.savefig(DOCS / "steps.png", dpi=80)
     toy = ht.toys.Toy(spectrum=lambda x: np.exp(-x / 40))

@@ -14,8 +14,8 @@ from PIL import Image
 
 import hist_trigger as ht
 
-HEIGHT = 480  # pixels, of each picture on a sheet
-COLOURS = 256  # a palette of so many keeps the files small, and colour bars still smooth
+HEIGHT = 480  # the height of each picture on a sheet, in pixels
+COLOURS = 256  # a palette of this size keeps the files small, and colour bars still smooth
 STYLES = {
     "default": ("default", lambda: None),
     "CMS": (mplhep.style.CMS, lambda: mplhep.cms.label(data=False, com=13.6)),

@@ -19,7 +19,7 @@ SMALLEST_P = 1e-99  # a smaller p-value is printed as this upper limit, as it ma
 
 
 class Text(str):
-    """Words for a user of Python, with the words that the command uses in their place."""
+    """A string in Python's wording, whose ``command`` attribute is its wording for the command."""
 
     command: str
 
@@ -29,24 +29,24 @@ class Text(str):
         return text
 
     def __add__(self, other: str) -> str:
-        return _one_after_another(self, other)
+        return join([self, other])
 
     def __radd__(self, other: str) -> str:
-        return _one_after_another(other, self)
+        return join([other, self])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Text, (str(self), self.command)
 
 
 class Message(Text):
-    """Why something cannot be done or trusted, and what the user can do about it."""
+    """An error or warning text: the ``cause`` of a problem, and the ``remedy`` for the user."""
 
     cause: str
     remedy: str
 
     def __new__(cls, cause: str, remedy: str = "", separator: str = "; ") -> Self:
-        python, command = _both_wordings([cause, remedy], separator)
-        message = super().__new__(cls, python, command)
+        whole = join([cause, remedy], separator)
+        message = super().__new__(cls, whole, for_command(whole))
         message.cause = cause
         message.remedy = remedy
         return message
@@ -56,34 +56,17 @@ class Message(Text):
 
 
 def _restore_message(python: str, parts: dict[str, str]) -> Message:
+    """Rebuild a Message from a pickle. Released pickles name this function."""
     message = str.__new__(Message, python)
     vars(message).update(parts)
     return message
 
 
-def _command_wording(text: str) -> str:
-    return text.command if isinstance(text, Text) else text
-
-
-def _one_after_another(first: str, second: str) -> Text:
-    return Text(f"{first}{second}", _command_wording(first) + _command_wording(second))
-
-
-def _both_wordings(parts: Iterable[str], separator: str) -> tuple[str, str]:
-    python = []
-    command = []
-    for part in parts:
-        if part:
-            python.append(part)
-        words = _command_wording(part)
-        if words:
-            command.append(words)
-    return separator.join(python), separator.join(command)
-
-
 def join(parts: Iterable[str], separator: str = "") -> str:
-    """Join both wordings of the parts. One that is empty in a wording is left out of it."""
-    python, command = _both_wordings(parts, separator)
+    """Join texts in both wordings, for Python and for the command. Empty ones are left out."""
+    parts = list(parts)
+    python = separator.join(filter(None, parts))
+    command = separator.join(filter(None, map(for_command, parts)))
     return Text(python, command)
 
 
@@ -108,16 +91,17 @@ def option(name: str, value: object = None, *, quoted: bool = False) -> str:
 
 
 def _plain(value: object) -> str:
+    """A value as a user would type it, with a float to six digits."""
     return f"{value:g}" if isinstance(value, float) else repr(value)
 
 
 def python_only(words: str) -> str:
-    """Advice that a user of the command cannot follow."""
+    """Mark advice that a user of the command cannot follow, so that the command omits it."""
     return Text(words, "")
 
 
 def text_of(source: str | BaseException) -> str:
-    """The text of an exception or a warning. Unlike ``str``, this keeps a message's parts."""
+    """The text of an exception or a warning. Unlike ``str``, this keeps the command's wording."""
     if isinstance(source, str):
         return source
     if len(source.args) == 1 and isinstance(source.args[0], Text):
@@ -127,7 +111,8 @@ def text_of(source: str | BaseException) -> str:
 
 def for_command(source: str | BaseException) -> str:
     """What the command prints for a text, an exception or a warning."""
-    return _command_wording(text_of(source))
+    text = text_of(source)
+    return text.command if isinstance(text, Text) else text
 
 
 def p_text(p_value: float, symbol: str = "p") -> str:

@@ -22,10 +22,20 @@ from .numerics import centres, gauss_legendre, midpoints
 
 __all__ = ["Toy", "liquid_argon", "paper"]
 
-_SAMPLING_STEPS = 4000  # the spectrum is taken as even inside each of so many steps
-_RATE_NODES = 4000  # on either side of the threshold; their even spacing suits spectra with steps
-_NODES_IN_BIN = 8  # an online bin may span several widths of the response
-_DENSITY_STEP = 1e-3  # in widths of the response, for the derivative of its distribution function
+# Even steps of the grid on which a spectrum is sampled or integrated. They are far finer than any
+# bin, and their even spacing suits spectra with steps.
+_GRID_STEPS = 4000
+_NODES_IN_BIN = 8  # integration nodes in each online bin, which may span several resolutions
+_DENSITY_STEP = 1e-3  # the step, in resolutions, of the numerical derivative of the response's CDF
+
+
+def _draw(
+    density: _typing.Function, start: float, stop: float, count: int, rng: np.random.Generator
+) -> _typing.Array:
+    """Draw values from an unnormalised density on a range, by inverting its integral."""
+    grid = np.linspace(start, stop, _GRID_STEPS + 1)
+    cumulative = np.append(0, np.cumsum(density(centres(grid))))
+    return np.asarray(np.interp(rng.random(count) * cumulative[-1], cumulative, grid))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -79,7 +89,7 @@ class Toy:
 
     def _rate(self, y: _typing.Array, low: float, high: float, flat: bool) -> Any:
         """The integral of N(x) p(y | x) from x = ``low`` to ``high``, up to a constant factor."""
-        (x,) = midpoints(np.array([low, high]), _RATE_NODES)
+        (x,) = midpoints(np.array([low, high]), _GRID_STEPS)
         step = _DENSITY_STEP * self._sigma_at(x)
         y = y[..., None]
         response = (self._share_below(x, y + step) - self._share_below(x, y - step)) / step
@@ -123,9 +133,7 @@ class Toy:
         _, start, stop = self.online
         if triggered:
             start = self.threshold
-        grid = np.linspace(start, stop, _SAMPLING_STEPS + 1)
-        cumulative = np.append(0, np.cumsum(self._spectrum_at(centres(grid))))
-        x = np.interp(rng.random(int(count)) * cumulative[-1], cumulative, grid)
+        x = _draw(self._spectrum_at, start, stop, int(count), rng)
         y = self._mean_at(x) + self._sigma_at(x) * rng.standard_normal(len(x))
         if self.lam is not None:
             y = y + rng.exponential(1 / self.lam, len(x))
@@ -245,33 +253,29 @@ def paper(name: str) -> Toy:
 
 # A liquid-argon detector, with round numbers like those of DEAP-3600 (arXiv:1902.04048)
 
-_ENDPOINT = 565.0  # keV: that of the beta decay of argon-39
-_ELECTRON_MASS = 511.0  # keV
-_SOMMERFELD = 19 / 137  # the daughter's charge, times the fine-structure constant
-_LIGHT_YIELD = 6.0  # photoelectrons for each keV
-_CHARGE_SPREAD = 0.3  # of one photoelectron
-_PROMPT_OF_ELECTRONS = 0.3  # the share of the light that comes at once
-_PROMPT_OF_RECOILS = 0.75
-_RECOIL_ENERGY = 25.0  # keV, as an electron's: the mean of their exponential spectrum
-_TRIGGER_LEVEL = 20.0  # prompt photoelectrons
-_TRIGGER_NOISE = 2.0  # of the trigger's own estimate of them
-_PRESCALED_FROM = 100  # from so many prompt photoelectrons
-_PRESCALED_TO = 900  # up to so many,
-_PRESCALE = 20  # only one event in so many is written
+_ENDPOINT = 565.0  # the endpoint of the beta decay of argon-39, in keV
+_ELECTRON_MASS = 511.0  # in keV
+_SOMMERFELD = 19 / 137  # the daughter nucleus' charge times the fine-structure constant
+_LIGHT_YIELD = 6.0  # photoelectrons for each keV of deposited energy
+_CHARGE_SPREAD = 0.3  # the relative width of the charge of a single photoelectron
+_PROMPT_OF_ELECTRONS = 0.3  # the prompt fraction of the light of an electron recoil
+_PROMPT_OF_RECOILS = 0.75  # the prompt fraction of the light of a nuclear recoil
+_RECOIL_ENERGY = 25.0  # the mean of the nuclear recoils' exponential spectrum, in keVee
+_TRIGGER_LEVEL = 20.0  # the trigger's threshold, in prompt photoelectrons
+_TRIGGER_NOISE = 2.0  # the resolution of the trigger's estimate of the prompt photoelectrons
+_PRESCALED_FROM = 100  # the prompt photoelectrons at which the prescaled range starts
+_PRESCALED_TO = 900  # the prompt photoelectrons at which the prescaled range ends
+_PRESCALE = 20  # in the prescaled range, one event in this many is recorded
 
 
-def _beta_energies(count: int, rng: np.random.Generator) -> _typing.Array:
-    """Kinetic energies of a unique first-forbidden decay, with a simple Fermi function."""
-    grid = np.linspace(0, _ENDPOINT, _SAMPLING_STEPS + 1)
-    kinetic = centres(grid)
+def _beta_spectrum(kinetic: _typing.Array) -> _typing.Array:
+    """The rate of argon-39's unique first-forbidden decay against the kinetic energy in keV."""
     energy = kinetic + _ELECTRON_MASS
     momentum = np.sqrt(energy**2 - _ELECTRON_MASS**2)
     neutrino = _ENDPOINT - kinetic
     coulomb = 2 * np.pi * _SOMMERFELD * energy / momentum
     fermi = coulomb / -np.expm1(-coulomb)
-    rates = fermi * momentum * energy * neutrino**2 * (momentum**2 + neutrino**2)
-    cumulative = np.append(0, np.cumsum(rates))
-    return np.asarray(np.interp(rng.random(count) * cumulative[-1], cumulative, grid))
+    return np.asarray(fermi * momentum * energy * neutrino**2 * (momentum**2 + neutrino**2))
 
 
 def liquid_argon(count: int, *, seed: int, recoils: float = 0.0) -> dict[str, Any]:
@@ -301,7 +305,11 @@ def liquid_argon(count: int, *, seed: int, recoils: float = 0.0) -> dict[str, An
     rng = np.random.default_rng(seed)
     count = int(count)
     is_recoil = rng.random(count) < recoils
-    energy = np.where(is_recoil, rng.exponential(_RECOIL_ENERGY, count), _beta_energies(count, rng))
+    energy = np.where(
+        is_recoil,
+        rng.exponential(_RECOIL_ENERGY, count),
+        _draw(_beta_spectrum, 0, _ENDPOINT, count, rng),
+    )
     photoelectrons = rng.poisson(_LIGHT_YIELD * energy)
     prompt_share = np.where(is_recoil, _PROMPT_OF_RECOILS, _PROMPT_OF_ELECTRONS)
     prompt = rng.binomial(photoelectrons, prompt_share)

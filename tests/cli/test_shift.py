@@ -1,4 +1,4 @@
-"""--pool, --template, a reference that lends its shape, and the report for someone on shift."""
+"""--pool, --template, a reference as the template, and the report for someone on shift."""
 
 import json
 import re
@@ -210,26 +210,28 @@ def test_each_slice_of_a_reference_judges_its_own(command, flags, tail):
     assert json.loads(command("show today.root --json")[1])["trend"]["changes"] == ["b"]
 
 
-def test_a_reference_that_borrowed_its_shape_needs_the_same_template(command):
+def test_a_reference_from_a_template_needs_the_same_template(command):
     with uproot.recreate("mc.root") as file:
         file["band"] = uncut()
     save_reference(command, "--template mc.root")
     _, found, err = job(command, triggered(30_000, 1))
-    assert "has borrowed its shape and cannot lend it" in err
+    assert "was measured with a template and cannot serve as one" in err
     assert found["reference"]["test"] == "events"
     assert job(command, triggered(2000, 1), "--template mc.root")[::2] == (0, "")
     assert job(command, triggered(2000, 1, gain=1.03), "--template mc.root")[0] == 4
 
 
-def test_a_reference_at_another_threshold_lends_nothing(command):
+def test_a_reference_at_another_threshold_is_no_template(command):
     save_reference(command)
     status, found, _ = job(command, triggered(50_000, 1), "--threshold 110 --spectrum auto")
     assert (status, found["reference"]["test"]) == (4, "bins")
     assert not found["reference"]["is_template"]
 
 
-@pytest.mark.parametrize(("name", "lends"), [("version1/power", False), ("version2/auto", True)])
-def test_references_in_old_formats(command, name, lends):
+@pytest.mark.parametrize(
+    ("name", "is_template"), [("version1/power", False), ("version2/auto", True)]
+)
+def test_references_in_old_formats(command, name, is_template):
     """Each is compared with the very events that it holds."""
     path = DATA / f"{name}.root"
     (outcome,) = ht.load(path)._outcomes
@@ -240,10 +242,10 @@ def test_references_in_old_formats(command, name, lends):
     with uproot.recreate("in.root") as file:
         file["band"] = h
     threshold = outcome.threshold or outcome.projection.columns.edges[0]
-    flags = "" if lends else "--spectrum power"
+    flags = "" if is_template else "--spectrum power"
     line = f"measure in.root --threshold {threshold} {flags} --reference {path} --json"
     found = json.loads(command(line)[1])["reference"]
-    assert found["is_template"] == lends
+    assert found["is_template"] == is_template
     assert found["p_value"] > 0.1
 
 

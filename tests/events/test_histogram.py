@@ -93,7 +93,7 @@ def test_quantised_values_leave_no_comb(x, y, threshold):
 
 @pytest.mark.parametrize("share", [0.002, 0.3])
 @pytest.mark.parametrize(("role", "value"), [(1, -9999), (1, 9999), (1, 0), (1, -1), (0, 9999)])
-def test_a_stand_in_is_no_part_of_the_band(role, value, share):
+def test_a_sentinel_is_no_part_of_the_band(role, value, share):
     """Fake triggers crowd at the threshold, where at the larger share they are the majority."""
     fake = np.random.default_rng(1).random(len(X)) < share * (100 / X) ** 4 * 4
     values = [np.append(v, np.where(i == role, value, v[fake])) for i, v in enumerate((X, Y))]

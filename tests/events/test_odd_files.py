@@ -50,8 +50,10 @@ def test_a_copy_is_named_and_only_suspects_are_read_whole(monkeypatch):
     x[25_000] = 1  # where no glimpse falls
     write_h5("3.h5", x)
     read_whole = []
-    whole = copies._whole
-    monkeypatch.setattr(copies, "_whole", lambda path: read_whole.append(path.name) or whole(path))
+    whole = copies._full_hash
+    monkeypatch.setattr(
+        copies, "_full_hash", lambda path: read_whole.append(path.name) or whole(path)
+    )
     values("*.h5")
     assert read_whole == ["2.h5", "3.h5"]
     shutil.copy("1.h5", "retry.h5")

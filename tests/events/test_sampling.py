@@ -16,7 +16,7 @@ LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 
 @pytest.fixture(autouse=True)
 def _small_sample(monkeypatch):
-    for name, value in {"SIZE": 2000, "WINDOW": 50, "WINDOWS": 100, "FILES": 16}.items():
+    for name, value in {"SAMPLE_SIZE": 2000, "WINDOW": 50, "WINDOWS": 100, "FILES": 16}.items():
         monkeypatch.setattr(sampling, name, value)
 
 

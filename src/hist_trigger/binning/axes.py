@@ -12,10 +12,11 @@ from .._typing import Array, Axis, AxisKey
 from ..messages import BOTH_ROLES, FLIP_SIGN, Message, option, python_only
 from ..numerics import least_value
 
-EDGE_TOLERANCE = 1e-4  # a value within this share of a bin's width from an edge is on that edge
-SIX_DIGITS_REACH = 1e4  # up to so many bin widths from zero, six digits tell bins apart
+EDGE_TOLERANCE = 1e-4  # a value within this fraction of a bin's width from an edge is on that edge
+SIX_DIGITS_REACH = 1e4  # up to this many bin widths from zero, six digits tell a bin's edges apart
 ROUNDING_NOISE = 1e-12  # an edge below this fraction of the largest edge is a rounded zero
-PLACEHOLDER_NAMES = ("xaxis", "yaxis", "zaxis", "by")  # from ROOT and from the command
+# Axis names that ROOT and the command assign, and that tell a user nothing.
+PLACEHOLDER_NAMES = ("xaxis", "yaxis", "zaxis", "by")
 
 
 # Names
@@ -38,7 +39,7 @@ def offline_label(axis: Axis) -> str:
 
 
 def axis_title(axes: Sequence[Axis], position: int) -> str:
-    """What to call an axis in a message."""
+    """The name of the axis at ``position`` for a message, or else its label or number."""
     name = axis_name(axes[position])
     if name in PLACEHOLDER_NAMES:
         name = axis_label(axes[position], name)
@@ -46,7 +47,7 @@ def axis_title(axes: Sequence[Axis], position: int) -> str:
 
 
 def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
-    """What to call one bin of an axis in a message."""
+    """The name of one bin for a message, such as "run = 7" or "eta = [0, 1.2)"."""
     axis = axes[position]
     if not 0 <= index < axis.size:
         place = "underflow" if index < 0 else "overflow"
@@ -60,7 +61,7 @@ def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
 
 
 def describe(axis: Axis) -> str:
-    """The axis' bins in a few words."""
+    """An axis' bins in a few words for a message, such as "50 bins, 0 to 200"."""
     if is_category(axis):
         return f"{axis.size} bins, {some([repr(label) for label in axis])}"
     return f"{axis.size} bins, {axis.edges[0]:g} to {axis.edges[-1]:g}"
@@ -89,13 +90,13 @@ def is_category(axis: Axis) -> bool:
 
 
 def inner(axis: Axis) -> slice:
-    """Where an axis' ordinary bins are in an array with flow bins."""
+    """The slice that leaves out an axis' flow bins from an array that has them."""
     start = int(axis.traits.underflow)
     return slice(start, start + axis.size)
 
 
 def edges_of(axis: Axis) -> Array:
-    """Those by which it is filled. A circular Variable axis misreports its inner ones."""
+    """The edges by which an axis is filled. A circular Variable axis misreports its inner ones."""
     edges = np.array(axis.edges, dtype=float)
     if axis.traits.circular and isinstance(axis, bh.axis.Variable):
         bins = np.arange(1, axis.size)
@@ -107,7 +108,7 @@ def edges_of(axis: Axis) -> Array:
 
 
 def has_finite_bin(axis: Axis) -> bool:
-    """Whether any bin has a finite width."""
+    """Whether any bin of an axis has a finite width."""
     return bool(np.count_nonzero(np.isfinite(axis.edges)) > 1)
 
 
@@ -118,7 +119,7 @@ def finite_edges(axis: Axis) -> Array:
 
 
 def finite_bins(axis: Axis) -> slice:
-    """The slice of an axis' bins that puts those of finite width in ascending order."""
+    """The slice that selects an axis' bins of finite width, in ascending order."""
     edges = np.asarray(axis.edges)
     (finite,) = np.isfinite(edges).nonzero()
     if not len(finite):
@@ -131,13 +132,13 @@ def finite_bins(axis: Axis) -> slice:
 
 
 def edge_tolerance(axis: Axis) -> float:
-    """The distance within which two edges of such an axis are the same."""
+    """The distance within which a value counts as equal to an edge of this axis."""
     narrowest = np.nan_to_num(np.abs(axis.widths).min(), posinf=0)
     return float(EDGE_TOLERANCE * narrowest)
 
 
 def with_flow(array: Array, axis: Axis, position: int) -> Array:
-    """Give one dimension ascending finite bins between exactly two flow bins.
+    """Reorder one dimension of an array to ascending finite bins between exactly two flow bins.
 
     Bins of infinite width become part of the flow.
     """
@@ -156,7 +157,7 @@ def with_flow(array: Array, axis: Axis, position: int) -> Array:
 
 
 def onto(array: Array, axis: Axis, position: int) -> Array:
-    """The inverse of ``with_flow``: give one dimension the axis' own bins and flow bins."""
+    """Undo ``with_flow``: give one dimension of an array the axis' own bins and flow bins."""
     array = array.swapaxes(position, 0)
     edges = np.asarray(axis.edges)
     if edges[0] > edges[-1]:
@@ -177,7 +178,7 @@ def onto(array: Array, axis: Axis, position: int) -> Array:
 
 
 def same_bins(first: Axis, second: Axis) -> bool:
-    """Whether both have the same edges or labels, in the same order."""
+    """Whether two axes have the same edges or labels, in the same order."""
     if first == second:
         return True
     if first.size != second.size or is_category(first) != is_category(second):
@@ -190,7 +191,7 @@ def same_bins(first: Axis, second: Axis) -> bool:
 def require_same_bins(
     first: Sequence[Axis], second: Sequence[Axis], first_name: str, second_name: str
 ) -> None:
-    """Refuse histograms whose bins differ."""
+    """Raise a ValueError that names the difference, unless two histograms have the same bins."""
     remedy = "slice or rebin them to the same bins"
     if len(first) != len(second):
         cause = f"{first_name} has {len(first)} axes and {second_name} {len(second)}"
@@ -217,7 +218,7 @@ def require_same_bins(
 
 
 def find_axis(axes: Sequence[Axis], key: AxisKey, role: str) -> int:
-    """The position of the axis that the user calls ``key``."""
+    """The position of the axis that the user gave by name or position for the argument ``role``."""
     names = [axis_name(axis) for axis in axes]
     if isinstance(key, str):
         if key and key in names:
@@ -232,7 +233,7 @@ def find_axis(axes: Sequence[Axis], key: AxisKey, role: str) -> int:
 
 
 def require_scale(axis: Axis, role: str) -> None:
-    """Refuse an axis on which a turn-on has no meaning."""
+    """Refuse a category, circular or all-infinite axis as the online or offline axis."""
     name = f"the {role} axis {axis_name(axis)!r}" if axis_name(axis) else f"the {role} axis"
     if is_category(axis):
         remedy = "choose a numerical axis with " + option(role)
@@ -248,7 +249,7 @@ def require_scale(axis: Axis, role: str) -> None:
 def choose_axes(
     axes: Sequence[Axis], online: AxisKey | None, offline: AxisKey | None
 ) -> tuple[int, int]:
-    """The positions of the online and the offline axis."""
+    """The positions of the online and the offline axis: as given, by their names, or in order."""
     if len(axes) < 2:
         raise ValueError(
             "the histogram is one-dimensional; the method needs the online value on one axis and "
@@ -277,7 +278,7 @@ def choose_axes(
 
 
 def place_threshold(threshold: float, online: Axis, offline: Axis) -> float:
-    """Check the threshold, and move it onto an edge that it misses only by rounding."""
+    """Check that a threshold is on the online axis, and snap it to an edge within rounding."""
     edges = finite_edges(online)
     placed = float(np.ceil(threshold - EDGE_TOLERANCE)) if online.traits.discrete else threshold
     nearest = int(np.abs(edges - placed).argmin())

@@ -21,10 +21,12 @@ from ..numerics import centres
 from ..warnings import _warn
 from .axes import axis_label, axis_name, finite_edges, inner, is_category, with_flow
 
-# Where a bin stops counting, by the last letter of its ROOT class. A histogram that is not ROOT's
-# may have been converted from a TH1F.
+# The content at which a bin saturates, by the last letter of its ROOT class, as in TH1F. A
+# histogram that is not ROOT's may have been converted from a TH1F.
 FULL_BINS = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24, "": 2**24}
-MANY_ENTRIES = 2**18  # the weights of so many events add up to a power of two only if they stop
+# A weighted TH1F bin with this many effective entries has saturated if its content is exactly a
+# power of two, which is too unlikely by chance.
+MANY_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,9 @@ class Cells:
     axes: tuple[Axis, ...]
     sumw: Array
     sumw2: Array
-    doubtful: bool = False  # no squares, and more was done to it than to fill it without weights
+    # Whether the variances may be wrong: the storage keeps no squared weights, and the histogram
+    # was weighted, scaled or added.
+    doubtful: bool = False
 
     def inner(self) -> tuple[slice, ...]:
         """The index that leaves out the flow bins."""
@@ -56,6 +60,7 @@ def build(axes: Sequence[Axis], values: Array, variances: Array, kind: type = hi
 
 
 def _axis_from_protocol(axis: Any) -> Axis:
+    """Convert an axis of UHI's plotting protocol to one of boost-histogram."""
     bins = [axis[i] for i in range(len(axis))]
     made: Axis
     if not axis.traits.discrete:
@@ -84,6 +89,7 @@ def _from_protocol(source: PlottableHistogram) -> BoostHist:
 
 
 def _as_boost(source: HistLike, what: str) -> BoostHist:
+    """Convert any supported histogram to a boost-histogram. ``what`` names it in errors."""
     if hasattr(source, "__dask_graph__") or hasattr(source, "compute"):
         raise TypeError(f"{what} is an uncomputed dask histogram; call .compute() on it first")
     if not isinstance(source, bh.Histogram) and hasattr(source, "to_hist"):
@@ -108,6 +114,7 @@ def _as_boost(source: HistLike, what: str) -> BoostHist:
 
 
 def _refuse_non_finite(cells: Cells, what: str) -> None:
+    """Raise the ValueError that names the first bin with a NaN or an infinite content."""
     where = np.argwhere(~(np.isfinite(cells.sumw) & np.isfinite(cells.sumw2)))[0]
     index = [int(i) - part.start for i, part in zip(where, cells.inner(), strict=True)]
     cause = f"{what} has non-finite contents (NaN or inf) in bin {index}"
@@ -115,7 +122,7 @@ def _refuse_non_finite(cells: Cells, what: str) -> None:
 
 
 def _warn_of_full_bins(cells: Cells, kind: str, what: str) -> None:
-    """Warn of bins that have stopped counting, in a histogram of this ROOT ``kind``."""
+    """Warn of saturated bins. ``kind`` is the last letter of the ROOT class, as in TH1F."""
     sumw = cells.sumw[cells.inner()]
     full = sumw == FULL_BINS[kind]
     if kind == "F":  # with weights it stops at another power of two
@@ -170,14 +177,14 @@ def read(source: HistLike, what: str = "the histogram") -> Cells:
 
 
 def _labelled_alike(first: Axis, second: Axis) -> bool:
-    """Whether both axes name their bins, as growing axes do in the order that they meet them."""
+    """Whether both axes have labelled bins, which two fills may have left in different orders."""
     if is_category(first) and is_category(second):
         return True
     return all(axis.traits.growth and axis.traits.discrete for axis in (first, second))
 
 
 def _relabelled(sums: Array, old: Axis, new: Axis, title: str | int) -> Array:
-    """Move the first dimension of ``sums`` from the labels of one axis to those of another."""
+    """Reorder the first dimension of ``sums`` from the labels of ``old`` to those of ``new``."""
     places = {label: place for place, label in enumerate(new)}
     labelled = dict(zip(old, sums, strict=False))
     overflow = sums[old.size :]
@@ -196,7 +203,7 @@ def _relabelled(sums: Array, old: Axis, new: Axis, title: str | int) -> Array:
 
 
 def by_label(cells: Cells, axes: Sequence[Axis]) -> Cells:
-    """Put the categories of ``cells`` in the order that they have on ``axes``."""
+    """Reorder the category bins of ``cells`` to match the order of the labels on ``axes``."""
     if cells.axes == tuple(axes):
         return cells
     if [axis_name(axis) for axis in cells.axes] != [axis_name(axis) for axis in axes]:
@@ -231,16 +238,17 @@ class Counts:
 
     @property
     def weighted(self) -> bool:
+        """Whether the events have weights."""
         return self.sumw2 is not self.sumw
 
     @cached_property
     def row_sumw(self) -> Array:
-        """The sum of the weights in each row."""
+        """The sum of the weights in each online bin."""
         return self.sumw @ np.ones(self.sumw.shape[1])
 
     @cached_property
     def row_sumw2(self) -> Array:
-        """The sum of the squared weights in each row."""
+        """The sum of the squared weights in each online bin."""
         return self.sumw2 @ np.ones(self.sumw.shape[1]) if self.weighted else self.row_sumw
 
     @property
@@ -249,12 +257,15 @@ class Counts:
         return np.concatenate([self.y_edges[:1], centres(self.y_edges), self.y_edges[-1:]])
 
     def row_of(self, x: float) -> int:
-        """The row that holds an online value."""
+        """The index of the online bin that holds the value ``x``; 0 is the underflow."""
         return int(self.x_edges.searchsorted(x, side="right"))
 
 
 def split(cells: Cells, online: int, offline: int) -> list[Counts]:
-    """A copy of the counts in each bin of the further axes, in C order."""
+    """Split a histogram into one online-offline ``Counts`` for each bin of its further axes.
+
+    The slices are copies, in C order.
+    """
     x_axis = cells.axes[online]
     y_axis = cells.axes[offline]
     without_further_flow = list(cells.inner())

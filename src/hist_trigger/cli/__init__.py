@@ -1,24 +1,17 @@
 """The hist-trigger command: run a subcommand, and print its warnings and errors as single lines."""
 
-import argparse
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 from .flags import check_bins, make_parser, one_line
+from .warning_log import show_once
 
 __all__ = ["main"]
 
-BAD_INPUT = 1
-INTERRUPTED = 130  # what a shell gives for Ctrl-C
-
-
-def _run(args: argparse.Namespace) -> int:
-    check_bins(args)
-    from .subcommands import SUBCOMMANDS  # slow, so bad flags are refused first
-
-    return SUBCOMMANDS[args.command](args)
+BAD_INPUT = 1  # the exit status if the input is bad or the method does not apply
+INTERRUPTED = 130  # the exit status after Ctrl-C, as in a shell
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,17 +21,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.typed = list(sys.argv[1:] if argv is None else argv)
     args.warnings = []
 
-    def show_once(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        line = f"{category.__name__}: {one_line(message)}"
-        if line not in args.warnings:
-            args.warnings.append(line)
-            print(line, file=sys.stderr)
-
     with warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = show_once
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = partial(show_once, args.warnings)
         try:
-            return _run(args)
+            check_bins(args)
+            from .subcommands import SUBCOMMANDS  # slow, so bad flags are refused first
+
+            return SUBCOMMANDS[args.command](args)
         except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
             print(f"hist-trigger: error: {one_line(error)}", file=sys.stderr)
             return BAD_INPUT

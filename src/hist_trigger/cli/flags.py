@@ -13,8 +13,9 @@ from .. import models
 from ..events.histograms import MOST_SLICES, check_cells
 from ..messages import for_command
 
-WRONG_FLAGS = 2  # the exit status, as in argparse
+WRONG_FLAGS = 2  # the exit status for wrong flags, as in argparse
 
+# The most bins that the command accepts on each axis.
 MOST_BINS = {
     "online": 1_000_000,  # more than the steps of any trigger's digital scale
     "offline": 10_000,  # over a thousand for each resolution of any turn-on
@@ -32,11 +33,14 @@ def one_line(message: str | BaseException) -> str:
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser whose errors take one line."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(WRONG_FLAGS, f"hist-trigger: error: {message}; see '{self.prog} --help'\n")
 
 
 def _name_and_value(text: str) -> tuple[str, float]:
+    """Parse the value of ``--fixed``, such as "plateau=0.95"."""
     name, _, value = text.partition("=")
     try:
         return name.strip(), float(value)
@@ -80,6 +84,7 @@ def _add_show(command: argparse.ArgumentParser) -> None:
 
 
 def _add_event_flags(command: argparse.ArgumentParser, roles: tuple[str, ...]) -> None:
+    """Add the flags that apply only to trees and tables, with bins for the axes in ``roles``."""
     add = command.add_argument_group("trees and tables").add_argument
     for role in roles:
         note = "each whole number or word, or a few ranges" if role == "by" else "chosen for you"
@@ -89,6 +94,7 @@ def _add_event_flags(command: argparse.ArgumentParser, roles: tuple[str, ...]) -
 
 
 def _add_shared_flags(command: argparse.ArgumentParser) -> None:
+    """Add the flags for the fit, monitoring and outputs, which all subcommands have."""
     add = command.add_argument_group("fit").add_argument
     names = (*models.__all__, "smooth", "best")
     add("--model", default="erf", choices=names, help="the fitted curve (default: erf)")
@@ -140,7 +146,7 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def check_bin_count(role: str, count: float, what: str, remedy: str) -> None:
-    """Refuse more bins than the axis of this role may have."""
+    """Refuse more bins than the online, offline or by axis may have, as ``role`` says."""
     if count > MOST_BINS[role]:
         unit = "slices" if role == "by" else f"{role} bins"
         raise ValueError(

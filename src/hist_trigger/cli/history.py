@@ -1,4 +1,4 @@
-"""A trend as someone on shift reads it: each slice's position and width, and the steady stretches.
+"""A trend for someone on shift: each slice's position and width, and the stable periods.
 
 The position is the 50% point. The width is half the distance from the 16% to the 84% point, which
 is the sigma of an error function and means the same for every other model.
@@ -7,58 +7,53 @@ is the sigma of an error function and means the same for every other model.
 import itertools
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._text import Estimate, Table
+from .._text import Estimate, Table, some
 from .._typing import Array
 from ..results.fit import Fit
 from ..results.trend import Trend
 
-UNKNOWN = Estimate(np.nan, np.nan)
+UNKNOWN = Estimate(np.nan, np.nan)  # the estimate of a slice without a fit
 
 
-class Figures(NamedTuple):
-    """The position and the width of a turn-on, or a change in them, with statistical errors."""
+class PositionAndWidth(NamedTuple):
+    """The 50% point and the width of a turn-on, or a change in them, with statistical errors."""
 
     position: Estimate
     width: Estimate
 
     @classmethod
-    def of(cls, fit: Fit | None) -> "Figures":
-        if fit is None or not fit.valid:
-            return cls(UNKNOWN, UNKNOWN)
-        return cls(_position(fit), _width(fit))
+    def of(cls, fit: Fit | None) -> "PositionAndWidth":
+        """The 50% point and the width of a fit. Each is NaN if the fit does not give it."""
+        position = UNKNOWN
+        width = UNKNOWN
+        if fit is not None and fit.valid:
+            with suppress(ValueError):  # a floor may lie above the 16% or even the 50% point
+                position = fit._point(0.5)
+                width = Estimate(*fit._fitted.width())
+        return cls(position, width)
 
-    def minus(self, other: "Figures") -> "Figures":
-        return Figures(
+    def minus(self, other: "PositionAndWidth") -> "PositionAndWidth":
+        return PositionAndWidth(
             difference(self.position, other.position), difference(self.width, other.width)
         )
 
 
-def _position(fit: Fit) -> Estimate:
-    try:
-        return fit._point(0.5)
-    except ValueError:  # a floor may lie above the level
-        return UNKNOWN
-
-
-def _width(fit: Fit) -> Estimate:
-    try:
-        return Estimate(*fit._fitted.width())
-    except ValueError:
-        return UNKNOWN
-
-
 def difference(first: Estimate, second: Estimate) -> Estimate:
-    """That of two independent estimates."""
+    """The difference of two independent estimates, with their errors added in quadrature."""
     return Estimate(first.value - second.value, math.hypot(first.error, second.error))
 
 
 def _mean(estimates: Sequence[Estimate], events: Array) -> Estimate:
-    """Weighted by the events. A fit's own error grows with its value, and would bias the mean."""
+    """The mean of some slices' estimates, weighted by their numbers of events.
+
+    Inverse-variance weights would bias it, because a fit's error grows with its value.
+    """
     values, errors = np.array(estimates).T
     known = np.isfinite(values) & np.isfinite(errors)
     if not known.any():
@@ -71,14 +66,14 @@ def _mean(estimates: Sequence[Estimate], events: Array) -> Estimate:
 
 
 def as_text(estimate: Estimate, signed: bool = False) -> str:
-    """An estimate for a table. A ``signed`` one is a change."""
+    """An estimate as text for a table. ``signed`` gives a positive change a plus sign."""
     if not math.isfinite(estimate.value):
         return "no result"
     return f"+{estimate}" if signed and estimate.value > 0 else str(estimate)
 
 
 def range_name(names: Sequence[str], numbers: range) -> str:
-    """What to call some slices in a row, such as "run = 1 to 15"."""
+    """The name of consecutive slices, such as "run = 1 to 15"."""
     first = names[numbers[0]]
     if len(numbers) == 1:
         return first
@@ -87,59 +82,70 @@ def range_name(names: Sequence[str], numbers: range) -> str:
     return f"{first} to {last.removeprefix(title + equals)}"
 
 
-class Stretch(NamedTuple):
-    """The slices between two changes, with their mean."""
+def name_slices(names: Sequence[str], chosen: set[str]) -> str:
+    """Name the ``chosen`` slices among all ``names`` in a few words, with neighbours as ranges."""
+    found = []
+    for is_chosen, group in itertools.groupby(range(len(names)), lambda i: names[i] in chosen):
+        numbers = list(group)
+        if is_chosen:
+            found.append(range_name(names, range(numbers[0], numbers[-1] + 1)))
+    return some(found) or "the whole"  # a check of counts may concern no one slice
+
+
+class Period(NamedTuple):
+    """A stable period: the slices between two changes, with their mean position and width."""
 
     numbers: range
-    mean: Figures
+    mean: PositionAndWidth
 
 
 class Change(NamedTuple):
-    """The first slice of a stretch, and how that stretch differs from the one before."""
+    """The first slice of a stable period, and how that period differs from the one before."""
 
     label: Any
     name: str
-    step: Figures
+    step: PositionAndWidth
 
 
 @dataclass(frozen=True)
 class History:
-    """The figures of each slice, in C order."""
+    """The position, width and events of each slice in C order, with the periods and changes."""
 
     names: list[str]
-    figures: list[Figures]
-    events: Array  # effective ones; NaN where they are not known
-    stretches: list[Stretch]
+    figures: list[PositionAndWidth]
+    events: Array  # the effective number of events, or NaN where it is not known
+    periods: list[Period]
     changes: list[Change]
 
     @classmethod
     def of(cls, trend: Trend, events: Array) -> "History":
+        """Summarise a trend whose slices hold these numbers of ``events``."""
         names = trend._slices.slice_names()
         figures = [
-            Figures(Estimate(*position), Estimate(*width))
+            PositionAndWidth(Estimate(*position), Estimate(*width))
             for position, width in zip(
                 trend._fits.point(0.5).T.tolist(), trend._fits.width().T.tolist(), strict=True
             )
         ]
-        stretches = []
+        periods = []
         for start, stop in itertools.pairwise([0, *trend._change_numbers, len(names)]):
             position = _mean(
                 [figure.position for figure in figures[start:stop]], events[start:stop]
             )
             width = _mean([figure.width for figure in figures[start:stop]], events[start:stop])
-            stretches.append(Stretch(range(start, stop), Figures(position, width)))
+            periods.append(Period(range(start, stop), PositionAndWidth(position, width)))
         labels = trend._labels(trend._change_numbers)
         changes = [
             Change(label, names[after.numbers.start], after.mean.minus(before.mean))
-            for label, (before, after) in zip(labels, itertools.pairwise(stretches), strict=True)
+            for label, (before, after) in zip(labels, itertools.pairwise(periods), strict=True)
         ]
-        return cls(names, figures, events, stretches, changes)
+        return cls(names, figures, events, periods, changes)
 
     def table_of_changes(self) -> Table:
         rows = []
-        for change, stretch in zip(self.changes, self.stretches[1:], strict=True):
+        for change, period in zip(self.changes, self.periods[1:], strict=True):
             position = as_text(change.step.position, signed=True)
             width = as_text(change.step.width, signed=True)
-            rows.append((range_name(self.names, stretch.numbers), position, width))
+            rows.append((range_name(self.names, period.numbers), position, width))
         title = "Changes from the slices before, with statistical errors"
         return Table(title, ("slices", "50% point", "width"), rows)

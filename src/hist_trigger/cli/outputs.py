@@ -1,4 +1,4 @@
-"""Write what the flags ask for, print the outcome as text or JSON, and give the exit status."""
+"""Write what the flags ask for, print the findings as text or JSON, and give the exit status."""
 
 import argparse
 import json
@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from .._text import with_error, with_errors
 from .._typing import Array
 from ..events.files import file_on_disk
 from ..results.efficiency import Efficiency
@@ -20,15 +19,14 @@ from ..storage import exports
 from ..storage.outputs import resolve_target
 from ..warnings import _warn
 from . import pictures
+from .findings import Findings, Point
 from .flags import one_line
 from .history import Change, History
-from .outcome import Outcome, Point
 from .reference import WHOLE, Agreement, Match, Reference
 from .report import write_report
 
-# Exit statuses
-FIT_FAILED = 3
-OBJECTED = 4
+FIT_FAILED = 3  # the exit status if the fit has failed, or that of every slice
+OBJECTED = 4  # the exit status if --strict has found a failed check, a change or a mismatch
 
 
 def _is_same_file(path: Path, other: Path) -> bool:
@@ -36,7 +34,7 @@ def _is_same_file(path: Path, other: Path) -> bool:
 
 
 def check(args: argparse.Namespace, inputs: list[str]) -> None:
-    """Refuse, before any work, a file that cannot be written or that is also read."""
+    """Refuse, before any work, an output file that cannot be written or is also read."""
     if args.reference is not None:
         inputs = [*inputs, args.reference]
     on_disk = [file_on_disk(name) for name in inputs]
@@ -67,39 +65,42 @@ def finish(
 ) -> int:
     """Fit or track the efficiency, write every result, and return the exit status.
 
-    ``events`` are those of each slice, which an efficiency does not keep for one that has failed.
+    ``events`` is the number of events in each slice, which an efficiency does not keep for a slice
+    that has failed.
     """
     eff.diagnostics._warn()
     if args.output is not None:
         eff.save(args.output)
-    outcome = Outcome.of(eff, args, reference, executor, events)
+    findings = Findings.of(eff, args, reference, executor, events)
     if args.plot is not None:
-        pictures.draw(_to_plot(outcome), args.plot, args.style)
-    print(_as_json(outcome) if args.json else _as_text(outcome))
+        pictures.draw(_to_plot(findings), args.plot, args.style)
+    print(_as_json(findings) if args.json else _as_text(findings))
     if args.export is not None:
-        _export(outcome, args.export)
+        _export(findings, args.export)
     if args.report is not None:
-        write_report(outcome, args)
-    if not outcome.fitted:
+        write_report(findings, args)
+    if not findings.fitted:
         return FIT_FAILED
-    objections = outcome.objections() if args.strict else []
+    objections = findings.objections() if args.strict else []
     if objections:
         print(f"hist-trigger: --strict: {'; '.join(objections)}", file=sys.stderr)
         return OBJECTED
     return 0
 
 
-def _to_plot(outcome: Outcome) -> pictures.Drawable:
-    if outcome.agreement and outcome.eff.ndim == 1:
-        return outcome.agreement.matches[WHOLE].bins
-    return outcome.result
+def _to_plot(findings: Findings) -> pictures.Drawable:
+    """What --plot draws: the comparison of a single curve with its reference, or else the fit."""
+    if findings.agreement and findings.eff.ndim == 1:
+        return findings.agreement.matches[WHOLE].bins
+    return findings.result
 
 
-def _export(outcome: Outcome, path: str) -> None:
+def _export(findings: Findings, path: str) -> None:
+    """Write --export: the fit or trend for a JSON file, and the efficiency's bins otherwise."""
     if exports.check(path) not in (".json", ".json.gz"):
-        outcome.eff.export(path)
-    elif outcome.fitted:
-        outcome.result.export(path)
+        findings.eff.export(path)
+    elif findings.fitted:
+        findings.result.export(path)
     else:
         _warn(f"{path} is not written, since the fit failed; try another --model")
 
@@ -107,29 +108,19 @@ def _export(outcome: Outcome, path: str) -> None:
 # Text
 
 
-def _point_as_text(point: Point, has_systematics: bool) -> str:
-    value = float(point.value)
-    total_error = float(point.total_error)
-    if not math.isfinite(value):
-        return "not reached"
-    if has_systematics and math.isfinite(total_error):
-        return with_errors(value, float(point.error), total_error)
-    return with_error(value, float(point.error))
-
-
-def _as_text(outcome: Outcome) -> str:
-    """The tables, without their notes, which have gone to stderr as warnings."""
-    eff = outcome.eff
-    tables = [eff._table(), eff.diagnostics._table(), outcome.result._table()]
-    if outcome.history and outcome.history.changes:
-        tables.append(outcome.history.table_of_changes())
-    if outcome.agreement:
-        tables.append(outcome.agreement.table())
+def _as_text(findings: Findings) -> str:
+    """The text that the command prints. The tables' notes have gone to stderr as warnings."""
+    eff = findings.eff
+    tables = [eff._table(), eff.diagnostics._table(), findings.result._table()]
+    if findings.history and findings.history.changes:
+        tables.append(findings.history.table_of_changes())
+    if findings.agreement:
+        tables.append(findings.agreement.table())
     paragraphs = [table.text(notes=False) for table in tables]
-    if isinstance(outcome.result, Fit) and outcome.result.valid:
+    if isinstance(findings.result, Fit) and findings.result.valid:
         lines = [
-            f"{level:.0%} point: {_point_as_text(point, eff._slices.has_systematics)}"
-            for level, point in outcome.points.items()
+            f"{level:.0%} point: {point.text(eff._slices.has_systematics)}"
+            for level, point in findings.points.items()
         ]
         paragraphs.append("\n".join(lines))
     return "\n\n".join(paragraphs)
@@ -138,32 +129,32 @@ def _as_text(outcome: Outcome) -> str:
 # JSON
 
 
-def _as_json(outcome: Outcome) -> str:
-    """Everything that was found, for other programs."""
-    eff = outcome.eff
-    document: dict[str, Any] = {"threshold": outcome.threshold, "model": outcome.result.model}
-    if isinstance(outcome.result, Fit):
-        document["fit"] = _fit_as_dict(outcome.result)
+def _as_json(findings: Findings) -> str:
+    """The JSON document that --json prints."""
+    eff = findings.eff
+    document: dict[str, Any] = {"threshold": findings.threshold, "model": findings.result.model}
+    if isinstance(findings.result, Fit):
+        document["fit"] = _fit_as_dict(findings.result)
     else:
-        assert outcome.history is not None
-        document["trend"] = _trend_as_dict(outcome.result, outcome.history)
+        assert findings.history is not None
+        document["trend"] = _trend_as_dict(findings.result, findings.history)
     document["points"] = {
-        level: _point_as_dict(point, outcome.has_total) for level, point in outcome.points.items()
+        level: _point_as_dict(point, findings.has_total) for level, point in findings.points.items()
     }
     document["plateau"] = asdict(eff._plateau())
     if eff.edge:
         document["edge"] = {name: value._asdict() for name, value in vars(eff.edge).items()}
-    document["efficiency"] = _bins_as_dict(eff, outcome.has_total)
+    document["efficiency"] = _bins_as_dict(eff, findings.has_total)
     checks = [asdict(check) | {"message": one_line(check.message)} for check in eff.diagnostics]
     document["diagnostics"] = {"ok": eff.diagnostics.ok, "checks": checks}
-    if outcome.agreement:
-        document["reference"] = _agreement_as_dict(outcome.agreement)
-    document["objections"] = outcome.objections()
+    if findings.agreement:
+        document["reference"] = _agreement_as_dict(findings.agreement)
+    document["objections"] = findings.objections()
     return json.dumps(_in_json_types(document), allow_nan=False)
 
 
 def _in_json_types(value: Any) -> Any:
-    """JSON has no NaN, so it becomes null."""
+    """Convert nested NumPy values to the types of JSON, with null for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -216,7 +207,7 @@ def _point_as_dict(point: Point, has_total: bool) -> dict[str, Any]:
 
 
 def _bins_as_dict(eff: Efficiency, has_total: bool) -> dict[str, Any]:
-    """In each array, the offline axis is the last."""
+    """The efficiency's bins for the JSON output. In each array, the offline axis is the last."""
     offline = eff._slices.offline
     variances = np.moveaxis(eff.variances(), offline, -1)
     bins: dict[str, Any] = {
@@ -244,7 +235,7 @@ def _match_as_dict(match: Match) -> dict[str, Any]:
 
 
 def _agreement_as_dict(agreement: Agreement) -> dict[str, Any]:
-    shared = {"is_template": agreement.reference.has_lent}
+    shared = {"is_template": agreement.reference.is_template}
     if WHOLE in agreement.matches:
         return _match_as_dict(agreement.matches[WHOLE]) | shared
     slices = {name: _match_as_dict(match) for name, match in agreement.matches.items()}

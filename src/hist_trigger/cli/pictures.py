@@ -1,4 +1,4 @@
-"""Draw the command's pictures, and recognise an earlier one, which alone may be replaced."""
+"""Draw the command's pictures. An existing file is replaced only if it is an earlier plot."""
 
 import gzip
 import io
@@ -17,16 +17,16 @@ from ..results.efficiency import Efficiency
 from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
-from .history import Figures, History
+from .history import History, PositionAndWidth
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Drawable = Fit | Trend | Comparison
 
-DPI = 150  # sharp on a slide
-PAGE_PIXELS = 1300  # across a picture in a report: sharp on a dense screen
-HEAD = 2048  # bytes, within which Matplotlib signs a file
+DPI = 150  # the resolution of --plot, which is sharp on a slide
+PAGE_PIXELS = 1300  # the width of a picture in the report, which is sharp on a dense screen
+HEAD = 2048  # the first bytes of a picture file, within which Matplotlib writes its name
 # How a file of each format starts if Matplotlib has written it, and no editor since.
 SIGNED = {
     "png": rb"\x89PNG.*Software\x00Matplotlib",
@@ -37,7 +37,7 @@ SIGNED = {
     "svg": rb"<\?xml[^>]*>\s*<!DOCTYPE svg.*<dc:title>Matplotlib",
     "svgz": rb"<\?xml[^>]*>\s*<!DOCTYPE svg.*<dc:title>Matplotlib",
 }
-# Matplotlib leaves these formats to Pillow, unsigned. Each has an option for a note.
+# Pillow's option for a comment, in each format that Matplotlib writes without signing it.
 NOTE_OPTION = {
     "jpg": "comment",
     "jpeg": "comment",
@@ -47,11 +47,12 @@ NOTE_OPTION = {
     "tif": "software",
     "tiff": "software",
 }
+# the comment by which a JPEG or the like is known as ours
 NOTE = b"Drawn by hist-trigger with Matplotlib"
 
 
 def picture_format(path: str) -> str:
-    """The format that the file's name asks for."""
+    """The picture format that the suffix of --plot asks for."""
     from matplotlib.backend_bases import FigureCanvasBase
 
     kind = Path(path).suffix[1:].lower() or "png"
@@ -95,6 +96,7 @@ def find_style(name: str) -> dict[str, Any]:
 
 @contextmanager
 def _new_figure(style: str | None) -> Iterator["Figure"]:
+    """An empty figure in a style of mplhep, which needs no display and is closed afterwards."""
     import matplotlib
 
     matplotlib.use("agg")
@@ -108,20 +110,14 @@ def _new_figure(style: str | None) -> Iterator["Figure"]:
             plt.close(figure)
 
 
-@contextmanager
-def _drawn(result: Drawable, style: str | None) -> Iterator["Figure"]:
-    with _new_figure(style) as figure:
-        result.plot(figure.subplots())
-        yield figure
-
-
 def draw(result: Drawable, path: str, style: str | None = None) -> None:
-    """Draw a result into a file."""
+    """Draw the plot of a fit, a trend or a comparison into the file of --plot."""
     kind = picture_format(path)
     signing: dict[str, Any] = {}
     if kind in NOTE_OPTION:
         signing["pil_kwargs"] = {NOTE_OPTION[kind]: NOTE}
-    with _drawn(result, style) as figure:
+    with _new_figure(style) as figure:
+        result.plot(figure.subplots())
         write = partial(figure.savefig, dpi=DPI, format=kind, **signing)
         put(path, write, partial(_is_plot, kind), f"a plot in {kind} format")
 
@@ -133,18 +129,22 @@ def _as_png(figure: "Figure") -> bytes:
 
 
 def png(result: Drawable, style: str | None) -> bytes:
-    """A result's picture for a page."""
-    with _drawn(result, style) as figure:
+    """The plot of a fit, a trend or a comparison, as a PNG for the report."""
+    with _new_figure(style) as figure:
+        result.plot(figure.subplots())
         return _as_png(figure)
 
 
 def history_png(
-    trend: Trend, history: History, expected: list[Figures], style: str | None
+    trend: Trend, history: History, expected: list[PositionAndWidth], style: str | None
 ) -> bytes:
-    """The picture of a trend along one axis for a page, with what a reference has ``expected``."""
+    """The 50% point, width and events of each slice, as a PNG for the report.
+
+    ``expected`` holds the reference's position and width for each slice.
+    """
     from ..plot.history import Panel, draw_history
 
-    means = [stretch.mean for stretch in history.stretches for _ in stretch.numbers]
+    means = [period.mean for period in history.periods for _ in period.numbers]
     # By position or width, by field of the panel, by value or error, and by slice.
     positions, widths = np.array([history.figures, means, expected]).transpose(2, 0, 3, 1)
     position = Panel(*positions)
@@ -155,7 +155,7 @@ def history_png(
 
 
 def steps_png(eff: Efficiency) -> bytes:
-    """The picture of the method's steps for a page."""
+    """The figure of the method's steps, as a PNG for the report."""
     import matplotlib.pyplot as plt
 
     figure = eff.plot_steps().figure

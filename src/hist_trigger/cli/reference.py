@@ -1,11 +1,11 @@
-"""The saved efficiency of ``--reference``: what it lends to a run, and how the two compare.
+"""The saved efficiency of ``--reference``: what a run takes from it, and how the two compare.
 
-A reference lends its bins, so that the events of both can be compared cell by cell. One that was
-measured with ``--spectrum auto`` also lends the shape of its band, which a short run cannot fix.
+The run is filled on the reference's bins, so that their events can be compared cell by cell. A
+reference that was measured with ``--spectrum auto`` is also the template for the shape of the
+detector's response, which a short run cannot determine.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,18 +29,21 @@ from ..numerics import TINY
 from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
 from ..slices.of_curves import CurveSlices
-from ..warnings import TriggerWarning, _warn
+from ..warnings import _warn
 from .history import difference
+from .warning_log import muted
 
-ALARM = 1e-3  # a lower p-value is a drift or a mismatch; one job in a thousand has it by chance
-WHOLE = ""  # the name of the one slice of an efficiency that has no further axis
+# A p-value below this is reported as a drift or as a mismatch with the reference. One healthy job
+# in a thousand has it by chance.
+ALARM = 1e-3
+WHOLE = ""  # the slice name of an efficiency that has no further axis
 
 # Measures a histogram as the flags say, given the positions of its axes and any template.
 Measure: TypeAlias = Callable[[AnyHist, dict[str, int], Efficiency | None], Efficiency]
 
 
 def triggered_entries(counts: binning.Counts, threshold: float) -> float:
-    """The effective number of events that have fired; without weights, their number."""
+    """The effective number of events at or above the threshold in one slice."""
     first = counts.row_of(threshold)
     sumw = counts.row_sumw[first:].sum()
     sumw2 = counts.row_sumw2[first:].sum()
@@ -48,7 +51,7 @@ def triggered_entries(counts: binning.Counts, threshold: float) -> float:
 
 
 def entries_of(outcome: Outcome) -> float:
-    """The same for a measured slice. It is NaN if the slice has not kept its events."""
+    """The effective number of triggered events of a measured slice, or NaN if it was not kept."""
     if outcome.projection is None or outcome.threshold is None:
         return np.nan
     return triggered_entries(outcome.projection.columns.counts, outcome.threshold)
@@ -58,7 +61,7 @@ def entries_of(outcome: Outcome) -> float:
 
 
 def _bonferroni(p_values: list[float]) -> float:
-    """The least p-value times the number of tests, which holds however they are correlated."""
+    """The least p-value times the number of tests, which holds for any correlation among them."""
     known = [p_value for p_value in p_values if math.isfinite(p_value)]
     if not known:
         return np.nan
@@ -66,7 +69,7 @@ def _bonferroni(p_values: list[float]) -> float:
 
 
 def _half_point(eff: Efficiency, total: bool) -> Estimate:
-    """The 50% point, or NaN."""
+    """An efficiency's 50% point with its statistical or ``total`` uncertainty; NaN without one."""
     try:
         curve = eff._slices.only_curve("the 50% point")
         return Estimate(*point(curve, 0.5, total and curve.has_systematics))
@@ -76,20 +79,22 @@ def _half_point(eff: Efficiency, total: bool) -> Estimate:
 
 @dataclass(frozen=True, eq=False)
 class _Slice:
+    """One slice of the run or of the reference, as a one-dimensional efficiency."""
+
     name: str
     eff: Efficiency
 
     @cached_property
     def half_point(self) -> Estimate:
-        """With its whole error. It is kept, as one reference may serve thousands of slices."""
+        """The 50% point with its total uncertainty; cached, as a reference serves many slices."""
         return _half_point(self.eff, total=True)
 
 
 def _shift(measured: _Slice, reference: _Slice, shares_shape: bool) -> Estimate:
-    """That of the 50% point, with the error that does not cancel between the two.
+    """The shift of a slice's 50% point from the reference's, and its uncertainty.
 
-    If they share their shape, its errors cancel. What remains is how well the events of each place
-    that shape, which goes as one over the root of their number.
+    If the reference was the template, the uncertainties of the shape cancel. The statistical ones
+    remain, and the reference's is the slice's scaled by the root of their ratio of events.
     """
     expected = reference.half_point
     if not shares_shape:
@@ -103,8 +108,8 @@ def _shift(measured: _Slice, reference: _Slice, shares_shape: bool) -> Estimate:
 class Match:
     """How one slice compares with the reference.
 
-    The test of the events decides wherever it applies. Otherwise the bins are compared, and so are
-    the 50% points: the chi-square of many bins hardly notices a shift, the most usual fault.
+    The test on events decides wherever it applies. Otherwise the bins are compared, and so are the
+    50% points: the chi-square of many bins hardly notices a shift, the most usual fault.
     """
 
     bins: Comparison
@@ -118,6 +123,7 @@ class Match:
 
     @property
     def p_value(self) -> float:
+        """The p-value of the hypothesis that the slice and the reference agree."""
         if self.on_events:
             return self.bins.p_value
         pull = abs(self.shift.value) / max(self.shift.error, TINY)
@@ -127,23 +133,24 @@ class Match:
 
 @dataclass(frozen=True)
 class Agreement:
-    """The match of each slice with the ``reference``, by the slice's name."""
+    """The comparison of each slice with the reference, by the slice's name."""
 
     reference: "Reference"
     matches: dict[str, Match]
 
     @property
     def worst(self) -> str:
-        """The name of the match with the least p-value."""
+        """The name of the slice that agrees least with the reference."""
         return min(self.matches, key=lambda name: np.nan_to_num(self.matches[name].p_value, nan=1))
 
     @property
     def p_value(self) -> float:
+        """The p-value that all slices agree with the reference, with Bonferroni's correction."""
         return _bonferroni([match.p_value for match in self.matches.values()])
 
     @property
     def differing(self) -> set[str]:
-        """The names of the slices that would each raise the alarm."""
+        """The names of the slices that differ significantly, allowing for their number."""
         limit = ALARM / len(self.matches)
         return {name for name, match in self.matches.items() if match.p_value < limit}
 
@@ -154,7 +161,7 @@ class Agreement:
             shift = str(match.shift) if math.isfinite(match.shift.value) else ""
             rows.append((name or "all bins", chi2, shift, f"{match.p_value:.2g}"))
         title = f"Against the reference {self.reference.path}"
-        if self.reference.has_lent:
+        if self.reference.is_template:
             title += ", which is also the template"
         title += f": p = {self.p_value:.2g}"
         return Table(title, ("", "chi2 / ndof", "shift of the 50% point", "p"), rows)
@@ -164,7 +171,10 @@ class Agreement:
 
 
 def _measured_slices(eff: Efficiency) -> dict[tuple[object, ...], _Slice]:
-    """Each slice that has a valid bin, by its labels. Without further axes there are no labels."""
+    """The slices of an efficiency that have a valid bin, by their tuples of bin labels.
+
+    An efficiency without further axes has one slice, whose tuple is empty.
+    """
     slices = eff._slices
     indices = np.ndindex(slices.further_shape)
     measured = {}
@@ -179,11 +189,11 @@ def _measured_slices(eff: Efficiency) -> dict[tuple[object, ...], _Slice]:
 
 @dataclass(frozen=True)
 class Reference:
-    """The efficiency to compare with, if any."""
+    """The saved efficiency of --reference. Without that flag, ``eff`` is None."""
 
     path: str = ""
     eff: Efficiency | None = None
-    has_lent: bool = False  # whether the run was measured with its shape
+    is_template: bool = False  # whether the run was measured with this reference as its template
 
     @classmethod
     def read(cls, path: str | None) -> "Reference":
@@ -194,15 +204,16 @@ class Reference:
         return {} if self.eff is None else _measured_slices(self.eff)
 
     def _counterpart(self, labels: tuple[object, ...]) -> _Slice | None:
+        """The reference for a slice with these bin labels: the whole, or its matching slice."""
         return self._slices.get((), self._slices.get(labels))
 
     def slice_for(self, labels: tuple[object, ...]) -> Efficiency | None:
-        """What a slice with these labels is compared with: the whole, or its own counterpart."""
+        """The efficiency with which a slice with these bin labels is compared, if any."""
         found = self._counterpart(labels)
         return found.eff if found else None
 
     def _options_at(self, threshold: float) -> dict[str, object]:
-        """Those with which it was measured, if it was at this threshold and its file says so."""
+        """The options with which the reference was measured; empty unless at this threshold."""
         slices = None if self.eff is None else self.eff._slices.triggered
         if slices is None or slices.source is None:
             return {}
@@ -217,17 +228,18 @@ class Reference:
         return slices.options if abs(lowest - threshold) <= tolerance else {}
 
     def is_auto(self, threshold: float) -> bool:
-        """Whether it was measured with ``--spectrum auto`` at this threshold."""
+        """Whether the reference was measured with ``--spectrum auto`` at this threshold."""
         return self._options_at(threshold).get("spectrum") == "auto"
 
-    # Its bins
+    # The reference's bins
 
     @property
     def offline(self) -> Axis | None:
+        """The reference's offline axis, on which the run's events are filled."""
         return None if self.eff is None else self.eff.axes[self.eff._slices.offline]
 
     def online(self, threshold: float, slices: int) -> Axis | None:
-        """Its online axis, if its events can be tested; merged where the slices need the memory."""
+        """The reference's online axis, if the test on events applies; rebinned for many slices."""
         if self.eff is None or self._options_at(threshold).get("spectrum") is None:
             return None
         assert self.offline is not None
@@ -243,7 +255,7 @@ class Reference:
 
     @property
     def by(self) -> Axis | None:
-        """Its one further axis, unless that has labels, which the events bring themselves."""
+        """The reference's one further axis, unless it is a category, which the events define."""
         if self.eff is None:
             return None
         further: list[Axis] = [self.eff.axes[i] for i in self.eff._slices.further]
@@ -251,21 +263,22 @@ class Reference:
             return further[0]
         return None
 
-    # Its shape
+    # The reference as a template
 
-    def lend(
+    def use_as_template(
         self, h: AnyHist, positions: dict[str, int], threshold: float, measure: Measure
     ) -> tuple[Efficiency, "Reference"]:
-        """Measure a histogram with this shape if that can be done, and else with its own.
+        """Measure a histogram with the reference as the template, or else without a template.
 
-        A run that is far off must still be compared, so a failure to borrow is only a warning.
+        A run that is far off must still be compared, so a template that fails is only a warning.
+        Returns the efficiency, and the reference with ``is_template`` set if it has served as one.
         """
         assert self.eff is not None
         options = self._options_at(threshold)
         if options.get("template"):
             _warn(
-                f"--reference {self.path} has borrowed its shape and cannot lend it, so these "
-                "events fit their own; pass the same file for --template as gave that shape"
+                f"--reference {self.path} was measured with a template and cannot serve as one, so "
+                "these events fit their own shape; pass that same template with --template"
             )
             return measure(h, positions, None), self
         has_one_shape = self.eff.ndim == 1 or options.get("pool")
@@ -273,17 +286,20 @@ class Reference:
             if has_one_shape or "by" not in positions:
                 eff = measure(h, positions, self.eff)
             else:
-                eff = self._lend_by_label(h, positions, threshold, measure)
+                eff = self._measure_by_label(h, positions, threshold, measure)
         except ValueError as error:
             failure = f"the shape of --reference {self.path} does not fit these events ("
             _warn(failure + text_of(error) + "), so they are measured without it")
             return measure(h, positions, None), self
-        return eff, replace(self, has_lent=True)
+        return eff, replace(self, is_template=True)
 
-    def _lend_by_label(
+    def _measure_by_label(
         self, h: AnyHist, positions: dict[str, int], threshold: float, measure: Measure
     ) -> Efficiency:
-        """Slices that were not pooled, such as regions, may differ in shape. Each lends its own."""
+        """Measure each slice with its own slice of the reference as the template.
+
+        Slices that were not pooled, such as detector regions, may differ in shape.
+        """
         by_axis = h.axes[positions["by"]]
         online_first = positions["online"] < positions["offline"]
         in_slice = {"online": 0, "offline": 1} if online_first else {"online": 1, "offline": 0}
@@ -294,7 +310,7 @@ class Reference:
             one_slice: AnyHist = h[{positions["by"]: index}]  # type: ignore[assignment]
             try:
                 # The checks are reported later, for all slices together.
-                with warnings.catch_warnings(action="ignore", category=TriggerWarning):
+                with muted():
                     eff = measure(one_slice, in_slice, self.slice_for((label,)))
             except ValueError as error:
                 outcomes.append(Outcome(None, threshold, refusal=text_of(error)))
@@ -312,7 +328,7 @@ class Reference:
     # The comparison
 
     def compare(self, eff: Efficiency) -> Agreement | None:
-        """Compare each slice with the reference, or with that slice of it which has its labels."""
+        """Compare each slice of an efficiency with the reference, or with its matching slice."""
         if self.eff is None:
             return None
         pairs = []
@@ -334,7 +350,7 @@ class Reference:
         matches = {}
         for measured, reference in pairs:
             try:
-                matches[measured.name] = Match.of(measured, reference, self.has_lent)
+                matches[measured.name] = Match.of(measured, reference, self.is_template)
             except ValueError as error:
                 context = f"cannot compare with --reference {self.path}: "
                 raise ValueError(context + text_of(error)) from error

@@ -4,7 +4,6 @@ import argparse
 import base64
 import re
 import shlex
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,26 +12,27 @@ from pathlib import Path
 
 import numpy as np
 
-from .._text import Table, with_error
+from .._text import Table, to_digits_of
 from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
 from . import pictures
+from .findings import Findings, Point, fit_options
 from .flags import one_line
-from .history import Figures, as_text
-from .outcome import Outcome, Point, fit_options
+from .history import PositionAndWidth, as_text, name_slices
 from .reference import WHOLE, Agreement, Reference
 from .verdict import (
     ROUGHNESS_CHECKS,
     bullets,
-    ranges,
     rough_slices,
     table,
     tag,
     verdict_on_fit,
     verdict_on_trend,
 )
+from .warning_log import muted
 
+# The start of every report, by which an earlier one is recognised and may be replaced.
 HEAD = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -52,7 +52,6 @@ div { overflow-x: auto; margin: 1em 0 }
 table { border-collapse: collapse; margin-top: .4em; font-variant-numeric: tabular-nums;
         overflow-wrap: normal }
 th, td { padding: .2em 1.2em .2em .4em; border-bottom: 1px solid #e3e3e3; vertical-align: top }
-th { text-align: left }
 td:first-child { min-width: 7em }
 .numbers td + td { white-space: nowrap }
 .numbers { font-size: .9em }
@@ -79,73 +78,65 @@ FLAT = (
 
 
 def _image(png: bytes, what: str) -> str:
+    """An HTML image with the PNG embedded in it, and ``what`` as its alternative text."""
     return f'<img alt="{what}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
 
 
 def _without_notes(table: Table) -> str:
-    """The notes are among the warnings."""
+    """A table as HTML without its notes, which the report lists among the warnings."""
     return replace(table, notes=()).html()
 
 
-def _rounded(point: Point, index: tuple[int, ...] = ()) -> tuple[str, str, str]:
-    """The value, its statistical error and its total error, of the slice with this index."""
-    value = float(np.asarray(point.value)[index])
-    error = float(np.asarray(point.error)[index])
-    total = float(np.asarray(point.total_error)[index])
+def _rounded(point: Point) -> tuple[str, str, str]:
+    """A fit's point as three cells of a table: its value, statistical and total uncertainty."""
+    value, error, total = map(float, point)
     if not np.isfinite(value):
         return "no result", "", ""
-    value_text, _, error_text = with_error(value, error).partition(" ± ")
-    total_text = with_error(total, total).partition(" ± ")[0] if np.isfinite(total) else "none"
-    return value_text, error_text, total_text
+    total_text = to_digits_of(total, total) if np.isfinite(total) else "none"
+    return to_digits_of(value, error), to_digits_of(error, error), total_text
 
 
-def _points_of_fit(outcome: Outcome, fit: Fit) -> Iterator[str]:
-    rows = [(f"{level:.0%}", *_rounded(point)) for level, point in outcome.points.items()]
-    header = ("share of the plateau", fit._label, "statistical error", "total error")
-    yield Table("", header, rows).html()
-    if not outcome.has_total:
+def _points_of_fit(findings: Findings, fit: Fit) -> Iterator[str]:
+    """The HTML for a single fit's points, such as the 50% point, and for its parameters."""
+    rows = [(f"{level:.0%}", *_rounded(point)) for level, point in findings.points.items()]
+    yield table(("share of the plateau", fit._label, "statistical error", "total error"), rows)
+    if not findings.has_total:
         yield tag("p", FLAT)
     yield _without_notes(fit._table())
 
 
-def _point_of_slice(point: Point, index: tuple[int, ...], has_total: bool) -> str:
-    value, error, total = _rounded(point, index)
-    if not error:
-        return value
-    if has_total:
-        return f"{value} ± {error} ({total})"
-    return f"{value} ± {error}"
-
-
-def _expected(outcome: Outcome, trend: Trend, args: argparse.Namespace) -> list[Figures]:
-    """For each slice, the figures of its reference when that is fitted in the same way."""
-    reference = outcome.agreement.reference if outcome.agreement else Reference()
-    fitted: dict[int, Figures] = {}  # by the identity of the efficiency, as slices may share one
+def _expected(findings: Findings, trend: Trend, args: argparse.Namespace) -> list[PositionAndWidth]:
+    """For each slice, the 50% point and the width of its reference, fitted in the same way."""
+    reference = findings.agreement.reference if findings.agreement else Reference()
+    fitted: dict[
+        int, PositionAndWidth
+    ] = {}  # by the identity of the efficiency, as slices may share one
     expected = []
     for labels in trend._places:
         eff = reference.slice_for(labels)
         if id(eff) not in fitted:
             fit = None
             # The run's own fits have warned of a poor model. One that fails draws no line.
-            with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+            with suppress(ValueError), muted():
                 fit = None if eff is None else eff.fit(trend.model, **fit_options(args))
-            fitted[id(eff)] = Figures.of(fit)
+            fitted[id(eff)] = PositionAndWidth.of(fit)
         expected.append(fitted[id(eff)])
     return expected
 
 
 def _figure_of_trend(
-    outcome: Outcome, trend: Trend, expected: list[Figures], style: str | None
+    findings: Findings, trend: Trend, expected: list[PositionAndWidth], style: str | None
 ) -> str:
-    assert outcome.history is not None
+    """The report's main figure for a trend: the history along one axis, or else its own plot."""
+    assert findings.history is not None
     if len(trend._slices.further) > 1 or trend._slices.shared is not None or trend._scatters:
         return _image(pictures.png(trend, style), "The trend")
-    png = pictures.history_png(trend, outcome.history, expected, style)
+    png = pictures.history_png(trend, findings.history, expected, style)
     return _image(png, "The 50% point, the width and the events of each slice")
 
 
-def _failed_slices(outcome: Outcome, trend: Trend) -> str:
-    """Each finding once, with all the slices that share it, as pooled ones do."""
+def _failed_slices(findings: Findings, trend: Trend) -> str:
+    """An HTML table of the failed fits and checks, each listed once with all its slices."""
     names = trend._slices.slice_names()
     places: dict[tuple[str, str], set[str]] = {}
     unfitted = [name for i, name in enumerate(names) if i not in trend._fits]
@@ -156,50 +147,53 @@ def _failed_slices(outcome: Outcome, trend: Trend) -> str:
         first = one_line(trend._fits.problems[numbers[0]])
         reason = f"The first: {first}" if len(numbers) > 1 else first
         places["doubtful fit", reason] = {names[number] for number in numbers}
-    folded = ROUGHNESS_CHECKS if rough_slices(outcome) else ()
-    for check in outcome.eff.diagnostics:
+    folded = ROUGHNESS_CHECKS if rough_slices(findings) else ()
+    for check in findings.eff.diagnostics:
         # A slice that is not measurable is among the unfitted.
         if not check.ok and check.name not in ("measurable", *folded):
             finding = (f"check {check.name!r}", one_line(check.message))
             places.setdefault(finding, set()).add(check.where)
     if not places:
         return "<p>None.</p>"
-    rows = [(ranges(names, where), *finding) for finding, where in places.items()]
+    rows = [(name_slices(names, where), *finding) for finding, where in places.items()]
     return table(("slices", "failure", "reason"), rows)
 
 
-def _table_of_rough_slices(outcome: Outcome) -> str:
+def _table_of_rough_slices(findings: Findings) -> str:
+    """A folded HTML table of the slices that fail the closure or the systematic check."""
     rows = [
         (check.where, check.name, one_line(check.message))
-        for check in outcome.eff.diagnostics
+        for check in findings.eff.diagnostics
         if not check.ok and check.name in ROUGHNESS_CHECKS
     ]
     return table(("slice", "check", "reason"), rows, most=0)
 
 
-def _each_slice(outcome: Outcome, trend: Trend) -> Iterator[str]:
-    history = outcome.history
+def _each_slice(findings: Findings, trend: Trend) -> Iterator[str]:
+    """The HTML table of each slice's events, width and points."""
+    history = findings.history
     assert history is not None
     if trend._scatters:
         yield _without_notes(trend._table())
         return
-    header = ["slice", "events", "width"] + [f"{level:.0%} point" for level in outcome.points]
+    header = ["slice", "events", "width"] + [f"{level:.0%} point" for level in findings.points]
     rows = []
     for number, index in enumerate(np.ndindex(trend._slices.further_shape)):
         events = history.events[number]
         row = [history.names[number], f"{events:,.0f}" if np.isfinite(events) else "not kept"]
         row.append(as_text(history.figures[number].width))
-        for point in outcome.points.values():
-            row.append(_point_of_slice(point, index, outcome.has_total))
+        for point in findings.points.values():
+            row.append(point.text(findings.has_total, index))
         rows.append(row)
     errors = "Errors are statistical, with the total error in brackets."
     yield tag(
-        "p", f"These are {trend.model} fits. {COLUMNS} {errors if outcome.has_total else FLAT}"
+        "p", f"These are {trend.model} fits. {COLUMNS} {errors if findings.has_total else FLAT}"
     )
     yield f'<div class="numbers">{table(header, rows)}</div>'
 
 
 def _reference(agreement: Agreement, style: str | None) -> Iterator[str]:
+    """The report's section on the reference: the test of each slice, and a plot of the worst."""
     matches = agreement.table()
     yield "<h2>Reference</h2>" + tag("p", matches.title) + table(matches.header, matches.rows)
     if agreement.worst != WHOLE:
@@ -208,28 +202,29 @@ def _reference(agreement: Agreement, style: str | None) -> Iterator[str]:
     yield _image(pictures.png(comparison, style), "The comparison with the reference")
 
 
-def _sections(outcome: Outcome, args: argparse.Namespace) -> Iterator[str]:
-    eff = outcome.eff
-    result = outcome.result
+def _sections(findings: Findings, args: argparse.Namespace) -> Iterator[str]:
+    """The HTML of the report's body, piece by piece."""
+    eff = findings.eff
+    result = findings.result
     if isinstance(result, Fit):
-        yield from verdict_on_fit(outcome, bool(args.warnings))
+        yield from verdict_on_fit(findings, bool(args.warnings))
         yield _image(pictures.png(result, args.style), "The fit")
         yield "<h2>Points</h2>"
-        yield from _points_of_fit(outcome, result)
+        yield from _points_of_fit(findings, result)
     else:
-        expected = _expected(outcome, result, args)
-        yield from verdict_on_trend(outcome, result, expected, bool(args.warnings))
-        yield _figure_of_trend(outcome, result, expected, args.style)
+        expected = _expected(findings, result, args)
+        yield from verdict_on_trend(findings, result, expected, bool(args.warnings))
+        yield _figure_of_trend(findings, result, expected, args.style)
         yield "<h2>Points</h2>"
-        yield from _each_slice(outcome, result)
-        yield "<h2>Slices that failed</h2>" + _failed_slices(outcome, result)
-        if rough_slices(outcome):
-            yield "<h2>Slices that are rough</h2>" + _table_of_rough_slices(outcome)
+        yield from _each_slice(findings, result)
+        yield "<h2>Slices that failed</h2>" + _failed_slices(findings, result)
+        if rough_slices(findings):
+            yield "<h2>Slices that are rough</h2>" + _table_of_rough_slices(findings)
     yield "<h2>Checks</h2>" + _without_notes(eff.diagnostics._table())
     if args.warnings:
         yield "<h2>Warnings</h2>" + bullets(args.warnings)
-    if outcome.agreement:
-        yield from _reference(outcome.agreement, args.style)
+    if findings.agreement:
+        yield from _reference(findings.agreement, args.style)
     if eff.ndim == 1 and eff._outcomes and eff._outcomes[0].curve:
         yield "<h2>The steps of the method</h2>" + _image(pictures.steps_png(eff), "The steps")
 
@@ -239,17 +234,17 @@ def _is_report(path: Path) -> bool:
         return file.read(len(HEAD)) == HEAD.encode()
 
 
-def write_report(outcome: Outcome, args: argparse.Namespace) -> None:
-    """Write the page to ``args.report``, under the rule on replacing files."""
-    title = f"{outcome.eff._slices.kind} trigger efficiency against {outcome.eff._slices.label}"
-    if outcome.threshold is not None:
-        title += f", threshold {outcome.threshold:g}"
+def write_report(findings: Findings, args: argparse.Namespace) -> None:
+    """Write the HTML page to ``args.report``. Only an earlier report may be replaced."""
+    title = f"{findings.eff._slices.kind} trigger efficiency against {findings.eff._slices.label}"
+    if findings.threshold is not None:
+        title += f", threshold {findings.threshold:g}"
     words = [_SECRETS.sub("", word) if "://" in word else word for word in args.typed]
     typed = shlex.join(words)
     parts = [
         f"{HEAD}{STYLE}{tag('title', title)}\n</head>\n<body>",
         tag("h1", title),
-        *_sections(outcome, args),
+        *_sections(findings, args),
         f"<footer>Made by hist-trigger {version('hist-trigger')} with",
         tag("code", f"hist-trigger {typed}") + "</footer>\n</body>\n</html>\n",
     ]

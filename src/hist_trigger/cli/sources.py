@@ -7,7 +7,6 @@ online, offline, passed or by.
 
 import argparse
 import re
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,7 +29,7 @@ from ..events.sampling import Sample, sample
 from ..events.trees import is_tree
 from ..messages import Message, text_of
 from ..results.efficiency import Efficiency
-from ..warnings import TriggerWarning, _warn
+from ..warnings import _warn
 from .flags import check_bin_count
 
 _ONLY_FOR_EVENTS = ("online_bins", "offline_bins", "by_bins", "cut", "weight", "passed")
@@ -51,6 +50,7 @@ class Source:
 def _locate_in_root_file(
     paths: list[str], name: str, kinds: tuple[str, ...], events: bool
 ) -> Source:
+    """Find the object ``name`` in the first file, or without a name its only usable object."""
     with open_root_file(paths[0]) as file, blamed_on(paths[0]):
         classes = file.classnames(cycle=False)
     trees = [key for key, classname in classes.items() if events and is_tree(classname)]
@@ -97,6 +97,7 @@ def locate(sources: list[str], kinds: tuple[str, ...], events: bool) -> Source:
 
 
 def _read_from_file(path: str, name: str, part: str | None) -> AnyHist:
+    """Read a histogram from one ROOT file, or the "passed" or "total" ``part`` of a TEfficiency."""
     with open_root_file(path) as file:
         if name not in file:
             raise ValueError(f"{path} has no histogram {name!r}; leave that file out")
@@ -111,7 +112,7 @@ def _read_from_file(path: str, name: str, part: str | None) -> AnyHist:
 
 
 def read_histogram(source: Source, part: str | None = None) -> AnyHist:
-    """The sum over its files of a histogram, or of one ``part`` of a TEfficiency."""
+    """Sum a histogram, or the "passed" or "total" ``part`` of a TEfficiency, over its files."""
     total = _read_from_file(source.paths[0], source.name, part)
     for path in source.paths[1:]:
         h = _read_from_file(path, source.name, part)
@@ -123,7 +124,7 @@ def read_histogram(source: Source, part: str | None = None) -> AnyHist:
 
 
 def refuse_event_flags(source: Source, args: argparse.Namespace) -> None:
-    """A histogram cannot be cut, weighted or binned again."""
+    """Refuse the flags for cuts, weights and bins, which cannot apply to a stored histogram."""
     for flag in _ONLY_FOR_EVENTS:
         if getattr(args, flag, None) is not None:
             raise ValueError(
@@ -133,7 +134,7 @@ def refuse_event_flags(source: Source, args: argparse.Namespace) -> None:
 
 
 def named_axes(h: AnyHist, args: argparse.Namespace, roles: tuple[str, ...]) -> dict[str, int]:
-    """The position of each axis that its flag gives by position, name or title."""
+    """The position of each axis that a flag such as --online gives by position, name or title."""
     positions = {}
     for role in roles:
         key = getattr(args, role)
@@ -151,7 +152,7 @@ def named_axes(h: AnyHist, args: argparse.Namespace, roles: tuple[str, ...]) -> 
 
 
 def check_size(h: AnyHist, positions: dict[str, int]) -> None:
-    """Refuse an axis with too many bins. One that has no role in ``positions`` holds slices."""
+    """Refuse a histogram with too many bins on an axis. Axes not in ``positions`` hold slices."""
     roles = {position: role for role, position in positions.items()}
     for position, axis in enumerate(h.axes):
         check_bin_count(roles.get(position, "by"), axis.size, "the histogram has", "rebin it")
@@ -161,6 +162,7 @@ def check_size(h: AnyHist, positions: dict[str, int]) -> None:
 
 
 def _is_saved_result(path: str) -> bool:
+    """Whether a file holds an efficiency that this package has saved."""
     from ..storage.container import MANIFEST
 
     if files.format_of(path) != files.ROOT:
@@ -186,9 +188,9 @@ def read_template(text: str | None) -> tuple["AnyHist | None", list[str]]:
 
 
 def with_roles(template: AnyHist, h: AnyHist, positions: dict[str, int]) -> AnyHist:
-    """The template with the roles of the data's axes, if both have the same two titles.
+    """Name the template's axes "online" and "offline" as the data's axes with the same titles.
 
-    Otherwise its axes are matched by their names, or else stand in the same order.
+    If the titles differ, the template is returned as it is, and its axes go by name or order.
     """
     if isinstance(template, Efficiency):
         return template
@@ -204,12 +206,12 @@ def with_roles(template: AnyHist, h: AnyHist, positions: dict[str, int]) -> AnyH
 
 
 def bracketed(expression: str) -> str:
-    """The expression as a part of a longer one. A comment in it ends with its line."""
+    """An expression in brackets, to be part of a longer one. Any comment in it is ended first."""
     return f"({expression}\n)" if "#" in expression else f"({expression})"
 
 
 class EventSource:
-    """A tree or a table, with the expressions that the flags give for these roles and ``--by``."""
+    """A tree or a table, with the expressions of --online, --offline, --passed and --by."""
 
     def __init__(
         self, source: Source, args: argparse.Namespace, roles: tuple[str, ...], executor: Any
@@ -231,7 +233,7 @@ class EventSource:
 
     @cached_property
     def sample(self) -> Sample:
-        """Some of the events, from which to choose bins."""
+        """A random sample of the events that pass the cut, from which to choose bins."""
         cut = self._args.cut
         weight = self._args.weight
         drawn = sample(
@@ -254,7 +256,7 @@ class EventSource:
         return drawn
 
     def given_axis(self, role: str, like: Axis | None = None) -> Axis | None:
-        """The axis of ``--ROLE-bins``, or else one ``like`` another. None if there is neither."""
+        """The axis that a flag such as --online-bins gives, or else a copy of ``like``, or None."""
         label = self.expressions[role]
         bins = getattr(self._args, f"{role}_bins")
         if bins is None:
@@ -266,7 +268,7 @@ class EventSource:
         return hist.axis.Variable(edges, name=role, label=label)
 
     def by_axes(self, like: Axis | None = None) -> list[Axis]:
-        """The axis of ``--by``, if there is one. Each whole number or word is a slice."""
+        """A list with the axis of --by, or an empty one. Each integer or word is a slice."""
         if "by" not in self.expressions:
             return []
         given = self.given_axis("by", like)
@@ -281,21 +283,36 @@ class EventSource:
         return [further_axis("by", label, values, self.sample.entries)]
 
     def fill(self, axes: list[Axis], further_cuts: tuple[str, ...] = ()) -> AnyHist:
-        """The histogram on these axes, of which that of ``--by`` is the last."""
-        if axes[-1].traits.growth:
-            self._refuse_too_many_slices(axes)
+        """Fill a histogram on these axes from the events. Any axis of --by must be the last."""
         check_cells([axis.extent for axis in axes], "the histogram would have", "give fewer bins")
         cut = self._args.cut
         if further_cuts:
             cut = " && ".join(bracketed(part) for part in (cut, *further_cuts) if part)
         h: AnyHist = hist.Hist(*axes, storage=hist.storage.Weight())
-        h = self._fill(h, cut, self._args.weight)
+        try:
+            if axes[-1].traits.growth:  # refuse before a slice is made for each value
+                slices = len(np.unique(self.sample.values["by"]))
+                check_cells([*h.axes.extent[:-1], slices], "its slices would have", remedy="")
+            h = fill(
+                h,
+                self._paths,
+                tree=self._tree,
+                columns={role: self.expressions[role] for role in h.axes.name},
+                cut=cut,
+                weight=self._args.weight,
+                executor=self._executor,
+            )
+        except TooLargeError as error:  # only the axis of --by can grow
+            raise ValueError(
+                f"--by {self._args.by} has too many values: {error.cause}; "
+                "group them with --by-bins N LO HI"
+            ) from error
         if "passed" in self.expressions and np.any(h.variances(flow=True)):
             self._warn_unless_flag()
         return h
 
     def _warn_unless_flag(self) -> None:
-        """A flag has one value for yes, unless it is a test of several bits."""
+        """Warn if --passed looks like hit counts: it has several values, and tests no bits."""
         expression = self.expressions["passed"]
         values = self.sample.values["passed"]
         positive = np.unique(values[values > 0]).astype(float)
@@ -311,37 +328,3 @@ class EventSource:
             "histograms of the hits and of the trials, and give those with --total"
         )
         _warn(Message(cause, remedy))
-
-    def _fill(self, h: AnyHist, cut: str | None, weight: str | None = None) -> AnyHist:
-        return fill(
-            h,
-            self._paths,
-            tree=self._tree,
-            columns={role: self.expressions[role] for role in h.axes.name},
-            cut=cut,
-            weight=weight,
-            executor=self._executor,
-        )
-
-    def _count_slices(self, axes: list[Axis], cut: str | None) -> None:
-        """Fill the axis of ``--by`` alone, and check the size that the histogram would have."""
-        with warnings.catch_warnings(action="ignore", category=TriggerWarning):  # they recur
-            grown = self._fill(hist.Hist(axes[-1]), cut).axes[0]
-        shape = [axis.extent for axis in (*axes[:-1], grown)]
-        check_cells(shape, "its slices would have", remedy="")
-
-    def _refuse_too_many_slices(self, axes: list[Axis]) -> None:
-        """Refuse a ``--by`` with too many values, before a whole slice is made for each of them."""
-        try:
-            try:
-                # This reads one column only, and will do unless the cut removes many values.
-                self._count_slices(axes, cut=None)
-            except ValueError:
-                if self._args.cut is None:
-                    raise
-                self._count_slices(axes, self._args.cut)
-        except TooLargeError as error:
-            raise ValueError(
-                f"--by {self._args.by} has too many values: {error.cause}; "
-                "group them with --by-bins N LO HI"
-            ) from error

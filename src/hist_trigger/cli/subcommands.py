@@ -42,13 +42,14 @@ from .sources import (
     with_roles,
 )
 
-SCHEDULER_TIMEOUT = 10  # seconds; a scheduler that is running answers well within that
+# seconds to wait for a dask scheduler; a running one answers well within that
+SCHEDULER_TIMEOUT = 10
 HISTOGRAMS = ("TH1", "TH2", "TH3")
 
 
 @contextmanager
 def _executor(args: argparse.Namespace) -> Iterator[Any]:
-    """What ``--workers`` or ``--scheduler`` asks for, or None to work in this process."""
+    """The executor that --workers or --scheduler asks for, or None to work in this process."""
     if args.scheduler:
         try:
             from distributed import Client
@@ -71,7 +72,7 @@ def _executor(args: argparse.Namespace) -> Iterator[Any]:
 
 
 def measure(args: argparse.Namespace) -> int:
-    """A turn-on from the triggered events alone."""
+    """Run ``measure``: a turn-on from the triggered events alone."""
     threshold = _arguments.number(args.threshold, "--threshold")
     source = locate(args.sources, ("TH2", "TH3"), events=True)
     reference = Reference.read(args.reference)
@@ -81,7 +82,9 @@ def measure(args: argparse.Namespace) -> int:
     online_efficiency = _read_online_efficiency(args.online_efficiency)
     with _executor(args) as executor:
 
-        def measured(h: AnyHist, positions: dict[str, int], lender: "AnyHist | None") -> Efficiency:
+        def measured(
+            h: AnyHist, positions: dict[str, int], template_used: "AnyHist | None"
+        ) -> Efficiency:
             return trigger_efficiency(
                 h,
                 threshold,
@@ -92,7 +95,7 @@ def measure(args: argparse.Namespace) -> int:
                 linearize=args.linearize,
                 online_efficiency=online_efficiency,
                 pool=positions.get("by") if args.pool else None,
-                template=lender,
+                template=template_used,
                 executor=executor,
             )
 
@@ -101,7 +104,7 @@ def measure(args: argparse.Namespace) -> int:
         if template is not None:
             eff = measured(h, positions, with_roles(template, h, positions))
         elif is_auto and reference.is_auto(threshold):
-            eff, reference = reference.lend(h, positions, threshold, measured)
+            eff, reference = reference.use_as_template(h, positions, threshold, measured)
         else:
             eff = measured(h, positions, None)
         events = _triggered_events(h, positions, threshold)
@@ -111,7 +114,7 @@ def measure(args: argparse.Namespace) -> int:
 def _chosen_spectrum(
     args: argparse.Namespace, reference: Reference, threshold: float
 ) -> str | None:
-    """That of ``--spectrum``, or "auto" where another flag implies it."""
+    """The value of --spectrum, or "auto" if --pool, --template or the reference implies it."""
     given: str | None = args.spectrum
     for flag, is_used in (("--pool", args.pool), ("--template", args.template is not None)):
         if is_used and given not in (None, "auto"):
@@ -134,7 +137,7 @@ def _read_band(
     has_spectrum: bool,
     executor: Any,
 ) -> tuple[AnyHist, dict[str, int]]:
-    """The histogram of the online against the offline value, and the position of each role."""
+    """Read or fill the online-offline histogram; also return the position of each axis."""
     if source.holds_events:
         if args.pool and args.by is None:
             raise ValueError("--pool needs slices to pool; give --by, such as a run number")
@@ -150,7 +153,7 @@ def _read_band(
 
 
 def _triggered_events(h: AnyHist, positions: dict[str, int], threshold: float) -> Array:
-    """The effective number in each slice."""
+    """The effective number of triggered events in each slice of a histogram."""
     online = positions["online"]
     offline = positions["offline"]
     cut = binning.place_threshold(threshold, h.axes[online], h.axes[offline])
@@ -169,11 +172,12 @@ def _read_spectrum(text: str | None) -> tuple[Any, list[str]]:
 
 
 def _evaluate_in_x(text: str, x: Array) -> Array:
+    """Evaluate the formula of --online-efficiency at the online values ``x``."""
     return np.asarray(Expression(text, ("x",))(lambda name: x), dtype=float)
 
 
 def _read_online_efficiency(text: str) -> OnlineEfficiency:
-    """The word auto, a number, or a function of an expression in x that can be sent to workers."""
+    """Parse --online-efficiency: "auto", a number, or a function of x that can be pickled."""
     if text == "auto":
         return "auto"
     names = Expression(text, ("x",)).names
@@ -185,7 +189,7 @@ def _read_online_efficiency(text: str) -> OnlineEfficiency:
 
 
 def _roles_of_axes(h: AnyHist, args: argparse.Namespace) -> dict[str, int]:
-    """The position of each role in a stored histogram. Those without a flag go in order."""
+    """The positions of a stored histogram's online, offline and by axis: by flag, or in order."""
     if args.pool and h.ndim == 2:
         raise ValueError("--pool needs slices to pool, and the histogram has only 2 axes")
     if (h.ndim == 3) != (args.by is not None or args.pool):
@@ -204,7 +208,7 @@ def _roles_of_axes(h: AnyHist, args: argparse.Namespace) -> dict[str, int]:
 def _fill_band(
     events: EventSource, threshold: float, reference: Reference, has_spectrum: bool
 ) -> AnyHist:
-    """Fill on the bins of the flags or the reference, and choose the others from a sample."""
+    """Fill the online-offline histogram, on bins from the flags, the reference or a sample."""
     online = events.given_axis("online")
     offline = events.given_axis("offline", reference.offline)
     by_axes = events.by_axes(reference.by)
@@ -214,7 +218,7 @@ def _fill_band(
         if by_axes:  # a growing axis is still empty
             slices = by_axes[0].size or len(np.unique(events.sample.values["by"]))
         chosen = _choose_axes(events, threshold, slices)
-        cuts = _cuts_against_stand_ins(events, chosen)
+        cuts = _cuts_against_sentinels(events, chosen)
         if online is None and has_spectrum:
             online = events.given_axis("online", reference.online(threshold, slices))
         if online is None:
@@ -226,6 +230,7 @@ def _fill_band(
 
 
 def _choose_axes(events: EventSource, threshold: float, slices: int) -> MethodAxes:
+    """Choose the online and the offline bins from a sample of the events."""
     values, entries = events.sample
     return method_axes(
         Events(values["online"], values["offline"], values.get("weight"), entries),
@@ -236,17 +241,17 @@ def _choose_axes(events: EventSource, threshold: float, slices: int) -> MethodAx
     )
 
 
-def _cuts_against_stand_ins(events: EventSource, chosen: MethodAxes) -> tuple[str, ...]:
-    """The cuts that leave out values such as -9999. Warns if there are any."""
+def _cuts_against_sentinels(events: EventSource, chosen: MethodAxes) -> tuple[str, ...]:
+    """The cuts that leave out sentinel values such as -9999. Warns if there are any."""
     values, entries = events.sample
     cuts = []
     share = 0.0
-    for role, stand_ins in chosen.stand_ins.items():
-        cuts += [f"{bracketed(events.expressions[role])} != {value!r}" for value in stand_ins]
-        share += np.isin(values[role], stand_ins).mean()
+    for role, sentinels in chosen.sentinels.items():
+        cuts += [f"{bracketed(events.expressions[role])} != {value!r}" for value in sentinels]
+        share += np.isin(values[role], sentinels).mean()
     if cuts:
         _warn(
-            f"about {max(share * entries, 1):,.0f} entries have {chosen.describe_stand_ins()}, "
+            f"about {max(share * entries, 1):,.0f} entries have {chosen.describe_sentinels()}, "
             "and are left out; exclude them with --cut if that is expected"
         )
     return tuple(cuts)
@@ -256,7 +261,7 @@ def _cuts_against_stand_ins(events: EventSource, chosen: MethodAxes) -> tuple[st
 
 
 def count(args: argparse.Namespace) -> int:
-    """A turn-on from a calibration sample."""
+    """Run ``count``: a turn-on from the passing and all events of a calibration sample."""
     source = locate(args.sources, ("TEfficiency", *HISTOGRAMS), events=True)
     total_source = _locate_total(source, args.total)
     total_paths = total_source.paths if total_source else []
@@ -278,10 +283,14 @@ def count(args: argparse.Namespace) -> int:
 
 
 def _locate_total(source: Source, total: str | None) -> Source | None:
-    """The histogram of all events, which only a histogram of the passing ones needs."""
+    """Find the histogram of --total, which is needed only with a histogram of passing events."""
     is_needed = source.classname.startswith(HISTOGRAMS)
     if is_needed != (total is not None):
-        remedy = "give that of all events with --total NAME" if is_needed else "leave out --total"
+        remedy = (
+            "give the histogram of all events with --total NAME"
+            if is_needed
+            else "leave out --total"
+        )
         raise ValueError(f"{source.name or source.paths[0]!r} is a {source.classname}; {remedy}")
     if total is None:
         return None
@@ -312,7 +321,7 @@ def _offline_position(total: AnyHist, args: argparse.Namespace) -> int | None:
 def _fill_passed_and_total(
     events: EventSource, reference: Reference, has_own_bins: bool
 ) -> tuple[AnyHist, AnyHist]:
-    """The passing events and all of them, with the offline axis first."""
+    """Fill the histograms of the passing events and of all events, with the offline axis first."""
     offline = events.given_axis("offline", reference.offline)
     if offline is None:
         values, entries = events.sample
@@ -340,7 +349,7 @@ def _fill_passed_and_total(
 
 
 def show(args: argparse.Namespace) -> int:
-    """A saved efficiency."""
+    """Run ``show``: fit, print, plot or export a saved efficiency."""
     outputs.check(args, [args.file])
     eff = load(args.file)
     reference = Reference.read(args.reference)
@@ -349,7 +358,7 @@ def show(args: argparse.Namespace) -> int:
 
 
 def demo(args: argparse.Namespace) -> int:
-    """The paper's first example, beside its truth."""
+    """Run ``demo``: fit the paper's first example, and print the result beside its truth."""
     toy = toys.paper("first")
     eff = trigger_efficiency(toy.sample(1_000_000, seed=1), toy.threshold)
     fit = eff.fit("emg")

@@ -13,15 +13,16 @@ import numpy as np
 
 from .._typing import Function
 
-WORD_BITS = 64  # of the widest branch
-_SURELY_SIGNED = 2.0**62  # a result estimated below this fits into int64, whatever was rounded
-_SURELY_TOO_WIDE = 2.0**65  # and one above this fits into no word
-_EXACT_DOUBLE = 2.0**53  # above this a double has lost its lowest bits
+WORD_BITS = 64  # the bits of the widest integer branch
+_SURELY_SIGNED = 2.0**62  # an integer result whose float estimate is below this fits into int64
+# an integer result whose float estimate is above this fits into no 64 bits
+_SURELY_TOO_WIDE = 2.0**65
+_EXACT_DOUBLE = 2.0**53  # above this value, a double no longer holds every integer
 _TOO_LARGE = "a number in it lies beyond the limit of 1.8e308"
 
 
 def real(value: Any) -> Any:
-    """In double precision."""
+    """A number or an array in double precision."""
     return np.asarray(value, dtype=np.float64)
 
 
@@ -34,19 +35,19 @@ def _all_whole(values: Sequence[Any]) -> bool:
 
 
 def _all_written(values: Sequence[Any]) -> bool:
-    """Whether these are single whole numbers of Python, and no arrays."""
+    """Whether all values are Python integers, as literals in an expression are, and no arrays."""
     return all(isinstance(value, int) for value in values)
 
 
 def _wrapped(value: Any, dtype: Any) -> Any:
-    """The lowest 64 bits, read as signed or as unsigned."""
+    """The lowest 64 bits of integers, as the signed or unsigned ``dtype``."""
     if isinstance(value, int):
         value %= 2**WORD_BITS
     return np.asarray(value).astype(dtype)
 
 
 def _with_python_integers(function: Function, values: Sequence[Any]) -> Any:
-    """The slow way, which is always exact. The result has the first type that holds all of it."""
+    """Apply a function exactly but slowly, and return int64, uint64 or float as needed."""
     operands = [np.asarray(value).astype(object) for value in values]
     result = function(*operands)
     for dtype in (np.int64, np.uint64):
@@ -56,7 +57,7 @@ def _with_python_integers(function: Function, values: Sequence[Any]) -> Any:
 
 
 def _exact(function: Function, values: Sequence[Any], estimate: Any) -> Any:
-    """Apply a function to whole numbers. Its ``estimate`` in doubles shows which type is needed."""
+    """Apply a function to integers without overflow. A float ``estimate`` sets the type."""
     if _all_written(values):
         if not np.isfinite(estimate):
             raise OverflowError(_TOO_LARGE)
@@ -72,7 +73,7 @@ def _exact(function: Function, values: Sequence[Any], estimate: Any) -> Any:
 
 
 def whole_or_real(function: Function, *values: Any) -> Any:
-    """The sign, sum, difference or product, which is whole if its operands are."""
+    """Apply a sign, sum, difference or product: exactly to integers, and else in doubles."""
     estimate = function(*[real(value) for value in values])
     if _all_whole(values):
         return _exact(function, values, estimate)
@@ -80,7 +81,7 @@ def whole_or_real(function: Function, *values: Any) -> Any:
 
 
 def power(base: Any, exponent: Any) -> Any:
-    """The power, which is whole where it can be, so that ``2**n`` names a bit."""
+    """``base ** exponent``, as an exact integer where it can be, so that ``2**n`` names a bit."""
     real_exponent = real(exponent)
     estimate = real(base) ** real_exponent
     is_whole = _all_whole([base, exponent])
@@ -92,7 +93,7 @@ def power(base: Any, exponent: Any) -> Any:
 
 
 def in_common_type(*values: Any) -> list[Any]:
-    """The values in types that NumPy combines without wrapping, and exactly if it can."""
+    """Convert values to types that NumPy combines without overflow, and exactly if it can."""
     arrays = [np.asarray(value) for value in values]
     dtypes = [array.dtype for array in arrays]
     if not _all_whole(values) or np.dtype(object) in dtypes:
@@ -103,7 +104,7 @@ def in_common_type(*values: Any) -> list[Any]:
 
 
 def divide(function: Function, dividend: Any, divisor: Any) -> Any:
-    """``//`` or ``%``. For a whole number divided by zero, NumPy would give 0."""
+    """Apply ``//`` or ``%``. An integer over zero gives infinity or NaN, where NumPy gives 0."""
     if np.broadcast(dividend, divisor).size == 0:
         return np.zeros(0, np.int64)
     if not _all_whole([dividend, divisor]):
@@ -122,7 +123,7 @@ def divide(function: Function, dividend: Any, divisor: Any) -> Any:
 
 
 def compare(function: Function, left: Any, right: Any) -> Any:
-    """NumPy compares whole numbers exactly, but a flag only with one that fits into int64."""
+    """Apply a comparison, with booleans as integers so that NumPy compares them with any size."""
     return function(_flags_as_numbers(left), _flags_as_numbers(right))
 
 
@@ -134,7 +135,7 @@ def _flags_as_numbers(value: Any) -> Any:
 
 
 def _bits_of(value: Any) -> Any:
-    """A whole number, also if it is stored as a real one, as in a TNtuple."""
+    """A value as an integer for a bit operation, also if it is a float as in a TNtuple."""
     if _is_whole(value):
         return int(value) if isinstance(value, int) else value
     value = real(value)
@@ -153,7 +154,7 @@ def _check_width(value: Any) -> None:
 
 
 def bitwise(function: Function, *values: Any) -> Any:
-    """``&``, ``|`` or ``~``. The result is unsigned if an operand needs that."""
+    """Apply ``&``, ``|`` or ``~`` to integers. The result is unsigned if an operand is."""
     operands = [_bits_of(value) for value in values]
     if _all_written(operands):
         return function(*operands)
@@ -165,7 +166,7 @@ def bitwise(function: Function, *values: Any) -> Any:
 
 
 def _shift_operands(value: Any, count: Any) -> tuple[Any, Any]:
-    """A count from a branch may be -1 for no match. It then shifts every bit out."""
+    """Check the operands of a bit shift. A branch's count of -1, for no match, gives zero."""
     value = _bits_of(value)
     count = _bits_of(count)
     if isinstance(count, int):
@@ -181,14 +182,14 @@ def _shift_operands(value: Any, count: Any) -> tuple[Any, Any]:
 
 
 def shift_left(value: Any, count: Any) -> Any:
-    """``value << count``."""
+    """Evaluate ``value << count`` without overflow."""
     value, count = _shift_operands(value, count)
     estimate = np.ldexp(real(value), count)
     return _exact(operator.lshift, [value, count], estimate)
 
 
 def shift_right(value: Any, count: Any) -> Any:
-    """``value >> count``."""
+    """Evaluate ``value >> count``."""
     value, count = _shift_operands(value, count)
     if isinstance(value, int):
         return value >> count

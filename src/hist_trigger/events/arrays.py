@@ -16,7 +16,8 @@ from .arithmetic import real
 from .labels import flat_labels
 from .reader import MISSING, TextAsNumberError
 
-LARGEST_INDEX = 1_000_000  # more than the hits or cells of any event, so a larger one is a slip
+# an index in an expression above this exceeds the hits of any event, and is a typo
+LARGEST_INDEX = 1_000_000
 
 # NumPy's letters for the kinds of types.
 FLAG = "b"
@@ -29,7 +30,7 @@ RECORD = "O"
 
 
 def _dtype(value: Any) -> np.dtype[Any]:
-    """The type of the innermost values."""
+    """The NumPy type of the innermost values of a number, a NumPy array or an awkward array."""
     if type(value) is int:
         return np.dtype(np.int64)
     if not isinstance(value, ak.Array):
@@ -48,7 +49,7 @@ def _dtype(value: Any) -> np.dtype[Any]:
 
 
 def kind(value: Any) -> str:
-    """NumPy's letter for the type of the innermost values."""
+    """NumPy's letter for the type of an array's innermost values, such as "f" for floats."""
     return _dtype(value).kind
 
 
@@ -71,7 +72,7 @@ def is_all_missing(value: Any) -> bool:
 
 
 def simplified(value: Any) -> Any:
-    """A flat array as NumPy, which is faster, and any other as lists of variable length.
+    """Convert a flat array to NumPy, which is faster, and any other to lists of variable length.
 
     Lists of fixed size would be broadcast from the right, and so mix events with objects.
     """
@@ -83,7 +84,9 @@ def simplified(value: Any) -> Any:
 
 
 def widened(value: Any) -> Any:
-    """Numbers in 64 bits, so that no result depends on how tightly a branch is stored."""
+    """Convert numbers to 64 bits, so that no result depends on the type in which a branch is
+    stored.
+    """
     dtype = _dtype(value)
     if dtype.kind not in "iuf" or dtype.itemsize == 8:
         return value
@@ -97,9 +100,9 @@ def widened(value: Any) -> Any:
 
 
 def elementwise(function: Function, *values: Any) -> Any:
-    """Apply a function of flat arrays to each object. It never sees a missing one.
+    """Apply a function of flat arrays to values of any nesting, skipping the missing ones.
 
-    It may return an awkward layout in place of an array.
+    The function may return an awkward layout in place of an array.
     """
     if any(isinstance(value, ak.Array) for value in values):
         return _elementwise_on_lists(function, values)
@@ -112,6 +115,7 @@ def elementwise(function: Function, *values: Any) -> Any:
 
 
 def _elementwise_on_lists(function: Function, values: tuple[Any, ...]) -> Any:
+    """Broadcast awkward arrays, and apply a function to their innermost flat arrays."""
     positions = [i for i, value in enumerate(values) if depth(value) > 0]
 
     def on_innermost(layouts: Any, **_: Any) -> Any:
@@ -132,7 +136,7 @@ def _elementwise_on_lists(function: Function, values: tuple[Any, ...]) -> Any:
 
 
 def filled_and_present(value: Any) -> tuple[Any, Any]:
-    """The values with zero for a missing one, and where they are present: True if everywhere."""
+    """Split a value into one with zeros for None, and a mask of what is present (or just True)."""
     if not may_be_missing(value):
         return value, True
     zero = "" if kind(value) == TEXT else _dtype(value).type(0)
@@ -142,7 +146,7 @@ def filled_and_present(value: Any) -> tuple[Any, Any]:
 
 
 def masked(values: Any, present: Any) -> Any:
-    """Inside ``elementwise``: flat values that are missing where they are not present."""
+    """Make flat values missing where they are not ``present``, inside ``elementwise``."""
     values, present = np.broadcast_arrays(values, present)
     if present.all():
         return values.copy()
@@ -158,9 +162,9 @@ def _require_lists(value: Any) -> None:
 
 
 def pick_objects(value: Any, index: Any) -> Any:
-    """The objects that an index or a mask picks. An index without a match gives None.
+    """Evaluate ``value[index]`` in each event. An index without a match gives None.
 
-    Only a written index counts from the end. In a branch, a negative one means no match.
+    Only a literal negative index counts from the end. In a branch, a negative one means no match.
     """
     if kind(index) == TEXT:
         raise TextAsNumberError("it has text as an index; write a member as object.member")
@@ -193,7 +197,7 @@ def pick_objects(value: Any, index: Any) -> Any:
 
 
 def reduce_level(reducer: Function, value: Any, axis: int = 1) -> Any:
-    """Reduce one level of lists, as awkward does."""
+    """Apply a reducer such as ``ak.sum`` to one level of lists."""
     _require_lists(value)
     return simplified(reducer(value, axis=axis))
 
@@ -230,7 +234,7 @@ def _flatten_lists(values: list[Any], dropped: Counter[str]) -> list[Any]:
 
 
 def _without_missing(columns: list[Any], dropped: Counter[str]) -> list[Any]:
-    """Drop and count the outermost entries that are missing in any column."""
+    """Drop the outermost entries that are None in any column, and count them in ``dropped``."""
     if not any(may_be_missing(column) for column in columns):
         return columns
     absent = np.any([ak.to_numpy(ak.is_none(column)) for column in columns], axis=0)
@@ -239,6 +243,7 @@ def _without_missing(columns: list[Any], dropped: Counter[str]) -> list[Any]:
 
 
 def _flatten(values: list[Any], events: int, dropped: Counter[str]) -> list[Any]:
+    """Broadcast values to flat columns of one length, which is ``events`` if all are numbers."""
     if any(isinstance(value, ak.Array) for value in values):
         return _flatten_lists(values, dropped)
     lengths = {len(value) for value in values if np.ndim(value)}
@@ -249,7 +254,8 @@ def _flatten(values: list[Any], events: int, dropped: Counter[str]) -> list[Any]
 
 
 def flat_entries(values: list[Any], cut: Any, events: int, dropped: Counter[str]) -> list[Any]:
-    """One flat column for each value, with the entries that are complete and pass a cut on objects.
+    """Flatten values into columns to fill, with the complete entries that pass a ``cut`` on
+    objects.
 
     An incomplete entry is counted in ``dropped``, unless the cut would have removed it anyway.
     """

@@ -21,7 +21,7 @@ from .expressions import Expression, truth
 from .hdf5 import open_hdf5
 from .histograms import enter
 from .parquet import open_parquet
-from .reader import MISSING, NAN, Ranges, Reader, Remarks, TextAsNumberError
+from .reader import MISSING, Ranges, Reader, Remarks, TextAsNumberError, without_nan
 from .syntax import quoted
 from .text.table import open_text
 from .trees import open_tree
@@ -73,7 +73,7 @@ class Chunk:
 def in_order_of_axes(
     axes: tuple[Axis, ...], columns: Mapping[Any, Any], what: str
 ) -> tuple[Any, ...]:
-    """The values of a mapping from axis names or positions. ``what`` names it in an error."""
+    """Order the values of a mapping by the axes that its keys name. ``what`` is for errors."""
     by_position = {}
     for key, column in columns.items():
         by_position[binning.find_axis(axes, key, f"a key of {what}")] = column
@@ -84,6 +84,7 @@ def in_order_of_axes(
 
 
 def _open_reader(path: str, name: str | None, outline: Any) -> AbstractContextManager[Reader]:
+    """Open a tree or a table with the reader for its file format."""
     match files.format_of(path):
         case files.PARQUET:
             return open_parquet(path)
@@ -96,7 +97,9 @@ def _open_reader(path: str, name: str | None, outline: Any) -> AbstractContextMa
 
 @dataclass(frozen=True)
 class Job:
-    """What to fill from where. It goes out with every task, so it holds no cells."""
+    """The axes, expressions and options of a fill. It is sent to workers, so it has no bin
+    contents.
+    """
 
     axes: tuple[Axis, ...]
     storage: bh.storage.Storage
@@ -108,19 +111,22 @@ class Job:
 
     @contextmanager
     def open(self, path: str, outline: Any = None) -> Iterator["Filler"]:
-        """Open a file, and check the job against it. ``outline`` is that of an earlier reader."""
+        """Open a file, and check the expressions against it.
+
+        ``outline`` is what an earlier reader has learnt about a text file, which saves a pass.
+        """
         with _open_reader(path, self.tree, outline) as reader:
             yield Filler(self, reader)
 
 
 class Filler:
-    """A job's expressions, checked against one tree or table."""
+    """Evaluates a fill's expressions on one open tree or table, chunk by chunk."""
 
     def __init__(self, job: Job, reader: Reader) -> None:
         self.reader = reader
         self._job = job
-        self._stored_names: set[str] = set()  # that the expressions need
-        self._used_names: set[str] = set()  # these, and all that was read from the last chunk
+        self._stored_names: set[str] = set()  # the stored branches that the expressions need
+        self._used_names: set[str] = set()  # those, and all read from the last chunk
         self._cut: Function | None = None
         self._weight: Function | None = None
         self._columns: list[Function] = []
@@ -137,24 +143,27 @@ class Filler:
             self._columns = [self._compile(column) for column in job.columns]
 
     def _compile(self, formula: Formula) -> Function:
-        """A function of a chunk."""
+        """Turn an expression into a function of a chunk, and check the names in it."""
         if callable(formula):
-            return lambda chunk: self._call_users_function(formula, chunk)
+            return formula
         expression = Expression(formula, self.reader.branches, self.reader.is_table)
         for name in expression.names:
             self._stored_names.update(self.reader.check(name))
         return lambda chunk: expression(chunk.__getitem__)
 
     def ranges(self, pieces: int) -> Ranges:
-        """Cut all entries into chunks, and into at least about so many ``pieces``."""
+        """Split the file's entries into chunks: at least about ``pieces``, and small enough for
+        memory.
+        """
         if self.reader.entries == 0:
             return []
         names = [] if callable(self._job.columns) else sorted(self._stored_names)
         return self.reader.ranges(names, self._job.step, pieces)
 
     def fill(self, h: AnyHist, start: int, stop: int, remarks: Remarks) -> None:
-        """Add one chunk to ``h``."""
+        """Fill the entries from ``start`` to ``stop`` into ``h``."""
         columns = self.flat_columns(start, stop, remarks)
+        remarks.entries[self.reader.path] += stop - start
         weight = columns.pop() if self._weight else None
         if len(columns[0]):
             with self._explaining_text():
@@ -172,7 +181,7 @@ class Filler:
         with self._explaining_text():
             columns = self._evaluate(chunk, remarks)
         self.reader.remark(self._used_names, start, remarks)
-        return self._without_nan(columns, remarks)
+        return without_nan(columns, bool(self._weight), remarks.dropped)
 
     def _evaluate(self, chunk: Chunk, remarks: Remarks) -> list[Any]:
         """The flat columns of the entries that pass the cut, followed by any weight."""
@@ -200,7 +209,7 @@ class Filler:
             raise self._misaligned(error) from error
 
     def _condition(self, cut: Any, remarks: Remarks) -> Any:
-        """The value of the cut as true, false or missing. A NaN decides nothing."""
+        """Convert the value of the cut to true, false or missing, which a NaN is."""
         if kind(cut) == TEXT:
             formula = quoted(str(self._job.cut))
             raise TextAsNumberError(f"the cut {formula} is text; compare it with ==")
@@ -218,7 +227,8 @@ class Filler:
         return truth(cut)
 
     def _columns_from_function(self, function: Function, chunk: Chunk) -> list[Any]:
-        columns = self._call_users_function(function, chunk)
+        """Call the user's columns function, and put its arrays in the order of the axes."""
+        columns = function(chunk)
         if isinstance(columns, ak.Array) and columns.fields:
             columns = {name: columns[name] for name in columns.fields}
         if isinstance(columns, tuple | list):
@@ -231,6 +241,7 @@ class Filler:
         return list(in_order_of_axes(self._job.axes, columns, "the result of the columns function"))
 
     def _misaligned(self, error: ValueError) -> ValueError:
+        """The error for columns whose lists of objects cannot be broadcast together."""
         reason = _arguments.reason(error)
         cause = f"the columns, cut and weight do not line up in {self.reader.path} ({reason})"
         match = Text(
@@ -239,39 +250,19 @@ class Filler:
         remedy = "lists must come from one collection, so " + match
         return ValueError(Message(cause, remedy + ", and keep one list for each event"))
 
-    def _without_nan(self, columns: list[Any], remarks: Remarks) -> list[Any]:
-        """Drop and count the entries with a NaN, or with a weight that is not finite."""
-        coordinates = columns[:-1] if self._weight else columns
-        faults = [np.isnan(column) for column in coordinates if kind(column) == REAL]
-        if self._weight:
-            faults.append(~np.isfinite(columns[-1]))
-        if not any(fault.any() for fault in faults):
-            return columns
-        bad = np.any(faults, axis=0)
-        remarks.dropped[NAN] += int(bad.sum())
-        return [column[~bad] for column in columns]
-
-    # One stray word makes a whole column of a text table text. An error then points to that cell.
-
-    def _blame_stray_word(self, error: Exception) -> None:
-        message = self.reader.why_text(sorted(self._used_names))
-        if message:
-            raise ValueError(message) from error
-
     @contextmanager
     def _explaining_text(self) -> Iterator[None]:
+        """If text is taken for a number, point to any stray word that has made a column text."""
         try:
             yield
-        except (TypeError, TextAsNumberError) as error:
-            self._blame_stray_word(error)
-            raise
-
-    def _call_users_function(self, function: Function, chunk: Chunk) -> Any:
-        try:
-            return function(chunk)
-        except ValueError as error:
-            if "string" in str(error):  # NumPy and awkward have no class for this error
-                self._blame_stray_word(error)
+        except (TypeError, ValueError) as error:
+            # In a user's function, NumPy and awkward raise a plain ValueError for a string.
+            # Our own errors, which have a cause, may quote that word from an expression.
+            is_about_text = isinstance(error, TypeError | TextAsNumberError)
+            is_about_text |= error.__cause__ is None and "string" in str(error)
+            message = self.reader.why_text(sorted(self._used_names)) if is_about_text else None
+            if message:
+                raise ValueError(message) from error
             raise
 
 
@@ -280,7 +271,7 @@ def _truth_unless_nan(numbers: Any) -> Any:
 
 
 def _passing_events(chunk: Chunk, cut: Any, remarks: Remarks) -> Any:
-    """Apply a cut on events. Those for which it is missing are dropped and counted."""
+    """The part of a chunk that passes a cut. Events whose cut is missing count as dropped."""
     passes, decided = arrays.filled_and_present(cut)
     passes = np.broadcast_to(np.asarray(passes), len(chunk))
     decided = np.broadcast_to(np.asarray(decided), len(chunk))

@@ -10,33 +10,37 @@ from ..warnings import _warn
 from .files import PARQUET, blamed_on, format_of, is_url
 from .partitions import partition_of
 
-GLIMPSE = 2**14  # bytes at the start, in the middle and at the end, where nearly all files differ
+# Bytes that are compared at the start, middle and end of two files before all of them are. Nearly
+# all files differ there.
+SAMPLED_BYTES = 2**14
 
 
-def _outside(path: Path) -> Hashable:
-    """The same bytes in another partition of a Parquet table are other events."""
+def _size_and_partition(path: Path) -> Hashable:
+    """A file's size and Parquet partition. The same bytes in another partition are other events."""
     partition = partition_of(str(path))
     is_partitioned = partition and format_of(str(path)) == PARQUET
     return path.stat().st_size, tuple(partition.items()) if is_partitioned else ()
 
 
-def _glimpses(path: Path) -> Hashable:
+def _sampled_hash(path: Path) -> Hashable:
+    """A hash of a few bytes from the start, the middle and the end of a file."""
     size = path.stat().st_size
     digest = hashlib.sha256()
     with path.open("rb") as file:
-        for start in (0, size // 2, max(size - GLIMPSE, 0)):
+        for start in (0, size // 2, max(size - SAMPLED_BYTES, 0)):
             file.seek(start)
-            digest.update(file.read(GLIMPSE))
+            digest.update(file.read(SAMPLED_BYTES))
     return digest.digest()
 
 
-def _whole(path: Path) -> Hashable:
+def _full_hash(path: Path) -> Hashable:
+    """A hash of all bytes of a file."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").digest()
 
 
 def _alike(paths: list[str], feature: Callable[[Path], Hashable]) -> list[list[str]]:
-    """The groups of two or more files that share a feature."""
+    """The groups of two or more files for which the function ``feature`` gives the same value."""
     groups = defaultdict(list)
     for path in paths:
         with blamed_on(path):
@@ -47,7 +51,7 @@ def _alike(paths: list[str], feature: Callable[[Path], Hashable]) -> list[list[s
 def warn_of_copies(paths: Iterable[str]) -> None:
     """Warn once if any of the local files are identical."""
     groups = [[path for path in paths if not is_url(path)]]
-    for feature in (_outside, _glimpses, _whole):
+    for feature in (_size_and_partition, _sampled_hash, _full_hash):
         groups = [alike for group in groups for alike in _alike(group, feature)]
     if not groups:
         return

@@ -37,7 +37,7 @@ from .syntax import LONGEST_QUOTE, Step, parse, quoted
 
 @dataclass(frozen=True)
 class _Inverted:
-    """The bits of ``~n``, which serve only to mask others.
+    """The result of ``~n`` for an integer, which may only be used as a bit mask.
 
     As a number or a condition it would be a trap: ``~0`` and ``~1`` are both true.
     """
@@ -46,7 +46,7 @@ class _Inverted:
 
 
 def _not_inverted(value: Any) -> Any:
-    """The value, unless it is inverted bits."""
+    """Return an operand unchanged, but refuse the bit mask ``~n`` outside a bit operation."""
     if isinstance(value, _Inverted):
         raise ValueError(
             "~ flips every bit of a number, so ~0 and ~1 are both true; write ! for a logical "
@@ -56,7 +56,7 @@ def _not_inverted(value: Any) -> Any:
 
 
 def _number(value: Any) -> Any:
-    """The value, unless it is text or inverted bits."""
+    """Return an operand unchanged, but refuse text and the bit mask ``~n``."""
     if kind(_not_inverted(value)) == TEXT:
         raise TextAsNumberError(
             "it takes text for a number; compare text with == or != to other text"
@@ -73,7 +73,7 @@ def _on_numbers(function: Function, *values: Any) -> Any:
 
 
 def _on_reals(function: Function, *values: Any) -> Any:
-    """The same in double precision."""
+    """Apply a function of flat arrays to numbers, in double precision."""
 
     def in_doubles(*flat_values: Any) -> Any:
         return function(*[arithmetic.real(value) for value in flat_values])
@@ -96,7 +96,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _choose_of_two(function: Function, left: Any, right: Any) -> Any:
-    """The smaller or the larger of two numbers."""
+    """Apply ``np.minimum`` or ``np.maximum`` to two operands, exactly for integers."""
 
     def choose(left: Any, right: Any) -> Any:
         return function(*arithmetic.in_common_type(left, right))
@@ -108,7 +108,7 @@ def _choose_of_two(function: Function, left: Any, right: Any) -> Any:
 
 
 def truth(value: Any) -> Any:
-    """Whether each value is not zero."""
+    """Convert numbers to a condition, which holds where they are not zero."""
     if kind(_number(value)) == FLAG:
         return value
     return elementwise(lambda number: number != 0, value)
@@ -119,7 +119,10 @@ def _negate(value: Any) -> Any:
 
 
 def _join_conditions(function: Function, decisive: bool, left: Any, right: Any) -> Any:
-    """And, or. One side with the ``decisive`` value makes up for a missing one."""
+    """Logical and, or logical or, of conditions that may be missing.
+
+    ``decisive`` is the value of one side that settles the result: False for and, True for or.
+    """
     left = truth(left)
     right = truth(right)
     if not (arrays.may_be_missing(left) or arrays.may_be_missing(right)):
@@ -153,6 +156,7 @@ _COMPARISONS: dict[str, Function] = {
 
 
 def _compare_two(symbol: str, left: Any, right: Any) -> Any:
+    """Apply one comparison. Text may be compared only with text, and only for equality."""
     comparison = _COMPARISONS[symbol]
     if symbol in ("==", "!=") and kind(left) == kind(right) == TEXT:
         return comparison(left, right)
@@ -164,7 +168,7 @@ def _compare_two(symbol: str, left: Any, right: Any) -> Any:
 
 
 def _compare_chain(symbols: tuple[str, ...], *values: Any) -> Any:
-    """One comparison, or a chain such as ``1 < a <= 2``."""
+    """Evaluate one comparison, or a chain such as ``1 < a <= 2``."""
     result = _compare_two(symbols[0], values[0], values[1])
     for i in range(1, len(symbols)):
         result = _logical_and(result, _compare_two(symbols[i], values[i], values[i + 1]))
@@ -187,6 +191,7 @@ def _bitwise(function: Function, *values: Any) -> Any:
 
 
 def _ampersand(left: Any, right: Any) -> Any:
+    """Evaluate ``&``: logical if either side is a condition, and bitwise otherwise."""
     if _is_condition(left) or _is_condition(right):
         return _logical_and(left, right)
     bits = _bitwise(operator.and_, left, right)
@@ -196,6 +201,7 @@ def _ampersand(left: Any, right: Any) -> Any:
 
 
 def _bar(left: Any, right: Any) -> Any:
+    """Evaluate ``|``: logical if either side is a condition, and bitwise otherwise."""
     if _is_condition(left) or _is_condition(right):
         return _logical_or(left, right)
     bits = _bitwise(operator.or_, left, right)
@@ -205,6 +211,7 @@ def _bar(left: Any, right: Any) -> Any:
 
 
 def _tilde(value: Any) -> Any:
+    """Evaluate ``~``: logical for a condition, and a bit mask for an integer."""
     if _is_condition(value):
         return _negate(value)
     bits = _bitwise(operator.invert, value)
@@ -224,14 +231,14 @@ def _where_of_texts(test: Any, if_true: Any, if_false: Any) -> Any:
         return if_true if truth(test) else if_false
 
     def for_each_event(text: Any) -> Any:
-        """awkward would take a lone text for a list of letters."""
+        """Repeat a lone text for each event, as awkward would take it for a list of letters."""
         return text if depth(text) else ak.Array(np.full(len(test), text))
 
     return ak.where(truth(test), for_each_event(if_true), for_each_event(if_false))
 
 
 def _where(test: Any, if_true: Any, if_false: Any) -> Any:
-    """Only the side that is chosen has to be present."""
+    """Evaluate ``where(test, a, b)``. The side that is not chosen may be missing."""
     if kind(if_true) == kind(if_false) == TEXT:
         return _where_of_texts(test, if_true, if_false)
 
@@ -247,12 +254,13 @@ def _where(test: Any, if_true: Any, if_false: Any) -> Any:
 
 
 def _alternative(value: Any, other: Any) -> Any:
-    """ROOT's ``Alt$``: the other where the value is missing."""
+    """Evaluate ROOT's ``Alt$``: ``value``, or ``other`` where it is missing."""
     filled, present = filled_and_present(_not_inverted(value))
     return _where(present, filled, other)
 
 
 def _with_nan_for_missing(function: Function, value: Any) -> Any:
+    """Apply ``isnan`` or ``isfinite`` with missing values as NaN, as tables store them."""
     return function(_alternative(_number(value), np.nan))
 
 
@@ -261,7 +269,7 @@ def _index(value: Any, index: Any) -> Any:
 
 
 def _reduce(reduction: Function, reducer: Function, value: Any, **options: int) -> Any:
-    """Texts can be counted, but any other reducer needs numbers."""
+    """Apply a reducer such as ``ak.sum``. Text can be counted, but other reducers need numbers."""
     value = _not_inverted(value) if reducer is ak.num else _number(value)
     return reduction(reducer, value, **options)
 
@@ -306,7 +314,7 @@ _REDUCERS = {
 
 
 def _table_of_functions() -> dict[str, dict[int, Function]]:
-    """For each name in lower case, its meaning by the number of arguments."""
+    """The functions of expressions, by their lower-case name and their number of arguments."""
     functions: dict[str, dict[int, Function]] = {
         "abs": {1: partial(_whole_or_real, operator.abs)},
         "pow": {2: _power},
@@ -332,7 +340,8 @@ def _table_of_functions() -> dict[str, dict[int, Function]]:
 
 
 _FUNCTIONS = _table_of_functions()
-_MODULES = ("", "np", "numpy", "ak", "math", "TMath", "std")  # may stand before a function's name
+# The prefixes that may stand before a function's name, as in np.abs and TMath::Abs.
+_MODULES = ("", "np", "numpy", "ak", "math", "TMath", "std")
 _CONSTANTS: dict[str, float] = {
     "true": True,
     "True": True,
@@ -348,6 +357,7 @@ _CONSTANTS: dict[str, float] = {
 
 
 def _find_function(call: Step) -> Function:
+    """The function that a call in an expression means. A ValueError says why there is none."""
     module, _, name = call.value.rpartition(".")
     if module not in _MODULES:
         raise ValueError(
@@ -372,7 +382,7 @@ def _find_function(call: Step) -> Function:
 
 
 class _Call(NamedTuple):
-    """A function of so many earlier results."""
+    """One step of an expression: a function that takes the last ``operands`` results."""
 
     function: Function
     operands: int
@@ -396,10 +406,10 @@ class Expression:
         """The branches that it reads, known or not."""
         last = steps[-1]
         self.is_arithmetic = last.kind == "operator" and last.value in ("+", "-", "*", "/")
-        """Whether its last operation is that of a weight, and not that of a condition."""
+        """Whether it ends with +, -, * or /, as a weight does and a condition does not."""
 
     def _compile(self, step: Step, branches: Container[str]) -> str | _Call:
-        """The name of a branch to read, or a function to call."""
+        """Turn a parsed step into the name of a branch to read, or a function to call."""
         match step.kind:
             case "name" if step.value in _CONSTANTS and step.value not in branches:
                 return _Call(lambda: _CONSTANTS[step.value], 0)
@@ -428,7 +438,7 @@ class Expression:
             raise self._explained(error) from error
 
     def _operand(self, name: str, value: Any) -> Any:
-        """A branch in the form in which operations take it."""
+        """Convert a branch's array to 64-bit values for the operators, and refuse a record."""
         if kind(value) != RECORD:
             return arrays.widened(arrays.simplified(value))
         what = "a record" if self._in_table else "a leaf list or an object"
@@ -439,6 +449,7 @@ class Expression:
         raise ValueError(f"{name} is {what}, and no number; {remedy}")
 
     def _run(self, columns: dict[str, Any]) -> Any:
+        """Evaluate the steps on a stack, with the branches' arrays in ``columns``."""
         stack: list[Any] = []
         for step in self._program:
             if isinstance(step, str):
@@ -454,7 +465,7 @@ class Expression:
         return result
 
     def _explained(self, error: Exception) -> ValueError:
-        """The error to show for one that came up in the evaluation."""
+        """Reword an error from the evaluation, so that it quotes the expression."""
         reason = _arguments.reason(error)
         if reason.startswith(("cannot broadcast", "cannot slice")):  # awkward's words
             reason = (

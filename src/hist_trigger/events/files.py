@@ -1,4 +1,4 @@
-"""From what the user has typed to an open file.
+"""From the paths, globs and URLs that the user has typed to an open file.
 
 In this order: the format of a file, the files that a path or a glob means, the two parts of
 ``FILES:NAME``, and opening a file with an error that says what is wrong with it.
@@ -29,6 +29,7 @@ PARQUET = "Parquet"
 HDF5 = "HDF5"
 TEXT = "text"
 
+# The first bytes of a file in each binary format.
 _SIGNATURES = {b"root\0": ROOT, b"PAR1": PARQUET, b"\x89HDF\r\n": HDF5}
 _SUFFIXES = {
     PARQUET: r"parquet|parq|pq",
@@ -49,7 +50,7 @@ _NO_ROUTE = (errno.ECONNREFUSED, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
 
 def is_url(name: str) -> bool:
-    """Whether a name has a protocol."""
+    """Whether a file name is a URL, such as root://host/file.root."""
     return "://" in name
 
 
@@ -64,7 +65,9 @@ def _format_by_suffix(name: str) -> str | None:
 
 
 def format_of(path: str) -> str:
-    """The first bytes of a local file decide, and then its suffix. Any other is taken for ROOT."""
+    """A file's format, from its first bytes if it is local, or else its suffix. ROOT is the
+    default.
+    """
     if is_url(path):
         without_query = path.partition("?")[0]
         for link in without_query.split("::"):
@@ -114,7 +117,7 @@ def file_on_disk(name: str) -> Path | None:
 
 
 def _identity(name: str) -> Hashable:
-    """What all the spellings of one file, and all the links to it, have in common."""
+    """A key that is the same for all spellings of one file, and for all links to it."""
     name = _CACHES.sub("", name)
     path = _local_path(name)
     if path is None or not path.exists():
@@ -126,7 +129,9 @@ def _identity(name: str) -> Hashable:
 
 
 def _parquet_parts(folder: Path) -> list[str]:
-    """The files of a folder that is one Parquet table. That of a Delta table has stale ones too."""
+    """The files of a folder that is one Parquet table; none for a Delta table, which has stale
+    ones.
+    """
     if not folder.is_dir() or (folder / "_delta_log").exists():
         return []
     parts = [str(path) for path in parts_in(folder)]
@@ -134,7 +139,7 @@ def _parquet_parts(folder: Path) -> list[str]:
 
 
 def _matching_files(path: Path) -> list[str]:
-    """The files that an absolute path or glob means. What exists under its name is no pattern."""
+    """The files that an absolute path or glob means. An existing path is never taken as a glob."""
     if os.path.lexists(path):
         return _parquet_parts(path) or [str(path)]
     existing = (parent for parent in path.parents if os.path.isdir(parent))  # noqa: PTH112
@@ -151,6 +156,7 @@ def _matching_files(path: Path) -> list[str]:
 
 
 def _expand(pattern: str) -> list[str]:
+    """The files that a path, a glob or a URL means. Raises FileNotFoundError if there are none."""
     path = _local_path(pattern)
     if path is None:
         return [pattern]
@@ -164,7 +170,7 @@ def _expand(pattern: str) -> list[str]:
 
 
 def _as_strings(files: Any) -> list[str]:
-    """One path or several, as a list."""
+    """The user's ``files``, one path or several, as a list of strings."""
     patterns = [files] if isinstance(files, str | os.PathLike) else files
     if not isinstance(patterns, Iterable) or isinstance(patterns, dict | bytes):
         raise TypeError(f"files must be a path, a glob or a list of them, not {files!r}")
@@ -172,7 +178,7 @@ def _as_strings(files: Any) -> list[str]:
 
 
 def find_files(files: Any) -> list[str]:
-    """Each file once, by its absolute path, which workers in other folders can open too."""
+    """Expand paths and globs to each file once, as absolute paths that workers can open too."""
     by_identity: dict[Hashable, str] = {}
     for pattern in _as_strings(files):
         for name in _expand(pattern):
@@ -186,7 +192,7 @@ def find_files(files: Any) -> list[str]:
 
 
 def _end_by_disk(source: str) -> int | None:
-    """The length of the longest part of ``FILES:NAME`` that matches a local file, if one does."""
+    """Where FILES ends in ``FILES:NAME``: after the longest part that matches a local file."""
     if _local_path(source) is None:
         return None
     start = source.index(":") + 1 if source.startswith(("file:/", "local:/")) else 1
@@ -199,7 +205,11 @@ def _end_by_disk(source: str) -> int | None:
 
 
 def _end_by_spelling(source: str) -> int:
-    """The colon after a suffix such as ``.root``, or else the last one in no port and no folder."""
+    """Where FILES ends in ``FILES:NAME``, judged by the text alone.
+
+    That is at the colon after a suffix such as ``.root``, or else at the last colon that is part of
+    no port number and no folder.
+    """
     server = _SERVER.match(source)
     start = server.end() if server else 1
     colons = [colon.start() for colon in _LONE_COLON.finditer(source, start)]
@@ -222,7 +232,7 @@ def split_source(source: str) -> tuple[str, str]:
 
 
 def find_files_and_name(sources: Any) -> tuple[list[str], str]:
-    """The files of some ``FILES:NAME``, and their one name. It is empty if none is given."""
+    """Expand several ``FILES:NAME`` to their files and their common name, which may be empty."""
     patterns = []
     names = set()
     for source in _as_strings(sources):
@@ -243,7 +253,7 @@ def find_files_and_name(sources: Any) -> tuple[list[str], str]:
 
 
 def _explained(path: str, file_format: str, error: Exception) -> OSError:
-    """The error to show for one that came up in reading a file."""
+    """Turn an error from reading a file into an OSError that names the file and a remedy."""
     reason = _arguments.reason(error)
     if isinstance(error, FileNotFoundError):
         is_link = Path(path).is_symlink()
@@ -270,7 +280,7 @@ def _explained(path: str, file_format: str, error: Exception) -> OSError:
 
 @contextmanager
 def blamed_on(path: str, file_format: str = ROOT) -> Iterator[None]:
-    """Name the file in any of the many errors that a reader raises for a missing or damaged one."""
+    """Reword any error inside this context as an OSError that names the file being read."""
     try:
         yield
     except MemoryError:
@@ -280,7 +290,7 @@ def blamed_on(path: str, file_format: str = ROOT) -> Iterator[None]:
 
 
 def _checked_size(path: str) -> int:
-    """The size of a local file, which must hold something."""
+    """The size of a local file in bytes. Raises OSError for an empty file or a folder."""
     if Path(path).is_dir():
         known = [file for file in parts_in(Path(path)) if _format_by_suffix(file.name)]
         nearest = min(known, key=lambda file: (len(file.parts), file.suffix), default=None)
@@ -305,7 +315,7 @@ def _uproot_options(path: str) -> dict[str, Any]:
 
 @contextmanager
 def open_root_file(path: str) -> Iterator[Any]:
-    """Open a whole ROOT file, given as ``find_files`` returns it."""
+    """Open a ROOT file by its absolute path or URL, and refuse one that is truncated."""
     size = None if is_url(path) else _checked_size(path)
     with blamed_on(path):
         file = uproot.open({path: None}, array_cache=None, **_uproot_options(path))
@@ -320,7 +330,7 @@ def open_root_file(path: str) -> Iterator[Any]:
 
 @contextmanager
 def open_bytes(path: str, file_format: str) -> Iterator[IO[bytes]]:
-    """Open a table's file, given as ``find_files`` returns it."""
+    """Open a file as a binary stream, by its absolute path or URL."""
     if not is_url(path):
         _checked_size(path)
     with ExitStack() as stack:

@@ -7,9 +7,7 @@ shares out the chunks of the large ones.
 
 import copy
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import boost_histogram as bh
@@ -19,17 +17,16 @@ import numpy as np
 from .. import binning
 from .._progress import progress_bar
 from .._typing import AnyHist, BoostHist, Function, PathLike
-from .._workers import Pool, require_executor
+from .._workers import MOST_IN_TASK, Pool, require_executor
 from ..warnings import _warn
-from .histograms import Packed, empty_histogram
+from .histograms import PackedHistogram, empty_histogram
 from .reader import Ranges, Remarks
 
 if TYPE_CHECKING:
-    from .chunks import Filler, Job
+    from .chunks import Job
 
-PIECES = 16  # the fewest parts into which to cut few large files, so that workers finish together
-TASK_ENTRIES = 4_000_000  # chunks are joined into tasks up to this, a few seconds of work
-TASK_FILES = 50  # opening so many takes longer than sending a large histogram back
+PIECES = 16  # a few large files are split into at least this many tasks, so workers finish together
+TASK_ENTRIES = 4_000_000  # the most entries in one task of a worker, which is a few seconds of work
 
 Advance = Callable[[float], object]  # moves the progress bar on by a share of a file
 
@@ -118,12 +115,12 @@ def fill(
     job = Job(axes, total.storage_type(), tree or None, formulas, cut or None, weight or None, step)
     with progress_bar(len(paths), "files", progress, fractions=True) as advance:
         if executor is None:
-            tally = _fill_here(job, total, paths, advance)
+            remarks = _fill_here(job, total, paths, advance)
         else:
-            tally = _fill_on_pool(job, total, paths, Pool(executor), advance)
-    _report_empty_files(paths, tally, tree)
-    warn_of_copies(path for path in paths if tally.entries[path])
-    for message in tally.remarks.warnings(tally.entries.total()):
+            remarks = _fill_on_pool(job, total, paths, Pool(executor), advance)
+    _report_empty_files(paths, remarks, tree)
+    warn_of_copies(path for path in paths if remarks.entries[path])
+    for message in remarks.warnings():
         _warn(message)
     return _sort_new_categories(total, h)
 
@@ -166,11 +163,11 @@ def _check_arguments(
         raise ValueError(f"step must be a positive whole number of entries, not {step!r}")
 
 
-def _report_empty_files(paths: list[str], tally: "_Tally", name: str | None) -> None:
+def _report_empty_files(paths: list[str], remarks: Remarks, name: str | None) -> None:
     """Warn of the files that hold no entry, or refuse if that is all of them."""
     from .files import ROOT, format_of
 
-    empty = [path for path in paths if tally.entries[path] == 0]
+    empty = [path for path in paths if remarks.entries[path] == 0]
     if not empty:
         return
     what = "the tree" if format_of(empty[0]) == ROOT else "the table"
@@ -182,7 +179,7 @@ def _report_empty_files(paths: list[str], tally: "_Tally", name: str | None) -> 
 
 
 def _sort_new_categories(h: AnyHist, before: BoostHist) -> AnyHist:
-    """Workers find categories in any order; sorting the new ones makes the result reproducible."""
+    """Sort the labels that growing axes have gained, as workers find them in any order."""
     for position, old_axis in enumerate(before.axes):
         axis = h.axes[position]
         if binning.is_category(axis) and axis.size > old_axis.size:
@@ -193,7 +190,7 @@ def _sort_new_categories(h: AnyHist, before: BoostHist) -> AnyHist:
 
 
 def _reordered(h: AnyHist, position: int, order: list[int]) -> AnyHist:
-    """The histogram with the bins of a growing category axis in another order."""
+    """A copy of a histogram with the bins of a growing category axis in another ``order``."""
     axes = list(h.axes)
     axis = axes[position]
     labels = list(axis)
@@ -208,81 +205,60 @@ def _reordered(h: AnyHist, position: int, order: list[int]) -> AnyHist:
 # In this process
 
 
-@dataclass
-class _Tally:
-    """The number of entries that were read from each file, and the remarks on them."""
-
-    entries: Counter[str] = field(default_factory=Counter)
-    remarks: Remarks = field(default_factory=Remarks)
-
-
-def _fill_chunk(h: AnyHist, filler: "Filler", start: int, stop: int, tally: _Tally) -> None:
-    filler.fill(h, start, stop, tally.remarks)
-    tally.entries[filler.reader.path] += stop - start
-
-
-def _fill_here(job: "Job", h: AnyHist, paths: list[str], advance: Advance) -> _Tally:
-    tally = _Tally()
+def _fill_here(job: "Job", h: AnyHist, paths: list[str], advance: Advance) -> Remarks:
+    """Fill ``h`` from the files in this process."""
+    remarks = Remarks()
     for path in paths:
         with job.open(path) as filler:
             if filler.reader.entries == 0:
                 advance(1)
             for start, stop in filler.ranges(pieces=1):
-                _fill_chunk(h, filler, start, stop, tally)
+                filler.fill(h, start, stop, remarks)
                 advance((stop - start) / filler.reader.entries)
-    return tally
+    return remarks
 
 
 # On an executor
 
 
 class _Part(NamedTuple):
-    """Some chunks of a file, with what its reader has learnt about the whole."""
+    """Some chunks of one file, with its number of entries and any outline of a text table."""
 
     ranges: Ranges
     file_entries: int
     outline: Any
 
 
-class _Answer(NamedTuple):
-    """What a task has filled, and the files that it has left to be shared out."""
+class _TaskResult(NamedTuple):
+    """What a worker's task has filled, and the large files that it has left to be shared out."""
 
-    tally: _Tally
-    filled: Packed | None
+    remarks: Remarks
+    filled: PackedHistogram | None
     large_files: dict[str, _Part]
 
 
-def _survey_files(job: "Job", paths: list[str], pieces: int) -> _Answer:
-    """A task of the first round: cut files into chunks, and fill those that are a single one."""
-    h = None
-    tally = _Tally()
-    large_files = {}
-    for path in paths:
-        with job.open(path) as filler:
-            ranges = filler.ranges(pieces)
-            if len(ranges) > 1:
-                large_files[path] = _Part(ranges, filler.reader.entries, filler.reader.outline)
-            elif ranges:
-                if h is None:
-                    h = empty_histogram(job.axes, job.storage)
-                start, stop = ranges[0]
-                _fill_chunk(h, filler, start, stop, tally)
-    return _Answer(tally, None if h is None else Packed(h), large_files)
+def _fill_task(job: "Job", parts: Mapping[str, _Part | None], pieces: int) -> _TaskResult:
+    """A worker's task: fill a part of each of some files into a histogram of its own.
 
-
-def _fill_share(job: "Job", share: dict[str, _Part]) -> _Answer:
-    """A task of the second round: fill some chunks of some files."""
+    A file whose part is None is cut into about ``pieces`` chunks. It is filled if that gives a
+    single chunk, and otherwise handed back to be shared out.
+    """
     h = empty_histogram(job.axes, job.storage)
-    tally = _Tally()
-    for path, part in share.items():
-        with job.open(path, part.outline) as filler:
-            for start, stop in part.ranges:
-                _fill_chunk(h, filler, start, stop, tally)
-    return _Answer(tally, Packed(h), {})
+    remarks = Remarks()
+    large_files = {}
+    for path, part in parts.items():
+        with job.open(path, part.outline if part else None) as filler:
+            ranges = part.ranges if part else filler.ranges(pieces)
+            if part is None and len(ranges) > 1:
+                large_files[path] = _Part(ranges, filler.reader.entries, filler.reader.outline)
+                continue
+            for start, stop in ranges:
+                filler.fill(h, start, stop, remarks)
+    return _TaskResult(remarks, PackedHistogram(h) if remarks.entries else None, large_files)
 
 
 def _shares(files: dict[str, _Part], pieces: int) -> Iterator[dict[str, _Part]]:
-    """Deal the chunks of all files out to about so many tasks, or to more if they are long."""
+    """Group the chunks of all files into about ``pieces`` tasks, or more if those would be long."""
     all_entries = sum(part.file_entries for part in files.values())
     enough = min(all_entries / pieces, TASK_ENTRIES)
     share: dict[str, _Part] = {}
@@ -293,7 +269,7 @@ def _shares(files: dict[str, _Part], pieces: int) -> Iterator[dict[str, _Part]]:
                 share[path] = part._replace(ranges=[])
             share[path].ranges.append((start, stop))
             entries += stop - start
-            if entries >= enough or len(share) == TASK_FILES:
+            if entries >= enough or len(share) == MOST_IN_TASK:
                 yield share
                 share = {}
                 entries = 0
@@ -301,31 +277,33 @@ def _shares(files: dict[str, _Part], pieces: int) -> Iterator[dict[str, _Part]]:
         yield share
 
 
-def _fill_on_pool(job: "Job", h: AnyHist, paths: list[str], pool: Pool, advance: Advance) -> _Tally:
+def _fill_on_pool(
+    job: "Job", h: AnyHist, paths: list[str], pool: Pool, advance: Advance
+) -> Remarks:
+    """Fill ``h`` on workers: first the small files, and then the chunks of the large ones."""
     pool.require_sendable(job)
-    tally = _Tally()
+    remarks = Remarks()
     large_files: dict[str, _Part] = {}
 
-    def collect(answer: _Answer) -> None:
-        if answer.filled is not None:
-            answer.filled.add_to(h)
-        tally.entries.update(answer.tally.entries)
-        tally.remarks.add(answer.tally.remarks)
-        large_files.update(answer.large_files)
+    def collect(result: _TaskResult) -> None:
+        if result.filled is not None:
+            result.filled.add_to(h)
+        remarks.add(result.remarks)
+        large_files.update(result.large_files)
 
     capacity = pool.capacity()
     pieces = max(PIECES, capacity)
     pieces_per_file = math.ceil(pieces / len(paths))
-    batch_size = min(math.ceil(len(paths) / capacity), TASK_FILES)
+    batch_size = min(math.ceil(len(paths) / capacity), MOST_IN_TASK)
     batches = [paths[first : first + batch_size] for first in range(0, len(paths), batch_size)]
-    surveys = ((job, batch, pieces_per_file) for batch in batches)
-    for (_, batch, _), answer in pool.as_they_come(_survey_files, surveys):
-        collect(answer)
-        advance(len(batch) - len(answer.large_files))
+    first_round = ((job, dict.fromkeys(batch), pieces_per_file) for batch in batches)
+    for (_, batch, _), result in pool.as_they_come(_fill_task, first_round):
+        collect(result)
+        advance(len(batch) - len(result.large_files))
 
-    shares = ((job, share) for share in _shares(large_files, pieces))
-    for _, answer in pool.as_they_come(_fill_share, shares):
-        collect(answer)
-        for path, entries in answer.tally.entries.items():
+    shares = ((job, share, 1) for share in _shares(large_files, pieces))
+    for _, result in pool.as_they_come(_fill_task, shares):
+        collect(result)
+        for path, entries in result.remarks.entries.items():
             advance(entries / large_files[path].file_entries)
-    return tally
+    return remarks

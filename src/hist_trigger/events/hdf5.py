@@ -30,7 +30,7 @@ from .reader import (
     import_extra,
 )
 
-LIST_LENGTH = 100  # a guess for lists whose length is known only once they are read
+LIST_LENGTH = 100  # the assumed length of variable-length lists, to estimate a chunk's memory
 
 _USE_PANDAS = "read it with pandas.read_hdf, and save it with to_parquet"
 _PACKED = (
@@ -48,7 +48,7 @@ def _text(value: Any) -> str:
 
 @dataclass
 class _Column:
-    """A dataset, or a part of each of its rows."""
+    """One column of an HDF5 table: a dataset, or a part of each of its rows."""
 
     dataset: Any
     fields: tuple[str, ...] = ()
@@ -71,7 +71,7 @@ class _Column:
         return dtype
 
     def row_bytes(self) -> float:
-        """About the memory that a row takes."""
+        """The approximate memory of one row of the column, in bytes."""
         dtype = self._dtype
         values_per_row = math.prod(dtype.shape)
         if dtype.kind == "O":
@@ -81,7 +81,7 @@ class _Column:
         return float(max(dtype.base.itemsize, VALUE_BYTES) * values_per_row)
 
     def _holds_flags(self) -> bool:
-        """PyTables, which marks its datasets with CLASS, stores a bool as a field of bits."""
+        """Whether the column holds booleans of PyTables, which stores them as bit fields."""
         stored = self.dataset.id.get_type()
         for member in self.fields:
             if hasattr(stored, "get_member_index"):
@@ -89,7 +89,7 @@ class _Column:
         return "CLASS" in self.dataset.attrs and type(stored).__name__ == "TypeBitfieldID"
 
     def unused_packing(self) -> str | None:
-        """An attribute that seems to say how its numbers are to be read."""
+        """The name of an attribute that seems to scale or mask the column, and is not applied."""
         kind = self._dtype.base.kind
         if kind not in "iuf" or self.place_in_block is not None:
             return None
@@ -97,7 +97,7 @@ class _Column:
         return unused_packing(self.dataset, member, is_whole=kind != "f")
 
     def _to_awkward(self, values: Any) -> Any:
-        """Values as h5py gives them, in this machine's byte order and with bytes as text."""
+        """Convert h5py's values to awkward, in native byte order and with bytes as text."""
         if values.dtype.kind == "O" and values.size and isinstance(values.flat[0], np.ndarray):
             lengths = [len(row) for row in values]
             return ak.unflatten(self._to_awkward(joined_lists(values, self._dtype)), lengths)
@@ -110,7 +110,7 @@ class _Column:
         return ak.from_numpy(values if self.fields else unpacked(self.dataset, values))
 
     def read(self, start: int, stop: int, level: int = 0) -> Any:
-        """Some rows as an awkward array; or some of the lists within them, from this level on."""
+        """Read rows as an awkward array. ``level`` counts the levels of lists already entered."""
         if level < len(self.list_ends):
             ends = self.list_ends[level]
             offsets = np.append(ends[start - 1] if start else 0, ends[start:stop]).astype(np.int64)
@@ -141,7 +141,7 @@ def _is_compound(node: Any) -> bool:
 
 
 def _linked(group: Any, name: str) -> Any:
-    """The node of this name, or None if there is none or its link leads nowhere."""
+    """The member of a group with this name, or None if it is absent or its link is broken."""
     try:
         return group.get(name)
     except RuntimeError:  # links that lead to each other
@@ -149,7 +149,7 @@ def _linked(group: Any, name: str) -> Any:
 
 
 def _column_of_lists(node: Any) -> _Column | None:
-    """The one column of lists, or of lists of lists, that a group is in LEGEND's layout."""
+    """The column of lists that a group holds in LEGEND's vector-of-vectors layout, or None."""
     list_ends: list[Any] = []
     while _is_group(node):
         ends = _linked(node, "cumulative_length")
@@ -165,7 +165,7 @@ def _may_hold_columns(node: Any) -> bool:
 
 
 def _children(group: Any) -> dict[str, Any]:
-    """The groups, and the datasets that have rows. A broken link, which gives None, is neither."""
+    """A group's subgroups and its datasets that have rows, by name, without broken links."""
     children = {}
     for name in group:
         node = _linked(group, name)
@@ -176,7 +176,7 @@ def _children(group: Any) -> dict[str, Any]:
 
 
 def _broken_links(group: Any) -> Iterator[str]:
-    """A few words on each link of a group that leads nowhere."""
+    """A phrase for each broken link of a group, for an error message."""
     for name in group:
         if _linked(group, name) is None:
             link = group.get(name, getlink=True)
@@ -185,7 +185,7 @@ def _broken_links(group: Any) -> Iterator[str]:
 
 
 def _pandas_layout(node: Any) -> str:
-    """How pandas has written a group, or the group that holds a dataset. Empty if it has not."""
+    """The format in which pandas has written a group or a dataset; empty if pandas has not."""
     group = node if _is_group(node) else node.parent
     return _text(group.attrs.get("pandas_type", ""))
 
@@ -213,7 +213,7 @@ def _tables_in(group: Any, seen: set[Any], path: str = "") -> Iterator[str]:
 
 
 def _find_table(file: Any, path: str, name: str | None) -> tuple[str, Any]:
-    """The name and the node of the table of this name, or of the only one."""
+    """The name and the h5py object of the table called ``name``, or of the file's only table."""
     with blamed_on(path, HDF5):
         node = _linked(file, name) if name else None
         if name and node is not None and (_is_group(node) or _is_compound(node)):
@@ -234,7 +234,7 @@ def _find_table(file: Any, path: str, name: str | None) -> tuple[str, Any]:
 
 
 def _members(dtype: Any) -> Iterator[tuple[str, ...]]:
-    """The names that lead to each innermost member of a type. A plain type needs none."""
+    """The path of names to each innermost member of a compound type; one empty path otherwise."""
     if not dtype.base.names:
         yield ()
         return
@@ -244,10 +244,10 @@ def _members(dtype: Any) -> Iterator[tuple[str, ...]]:
 
 
 class _Walk:
-    """Finds the columns below a node, and the links that lead nowhere.
+    """Finds the columns and the broken links below an HDF5 group.
 
-    Links may lead in a circle. So no group is entered from within itself, and behind a link to a
-    group, no further link leads to one that has been seen.
+    Links may form a cycle. So no group is entered from within itself, and behind a link to a group,
+    no further link is followed to one that has been seen.
     """
 
     def __init__(self) -> None:
@@ -258,7 +258,7 @@ class _Walk:
     def columns_of(
         self, node: Any, groups: tuple[str, ...] = (), behind_link: bool = False
     ) -> Iterator[tuple[str, _Column]]:
-        """Each column with its name. What lies in a further group or compound is ``muon.pt``."""
+        """Each column below a group or dataset, with a dotted name such as ``muon.pt``."""
         lists = _column_of_lists(node) if groups else None
         if lists is not None:
             yield ".".join(groups), lists
@@ -293,7 +293,7 @@ def _columns_of_frame(group: Any) -> Iterator[tuple[str, _Column | None]]:
 
 @contextmanager
 def _reading(path: str) -> Iterator[None]:
-    """Tell a compression that h5py lacks from a damaged file."""
+    """Reword errors from reading an HDF5 file, telling a missing compression filter from damage."""
     try:
         with blamed_on(path, HDF5):
             yield
@@ -349,6 +349,7 @@ class Hdf5(Reader):
         return column
 
     def _column_of_full_length(self, name: str) -> _Column:
+        """The named column, once it is known to have data in every row of the table."""
         column = self._column(name)
         if len(column) != self.entries:
             others = f"{self._first_named!r} has" if self._first_named else "most others have"
@@ -382,7 +383,7 @@ class Hdf5(Reader):
             return column.read(start, stop)
 
     def ranges(self, names: list[str], step: int | None, pieces: int) -> Ranges:
-        """Cut the rows into even chunks."""
+        """Split the rows into chunks of equal length that fit into memory."""
         if names:
             columns = [self._column(name) for name in names]
         else:
@@ -391,7 +392,7 @@ class Hdf5(Reader):
         return even_ranges(self.entries, row_bytes, step, pieces)
 
     def remark(self, names: Collection[str], start: int, remarks: Remarks) -> None:
-        """Record labels in a code page, and with the first chunk any packing that is unknown."""
+        """Note text that is not UTF-8, and with the first chunk any scaling that is not applied."""
         for name in names:
             column = self._column(name)
             where = f"the column {name!r} of {self._where}"

@@ -1,9 +1,10 @@
-"""What the stored numbers of an HDF5 dataset stand for, where h5py gives something else."""
+"""Correct what h5py reads: byte order, netCDF's scaling, and gaps in virtual datasets."""
 
 import io
 import os
 import re
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,13 @@ import numpy as np
 
 from .reader import import_extra
 
-PACKING = ("scale_factor", "add_offset")  # these four are the CF conventions, as in netCDF
+# the attributes that scale stored numbers, in netCDF's CF conventions
+PACKING = ("scale_factor", "add_offset")
+# the attributes that mark missing values in netCDF
 NO_MEASUREMENT = ("_FillValue", "missing_value")
-DEEPEST_SOURCE = 5  # virtual datasets of virtual datasets, which may lead in a circle
+DEEPEST_SOURCE = 5  # levels of virtual datasets within virtual datasets; more are taken for a cycle
 
+# The names of attributes outside netCDF that suggest a scale or an offset, such as BSCALE.
 _OTHER_PACKING = re.compile(
     r"(?:^|_)(?:(?P<factor>b?scale|scal(?:e_?factor|ing))|offset|bzero)$", re.I
 )
@@ -30,7 +34,7 @@ def _h5py() -> Any:
 
 @cache
 def _lists_come_unswapped() -> bool:
-    """h5py labels their bytes as this machine's without swapping them, until that is mended."""
+    """Whether this version of h5py fails to swap the bytes of non-native variable-length lists."""
     foreign = np.dtype(float).newbyteorder()
     with _h5py().File(io.BytesIO(), "w") as file:
         lists = file.create_dataset("probe", (1,), _h5py().vlen_dtype(foreign))
@@ -39,7 +43,7 @@ def _lists_come_unswapped() -> bool:
 
 
 def joined_lists(rows: Any, dtype: Any) -> Any:
-    """The values of lists of variable length in one array. ``dtype`` is that of the column."""
+    """Concatenate variable-length lists in the right byte order. ``dtype`` is the column's."""
     values = np.concatenate(list(rows))
     stored = np.dtype(_h5py().check_vlen_dtype(dtype.base) or values.dtype)
     if not stored.isnative and _lists_come_unswapped():
@@ -51,13 +55,13 @@ def joined_lists(rows: Any, dtype: Any) -> Any:
 
 
 def _numbers_in(dataset: Any, attribute: str) -> Any:
-    """Empty unless the attribute is there and holds numbers."""
+    """The numbers in a dataset's attribute; empty if it is absent or holds no numbers."""
     values = np.ravel(dataset.attrs.get(attribute, []))
     return values if values.dtype.kind in "iuf" else np.empty(0)
 
 
 def unpacked(dataset: Any, stored: Any) -> Any:
-    """Stored numbers by the CF conventions: scaled, shifted, and masked where they are missing."""
+    """Scale, shift and mask a dataset's stored numbers, as its netCDF attributes say."""
     if stored.dtype.kind not in "iuf":
         return stored
     values = stored
@@ -76,7 +80,7 @@ def unpacked(dataset: Any, stored: Any) -> Any:
 
 
 def _conventions_in(dataset: Any) -> list[str]:
-    """The attributes of netCDF that it has. A fill value of NaN changes nothing."""
+    """The names of a dataset's netCDF attributes, except for a harmless fill value of NaN."""
 
     def is_nan(name: str) -> bool:
         numbers = _numbers_in(dataset, name)
@@ -85,20 +89,8 @@ def _conventions_in(dataset: Any) -> list[str]:
     return [n for n in (*PACKING, *NO_MEASUREMENT) if n in dataset.attrs and not is_nan(n)]
 
 
-def _conventions_in_sources(dataset: Any) -> Iterator[str]:
-    """A virtual dataset does not inherit them."""
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        path = _source_file(dataset, source.file_name)
-        if path is None:
-            continue
-        with _h5py().File(path, "r") as file:
-            stored = file.get(source.dset_name)
-            names = [] if stored is None else _conventions_in(stored)
-        yield from names
-
-
 def _unused_convention(dataset: Any, is_compound: bool) -> str | None:
-    """An attribute of netCDF that ``unpacked`` cannot apply."""
+    """The name of a netCDF attribute of a dataset or its sources that cannot be applied."""
     own = _conventions_in(dataset)
     for name in own:
         count = len(_numbers_in(dataset, name))
@@ -106,14 +98,18 @@ def _unused_convention(dataset: Any, is_compound: bool) -> str | None:
             return name
     if dataset.dtype.kind == "i" and "true" in str(dataset.attrs.get("_Unsigned")).lower():
         return "_Unsigned"
-    return next((name for name in _conventions_in_sources(dataset) if name not in own), None)
+    # A virtual dataset does not inherit the attributes of its sources.
+    inherited = [
+        name for _, stored in _sources(dataset) if stored for name in _conventions_in(stored)
+    ]
+    return next((name for name in inherited if name not in own), None)
 
 
 def unused_packing(dataset: Any, member: str | None, is_whole: bool) -> str | None:
-    """An attribute that seems to change what a column's numbers mean, and that is not applied.
+    """The name of an attribute that seems to scale or mask a column, and that is not applied.
 
-    Beyond those of netCDF, one is suspected only if the column ``is_whole``. That of a ``member``
-    of a compound dataset then starts with its name, or holds its position.
+    Attributes outside netCDF are suspected only if the column ``is_whole``, which means of integer
+    type. For a ``member`` of a compound dataset, they must hold its name or its position.
     """
     unused = _unused_convention(dataset, is_compound=member is not None)
     if unused or not is_whole:
@@ -135,7 +131,7 @@ def unused_packing(dataset: Any, member: str | None, is_whole: bool) -> str | No
 
 
 def _source_file(dataset: Any, name: str) -> Path | None:
-    """Where HDF5 finds the file of a source."""
+    """The path at which HDF5 finds a source file of a virtual dataset, or None."""
     own = Path(dataset.file.filename)
     if name == ".":
         return own
@@ -149,24 +145,16 @@ def _source_file(dataset: Any, name: str) -> Path | None:
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
-def _gap_in_source(dataset: Any, source: Any, depth: int) -> str | None:
-    place = f"its source {source.file_name}:{source.dset_name}"
-    path = _source_file(dataset, source.file_name)
-    if path is None:
-        return f"{place} is missing"
-    with _h5py().File(path, "r") as file:
-        stored = file.get(source.dset_name)
-        if stored is None:
-            return f"{place} is missing"
-        is_part = source.src_space.get_select_type() == _h5py().h5s.SEL_HYPERSLABS
-        ends_early = is_part and source.src_space.get_select_bounds()[1][0] >= len(stored)
-        if stored.size < source.vspace.get_select_npoints() or ends_early:
-            return f"{place} is too short"
-        return gap_in_virtual(stored, depth + 1)
+def _sources(dataset: Any) -> Iterator[tuple[Any, Any]]:
+    """Each mapping of a virtual dataset, with the open source dataset or None if it is missing."""
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        path = _source_file(dataset, source.file_name)
+        with _h5py().File(path, "r") if path else nullcontext({}) as file:
+            yield source, file.get(source.dset_name)
 
 
 def _is_unlimited(source: Any) -> bool:
-    """Such a mapping takes whatever sources there are."""
+    """Whether a mapping of a virtual dataset is unlimited, and so takes whatever sources exist."""
     space = source.vspace
     if space.get_select_type() != _h5py().h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
         return False
@@ -175,18 +163,24 @@ def _is_unlimited(source: Any) -> bool:
 
 
 def gap_in_virtual(dataset: Any, depth: int = 0) -> str | None:
-    """Why some rows of a virtual dataset hold no data, if that is so."""
+    """The reason why some rows of a virtual dataset hold no data, or None if all do."""
     if not dataset.is_virtual:
         return None
     if depth > DEEPEST_SOURCE:
         return "its sources lead in a circle"
-    sources = dataset.virtual_sources()
-    limited = [source for source in sources if not _is_unlimited(source)]
-    for source in limited:
-        gap = _gap_in_source(dataset, source, depth)
-        if gap:
+    uncovered = dataset.size
+    for source, stored in _sources(dataset):
+        if _is_unlimited(source):
+            uncovered = 0
+            continue
+        place = f"its source {source.file_name}:{source.dset_name}"
+        if stored is None:
+            return f"{place} is missing"
+        is_part = source.src_space.get_select_type() == _h5py().h5s.SEL_HYPERSLABS
+        ends_early = is_part and source.src_space.get_select_bounds()[1][0] >= len(stored)
+        if stored.size < source.vspace.get_select_npoints() or ends_early:
+            return f"{place} is too short"
+        if gap := gap_in_virtual(stored, depth + 1):
             return gap
-    covered = sum(source.vspace.get_select_npoints() for source in limited)
-    if len(limited) == len(sources) and covered < dataset.size:
-        return "some of its rows have no source"
-    return None
+        uncovered -= source.vspace.get_select_npoints()
+    return "some of its rows have no source" if uncovered > 0 else None

@@ -1,6 +1,6 @@
-"""Put entries, and the histograms of workers, into a histogram whose axes may grow.
+"""Add entries, and the histograms of workers, to a histogram whose axes may grow.
 
-Limits on its size come first, so that a slip is refused before it takes all memory.
+Its size is checked first, so that a wrong column is refused before it takes all memory.
 """
 
 import copy
@@ -17,10 +17,16 @@ from .._typing import AnyHist, Array, Axis
 from ..messages import Message
 from .reader import TextAsNumberError
 
-MOST_CELLS = 100_000_000  # 1.6 GB with squared weights; 1,000 runs of 300 x 70 bins are a fifth
-MOST_SLICES = 100_000  # the pixels of a chip. Each entry searches the labels of an axis one by one
-INTEGER_LIMIT = 2**31  # the Integer and IntCategory axes hold 32-bit numbers
-DENSE = 0.3  # above this share of filled cells, sending them all is faster than listing them
+# The most cells of an automatic or growing histogram, which take 1.6 GB with squared weights. 1,000
+# runs of 300 x 70 bins are a fifth of that.
+MOST_CELLS = 100_000_000
+# The most labels of a growing axis, enough for the pixels of a chip. A fill searches the labels one
+# by one for each entry.
+MOST_SLICES = 100_000
+# the Integer and IntCategory axes hold only 32-bit numbers, which lie below this
+INTEGER_LIMIT = 2**31
+# a worker sends all cells if more than this fraction is filled, and else only the filled ones
+DENSE = 0.3
 
 
 def renamed(axis: Axis, name: str, label: str) -> Axis:
@@ -34,7 +40,7 @@ def renamed(axis: Axis, name: str, label: str) -> Axis:
 
 
 class TooLargeError(ValueError):
-    """A histogram would be past a limit. A caller that knows a better remedy can give its own."""
+    """A histogram would exceed a size limit. A caller can join its ``cause`` to a better remedy."""
 
     def __init__(self, message: Message) -> None:
         super().__init__(message)
@@ -50,7 +56,7 @@ def check_cells(shape: Sequence[float], what: str, remedy: str) -> None:
 
 
 def _new_bins(axis: Axis, values: Any) -> float:
-    """The number of bins that an axis gains when it is filled with the values."""
+    """The number of bins by which a growing axis grows when it is filled with the values."""
     if not axis.traits.growth or len(values) == 0:
         return 0
     if binning.is_category(axis):
@@ -63,35 +69,35 @@ def _new_bins(axis: Axis, values: Any) -> float:
         # Bins are added with the width of the outermost one.
         below = np.ceil((edges[0] - _extremes(finite)) / (edges[1] - edges[0])).max()
         above = np.floor((_extremes(finite) - edges[-1]) / (edges[-1] - edges[-2])).max() + 1
-    gain = float(max(below, 0) + max(above, 0))
-    if gain and isinstance(axis, bh.axis.Variable):  # one wide bin reaches a far value
+    added = float(max(below, 0) + max(above, 0))
+    if added and isinstance(axis, bh.axis.Variable):  # one wide bin reaches a far value
         new_highs = len(np.unique(np.maximum.accumulate(finite)))
         new_lows = len(np.unique(np.minimum.accumulate(finite)))
-        return min(gain, new_highs + new_lows)
-    return gain
+        return min(added, new_highs + new_lows)
+    return added
 
 
 def _extremes(values: Any) -> Array:
-    """Either may lie beyond either end of an axis, since edges may descend."""
+    """The least and the largest value. On a descending axis, either may lie beyond either end."""
     return np.array([values.min(), values.max()], dtype=float)
 
 
 def _check_growth(axes: Sequence[Axis], columns: Sequence[Any]) -> None:
     """Refuse values, one column for each axis, that would make growing axes pass a limit."""
-    gains = [_new_bins(axis, values) for axis, values in zip(axes, columns, strict=True)]
-    if not any(gains):
+    new_bins = [_new_bins(axis, values) for axis, values in zip(axes, columns, strict=True)]
+    if not any(new_bins):
         return
     names = [binning.axis_name(axis) or i for i, axis in enumerate(axes)]
     remedy = "check what is filled into it, or give it fixed bins"
-    for axis, name, gain in zip(axes, names, gains, strict=True):
-        if gain and binning.is_category(axis) and axis.size + gain > MOST_SLICES:
+    for axis, name, added in zip(axes, names, new_bins, strict=True):
+        if added and binning.is_category(axis) and axis.size + added > MOST_SLICES:
             cause = (
-                f"the growing axis {name!r} would have at least {axis.size + gain:,} labels, "
+                f"the growing axis {name!r} would have at least {axis.size + added:,} labels, "
                 f"and the limit is {MOST_SLICES:,}"
             )
             raise TooLargeError(Message(cause, remedy))
-    shape = [axis.extent + gain for axis, gain in zip(axes, gains, strict=True)]
-    fastest_growing = names[int(np.argmax(gains))]
+    shape = [axis.extent + added for axis, added in zip(axes, new_bins, strict=True)]
+    fastest_growing = names[int(np.argmax(new_bins))]
     check_cells(shape, f"the growing axis {fastest_growing!r} would lead to at least", remedy)
 
 
@@ -99,6 +105,7 @@ def _check_growth(axes: Sequence[Axis], columns: Sequence[Any]) -> None:
 
 
 def _in_type_of_axis(axis: Axis, values: Any) -> Any:
+    """Convert a column to the type that an axis takes, and refuse values that it cannot hold."""
     if isinstance(axis, bh.axis.StrCategory):
         return values if values.dtype.kind == "O" else values.astype(str)
     if values.dtype.kind in "SUO":
@@ -156,7 +163,7 @@ def _unequal_axes(h: AnyHist, other: AnyHist) -> list[str | int]:
 
 
 def _grow_to_cover(h: AnyHist, other: AnyHist) -> None:
-    """Make the axes of ``h`` grow, with entries of no weight in two corners of the other."""
+    """Grow the axes of ``h`` to cover ``other``, by filling its two corners with zero weight."""
     if not _unequal_axes(h, other) or 0 in other.axes.size:
         return
     for end in (0, -1):
@@ -179,8 +186,8 @@ def _add_grown(total: AnyHist, part: AnyHist) -> None:
     total._variance_known = variance_known  # a sum of counts is still counts
 
 
-class Packed:
-    """A worker's histogram, reduced to its filled cells for the way back."""
+class PackedHistogram:
+    """A worker's histogram, reduced to its filled cells to be sent back."""
 
     def __init__(self, h: AnyHist) -> None:
         all_sums = _flat_sums(h)

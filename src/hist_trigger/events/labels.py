@@ -6,9 +6,11 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-WIDEST = 64  # letters; NumPy gives every label the room of the longest
+# Labels of more letters are kept as Python strings, because a NumPy array of text gives every label
+# the memory of the longest.
+WIDEST = 64
 
-# For each byte that is no UTF-8, as "surrogateescape" gives it, its letter in Western Windows.
+# The Windows-1252 letter for each byte that UTF-8 decoding with "surrogateescape" has left.
 _CODE_PAGE = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
 }
@@ -19,7 +21,7 @@ CODE_PAGE_NOTE = (
 
 
 def decoded(raw: bytes) -> str:
-    """UTF-8, with any other bytes read in the code page."""
+    """Decode bytes as UTF-8, and any that are not valid there as Windows-1252."""
     return raw.decode(errors="surrogateescape").translate(_CODE_PAGE)
 
 
@@ -28,13 +30,13 @@ def is_utf8(raw: bytes) -> bool:
 
 
 def label_array(labels: Sequence[str]) -> Any:
-    """A NumPy array of text, or of Python's strings if one is long."""
+    """Labels as a NumPy array: of fixed-width text, or of Python strings if one is long."""
     is_narrow = max(map(len, labels), default=0) <= WIDEST
     return np.array(labels, dtype=str if is_narrow else object)
 
 
 def flat_labels(texts: Any) -> Any:
-    """The ``label_array`` of one text, or of a flat NumPy or awkward array of them."""
+    """Convert one text, or a flat NumPy or awkward array of texts, to a flat NumPy array."""
     if not isinstance(texts, ak.Array):
         return np.ravel(texts)
     lengths = ak.num(ak.without_parameters(texts), axis=1)
@@ -44,7 +46,7 @@ def flat_labels(texts: Any) -> Any:
 
 
 def as_awkward(values: Any) -> Any:
-    """A NumPy array, which may be a ``label_array``."""
+    """Convert a NumPy array to an awkward array, also if it holds Python strings."""
     if values.dtype.kind != "O":
         return ak.from_numpy(values)
     array = ak.from_iter(values.ravel().tolist())

@@ -1,5 +1,6 @@
 """Read the columns of a Parquet file, and the members of its records, as awkward arrays."""
 
+import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,27 +13,9 @@ from .labels import CODE_PAGE_NOTE, decoded
 from .partitions import partition_of, partition_value
 from .reader import VALUE_BYTES, ColumnNames, Ranges, Reader, Remarks, even_ranges, import_extra
 
-BATCH_BYTES = 2_000_000  # of a column are unpacked at a time, since a row group may be a whole file
-BUFFER = 2**20  # bytes that are fetched at a time, about one page
-
-
-def _without_views(arrow_type: Any) -> Any:
-    """The type with plain text in place of views, from which Arrow cannot drop the nulls."""
-    import pyarrow as pa
-
-    if "_view" not in str(arrow_type):
-        return arrow_type
-    if pa.types.is_string_view(arrow_type) or pa.types.is_binary_view(arrow_type):
-        return pa.large_binary()
-    if pa.types.is_struct(arrow_type):
-        return pa.struct([field.with_type(_without_views(field.type)) for field in arrow_type])
-    if pa.types.is_map(arrow_type):
-        return pa.map_(_without_views(arrow_type.key_type), _without_views(arrow_type.item_type))
-    if pa.types.is_list(arrow_type) or pa.types.is_large_list(arrow_type):
-        return pa.large_list(_without_views(arrow_type.value_type))
-    if pa.types.is_fixed_size_list(arrow_type):
-        return pa.list_(_without_views(arrow_type.value_type), arrow_type.list_size)
-    return arrow_type
+# bytes of a column that are unpacked at a time, as a row group may be a whole file
+BATCH_BYTES = 2_000_000
+BUFFER = 2**20  # bytes that are fetched from a Parquet file at a time, about one page
 
 
 def _to_layout(array: Any, on_code_page: Callable[[], object]) -> Any:
@@ -43,44 +26,52 @@ def _to_layout(array: Any, on_code_page: Callable[[], object]) -> Any:
     ``on_code_page`` is called if some text is not UTF-8.
     """
     import pyarrow as pa
-    import pyarrow.compute as pc
-
-    def layout_of(part: Any) -> Any:
-        return _to_layout(part, on_code_page)
 
     array = getattr(array, "storage", array)  # of an extension type
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
+    if not pa.types.is_nested(array.type) and re.search("string|binary", str(array.type)):
+        array = array.cast(pa.large_binary())  # Arrow cannot drop the nulls of some text types
+    if not array.null_count:
+        return _content(array, on_code_page)
+    present = array.is_valid().to_numpy(zero_copy_only=False)
+    if pa.types.is_nested(array.type):  # a missing list or record keeps its place
+        positions = np.arange(len(array))
+    else:
+        positions = np.cumsum(present) - 1
+        array = array.drop_null()
+    index = ak.index.Index64(np.where(present, positions, -1))
+    return ak.contents.IndexedOptionArray(index, _content(array, on_code_page))
+
+
+def _content(array: Any, on_code_page: Callable[[], object]) -> Any:
+    """The awkward layout of an Arrow array, with any missing lists empty and no other nulls."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
     arrow_type = array.type
-    if array.null_count:
-        present = array.is_valid().to_numpy(zero_copy_only=False)
-        positions = ak.index.Index64(np.where(present, np.cumsum(present) - 1, -1))
-        return ak.contents.IndexedOptionArray(
-            positions, layout_of(array.cast(_without_views(arrow_type)).drop_null())
-        )
     if pa.types.is_struct(arrow_type):
-        members = [layout_of(member) for member in array.flatten()]
+        members = [_to_layout(member, on_code_page) for member in array.flatten()]
         return ak.contents.RecordArray(members, [field.name for field in arrow_type], len(array))
     if pa.types.is_map(arrow_type):
-        return layout_of(array.view(pa.list_(arrow_type.field(0))))
+        array = array.view(pa.list_(arrow_type.field(0)))
     if pa.types.is_nested(arrow_type):
-        ends = np.cumsum(pc.list_value_length(array).to_numpy(), dtype=np.int64)
+        ends = np.cumsum(pc.list_value_length(array).fill_null(0).to_numpy(), dtype=np.int64)
         offsets = ak.index.Index64(np.concatenate([[0], ends]))
-        return ak.contents.ListOffsetArray(offsets, layout_of(array.flatten()))
+        return ak.contents.ListOffsetArray(offsets, _to_layout(array.flatten(), on_code_page))
     if pa.types.is_decimal(arrow_type):  # a direct cast may miss the nearest double
-        return layout_of(array.cast(pa.string()).cast(pa.float64()))
+        array = array.cast(pa.string()).cast(pa.float64())
     if pa.types.is_null(arrow_type):
         return ak.contents.NumpyArray(np.empty(0))
     if pa.types.is_time(arrow_type):  # as the time since midnight
         ticks = array.view(pa.int32() if arrow_type.bit_width == 32 else pa.int64()).to_numpy()
         return ak.contents.NumpyArray(ticks.astype(f"timedelta64[{arrow_type.unit}]"))
-    if "string" in str(arrow_type) or "binary" in str(arrow_type):
+    if pa.types.is_large_binary(arrow_type):
         try:
-            return _text_layout(array.cast(pa.large_binary()).cast(pa.large_string()))
+            return _text_layout(array.cast(pa.large_string()))
         except pa.ArrowInvalid:
             on_code_page()
-            labels = [decoded(raw) for raw in array.cast(pa.large_binary()).to_pylist()]
-            return _text_layout(pa.array(labels, pa.large_string()))
+            return ak.to_layout([decoded(raw) for raw in array.to_pylist()])
     return ak.contents.NumpyArray(array.to_numpy(zero_copy_only=False))
 
 
@@ -97,7 +88,7 @@ def _text_layout(array: Any) -> Any:
 
 
 class _Column(NamedTuple):
-    """A column, or a member of one."""
+    """A column of a Parquet file, or a member of a column of records."""
 
     fields: tuple[str, ...]
     """The names that lead to it, such as ("muon", "pt")."""
@@ -107,7 +98,7 @@ class _Column(NamedTuple):
 
 
 def _column_and_members(arrow_type: Any, fields: tuple[str, ...], first_leaf: int) -> list[_Column]:
-    """The column of this type, followed by all its members."""
+    """The column with this Arrow type, followed by all its members if it holds records."""
     arrow_type = getattr(arrow_type, "storage_type", arrow_type)
     if hasattr(arrow_type, "key_type"):  # a map is a list of records
         arrow_type = arrow_type.field(0).type
@@ -129,7 +120,7 @@ def _columns_of(children: Any, fields: tuple[str, ...], first_leaf: int) -> list
 
 
 class _Cursor:
-    """Goes through one column in batches, so that chunks that follow each other unpack it once."""
+    """Reads one column in batches and keeps its place, so consecutive chunks unpack it once."""
 
     def __init__(self, batches: Iterator[Any], row: int) -> None:
         self.row = row
@@ -137,7 +128,7 @@ class _Cursor:
         self._rest: Any = None  # of a batch that was taken in part
 
     def take(self, start: int, stop: int) -> list[Any]:
-        """The batches of these rows, which must not lie before ``row``."""
+        """The Arrow batches of the rows from ``start`` to ``stop``. It cannot go back."""
         taken = []
         while self.row < stop:
             batch = next(self._batches) if self._rest is None else self._rest
@@ -170,7 +161,7 @@ class Parquet(Reader):
         self._in_code_page: set[str] = set()  # the columns whose text was not UTF-8
 
     def _stored(self, name: str) -> _Column | None:
-        """None for a column that stands in the name of a folder."""
+        """The stored column of this name, or None for a partition, which is in a folder's name."""
         position = self.branches.position(name)
         return self._columns[position] if position < len(self._columns) else None
 
@@ -187,7 +178,7 @@ class Parquet(Reader):
         return [name]
 
     def _row_bytes(self, column: _Column) -> float:
-        """The memory that a row takes, in the row group where that is most."""
+        """The memory of one row of a column in bytes, in the row group where that is most."""
         values_per_row = [
             sum(group.column(leaf).num_values for leaf in column.leaves) / group.num_rows
             for group in self._groups
@@ -203,7 +194,7 @@ class Parquet(Reader):
                 yield batch.column(column.fields[0])
 
     def _cursor(self, position: int, start: int) -> _Cursor:
-        """The column's cursor, which is kept unless it is past ``start`` or in an earlier group."""
+        """A cursor of a column from which ``start`` can be reached: the last one, if possible."""
         group = int(np.searchsorted(self._first_rows, start, side="right")) - 1
         first_row = int(self._first_rows[group])
         cursor = self._cursors.get(position)
@@ -228,7 +219,7 @@ class Parquet(Reader):
         return parts[0] if len(parts) == 1 else ak.concatenate(parts)
 
     def ranges(self, names: list[str], step: int | None, pieces: int) -> Ranges:
-        """Cut the rows into even chunks."""
+        """Split the rows into chunks of equal length that fit into memory."""
         if names:
             columns = [column for column in map(self._stored, names) if column]
         else:
@@ -237,7 +228,7 @@ class Parquet(Reader):
         return even_ranges(self.entries, row_bytes, step, pieces)
 
     def remark(self, names: Collection[str], start: int, remarks: Remarks) -> None:
-        """Record labels in a code page."""
+        """Note the columns whose text was not UTF-8."""
         for name in self._in_code_page:
             remarks.note(CODE_PAGE_NOTE, f"the column {name!r} of {self.path}")
 

@@ -1,11 +1,11 @@
-"""A Parquet table that is a folder, with columns in the names of its folders, as in run=7/."""
+"""Partitioned Parquet tables: folders with a column's value in their name, such as run=7/."""
 
 import re
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+NO_VALUE = "__HIVE_DEFAULT_PARTITION__"  # the folder name for a missing value
 
 _PARTITION = re.compile(r"([^=]+)=(.*)")
 _FLAGS = {"true": True, "false": False}
@@ -24,7 +24,7 @@ def parts_in(folder: Path) -> list[Path]:
 
 
 def partition_of(path: str) -> dict[str, str]:
-    """The columns that the folders right above a file name, each with its text."""
+    """The partition columns in the folder names right above a file, with their values as text."""
     columns: dict[str, str] = {}
     for folder in Path(path.partition("?")[0] if "://" in path else path).parents:
         found = _PARTITION.fullmatch(folder.name)
@@ -35,7 +35,7 @@ def partition_of(path: str) -> dict[str, str]:
 
 
 def _texts_beside(path: str, column: str) -> list[str]:
-    """Those that a column has in this folder of the file, and in the folders next to it."""
+    """The values of a partition column in a file's folder and in the folders next to it."""
     for folder in Path(path).parents:
         if unquote(folder.name).startswith(f"{column}=") and folder.is_dir():
             names = [unquote(other.name) for other in folder.parent.iterdir()]
@@ -44,9 +44,10 @@ def _texts_beside(path: str, column: str) -> list[str]:
 
 
 def partition_value(path: str, column: str) -> Any:
-    """A flag or a number if the column has only such, or else text. None is a missing value.
+    """The value of a partition column for a file, or None if it is missing.
 
-    Labels such as 1.1 and 1.10, which would be one number, stay text.
+    It is a boolean or a number if all values of the column are, and otherwise text. Labels such as
+    1.1 and 1.10, which would be one number, stay text.
     """
     text = partition_of(path)[column]
     if text == NO_VALUE:

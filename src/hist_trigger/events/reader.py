@@ -1,7 +1,7 @@
-"""What the readers of all formats share.
+"""What the readers of all file formats share.
 
-``Reader`` is what each offers to ``fill``, and ``Remarks`` is how it tells the user something. The
-readers of tables also find their columns, and cut their rows into chunks, in one way.
+``Reader`` is their interface to ``fill``, and ``Remarks`` collects what they must warn of. The
+readers of tables also find their columns, and split their rows into chunks, in one way.
 """
 
 import importlib
@@ -14,15 +14,17 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from .. import _arguments
 from ..messages import Message, Text, for_command, option
 from .syntax import LONGEST_QUOTE, quoted
 
-CHUNK_ENTRIES = 1_000_000  # the most in a chunk, unless the file's own clusters are larger
-CHUNK_BYTES = 50_000_000  # of the columns of a chunk, which leaves room for their copies
-SHORTEST_CHUNK = 100  # entries; a file is not shared out in smaller parts than this
-VALUE_BYTES = 8  # what a value takes in an expression, however well it was packed
-MOST_LISTED = 40  # trees or tables in a message
+CHUNK_ENTRIES = 1_000_000  # the most entries in a chunk, unless the file's own clusters are larger
+CHUNK_BYTES = 50_000_000  # the most memory for the columns of a chunk, which leaves room for copies
+SHORTEST_CHUNK = 100  # the fewest entries in a part of a file that is given to a worker
+VALUE_BYTES = 8  # the memory of one value in an expression, however tightly it was stored
+MOST_LISTED = 40  # the most trees or tables that an error message lists
 
 # The two reasons for which an entry is dropped.
 MISSING = "a missing value"
@@ -33,28 +35,31 @@ Ranges = list[tuple[int, int]]  # for each chunk, its first entry and the one af
 
 @dataclass
 class Remarks:
-    """What the user should be warned of.
+    """The entries that a fill has read and dropped, and its notes for warnings.
 
-    A warning in another process is lost. So workers count what they meet, and ``fill`` words the
-    sum once.
+    A warning in another process is lost. So workers count what they meet, and ``fill`` warns once
+    of the sum.
     """
 
+    entries: Counter[str] = field(default_factory=Counter)
+    """The number of entries that were read from each file."""
     dropped: Counter[str] = field(default_factory=Counter)
     """The number of dropped entries for each reason."""
     notes: Counter[tuple[str, str]] = field(default_factory=Counter)
     """How often each wording has been noted with each example."""
 
     def note(self, wording: str, example: str, count: int = 1) -> None:
-        """Record what drops no entry. The wording holds {example}, and may hold {count}."""
+        """Count a warning that drops no entry. ``wording`` holds {example}, maybe {count}."""
         self.notes[wording, example] += count
 
     def add(self, other: "Remarks") -> None:
-        """Take in the remarks of a worker."""
+        """Add the counts and notes of a worker."""
+        self.entries.update(other.entries)
         self.dropped.update(other.dropped)
         self.notes.update(other.notes)
 
-    def warnings(self, events_read: int) -> list[str]:
-        """One warning for each wording, and one for the dropped entries."""
+    def warnings(self) -> list[str]:
+        """The texts to warn with: one for each kind of note, and one for the dropped entries."""
         counts: Counter[str] = Counter()
         first_examples: dict[str, str] = {}
         for (wording, example), count in sorted(self.notes.items()):
@@ -68,7 +73,7 @@ class Remarks:
         if self.dropped.total():
             dropped = describe_dropped(dict(sorted(self.dropped.items())))
             remedy = "exclude them with " + option("cut") + " if that is expected"
-            warnings.append(Message(f"{dropped} of {events_read} events read", remedy))
+            warnings.append(Message(f"{dropped} of {self.entries.total()} events read", remedy))
         return warnings
 
 
@@ -78,8 +83,23 @@ def describe_dropped(dropped: dict[str, int]) -> str:
     return f"dropped {sum(dropped.values())} entries ({' and '.join(reasons)})"
 
 
+def without_nan(columns: list[Any], weighted: bool, dropped: Counter[str]) -> list[Any]:
+    """Drop from flat columns the entries with a NaN, and count them in ``dropped``.
+
+    If they are ``weighted``, the last column holds the weights, which must be finite too.
+    """
+    faults = [np.isnan(column) for column in columns if column.dtype.kind == "f"]
+    if weighted:
+        faults.append(np.isinf(columns[-1]))
+    if not any(fault.any() for fault in faults):
+        return columns
+    bad = np.any(faults, axis=0)
+    dropped[NAN] += int(bad.sum())
+    return [column[~bad] for column in columns]
+
+
 class TextAsNumberError(ValueError):
-    """Text was used where a number is needed. ``Reader.why_text`` may know why it is text."""
+    """Text was used where a number is needed, perhaps because of a stray word in a table."""
 
 
 class Reader(ABC):
@@ -95,7 +115,7 @@ class Reader(ABC):
 
     @abstractmethod
     def check(self, name: str) -> list[str]:
-        """Refuse a name that no expression can use, or return the stored ones that it needs."""
+        """Refuse a name that cannot be read, or return the stored branches that it needs."""
 
     @abstractmethod
     def read(self, name: str, start: int, stop: int) -> Any:
@@ -103,32 +123,32 @@ class Reader(ABC):
 
     @abstractmethod
     def ranges(self, names: list[str], step: int | None, pieces: int) -> Ranges:
-        """Cut the entries into chunks of ``step``, or else into at least about so many ``pieces``.
+        """Split the entries into chunks of ``step``, or else into at least about ``pieces``.
 
         ``names`` are the columns that will be read. If there are none, any may be.
         """
 
     def remark(self, names: Collection[str], start: int, remarks: Remarks) -> None:
-        """Record what the user should know of a chunk from which these names were read."""
+        """Note any warnings about the chunk at ``start``, from which ``names`` were read."""
         return
 
     def why_text(self, names: Iterable[str]) -> str | None:
-        """A message if one of these columns holds numbers, and is text for a word among them."""
+        """A message that points to a stray word, if one has made any of these columns text."""
         return None
 
 
 def longest_piece(entries: int, pieces: int) -> int:
-    """The longest chunk that still cuts the entries into about so many pieces."""
+    """The length of a chunk that splits ``entries`` into about ``pieces`` parts."""
     return max(math.ceil(entries / pieces), SHORTEST_CHUNK)
 
 
 def ranges_of_length(entries: int, step: int) -> Ranges:
-    """Chunks of ``step`` entries, and a last one with the rest."""
+    """The start and stop of each chunk of ``step`` entries. The last has the rest."""
     return list(pairwise([*range(0, entries, step), entries]))
 
 
 def even_ranges(rows: int, row_bytes: float, step: int | None, pieces: int) -> Ranges:
-    """Chunks of ``step`` rows, or else at least about so many ``pieces`` that fit into memory."""
+    """Split rows into chunks of ``step``, or else into at least ``pieces`` that fit into memory."""
     if step is None:
         rows_in_memory = max(int(CHUNK_BYTES / max(row_bytes, 1)), 1)
         step = min(CHUNK_ENTRIES, rows_in_memory, longest_piece(rows, pieces))
@@ -136,7 +156,7 @@ def even_ranges(rows: int, row_bytes: float, step: int | None, pieces: int) -> R
 
 
 def import_extra(module: str, path: str) -> Any:
-    """Import a module of the extra that reads tables."""
+    """Import pyarrow or h5py to read ``path``, or say which extra must be installed."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -147,12 +167,12 @@ def import_extra(module: str, path: str) -> Any:
 
 
 def _folded(name: str) -> str:
-    """A name without its differences in letter case, spaces and Unicode spelling."""
+    """A column name without differences in letter case, spaces and Unicode spelling."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 class ColumnNames(Collection[str]):
-    """The names of a table's columns. Letter case and stray spaces count only where they must."""
+    """The names of a table's columns. Case and stray spaces matter only between similar names."""
 
     def __init__(self, names: Sequence[str], table: str) -> None:
         self._names = names

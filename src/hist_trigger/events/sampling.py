@@ -1,26 +1,27 @@
-"""Draw a fair sample of the entries, from which bins can be chosen.
+"""Draw a representative sample of the entries, from which bins can be chosen.
 
-Files may be sorted by run or by energy, so short windows are read from all over them. This goes in
-rounds of ever more windows, and of ever more files, until enough values have passed the cut.
+Files may be sorted by run or by energy, so short windows of consecutive entries are read from all
+over them. This goes in rounds of ever more windows and files, until enough values pass the cut.
 """
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import boost_histogram as bh
 import numpy as np
 from numpy.typing import NDArray
 
+from .automatic.axes import SAMPLE_SIZE
 from .chunks import Job
-from .reader import Ranges, Remarks
+from .reader import Remarks
 
-SIZE = 300_000  # values; several hundred of them lie beyond the quantile of 99.9%
-WINDOW = 10_000  # entries that are read together; fewer would take no less time
-WINDOWS = 256  # read before the first count, so that each part of a sorted file is seen
-FILES = 128  # opened before the first count; more are opened if these have too few values
-GROWTH = 4  # of the number of windows or files from one count to the next, when a cut is tight
-MOST_JOINED = 20  # adjacent windows in one read, which bounds the memory
+WINDOW = 10_000  # consecutive entries that are read together; fewer would take no less time
+WINDOWS = 256  # windows in the first round of sampling, so that each part of a sorted file is seen
+FILES = 128  # files in the first round of sampling; more are opened if these have too few values
+GROWTH = 4  # the factor by which the windows or files grow in each round, when a cut is tight
+MOST_JOINED = 20  # the most adjacent windows in one read, which bounds the memory
 
 
 class Sample(NamedTuple):
@@ -31,12 +32,12 @@ class Sample(NamedTuple):
 
 
 class _Reservoir:
-    """Keeps each entry with the same chance: it draws a lot, and the SIZE lowest lots stay."""
+    """Reservoir sampling: each entry draws a random key, and the SAMPLE_SIZE lowest keys stay."""
 
     def __init__(self) -> None:
         self.seen = 0
         self.columns: list[NDArray[Any]] = []
-        self._lots = np.empty(0)
+        self._keys = np.empty(0)
         self._random = np.random.default_rng(0)
 
     def add(self, columns: list[NDArray[Any]]) -> None:
@@ -44,17 +45,19 @@ class _Reservoir:
         if count == 0:
             return
         self.seen += count
-        lots = np.concatenate([self._lots, self._random.random(count)])
+        keys = np.concatenate([self._keys, self._random.random(count)])
         if self.columns:
             columns = [np.concatenate(pair) for pair in zip(self.columns, columns, strict=True)]
-        lowest_loser = np.partition(lots, SIZE)[SIZE] if len(lots) > SIZE else 1
-        kept = lots < lowest_loser
-        self._lots = lots[kept]
+        first_dropped = (
+            np.partition(keys, SAMPLE_SIZE)[SAMPLE_SIZE] if len(keys) > SAMPLE_SIZE else 1
+        )
+        kept = keys < first_dropped
+        self._keys = keys[kept]
         self.columns = [column[kept] for column in columns]
 
 
 def _rounds(count: int, first_size: int) -> Iterator[NDArray[np.intp]]:
-    """All numbers below ``count``, in growing sets that each spread evenly from end to end."""
+    """Yield all numbers below ``count`` in growing sets, each spread evenly over that range."""
     done = np.empty(0, dtype=int)
     size = first_size
     while len(done) < count:
@@ -64,23 +67,16 @@ def _rounds(count: int, first_size: int) -> Iterator[NDArray[np.intp]]:
         size *= GROWTH
 
 
-def _ranges_of_windows(windows: list[int], entries: int) -> Ranges:
-    """The ranges of entries of some windows of a file. Adjacent ones are joined."""
-    ranges: Ranges = []
-    for window in windows:
-        start = window * WINDOW
-        stop = min(start + WINDOW, entries)
-        if ranges:
-            last_start, last_stop = ranges[-1]
-            if last_stop == start and stop - last_start <= MOST_JOINED * WINDOW:
-                ranges[-1] = (last_start, stop)
-                continue
-        ranges.append((start, stop))
-    return ranges
+def _ranges_of_windows(windows: NDArray[np.intp], entries: int) -> Iterator[tuple[int, int]]:
+    """The first and the end entry of some windows of a file. Adjacent windows are joined."""
+    for adjacent in np.split(windows, np.flatnonzero(np.diff(windows) > 1) + 1):
+        start = int(adjacent[0]) * WINDOW
+        stop = min((int(adjacent[-1]) + 1) * WINDOW, entries)
+        yield from pairwise([*range(start, stop, MOST_JOINED * WINDOW), stop])
 
 
 def _draw(job: Job, paths: list[str], numerical: list[str], reservoir: _Reservoir) -> float:
-    """Read from these files until there are enough values. Return how many they hold in all.
+    """Add values from files to a reservoir until it is full, and estimate how many they hold.
 
     The columns that are named in ``numerical`` must hold no stray word.
     """
@@ -102,10 +98,10 @@ def _draw(job: Job, paths: list[str], numerical: list[str], reservoir: _Reservoi
                 message = filler.reader.why_text(numerical)
                 if message:
                     raise ValueError(message)
-                for start, stop in _ranges_of_windows(in_file.tolist(), entries[file]):
+                for start, stop in _ranges_of_windows(in_file, entries[file]):
                     reservoir.add(filler.flat_columns(start, stop, Remarks()))
                     entries_read += stop - start
-        if reservoir.seen >= SIZE:
+        if reservoir.seen >= SAMPLE_SIZE:
             break
     return (reservoir.seen - seen_before) * sum(entries) / max(entries_read, 1)
 
@@ -118,10 +114,10 @@ def sample(
     cut: str | None = None,
     weight: str | None = None,
 ) -> Sample:
-    """Up to SIZE of the values that ``fill`` would enter, with any weight under "weight".
+    """A random sample of the values that ``fill`` would enter, with any weight under "weight".
 
-    ``paths`` are as ``find_files`` returns them. The column "by" may mix words with
-    numbers. The same files always give the same sample, and nothing is warned of.
+    ``paths`` are absolute paths or URLs. The column "by" may mix words with numbers. The same files
+    always give the same sample, and nothing is warned of.
     """
     formulas = tuple(columns.values())
     job = Job((), bh.storage.Double(), tree, formulas, cut or None, weight or None, step=None)
@@ -132,7 +128,7 @@ def sample(
     for files in _rounds(len(paths), FILES):
         values_in_opened += _draw(job, [paths[file] for file in files], numerical, reservoir)
         files_opened += len(files)
-        if reservoir.seen >= SIZE:
+        if reservoir.seen >= SAMPLE_SIZE:
             break
     roles = list(columns)
     if weight:

@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 
 from ..messages import Message, python_only
 
-LONGEST = 200_000  # characters: several thousand ranges of runs, and still parsed within a second
-DEEPEST = 200  # as many brackets as Python allows; each level may hold a column in memory
-LONGEST_NUMBER = 100  # characters: far more than a double or a 64-bit word in binary needs
+# The most characters in an expression. That is several thousand ranges of runs, and is still parsed
+# within a second.
+LONGEST = 200_000
+DEEPEST = 200  # the most nested brackets, as in Python; each level may hold a column in memory
+LONGEST_NUMBER = 100  # the most characters of a number: more than a 64-bit word in binary needs
 LONGEST_QUOTE = 200  # the most characters of an expression that a message repeats
 
 _EQUALITIES = ("==", "!=")
 _ORDERINGS = ("<", "<=", ">", ">=")
 _COMPARISONS = _EQUALITIES + _ORDERINGS
+# The operators in the order of their precedence, from the lowest to the highest.
 _LOOSEST_FIRST = (
     ("||",),
     ("&&",),
@@ -38,7 +41,8 @@ _PREFIXES = {"not": "not", "!": "!", "~": "~", "-": "negative", "+": "positive"}
 _SYNONYMS = {"and": "&&", "or": "||", "^": "**"}
 _ESCAPES = {"n": "\n", "t": "\t", "\\": "\\", "'": "'", '"': '"'}
 
-_NAME = r"[^\W\d]\w*(?:(?:\.|\s*::\s*)[^\W\d]\w*)*\$?"  # pt, muon.pt, TMath::Abs, Sum$
+# The pattern of a name in an expression, such as pt, muon.pt, TMath::Abs or Sum$.
+_NAME = r"[^\W\d]\w*(?:(?:\.|\s*::\s*)[^\W\d]\w*)*\$?"
 _SYMBOLS = (
     r"(?:and|or|not)\b",
     r"\[\s*:\s*,",  # the start of NumPy's pt[:, 0]
@@ -63,14 +67,14 @@ _TOKEN = re.compile(
 
 
 def quoted(text: str) -> str:
-    """An expression, a name or a cell, short enough for a message."""
+    """An expression, a name or a cell in quotes, cut to a length that suits a message."""
     if len(text) > LONGEST_QUOTE:
         text = f"{text[:LONGEST_QUOTE]}..."
     return repr(text)
 
 
 class Step(NamedTuple):
-    """One step, which takes the results of so many earlier ones as its ``operands``.
+    """One step of a parsed expression, which takes the results of ``operands`` earlier steps.
 
     ``kind`` is constant, name, branch (a name in backticks), operator, compare, index or call.
     """
@@ -88,6 +92,7 @@ class _Token(NamedTuple):
 
 
 def _tokens(text: str) -> Iterator[_Token]:
+    """Split an expression into numbers, names, operators and brackets."""
     for match in _TOKEN.finditer(text):
         kind = str(match.lastgroup)
         word = match[0]
@@ -98,6 +103,7 @@ def _tokens(text: str) -> Iterator[_Token]:
 
 
 def _invalid(where: str) -> ValueError:
+    """The error for a syntax error. ``where`` is a phrase such as "at character 3"."""
     return ValueError(
         f"is no valid expression {where}; write it as in ROOT, a > 1 && abs(b) < 2, or as in "
         "Python, (a > 1) & (abs(b) < 2). Put an odd name in `backticks`. Anything more "
@@ -116,13 +122,13 @@ def _number(word: str) -> int | float:
 
 
 def _string(word: str) -> str:
-    """The text between the quotes, with its escapes resolved."""
+    """The value of a string literal: the text between its quotes, with escapes resolved."""
     return re.sub(r"\\(.)", lambda escape: _ESCAPES.get(escape[1], escape[0]), word[1:-1])
 
 
 @dataclass
 class _Waiting:
-    """An operator or an open bracket whose operands are not complete. Brackets have rank 0."""
+    """An operator or an open bracket on the parser's stack, whose operands are not complete."""
 
     kind: str
     symbols: list[str] = field(default_factory=list)
@@ -131,7 +137,7 @@ class _Waiting:
     axis: int | None = None
 
     def levels(self) -> int:
-        """Its part in the nesting. Operators that group from the left cannot pile up."""
+        """The levels of nesting that this adds. Left-associative operators add none."""
         if self.kind == "compare":
             return len(self.symbols) - 1
         groups_from_left = self.kind == "operator" and self.operands == 2 and self.symbols != ["**"]
@@ -139,7 +145,7 @@ class _Waiting:
 
 
 class _Parser:
-    """Takes tokens one by one. It alternates between wanting an operand and an operator."""
+    """A shunting-yard parser, which alternately expects an operand and an operator."""
 
     def __init__(self, text: str) -> None:
         self._text = text
@@ -168,7 +174,7 @@ class _Parser:
         return _invalid(f"at character {token.position + 1}, {excerpt!r}")
 
     def _emit(self, step: Step) -> None:
-        """Add a step, which makes one finished operand of those that it takes."""
+        """Append a step, which turns the operands that it takes into one finished operand."""
         first = len(self._is_bare_bitwise) - step.operands
         # C++ and Python read a & b > c differently.
         if step.kind == "compare" and any(self._is_bare_bitwise[first:]):
@@ -196,7 +202,7 @@ class _Parser:
         return entry
 
     def _innermost(self) -> str | None:
-        """The kind of what has been waiting for the shortest time."""
+        """The kind of the operator or bracket on top of the stack, or None."""
         return self._waiting[-1].kind if self._waiting else None
 
     def _finish_operators(self, above_rank: int = 0) -> None:
@@ -207,7 +213,7 @@ class _Parser:
             self._emit(Step(entry.kind, value, entry.operands))
 
     def _take_operand(self, token: _Token) -> None:
-        """A value, or what opens one: a bracket, a call or a sign."""
+        """Handle a token where a value is expected: a value, a bracket, a call or a sign."""
         kind, word, _ = token
         if kind == "call":
             self._push(_Waiting("call", [word.removesuffix("(")]))
@@ -228,7 +234,7 @@ class _Parser:
             raise self._unexpected(token)
 
     def _take_operator(self, token: _Token) -> None:
-        """What may follow a value."""
+        """Handle a token after a value: an operator, an index, a comma or a closing bracket."""
         kind, word, _ = token
         if word in ("[", "[:,"):
             self._push(_Waiting("index", operands=2))
@@ -244,7 +250,7 @@ class _Parser:
             self._take_end_of_argument(token)
 
     def _take_comparison(self, symbol: str) -> None:
-        """A comparison, which may continue a chain such as ``1 < a <= 2``."""
+        """Handle a comparison, which may continue a chain such as ``1 < a <= 2``."""
         self._finish_operators(_RANK[symbol])
         symbols = [symbol]
         if self._innermost() == "compare":
@@ -258,7 +264,7 @@ class _Parser:
         self._push(_Waiting("compare", symbols, operands=len(symbols) + 1, rank=_RANK[symbol]))
 
     def _take_end_of_argument(self, token: _Token) -> None:
-        """A comma or a closing bracket, which must suit the innermost open bracket."""
+        """Handle a comma or a closing bracket, which must suit the innermost open bracket."""
         match self._innermost(), token.word:
             case "call", ",":
                 self._waiting[-1].operands += 1
@@ -281,7 +287,7 @@ class _Parser:
 
 
 def parse(text: str) -> list[Step]:
-    """The steps of an expression. A ValueError says what is wrong, and wants the text before it."""
+    """Parse an expression into steps. A ValueError's text follows the quoted expression."""
     if len(text) > LONGEST:
         raise ValueError(
             f"has {len(text):,} characters, and the limit is {LONGEST:,}; use a Python function "

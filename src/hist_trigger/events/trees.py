@@ -33,12 +33,13 @@ from .reader import (
 )
 from .syntax import LONGEST_QUOTE, quoted
 
-DEEPEST_ALIAS = 50  # aliases within aliases: far beyond real use, and within Python's stack
-FUNCTION_ENTRIES = CHUNK_ENTRIES // 5  # in a chunk for a function, which may read many branches
-STRETCH_ALONE = 4  # a cluster of up to so many chunks is kept whole, so that it is unpacked once
-STRETCH_SHARED = 2  # the same among workers, which should finish together
+DEEPEST_ALIAS = 50  # levels of nested TTree aliases: far beyond real use, and within Python's stack
+# entries in a chunk for a user's function, which may read many branches
+FUNCTION_ENTRIES = CHUNK_ENTRIES // 5
+# a ROOT cluster up to this many chunks long is read whole, to unpack it only once
+WHOLE_CLUSTER = 2
 
-TREE_WEIGHT = "Weight$"  # reads the tree's own weight, as if it were a branch
+TREE_WEIGHT = "Weight$"  # the name under which an expression reads the TTree's own weight
 _UNUSED_WEIGHT = Message(
     "the tree has a weight of its own ({example}), which TTree::Draw would apply and this "
     "histogram lacks",
@@ -54,7 +55,7 @@ def is_tree(classname: str) -> bool:
 
 
 def _choose_tree(file: Any, path: str, name: str | None) -> str:
-    """The given name if the file has such a tree, or else the name of its only one."""
+    """Check that a file has the tree ``name``, or without a name find its only tree."""
     with blamed_on(path):
         classes = file.classnames(cycle=False)
     trees = [key for key, classname in classes.items() if is_tree(classname)]
@@ -84,7 +85,7 @@ class _Column(NamedTuple):
 
 
 def _dotted(path: str) -> str:
-    """ROOT's ``object.member``. A sub-branch may carry the name of its parent already."""
+    """Convert uproot's path of a sub-branch to ROOT's spelling, ``object.member``."""
     name = ""
     for part in path.split("/"):
         is_complete = not name or part.startswith(f"{name}.")
@@ -118,9 +119,10 @@ def _columns_by_name(branches: dict[str, Any]) -> dict[str, list[_Column]]:
 
 
 def _cut_on_boundaries(boundaries: NDArray[Any], step: int, longest: int) -> Ranges:
-    """Chunks of up to ``step`` entries that end on the boundaries, which include both ends.
+    """Split entries into chunks of up to ``step`` that end on basket or cluster ``boundaries``.
 
-    Where two boundaries are further apart, a chunk takes up to ``longest`` entries.
+    The boundaries include both ends. Between two that are further apart, a chunk takes up to
+    ``longest`` entries.
     """
     cuts = [0]
     while cuts[-1] < boundaries[-1]:
@@ -193,7 +195,7 @@ class Tree(Reader):
         return ValueError(message)
 
     def _column(self, name: str) -> _Column:
-        """The one readable column that a name means."""
+        """The branch or leaf that a name means. Refuses an unknown, ambiguous or unreadable one."""
         if name not in self._columns:
             raise self._unknown(name)
         where = f"{self.path}:{self.name}"
@@ -214,7 +216,7 @@ class Tree(Reader):
         return column
 
     def _parts(self, name: str) -> dict[str, Expression | None]:
-        """All that a name needs, each alias after its own parts. None marks what is stored."""
+        """Resolve a name into the branches (None) and aliases that it needs, in order."""
         parts: dict[str, Expression | None] = {}
         try:
             self._collect_parts(name, (), parts)
@@ -230,6 +232,7 @@ class Tree(Reader):
     def _collect_parts(
         self, name: str, outer_aliases: tuple[str, ...], parts: dict[str, Expression | None]
     ) -> None:
+        """Add a name to ``parts``, after all that it needs if it is an alias."""
         if name in outer_aliases or len(outer_aliases) > DEEPEST_ALIAS:
             raise ValueError(
                 "it refers to itself, or is nested deeper than the limit of "
@@ -248,7 +251,7 @@ class Tree(Reader):
             parts[name] = None
 
     def check(self, name: str) -> list[str]:
-        """Refuse a name that cannot be read, or return the stored ones that it stands for."""
+        """Refuse a name that cannot be read, or return the stored branches that it needs."""
         return [part for part, alias in self._parts(name).items() if alias is None]
 
     def _read_stored(self, name: str, start: int, stop: int) -> Any:
@@ -275,12 +278,12 @@ class Tree(Reader):
         return ak.Array(arrays[name])
 
     def remark(self, names: Collection[str], start: int, remarks: Remarks) -> None:
-        """Record a weight of the tree that is left unused."""
+        """Note that the tree has a weight of its own, if no expression applies it."""
         if self._weight != 1 and TREE_WEIGHT not in names:
             remarks.note(_UNUSED_WEIGHT, f"{self._weight:g} in {self.path}")
 
     def ranges(self, names: list[str], step: int | None, pieces: int) -> Ranges:
-        """Cut on the file's own boundaries where that is possible, so nothing is unpacked twice."""
+        """Split the entries on basket or cluster boundaries, so that nothing is unpacked twice."""
         if step is not None:
             return ranges_of_length(self.entries, step)
         step = CHUNK_ENTRIES if names else FUNCTION_ENTRIES
@@ -295,8 +298,9 @@ class Tree(Reader):
             boundaries = list(set.intersection(*basket_starts))
         else:
             boundaries = [cluster.num_first_entry for cluster in self._tree.cluster_summaries]
-        stretch = STRETCH_ALONE if pieces == 1 else STRETCH_SHARED
-        return _cut_on_boundaries(np.union1d(boundaries, [0, self.entries]), step, stretch * step)
+        return _cut_on_boundaries(
+            np.union1d(boundaries, [0, self.entries]), step, WHOLE_CLUSTER * step
+        )
 
 
 @contextmanager

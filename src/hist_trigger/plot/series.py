@@ -112,7 +112,7 @@ def names_of(label: object, count: int) -> list[str] | None:
 
 
 def pop_label(style: Style, default: str | None = None) -> str | None:
-    """Take the label of a single curve out of its options."""
+    """Remove ``label`` from the plot options of a single curve, and return it as text."""
     label = style.pop("label", default)
     if label is None:
         return None
@@ -132,7 +132,7 @@ MARKERS = "os^vDP<>X*"  # one marker for each series, so that they differ in bla
 TOTAL_BAND: Style = {"alpha": 0.2, "linewidth": 0, "zorder": 0.5}
 FIT_BAND: Style = {"alpha": 0.35, "linewidth": 0}  # the look of a fit's 68% band
 MARKER_BASE = 2.2  # a marker's size in points, before the part that grows with the font
-MARKER_GROWTH = 0.28  # the points that a marker's size gains for each point of the font size
+MARKER_GROWTH = 0.28  # the increase of a marker's size in points, for each point of the font size
 MARKER_FILL = 0.8  # the markers of dense bins shrink to this fraction of their spacing
 SMALLEST_MARKER = 0.6  # dense markers shrink to no less than this fraction of their usual size
 CURVE_WIDTH = 1.5  # the line width of a fitted curve over that of an error bar
@@ -214,7 +214,7 @@ class Points:
 
     @property
     def valid(self) -> Mask:
-        """The bins that have a value."""
+        """A mask of the bins that have a value."""
         return np.isfinite(self.values)
 
     @property

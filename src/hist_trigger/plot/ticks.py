@@ -159,7 +159,7 @@ def are_evenly_spaced(edges: Array) -> bool:
 
 
 def _with_infinite_bins(edges: Array, log: bool, below: bool, above: bool) -> Array:
-    """Add stand-in edges at which to draw an infinite first or last bin."""
+    """Add finite edges at which to draw an infinite first or last bin."""
     places = np.log(edges) if log else edges
     least_width = INFINITE_WIDTH * np.ptp(places)
     if below:

@@ -83,7 +83,7 @@ def _draw_cells(ax: Axes, slices: CurveGrid, values: Array, name: str, style: St
         low, high = _bulk(values)
         style = {"vmin": low, "vmax": high} | style
     cells = values[across.bins, upwards.bins].T
-    style.setdefault("rasterized", True)  # a PDF of so many cells would be slow to show
+    style.setdefault("rasterized", True)  # a PDF of thousands of cells would be slow to show
     mesh = ax.pcolormesh(across.edges, upwards.edges, cells, **style)
     if np.isnan(values).any():
         mesh.set_cmap(mesh.get_cmap().with_extremes(bad=NO_RESULT))

@@ -1,7 +1,7 @@
 """``histogram``: arrays of events to a histogram, on bins that are chosen from the events.
 
 This module turns the user's arrays into flat columns, and fills them. ``axes``, ``further`` and
-``counting`` choose the bins, from what ``scales`` measures on single events.
+``counting`` choose the bins, from what ``scales`` and ``quantisation`` measure on single events.
 """
 
 import math
@@ -18,7 +18,7 @@ from ..._typing import AnyHist, Axis
 from ...evaluate.per_event import comes_from
 from ...warnings import _warn
 from ..histograms import enter, renamed
-from ..reader import MISSING, NAN, describe_dropped
+from ..reader import describe_dropped, without_nan
 from .axes import Events, MethodAxes, method_axes
 from .further import further_axis
 
@@ -67,7 +67,7 @@ def histogram(
     -----
     TriggerWarning
         With the number of entries that were dropped for a NaN or a missing value, and of those
-        with a stand-in.
+        with a sentinel such as -9999.
 
     Examples
     --------
@@ -103,7 +103,7 @@ def histogram(
         slices=math.prod(axis.size for axis in further_axes),
     )
 
-    columns["online"] = _stand_ins_to_underflow(columns, chosen)
+    columns["online"] = _sentinels_to_underflow(columns, chosen)
     axes = [chosen.online, chosen.offline, *further_axes]
     h: AnyHist = hist.Hist(*axes, storage=hist.storage.Weight())
     enter(h, list(columns.values()), weights)
@@ -111,7 +111,7 @@ def histogram(
 
 
 def _values_and_bins(argument: Any) -> tuple[Any, Any]:
-    """The values for a further axis, and any bins that came with them as a pair."""
+    """Split the argument for a further axis into its values and its bins, which may be None."""
     if isinstance(argument, tuple) and len(argument) == 2:
         values, bins = argument
         if hasattr(bins, "__len__") and not isinstance(bins, str):
@@ -120,12 +120,13 @@ def _values_and_bins(argument: Any) -> tuple[Any, Any]:
 
 
 def _label_of(values: object, default: str) -> str:
-    """The name of a column of a table."""
+    """The name of a pandas column, to serve as an axis label, or else the ``default``."""
     name = None if comes_from(values, "awkward") else getattr(values, "name", None)
     return name if isinstance(name, str) and name.strip() else default
 
 
 def _given_axis(name: str, label: str, bins: Any) -> Axis:
+    """The further axis for the edges or the axis that the user has given."""
     if isinstance(bins, bh.axis.Axis):
         return renamed(bins, name, vars(bins).get("label") or label)
     edges = np.asarray(bins, dtype=float)
@@ -134,46 +135,41 @@ def _given_axis(name: str, label: str, bins: Any) -> Axis:
     return hist.axis.Variable(edges, name=name, label=label)
 
 
-def _stand_ins_to_underflow(columns: Columns, chosen: MethodAxes) -> NDArray[Any]:
-    """The online values, with minus infinity for each entry that has a stand-in."""
-    has_stand_in = np.zeros(len(columns["online"]), bool)
-    for role, values in chosen.stand_ins.items():
-        has_stand_in |= np.isin(columns[role], values)
-    if not has_stand_in.any():
+def _sentinels_to_underflow(columns: Columns, chosen: MethodAxes) -> NDArray[Any]:
+    """The online values, with minus infinity for each entry that has a sentinel such as -9999."""
+    has_sentinel = np.zeros(len(columns["online"]), bool)
+    for role, values in chosen.sentinels.items():
+        has_sentinel |= np.isin(columns[role], values)
+    if not has_sentinel.any():
         return columns["online"]
     _warn(
-        f"{has_stand_in.sum()} entries have {chosen.describe_stand_ins()}. They are in the online "
+        f"{has_sentinel.sum()} entries have {chosen.describe_sentinels()}. They are in the online "
         "underflow; leave them out beforehand if that is expected"
     )
-    return np.where(has_stand_in, -np.inf, columns["online"])
+    return np.where(has_sentinel, -np.inf, columns["online"])
 
 
 # The user's arrays as flat NumPy columns of one length
 
 
 def _flat_columns(given: dict[str, Any]) -> Columns:
-    """The complete entries of the arrays, by name. Warns with the number of the others."""
+    """Flatten the user's arrays, and drop entries with a NaN or a missing value with a warning."""
     _require_columns_of_same_rows(given)
     dropped: Counter[str] = Counter()
     arrays = {name: _as_array(values) for name, values in given.items()}
     flat = _flatten(arrays, dropped)
-    columns = {name: _checked(name, column) for name, column in zip(given, flat, strict=True)}
-    bad = np.zeros(len(columns["online"]), bool)
-    for name, column in columns.items():
-        if column.dtype.kind == "f":
-            bad |= ~np.isfinite(column) if name == "weight" else np.isnan(column)
-    dropped[NAN] += int(bad.sum())
+    flat = [_checked(name, column) for name, column in zip(given, flat, strict=True)]
+    flat = without_nan(flat, "weight" in given, dropped)
     if dropped.total():
         _warn(
-            f"{describe_dropped(dropped)} and kept {np.sum(~bad)}; "
+            f"{describe_dropped(dropped)} and kept {len(flat[0])}; "
             "leave them out beforehand if that is expected"
         )
-    if bad.any():
-        return {name: column[~bad] for name, column in columns.items()}
-    return columns
+    return dict(zip(given, flat, strict=True))
 
 
 def _require_columns_of_same_rows(given: dict[str, Any]) -> None:
+    """Refuse whole tables, and pandas columns whose indices differ."""
     for name, values in given.items():
         if getattr(values, "fields", None) or hasattr(values, "columns"):
             raise TypeError(f"{name} is a whole table; give one column of it, such as events['pt']")
@@ -189,7 +185,7 @@ def _require_columns_of_same_rows(given: dict[str, Any]) -> None:
 
 
 def _as_array(values: Any) -> Any:
-    """A NumPy array, which may be masked, or an awkward array if there are lists of objects."""
+    """Convert a user's column to a NumPy array, maybe masked, or to awkward if it holds lists."""
     if comes_from(values, "awkward") or np.ma.isMaskedArray(values):
         return values
     if comes_from(values, "pandas"):
@@ -213,7 +209,7 @@ def _as_array(values: Any) -> Any:
 
 
 def _from_objects(objects: NDArray[Any]) -> Any:
-    """Python objects as numbers or text, with None and NaN masked."""
+    """Convert an array of Python objects to numbers or text, with None and NaN masked."""
     missing = np.array([item is None or item != item for item in objects], bool)
     present = np.array(objects[~missing].tolist())
     if present.dtype.kind == "O":
@@ -224,14 +220,14 @@ def _from_objects(objects: NDArray[Any]) -> Any:
 
 
 def _flatten(arrays: dict[str, Any], dropped: Counter[str]) -> list[Any]:
-    """One entry for each object, to which the values for each event are broadcast."""
+    """Flatten arrays to one entry for each object, repeating the values of its event."""
     lengths = {name: len(array) for name, array in arrays.items() if array.ndim}
     if len(set(lengths.values())) > 1 or "online" not in lengths or "offline" not in lengths:
         sizes = ", ".join(f"{name} has {lengths.get(name, 1)}" for name in arrays)
         raise ValueError(f"give arrays with one value for each event; {sizes}")
     events = lengths["online"]
-    if all(isinstance(array, np.ndarray) and array.ndim < 2 for array in arrays.values()):
-        return _without_masked(list(arrays.values()), events, dropped)
+    if all(type(array) is np.ndarray and array.ndim < 2 for array in arrays.values()):
+        return [np.broadcast_to(array, events) for array in arrays.values()]
     from ..arrays import flat_entries, simplified  # this imports awkward
 
     values = [simplified(array) if array.ndim else array.item() for array in arrays.values()]
@@ -244,22 +240,13 @@ def _flatten(arrays: dict[str, Any], dropped: Counter[str]) -> list[Any]:
         ) from error
 
 
-def _without_masked(arrays: list[Any], events: int, dropped: Counter[str]) -> list[Any]:
-    missing = np.zeros(events, bool)
-    for array in arrays:
-        missing |= np.ma.getmask(array)
-    dropped[MISSING] += int(missing.sum())
-    columns = [np.broadcast_to(np.ma.getdata(array), events) for array in arrays]
-    if missing.any():
-        return [column[~missing] for column in columns]
-    return columns
-
-
 def _checked(name: str, values: Any) -> NDArray[Any]:
-    """A column of numbers. One for a further axis may be text instead."""
+    """Refuse a column that holds no numbers. A further axis may also have text."""
     column = np.asarray(values)
     if column.dtype.kind == "S":
         column = np.char.decode(column, errors="replace")
+    if column.dtype.kind == "O" and all(isinstance(item, str) for item in column):
+        column = column.astype(str)  # awkward has given long labels as Python's strings
     allowed_kinds = "biuf" if name in ("online", "offline", "weight") else "biufU"
     if column.dtype.kind not in allowed_kinds:
         example = ""

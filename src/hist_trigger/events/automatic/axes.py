@@ -1,6 +1,6 @@
 """Choose the online and the offline axis of the method from the events.
 
-Throughout, x is the online and y the offline value, and a "wish" is a bin width before it is made
+Throughout, x is the online and y the offline value, and a "target" is a bin width before it is made
 round.
 """
 
@@ -21,84 +21,92 @@ from ...messages import FLIP_SIGN, Message
 from ...numerics import first_true
 from ..histograms import INTEGER_LIMIT, MOST_CELLS, check_cells
 from . import scales
-from .scales import Line, Steps, find_steps, spikes
+from .quantisation import FREQUENT, ON_STEP, SAME, SINGLE_PRECISION, Quantisation
+from .scales import Line, spikes
 
 # The width and the number of bins
-USUAL_WIDTH = 0.35  # resolutions in a bin, for the number of events on the next line
-USUAL_EVENTS = 1000  # within one resolution of the threshold
-FINEST = 0.2  # resolutions; finer bins add no accuracy
-COARSEST = 0.7  # resolutions; coarser bins hide the shape
-MOST_BINS = 400  # on either axis: about a hundred resolutions, far more than a plateau needs
-LEAST_BINS = 60  # the same where very many slices share the memory
-SLICE_CELLS = MOST_CELLS // 5  # the cells that all slices may take together
+USUAL_WIDTH = 0.35  # the bin width in resolutions, if one resolution holds USUAL_EVENTS events
+# the events within one resolution of the threshold for which USUAL_WIDTH is tuned
+USUAL_EVENTS = 1000
+FINEST = 0.2  # the narrowest automatic bin, in resolutions; finer bins add no accuracy
+COARSEST = 0.7  # the widest automatic bin, in resolutions; coarser bins hide the shape
+# the most automatic bins on an axis: about 100 resolutions, more than a plateau needs
+MOST_BINS = 400
+# the limit on an axis' bins shrinks to no less than this when many slices share memory
+LEAST_BINS = 60
+# the cells that all slices of an automatic histogram may take together
+SLICE_CELLS = MOST_CELLS // 5
 
 # The axes for the method
-LOOKED_AT = 300_000  # events; more do not change the choice
-SPAN_EVENTS = 1000  # however sharp the response is, the online axis holds so many events
+# The events from which bins are chosen. More do not change the choice, as several hundred of these
+# lie beyond the 99.9% quantile.
+SAMPLE_SIZE = 300_000
+SPAN_EVENTS = 1000  # the online axis holds at least this many events, however sharp the response is
 BINS_BELOW = 5  # online bins below the threshold, which show whether the sample was cut
-LAST_EVENTS = 10  # the online axis ends where so many are left, too few for another column
-OFTEN = 20  # between two values that each occur so often, no other is possible
-TOP_EVENTS = 50  # these measure the response at the end of the online axis
-LEAST_BELOW = 5  # widths below the turn-on that the offline axis covers, to show its foot
-FAR_OUT = 12  # widths; a value further from the others is a stray, and gets no bins
-HEADROOM = 4  # widths above the last column's median, so that the offline axis holds all of it
-FOOT_SHARE = 1e-4  # of the events may lie below the offline axis without being strays
+LAST_EVENTS = 10  # the online axis ends where this many events are left, too few for another bin
+TOP_EVENTS = 50  # the events with the highest online values, which set the end of the offline axis
+LEAST_BELOW = 5  # the offline axis starts at least this many resolutions below the turn-on
+FAR_OUT = 12  # a value this many resolutions from all others is an outlier, and gets no bins
+HEADROOM = 4  # the offline axis ends this many resolutions above the last online bin's median
+FOOT_SHARE = 1e-4  # the fraction of the events, outliers aside, that may lie below the offline axis
 
 # A soft edge
-EDGE_SEARCH = 7  # resolutions on either side of the threshold hold any edge that can be measured
-EDGE_PARTS = 4  # it is sought in so many parts of each bin, which resolve the least that matters
-EDGE_BIN = 0.6  # of its width; finer bins measure it no better
-EDGE_REACH = 3  # widths on either side of its midpoint get such bins
+EDGE_SEARCH = 7  # a soft trigger edge is sought within this many resolutions of the threshold
+EDGE_PARTS = 4  # online bins are split into this many parts to find the narrowest edge that matters
+# the bin width on a soft edge, over the edge's width; finer bins measure it no better
+EDGE_BIN = 0.6
+EDGE_REACH = 3  # a soft edge gets fine bins within this many of its widths from its midpoint
 
 
 def width_in_resolutions(events: float) -> float:
-    """The width of a bin if one resolution holds so many events: Scott's inverse cube root."""
+    """The bin width in resolutions, for the ``events`` in one resolution, by Scott's rule."""
     width = USUAL_WIDTH * np.cbrt(USUAL_EVENTS / max(events, 1))
     return float(np.clip(width, FINEST, COARSEST))
 
 
-def even_axis(low: float, high: float, width: float, steps: Steps, label: str) -> Axis:
-    """An offline axis over at least that range, on which no quantised value is near an edge."""
-    first_bin = np.floor((low - steps.origin) / width)
-    last_bin = np.floor((high - steps.origin) / width)
-    start, stop = tidy(steps.origin + width * np.array([first_bin, last_bin + 1]))
-    is_whole = width == steps.size == 1 and start % 1 == 0
+def even_axis(low: float, high: float, width: float, grid: Quantisation, label: str) -> Axis:
+    """An evenly binned offline axis from ``low`` to ``high``, with edges between grid points."""
+    first_bin = np.floor((low - grid.origin) / width)
+    last_bin = np.floor((high - grid.origin) / width)
+    start, stop = tidy(grid.origin + width * np.array([first_bin, last_bin + 1]))
+    is_whole = width == grid.step == 1 and start % 1 == 0
     if is_whole and max(abs(start), abs(stop)) < INTEGER_LIMIT:
         return hist.axis.Integer(int(start), int(stop), name="offline", label=label)
-    start, stop = tidy(np.array([start, stop]) - steps.size / 2)
+    start, stop = tidy(np.array([start, stop]) - grid.step / 2)
     bins = int(last_bin + 1 - first_bin)
     return hist.axis.Regular(bins, start, stop, name="offline", label=label)
 
 
 @dataclass(frozen=True)
 class Events:
-    """Flat values without NaN, which stand for so many ``entries``."""
+    """A sample of events without NaN: online values x, offline values y, and any weights."""
 
     x: NDArray[Any]
     y: NDArray[Any]
     weights: NDArray[Any] | None
-    entries: float
+    entries: float  # the number of entries in the whole data set that the sample represents
 
 
 @dataclass(frozen=True)
 class MethodAxes:
-    """The axes, and for "online" and "offline" the numbers that stand for no value."""
+    """The chosen online and offline axis, and the sentinel values such as -9999 found on each."""
 
     online: Axis
     offline: Axis
-    stand_ins: dict[str, list[float]]
+    sentinels: dict[str, list[float]]
 
-    def describe_stand_ins(self) -> str:
-        """The middle of a warning."""
+    def describe_sentinels(self) -> str:
+        """Name the sentinel values, as a phrase for a warning."""
         parts = [
             f"the {role} value {value:g}"
-            for role, values in self.stand_ins.items()
+            for role, values in self.sentinels.items()
             for value in values
         ]
         return " or ".join(parts) + ", which seems to stand for a missing one"
 
 
 def _nothing_triggered(events: Events, threshold: float) -> ValueError:
+    """The error for a sample without a usable event above the threshold."""
     x = events.x
     if (x > threshold).any() or (len(x) and (x == threshold).all()):
         return ValueError("every triggered event has an infinite value or a weight of 0")
@@ -110,7 +118,10 @@ def _nothing_triggered(events: Events, threshold: float) -> ValueError:
 
 
 def _triggered(events: Events, threshold: float) -> tuple[Array, Array, float]:
-    """Events at or above the threshold in the order of x, and the effective entries for each."""
+    """Select the events at or above the threshold, and sort them by their online value.
+
+    Returns their online and offline values, and the effective entries that each represents.
+    """
     x = events.x.astype(float)
     y = events.y.astype(float)
     weights = np.ones(len(x)) if events.weights is None else events.weights.astype(float)
@@ -127,89 +138,86 @@ def _triggered(events: Events, threshold: float) -> tuple[Array, Array, float]:
         )
     sizes = np.abs(weights) / np.abs(weights).max()  # so that their squares cannot overflow
     entries = effective_entries(sizes.sum(), sizes @ sizes) * events.entries / len(x)
-    if len(chosen) > LOOKED_AT:
-        chosen = np.random.default_rng(0).choice(chosen, LOOKED_AT, replace=False)
+    if len(chosen) > SAMPLE_SIZE:
+        chosen = np.random.default_rng(0).choice(chosen, SAMPLE_SIZE, replace=False)
     chosen = chosen[np.argsort(x[chosen], kind="stable")]
     return x[chosen], y[chosen], float(entries) / len(chosen)
 
 
-def _count_before_strays(x: Array, resolution: float) -> int:
-    """Count the sorted values up to a gap that is wider than all of them, as before 9999."""
+def _count_before_outliers(x: Array, resolution: float) -> int:
+    """The number of sorted online values before a gap wider than their range, as before 9999."""
     span_so_far = x[:-1] - x[0]
     is_wide_gap = (np.diff(x) > np.maximum(span_so_far, FAR_OUT * resolution)) & (span_so_far > 0)
     middle = len(x) // 2
     return middle + first_true(is_wide_gap[middle:]) + 1
 
 
-def _online_wish(x: Array, resolution: float, worth: float, slices: int, most_bins: int) -> float:
-    """The width of an online bin, for sorted events that are each ``worth`` so many entries."""
-    within_resolution = np.searchsorted(x, x[0] + resolution, "right") * worth / slices
-    last_needed = min(int(SPAN_EVENTS * slices / worth), len(x) - 1)
+def _online_target(
+    x: Array, resolution: float, entries_per_event: float, slices: int, most_bins: int
+) -> float:
+    """The target width of an online bin, from the sorted online values ``x``."""
+    within_resolution = np.searchsorted(x, x[0] + resolution, "right") * entries_per_event / slices
+    last_needed = min(int(SPAN_EVENTS * slices / entries_per_event), len(x) - 1)
     least_span = x[last_needed] - x[0]
-    if resolution <= scales.SAME * least_span:  # the one value is a function of the other
+    if resolution <= SAME * least_span:  # the one value is a function of the other
         return float(np.ptp(x) / most_bins)
     return float(max(width_in_resolutions(within_resolution) * resolution, least_span / most_bins))
 
 
-def _moved_onto_values(edges: Array, x: Array, tolerance: float) -> Array:
-    """Move edges up to the next value that occurs, where a coarse scale leaves gaps."""
-    distinct, counts = scales.distinct_values(x)
-    above = np.clip(np.searchsorted(distinct, edges - tolerance), 1, len(distinct) - 1)
-    below = above - 1
-    in_gap = np.minimum(counts[below], counts[above]) >= OFTEN
-    in_gap &= (edges > distinct[below] + tolerance) & (edges < distinct[above] - tolerance)
-    edges = np.where(in_gap, distinct[above], edges)
-    is_new = np.append(True, np.diff(edges) > tolerance)
-    return np.asarray(edges[is_new])
-
-
-def _online_edges(x: Array, threshold: float, wish: float, steps: Steps, most_bins: int) -> Array:
-    """Edges around the threshold. Each bin holds equally many steps of a quantised value."""
-    if x[0] - threshold > max(most_bins * wish / 2, steps.size):
+def _online_edges(
+    x: Array, threshold: float, target: float, grid: Quantisation, most_bins: int
+) -> Array:
+    """Online bin edges with one at the threshold, and equally many grid steps in each bin."""
+    if x[0] - threshold > max(most_bins * target / 2, grid.step):
         raise ValueError(
             f"the online values start at {x[0]:.6g}, far above the threshold {threshold:g}; give "
             "the trigger's real threshold, in the units of those values"
         )
-    width = steps.bin_width(wish)
-    start = steps.first_from(threshold)
+    width = grid.bin_width(target)
+    start = grid.first_from(threshold)
     end = x[-min(LAST_EVENTS, len(x) // LAST_EVENTS)]
-    bins = int(np.clip((end + steps.size - start) / width + scales.ON_STEP, 2, most_bins))
-    rounding = scales.SINGLE_PRECISION * max(abs(start), abs(end))
+    bins = int(np.clip((end + grid.step - start) / width + ON_STEP, 2, most_bins))
+    rounding = SINGLE_PRECISION * max(abs(start), abs(end))
     tolerance = min(rounding, EDGE_TOLERANCE * width / 2)
-    edges = _moved_onto_values(start + width * np.arange(-BINS_BELOW, bins + 1), x, tolerance)
+    edges = grid.moved_onto_values(start + width * np.arange(-BINS_BELOW, bins + 1), tolerance)
     edges = tidy(edges - (start - threshold))
     edges[BINS_BELOW] = threshold
     # A quantised value such as 0.7 may be stored a hair below the edge that it belongs on.
     just_below = np.searchsorted(x, edges) - np.searchsorted(x, edges - tolerance)
-    if just_below.sum() >= OFTEN and (steps.size or just_below.max() >= OFTEN):
+    if just_below.sum() >= FREQUENT and (grid.step or just_below.max() >= FREQUENT):
         edges -= tolerance
     edges[BINS_BELOW] = min(threshold, x[0])
     return edges
 
 
-def _divided(edges: Array, parts: int, steps: Steps, low: float, high: float) -> Array:
-    """Divide the bins that reach between two values into about so many parts, of whole steps."""
+def _divided(edges: Array, parts: int, grid: Quantisation, low: float, high: float) -> Array:
+    """Split each bin that overlaps ``low`` to ``high`` into about ``parts`` bins of whole grid
+    steps.
+    """
     divided = [edges]
     for start, stop in itertools.pairwise(edges):
         width = (stop - start) / parts
-        if steps.size:
-            width = steps.size * max(round(width / steps.size), 1)
+        if grid.step:
+            width = grid.step * max(round(width / grid.step), 1)
             # Either end may lie a hair below its value, so that rounding cannot move that value.
-            start = min(start, stop - steps.size * round((stop - start) / steps.size))
+            start = min(start, stop - grid.step * round((stop - start) / grid.step))
         if stop > low and start < high:
             divided.append(np.arange(start + width, stop - width / 2, width))
     return np.sort(np.concatenate(divided))
 
 
 def _with_soft_edge(
-    edges: Array, events: Events, threshold: float, resolution: float, steps: Steps
+    edges: Array, events: Events, threshold: float, resolution: float, grid: Quantisation
 ) -> tuple[Array, float]:
-    """The online edges, with all of any edge of the trigger in bins that resolve it; its width."""
+    """Extend and refine the online bins so that they resolve a trigger that opens gradually.
+
+    Returns the new bin edges, and the width of the trigger's edge, which is 0 for a hard cut.
+    """
     width = edges[1] - edges[0]
     reach = EDGE_SEARCH * max(resolution, width)
     further_down = edges[0] - width * np.arange(np.ceil(reach / width), 0, -1)
     longer = np.append(further_down, edges)
-    fine = _divided(longer[longer < threshold + reach], EDGE_PARTS, steps, -np.inf, np.inf)
+    fine = _divided(longer[longer < threshold + reach], EDGE_PARTS, grid, -np.inf, np.inf)
 
     rows = fine.searchsorted(events.x.astype(float), side="right")
     weights = np.ones(len(rows)) if events.weights is None else events.weights.astype(float)
@@ -227,12 +235,15 @@ def _with_soft_edge(
     edge_width = max(fit.width.value, fit.stretch.bin_width / 2)
     parts = min(int(np.ceil(width / (EDGE_BIN * edge_width))), EDGE_PARTS)
     low, high = fit.midpoint.value + EDGE_REACH * edge_width * np.array([-1, 1])
-    return _divided(longer, parts, steps, low, high), fit.width.value
+    return _divided(longer, parts, grid, low, high), fit.width.value
 
 
-def _offline_axis(y: Array, line: Line, wish: float, most_bins: int, label: str) -> Axis:
-    """From the foot of the turn-on to above the last of these events, in the order of x."""
-    spread = max(line.width, wish)
+def _offline_axis(y: Array, line: Line, target: float, most_bins: int, label: str) -> Axis:
+    """The offline axis, from the foot of the turn-on to above the highest online events.
+
+    ``y`` holds the offline values, sorted by the online value.
+    """
+    spread = max(line.width, target)
     lowest_real = line.location - FAR_OUT * spread
     top = y[-TOP_EVENTS:]
     top = top[top >= lowest_real]
@@ -247,16 +258,16 @@ def _offline_axis(y: Array, line: Line, wish: float, most_bins: int, label: str)
     low = min(float(np.quantile(core, FOOT_SHARE)), line.location - LEAST_BELOW * spread)
     if core.min() >= 0:
         low = max(low, 0)
-    steps = find_steps(core).visible_in(wish)
-    width = steps.bin_width(wish)
-    return even_axis(low, min(high, low + most_bins * width), width, steps, label)
+    grid = Quantisation.of(core).visible_in(target)
+    width = grid.bin_width(target)
+    return even_axis(low, min(high, low + most_bins * width), width, grid, label)
 
 
 def method_axes(
     events: Events, threshold: float, online_label: str, offline_label: str, slices: int
 ) -> MethodAxes:
-    """The online and the offline axis, for events that are shared out among so many slices."""
-    x, y, worth = _triggered(events, threshold)
+    """Choose the online and the offline axis, for events that are split into ``slices`` parts."""
+    x, y, entries_per_event = _triggered(events, threshold)
     suspects = spikes(y)
     unsuspected = ~np.isin(y, suspects)
     line = scales.response_at_threshold(x[unsuspected], y[unsuspected], threshold)
@@ -264,23 +275,23 @@ def method_axes(
     most_bins = int(np.clip(np.sqrt(SLICE_CELLS / slices), LEAST_BINS, MOST_BINS))
     check_cells([most_bins, most_bins, slices], "the histogram would have", "use fewer slices")
 
-    regular = _count_before_strays(x, resolution)
-    stand_ins = {
-        "online": scales.online_stand_ins(x, y, regular),
-        "offline": scales.offline_stand_ins(x, y, line, suspects),
+    regular = _count_before_outliers(x, resolution)
+    sentinels = {
+        "online": scales.online_sentinels(x, y, regular),
+        "offline": scales.offline_sentinels(x, y, line, suspects),
     }
-    real = np.flatnonzero(~np.isin(y[:regular], stand_ins["offline"]))
+    real = np.flatnonzero(~np.isin(y[:regular], sentinels["offline"]))
     x = x[real]
     y = y[real]
 
-    wish = _online_wish(x, resolution, worth, slices, most_bins)
-    steps = find_steps(x)
-    edges = _online_edges(x, threshold, wish, steps, most_bins)
-    edges, edge_width = _with_soft_edge(edges, events, threshold, resolution, steps)
+    target = _online_target(x, resolution, entries_per_event, slices, most_bins)
+    grid = Quantisation.of(x)
+    edges = _online_edges(x, threshold, target, grid, most_bins)
+    edges, edge_width = _with_soft_edge(edges, events, threshold, resolution, grid)
     line = replace(line, width=float(np.hypot(line.width, line.slope * edge_width)))
     online = hist.axis.Variable(edges, name="online", label=online_label)
-    if steps.visible_in(wish).size:  # a function of the online value must be taken at those
-        vars(online)[STEPS] = [steps.origin, steps.size]
+    if grid.visible_in(target).step:  # an online efficiency must be evaluated on this grid
+        vars(online)[STEPS] = [grid.origin, grid.step]
     on_axis = np.searchsorted(x, edges[-1])
-    offline = _offline_axis(y[:on_axis], line, wish * line.slope, most_bins, offline_label)
-    return MethodAxes(online, offline, stand_ins)
+    offline = _offline_axis(y[:on_axis], line, target * line.slope, most_bins, offline_label)
+    return MethodAxes(online, offline, sentinels)

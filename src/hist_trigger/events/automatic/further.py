@@ -9,20 +9,21 @@ from numpy.typing import NDArray
 from ..._typing import Array, Axis
 from ...binning import tidy
 from ..histograms import INTEGER_LIMIT, MOST_SLICES
-from . import scales
+from .quantisation import round_width
 from .scales import spikes
 
-SLICE_EVENTS = 20_000  # enough for a curve to about 0.02
-FEWEST_RANGES = 2  # of a continuous value, or there would be nothing to compare
-MOST_RANGES = 10  # more make a figure hard to read
-FEW_VALUES = 100  # so many whole numbers each get a slice, however few events they have
-VALUE_EVENTS = 50  # of more whole numbers, each needs so many events for a slice of its own
-FENCE = 10  # interquartile ranges from the quartiles; further values are stand-ins such as -9999
-ROUND_SHARE = 0.1  # of the narrowest bin: edges move by up to this to become round
+# the events for each range of a continuous variable: enough for a curve to 0.02
+SLICE_EVENTS = 20_000
+FEWEST_RANGES = 2  # the fewest bins of a continuous variable, or there would be nothing to compare
+MOST_RANGES = 10  # the most bins of a continuous variable; more make a figure hard to read
+FEW_VALUES = 100  # up to this many distinct integers each get a slice, however few events they have
+VALUE_EVENTS = 50  # many distinct integers each get a slice only if they average this many events
+FENCE = 10  # values this many interquartile ranges beyond the quartiles are sentinels such as -9999
+ROUND_SHARE = 0.1  # edges move by up to this fraction of the narrowest bin to become round numbers
 
 
 def _edges_around(settings: Array) -> Array:
-    """One bin for each of a few sorted values, such as voltages."""
+    """Edges that give one bin to each of a few sorted settings, such as voltages."""
     if len(settings) > 1:
         below = (settings[1] - settings[0]) / 2
         above = (settings[-1] - settings[-2]) / 2
@@ -34,7 +35,7 @@ def _edges_around(settings: Array) -> Array:
 
 
 def _edges_of_equal_shares(values: Array, bins: int) -> Array:
-    """Round edges that share the values out equally among about so many bins."""
+    """Round edges for about ``bins`` bins that hold equally many of the values."""
     lower, upper = np.quantile(values[~np.isin(values, spikes(values))], [0.25, 0.75])
     if upper > lower:
         centre = (lower + upper) / 2
@@ -43,7 +44,7 @@ def _edges_of_equal_shares(values: Array, bins: int) -> Array:
     edges = np.unique(np.quantile(values, levels, method="nearest"))
     if len(edges) <= FEWEST_RANGES:  # one value holds most of the events
         edges = np.unique(np.quantile(np.unique(values), levels, method="nearest"))
-    unit = scales.round_width(ROUND_SHARE * np.diff(edges).min())
+    unit = round_width(ROUND_SHARE * np.diff(edges).min())
     in_units = np.rint(edges / unit)
     in_units[0] = np.floor(edges[0] / unit)
     in_units[-1] = np.floor(edges[-1] / unit) + 1
@@ -51,7 +52,7 @@ def _edges_of_equal_shares(values: Array, bins: int) -> Array:
 
 
 def further_axis(name: str, label: str, values: NDArray[Any], triggered: int) -> Axis:
-    """An axis for these values, which belong to so many ``triggered`` events."""
+    """Choose an axis for a variable such as the run or eta, given the ``triggered`` event count."""
     if values.dtype.kind == "b":
         return hist.axis.Boolean(name=name, label=label)
     distinct = np.unique(values)

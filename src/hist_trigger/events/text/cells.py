@@ -1,6 +1,6 @@
-"""From the spelling of cells to an array.
+"""From the text in a table's cells to arrays.
 
-``classify`` tells what one cell holds. A ``Census`` gathers that over a whole column, from which
+``classify`` tells what one cell holds. ``Spellings`` gathers that over a whole column, from which
 ``column_types`` decides the column's type and decimal mark. ``convert`` then gives the values.
 """
 
@@ -16,13 +16,15 @@ import numpy as np
 from ..labels import label_array
 from ..syntax import quoted
 
-REMEMBERED = 10_000  # spellings; a column of numbers has a few dozen once its digits are made alike
-SIGNED_DIGITS = 18  # any whole number of this length fits into int64
-UNSIGNED_DIGITS = 20  # and some of this length into uint64, as trigger words do
+# classified cells that are cached; a column has a few dozen once its digits are all 9
+REMEMBERED = 10_000
+SIGNED_DIGITS = 18  # any integer of up to this many digits fits into int64
+UNSIGNED_DIGITS = 20  # some integers of this many digits fit into uint64, as trigger words do
 
 _MINUS_SIGNS = "\u2212\u2013"  # the Unicode minus, and the dash that a word processor puts for it
-_SPACERS = " \u00a0\u2009\u202f'\u2019"  # between thousands; none is a decimal mark anywhere
-_NO_BREAK_SPACE = "\u00a0"  # in a label it looks like a space, and would make it another label
+# The signs between thousands that are a decimal mark in no language.
+_SPACERS = " \u00a0\u2009\u202f'\u2019"
+_NO_BREAK_SPACE = "\u00a0"  # it looks like a space, and would split one label into two
 _TRUE = ("true", "yes", "wahr", "vrai")
 _FALSE = ("false", "no", "falsch", "faux")
 
@@ -59,7 +61,7 @@ _SIGN = rf"[-+{_MINUS_SIGNS}]?"
 
 
 def _number_pattern(mark: str, spacer: str) -> re.Pattern[str]:
-    """A number with this decimal mark, and perhaps with this sign between its thousands."""
+    """The pattern of a number with this decimal ``mark``, and any ``spacer`` of thousands."""
     has_digit = rf"(?=[{mark}]?\d)"
     grouped = rf"[1-9]\d{{0,2}}(?P<spacer>[{spacer}{_SPACERS}])\d{{3}}(?:(?P=spacer)\d{{3}})*"
     fraction = rf"(?:[{mark}]\d*)?"
@@ -70,7 +72,8 @@ def _number_pattern(mark: str, spacer: str) -> re.Pattern[str]:
 
 _WITH_POINT = _number_pattern(mark=".", spacer=",")
 _WITH_COMMA = _number_pattern(mark=",", spacer=".")
-_COMMON_NUMBER = re.compile(r"-?[0-9]+(?:[.,][0-9]*)?(?:e[-+]?[0-9]+)?")  # is found quickly
+# The usual spellings of a number, which are tried first because this is quick.
+_COMMON_NUMBER = re.compile(r"-?[0-9]+(?:[.,][0-9]*)?(?:e[-+]?[0-9]+)?")
 _NOT_FINITE = re.compile(rf"{_SIGN}(?:nan|inf|infinity)")
 _MISSING = re.compile(
     r"|n/?a|n\.a\.|<na>|null|none|missing|\?|\.|[-\u2212\u2013\u2014]+"
@@ -79,6 +82,7 @@ _MISSING = re.compile(
 
 
 def _classify_number(cell: str) -> Cell | None:
+    """The flags of a cell that is a number with either decimal mark, or None for another cell."""
     with_point = _WITH_POINT.fullmatch(cell)
     with_comma = _WITH_COMMA.fullmatch(cell)
     number = with_point or with_comma
@@ -102,7 +106,7 @@ def _classify_number(cell: str) -> Cell | None:
 
 @lru_cache(REMEMBERED)
 def classify(cell: str) -> Cell:
-    """What one cell holds."""
+    """Whether a cell's text is a number, a boolean, a missing value or a word, as flags."""
     cell = cell.strip().lower()
     number = _classify_number(cell)
     if number is not None:
@@ -117,36 +121,37 @@ def classify(cell: str) -> Cell:
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell is a number or a flag."""
+    """Whether a cell is a number or a boolean."""
     if _COMMON_NUMBER.fullmatch(cell):
         return True
     return classify(cell) not in (Cell.MISSING, Cell.WORD)
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell is text."""
+    """Whether a cell is text, and no number, boolean or marker of a missing value."""
     return classify(cell) == Cell.WORD
 
 
 def count_values(cells: Sequence[str]) -> int:
-    """The number of cells that are numbers or flags."""
+    """The number of cells that are numbers or booleans."""
     return sum(1 for cell in cells if is_value(cell))
 
 
 def has_value(cells: Sequence[str]) -> bool:
-    """Whether any cell is a number or a flag."""
+    """Whether any cell is a number or a boolean."""
     return any(is_value(cell) for cell in cells)
 
 
-_KEPT_ZERO = b"\x01"  # stands for a zero while the digits are replaced
+# a placeholder that protects the zero of "0.5" while all other digits become 9
+_KEPT_ZERO = b"\x01"
 _TO_NINES = bytes.maketrans(b"012345678" + _KEPT_ZERO, b"999999999" + b"0")
 
 
 def _shapes(cells: list[str]) -> list[str]:
-    """The cells with 9 for each digit, which ``classify`` takes alike and which are few.
+    """The cells with each digit replaced by 9, which leaves few distinct ones to classify.
 
-    A zero before a mark stays, because 0.123 cannot mean 123. Working on one joined text is many
-    times faster than working on each cell.
+    A zero before a decimal mark stays, because 0.123 cannot mean 123. Working on one joined text is
+    many times faster than working on each cell.
     """
     joined = "\0".join(cells).encode()
     joined = joined.replace(b"0.", _KEPT_ZERO + b".").replace(b"0,", _KEPT_ZERO + b",")
@@ -162,7 +167,7 @@ def only_numbers(cells: list[str]) -> bool:
 
 
 class Example(NamedTuple):
-    """A cell, for a message."""
+    """A cell and its line number, to be quoted in a message."""
 
     line: int
     cell: str
@@ -175,18 +180,18 @@ Examples = dict[Cell, Example]  # the first cell of a column with each flag
 
 
 @dataclass
-class Census:
-    """The spellings that one column has."""
+class Spellings:
+    """The kinds of cell that occur in one column of a text table, with an example of each."""
 
     examples: Examples = field(default_factory=dict)
     special: set[str] = field(default_factory=set)
-    """The spellings of missing values, of flags, and of values that are not finite."""
+    """The spellings of missing values, of booleans, and of values that are not finite."""
     most_digits: int = 0
     is_signed: bool = False
     is_ascii: bool = True
 
     def add(self, cells: list[str], lines: Sequence[int]) -> None:
-        """Take in one or more further cells."""
+        """Add more cells of the column, which stand on these ``lines`` of the file."""
         shapes = _shapes(cells)
         for shape in dict.fromkeys(shapes):
             content = classify(shape)
@@ -207,24 +212,25 @@ class Census:
 
 @dataclass(frozen=True)
 class ColumnType:
-    """How to read a column."""
+    """How to read a column of a text table: its NumPy type and its decimal mark."""
 
     dtype: str
     """NumPy's name for the type, or "str"."""
-    census: Census
+    spellings: Spellings
     decimal_mark: str = "."
     problem: str | None = None
     """Why it cannot be read, or, if it is text, why it cannot be read as numbers."""
 
 
 def _proven_marks(columns: list[Examples]) -> list[str]:
-    """The decimal marks that some cell of these columns proves."""
+    """The decimal marks that some cell of these columns has without ambiguity, as 1.5 does."""
     return [
         mark for mark, flag in _PROVES_MARK.items() if any(flag in examples for examples in columns)
     ]
 
 
-def _doubtful(example: Example, mark: str) -> ValueError:
+def _ambiguous_error(example: Example, mark: str) -> ValueError:
+    """The error for a number such as 1.234, whose ``mark`` may be decimal or separate thousands."""
     as_decimal = example.cell.strip().replace(mark, ".")
     as_whole = example.cell.strip().replace(mark, "")
     return ValueError(
@@ -234,14 +240,14 @@ def _doubtful(example: Example, mark: str) -> ValueError:
 
 
 def _has_thousands(table: list[Examples], mark: str, separator: str) -> bool:
-    """Whether, in a table with this decimal mark, the other sign surely separates thousands."""
+    """Whether a table with this decimal ``mark`` surely uses the other sign between thousands."""
     if separator == "," and mark == ".":  # a spreadsheet has had to put quotes around the number
         return True
     return any(Cell.GROUPED in column and _PROVES_MARK[mark] in column for column in table)
 
 
 def _decimal_mark(column: Examples, table: list[Examples], separator: str) -> str:
-    """The decimal mark of a column. A ValueError gives the reason if the cells leave it open."""
+    """The decimal mark of a column. Raises ValueError if its cells are ambiguous."""
     if Cell.POINT in column and Cell.COMMA in column:
         raise ValueError(
             f"has {column[Cell.POINT]} and {column[Cell.COMMA]}, with different decimal marks; "
@@ -260,50 +266,55 @@ def _decimal_mark(column: Examples, table: list[Examples], separator: str) -> st
         understood = []
     for sign, flag in _MARK_OR_THOUSANDS.items():
         if flag in column and sign not in understood:
-            raise _doubtful(column[flag], sign)
+            raise _ambiguous_error(column[flag], sign)
     return mark
 
 
-def _type_for_whole_numbers(census: Census) -> str:
-    if census.is_signed:  # many numbers with one more digit fit, and ``_numbers`` finds out
-        return "int64" if census.most_digits <= SIGNED_DIGITS + 1 else "float64"
-    if census.most_digits <= SIGNED_DIGITS:
+def _type_for_whole_numbers(spellings: Spellings) -> str:
+    """The NumPy type that holds a column's integers exactly, if there is one."""
+    if spellings.is_signed:  # many numbers with one more digit fit, and ``_numbers`` finds out
+        return "int64" if spellings.most_digits <= SIGNED_DIGITS + 1 else "float64"
+    if spellings.most_digits <= SIGNED_DIGITS:
         return "int64"
-    return "uint64" if census.most_digits <= UNSIGNED_DIGITS else "float64"
+    return "uint64" if spellings.most_digits <= UNSIGNED_DIGITS else "float64"
 
 
-def _column_type(census: Census, table: list[Examples], separator: str) -> ColumnType:
-    examples = census.examples
+def _column_type(spellings: Spellings, table: list[Examples], separator: str) -> ColumnType:
+    """Decide a column's type from its cells. The whole ``table`` may settle its decimal mark."""
+    examples = spellings.examples
     if Cell.WORD in examples:
         value = examples.get(Cell.NUMBER) or examples.get(Cell.FLAG)
         if value is None:
-            return ColumnType("str", census)
+            return ColumnType("str", spellings)
         problem = (
             f"has the text {examples[Cell.WORD]}, beside values such as {value}; correct that "
             "cell, write NA for a missing value, or start the line with # to leave it out"
         )
-        return ColumnType("str", census, problem=problem)
+        return ColumnType("str", spellings, problem=problem)
     try:
         mark = _decimal_mark(examples, table, separator)
     except ValueError as error:
-        return ColumnType("float64", census, problem=str(error))
+        return ColumnType("float64", spellings, problem=str(error))
     if Cell.FLAG in examples:
-        return ColumnType("bool", census, mark)
+        return ColumnType("bool", spellings, mark)
     if any(flag in examples for flag in (Cell.REAL, Cell.NOT_FINITE, _MARK_OR_THOUSANDS[mark])):
-        return ColumnType("float64", census, mark)
-    return ColumnType(_type_for_whole_numbers(census), census, mark)
+        return ColumnType("float64", spellings, mark)
+    return ColumnType(_type_for_whole_numbers(spellings), spellings, mark)
 
 
-def column_types(censuses: list[Census], separator: str) -> list[ColumnType]:
-    """How to read each column of a table."""
-    numerical = [census.examples for census in censuses if Cell.WORD not in census.examples]
-    return [_column_type(census, numerical, separator) for census in censuses]
+def column_types(column_spellings: list[Spellings], separator: str) -> list[ColumnType]:
+    """Decide the type and the decimal mark of each column, from the cells seen in it."""
+    numerical = [
+        spellings.examples for spellings in column_spellings if Cell.WORD not in spellings.examples
+    ]
+    return [_column_type(spellings, numerical, separator) for spellings in column_spellings]
 
 
 # The values of a column
 
 
 def _as_python_spells_them(cells: list[str], decimal_mark: str) -> list[str]:
+    """Rewrite numbers with a decimal point, a plain minus and no thousands separators."""
     joined = "\0".join(cells)
     other_mark = "," if decimal_mark == "." else "."
     for spacer in _SPACERS + other_mark:
@@ -316,7 +327,7 @@ def _as_python_spells_them(cells: list[str], decimal_mark: str) -> list[str]:
 
 
 def _numbers(cells: list[str], dtype: str) -> Any:
-    """NumPy parses each cell as Python's ``int`` or ``float`` does."""
+    """Parse cells as ``dtype``, or as floats if some integers overflow it."""
     if dtype in ("int64", "uint64"):
         try:
             return np.array(cells, dtype=dtype)
@@ -328,14 +339,14 @@ def _numbers(cells: list[str], dtype: str) -> Any:
 def convert(
     cells: list[str], lines: Sequence[int], column_type: ColumnType
 ) -> np.ma.MaskedArray[Any, Any]:
-    """The values, with the missing ones masked. A ValueError wants the column's name before it."""
+    """Convert a column's cells to a masked array. A ValueError's text follows the column's name."""
     if column_type.dtype == "str":
         labels = label_array([cell.strip().replace(_NO_BREAK_SPACE, " ") for cell in cells])
         return np.ma.MaskedArray(labels, labels == "")
     holds_flags = column_type.dtype == "bool"
     missing = set()
     as_number = {}
-    for cell in column_type.census.special:
+    for cell in column_type.spellings.special:
         content = classify(cell)
         if content == Cell.FLAG:
             as_number[cell] = "1" if cell.strip().lower() in _TRUE else "0"
@@ -347,7 +358,7 @@ def convert(
     if holds_flags:
         odd_rows = np.flatnonzero((values != 0) & (values != 1))
         if len(odd_rows):
-            flag = column_type.census.examples[Cell.FLAG]
+            flag = column_type.spellings.examples[Cell.FLAG]
             number = Example(lines[odd_rows[0]], cells[odd_rows[0]])
             raise ValueError(
                 f"has the flag {flag} and the number {number}; correct the cell that is wrong"

@@ -15,13 +15,16 @@ from typing import NamedTuple
 from .cells import Cell, classify, count_values, has_value, is_word
 from .lines import SPACES, OpenQuoteError, Record, TextFile, lines_of, records, split_line, trimmed
 
-HEAD = 300  # lines, without comments; the rows among them must outnumber those of any title
-LONGEST_HEAD = 20_000  # lines with the comments, as of a dump of settings
+# lines, comments aside, in which the header is sought; rows must outnumber any title lines
+HEAD = 300
+# lines, with comments such as a dump of settings, in which the header is sought
+LONGEST_HEAD = 20_000
 
-# A comma may also be a decimal mark, and spaces may also pad cells, so these two come last.
+# The separators to try. A comma may be a decimal mark and spaces may pad, so they come last.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
-_PADDING = " \t,;"  # all that an empty row of a spreadsheet holds
-_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)  # as Excel reads it
+_PADDING = " \t,;"  # the characters that an empty row of a spreadsheet holds
+# A first line such as "sep=;", with which Excel declares the separator.
+_DECLARED_SEPARATOR = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)
 _ROW_NUMBER = re.compile(r'"(?P<in_quotes>\d+)"|(?P<bare>\d+) ')
 _UNITS = (
     r"[kmgt]?ev(?:ee|nr|/c\^?[2\u00b2]?)?",  # energy, momentum and mass
@@ -30,13 +33,13 @@ _UNITS = (
     r"adc(?: ?counts?| ?units?)?|adu|counts?|p\.?e\.?|phd|[pf]c",  # the size of a signal
     r"a\.?u\.?|arb\.?(?: units?)?|units?:?|bool",
 )
-# Nothing, a sign, anything in brackets, or one of those.
+# A cell in a row of units: empty, a sign, anything in brackets, or a unit of physics.
 _UNIT = re.compile(rf"|[-%\u00b0]|\[.*\]|\(.*\)|(?:in )?(?:{'|'.join(_UNITS)})")
 
 
 @dataclass(frozen=True)
 class Header:
-    """How the rows of a file are laid out."""
+    """The separator and the column names of a text table, and the lines above them."""
 
     separator: str
     names: list[str]
@@ -44,13 +47,13 @@ class Header:
     is_text: bool
     """Whether the first rows hold only text, so that a word like "m" is no unit."""
     records: list[Record]
-    """The records before the names, and that of the names. They recur where files were joined."""
+    """The lines down to the column names. They recur where files were joined."""
     rows_above: list[int]
     """The lines before the names that look like rows."""
 
     @property
     def last_line(self) -> int:
-        """The last line of the names, which may hold line breaks."""
+        """The number of the header's last line; a quoted column name may hold line breaks."""
         return self.line + "".join(self.names).count("\n")
 
 
@@ -66,7 +69,7 @@ def words_in(line: str) -> list[str]:
 
 
 def two_headers_error(path: str, first: int, second: int) -> ValueError:
-    """The error for a file that names other columns on these two lines."""
+    """The error for a file whose lines ``first`` and ``second`` name the columns differently."""
     return ValueError(
         f"line {second:,} of {path} names the columns in another way than line {first:,}; "
         "save each table in a file of its own"
@@ -77,6 +80,7 @@ def two_headers_error(path: str, first: int, second: int) -> ValueError:
 
 
 def _head_lines(file: TextFile) -> list[str]:
+    """The lines at the top of a file in which the column names are sought."""
     lines = []
     with_content = 0
     for _, text in file.blocks():
@@ -91,7 +95,7 @@ def _head_lines(file: TextFile) -> list[str]:
 
 
 def _head_records(lines: list[str], separator: str, first_line: int) -> list[Record]:
-    """The records from this line on. A quote that is never closed is passed over here."""
+    """Split lines into cells from ``first_line`` on, skipping a line with an unclosed quote."""
     head: list[Record] = []
     while True:
         try:
@@ -103,20 +107,20 @@ def _head_records(lines: list[str], separator: str, first_line: int) -> list[Rec
 
 
 class _Body(NamedTuple):
-    """The rows of the most common length, and the positions at which they mostly hold values."""
+    """The rows of the most common length at the top of a file, and which columns are numerical."""
 
     rows: list[Record]
     numerical: list[int]
 
     def is_row(self, record: Record) -> bool:
-        """Whether a record has values, and no word, where the rows have values."""
+        """Whether a line has values, and no word, in the numerical columns."""
         cells = [record.cells[i] for i in self.numerical if i < len(record.cells)]
         if record.is_comment or len(cells) < len(self.numerical):
             return False
         return has_value(cells) and not any(is_word(cell) for cell in cells)
 
     def fits(self, names: list[str]) -> bool:
-        """Whether most rows have a cell for each name, and no more."""
+        """Whether most rows have exactly one cell for each of these column names."""
         fitting = sum(len(trimmed(row.cells)) <= len(names) <= len(row.cells) for row in self.rows)
         return fitting >= len(self.rows) / 2
 
@@ -131,6 +135,7 @@ class _Body(NamedTuple):
 
 
 def _find_body(head: list[Record]) -> _Body:
+    """Find the rows of the most common length among the top lines, and their numerical columns."""
     uncommented = [record for record in head if not record.is_comment]
     rows = [record for record in uncommented if has_value(record.cells)]
     if not rows:  # a table of only text
@@ -156,7 +161,7 @@ def _find_body(head: list[Record]) -> _Body:
 
 
 class _Candidate(NamedTuple):
-    """A record that may hold the names. The best one sorts last."""
+    """A line that may hold the column names. Candidates sort so that the best one is last."""
 
     fits: bool
     has_no_number: bool
@@ -167,7 +172,7 @@ class _Candidate(NamedTuple):
 
 
 def _readings(record: Record, separator: str, body: _Body) -> Iterator[list[str]]:
-    """The names that a record may give, the most likely first."""
+    """The lists of column names that a line may be split into, the most likely first."""
     names = trimmed(record.cells)
     yield names
     if separator == SPACES:
@@ -182,7 +187,7 @@ def _readings(record: Record, separator: str, body: _Body) -> Iterator[list[str]
 
 
 def _as_candidate(record: Record, separator: str, body: _Body) -> _Candidate | None:
-    """The record as names, if it has a word above a column of values."""
+    """A line as a candidate for the column names, if it has a word above a numerical column."""
     readings = list(_readings(record, separator, body))
     fitting = next((names for names in readings if body.fits(names)), None)
     fits = fitting is not None
@@ -206,7 +211,7 @@ def _are_alike(names: list[str], others: list[str]) -> bool:
 
 
 def _best_names(head: list[Record], separator: str, body: _Body) -> _Candidate | None:
-    """Of the records before the rows, the last of those that name the most columns."""
+    """The line of column names: of those above the rows, the last that names the most columns."""
     candidates: list[_Candidate] = []
     for record in head:
         if body.is_row(record) and any(candidate.fits for candidate in candidates):
@@ -232,7 +237,7 @@ def _best_names(head: list[Record], separator: str, body: _Body) -> _Candidate |
 
 
 class _Layout(NamedTuple):
-    """The head as one separator splits it."""
+    """The top of a file as one separator splits it, with the best line of column names."""
 
     separator: str
     head: list[Record]
@@ -241,7 +246,7 @@ class _Layout(NamedTuple):
 
 
 class _Merit(NamedTuple):
-    """How well a separator explains the head. The best one sorts last."""
+    """How well a separator explains the top of a file. The best one sorts last."""
 
     finds_the_rows: bool
     fits: bool
@@ -249,7 +254,7 @@ class _Merit(NamedTuple):
 
 
 def _merit(layout: _Layout, most_rows: int) -> _Merit:
-    """``most_rows`` is the largest number of rows of values that any separator gives."""
+    """Rate a separator. ``most_rows`` is the most rows of values that any separator gives."""
     body = layout.body
     first_name = layout.best.names[0]
     width = len(body.rows[0].cells) if body.rows else len(layout.best.names)
@@ -264,7 +269,7 @@ def _merit(layout: _Layout, most_rows: int) -> _Merit:
 
 
 def _best_layout(lines: list[str]) -> _Layout | None:
-    """None if no separator gives names above the rows."""
+    """Split the top lines with the separator that suits best; None if none gives column names."""
     declared = _DECLARED_SEPARATOR.fullmatch(lines[0]) if lines else None
     separators = [declared[1]] if declared else _SEPARATORS
     first_line = 2 if declared else 1
@@ -306,7 +311,7 @@ def _refuse_earlier_table(path: str, above: list[Record], best: _Candidate) -> N
 
 
 def find_header(file: TextFile) -> Header:
-    """The separator and the names of a file."""
+    """Find the separator and the column names of a text table."""
     lines = _head_lines(file)
     layout = _best_layout(lines)
     if layout is None:

@@ -19,12 +19,14 @@ from ..files import TEXT, blamed_on
 from ..labels import decoded
 from .cells import Cell, classify
 
-BLOCK = 2**20  # bytes; the cells of a block take about ten times that as Python strings
-FIRST_BLOCK = 2**17  # is shorter, as it shows the types and so cannot be read the quick way
-LONGEST_LINE = 2**24  # bytes: a million columns, so a file with a longer one is no table
-LONGEST_CELL = 2**17  # characters, which is the limit of the csv module
-SNIFFED = 1024  # bytes in which to look for the zeros of UTF-16
-UTF16_ZEROS = 0.25  # of those bytes: each digit has one, which would make it half
+# bytes of a text file that are read at a time; as Python strings they take ten times that
+BLOCK = 2**20
+# bytes in the first block, which is short as pyarrow cannot read it before types are known
+FIRST_BLOCK = 2**17
+LONGEST_LINE = 2**24  # bytes in a line of a million columns; a file with a longer line is no table
+SNIFFED = 1024  # the first bytes of a file, from which its encoding and compression are told
+# a file is UTF-16 if this fraction of its first bytes is zero; digits give one half
+UTF16_ZEROS = 0.25
 
 SPACES = " "  # the separator of a table whose columns are aligned with any spaces and tabs
 
@@ -33,7 +35,7 @@ _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"BZh91AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # how .xlsx and .xls start
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # the first bytes of .xlsx and .xls files
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -48,7 +50,8 @@ _CODE_UNITS = {
     "utf-32-be": ">u4",
 }
 
-_CELL_BETWEEN_SPACES = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')  # in quotes, or bare
+# A cell of a table that is separated by spaces: in quotes, or bare.
+_CELL_BETWEEN_SPACES = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _COMMENT_SIGN = re.compile(r"\s*(?:#+|%+|//+)")
 _ANY_SEPARATOR = re.compile(r"[,;|\s]")
 
@@ -57,7 +60,7 @@ _ANY_SEPARATOR = re.compile(r"[,;|\s]")
 
 
 class Block(NamedTuple):
-    """Whole lines of a file, by their place in the unpacked bytes and the number of the first."""
+    """Whole lines of a file: their offset and size in unpacked bytes, and first line number."""
 
     offset: int
     size: int
@@ -65,6 +68,7 @@ class Block(NamedTuple):
 
 
 def _encoding(start: bytes) -> str:
+    """The encoding of a file, from the byte-order mark or the zeros in its first bytes."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
@@ -76,12 +80,12 @@ def _encoding(start: bytes) -> str:
 
 
 def count_lines(raw: bytes) -> int:
-    """Several times faster than ``count``."""
+    """The number of line feeds in some bytes; several times faster than ``bytes.count``."""
     return int(np.count_nonzero(np.frombuffer(raw, np.uint8) == ord("\n")))
 
 
 class TextFile:
-    """A file whose lines all end with a line feed, once they are read."""
+    """Reads a text file in blocks of lines, whatever its compression, encoding and line ends."""
 
     def __init__(self, stream: IO[bytes], path: str) -> None:
         self.path = path
@@ -107,6 +111,7 @@ class TextFile:
             return self._stream.read(size)
 
     def _decode(self, raw: bytes, line: int) -> str:
+        """Decode a block that starts at this ``line``, with a line feed at the end of each line."""
         try:
             text = raw.decode(self._encoding)
         except UnicodeDecodeError as error:
@@ -132,7 +137,7 @@ class TextFile:
         return text if text.endswith("\n") else text + "\n"
 
     def _size_of_whole_lines(self, raw: bytes) -> int:
-        """The number of bytes up to the last end of a line that no further byte can belong to."""
+        """The number of bytes in ``raw`` up to the end of its last complete line."""
         if self._encoding == "utf-8" and b"\n" in raw:
             return raw.rindex(b"\n") + 1
         unit = np.dtype(_CODE_UNITS[self._encoding])
@@ -180,7 +185,7 @@ def lines_of(text: str) -> list[str]:
 
 
 class OpenQuoteError(ValueError):
-    """The text ends within a quoted cell, which starts on this line."""
+    """A block of text ends within a quoted cell, which starts on the given line."""
 
     def __init__(self, line: int) -> None:
         super().__init__(line)
@@ -188,7 +193,7 @@ class OpenQuoteError(ValueError):
 
 
 class Record(NamedTuple):
-    """A line that is not blank, or several if a quoted cell holds a line break."""
+    """The cells of a line that is not blank, or of several if a quoted cell holds a line break."""
 
     line: int
     text: str
@@ -214,7 +219,7 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def comment_in(line: str) -> str | None:
-    """The text of a comment. A spreadsheet's #N/A starts none."""
+    """The text of a line after its comment sign, or None. A spreadsheet's #N/A is no comment."""
     sign = _COMMENT_SIGN.match(line)
     if sign is None:
         return None
@@ -225,7 +230,7 @@ def comment_in(line: str) -> str | None:
 
 
 def records(lines: list[str], first_line: int, separator: str) -> Iterator[Record]:
-    """The records of some lines, of which the first has this number."""
+    """Split lines into cells, skipping blank ones. ``first_line`` is the number of the first."""
     numbered = enumerate(lines, first_line)
 
     def this_and_following(number: int, line: str) -> Iterator[str]:
@@ -252,11 +257,12 @@ def records(lines: list[str], first_line: int, separator: str) -> Iterator[Recor
 
 
 def by_column(rows: list[list[str]], width: int) -> list[list[str]]:
-    """The first so many columns of some rows."""
+    """Transpose rows of cells into their first ``width`` columns."""
     return [[row[i] for row in rows] for i in range(width)]
 
 
 def _even_columns_with_quotes(text: str, separator: str) -> list[list[str]]:
+    """Split text with quoted cells into columns, or into none if its lines differ in length."""
     lines = lines_of(text)
     try:
         rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
@@ -269,7 +275,7 @@ def _even_columns_with_quotes(text: str, separator: str) -> list[list[str]]:
 
 
 def even_columns(text: str, separator: str) -> list[list[str]]:
-    """The cells by column, if each line is a record of the same length. Otherwise no columns."""
+    """Split a block quickly into columns of cells, or into none if its lines differ in length."""
     if separator == SPACES:
         if not text.isascii() or '"' in text:
             return []

@@ -4,6 +4,7 @@ That is learnt from all cells, so that no result depends on the chunks, or on wh
 odd cell is.
 """
 
+import csv
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -13,8 +14,8 @@ from typing import NamedTuple
 from ..syntax import quoted
 from .cells import (
     Cell,
-    Census,
     ColumnType,
+    Spellings,
     column_types,
     count_values,
     has_value,
@@ -22,7 +23,6 @@ from .cells import (
 )
 from .header import Header, find_header, is_units, two_headers_error, words_in
 from .lines import (
-    LONGEST_CELL,
     SPACES,
     Block,
     OpenQuoteError,
@@ -37,9 +37,11 @@ from .lines import (
 )
 from .regular import RegularBlock, is_plain
 
-FEW_TOTALS = 3  # rows, such as a sum and a mean; so many are totals in a table of any length
-RARE_TOTALS = 0.01  # in a larger share of the rows, a word like "total" is one label among others
-KEPT_BYTES = 100_000_000  # of parsed columns; a few million rows are then parsed only once
+FEW_TOTALS = 3  # up to this many rows that start with "total" or "mean" are left out as summaries
+# a word such as "total" in more than this fraction of the rows is an event's label
+RARE_TOTALS = 0.01
+# memory for columns kept from the first pass; a few million rows are parsed only once
+KEPT_BYTES = 100_000_000
 
 # The lines that are left out, as a warning names them.
 EMPTY = "row(s) of empty cells"
@@ -79,7 +81,7 @@ def _in_lower_case(cells: list[str]) -> tuple[str, ...]:
 
 
 class Splitter:
-    """Splits the blocks of one file, by the header and the rules on totals of its outline."""
+    """Splits the blocks of one text file into rows, and leaves out the lines that hold no event."""
 
     def __init__(self, outline: "Outline", path: str) -> None:
         header = outline.header
@@ -95,7 +97,7 @@ class Splitter:
         }
 
     def split(self, text: str, first_line: int) -> Rows:
-        """The rows of a block that starts on this line."""
+        """Split the text of a block into rows. ``first_line`` is its line number in the file."""
         header_lines = self._header.last_line - first_line + 1
         if header_lines > 0:
             parts = text.split("\n", header_lines)
@@ -107,7 +109,7 @@ class Splitter:
         return rows
 
     def regular(self, text: str, first_line: int, types: list[ColumnType]) -> RegularBlock | None:
-        """A block below the header, if pyarrow can read it and each line is surely a row."""
+        """Parse a block with pyarrow, if that can read it and each line is surely an event."""
         block = RegularBlock.parse(text, self._header.separator, types, range(self._width))
         if block is None or self._summary_line in range(first_line, first_line + block.rows):
             return None
@@ -129,10 +131,11 @@ class Splitter:
         return self._drops_totals and bool(_LABEL_OF_TOTAL.fullmatch(cell.lower()))
 
     def _is_odd_start(self, cell: str) -> bool:
+        """Whether a row that starts with this cell may be empty, a total or a comment."""
         return not cell.strip() or self._is_total(cell.strip()) or comment_in(cell) is not None
 
     def _split_quickly(self, text: str, first_line: int) -> Rows | None:
-        """The rows of a block in which each line is surely one. None for any other block."""
+        """Split a block in one go if each of its lines is surely an event, or else return None."""
         all_columns = even_columns(text, self._header.separator)
         columns = all_columns[: self._width]
         unnamed = all_columns[self._width :]
@@ -151,6 +154,7 @@ class Splitter:
         return Rows(columns, range(first_line, first_line + len(columns[0])), {})
 
     def _split_line_by_line(self, text: str, first_line: int) -> Rows:
+        """Split a block slowly, deciding for each line whether it is an event."""
         lines = lines_of(text)
         rows = []
         row_lines = []
@@ -181,11 +185,13 @@ class Splitter:
         return Rows(by_column(rows, self._width), row_lines, left_out)
 
     def _is_commented_row(self, cells: list[str]) -> bool:
+        """Whether the cells of a comment look like an event that was commented out."""
         if self._header.separator == SPACES:  # any sentence has such cells, and may hold a number
             return count_values(cells) >= self._width / 2
         return has_value(cells)
 
     def _why_left_out(self, cells: list[str], fits: bool) -> str | None:
+        """The reason why a line holds no event, or None. It ``fits`` with a cell per column."""
         filled = [cell for cell in cells if cell]
         if not filled:
             return EMPTY
@@ -205,6 +211,7 @@ class Splitter:
         return NOTES if is_lone_phrase else None
 
     def _misfit_error(self, record: Record) -> ValueError:
+        """The error for a row with another number of cells than there are column names."""
         separator = self._header.separator
         if len(record.cells) < self._width:
             remedy = "complete or delete it, and write NA for a missing value"
@@ -228,7 +235,7 @@ class Splitter:
             raise two_headers_error(self._path, self._header.line, comment.line)
 
     def _refuse_swallowed_rows(self, record: Record) -> None:
-        """Refuse a quoted cell whose further lines look like rows."""
+        """Refuse a quoted cell whose further lines look like rows, as after a stray quote."""
         for cell in record.cells:
             for line in cell.split("\n")[1:]:
                 cells = line.split(self._header.separator)
@@ -241,17 +248,20 @@ class Splitter:
 
 @dataclass
 class Outline:
-    """All that is needed to read any rows of a file. It is small enough to send to a worker."""
+    """What the first pass has learnt about a text table: its header, types and blocks.
+
+    With it any rows can be read directly, and it is small enough to send to a worker.
+    """
 
     header: Header
     drops_totals: bool
     """Whether rows that start with a word like "total" are left out."""
+    # the line of a summary row that only the whole table shows to be one, or 0
     summary_line: int = 0
-    """That of a row of totals which only the whole table shows to be one, if there is such."""
     types: list[ColumnType] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
     regular_blocks: set[int] = field(default_factory=set)
-    """The numbers of those that pyarrow has read."""
+    """The numbers of the blocks that pyarrow has read."""
     first_rows: list[int] = field(default_factory=lambda: [0])
     """The first row of each block, and then the number of rows."""
     left_out: Counter[str] = field(default_factory=Counter)
@@ -271,22 +281,22 @@ class Outline:
         self.first_rows.append(self.rows + rows)
 
     def leave_out(self, reason: str, lines: list[int]) -> None:
-        """Count lines that hold no event."""
+        """Count lines that hold no event under their ``reason``, for a warning."""
         if lines:
             self.left_out[reason] += len(lines)
             self.first_left_out.setdefault(reason, lines[0])
 
 
-class Survey:
-    """One pass over a file. It gives the ``outline``, and some regular blocks by their numbers."""
+class FirstPass:
+    """The first pass over a text table. It gives the ``outline`` and some ``parsed`` blocks."""
 
     def __init__(self, file: TextFile, outline: Outline, quickly: bool) -> None:
-        """``outline`` has only the header and the rules on totals so far."""
+        """Read the file. ``outline`` has only its header so far, and ``quickly`` allows pyarrow."""
         self.outline = outline
         self.parsed: dict[int, RegularBlock] = {}
         self._path = file.path
         self._splitter = Splitter(outline, file.path)
-        self._censuses = [Census() for _ in outline.header.names]
+        self._spellings = [Spellings() for _ in outline.header.names]
         self._taken_as_numbers: set[int] = set()  # the positions of columns, in any regular block
         self._parsed_bytes = 0
 
@@ -299,16 +309,17 @@ class Survey:
         outline.uses_code_page = file.uses_code_page
 
     def _types(self) -> list[ColumnType]:
-        return column_types(self._censuses, self.outline.header.separator)
+        return column_types(self._spellings, self.outline.header.separator)
 
     def _add_regular(self, block: Block, text: str) -> bool:
+        """Add a block to the outline with pyarrow, and return whether that was possible."""
         regular = self._splitter.regular(text, block.line, self._types())
         if regular is None:
             return False
         number = len(self.outline.blocks)
         self.outline.regular_blocks.add(number)
         self.outline.add_block(block, regular.rows)
-        regular.add_to(self._censuses, block.line)
+        regular.add_to(self._spellings, block.line)
         self._taken_as_numbers.update(regular.numerical)
         self._parsed_bytes += regular.size
         if self._parsed_bytes <= KEPT_BYTES:
@@ -316,14 +327,14 @@ class Survey:
         return True
 
     def _add_any(self, block: Block, text: str, later: Iterator[tuple[Block, str]]) -> None:
-        """A block that ends within a quoted cell is joined with the next."""
+        """Add a block without pyarrow. If it ends within a quoted cell, the next is joined."""
         rows = None
         while rows is None:
             try:
                 rows = self._splitter.split(text, block.line)
             except OpenQuoteError as error:
                 from_quote = text.split("\n", error.line - block.line)[-1]
-                following = next(later, None) if len(from_quote) <= LONGEST_CELL else None
+                following = next(later, None) if len(from_quote) <= csv.field_size_limit() else None
                 if following is None:
                     raise _open_quote_error(error.line, self._path) from None
                 next_block, next_text = following
@@ -333,31 +344,35 @@ class Survey:
             self.outline.leave_out(reason, lines)
         if rows.lines:
             self.outline.add_block(block, len(rows.lines))
-            for census, cells in zip(self._censuses, rows.columns, strict=True):
-                census.add(cells, rows.lines)
+            for spellings, cells in zip(self._spellings, rows.columns, strict=True):
+                spellings.add(cells, rows.lines)
 
     @property
     def is_sound(self) -> bool:
-        """Whether the spellings of the numbers in regular blocks have turned out not to matter."""
+        """Whether the columns that pyarrow took for plain numbers are such in the whole file."""
         if not self._taken_as_numbers:
             return True
         types = self.outline.types
-        numerical = [t.census.examples for t in types if t.dtype != "str"]
+        numerical = [t.spellings.examples for t in types if t.dtype != "str"]
         commas = (Cell.COMMA, Cell.COMMA_OR_THOUSANDS)
         has_comma = any(comma in examples for examples in numerical for comma in commas)
         return not has_comma and all(is_plain(types[i]) for i in self._taken_as_numbers)
 
 
-def survey_of(file: TextFile, header: Header, drops_totals: bool, summary_line: int = 0) -> Survey:
-    survey = Survey(file, Outline(header, drops_totals, summary_line), quickly=True)
-    if survey.is_sound:
-        return survey
-    return Survey(file, Outline(header, drops_totals, summary_line), quickly=False)
+def run_first_pass(
+    file: TextFile, header: Header, drops_totals: bool, summary_line: int = 0
+) -> FirstPass:
+    """Make the first pass with pyarrow, and again without it if later cells prove it wrong."""
+    first_pass = FirstPass(file, Outline(header, drops_totals, summary_line), quickly=True)
+    if first_pass.is_sound:
+        return first_pass
+    return FirstPass(file, Outline(header, drops_totals, summary_line), quickly=False)
 
 
-def first_survey(file: TextFile) -> Survey:
+def initial_pass(file: TextFile) -> FirstPass:
+    """Find a file's header and make the first pass; again if "total" is a common label in it."""
     header = find_header(file)
-    survey = survey_of(file, header, drops_totals=True)
-    if survey.outline.left_out[TOTALS] > max(FEW_TOTALS, RARE_TOTALS * survey.outline.rows):
-        return survey_of(file, header, drops_totals=False)
-    return survey
+    first_pass = run_first_pass(file, header, drops_totals=True)
+    if first_pass.outline.left_out[TOTALS] > max(FEW_TOTALS, RARE_TOTALS * first_pass.outline.rows):
+        return run_first_pass(file, header, drops_totals=False)
+    return first_pass

@@ -1,4 +1,4 @@
-"""The quick way through a block of regular rows, where pyarrow is installed.
+"""Read a block of regular rows quickly with pyarrow, if that is installed.
 
 Earlier rows have shown which columns hold plain numbers. pyarrow parses those, and gives the
 distinct cells of the others, whose meaning is still left to ``cells``. A block that pyarrow refuses
@@ -11,24 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from .cells import SIGNED_DIGITS, Cell, Census, ColumnType, classify, convert
+from .cells import SIGNED_DIGITS, Cell, ColumnType, Spellings, classify, convert
 from .lines import SPACES, count_lines
 
 
 def is_plain(column_type: ColumnType) -> bool:
-    """Whether a column holds numbers that can be meant in one way only."""
-    has_comma = Cell.COMMA_OR_THOUSANDS in column_type.census.examples
+    """Whether a column holds unambiguous numbers with a decimal point, which pyarrow can parse."""
+    has_comma = Cell.COMMA_OR_THOUSANDS in column_type.spellings.examples
     has_point = column_type.decimal_mark == "." and not has_comma
     return column_type.dtype in ("float64", "int64") and has_point and not column_type.problem
 
 
 def _spellings_of_missing(types: Sequence[ColumnType]) -> set[str]:
-    special = {cell for column_type in types for cell in column_type.census.special}
+    special = {cell for column_type in types for cell in column_type.spellings.special}
     return {cell for cell in special if classify(cell) == Cell.MISSING}
 
 
 def _may_be_misread(text: str, separator: str) -> bool:
-    """pyarrow has its own rules for an open quote and one after a space, for 0x10 and nan(1)."""
+    """Whether pyarrow might misread a block, as for odd separators, quotes, 0x10 or nan(1)."""
     if separator == SPACES or not separator.isascii():
         return True
     if '"' in text and (' "' in text or text.count('"') % 2):
@@ -52,7 +52,7 @@ class RegularBlock:
     def parse(
         cls, text: str, separator: str, types: Sequence[ColumnType], positions: Sequence[int]
     ) -> "RegularBlock | None":
-        """None unless each line has a cell of each type."""
+        """Parse the columns at ``positions`` with pyarrow; None if a line is irregular."""
         if not find_spec("pyarrow") or _may_be_misread(text, separator):
             return None
         import pyarrow as pa
@@ -84,7 +84,7 @@ class RegularBlock:
         return position in self.numerical and not self._columns[position].null_count
 
     def distinct_cells(self, position: int) -> list[str]:
-        """Those of a column that is not ``numerical``, in the order of their first rows."""
+        """The distinct cells of a column that is not numerical, in order of appearance."""
         return list(self._columns[position].dictionary.to_pylist())
 
     def _numbers(self, position: int) -> Any:
@@ -95,7 +95,7 @@ class RegularBlock:
         return np.ma.MaskedArray(column.fill_null(0).to_numpy(), missing)
 
     def keeps_types(self) -> bool:
-        """Whether no whole number is so long that it could change its column's type."""
+        """Whether all integers in the block are too short to change their column's type."""
         for position in self.numerical:
             numbers = self._numbers(position).data
             if (
@@ -105,19 +105,19 @@ class RegularBlock:
                 return False
         return True
 
-    def add_to(self, censuses: Sequence[Census], first_line: int) -> None:
-        """Take in the spellings of all columns, of which plain numbers add none that matters."""
-        for position, census in enumerate(censuses):
+    def add_to(self, column_spellings: Sequence[Spellings], first_line: int) -> None:
+        """Add the block's cells to each column's spellings. Plain numbers add none that matters."""
+        for position, spellings in enumerate(column_spellings):
             if position in self.numerical:
-                census.special |= self._missing
+                spellings.special |= self._missing
                 continue
             cells = self.distinct_cells(position)
             cells_so_far = np.maximum.accumulate(self._columns[position].indices.to_numpy())
             first_rows = np.searchsorted(cells_so_far, np.arange(len(cells)))
-            census.add(cells, (first_line + first_rows).tolist())
+            spellings.add(cells, (first_line + first_rows).tolist())
 
     def values(self, position: int, column_type: ColumnType) -> Any:
-        """What ``convert`` gives. None where that refuses, as its message needs the true lines."""
+        """One column as a masked array, or None if a cell is bad and its line must be found."""
         if position in self.numerical:
             return self._numbers(position).astype(column_type.dtype, copy=False)
         cells = self.distinct_cells(position)

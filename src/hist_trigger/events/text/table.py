@@ -20,14 +20,17 @@ from .cells import (
 from .lines import (
     TextFile,
 )
-from .outline import Outline, Rows, Splitter, first_survey, survey_of
+from .outline import Outline, Rows, Splitter, initial_pass, run_first_pass
 from .regular import RegularBlock
 
-FEWEST_SUMMED = 10  # rows; in a shorter table, one may be the sum of the others by chance
-SUM_STANDS_OUT = 2  # times the largest value before it; only such a row is worth a sum of the file
-SUM_TOLERANCE = 1e-4  # relative; a spreadsheet saves a sum with the digits that it shows
-CHUNK_BLOCKS = 2  # tens of thousands of rows, beside which a chunk's own cost is small
-KEPT_BLOCKS = CHUNK_BLOCKS + 1  # so that the lines of a chunk are split once for all its columns
+# a table needs more rows than this before its last is tested as the sum of the rest
+FEWEST_SUMMED = 10
+# the last row is tested as a sum only if it exceeds earlier values by this factor
+SUM_STANDS_OUT = 2
+SUM_TOLERANCE = 1e-4  # the relative rounding of a sum, which a spreadsheet saves as it shows it
+CHUNK_BLOCKS = 2  # blocks of text in a chunk: tens of thousands of rows, so its overhead is small
+# blocks that are cached, so that a chunk is split once for all columns
+KEPT_BLOCKS = CHUNK_BLOCKS + 1
 
 # A label that may be an event's too. It marks a summary only at an end of the table, and only once.
 _LABEL_OF_SUMMARY = re.compile(r"(?:all(?: \w+s| data)?|overall|(?:grand )?total)[:=]?")
@@ -35,7 +38,7 @@ _LABEL_OF_SUMMARY = re.compile(r"(?:all(?: \w+s| data)?|overall|(?:grand )?total
 
 @dataclass
 class _KeptBlock:
-    """The rows of a block once they are split, and by position the converted columns."""
+    """A cached block of a text table: its split rows, and its converted columns by position."""
 
     rows: Rows | None = None
     converted: dict[int, Any] = field(default_factory=dict)
@@ -55,14 +58,17 @@ class TextTable(Reader):
         if outline:
             self._use(outline, {})
             return
-        survey = first_survey(file)
-        self._use(survey.outline, survey.parsed)
+        first_pass = initial_pass(file)
+        self._use(first_pass.outline, first_pass.parsed)
         summary_line = self._line_of_summary()
         if summary_line:
-            survey = survey_of(file, self.outline.header, self.outline.drops_totals, summary_line)
-            self._use(survey.outline, survey.parsed)
+            first_pass = run_first_pass(
+                file, self.outline.header, self.outline.drops_totals, summary_line
+            )
+            self._use(first_pass.outline, first_pass.parsed)
 
     def _use(self, outline: Outline, parsed: dict[int, RegularBlock]) -> None:
+        """Take the result of a first pass: its outline, and the blocks that it has parsed."""
         self.outline = outline
         self._parsed = parsed
         self.branches = ColumnNames(outline.header.names, self.path)
@@ -71,6 +77,7 @@ class TextTable(Reader):
         self.entries = self.outline.rows
 
     def _block(self, block: int) -> _KeptBlock:
+        """The cache entry of a block. A new one displaces the oldest."""
         if block not in self._kept:
             if len(self._kept) == KEPT_BLOCKS:
                 oldest = next(iter(self._kept))
@@ -79,6 +86,7 @@ class TextTable(Reader):
         return self._kept[block]
 
     def _rows(self, block: int) -> Rows:
+        """The cells of a block, which is read and split unless it is cached."""
         kept = self._block(block)
         if kept.rows is None:
             place = self.outline.blocks[block]
@@ -88,7 +96,7 @@ class TextTable(Reader):
         return kept.rows
 
     def _regular_values(self, block: int, position: int) -> dict[int, Any]:
-        """This column and the checked ones by position, as far as pyarrow can give them."""
+        """Convert a column of a block with pyarrow, and all others in use; empty if it cannot."""
         types = self.outline.types
         positions = sorted({position, *self._checked} - set(self._block(block).converted))
         regular = self._parsed.get(block)
@@ -148,7 +156,7 @@ class TextTable(Reader):
         return all(is_sum) or sum(is_sum) >= 2
 
     def _has_label_of_summary(self, block: int, row: int) -> bool:
-        """Whether this row has a label such as "All", which no other row has."""
+        """Whether a row has a label such as "All", which no other row has."""
         for position, column_type in enumerate(self.outline.types):
             if column_type.dtype != "str":
                 continue
@@ -160,7 +168,7 @@ class TextTable(Reader):
         return False
 
     def _line_of_summary(self) -> int | None:
-        """That of the last row, or of the first, if it sums up the others."""
+        """The line number of the last or the first row, if that row sums up the others."""
         if self.outline.rows < 2:
             return None
         last_block = len(self.outline.blocks) - 1
@@ -169,7 +177,7 @@ class TextTable(Reader):
         return self._rows(0).lines[0] if self._has_label_of_summary(0, 0) else None
 
     def _hint(self, name: str) -> str:
-        """For an unknown name, say which line was taken for the names."""
+        """A hint for an unknown column name, which says which line was taken for the names."""
         header = self.outline.header
         for record in header.records[:-1]:
             if ColumnNames(record.cells, self.path).matches(name):
@@ -218,7 +226,7 @@ class TextTable(Reader):
         return [(start, stop) for start, stop in pairwise(cuts) if start < stop]
 
     def remark(self, names: Collection[str], start: int, remarks: Remarks) -> None:
-        """With the first chunk, record the lines that are left out and labels in a code page."""
+        """With the first chunk, note the lines that are left out and any text that is not UTF-8."""
         if start > 0:
             return
         for reason, count in self.outline.left_out.items():
@@ -229,12 +237,12 @@ class TextTable(Reader):
             example = f"line {self.outline.first_left_out[reason]:,} of {self.path}"
             remarks.note(wording, example, count)
         types = [self.outline.types[self.branches.position(name)] for name in names]
-        is_ascii = all(column_type.census.is_ascii for column_type in types)
+        is_ascii = all(column_type.spellings.is_ascii for column_type in types)
         if self.outline.uses_code_page and not is_ascii:
             remarks.note(CODE_PAGE_NOTE, self.path)
 
     def why_text(self, names: Iterable[str]) -> str | None:
-        """A message if one of these columns holds numbers, and is text for a word among them."""
+        """A message that points to a stray word, if one has made any of these columns text."""
         for name in names:
             for position in self.branches.matches(name):
                 problem = self.outline.types[position].problem

@@ -1,7 +1,4 @@
-"""What a subcommand has found, and the verdict on it.
-
-An ``Outcome`` joins the efficiency, its fit or trend, and any comparison with a reference.
-"""
+"""What a subcommand has found: the efficiency, its fit or trend, and any reference's verdict."""
 
 import argparse
 from dataclasses import dataclass
@@ -10,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._text import some
+from .._text import some, with_error, with_errors
 from .._typing import Array
 from ..estimators.columns import effective_entries
 from ..messages import p_text
@@ -18,17 +15,17 @@ from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
 from ..slices.of_counts import CountedSlices
-from .history import History
+from .history import History, name_slices
 from .reference import ALARM, WHOLE, Agreement, Reference, entries_of
 
 
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:
-    """What the flags ask of a fit, besides its model."""
+    """The keyword arguments of ``fit`` that --floor, --range and --fixed ask for."""
     return {"floor": args.floor, "range": args.range, "fixed": dict(args.fixed or ())}
 
 
 def _kept_events(eff: Efficiency) -> Array:
-    """The effective events of each slice, as far as the efficiency has kept them."""
+    """The effective number of events in each slice, or NaN if the efficiency has not kept it."""
     slices = eff._slices
     if isinstance(slices, CountedSlices):
         sumw = slices._counts.total.sum(axis=slices.offline)
@@ -40,15 +37,27 @@ def _kept_events(eff: Efficiency) -> Array:
 
 
 class Point(NamedTuple):
-    """Where a level is reached: numbers for a fit, and arrays for a trend. NaN if it is not."""
+    """The offline value at which a fraction of the plateau is reached, or NaN if it is not.
+
+    The fields are numbers for a fit, and arrays over the slices for a trend.
+    """
 
     value: Array
     error: Array
     total_error: Array
 
+    def text(self, with_total: bool, index: tuple[int, ...] = ()) -> str:
+        """The point of the slice at ``index``, as "value ± error" and any total uncertainty."""
+        value, error, total_error = (float(np.asarray(part)[index]) for part in self)
+        if not np.isfinite(value):
+            return "no result" if index else "not reached"
+        if with_total and np.isfinite(total_error):
+            return with_errors(value, error, total_error)
+        return with_error(value, error)
+
 
 @dataclass(frozen=True)
-class Outcome:
+class Findings:
     """An efficiency, its fit or trend, and any comparison with a reference."""
 
     eff: Efficiency
@@ -64,8 +73,11 @@ class Outcome:
         reference: Reference,
         executor: Any,
         events: Array | None = None,
-    ) -> "Outcome":
-        """Fit the efficiency as the flags say, or each of its slices, which hold these events."""
+    ) -> "Findings":
+        """Fit an efficiency, or each of its slices, and compare it with the reference.
+
+        ``events`` is the number of events in each slice, if the caller knows it.
+        """
         agreement = reference.compare(eff)
         further = tuple(eff._slices.further)
         if not further:
@@ -82,10 +94,11 @@ class Outcome:
 
     @property
     def has_total(self) -> bool:
-        """Whether the total error is known, which for the paper's curve it is not."""
+        """Whether the total uncertainty is known, which it is not for the paper's curve."""
         return self.eff._slices.systematics_known
 
     def _value_and_error(self, level: float, total: bool) -> Array:
+        """The point at a ``level`` of the plateau, and its statistical or ``total`` uncertainty."""
         if isinstance(self.result, Trend):
             h = self.result.point(level, total=total)
             return np.array([h.values(), np.sqrt(np.asarray(h.variances()))])
@@ -96,7 +109,7 @@ class Outcome:
 
     @cached_property
     def points(self) -> dict[float, Point]:
-        """The points that the command shows, by their level."""
+        """The points that the command prints, such as the 50% point, by their level."""
         points = {}
         for level in SHOWN_POINTS:
             value, error = self._value_and_error(level, total=False)
@@ -109,22 +122,30 @@ class Outcome:
 
     @property
     def fitted(self) -> bool:
-        """Whether there is any curve to show."""
+        """Whether the fit, or that of at least one slice, has succeeded."""
         return self.result.valid if isinstance(self.result, Fit) else bool(self.result._fits)
 
-    def doubts(self) -> list[str]:
-        """What is wrong with the measurement itself."""
-        failed = dict.fromkeys(check.name for check in self.eff.diagnostics if not check.ok)
-        doubts = [f"the check {name!r} failed" for name in failed]
-        if isinstance(self.result, Trend):
-            if self.result.failed:
-                doubts.append(f"{len(self.result.failed)} of the slices could not be fitted")
+    def problems(self, ignored: tuple[str, ...] = ()) -> list[str]:
+        """The failed checks, but for the ``ignored`` ones, and the failed fits, as phrases."""
+        names = self.history.names if self.history else []
+        failures: dict[str, set[str]] = {}
+        for check in self.eff.diagnostics:
+            if not check.ok and check.name not in ignored:
+                failures.setdefault(check.name, set()).add(check.where)
+        problems = []
+        for name, where in failures.items():
+            place = f" in {name_slices(names, where)}" if names else ""
+            problems.append(f"the check {name!r} failed{place}")
+        if isinstance(self.result, Trend) and self.result.failed:
+            unfitted = {name for i, name in enumerate(names) if i not in self.result._fits}
+            listed = name_slices(names, unfitted)
+            problems.append(f"{len(unfitted)} of the slices could not be fitted: {listed}")
         elif not self.fitted:
-            doubts.append("the fit failed")
-        return doubts
+            problems.append("the fit failed")
+        return problems
 
     def differences(self) -> list[str]:
-        """How the turn-on has moved, between the slices or from the reference."""
+        """Phrases that say how the turn-on has moved, between slices or from the reference."""
         differences = []
         trend = self.result
         if isinstance(trend, Trend) and trend.p_value < ALARM:
@@ -142,5 +163,5 @@ class Outcome:
         return differences
 
     def objections(self) -> list[str]:
-        """What ``--strict`` does not accept."""
-        return self.doubts() + self.differences()
+        """The reasons for which ``--strict`` fails this job, as phrases."""
+        return self.problems() + self.differences()
