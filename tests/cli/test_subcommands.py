@@ -137,7 +137,7 @@ def test_show_takes_any_number_of_axes(command):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("count counts.root:passed", "give that of all events with --total"),
+        ("count counts.root:passed", "give the histogram of all events with --total"),
         ("count counts.root:total --total passed", "the passing events first, then --total"),
         ("count counts.root:passed --total totl", "'total'"),
         ("count counts.root:passed --total total --by 0", "two of|only one axis"),

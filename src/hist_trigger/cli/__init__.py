@@ -3,10 +3,9 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from typing import Any
 
 from .flags import check_bins, make_parser, one_line
-from .warning_log import show_once
 
 __all__ = ["main"]
 
@@ -21,9 +20,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.typed = list(sys.argv[1:] if argv is None else argv)
     args.warnings = []
 
+    def show_once(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        line = f"{category.__name__}: {one_line(message)}"
+        if line not in args.warnings:
+            args.warnings.append(line)
+            print(line, file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = partial(show_once, args.warnings)
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = show_once
         try:
             check_bins(args)
             from .subcommands import SUBCOMMANDS  # slow, so bad flags are refused first

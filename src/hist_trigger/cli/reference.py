@@ -29,9 +29,8 @@ from ..numerics import TINY
 from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
 from ..slices.of_curves import CurveSlices
-from ..warnings import _warn
+from ..warnings import _silenced, _warn
 from .history import difference
-from .warning_log import muted
 
 # A p-value below this is reported as a drift or as a mismatch with the reference. One healthy job
 # in a thousand has it by chance.
@@ -310,7 +309,7 @@ class Reference:
             one_slice: AnyHist = h[{positions["by"]: index}]  # type: ignore[assignment]
             try:
                 # The checks are reported later, for all slices together.
-                with muted():
+                with _silenced():
                     eff = measure(one_slice, in_slice, self.slice_for((label,)))
             except ValueError as error:
                 outcomes.append(Outcome(None, threshold, refusal=text_of(error)))

@@ -16,6 +16,7 @@ from .._text import Table, to_digits_of
 from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
+from ..warnings import _silenced
 from . import pictures
 from .findings import Findings, Point, fit_options
 from .flags import one_line
@@ -30,7 +31,6 @@ from .verdict import (
     verdict_on_fit,
     verdict_on_trend,
 )
-from .warning_log import muted
 
 # The start of every report, by which an earlier one is recognised and may be replaced.
 HEAD = """<!DOCTYPE html>
@@ -117,7 +117,7 @@ def _expected(findings: Findings, trend: Trend, args: argparse.Namespace) -> lis
         if id(eff) not in fitted:
             fit = None
             # The run's own fits have warned of a poor model. One that fails draws no line.
-            with suppress(ValueError), muted():
+            with suppress(ValueError), _silenced():
                 fit = None if eff is None else eff.fit(trend.model, **fit_options(args))
             fitted[id(eff)] = PositionAndWidth.of(fit)
         expected.append(fitted[id(eff)])
