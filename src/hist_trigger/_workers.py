@@ -15,8 +15,9 @@ from .warnings import _warn
 
 TASKS_PER_WORKER = 2  # one runs and one waits; more would let results pile up in memory
 AWAITED_WORKERS = 32  # a guess at the size of a cluster that has no workers yet
-ROUNDS = 16  # of tasks on each worker, so that all finish together and the progress is smooth
-MOST_IN_TASK = 50  # items; with more, a task is long enough and only its message grows
+ROUNDS = 16  # the tasks for each worker, so that all finish together and the progress is smooth
+# The most items in a task; with more it is long enough, and only its message grows.
+MOST_IN_TASK = 50
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -103,7 +104,7 @@ def _libraries() -> Any:
 
 
 class _OneThread:
-    """Threads gain nothing on a slice's small matrices, and those of several workers collide.
+    """Limits BLAS to one thread: more do not speed up small matrices, and those of workers collide.
 
     The limit holds for the whole process, so the last of its threads to finish lifts it.
     """

@@ -28,7 +28,8 @@ from .slices.base import Slices, edge_numbers
 from .slices.of_counts import count
 from .slices.of_curves import CurveSlices
 
-NARROWEST_BIN = 1e-6  # of the least gap between thresholds; a narrower bin is only rounding
+# A bin of a scan's axis below this share of the least gap between thresholds is only rounding.
+NARROWEST_BIN = 1e-6
 
 
 def _with_warnings(slices: Slices) -> Efficiency:
@@ -72,7 +73,7 @@ def _groups(further: Sequence[Axis], pooled: Sequence[int], thresholds: int) -> 
 
 
 def _pooled_axes(axes: Sequence[Axis], roles: tuple[int, int], pool: Pool) -> list[int]:
-    """Their positions among the further axes."""
+    """The positions of the pooled axes among the further axes."""
     if pool is None:
         return []
     further = [position for position in range(len(axes)) if position not in roles]

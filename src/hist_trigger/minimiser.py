@@ -17,6 +17,7 @@ from ._typing import Array, Index, Mask
 from .numerics import TINY
 
 TOLERANCE = 1e-7  # the solver stops when this Δχ² is left: the minimum is then 0.0003 sigma away
+SAME_MINIMUM = 10 * TOLERANCE  # two minima whose Δχ² is smaller are the same one
 ROUNDED_TOLERANCE = 1e-3  # the Δχ² that may be left where rounding hides any further progress
 ROUNDING = 1e-12  # the relative precision of a cost
 MAX_STEPS = 150  # sound fits take under 20 steps, and curved valleys about 100

@@ -157,7 +157,7 @@ def crystal_ball(
     sigma
         The standard deviation of its Gaussian core, above 0.
     alpha
-        The knee, above 0: the core ends so many ``sigma`` above ``mu``.
+        The knee, above 0: the core ends this many ``sigma`` above ``mu``.
     n
         Beyond the knee the response is a power law of exponent ``-n``. It must be above 1.
     plateau

@@ -11,7 +11,10 @@ from ._typing import Array, Index, Mask
 
 TINY = 1e-300  # stands in for a divisor of zero
 SINGULAR = 1e-9  # an eigenvalue below this share of a matrix's largest is taken as zero
-HALVINGS = 120  # of a range, which find a float to its last digit unless it is nearly zero
+# Bisections of a range, which find a float to its last digit unless it is nearly zero.
+HALVINGS = 120
+JEFFREYS_EVENTS = 0.5  # the events of each outcome that Jeffreys' binomial prior adds
+CACHED_CELLS = 30_000  # arrays are taken in blocks of this size, which fit the processor's cache
 ONE_SIGMA = 0.6827  # the share of a Gaussian within one standard deviation
 
 
@@ -120,7 +123,8 @@ def whitening(covariance: Array) -> Array:
 
 # Polynomials
 
-POINTS_PER_DEGREE = 3  # with fewer, the points' scatter about the fit cannot be told
+# A polynomial fit needs this many points for each degree to tell their scatter.
+POINTS_PER_DEGREE = 3
 
 
 @dataclass(frozen=True)
@@ -190,7 +194,7 @@ def fit_polynomial(
     """Fit ``y`` at ascending ``x``, with ``weights`` near 1 / variance.
 
     The degree is the highest within ``degrees`` whose orthogonal term stands ``significance``
-    errors from zero. Errors are scaled up where the points scatter more than the weights say.
+    sigma from zero. Errors are scaled up where the points scatter more than the weights say.
     Also returns the matrix that turns ``y`` into the coefficients.
     """
     lowest = min(degrees[0], len(x) - 1)
@@ -215,8 +219,10 @@ def fit_polynomial(
 
 # Splines
 
-STIFFNESSES = 10 ** np.arange(0, 7, 0.5)  # from following every point to a straight line
-CURVATURE_PENALTY = 0.05  # on second differences, against that on third ones; it tames the ends
+# The penalties of a spline that are tried, from following every point to a straight line.
+STIFFNESSES = 10 ** np.arange(0, 7, 0.5)
+# The weight of a spline's second differences against its third ones, which tames its ends.
+CURVATURE_PENALTY = 0.05
 
 
 class SplineBasis:

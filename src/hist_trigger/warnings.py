@@ -14,7 +14,7 @@ class TriggerWarning(UserWarning):
 
 
 class PlateauWarning(TriggerWarning):
-    """The plateau is not flat or is misplaced, so the curve's scale is in doubt."""
+    """The plateau is not flat or is misplaced, so the curve's scale is uncertain."""
 
 
 class SpectrumWarning(TriggerWarning):

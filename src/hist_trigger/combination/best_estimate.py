@@ -31,9 +31,9 @@ NO_CALIBRATION = Message("the calibration has no valid bin", "check its selectio
 
 
 # The kinds of input
-FREE = "calibration-free"  # its height is no measurement
+FREE = "calibration-free"  # a curve whose plateau is set by construction, and not measured
 COUNTED = "counted"
-OTHER = "other"  # such as a product, or an earlier combination
+OTHER = "other"  # any other curve, such as a product or an earlier combination
 KINDS = (FREE, COUNTED, OTHER)
 
 
@@ -60,7 +60,7 @@ def _summed(matched: Matched, samples: Sequence[CountedSlices], names: Sequence[
 
 
 def _each_once(curves: dict[int, Curve]) -> dict[int, Curve]:
-    """Without repeats. Curves that share a measurement in any other way are refused."""
+    """The curves without repeats. Those that share a measurement in any other way are refused."""
     distinct: dict[int, Curve] = {}
     for number, curve in curves.items():
         related = [other for other in distinct.values() if origins_of(other) & origins_of(curve)]

@@ -29,34 +29,42 @@ from ..fitting.choice import FitOptions, fit_one
 from ..fitting.cost import Deviance
 from ..fitting.model import SMOOTH, BinMeans
 from ..minimiser import Expansion, minimize
-from ..numerics import normal_density
+from ..numerics import JEFFREYS_EVENTS, normal_density
 from .overlap import Overlap
 
 # The shape
-RISE = 0.05  # it rises from this share to one less this
-OWN_NOISE = 0.5  # if this much of its variance there is each bin's own, it is smoothed first
-LARGEST_CHANGE = 0.7  # in probits: a larger error in a tail is no longer linear in them
+RISE = 0.05  # the rise of a curve runs from this share of its plateau to one less this share
+# A curve is smoothed first if this share of its variance on the rise is uncorrelated.
+OWN_NOISE = 0.5
+# The largest error of a probit; a larger one in a tail would not propagate linearly.
+LARGEST_CHANGE = 0.7
 LEAST_MODE = 1e-5  # a mode of the errors that moves no bin by this share is not fitted
-FLAT_SPECTRUM_ERROR = 0.1  # stands in for the unknown systematic error of Pollmann's curve
+FLAT_SPECTRUM_ERROR = 0.1  # the unknown systematic uncertainty of Pollmann's curve, in probits
 
 # The miss, in probits
-MISSES = np.append(0, np.geomspace(0.005, 2, 10))  # from none to two widths of the rise
-USUAL_MISS = 0.5  # the scale of its prior, in the curve's own errors
-PRIOR_FREEDOM = 2  # of that prior, which is Student's t: large misses are rare but possible
-MISS_REACH = 1.0  # its correlation length, in the arcsinh of widths from the midpoint
-MISS_STRETCH = 0.5  # its change of the width, beside a shift of one
-MISS_BEND = 0.5  # and its local part
+# The sizes of a miss that are tried: none, up to two widths.
+MISSES = np.append(0, np.geomspace(0.005, 2, 10))
+USUAL_MISS = 0.5  # the scale of the prior of the miss, over the curve's own error
+# The degrees of freedom of that prior, a Student's t: large misses are rare but possible.
+PRIOR_FREEDOM = 2
+MISS_REACH = 1.0  # the correlation length of the miss, in the arcsinh of widths from the midpoint
+MISS_STRETCH = 0.5  # the relative change of the width in a miss that shifts the curve by one width
+MISS_BEND = 0.5  # the local distortion, in probits, in a miss that shifts the curve by one width
 
 # The result
-ON_PLATEAU = 0.9998  # the share of its top from which a bin counts for the plateau
+ON_PLATEAU = 0.9998  # a bin counts for the plateau from this share of the curve's height
 NEGLIGIBLE = 0.01  # a mode that is under this share of every bin's error is dropped
 
 # The counts
-STRAYS = 5e-4  # so many events may pass at the foot, or the tails would steer the whole curve
-PRIOR_EVENTS = 0.5  # that have passed and that have failed, as in Jeffreys' prior for the height
-WALL = 1e-9  # keeps the height inside (0, 1)
-START_CLEAR = 0.01  # and its start so far inside, as the prior is steep at the walls
-HEIGHT_ALLOWANCE = 1.4  # in events: its error must hold also if few have failed (Agresti and Coull)
+# The efficiency that is allowed at the foot; without it a stray event there would steer the whole
+# curve.
+STRAYS = 5e-4
+HEIGHT_MARGIN = 1e-9  # the fitted height stays this far inside (0, 1), where its prior is finite
+# The height starts at least this far inside (0, 1), as its prior is steep at the ends.
+START_CLEAR = 0.01
+# The height's error allows for this many more failing events, so that it covers if few have failed
+# (Agresti and Coull).
+HEIGHT_ALLOWANCE = 1.4
 
 
 def _bins_scatter(curve: Curve) -> bool:
@@ -126,7 +134,7 @@ class ProbitCurve:
 
     @cached_property
     def miss_modes(self) -> Array:
-        """Those of a miss of the size one: a shift, a stretch and a bend."""
+        """The changes of the probits in a miss of size one: a shift, a stretch and a bend."""
         y = self.curve.centres[self.valid]
         widths = self.curve.widths[self.valid]
         rise = find_rise(y, widths, self.shares, widths, 1)
@@ -164,12 +172,12 @@ class CalibrationBins:
 
     @staticmethod
     def _rows(shape: ProbitCurve, sample: Curve, overlap: Overlap) -> Array:
-        """Values, trials and pedestals. A bin whose prediction is in doubt has fewer trials.
+        """Values, trials and pedestals. A bin whose prediction is uncertain has fewer trials.
 
         The pedestals a and c are those of a subtracted background, and else zero. A bin with the
-        efficiency p and n trials, whose prediction has the error ``doubt``, is worth n' trials:
+        efficiency p and n trials, whose prediction has the error e, is worth n' trials:
 
-            1 / n' = 1 / n + doubt^2 / ((p + a) (1 - p + c))
+            1 / n' = 1 / n + e^2 / ((p + a) (1 - p + c))
         """
         data = sample.fit_data(None)
         assert data.counted
@@ -177,9 +185,9 @@ class CalibrationBins:
         p = smooth_values(sample)[overlap.used]
         shares = overlap.means(shape.probits)
         height = (data.trials @ np.abs(data.values) + 1) / (data.trials @ shares + 1)
-        doubts = np.hypot(overlap.doubts, STRAYS * (1 - shares)) * min(height, 1)
+        errors = np.hypot(overlap.errors, STRAYS * (1 - shares)) * min(height, 1)
         binomial = (p + data.pedestals[0]) * (1 - p + data.pedestals[1])
-        trials = 1 / (1 / data.trials + doubts**2 / binomial)
+        trials = 1 / (1 / data.trials + errors**2 / binomial)
         return np.array([data.values, trials, *data.pedestals])
 
     def by_sample(self, columns: Array) -> list[Array]:
@@ -195,7 +203,7 @@ class CalibrationBins:
         return with_strays, slopes * (shares / with_strays)[:, None]
 
     def variances(self, means: Array) -> Array:
-        """Those of the bins, if the efficiencies are these."""
+        """The binomial variances of the bins, if their efficiencies are the ``means``."""
         below, above = self.data.pedestals
         return np.asarray((means + below) * (1 - means + above) / self.data.trials)
 
@@ -235,9 +243,9 @@ def _fit(shape: ProbitCurve, counts: CalibrationBins, miss: float, start: Array)
 
     def prior(parameters: Array) -> Expansion:
         h = parameters[0]
-        value = parameters[1:] @ parameters[1:] - 2 * PRIOR_EVENTS * np.log(h * (1 - h))
-        gradient = np.append(PRIOR_EVENTS * (1 / (1 - h) - 1 / h), parameters[1:])
-        curvature = np.append(PRIOR_EVENTS * (h**-2 + (1 - h) ** -2), np.ones(len(modes)))
+        value = parameters[1:] @ parameters[1:] - 2 * JEFFREYS_EVENTS * np.log(h * (1 - h))
+        gradient = np.append(JEFFREYS_EVENTS * (1 / (1 - h) - 1 / h), parameters[1:])
+        curvature = np.append(JEFFREYS_EVENTS * (h**-2 + (1 - h) ** -2), np.ones(len(modes)))
         return Expansion(float(value), gradient, np.diag(curvature))
 
     def expand(parameters: Array) -> Expansion:
@@ -250,8 +258,8 @@ def _fit(shape: ProbitCurve, counts: CalibrationBins, miss: float, start: Array)
             curvature=misfit.curvature + penalty.curvature,
         )
 
-    low = np.append(WALL, np.full(len(modes), -np.inf))
-    high = np.append(1 - WALL, np.full(len(modes), np.inf))
+    low = np.append(HEIGHT_MARGIN, np.full(len(modes), -np.inf))
+    high = np.append(1 - HEIGHT_MARGIN, np.full(len(modes), np.inf))
     best = minimize(expand, start, np.ones(len(start), dtype=bool), low, high)
 
     # Around the minimum all is linear. With J the jacobian, V the variances of the counts and P
@@ -265,8 +273,8 @@ def _fit(shape: ProbitCurve, counts: CalibrationBins, miss: float, start: Array)
     z = shape.probits + best.point[1:] @ modes
     density = height * normal_density(z)
     by_parameters = np.column_stack([special.ndtr(z), (modes * density).T])
-    gains = np.linalg.solve(curvature, by_parameters.T).T
-    by_counts = gains @ weighted
+    responses = np.linalg.solve(curvature, by_parameters.T).T
+    by_counts = responses @ weighted
     by_probits = np.diag(density) - by_counts @ means_by_probits
 
     return _Fit(
@@ -276,14 +284,15 @@ def _fit(shape: ProbitCurve, counts: CalibrationBins, miss: float, start: Array)
         by_counts=by_counts,
         by_probits=by_probits,
         by_miss=miss * shape.miss_modes @ by_probits.T,
-        by_prior=gains[:, 0] * np.sqrt(prior_curvature[0, 0]),
+        by_prior=responses[:, 0] * np.sqrt(prior_curvature[0, 0]),
     )
 
 
 def _fit_all_misses(shape: ProbitCurve, counts: CalibrationBins) -> list[_Fit]:
     shares, _ = counts.shares(shape.probits)
     trials = counts.data.trials
-    height = (trials @ counts.data.values + PRIOR_EVENTS) / (trials @ shares + 2 * PRIOR_EVENTS)
+    passed = trials @ counts.data.values
+    height = (passed + JEFFREYS_EVENTS) / (trials @ shares + 2 * JEFFREYS_EVENTS)
     start = np.zeros(1 + len(shape.modes) + len(shape.miss_modes))
     start[0] = np.clip(height, START_CLEAR, 1 - START_CLEAR)
     return [_fit(shape, counts, miss, start) for miss in MISSES]
@@ -358,7 +367,7 @@ def _part(matrix: Array, errors: Array, valid: Mask) -> Part:
 
 
 def _parts(shape: ProbitCurve, counts: CalibrationBins, fit: _Average, own: str) -> dict[str, Part]:
-    """One for each input, and one under the origin ``own`` for what is left over."""
+    """The parts of the noise: one for each input, and the rest under the origin ``own``."""
     matrices = {own: fit.left_over}
     by_values = fit.by_probits * shape.to_probits
     for origin, matrix in shape.parts.items():

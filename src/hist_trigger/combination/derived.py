@@ -137,7 +137,7 @@ def _read_shifts(slices: Slices, sources: Mapping[str, object]) -> dict[str, Arr
 
 
 def with_sources(slices: Slices, sources: Mapping[str, object]) -> Slices:
-    """With further sources. A valid bin for which one has no value gets no shift, and a warning."""
+    """The slices with further sources. A valid bin that one lacks gets no shift, and a warning."""
     shifts = _read_shifts(slices, sources)
     valid = np.isfinite(slices.values())
     for source, shift in shifts.items():

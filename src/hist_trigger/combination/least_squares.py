@@ -45,7 +45,7 @@ def _difference(first: Curve, second: Curve) -> _Difference:
         d = second - W first - (what the curve's slope adds inside the bins)
         Cov(d) = W C_first W^T + C_second + floor + sum over sources of their shift of d, squared
 
-    The floor is the noise of a fraction of an event, and the doubt about that slope.
+    The floor is the noise of a fraction of an event, and the uncertainty of that slope.
     """
     refuse_large(max(len(first.values), len(second.values)), "a combination")
     valid = first.valid
@@ -65,7 +65,7 @@ def _difference(first: Curve, second: Curve) -> _Difference:
     if first.known_top and not second.known_top:
         of_first = of_first + FREE_HEIGHT**2 * np.outer(smooth, smooth)
     change_by_one_event = 1 / second.trials[used] + weights**2 @ (1 / first.trials[valid])
-    floor = LEAST_NOISE * change_by_one_event**2 + (level * overlap.doubts) ** 2
+    floor = LEAST_NOISE * change_by_one_event**2 + (level * overlap.errors) ** 2
     first_with_prediction = of_first @ weights.T
     covariance = weights @ first_with_prediction + of_second + np.diag(floor)
     for source in sorted({*first.shifts, *second.shifts}):

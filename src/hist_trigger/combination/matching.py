@@ -45,7 +45,7 @@ def _same_labels(axis: Axis, other: Axis) -> bool:
 
 
 def _bins_on(axis: Axis, other: Axis, title: str, number: int) -> Index:
-    """For each bin of the result's ``axis``, its number on the ``other`` of an input."""
+    """The number on an input's axis, the ``other``, of each bin of the result's ``axis``."""
     if _same_labels(axis, other):
         return np.array([list(other).index(label) for label in axis])
     if same_bins(axis, other):
@@ -169,7 +169,7 @@ class Matched:
         return int(self.numbers.shape[1])
 
     def offline_bins(self, number: int) -> Index:
-        """For each offline bin of the result, that of an input. Other bins are refused."""
+        """The input's offline bin for each of the result's. An input with other bins is refused."""
         slices = self.inputs[number]
         title = binning.axis_title(self.axes, self.offline)
         return _bins_on(self.axes[self.offline], slices.axes[slices.offline], title, number)
@@ -186,7 +186,7 @@ class Matched:
             ours = theirs
 
     def on_same_bins(self) -> "Matched":
-        """With the offline bins of every input as the result has them."""
+        """A copy whose inputs all have the offline bins of the result, in its order."""
         self._require_one_variable()
         inputs = []
         for number, slices in enumerate(self.inputs):
@@ -205,7 +205,7 @@ class Matched:
 
     @cached_property
     def _flows(self) -> list[tuple[bool, bool]]:
-        """For each axis of the result, whether all inputs have its underflow, and its overflow."""
+        """Whether all inputs have the underflow, and the overflow, of each axis of the result."""
         traits = [[axis.traits for axis in self._axes_of(i)] for i in range(len(self.inputs))]
         return [
             (all(one.underflow for one in of_axis), all(one.overflow for one in of_axis))

@@ -17,16 +17,21 @@ from ..messages import Message
 from ..numerics import bin_widths, normal_density
 from ..warnings import NotApplicableError
 
-LEVEL = 0.01  # a curve that ends so near to zero or to its plateau goes on as it is
+# A curve that ends within this share of zero or of its plateau is continued as a constant.
+LEVEL = 0.01
 UNKNOWN = 1e-3  # a bin with a larger share of its events where the curve has no value is not used
 
 # The spectrum inside a bin is only inferred from the totals. Its tilt is the mean offline value's
 # distance from the centre, in the standard deviations of a flat bin.
-LEAST_TILT_ERROR = 0.05  # with many bins; with few it grows as one over their number squared
-TILT_ERROR = 0.2  # and this share of the tilt itself is in doubt
-BEND_ERROR = 0.2  # and this much for each unit by which the totals' logarithm bends from bin to bin
-LATE_START = 0.3  # the error of the first bin, as a share of what it gains up to its upper edge
-MOST_TILT_ERROR = 1.7  # all events then lie at one edge
+# The least error of a tilt; with few bins, one over their number squared is added.
+LEAST_TILT_ERROR = 0.05
+TILT_ERROR = 0.2  # the relative error of an inferred tilt
+# The error of a tilt for each unit of second difference in the logarithm of the totals.
+BEND_ERROR = 0.2
+# The first bin's error from a selection that starts inside it, as a share of the efficiency's rise
+# up to its upper edge.
+LATE_START = 0.3
+MOST_TILT_ERROR = 1.7  # the largest error of a tilt, at which all events of a bin lie at one edge
 
 
 def _comparable_edges(curve: Curve, other: Curve) -> tuple[Array, Array]:
@@ -97,7 +102,9 @@ def _course(pieces: _Pieces, curve: Curve, shares: Array) -> tuple[Array, Array]
     return pieces.inside * offsets, pieces.inside * slopes[bins]
 
 
-def _doubts(pieces: _Pieces, other: Curve, of_pieces: Array, across_pieces: Array) -> Array:
+def _prediction_errors(
+    pieces: _Pieces, other: Curve, of_pieces: Array, across_pieces: Array
+) -> Array:
     """The error of each bin's prediction, from each piece's share and its change across it.
 
     A tilt moves a bin's mean by as many standard deviations of the efficiency inside it. Those are
@@ -106,13 +113,13 @@ def _doubts(pieces: _Pieces, other: Curve, of_pieces: Array, across_pieces: Arra
     either = np.array([pieces.weights, pieces.flat_weights])
     variances = either @ (of_pieces**2 + across_pieces**2 / 12) - (either @ of_pieces) ** 2
     spreads = np.sqrt(np.maximum(variances.max(axis=0), 0))
-    doubts: Array = spreads * _tilt_errors(other, pieces.other_edges, pieces.weights @ pieces.y)
+    errors: Array = spreads * _tilt_errors(other, pieces.other_edges, pieces.weights @ pieces.y)
 
     # The selection may set in anywhere in the first bin that has events.
     first = other.valid.argmax()
-    gain = of_pieces[pieces.members[first]][-1] - pieces.weights[first] @ of_pieces
-    doubts[first] = max(doubts[first], LATE_START * gain)
-    return doubts
+    rise = of_pieces[pieces.members[first]][-1] - pieces.weights[first] @ of_pieces
+    errors[first] = max(errors[first], LATE_START * rise)
+    return errors
 
 
 @dataclass(frozen=True)
@@ -123,7 +130,7 @@ class Overlap:
     bins: Index  # for each piece: its number among the curve's valid bins
     offsets: Array  # and its probit, less that of this bin
     weights: Array  # one row for each used bin, with the share of its events in each piece
-    doubts: Array  # the error of each prediction through the spectrum inside the bin
+    errors: Array  # the error of each prediction through the spectrum inside the bin
 
     @staticmethod
     def of(curve: Curve, shares: Array, other: Curve) -> "Overlap":
@@ -133,8 +140,8 @@ class Overlap:
         offsets, slopes = _course(pieces, curve, shares)
         q = probits(shares)[pieces.bins]
         across_pieces = normal_density(q) * slopes * pieces.widths
-        doubts = _doubts(pieces, other, special.ndtr(q + offsets), across_pieces)
-        return Overlap(used, pieces.bins, offsets, pieces.weights[used], doubts[used])
+        errors = _prediction_errors(pieces, other, special.ndtr(q + offsets), across_pieces)
+        return Overlap(used, pieces.bins, offsets, pieces.weights[used], errors[used])
 
     def require_any(self) -> None:
         """Refuse a measurement that has no bin to use."""

@@ -20,16 +20,20 @@ from ..curves.rise import highest
 from ..estimators.columns import effective_entries
 from ..estimators.counting import PassedAndTotal
 from ..estimators.online_cut import has_events_below
-from ..numerics import SINGULAR, TINY, bin_widths, centres, group_sums
+from ..numerics import CACHED_CELLS, SINGULAR, TINY, bin_widths, centres, group_sums
 
-IN_BIN_DOUBT = 0.3  # the allowance for the spectrum inside the bins is good to this share of itself
-LEAST_COMMON_EDGES = 5  # two online axes with fewer cannot show the band in common bins
-LEAST_SPREAD = 0.5  # of a chi-square's variance; less would overstate a drift in few events
+IN_BIN_ERROR = 0.3  # the relative uncertainty of the correction for the spectrum inside the bins
+# Two online axes with fewer edges in common cannot show the band in common bins.
+LEAST_COMMON_EDGES = 5
+# The least variance of the test statistic over that of a chi-square; less would overstate a drift
+# in few events.
+LEAST_SPREAD = 0.5
 FALSE_CHANGE = 0.005  # the chance, at most, that a steady trend has a change
 KEPT_CHANGE = 1e-3  # a change that was found stays if its two sides differ with this p-value
-MANY_SLICES = 1000  # more are summarised, and may be pixels or channels that all differ
-SCATTER = 1.3  # they do if the median chi-square between neighbours is so many times its due
-AT_A_TIME = 50_000  # stretches, or bins of counted slices; this bounds the memory
+MANY_SLICES = 1000  # more slices than this are summarised, and may be pixels that all differ
+# Slices differ one by one if the median chi-square between neighbours is this multiple of the
+# expected one.
+SCATTER = 1.3
 
 
 def _eliminated(informations: Array, vectors: Array) -> tuple[Array, Array]:
@@ -112,14 +116,14 @@ class Scores:
 
     @cached_property
     def chi_square(self) -> tuple[float, int]:
-        """That of all slices about their mean, and its degrees of freedom: equation 43."""
+        """The slices' chi-square about their mean, and its degrees of freedom: equation 43."""
         of_mean, mean_rank = self._explained_by(np.ones((1, len(self.numbers))))
         chi2 = float(_chi2(self.sums, self.informations).sum()) - of_mean
         return max(chi2, 0), _rank(self.informations) - mean_rank
 
     @cached_property
     def p_value(self) -> float:
-        """Of no drift. It is NaN for fewer than two slices.
+        """The p-value of no drift. It is NaN for fewer than two slices.
 
         A slow ramp would be lost among the degrees of freedom of many slices. So its part of the
         chi-square is tested apart from the rest, and the two independent p-values are combined by
@@ -175,7 +179,9 @@ class Scores:
         if last - first < 2:
             return set()
         starts, stops = _stretches(first, last)
-        parts = [slice(start, start + AT_A_TIME) for start in range(0, len(starts), AT_A_TIME)]
+        parts = [
+            slice(start, start + CACHED_CELLS) for start in range(0, len(starts), CACHED_CELLS)
+        ]
         contrasts = np.concatenate(
             [self._contrasts(first, last, starts[part], stops[part]) for part in parts]
         )
@@ -243,7 +249,7 @@ class Scores:
 
 
 def _stretches(first: int, last: int) -> tuple[Index, Index]:
-    """Those that are tried: all that start at the first slice, and all of 1, 2, 4, ... inside."""
+    """The stretches of slices to test: all from the first slice, and all of 1, 2, 4, ... inside."""
     stops = [np.arange(first + 1, last)]
     starts = [np.full(last - first - 1, first)]
     length = 1
@@ -303,8 +309,8 @@ class _Pool:
         y = centres(self.edges)
         widths = bin_widths(self.edges)
         densities = totals / widths
-        gains = densities[..., 2:] - densities[..., :-2]
-        return np.asarray(gains * (widths[1:-1] ** 3 / 12 / (y[2:] - y[:-2])))
+        rises = densities[..., 2:] - densities[..., :-2]
+        return np.asarray(rises * (widths[1:-1] ** 3 / 12 / (y[2:] - y[:-2])))
 
     def _score_slopes(self, scores: Array) -> Array:
         """How the mean scores of each inner bin follow the offline value, from its neighbours."""
@@ -347,10 +353,10 @@ class _Pool:
             noise = squares * (1 - fractions) ** 2 + (self.squares - squares) * fractions**2
             informations = np.tensordot(noise, covariances, axes=1)
 
-            # What a slice's scores gain from its own spectrum inside the offline bins.
+            # The bias of a slice's scores from its own spectrum inside the offline bins.
             moments = self._moments(totals) - fractions[:, 1:-1] * pooled_moments
             bias = moments @ score_slopes  # B
-            informations += IN_BIN_DOUBT**2 * bias[:, :, None] * bias[:, None, :]
+            informations += IN_BIN_ERROR**2 * bias[:, :, None] * bias[:, None, :]
             # A slice pulls the mean along by its share of all events, which hides that much of it.
             overall = totals.sum(axis=1) / self.totals.sum()  # F
             all_sums.append(sums - bias)
@@ -359,7 +365,7 @@ class _Pool:
 
 
 def _rank_scores(pool: _Pool) -> Array:
-    """For the online value's place, its tilt along the offline axis, and its spread: equation 41.
+    """The scores for the online value's position, offline tilt and spread: equation 41.
 
     They come from an event's rank, so they are Gaussian for any band, and no outlier moves them.
     """
@@ -383,7 +389,7 @@ def triggered_scores(slices: dict[int, Events], edges: Array) -> Scores:
 
 
 def triggered_events(counts: Counts, threshold: float, bins: slice) -> Events:
-    """Those in some offline ``bins``, by online bin. Those below the threshold are empty."""
+    """The triggered events in some offline ``bins``, by online bin; none below the threshold."""
     first = counts.row_of(threshold)
     sumw = counts.sumw[:, 1:-1][:, bins]
     sumw2 = counts.sumw2[:, 1:-1][:, bins]
@@ -410,7 +416,7 @@ def _in_common_bins(counts: Counts, threshold: float, x_bounds: Index, y_bounds:
 def scores_of_pair(
     first: tuple[Counts, float], second: tuple[Counts, float], ends: Array
 ) -> Scores | None:
-    """Those of two samples with their thresholds, between two offline ``ends``.
+    """The scores of two samples of triggered events, between two offline ``ends``.
 
     Their bins may differ. The result is None unless they share the threshold and enough edges.
     """
@@ -446,7 +452,7 @@ def _passed_and_failed(counts: PassedAndTotal) -> _Group:
 
 
 def _kurtoses(events: _Group, binomial: Array, scores: Array) -> Array:
-    """Those of counted slices, from p q and the ``scores`` s of a passing event in each bin.
+    """The excess kurtosis of each counted slice, from p q and the ``scores`` s of a passing event.
 
     A bin of n trials has the fourth cumulant n p q (1 - 6 p q). It adds that, times the square of
     its leverage s^T V^-1 s, to the variance of the slice's chi-square.
@@ -467,7 +473,7 @@ def counted_scores(counts: PassedAndTotal, edges: Array) -> Scores | None:
     alive = np.flatnonzero(counts.passed.sum(axis=1) > 0)
     if not len(alive):
         return None
-    size = max(AT_A_TIME // len(edges), 1)
+    size = max(CACHED_CELLS // len(edges), 1)
     groups = [_passed_and_failed(counts[alive[i : i + size]]) for i in range(0, len(alive), size)]
     pool = _Pool(groups, edges)
     efficiencies = np.clip(pool.shares[0], 0, 1)

@@ -17,7 +17,8 @@ from ..fitting.fitted_curve import FittedCurve
 from ..numerics import SINGULAR, whitening
 from .drift import Scores
 
-LEVELS = (0.25, 0.75)  # these points hold any model's position and width, and are nearly Gaussian
+# The points at these levels hold any model's position and width, and are nearly Gaussian.
+LEVELS = (0.25, 0.75)
 
 
 def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
@@ -45,7 +46,7 @@ def _landmarks(fit: FittedCurve, curve: Curve, levels: list[float]) -> tuple[Arr
 
 
 def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> Scores:
-    """Those of the fits to these curves, by the numbers of their slices.
+    """The scores of the fits to these curves, which are given by the numbers of their slices.
 
     A measurement that all curves hold moves them alike, so its noise is left out. Any systematic
     errors count as independent, as nothing says which of them the curves share.

@@ -8,11 +8,11 @@ import numpy as np
 from .._typing import Array, Function, Index, Mask
 from ..numerics import WIDE_BIN_NODES, bin_widths, centres, gauss_legendre, subdivided
 
-ROUNDS = 2  # of matching the spline's integrals to the totals; each is ten times as close
+ROUNDS = 2  # iterations that match the spline's integrals to the totals, ten times closer each
 # A bin is cut into parts across which the spectrum changes by this share at most. Taking it as flat
 # there shifts a turn-on by 0.004 of a part.
 EVEN_SPECTRUM = 0.05
-MOST_PARTS = 64  # of one bin, which bounds the time where the spectrum is very steep
+MOST_PARTS = 64  # the most parts of one bin, which bounds the time for a very steep spectrum
 
 
 @dataclass(frozen=True)

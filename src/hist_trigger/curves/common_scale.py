@@ -13,19 +13,20 @@ from scipy import special
 
 from .._typing import Array
 from ..minimiser import Expansion, minimize
-from ..numerics import gauss_legendre, normal_density, whitening
+from ..numerics import WIDE_BIN_NODES, gauss_legendre, normal_density, whitening
 from .fit_data import GaussianData
 from .rise import find_rise
 
-LEFT_OVER = 1e-3  # the share of the height's variance that stays as it is, for a regular matrix
-NODES = 8  # a bin may span several widths
-LARGEST_STEP = 10  # of the midpoint in widths, and of the logarithm of the width
+# The share of the height's variance that is not moved, so that the covariance stays invertible.
+LEFT_OVER = 1e-3
+# The limit of the fitted midpoint in widths of the rise, and of the logarithm of the width.
+LARGEST_STEP = 10
 
 
 def _best_error_function(data: GaussianData, covariance: Array) -> Array | None:
-    """Its mean in each bin, or None if the fit fails."""
+    """The bin means of the error function that fits the data best, or None if the fit fails."""
     rise = find_rise(data.centres, data.widths, data.values, data.rise_weights, data.level)
-    nodes, weights = gauss_legendre(data.edges, NODES)
+    nodes, weights = gauss_legendre(data.edges, WIDE_BIN_NODES)
     y = data.centres[:, None] if data.inside.discrete else nodes[data.used]
     u = (y - rise.middle) / rise.width
     shares = weights[data.used] / data.widths[:, None]
@@ -46,8 +47,8 @@ def _best_error_function(data: GaussianData, covariance: Array) -> Array | None:
         slopes = white @ slopes
         return Expansion(float(residuals @ residuals), residuals @ slopes, slopes.T @ slopes)
 
-    walls = np.full(3, float(LARGEST_STEP))
-    best = minimize(expand, np.array([0.0, 0.0, 1.0]), np.ones(3, dtype=bool), -walls, walls)
+    limits = np.full(3, float(LARGEST_STEP))
+    best = minimize(expand, np.array([0.0, 0.0, 1.0]), np.ones(3, dtype=bool), -limits, limits)
     means, _ = means_and_slopes(best.point)
     return means if best.converged else None
 

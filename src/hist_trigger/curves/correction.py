@@ -7,13 +7,16 @@ import numpy as np
 
 from .._typing import Array, Index, Mask
 from ..numerics import group_sums
+from ..significance import SIGNIFICANT
 from .covariance import CrossCovariance, refuse_large
 from .curve import Curve
 
-SLOPE_FROM = 1  # the spectrum's slope is measured from so many widths above the midpoint
-SLOPE_TO = 8  # and up to so many
-STEEP = 0.01  # a change per width that makes the correction at an efficiency of 0.1 wrong by 2%
-CLEAR_SLOPE = 4  # errors from zero: rare by chance even in 1,000 runs
+# The spectrum's slope is measured from this many widths above the turn-on's midpoint.
+SLOPE_FROM = 1
+SLOPE_TO = 8  # the spectrum's slope is measured up to this many widths above the turn-on's midpoint
+# The relative change of the spectrum over one width that makes the correction at an efficiency of
+# 0.1 wrong by 2%.
+STEEP = 0.01
 
 
 class Triggered(NamedTuple):
@@ -33,7 +36,7 @@ class CorrectedSpectrum:
     triggered: Triggered
 
     def total_covariance(self) -> Array:
-        """With the systematic shifts."""
+        """The statistical covariance plus that of the systematic shifts."""
         result = self.covariance.copy()
         for shift in self.shifts.values():
             result += np.outer(shift, shift)
@@ -89,4 +92,4 @@ def slope_matters(curve: Curve, spectrum: CorrectedSpectrum) -> bool:
     gradient = offsets / np.average(offsets**2, weights=widths) / events
     slope = abs(gradient @ spectrum.values[near])
     variance = gradient @ spectrum.covariance[np.ix_(near, near)] @ gradient
-    return bool(slope > STEEP and slope**2 > CLEAR_SLOPE**2 * variance)
+    return bool(slope > STEEP and slope**2 > SIGNIFICANT**2 * variance)

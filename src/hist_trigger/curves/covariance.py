@@ -10,12 +10,13 @@ from .._typing import Array, Index
 from ..messages import Message
 from ..numerics import group_sums
 
-MOST_DENSE_BINS = 5000  # a dense matrix over more would take minutes and gigabytes
+MOST_DENSE_BINS = 5000  # a dense matrix over more bins would take minutes and gigabytes
 # Digits below this share of a bin's error mean nothing, and would be most of a saved file.
 PRECISION = 2.0**-14
-NEGLIGIBLE = 8  # in units of the precision: a factor with less of the correlations is left out
-LEAST_MODE = 1e-8  # in units of the variances: a smaller mode of a dense matrix is rounding
-LEAST_OWN = 1e-8  # of a bin's variance is taken as its own, so that a draw can divide by that
+# A factor that adds less than this multiple of PRECISION to the correlations is dropped.
+NEGLIGIBLE = 8
+LEAST_MODE = 1e-8  # an eigenvalue of a correlation matrix below this is rounding
+LEAST_OWN = 1e-8  # the least uncorrelated share of a bin's variance, by which a random draw divides
 
 
 def refuse_large(bins: int, what: str) -> None:
@@ -78,7 +79,7 @@ class Covariance:
         return Covariance(diagonal, factors, np.diag(np.sign(sizes[kept])))
 
     def explicit(self) -> "Covariance":
-        """The same matrix with a diagonal mixing, and without the terms that a subclass adds."""
+        """This covariance with a diagonal mixing, and with a subclass's terms as plain factors."""
         if type(self) is Covariance and np.array_equal(self.mixing, np.diag(self._signs)):
             return self
         return self._from_own_matrix
@@ -118,7 +119,7 @@ class Covariance:
         return replace(self, diagonal=diagonal, factors=group_sums(self.factors, bounds))
 
     def plus_factors(self, factors: Array, mixing: Array) -> Self:
-        """With further factors, which are independent of all else."""
+        """This covariance plus that of further factors, which are independent of all else."""
         old = len(self.mixing)
         whole = np.zeros((old + len(mixing), old + len(mixing)))
         whole[:old, :old] = self.mixing
@@ -126,12 +127,12 @@ class Covariance:
         return replace(self, factors=np.concatenate([self.factors, factors]), mixing=whole)
 
     def plus(self, other: "Covariance") -> "Covariance":
-        """That of the sum of two independent vectors, whose covariances are ``explicit``."""
+        """The covariance of the sum of two independent vectors. Both must be ``explicit``."""
         with_factors = self.plus_factors(other.factors, other.mixing)
         return replace(with_factors, diagonal=self.diagonal + other.diagonal)
 
     def plus_same_noise(self, other: "Covariance") -> "Covariance":
-        """That of the sum of two vectors that are the same noise, scaled otherwise in each bin."""
+        """The covariance of the sum of two vectors that are fully correlated in each bin."""
         errors = np.sqrt(np.maximum(self.variances(), 0))
         other_errors = np.sqrt(np.maximum(other.variances(), 0))
         if np.count_nonzero(other_errors) > np.count_nonzero(errors):
@@ -160,19 +161,19 @@ class Covariance:
         return basis @ vectors, sizes
 
     def plus_independent(self, changes: Array) -> Self:
-        """With further sources of noise, each of which changes the values by one row."""
+        """This covariance plus independent noise sources, each a row of changes by one sigma."""
         return self.plus_factors(changes, np.eye(len(changes)))
 
-    def plus_fitted(self, gains: Array, cross: Array, covariance: Array) -> Self:
+    def plus_fitted(self, jacobian: Array, cross: Array, covariance: Array) -> Self:
         """The covariance of v + G^T t, where the numbers t come from the same events as v.
 
-        G are the ``gains``, ``cross`` is Cov(t, v) and ``covariance`` is Cov(t). The result is
+        G is the ``jacobian``, ``cross`` is Cov(t, v) and ``covariance`` is Cov(t). The result is
         Cov(v) + G^T Cov(t) G + G^T Cov(t, v) + Cov(v, t) G.
         """
-        count = len(gains)
+        count = len(jacobian)
         mixing = np.eye(2 * count, k=count) + np.eye(2 * count, k=-count)
         mixing[:count, :count] = covariance
-        return self.plus_factors(np.concatenate([gains, cross]), mixing)
+        return self.plus_factors(np.concatenate([jacobian, cross]), mixing)
 
     def with_fixed_sum(self, values: Array, weights: Array) -> tuple[Self, float]:
         """The covariance once ``values`` are rescaled to keep ``weights @ values``: equation 5.
@@ -185,7 +186,7 @@ class Covariance:
         return self.plus_fitted(-values[None, :], cross, variance), float(variance[0, 0] ** 0.5)
 
     def compact(self, variances: Array, precision: float = PRECISION) -> "Covariance":
-        """With these ``variances``, and the fewest factors and digits for the correlations.
+        """This covariance with new ``variances``, in the fewest factors and digits that hold it.
 
         The new factors are the eigenvectors of F^T M F in units of the errors, so the mixing only
         holds the sign of each.
@@ -209,7 +210,7 @@ class CrossCovariance:
 
     @staticmethod
     def independent(diagonal: Array) -> "CrossCovariance":
-        """That of two vectors which are correlated only bin by bin."""
+        """The cross-covariance of two vectors that are correlated only bin by bin."""
         no_rows = np.empty((0, len(diagonal)))
         return CrossCovariance(diagonal, no_rows, no_rows)
 
@@ -219,11 +220,11 @@ class CrossCovariance:
         return np.diag(self.diagonal) + self.left.T @ self.right
 
     def scaled(self, scales: Array) -> Self:
-        """After the first vector is multiplied by ``scales``."""
+        """The cross-covariance after the first vector is multiplied by ``scales``."""
         return replace(self, diagonal=self.diagonal * scales, left=self.left * scales)
 
     def compact(self, first_errors: Array, second_errors: Array) -> Self:
-        """With the fewest rows and digits that give the correlations to PRECISION."""
+        """The matrix in the fewest rows and digits that give the correlations to PRECISION."""
         left_basis, left_triangle = np.linalg.qr(_in_errors(self.left, first_errors).T)
         right_basis, right_triangle = np.linalg.qr(_in_errors(self.right, second_errors).T)
         left_vectors, sizes, right_vectors = np.linalg.svd(left_triangle @ right_triangle.T)

@@ -19,20 +19,25 @@ from ..messages import AUTO_SPECTRUM, Message, option
 from ..numerics import ONE_SIGMA, bin_widths, centres, group_sums
 from ..warnings import NotApplicableError
 from .covariance import Covariance, CrossCovariance, refuse_large
-from .fit_data import FitData, GaussianData, Inside
-from .rise import Rise, crossing, find_rise, highest
+from .fit_data import EventsInBin, FitData, GaussianData
+from .rise import SHOULDER, Rise, crossing, find_rise, highest
 
-NEAR_TOP = 0.84  # a plateau is found from where the curve passes this share of its top
-NEARER_TOP = 0.95  # and this share
-BEYOND = 3.4  # so many more times their distance on, an exponential approach is within 0.1%
-LEAST_VARIANCE = 1e-24  # keeps the events that an exact value is worth finite
-ROUNDING = 1e-9  # by this share a value may pass its limit
+# The end of a rise is extrapolated from where the curve passes SHOULDER and this share of its
+# plateau.
+NEARER_TOP = 0.95
+# An exponential approach is within 0.1% of its plateau at this multiple of the distance from
+# SHOULDER to NEARER_TOP, beyond the latter.
+BEYOND = 3.4
+LEAST_VARIANCE = 1e-24  # keeps the effective number of trials finite for a value without error
+# An efficiency within this distance of 0 or of its upper limit differs only by rounding.
+ROUNDING = 1e-9
 
 # Logarithmic bins
-LEAST_LOG_BINS = 4  # fewer do not show their scale
-MORE_EVEN = 0.3  # bins that were chosen by hand grow too, but not so steadily
-WIDE_LOG_BIN = 0.1  # in ln y; in narrower bins, the scale makes no difference
-LOW_BIN = 0.02  # of the plateau: such a bin holds none of the rise
+LEAST_LOG_BINS = 4  # fewer bins do not show whether they are logarithmic
+# Bins are logarithmic if their widths in ln y scatter by under this share of those in y; bins that
+# were chosen by hand grow less steadily.
+MORE_EVEN = 0.3
+LOW_BIN = 0.02  # a bin below this share of the plateau holds none of the rise
 
 NO_TOTAL_ERROR = Message(
     "this efficiency has no systematic uncertainty: it is the paper's curve for a flat spectrum, "
@@ -119,7 +124,7 @@ def without_zeros(variances: Array, interval: Array) -> Array:
 
 
 def refuse_interval_method(method: str | None) -> None:
-    """Only counting has a choice of intervals."""
+    """Refuse a ``method`` of intervals, since only counted efficiencies have a choice."""
     if method is not None:
         cause = f"method={method!r} applies to counted efficiencies"
         raise ValueError(Message(cause, "leave it out for this one"))
@@ -173,9 +178,9 @@ class Noise:
             inside=curve.inside,
         )
 
-    def inside(self, curve: "Curve") -> Inside:
+    def inside(self, curve: "Curve") -> EventsInBin:
         """Where the events lie inside a bin, which says how a model is averaged over it."""
-        return Inside(curve.discrete)
+        return EventsInBin(curve.discrete)
 
     def uniform_values(self, curve: "Curve") -> Array:
         """The values, freed of any spectrum within the bins that ``inside`` does not hold."""
@@ -237,7 +242,7 @@ class Curve:
 
     @cached_property
     def log_edges(self) -> Array | None:
-        """The edges in ln y, if the bins are wide and far more even on that scale.
+        """The edges in ln y, if the bins are far more even on that scale.
 
         A first bin at the foot may start at zero or below. It then counts as wide as the next.
         """
@@ -248,7 +253,7 @@ class Curve:
         logs = np.log(edges)
         in_logs = np.diff(logs)
         is_more_even = np.std(np.log(in_logs)) < MORE_EVEN * np.std(np.log(bin_widths(edges)))
-        if not (is_more_even and np.median(in_logs) > WIDE_LOG_BIN):
+        if not is_more_even:
             return None
         return np.append(logs[0] - in_logs[0], logs) if first else logs
 
@@ -379,7 +384,7 @@ class Curve:
         values = self.values[valid]
         trials = self.trials[valid]
         top = highest(values, trials)
-        near = crossing(y, values, trials, NEAR_TOP * top)
+        near = crossing(y, values, trials, SHOULDER * top)
         nearer = crossing(y, values, trials, NEARER_TOP * top)
         start = nearer + BEYOND * (nearer - near)
         return start if start <= y[-1] else float(nearer + y[-1]) / 2
@@ -412,7 +417,7 @@ class Curve:
     # What a fit sees
 
     @cached_property
-    def inside(self) -> Inside:
+    def inside(self) -> EventsInBin:
         return self.noise.inside(self)
 
     @property

@@ -9,12 +9,13 @@ from .._typing import Array, Function, Index, Mask
 from ..numerics import TINY, bin_widths, centres
 from .rise import highest
 
-ENOUGH = 8  # bins are merged until they expect so many events, so that a chi-square applies
-MOST_CORRELATED = 300  # bins in a fit with a full covariance, whose time grows with their cube
+ENOUGH = 8  # bins are merged until they expect this many events, so that a chi-square applies
+# The most bins in a fit with a full covariance, whose time grows as their cube.
+MOST_CORRELATED = 300
 
 
 @dataclass(frozen=True)
-class Inside:
+class EventsInBin:
     """Where the events lie inside a bin: evenly, on whole numbers, or along a spectrum."""
 
     discrete: bool = False
@@ -29,6 +30,9 @@ class Inside:
         return np.asarray(np.exp(logs - logs.max(axis=-1, keepdims=True)))
 
 
+Inside = EventsInBin  # its name in pickles of 0.3.0
+
+
 @dataclass(frozen=True)
 class _Bins:
     """The mean efficiencies ``values`` in the ``used`` bins between ``edges``."""
@@ -36,7 +40,7 @@ class _Bins:
     edges: Array
     used: Mask
     values: Array
-    inside: Inside = field(default=Inside(), kw_only=True)
+    inside: EventsInBin = field(default=EventsInBin(), kw_only=True)
 
     @property
     def centres(self) -> Array:
@@ -103,7 +107,7 @@ class GaussianData(_Bins):
 
 @dataclass(frozen=True)
 class FreePlateauData(GaussianData):
-    """Those of a derived curve, whose height is measured. Its ``level`` only starts the search."""
+    """The data of a curve whose plateau is measured. Its ``level`` is only a start value."""
 
     @property
     def known_plateau(self) -> None:  # type: ignore[override]

@@ -17,12 +17,20 @@ from .._typing import Array, Index, Span
 from ..numerics import ONE_SIGMA, bin_widths, group_sums
 from .common_scale import with_unbiased_scale
 from .covariance import Covariance, refuse_large
-from .curve import Curve, KnownTop, Noise, Plateau, bin_means, refuse_interval_method
+from .curve import (
+    LEAST_VARIANCE,
+    Curve,
+    KnownTop,
+    Noise,
+    Plateau,
+    bin_means,
+    refuse_interval_method,
+)
 from .fit_data import FreePlateauData, GaussianData
 from .smoothing import flat_offsets, smooth_values
 
-LEAST_NOISE = 0.1  # in events squared, added to each bin of a fit so that no stray event steers it
-LEAST_ERROR = 1e-9  # keeps the events that an exact value is worth finite
+# The variance, in events squared, that each bin of a fit gets so that no stray event steers it.
+LEAST_NOISE = 0.1
 
 # From the values of the inputs, in one row for each: the result, and its derivative by each row.
 Formula = Callable[[Array], tuple[Array, Array]]
@@ -52,7 +60,7 @@ class Part:
         )
 
     def mapped(self, slopes: Array) -> "Part":
-        """Its part in new values, whose derivatives by the old ones are the rows of J = ``slopes``.
+        """The part in new values, whose Jacobian by the old ones is J = ``slopes``.
 
         A covariance C becomes J C J^T. The ``excess`` of the squared errors over the variances
         comes from each bin's own few events, so it is carried as if the bins were independent.
@@ -70,7 +78,7 @@ class Part:
         return Part(covariance, of_new_values(self.expected), errors, one_event)
 
     def plus_again(self, other: "Part") -> "Part":
-        """With another part of the same measurement."""
+        """The sum of this part and another of the same measurement, which are fully correlated."""
         return Part(
             self.covariance.plus_same_noise(other.covariance),
             self.expected.plus_same_noise(other.expected),
@@ -79,7 +87,7 @@ class Part:
         )
 
     def rebinned(self, edges: Array, bounds: Index) -> "Part":
-        """That of the means by width between the ``edges`` with the numbers ``bounds``."""
+        """The part after a rebin to the ``edges`` with the numbers ``bounds``."""
         widths = bin_widths(edges)
         new_widths = bin_widths(edges[bounds])
         covariance = self.covariance.scaled(widths).grouped(bounds).scaled(1 / new_widths)
@@ -125,12 +133,12 @@ def merged_parts(parts: Iterable[tuple[str, Part]]) -> dict[str, Part]:
 
 @dataclass(frozen=True, eq=False)
 class PropagatedNoise(Noise):
-    """That of a derived curve, on its ``edges`` before any rebin."""
+    """The noise of a derived curve, on its ``edges`` before any rebin."""
 
     edges: Array
     parts: Mapping[str, Part]  # by the origin of the measurement
     smooth: Array  # the values without the noise of single bins
-    flat_offsets: Array  # what the values would gain if the spectrum were flat inside each bin
+    flat_offsets: Array  # the change of each value if the spectrum were flat inside its bin
     plateau: Span  # where every input is on its own; NaN if that is not known
 
     @staticmethod
@@ -144,7 +152,7 @@ class PropagatedNoise(Noise):
         return PropagatedNoise(curve.edges, parts, smooth, flat_offsets(curve, smooth), plateau)
 
     def on(self, curve: Curve) -> "PropagatedNoise":
-        """On the bins of a sliced or rebinned form of its curve."""
+        """This noise on the bins of a sliced or rebinned form of its curve."""
         if len(curve.edges) == len(self.edges):
             return self
         bounds = self.edges.searchsorted(curve.edges)
@@ -170,7 +178,7 @@ class PropagatedNoise(Noise):
 
     def trials(self, curve: Curve) -> Array:
         changes = [part.one_event for part in self.on(curve).parts.values()]
-        one_event = np.maximum(np.linalg.norm(changes, axis=0), LEAST_ERROR)
+        one_event = np.maximum(np.linalg.norm(changes, axis=0), LEAST_VARIANCE**0.5)
         return np.where(curve.valid, 1 / one_event, np.nan)
 
     def interval(self, curve: Curve, level: float, method: str | None) -> Array:

@@ -9,13 +9,12 @@ from scipy import special
 
 from .._typing import Array
 from ..messages import Message
-from ..numerics import TINY
+from ..numerics import JEFFREYS_EVENTS, TINY
 from .curve import ROUNDING, Curve, limits_kept_by
 from .propagation import PropagatedNoise, derived_curve
 
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator
 
-UNSEEN_EVENTS = 0.5  # of an outcome that no event has had, as in Jeffreys' prior
 LEAST_BETA_SIZE = 1e-3  # a beta distribution with so small parameters gives only 0 and 1
 GAUSSIAN_TRIALS = 1e6  # with more trials the beta distribution is slow to invert, and not needed
 
@@ -51,13 +50,13 @@ class Draws:
 def unseen_errors(values: Array, variances: Array, trials: Array) -> Array:
     """Errors for the bins that have no variance, as none of their events passed or none failed.
 
-    Together those of one kind have the error of UNSEEN_EVENTS. The bins run along the last axis.
+    Together those of one kind have the error of JEFFREYS_EVENTS. The bins run along the last axis.
     """
     errors = np.zeros(values.shape)
     for limit in (0, 1):
         at_limit = (variances == 0) & (values == limit)
         events = np.sum(trials, axis=-1, keepdims=True, where=at_limit)
-        errors[at_limit] = np.sqrt(UNSEEN_EVENTS / (trials * events)[at_limit])
+        errors[at_limit] = np.sqrt(JEFFREYS_EVENTS / (trials * events)[at_limit])
     return errors
 
 

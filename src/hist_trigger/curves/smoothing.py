@@ -7,15 +7,14 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index
-from ..numerics import gauss_legendre
+from ..numerics import WIDE_BIN_NODES, gauss_legendre
+from ..significance import EVIDENCE
 from .curve import Curve
 
-RARE_EVENTS = 10  # a bin's neighbours reach out until so many have passed, and so many failed
-GROWTH = 1.4  # of that reach in each step; a larger one would overshoot into the rise
-OWN_ERRORS = 3  # their mean is kept within so many errors of the bin's own value
-FAR_TAIL = 1e-6  # a share that is nearer to 0 or 1 has no useful probit
-NODES = 8  # for the mean over a spectrum that may fall a hundredfold in one bin
-ROUNDS = 4  # of adjusting a curve to its bin means; more would follow their noise
+RARE_EVENTS = 10  # the window around a bin grows until this many events have passed and failed
+GROWTH = 1.4  # the factor by which that window grows in a step; more would overshoot into the rise
+FAR_TAIL = 1e-6  # an efficiency that is nearer to 0 or 1 has no useful probit
+ROUNDS = 4  # iterations that adjust a curve to its bin means; more would follow their noise
 
 
 def _sums_around(values: Array, reach: int) -> Array:
@@ -43,7 +42,7 @@ def smooth_values(curve: Curve) -> Array:
         nearby[settled] = ((passed + 0.5) / (events + 1))[settled]
         reach = int(np.ceil(GROWTH * reach))
 
-    allowed = OWN_ERRORS * np.sqrt(curve.variances[valid] + trials**-2)
+    allowed = EVIDENCE * np.sqrt(curve.variances[valid] + trials**-2)
     held = np.clip(nearby, values - allowed, values + allowed)
     result = np.full(len(valid), np.nan)
     result[valid] = np.clip(held, FAR_TAIL, 1 - FAR_TAIL)
@@ -66,7 +65,7 @@ def slopes_of(values: Array, y: Array) -> Array:
 
 def events_between(curve: Curve, edges: Array) -> tuple[Array, Array]:
     """The curve's events between ``edges``, in any normalisation, and their mean offline value."""
-    nodes, weights = gauss_legendre(edges, NODES)
+    nodes, weights = gauss_legendre(edges, WIDE_BIN_NODES)
     weights = weights * curve.inside.density(nodes.ravel()).reshape(nodes.shape)
     events = weights.sum(axis=1)
     return events, np.sum(weights * nodes, axis=1) / events
@@ -80,7 +79,7 @@ def _through(places: Array, values: Array, u: Array) -> Array:
 
 
 def flat_offsets(curve: Curve, smooth: Array) -> Array:
-    """What the values would gain if the spectrum were flat inside each bin.
+    """The change of each value if the spectrum were flat inside its bin.
 
     The curve's probit z is taken as straight between the places where each bin's events lie. Its
     heights there are adjusted until its means over those events are the ``smooth`` values.
@@ -88,7 +87,7 @@ def flat_offsets(curve: Curve, smooth: Array) -> Array:
     known = np.isfinite(smooth)
     if curve.inside.log_spectrum is None or np.count_nonzero(known) < 2:
         return np.nan_to_num(curve.uniform_values - curve.values)
-    y, flat = (rows[known] for rows in gauss_legendre(curve.edges, NODES))
+    y, flat = (rows[known] for rows in gauss_legendre(curve.edges, WIDE_BIN_NODES))
     real = flat * curve.inside.density(y)
     flat /= flat.sum(axis=1, keepdims=True)
     real /= real.sum(axis=1, keepdims=True)

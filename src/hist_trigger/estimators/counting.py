@@ -12,7 +12,7 @@ from .._typing import Array, Mask, Span
 from ..curves.bin_spectrum import LogSpectrum, log_spectrum
 from ..curves.covariance import Covariance, CrossCovariance
 from ..curves.curve import Curve, Noise, Shown, without_zeros
-from ..curves.fit_data import BinomialData, Inside
+from ..curves.fit_data import BinomialData, EventsInBin
 from ..messages import Message
 from ..numerics import ONE_SIGMA, TINY, bin_widths, group_sums
 
@@ -331,10 +331,12 @@ class BinomialNoise(Noise):
             inside=curve.inside,
         )
 
-    def inside(self, curve: Curve) -> Inside:
+    def inside(self, curve: Curve) -> EventsInBin:
         if curve.discrete or has_flat_spectrum(curve.edges, self.counts):
-            return Inside(curve.discrete)
-        return Inside(log_spectrum=log_spectrum(curve.edges, self.counts.total, self.counts.valid))
+            return EventsInBin(curve.discrete)
+        return EventsInBin(
+            log_spectrum=log_spectrum(curve.edges, self.counts.total, self.counts.valid)
+        )
 
     def shown(self, curve: Curve, name: str) -> Shown:
         """Sparse bins are merged, or their bars would hide the result."""

@@ -12,19 +12,28 @@ from .._typing import Array, Axis, Index, Mask, Span
 from ..messages import Message
 
 OUTSIDE = ("nearest", "nan", "error")  # what a value beyond an axis may get
-SAME_THRESHOLD = 1e-6  # relative; a threshold in single precision is still the scanned one
+# The relative tolerance within which a value, as in single precision, is a scanned threshold.
+SAME_THRESHOLD = 1e-6
 
 # Input that looks wrong
-SAMPLE = 10_000  # values are enough to judge it by
-MANY = 20  # fewer values may be a probe of the axis' ends
-NEGATIVE_SHARE = 0.2  # half of signed values are negative, and hardly any sizes
-NOISE_REACH = 0.15  # of the axis: noise does not typically lie so far below zero
-CATCH_ALL = 50  # a last bin that ends so many times higher than it starts holds all the rest
-BEYOND_SHARE = 1 / 3  # more are not the usual few beyond a further axis; a wrong range gives half
-UNIT_STEP = 1000  # as from GeV to MeV
-FAR_ABOVE = 10  # times the last edge; a hard spectrum has its median below that
-FAR_BELOW = 100  # the last edge is not so many times higher than nearly all values of a soft one
-NEARLY_ALL = 0.99
+SAMPLE = 10_000  # this many values are enough to judge whether an input looks wrong
+MANY = 20  # an input with fewer values may be a probe of the axis' ends, and is judged leniently
+# An input with a larger share of negative values seems signed; about half of such values are.
+NEGATIVE_SHARE = 0.2
+NOISE_REACH = 0.15  # noise does not typically take a value below zero by this share of the axis
+# A last bin whose upper edge is this multiple of its lower one stands for the overflow.
+CATCH_ALL = 50
+# A warning needs this share of the values beyond a further axis; a few are usual, and a wrong range
+# gives half.
+BEYOND_SHARE = 1 / 3
+UNIT_STEP = 1000  # the factor between two units, as from GeV to MeV
+# Values seem to have other units if their median is this multiple of the last edge, which no hard
+# spectrum reaches.
+FAR_ABOVE = 10
+# Values seem to have other units if nearly all are below the last edge by this factor, as in no
+# soft spectrum.
+FAR_BELOW = 100
+NEARLY_ALL = 0.99  # the quantile that stands for nearly all values
 
 
 @dataclass(frozen=True)
@@ -42,7 +51,7 @@ class Input:
 
     @cached_property
     def thresholds(self) -> list[Any]:
-        """That of each bin, if the axis is ``scanned``."""
+        """The threshold of each bin, if the axis is ``scanned``."""
         labels = binning.bin_labels(self.axis)
         return [float(label) if isinstance(label, str) else label for label in labels]
 
@@ -71,7 +80,7 @@ class Input:
     # From values to bins
 
     def _filled_bin(self, values: Array) -> Index:
-        """As hist fills it. That may differ from what the edges say, which are rounded apart."""
+        """The bin that hist fills each value into, which the rounded edges need not tell."""
         if self.axis.traits.discrete:
             low, high = self.span
             whole = np.floor(np.nan_to_num(values, posinf=high, neginf=low - 1))
@@ -128,7 +137,7 @@ class Input:
             cause = f"{self.name} = {beyond[0]:g} lies beyond {self._range_text()}"
             raise ValueError(Message(cause, 'select the events, or use outside="nan" or "nearest"'))
 
-    def doubt(self, values: Array, is_offline: bool) -> str:
+    def why_suspect(self, values: Array, is_offline: bool) -> str:
         """Why these values look wrong for the axis, if they do."""
         if self.scanned:
             beyond = values[self.beyond(values)]
@@ -191,7 +200,7 @@ class Input:
 
 
 def inputs_of(axes: Sequence[Axis], offline: int | None, scanned: int | None = None) -> list[Input]:
-    """One for each axis. Those without a name become "offline", "axis0", "axis1" and so on."""
+    """The input of each axis. Unnamed ones are called "offline", "axis0", "axis1" and so on."""
     inputs = []
     for position, axis in enumerate(axes):
         spare_name = "offline" if position == offline else f"axis{position}"

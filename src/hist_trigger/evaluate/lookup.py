@@ -16,7 +16,7 @@ from .. import binning
 from .._typing import Array, Index, Mask
 from ..curves.curve import Curve
 from ..curves.rise import Rise
-from ..numerics import ONE_SIGMA, centres
+from ..numerics import CACHED_CELLS, ONE_SIGMA, centres
 from ..slices.grid import CurveGrid
 from .inputs import Input, inputs_of
 from .objects import Objects
@@ -27,10 +27,14 @@ ByVariation = Callable[[str], Array]
 
 STATISTICAL = ("nominal", "down", "up")
 SIGNS = {"up": 1, "down": -1}
-FAR = 1e9  # widths from the rise, where every model is level; at infinity some are undefined
-AROUND_RISE = np.linspace(-20, 20, 801)  # in widths from the middle: where a fit's landmarks lie
-BLOCK = 2**15  # events whose objects fit into the processor's cache
-BLOCK_PER_SLICE = 500  # events; with fewer, going through the slices takes most of the time
+# Values are clipped at this many widths from the rise, where every model is level; at infinity some
+# are undefined.
+FAR = 1e9
+# Where a fit's midpoint and width are sought, in rough widths.
+AROUND_RISE = np.linspace(-20, 20, 801)
+# The fewest events in a block for each slice; with fewer, the loop over slices takes most of the
+# time.
+BLOCK_PER_SLICE = 500
 
 
 def shifted(values: Array, shift: Array) -> Array:
@@ -102,7 +106,7 @@ class Lookup(ABC):
 
     def of_events(self, variation: str, at_least: int, counts: Index, *columns: Array) -> Array:
         """The value of each event, whose ``counts`` objects follow one another in the columns."""
-        size = max(BLOCK, BLOCK_PER_SLICE * int(np.prod(self.shape)))
+        size = max(CACHED_CELLS, BLOCK_PER_SLICE * int(np.prod(self.shape)))
         result = np.empty(len(counts))
         start = 0
         for first in range(0, len(counts), size):
@@ -121,7 +125,7 @@ class Lookup(ABC):
     @property
     @abstractmethod
     def in_slices(self) -> "SliceLookup":
-        """The same values as one table or function for each slice, which is what a file holds."""
+        """The lookup as one table or function for each slice, which is what a file holds."""
 
 
 class SliceLookup(Lookup):
@@ -137,7 +141,7 @@ class SliceLookup(Lookup):
 
     @abstractmethod
     def _landmarks(self) -> list[Landmarks]:
-        """Those of each slice."""
+        """The midpoint, the width and the range of each slice's curve."""
 
     def _offline_values(self, places: Places) -> Array:
         """Where the curve is read for each event between two thresholds."""
@@ -181,7 +185,7 @@ class SliceLookup(Lookup):
 
 
 def _nearest_valid(valid: Mask) -> Index:
-    """For each bin of each row the nearest valid one, the lower if two are as near."""
+    """The nearest valid bin to each bin of each row; the lower one if two are as near."""
     size = valid.shape[1]
     bins = np.arange(size)
     none = 2 * size  # farther than any bin
@@ -226,7 +230,7 @@ class BinnedLookup(SliceLookup):
 
     @cached_property
     def _centres(self) -> Array:
-        """In the order of the bins. That of an infinite bin is infinite."""
+        """The centres of the offline bins in their order. An infinite bin has an infinite one."""
         return centres(np.asarray(self._axis.edges, dtype=float))
 
     def _offline_values(self, places: Places) -> Array:
@@ -260,7 +264,7 @@ class BinnedLookup(SliceLookup):
 
 
 def variations_of(grid: CurveGrid) -> list[str]:
-    """Those of an efficiency."""
+    """The names of an efficiency's variations."""
     return [*STATISTICAL, *(f"{source}_{way}" for source in grid.sources() for way in SIGNS)]
 
 
@@ -284,7 +288,7 @@ def efficiency_tables(grid: CurveGrid) -> ByVariation:
 
 
 def efficiency_lookup(grid: CurveGrid) -> BinnedLookup:
-    """That of an efficiency."""
+    """The lookup of an efficiency's bins."""
     inputs = inputs_of(grid.axes, grid.offline, grid.shared)
     tables = efficiency_tables(grid)
     return BinnedLookup(grid, inputs, variations_of(grid), tables, np.isfinite(tables("nominal")))

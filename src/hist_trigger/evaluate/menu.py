@@ -3,8 +3,7 @@
 import numpy as np
 
 from .._typing import Array
-
-STEADY = 10  # errors between two points, from which their slope is not just noise
+from ..significance import DISCOVERY
 
 
 def highest_threshold(
@@ -29,7 +28,7 @@ def highest_threshold(
     point_error = np.interp(offline, points[pair], errors[pair])
 
     high = low + 1
-    while points[high] - points[low] < STEADY * point_error and high - low < len(points) - 1:
+    while points[high] - points[low] < DISCOVERY * point_error and high - low < len(points) - 1:
         low = max(low - 1, 0)
         high = min(high + 1, len(points) - 1)
     slope = (thresholds[high] - thresholds[low]) / (points[high] - points[low])

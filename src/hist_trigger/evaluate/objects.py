@@ -6,7 +6,7 @@ from .._typing import Array, Index, Mask
 
 
 class Objects:
-    """Events with ``counts`` objects each, of which ``at_least`` so many must fire.
+    """Events with ``counts`` objects each, of which the number ``at_least`` must fire.
 
     The values of all objects come in one array, event after event.
     """
@@ -36,7 +36,7 @@ class Objects:
         return np.asarray(before[self._ends] - before[self._starts] >= self._at_least)
 
     def chance(self, efficiencies: Array) -> Array:
-        """That of each event, if its objects fire independently.
+        """The chance that enough objects of each event fire, if they do so independently.
 
         With P_j the chance that j or more of the objects so far have fired, and P_0 = 1, one more
         object of efficiency p makes it P_j + p (P_(j-1) - P_j). Unlike one minus the chance of

@@ -26,7 +26,7 @@ def comes_from(value: object, library: str) -> bool:
 
 
 def _is_table(value: object) -> bool:
-    """Whether it is a Series or a DataFrame."""
+    """Whether the value is a pandas Series or DataFrame."""
     return comes_from(value, "pandas") and hasattr(value, "iloc")
 
 
@@ -53,7 +53,7 @@ def _not_found(label: Any) -> float:
 
 
 def _bin_numbers(named: Input, array: Any) -> Array:
-    """Those of labels. The time grows with the logarithm of the number of bins, at most."""
+    """The bin of each label. The time grows at most with the logarithm of the number of bins."""
     labels = np.array(named.labels)
     if array.dtype.kind in "OT":
         numbers: dict[Any, float] = {label: i for i, label in enumerate(labels.tolist())}
@@ -90,7 +90,7 @@ def _converted_awkward(array: Any, convert: Convert) -> Any:
 
 
 def _converted_column(column: Any, convert: Convert) -> Array:
-    """Of a pandas Series or Index."""
+    """A pandas Series or Index as floats."""
     if column.dtype.kind in "biuf":
         numbers = convert(column.to_numpy(dtype=float, na_value=np.nan))
         is_nullable = not isinstance(column.dtype, np.dtype)
@@ -234,7 +234,7 @@ def _paired_numpy(values: Sequence[Any], rows_are_events: bool) -> Sequence[Arra
 
 
 def _with_index(result: Array, values: Sequence[Any]) -> Any:
-    """As a Series or a DataFrame, if any of the inputs is one."""
+    """The result as a Series or a DataFrame, if any of the inputs is one."""
     tables = [value for value in values if _is_table(value)]
     if not tables:
         return result[()]

@@ -58,7 +58,7 @@ class Rows:
     further_columns: dict[str, Array] = field(default_factory=dict)  # HEPData leaves them out
 
     def places(self) -> list[list[Any]]:
-        """For each coordinate, its bin in each row."""
+        """The bin of each coordinate in each row."""
         grid = np.indices([len(coordinate.bins) for coordinate in self.coordinates])
         return [
             [coordinate.bins[i] for i in index.ravel()]

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._typing import Array, Mask
 from ..compare.ratio import ratio_bounds
+from ..curves.curve import ROUNDING
 from ..curves.rise import FOOT
 from ..slices.grid import CurveGrid
 from .inputs import Input
@@ -34,17 +35,23 @@ from .objects import Objects
 
 Fits = Sequence[SmoothValues | None]  # one for each slice
 
-VANISHES_BELOW = "floor"  # is looked up like a variation, but is none for users
+# The key of the level at which an efficiency counts as zero; it is looked up like a variation, but
+# users do not see it.
+VANISHES_BELOW = "floor"
 UNMEASURED = {"down": 0.0, "up": 2.0}  # the bounds of a factor that is taken as 1
-LEAST_SHIFTED = 0.1  # of a denominator is left after a systematic shift, so the factor is finite
+# A systematic shift leaves at least this share of a denominator, so that the factor stays finite.
+LEAST_SHIFTED = 0.1
 
 # The floors of bins
-ROUNDING = 1e-9  # an efficiency that is only the far tail of a formula
-CANCELLED = 0.5  # in errors; positive weights give at least 0.7, so less means that they cancel
+# A denominator below this multiple of its error has cancelled; positive weights give at least 0.7.
+CANCELLED = 0.5
 
 # The floors of fits, as shares of their plateaus
-MODEL_TAIL = 1e-3  # of the denominator: a fit says nothing about a tail of this size
-NO_EVENTS = 1e-6  # of the numerator: no weight can matter below it
+# A fitted denominator counts as zero below this share of its plateau, as a fit says nothing about
+# such a tail.
+MODEL_TAIL = 1e-3
+# A fitted numerator counts as zero below this share of its plateau, where no weight can matter.
+NO_EVENTS = 1e-6
 
 
 @dataclass(frozen=True)
@@ -160,7 +167,7 @@ class BinnedFactors:
         return _factors(variation, first, second)
 
     def variances(self) -> Array:
-        """Those of the nominal table, by linear propagation."""
+        """The variances of the nominal factors, by linear propagation."""
         second = _Side.of(self._second_tables)
         factors = self.table("nominal")
         denominator = np.where(second.vanished, np.nan, second.values("nominal"))
@@ -182,7 +189,7 @@ class BinnedFactors:
 
 
 def _with_tail(fit: SmoothValues, measured: SmoothValues, floor: float) -> SmoothValues:
-    """With a floor, and with bounds that allow at the foot for a tail that the model lacks."""
+    """The fit with a floor, and with bounds that allow at the foot for a tail that it lacks."""
     top = fit.rise.top
 
     def bound(way: str, sign: int, y: Array) -> Array:

@@ -19,7 +19,8 @@ from .._typing import Array, Index
 from ..curves.rise import FOOT, SHOULDER, crossing
 from .inputs import Input
 
-LEAST_LEVER = 0.5  # of a gap; a third threshold that is nearer would give a bend of pure noise
+# A third threshold must be this share of a gap away, or the bend through it would be pure noise.
+LEAST_LEVER = 0.5
 
 
 class Landmarks(NamedTuple):
@@ -32,7 +33,7 @@ class Landmarks(NamedTuple):
 
 
 def find_landmarks(y: Array, values: Array, top: float) -> Landmarks:
-    """Those of a curve with these values at ascending ``y``, and its plateau at ``top``."""
+    """The landmarks of a curve with these values at ascending ``y``, and its plateau at ``top``."""
     if not len(y):
         return Landmarks()
 
@@ -63,7 +64,7 @@ def _bends(thresholds: Array, middles: Array) -> Array:
 
 
 class Neighbour(NamedTuple):
-    """For each event: a scanned slice, the offline value at which to read it, and its weight."""
+    """A scanned slice for each event, the offline value at which to read it, and its weight."""
 
     slices: Index
     y: Array

@@ -27,11 +27,12 @@ from .smooth import SmoothCost
 from .verdict import BAD_FIT, as_best, fit_costs, follow_points
 
 ByName: TypeAlias = Mapping[str, float] | None
-Advance: TypeAlias = Callable[[float], object]  # is told of so many more curves that are done
+Advance: TypeAlias = Callable[[float], object]  # is called with the number of newly fitted curves
 
-ROUNDED = 0.01  # of its length: a range that is advised ends so much early, as it is rounded
-MOST_IN_GROUP = 32  # curves that are minimised together; with more, the solver is no faster
-LEAST_GROUPS = 16  # so that workers can share the curves, and a progress bar moves
+ROUNDED = 0.01  # a range that a message advises ends early by this share, as its end is rounded
+MOST_IN_GROUP = 32  # the most curves that are minimised together; more make the solver no faster
+# The fewest groups of curves, so that workers can share them and a progress bar moves.
+LEAST_GROUPS = 16
 
 
 @dataclass(frozen=True)
@@ -123,10 +124,13 @@ def _fit_given_model(
 # The choice of a model
 
 SHAPES = ("erf", "crystal_ball", "emg", "logistic", SMOOTH)  # the simplest comes first
-MOST_CANDIDATES = 2 * len(SHAPES)  # each without a floor and with one
-HANDICAP = 3  # in AIC; without it a true error function would often lose by chance
-FLOOR_HINT = 1  # a floor that gains less chi2 with the error function is not tried with others
-LEAST_WEIGHT = 0.01  # a rival with less does not change an error
+MOST_CANDIDATES = 2 * len(SHAPES)  # each shape is tried without a floor and with one
+# The AIC that is added for each step away from the error function, which would otherwise often lose
+# by chance.
+HANDICAP = 3
+# Other shapes are tried on a floor only if one lowers the error function's chi2 by this much.
+FLOOR_HINT = 1
+LEAST_WEIGHT = 0.01  # a model with a smaller Akaike weight does not change an error
 
 
 class _Form(NamedTuple):
@@ -165,8 +169,8 @@ def _try_forms(fit_all: Callable[[_Form], Fits], floor: bool) -> dict[_Form, Fit
     erf_on_floor = _Form("erf", floor=True)
     tried[erf_on_floor] = fit_all(erf_on_floor)
     pairs = zip(simplest, tried[erf_on_floor], strict=True)
-    gains = [plain.chi2 + plain.strays - on_floor.chi2 for plain, on_floor in pairs]
-    if np.mean(gains) < FLOOR_HINT:  # a NaN, from a fit that failed, rules nothing out
+    improvements = [plain.chi2 + plain.strays - on_floor.chi2 for plain, on_floor in pairs]
+    if np.mean(improvements) < FLOOR_HINT:  # a NaN, from a fit that failed, rules nothing out
         return tried
     others = [_Form(shape, floor=True) for shape in SHAPES if shape != "erf"]
     return tried | {form: fit_all(form) for form in others}
@@ -196,7 +200,7 @@ def _choose(tried: dict[_Form, Fits], least_p_value: float) -> tuple[_Form, list
 
 
 def _akaike_weights(
-    winner: _Form, rivals: list[_Form], fits: dict[_Form, FittedCurve]
+    winner: _Form, competitors: list[_Form], fits: dict[_Form, FittedCurve]
 ) -> dict[_Form, float]:
     """The shares of the models in one curve's errors: exp(-(AIC + handicap) / 2), normalised."""
     if not fits[winner].valid:
@@ -205,7 +209,7 @@ def _akaike_weights(
     for form, fit in fits.items():
         # A tail that is seen too weakly to win may still be there, and then moves the high points.
         weak_tail = bool(fit.loose) and not fit.held
-        if fit.valid and (form == winner or form in rivals or weak_tail):
+        if fit.valid and (form == winner or form in competitors or weak_tail):
             forms.append(form)
     weights = special.softmax([-(_aic([fits[form]]) + form.handicap) / 2 for form in forms])
     weights[weights <= LEAST_WEIGHT] = 0
@@ -213,10 +217,10 @@ def _akaike_weights(
 
 
 def _with_candidates(
-    winner: _Form, rivals: list[_Form], fits: dict[_Form, FittedCurve]
+    winner: _Form, competitors: list[_Form], fits: dict[_Form, FittedCurve]
 ) -> FittedCurve:
     """One curve's winning fit, with the record of all that were tried."""
-    weights = _akaike_weights(winner, rivals, fits)
+    weights = _akaike_weights(winner, competitors, fits)
     candidates = []
     for form, fit in fits.items():
         aic = _aic([fit]) if fit.valid else np.nan
@@ -242,13 +246,13 @@ def _fit_best(
         return _fit_in_groups(curves, with_form, least_p_value, executor, advance_by_form)
 
     tried = _try_forms(fit_all, options.model.has_floor)
-    winner, rivals = _choose(tried, least_p_value)
+    winner, competitors = _choose(tried, least_p_value)
     advance(len(curves) * (1 - len(tried) / MOST_CANDIDATES))
 
     results = []
     for index in range(len(curves)):
         fits_of_curve = {form: fits[index] for form, fits in tried.items()}
-        results.append(_with_candidates(winner, rivals, fits_of_curve))
+        results.append(_with_candidates(winner, competitors, fits_of_curve))
     return results
 
 
@@ -263,7 +267,7 @@ def fit_one(curve: Curve, options: FitOptions) -> FittedCurve:
 
 
 def p_value_limit(curves: int) -> float:
-    """The p-value below which one of so many fits is bad. Of many, some look bad by chance."""
+    """The p-value below which a fit is bad, with Bonferroni's correction for many ``curves``."""
     return BAD_FIT / max(curves, 1)
 
 

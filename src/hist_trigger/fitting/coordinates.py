@@ -15,18 +15,22 @@ from .._typing import Array
 from ..curves.rise import Rise
 from ..messages import Message, Text
 from ..numerics import TINY
+from ..significance import EVIDENCE
 from .model import HEIGHT_LIMITS, Model
 
 # Coordinates
 
 
 @dataclass(frozen=True)
-class OpenEnd:
-    """An end of a coordinate where the curve is still fine, but a parameter loses its meaning."""
+class ParameterLimit:
+    """A limit of a coordinate where the curve is still fine, but a parameter loses its meaning."""
 
     parameter: str
     reason: Message
-    clearance: float = 1  # the user is warned unless the fit ends so many errors away
+    clearance: float = 1  # the user is warned unless the fit ends this many sigma away
+
+
+OpenEnd = ParameterLimit  # its name in pickles of 0.3.0
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,9 @@ class Coordinate:
     low: float = -np.inf
     high: float = np.inf
     reciprocal: bool = False
-    low_end: OpenEnd | None = None
-    high_end: OpenEnd | None = None
-    parabolic: bool = False  # whether the cost stays a parabola up to the open ends
+    low_end: ParameterLimit | None = None
+    high_end: ParameterLimit | None = None
+    parabolic: bool = False  # whether the cost stays a parabola up to the limits
 
 
 class Coordinates:
@@ -117,23 +121,23 @@ class MomentCoordinates(Coordinates):
 # The built-in formulas
 
 FAR = 1e3  # mu, sigma and 1 / lam are sought within this factor of the rise's width
-SHORTEST_TAIL = 1e-2  # 1 / lam, in widths; a shorter tail changes nothing
-SKEW_MARGIN = 1e-5  # nor does a skew that is nearer to its limits of 0 and 1
-LOWEST_KNEE = 0.02  # at this alpha no core is left
-HIGHEST_KNEE = 6  # and at this one no tail
-LEAST_INVERSE_POWER = 1e-4  # at this 1 / n the tail is exponential
-MOST_INVERSE_POWER = 0.98  # and at 1 its area diverges
-LOWEST_PLATEAU = 1e-9  # below any prescale; at zero the other parameters would have no effect
-TAIL_CLEARANCE = 3  # lam goes as the skew's inverse cube root, so it needs that measured well
+SHORTEST_TAIL = 1e-2  # the least 1 / lam, in widths of the rise; a shorter tail changes nothing
+SKEW_MARGIN = 1e-5  # the EMG's curve no longer changes when its skew is this near to 0 or 1
+LOWEST_KNEE = 0.02  # at this alpha, a Crystal Ball has no Gaussian core left
+HIGHEST_KNEE = 6  # at this alpha, a Crystal Ball has no tail left
+LEAST_INVERSE_POWER = 1e-4  # at this 1 / n, a Crystal Ball's tail is exponential
+MOST_INVERSE_POWER = 0.98  # the largest 1 / n of a Crystal Ball, whose area diverges at 1
+# Lies below any prescale; at a plateau of zero no other parameter has an effect.
+LOWEST_PLATEAU = 1e-9
 
 _LOOKS_GAUSSIAN = Message(
     "the tail is not constrained, as the data look Gaussian",
     Text('fit "erf" instead', "use --model erf"),
 )
-TOO_NARROW = OpenEnd(
+TOO_NARROW = ParameterLimit(
     "sigma", Message("the turn-on is narrower than the bins resolve", "use finer offline bins")
 )
-NO_CORE = OpenEnd(
+NO_CORE = ParameterLimit(
     "sigma",
     Message(
         "the data show no Gaussian part",
@@ -141,9 +145,10 @@ NO_CORE = OpenEnd(
         + Text('fixed={"sigma":}', "--fixed sigma=VALUE"),
     ),
 )
-NO_TAIL = OpenEnd("lam", _LOOKS_GAUSSIAN, TAIL_CLEARANCE)
-NO_KNEE = OpenEnd("alpha", _LOOKS_GAUSSIAN)
-NO_POWER = OpenEnd(
+# lam goes as the skew's inverse cube root, so it needs the skew well away from zero.
+NO_TAIL = ParameterLimit("lam", _LOOKS_GAUSSIAN, EVIDENCE)
+NO_KNEE = ParameterLimit("alpha", _LOOKS_GAUSSIAN)
+NO_POWER = ParameterLimit(
     "n",
     Message(
         "the form of the tail is not constrained",
@@ -168,7 +173,7 @@ EMG_MU_BELOW_MIDDLE = 0.6
 EMG_SIGMA = 0.8
 LOGISTIC_SIGMA = 0.6
 # The start of a tail is a moderate one, from which the search can go either way.
-START_LAM = 1.5  # in inverse widths
+START_LAM = 1.5  # in inverse widths of the rise
 START_ALPHA = 1.5
 START_N = 5
 
@@ -210,15 +215,18 @@ def formula_start(model: Model, rise: Rise, given: dict[str, float]) -> Array:
 
 # A user's function
 
-EXPONENT = 2.5  # a pure number that serves as an exponent, which must be neither 1 nor whole
-LOW_FLOOR = 1e-3  # of the top: a floor that is hardly there
-HIGH_FLOOR = 1 / 3  # and one that is plain to see
-MOST_TRIALS = 4000  # combinations of start values; each costs one call of the function
-KEPT_STARTS = 5  # so many of the best are minimised
-COMMON_ROLES = 5  # the first so many roles are tried however many parameters there are
+# The start of a parameter that may be an exponent, and so must not be a whole number.
+EXPONENT = 2.5
+LOW_FLOOR = 1e-3  # the start of a floor that is hardly there, as a share of the plateau
+HIGH_FLOOR = 1 / 3  # the start of a floor that is plain to see, as a share of the plateau
+MOST_TRIALS = 4000  # the most combinations of start values; each costs one call of the function
+KEPT_STARTS = 5  # the solver starts from this many of the best combinations
+COMMON_ROLES = 5  # the roles that are always tried, however many parameters the function has
 LARGE_CHANGE = 0.3  # a parameter's scale moves the curve by this share of its height
-PROBE = 1e-3  # the share of a scale by which it is tested, and the most that one test shrinks it
-MOST_PROBES = 12  # so many such factors reach any units
+# A parameter's scale is tested with a step of this share, and changes by at most this factor in one
+# test.
+PROBE = 1e-3
+MOST_PROBES = 12  # this many tests, each with the factor PROBE, reach a parameter in any units
 RETREAT = 0.1  # the factor on a scale whose test has left the function's domain
 
 

@@ -98,25 +98,30 @@ class ChiSquare:
         return float(values @ values - (constant @ values) ** 2 / (constant @ constant))
 
     def p_value(self, value: float, means: Array, parameters: float) -> float:
-        """The chance of a value as large, if the model with so many ``parameters`` is right."""
+        """The chance of a value as large, if the model is right. It has free ``parameters``."""
         return float(special.chdtrc(self.count - parameters, value))
 
 
 # The binomial likelihood
 
-LEAST_CHANCE = 1e-10  # to pass or to fail, so that one stray event cannot steer a fit
-# A scan has stray hits. Each bin is taken to expect so many, which limits their pull on the curve.
+# The least chance to pass or to fail, so that one stray event cannot steer a fit.
+LEAST_CHANCE = 1e-10
+# The stray hits that each bin of a scan is taken to expect, which limits their pull on the curve.
 # More would move healthy fits by a hundredth of their errors. The verdict does not allow for them.
 STRAY_HITS = 1e-4
-PENALTY = 1e4  # for each trial and squared distance by which a model leaves [0, 1]
-ROUNDING = 1e-12  # a model that leaves it by less has only been rounded
+PENALTY = 1e4  # the Δχ² for each trial and squared distance by which a model leaves [0, 1]
+ROUNDING = 1e-12  # a model that leaves [0, 1] by less has only been rounded
 FEW_EVENTS = 10  # a bin that expects fewer of its rarer outcome does not follow a chi-square
-NO_EVENTS = 1e-7  # one that expects fewer adds nothing to the deviance
-SUMMED_COUNTS = 32  # a bin with FEW_EVENTS has a chance below 1e-7 to hold so many
-BINS_AT_A_TIME = 500  # so that their terms stay in the processor's cache
+NO_EVENTS = 1e-7  # a bin that expects fewer of its rarer outcome adds nothing to the deviance
+# The binomial sum over a bin's counts ends here; a bin that expects FEW_EVENTS holds more with a
+# chance below 1e-7.
+SUMMED_COUNTS = 32
+BINS_AT_A_TIME = 500  # the bins whose binomial sums fit into the processor's cache together
 ALIKE = 2e-3  # bins whose ln(n p) and 1 / n differ by less have the same deviance within 0.001
-PULL_TOLERANCE = 1e-10  # in Δχ², for nuisance parameters: far below what Hesse's steps resolve
-LEAST_SPREAD = 0.1  # of the deviance against a chi-square's; less would overstate a misfit
+# The Δχ² to which nuisance parameters are profiled, far below what Hesse's steps resolve.
+PULL_TOLERANCE = 1e-10
+# The least variance of the deviance over that of a chi-square; less would overstate a misfit.
+LEAST_SPREAD = 0.1
 
 
 def stray_chance(model: Model, trials: Array, discrete: bool) -> Array:
@@ -339,12 +344,13 @@ class DevianceWithSystematics(Deviance):
 
 # The cost
 
-STEP = 1e-4  # of a parameter's scale, for numerical derivatives
-LEAST_SPACINGS = 100  # and at least so many floating-point numbers
+STEP = 1e-4  # the step of a numerical derivative, as a share of the parameter's scale
+# The least step of a numerical derivative, in spacings of floating-point numbers.
+LEAST_SPACINGS = 100
 SAME_PLATEAU = 1e-5  # a plateau that the user fixes may be rounded by this share
-HIGHEST_FLOOR = 0.9  # of the top, at the start of a fit
+HIGHEST_FLOOR = 0.9  # the highest start value of a floor, as a share of the plateau
 NO_SLOPE = 1e-7  # a numerical derivative of this relative size is rounding
-NO_REST = 1e-10  # and so is a squared residual of this relative size
+NO_REST = 1e-10  # a squared residual of this relative size is rounding
 
 
 def _set_by_curve(model: Model, data: FitData, fixed: dict[str, float]) -> dict[str, float]:
@@ -398,7 +404,7 @@ class Cost:
 
     @cached_property
     def stray_chance(self) -> Array:
-        """That of counted data."""
+        """The least chance to pass that the deviance of counted data allows."""
         return stray_chance(self.model, self.data.precisions, self.data.inside.discrete)
 
     @cached_property
@@ -410,7 +416,7 @@ class Cost:
         return ChiSquare(self.data, self.own_scale)
 
     def on(self, data: FitData) -> Self:
-        """The same cost on other bins of the same curve."""
+        """A copy of this cost on other bins of the same curve."""
         other = copy.copy(self)
         other.data = data
         other.offset = 0.0

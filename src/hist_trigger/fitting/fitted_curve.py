@@ -29,20 +29,24 @@ from .profile import interval_ends
 
 # The fitted curve
 
-FAR = 1e3  # a user's function has its top so many widths beyond the data
-OVERSHOOT = 1.1  # unless it is higher than this there, and so has no plateau
-TAIL_REACH = 10  # widths beyond the data, where any tail but a slow power law has ended
+FAR = 1e3  # the plateau of a user's function is read this many widths beyond the data
+OVERSHOOT = 1.1  # a user's function that exceeds this far beyond the data has no plateau
+TAIL_REACH = 10  # at this many widths beyond the data, any tail but a slow power law has ended
 # A point is bracketed between these widths from the midpoint: dense on the rise, then ever wider.
 _DISTANCES = np.concatenate([np.arange(0, 4, 0.25), 4 * 1.5 ** np.arange(60)])
 BRACKETS = np.concatenate([-_DISTANCES[:0:-1], _DISTANCES])
-PRECISION = 1e-5  # in widths: over so short a step the curve is straight to 1e-10
+PRECISION = 1e-5  # the step, in widths of the rise, over which a curve is straight to 1e-10
 # In widths, out to 1e9: between these nodes a band's variance is straight to 1e-3 of itself.
 BAND_NODES = np.sinh(np.linspace(-22, 22, 20_001))
-FURTHEST_RIVAL = 15  # errors; an unlikely power-law tail may put a high point near infinity
+# In sigma: no other candidate's point counts as further away, since an unlikely power-law tail may
+# put it near infinity.
+FURTHEST_CANDIDATE = 15
 # A fit that a limit stops scatters less than a free one, so the distance to the end of an interval
 # counts with this factor. benchmarks/model_choice.py measures the coverage that results.
 SCATTER_AT_LIMIT = 0.85
-BRACKET_POINTS = 256  # three calls of the model on so many beat a dozen from scipy's brentq
+# The points in each step of a root search; three calls of the model on these are faster than a
+# dozen from scipy's brentq.
+BRACKET_POINTS = 256
 
 
 class Candidate(NamedTuple):
@@ -167,11 +171,11 @@ class FittedCurve:
         if np.count_nonzero(np.isfinite(y)) > 2 * len(BAND_NODES):  # each needs all derivatives
             nodes = self.cost.rise.middle + self.cost.rise.width * BAND_NODES
             nodes = np.unique(nodes.clip(np.nanmin(y), np.nanmax(y)))  # the model is defined there
-            _, at_nodes = self._with_rivals(lambda fit: fit._values_and_variances(nodes))
+            _, at_nodes = self._over_candidates(lambda fit: fit._values_and_variances(nodes))
             values = self(y)
             variances = np.interp(y, nodes, at_nodes)
         else:
-            values, variances = self._with_rivals(lambda fit: fit._values_and_variances(y))
+            values, variances = self._over_candidates(lambda fit: fit._values_and_variances(y))
         half_width = special.ndtri((1 + level) / 2) * np.sqrt(variances + systematic**2)
         return np.asarray(np.clip([values - half_width, values + half_width], 0, 1))
 
@@ -233,7 +237,7 @@ class FittedCurve:
                 return np.array(np.nan), np.array(np.nan)
             return values[0], np.abs(covariance[0, 0])
 
-        value, variance = self._with_rivals(estimate, FURTHEST_RIVAL)
+        value, variance = self._over_candidates(estimate, FURTHEST_CANDIDATE)
         return float(value), float(np.sqrt(variance))
 
     def systematic_error(self, curve: Curve, y: float, level: float, absolute: bool) -> float:
@@ -262,14 +266,14 @@ class FittedCurve:
         variances = np.sum(slopes @ self.covariance * slopes, axis=-1)
         return values, np.maximum(variances, 0)
 
-    def _with_rivals(
+    def _over_candidates(
         self, estimate: Callable[["FittedCurve"], tuple[Array, Array]], furthest: float = 0
     ) -> tuple[Array, Array]:
         """This fit's estimate of a quantity, with a variance that allows for the choice of model.
 
         That is the mean over the candidates, by their Akaike weights, of each one's variance plus
         its squared distance from this fit's value. If ``furthest`` is given, none counts as further
-        away than so many of this fit's errors.
+        away than this many sigma of this fit.
         """
         value, variance = estimate(self)
         weights = []
@@ -277,10 +281,10 @@ class FittedCurve:
         for candidate in self.candidates:
             if not candidate.weight:
                 continue
-            rival_value, rival_variance = estimate(candidate.fit)
-            if not np.isnan(rival_value).all():
+            other_value, other_variance = estimate(candidate.fit)
+            if not np.isnan(other_value).all():
                 weights.append(candidate.weight)
-                squared_error = rival_variance + (rival_value - value) ** 2
+                squared_error = other_variance + (other_value - value) ** 2
                 if furthest and variance > 0:
                     squared_error = np.minimum(squared_error, furthest**2 * variance)
                 squared_errors.append(squared_error)
@@ -321,7 +325,8 @@ class FittedCurve:
 
 # A model beside the bins of a curve
 
-LEAST_PULL_ERROR = 0.5  # in events: a bin's value is rounded to whole ones
+# The least error in a pull, in events, as counts are rounded to whole numbers.
+LEAST_PULL_ERROR = 0.5
 
 
 def predicted_values(cost: Cost, curve: Curve, parameters: Array) -> Array:

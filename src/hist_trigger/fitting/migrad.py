@@ -13,15 +13,19 @@ from iminuit import Minuit
 from scipy import special
 
 from .._typing import Array, Function, Mask, Span
+from ..minimiser import SAME_MINIMUM
 from ..numerics import TINY
+from ..significance import DISCOVERY
 from .cost import Cost
 from .fitted_curve import FittedCurve
 from .profile import profile_interval
 
 # The cost
 
-BEYOND_LIMIT = 25  # the Δχ² that is added beyond a limit: 5 sigma, so that contours close there
-JUST_INSIDE = 1e-3  # of the way from a limit to the start value; the model is defined there
+BEYOND_LIMIT = DISCOVERY**2  # the Δχ² that is added beyond a limit, so that contours close there
+# A parameter beyond its limit is put back by this share of the way to its start value, where the
+# model is defined.
+JUST_INSIDE = 1e-3
 
 
 class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
@@ -81,11 +85,11 @@ class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
 
 # Migrad and Hesse
 
-SAME_CHI2 = 1e-6  # if Migrad gains less, the p-value is not worked out again
-HESSE_MISLED = 1.25  # an error that differs by this factor from the exact derivatives' is wrong
+# An error of Hesse is wrong if it differs by this factor from that of the exact derivatives.
+HESSE_MISLED = 1.25
 FLAT = 1e-3  # the cost is flat along a parameter whose doubling gives a smaller Δχ²
-FINEST_STEP = 0.02  # of an error: Minuit must be able to take so small a step
-DEFAULT_PRECISION = 1e-15  # Minuit's own, which is that of a float
+FINEST_STEP = 0.02  # Minuit must be able to take a step of this share of a parameter's error
+DEFAULT_PRECISION = 1e-15  # the relative precision that Minuit assumes for a cost: that of a float
 SMALLEST_SCALE = 1e-7  # Minuit's transformation for a limit rounds a smaller parameter away
 
 
@@ -164,7 +168,7 @@ def read_minuit(minuit: Minuit, fit: FittedCurve) -> tuple[FittedCurve, Array | 
     parameters = fit.parameters.copy()
     parameters[shown] = minuit.values
     p_value = fit.p_value
-    if fit.ndof and abs(minuit.fval - fit.chi2) > SAME_CHI2:
+    if fit.ndof and abs(minuit.fval - fit.chi2) > SAME_MINIMUM:
         means = cost.means(parameters)
         p_value = cost.likelihood.p_value(minuit.fval + fit.strays, means, fit.complexity)
     fit = replace(fit, parameters=parameters, chi2=minuit.fval, p_value=p_value)

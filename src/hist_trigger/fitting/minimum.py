@@ -72,12 +72,14 @@ def minimum_near(cost: Cost, parameters: Array) -> Minimum:
 
 # The covariance
 
-SINGULAR = 1e-13  # a direction with less relative curvature has no information
+SINGULAR = 1e-13  # a direction in the parameters with less relative curvature has no information
 LEAST_CURVATURE = 1e-60  # keeps the variance of a coordinate without any effect finite
 HESSIAN_ERROR_STEP = 1e-3  # the gradient is differentiated over this share of an error
-HESSIAN_LONGEST_STEP = 1e-4  # and over no more than this in a coordinate
-HESSE_RISE = 2.4e-4  # of the cost plus one: the rise for which Minuit's Hesse chooses its steps
-NEAR_UPPER_LIMIT = 1e-3  # a coordinate within this of its upper limit takes that step downwards
+# The longest step in a coordinate over which the gradient is differentiated.
+HESSIAN_LONGEST_STEP = 1e-4
+# Hesse chooses its steps so that the cost rises by this share of the cost plus one.
+HESSE_RISE = 2.4e-4
+NEAR_UPPER_LIMIT = 1e-3  # a coordinate within this of its upper limit is differentiated downwards
 
 
 def _modes(curvature: Array, active: Mask) -> tuple[Array, Array]:

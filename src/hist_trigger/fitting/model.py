@@ -23,7 +23,7 @@ from scipy import special
 from .. import _arguments, models
 from .._typing import Array, Function, Span
 from ..curves.bin_spectrum import even_parts
-from ..curves.fit_data import Inside
+from ..curves.fit_data import EventsInBin
 from ..curves.rise import Rise
 from ..messages import Message, Text, option, python_only
 from ..models import _at_least, _emg_lag, _standardise
@@ -40,7 +40,7 @@ from ..numerics import (
 SMOOTH = "smooth"
 BEST = "best"
 NAMES = (*models.__all__, SMOOTH, BEST)
-HEIGHT_LIMITS = (0.0, 1.0)  # of a plateau and of a floor
+HEIGHT_LIMITS = (0.0, 1.0)  # the range of a plateau and of a floor
 
 
 class Shape(NamedTuple):
@@ -69,7 +69,7 @@ class Model:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the parameters."""
+        """The names of the parameters."""
         return tuple(self.limits)
 
     @property
@@ -334,7 +334,7 @@ def _crystal_ball_at(y: Array) -> ShapeFunction:
 PANEL_ENDS = np.concatenate([np.arange(0, 6, 0.5), 6 * 1.25 ** np.arange(30)])
 
 
-def _nodes(edges: Array, rise: Rise, inside: Inside) -> tuple[Array, Array]:
+def _nodes(edges: Array, rise: Rise, inside: EventsInBin) -> tuple[Array, Array]:
     """Offline values that resolve the rise inside the bins, and the weight of each."""
     if inside.centred:
         return centres(edges), np.ones(len(edges) - 1)
@@ -355,7 +355,7 @@ class BinMeans:
     else the nodes of a quadrature. The bin's mean is the weighted mean of its places.
     """
 
-    def __init__(self, model: Model, edges: Array, rise: Rise, inside: Inside) -> None:
+    def __init__(self, model: Model, edges: Array, rise: Rise, inside: EventsInBin) -> None:
         self.model = model
         self._shape: Callable[..., Shape] | None = None
         at_points = inside.discrete or inside.centred

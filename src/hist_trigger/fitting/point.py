@@ -21,22 +21,25 @@ from ..curves.rise import crossing, find_rise
 from ..curves.smoothing import probits
 from ..messages import Message, Text
 from ..minimiser import Expansion, minimize
-from ..numerics import TINY, centres, gauss_legendre, normal_density
+from ..numerics import TINY, WIDE_BIN_NODES, centres, gauss_legendre, normal_density
 
 # The reach of the fit
-CENTRAL_PROBIT = 1.5  # further out only the probit towards the middle stands clear of the noise
-EVENTS = 1000  # with more the reach shrinks, and with fewer it grows
-HIGH_LEVEL = 0.9  # above it few events fail
-HIGH_REACH = 0.8  # so a small sample then reaches for this share of the rise's width
-MOST_REACHES = 1.2  # bins count up to this distance
-LEAST_BINS = 4  # and enough of them for a cubic
-CLEAR_GAIN = 1  # of one scale over another, in events: about four units of chi-square on the rise
-NODES_IN_BIN = 8  # a bin may span several widths
+# Beyond this probit, the width of the rise is measured only towards its middle, as the tail is
+# noisy.
+CENTRAL_PROBIT = 1.5
+# The number of events near a point for which the local fit reaches one probit; with more events it
+# reaches less far.
+EVENTS = 1000
+MOST_REACHES = 1.2  # the local fit takes the bins up to this multiple of its reach from the point
+LEAST_BINS = 4  # the fewest bins in the local fit, which are enough for a cubic
+# The sum of squares, in events, by which a fit in y or in ln y must beat the other: a Δχ² of about
+# 4.
+CLEARLY_BETTER = 1
 
 # The fit. Its reach is about one probit, so a slope b far from one is a failure.
 LEAST_SLOPE = 0.05
 MOST_SLOPE = 5
-MOST_HIGHER_TERM = 1  # c or e; a larger one would outweigh the slope
+MOST_HIGHER_TERM = 1  # the limit of the coefficients c and e; a larger one would outweigh the slope
 # A higher term lessens the bias. For a line, a parabola and a cubic, these are the numbers of
 # parameters, each with the largest error of the first fit, in reaches, at which it is affordable.
 AFFORDABLE = {2: np.inf, 3: 0.3, 4: 0.025}
@@ -45,12 +48,15 @@ AROUND_POINT = np.sinh(np.linspace(-3, 3, 301))  # in widths: where a shifted po
 
 # The error, in reaches. A large one also means that the slope is uncertain, or that the curve
 # bends within it. These numbers make the pulls of the coverage study one wide.
-SLOPE_FACTOR = 5  # the slope's relative error, in errors of the point
-SLOPE_LIMIT = 0.15  # the error at which that allowance stops growing
-BEND_LIMIT = 0.5  # the error at which the allowance for the bend stops growing
-LINE_BIAS = 0.25  # the bend that a line leaves out altogether
-VAGUE = 2  # widths of the rise; a point with a larger error says next to nothing
-VAGUE_PLATEAU = 4  # or if the plateau's error is so many times the level's distance below it
+SLOPE_FACTOR = 5  # the relative error of the local slope, over the point's error in reaches
+# The point's error, in reaches, at which the allowance for the slope stops growing.
+SLOPE_LIMIT = 0.15
+BEND_LIMIT = 0.5  # the point's error, in reaches, at which the allowance for a bend stops growing
+LINE_BIAS = 0.25  # the bias of a straight line in probits, which ignores any bend, in reaches
+VAGUE = 2  # a point whose error exceeds this many widths of the rise should not be quoted
+# A point should not be quoted if the plateau's error is this multiple of the level's distance below
+# it.
+VAGUE_PLATEAU = 4
 
 
 class _Bins(NamedTuple):
@@ -108,16 +114,14 @@ def _reach(bins: _Bins, level: float, rough: float) -> float:
     collected = np.cumsum(bins.weights[nearest_first])
     enough = distances[nearest_first][np.searchsorted(collected[:-1], EVENTS)]
     reach = max(reach, min(enough, rise_width))
-    if level > HIGH_LEVEL and events < EVENTS:
-        reach = max(reach, HIGH_REACH * rise_width)
     return float(reach)
 
 
 def _nodes(curve: Curve, bins: _Bins) -> tuple[Array, Array]:
     """Offline values in one row for each bin, and the share of the bin's events at each."""
-    (offsets,), (weights,) = gauss_legendre(np.array([-0.5, 0.5]), NODES_IN_BIN)
+    (offsets,), (weights,) = gauss_legendre(np.array([-0.5, 0.5]), WIDE_BIN_NODES)
     if curve.discrete:
-        offsets = np.zeros(NODES_IN_BIN)
+        offsets = np.zeros(WIDE_BIN_NODES)
     y = bins.y[:, None] + bins.widths[:, None] * offsets
     if bins.in_logs:
         weights = weights * curve.inside.density(np.exp(y)) * np.exp(y - bins.y[:, None])
@@ -129,7 +133,7 @@ def _nodes(curve: Curve, bins: _Bins) -> tuple[Array, Array]:
 def _local_fit(
     bins: _Bins, u: Array, node_weights: Array, probit: float, terms: int
 ) -> _Root | None:
-    """Fit the first so many ``terms`` of (root, b, c, e), with each bin's nodes at ``u``."""
+    """Fit the first ``terms`` parameters of (root, b, c, e), with each bin's nodes at ``u``."""
 
     def means_and_slopes(parameters: Array) -> tuple[Array, Array]:
         root, b, c, e = parameters
@@ -163,7 +167,7 @@ def _local_fit(
 
 
 def _misfit_of_line(curve: Curve, bins: _Bins) -> float:
-    """That of an error function on the scale of the bins, in events."""
+    """The sum of squared residuals, in events, of an error function on the scale of the bins."""
     rise = find_rise(bins.y, bins.widths, bins.shares, bins.weights, 1)
     nodes, node_weights = _nodes(curve, bins)
     root = _local_fit(bins, (nodes - rise.middle) / rise.width, node_weights, 0, LINE)
@@ -184,7 +188,7 @@ def _on_best_scale(curve: Curve, indices: Index) -> _Bins:
     starts_at_zero = curve.edges[0] <= 0
     usual = linear if starts_at_zero else logarithmic
     other = logarithmic if starts_at_zero else linear
-    is_better = _misfit_of_line(curve, other) + CLEAR_GAIN < _misfit_of_line(curve, usual)
+    is_better = _misfit_of_line(curve, other) + CLEARLY_BETTER < _misfit_of_line(curve, usual)
     return other if is_better else usual
 
 
@@ -293,7 +297,7 @@ def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     return place, math.hypot(error, systematic)
 
 
-def doubt_about(curve: Curve, level: float, error: float) -> Message | None:
+def why_vague(curve: Curve, level: float, error: float) -> Message | None:
     """Why a point should not be quoted, if its error is far larger than the rise is wide."""
     rise = curve.rough_rise()
     if not error > VAGUE * rise.width:
@@ -303,8 +307,8 @@ def doubt_about(curve: Curve, level: float, error: float) -> Message | None:
     )
 
 
-def doubt_about_plateau(curve: Curve, level: float) -> Message | None:
-    """The same if a measured plateau is too vague to tell that level from it."""
+def why_plateau_is_vague(curve: Curve, level: float) -> Message | None:
+    """Why a point should not be quoted, if the plateau is too uncertain to tell its level."""
     plateau = curve.plateau
     if curve.known_top or not plateau.error > VAGUE_PLATEAU * (1 - level) * plateau.height:
         return None

@@ -15,12 +15,13 @@ from .._typing import Array, Mask, Span
 from ..messages import Message
 from ..minimiser import Minimum
 from ..significance import DISCOVERY
-from .coordinates import OpenEnd
+from .coordinates import ParameterLimit
 from .cost import Cost
 from .minimum import covariance_at, invert, minimum_near, solve
 
 FIRST_STEP = 0.3  # the longest first step of a coordinate along its profile
-SHORTEST_STEP = 1e-9  # and the shortest, for a coordinate whose error vanishes at a limit
+# The shortest first step along a profile, for an error that vanishes at a limit.
+SHORTEST_STEP = 1e-9
 PRECISION = 3e-3  # the relative precision of the distance to the end of an interval
 
 
@@ -85,7 +86,7 @@ class _Profile(NamedTuple):
         return [self.end(sigmas, coordinate.low), self.end(sigmas, coordinate.high)]
 
 
-def _sigmas_from_limit(profile: _Profile, end: OpenEnd, limit: float) -> float:
+def _sigmas_from_limit(profile: _Profile, end: ParameterLimit, limit: float) -> float:
     """By how many standard deviations the data exclude one limit of a coordinate."""
     distance = float(abs(profile.best.point[profile.position] - limit) / profile.rough_error())
     if profile.cost.coordinates[profile.position].parabolic:
@@ -95,7 +96,7 @@ def _sigmas_from_limit(profile: _Profile, end: OpenEnd, limit: float) -> float:
     return profile.sigmas(profile.at(limit, profile.best)) if needs_profile else distance
 
 
-def _limits_to_test(cost: Cost, best: Minimum, position: int) -> list[tuple[OpenEnd, float]]:
+def _limits_to_test(cost: Cost, best: Minimum, position: int) -> list[tuple[ParameterLimit, float]]:
     """The limits of a coordinate at which a parameter loses its meaning, the nearer one first."""
     coordinate = cost.coordinates[position]
     both = [(coordinate.low_end, coordinate.low), (coordinate.high_end, coordinate.high)]

@@ -24,14 +24,14 @@ from .._typing import Array, Span
 from ..curves.fit_data import FitData
 from ..curves.rise import Rise
 from ..minimiser import Expansion, minimize
-from ..numerics import TINY, centres, normal_density
+from ..numerics import TINY, normal_density
 from .coordinates import Coordinate, Coordinates
 from .cost import Cost
 from .model import SMOOTH, Model, Shape, ShapeFunction
 
 # The spline
 
-FAR = 1e100  # so many widths stand for infinity
+FAR = 1e100  # the distance, in widths of the rise, that stands for infinity
 SATURATED = 40  # at this probit Phi is 0 or 1
 
 
@@ -111,20 +111,25 @@ def _shape(ramps: Array, parameters: Array) -> Shape:
 
 # Its knots
 
-KNOT_DISTANCE = 0.4  # along the curve, where one probit has the length one
-MOST_KNOTS = 30  # bounds the time of a fit
-LAST_PROBIT = 3  # beyond it the data hardly measure a probit
-TAIL_LENGTH = 0.7  # the length of an e-fold distance from the midpoint, which gives tails knots
-KNOTS_IN_A_BIN = 2  # at most; with one, a step as narrow as a bin is smoothed away
+# The distance between knots along the curve, where one probit has the length one.
+KNOT_DISTANCE = 0.4
+MOST_KNOTS = 30  # the most knots of the spline, which bounds the time of a fit
+# Knots are placed by the data's probits up to this one; further out they are hardly measured.
+LAST_PROBIT = 3
+# The length along the curve of an e-fold distance from the midpoint, so that flat tails get knots
+# too.
+TAIL_LENGTH = 0.7
+# The most knots in one bin; with one, a step as narrow as a bin is smoothed away.
+KNOTS_IN_A_BIN = 2
 
 
-def _place_knots(data: FitData, rise: Rise) -> tuple[Array, Array]:
-    """Knots at even distances along the curve, and the rough probits there."""
+def _place_knots(data: FitData, rise: Rise) -> Array:
+    """Knots at even distances along the curve, in widths of the rise from its midpoint."""
     from scipy.optimize import isotonic_regression
 
     u = (data.centres - rise.middle) / rise.width
     if len(u) == 1:
-        return np.array([u[0] - 1, u[0] + 1]), np.zeros(2)
+        return np.array([u[0] - 1, u[0] + 1])
 
     shares = isotonic_regression(data.values, weights=data.precisions).x / rise.top
     shares = np.clip(shares, special.ndtr(-LAST_PROBIT), special.ndtr(LAST_PROBIT))
@@ -135,20 +140,15 @@ def _place_knots(data: FitData, rise: Rise) -> tuple[Array, Array]:
 
     count = int(np.clip(np.round(lengths[-1] / KNOT_DISTANCE) + 1, 2, MOST_KNOTS))
     even_lengths = np.linspace(0, lengths[-1], count)
-    return np.interp(even_lengths, lengths, u), np.interp(even_lengths, lengths, probits)
+    return np.asarray(np.interp(even_lengths, lengths, u))
 
 
 # Its cost
 
 BENDS = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
-ALLOWED = 4  # in twice the log marginal likelihood: two standard deviations
-SCAN_TOLERANCE = 1e-3  # in the same units: how well each stiffness is fitted to compare them
-# Real tails often bend sharply where the core does not, which would leave the core needlessly
-# loose. So looser tails are tried if the likeliest bend is above this.
-RAGGED = 0.2
-LOOSER_TAILS = 6.0  # the factor on the bends in such tails
-CORE_PROBIT = 1.2  # the core ends here
-TAIL_PROBIT = 2.2  # and has turned into a tail here
+# A stiffness is allowed if -2 ln(marginal likelihood) is within this of the least: 2 sigma.
+ALLOWED = 4
+SCAN_TOLERANCE = 1e-3  # the Δχ² to which each stiffness is fitted, which is enough to compare them
 SLOPE_PRIOR = 10  # the prior width of each log slope, which keeps those that no data reach finite
 STEEPEST = 15  # the limit of the offset and of the log slopes, far beyond what bins can show
 
@@ -174,7 +174,7 @@ class SmoothCost(Cost):
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
         super().__init__(model, data, fixed)
-        knots, probits = _place_knots(data, self.rise)
+        knots = _place_knots(data, self.rise)
         spline = ProbitSpline(knots, self.rise, self._ends())
         if "plateau" not in self.fixed:
             _, self.plateau_read_at = spline.ends
@@ -182,11 +182,9 @@ class SmoothCost(Cost):
         shape_names = ["offset", *(f"slope{j}" for j in range(len(knots)))]
         limits = dict.fromkeys(shape_names) | model.limits
         self.model = Model(SMOOTH, spline, limits, {}, builtin=False, shape_at=spline.shape_at)
-        walls = [limit or (-STEEPEST, STEEPEST) for limit in limits.values()]
-        self.coordinates = Coordinates([Coordinate(low=low, high=high) for low, high in walls])
+        ranges = [limit or (-STEEPEST, STEEPEST) for limit in limits.values()]
+        self.coordinates = Coordinates([Coordinate(low=low, high=high) for low, high in ranges])
         self._log_slopes = slice(1, 1 + len(knots))
-        # For each gap between knots: 0 in the core, and 1 in a tail.
-        self._in_tail = np.interp(np.abs(centres(probits)), (CORE_PROBIT, TAIL_PROBIT), (0, 1))
 
         guess = {"plateau": self.rise.top, "floor": self.rough_floor} | start | self.fixed
         error_function = np.array([guess.get(name, 0.0) for name in limits])
@@ -211,19 +209,14 @@ class SmoothCost(Cost):
         return lower_end, upper_end
 
     def _choose_stiffness(self, start: Array) -> _Trial:
-        trials = self._scan(start, tail_factor=1.0)
-        costs = [trial.cost for trial in trials]
-        if BENDS[np.argmin(costs)] > RAGGED:
-            with_looser_tails = self._scan(start, LOOSER_TAILS)
-            if min(trial.cost for trial in with_looser_tails) < min(costs) - ALLOWED:
-                trials = with_looser_tails
+        trials = self._scan(start)
         # The likeliest stiffness rounds the sharpest bend, and with few events it is that of an
         # error function. Taking the loosest that the data allow keeps the bias below the error.
         least = min(trial.cost for trial in trials)
         allowed = [trial for trial in trials if trial.cost <= least + ALLOWED]
         return allowed[-1]
 
-    def _scan(self, start: Array, tail_factor: float) -> list[_Trial]:
+    def _scan(self, start: Array) -> list[_Trial]:
         """Fit at each of the BENDS, from stiff to loose.
 
         By Laplace's method, -2 ln(marginal likelihood) = cost + ln det C - ln det P, with the
@@ -232,7 +225,7 @@ class SmoothCost(Cost):
         slopes = self._log_slopes
         shape = slice(0, slopes.stop)
         pick_slopes = np.eye(len(start))[slopes]
-        steps = np.diff(pick_slopes, axis=0) / tail_factor ** self._in_tail[:, None]
+        steps = np.diff(pick_slopes, axis=0)
         roughness = steps.T @ steps
         steepness = pick_slopes.T @ pick_slopes
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Array, Mask
-from ..curves.fit_data import GaussianData, Inside
+from ..curves.fit_data import EventsInBin, GaussianData
 from ..messages import Message, Text, option, python_only
 from ..minimiser import Minimum
 from ..significance import DISCOVERY, EVIDENCE
@@ -66,7 +66,7 @@ def _why_no_result(
 # Warnings about a fit that has a result
 
 BAD_FIT = 1e-3  # the p-value below which the model describes the data badly
-UNREACHED = 0.01  # a smooth curve that gains this share over its last width has no plateau yet
+UNREACHED = 0.01  # a smooth curve that rises by this share over its last width has no plateau yet
 WRONG_SCALE = 0.01  # a model this far from its top in the plateau range is visibly off the points
 
 LOOK = "look at " + Text("fit.plot()", "--plot") + ", and "
@@ -157,7 +157,7 @@ def _with_warnings(
 
 
 def batch_warnings(fits: BatchFits, least_p_value: float) -> dict[int, tuple[Message, ...]]:
-    """Those of each curve that has any, by its row."""
+    """The warnings of each curve in a batch that has any, by its row."""
     warnings: dict[int, tuple[Message, ...]] = {}
     for row in np.flatnonzero(fits.p_value < least_p_value).tolist():
         misfit = _bad_description(fits.chi2[row], int(fits.ndof[row]), fits.p_value[row], TRY_BEST)
@@ -177,7 +177,7 @@ def from_batch(cost: Cost, fits: BatchFits, least_p_value: float) -> FittedCurve
     is_sharp = fits.sharp[0]
     loose = ("sigma",) if is_sharp else ()
     if is_sharp:  # its values are read as points, and not as means over bins
-        cost = cost.on(replace(cost.data, inside=Inside(centred=True)))
+        cost = cost.on(replace(cost.data, inside=EventsInBin(centred=True)))
     return FittedCurve(
         cost=cost,
         parameters=fits.parameters[0],
@@ -293,7 +293,8 @@ def fit_costs(costs: Sequence[Cost], least_p_value: float) -> list[FittedCurve]:
 # A wrong model on correlated data
 
 VISIBLE_MISS = 0.02  # a fit is visibly off if it misses a point by this share of the plateau
-MISS_IN_SIGMAS = 4  # the second fit adds an error to every bin of which the miss is this multiple
+# The second fit adds an error to every bin, such that the largest miss is this many sigma.
+MISS_IN_SIGMAS = 4
 LEAST_IMPROVEMENT = 1.5  # the second fit is kept if it cuts the miss by this factor
 
 

@@ -45,7 +45,7 @@ class Diagnostics(Tabulated):
         return len(self._checks)
 
     def __eq__(self, other: object) -> bool:
-        """The same checks, where NaN equals NaN."""
+        """Whether both have the same checks, where NaN equals NaN."""
         return isinstance(other, Diagnostics) and repr(self._checks) == repr(other._checks)
 
     def __getitem__(self, name: str) -> Check:

@@ -22,7 +22,7 @@ from ..evaluate.lookup import Lookup, efficiency_lookup
 from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..fitting.choice import ByName, FitOptions, fit_one
 from ..fitting.model import BEST
-from ..fitting.point import doubt_about, doubt_about_plateau, point
+from ..fitting.point import point, why_plateau_is_vague, why_vague
 from ..messages import Message
 from ..numerics import ONE_SIGMA
 from ..slices.of_curves import CurveSlices
@@ -311,9 +311,9 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         level = _arguments.share(level)
         Diagnostics(self._slices.plateau_checks())._warn()
         value, error = point(curve, level, total)
-        doubt = doubt_about(curve, level, error) or doubt_about_plateau(curve, level)
-        if doubt:
-            _warn(doubt, FitWarning)
+        warning = why_vague(curve, level, error) or why_plateau_is_vague(curve, level)
+        if warning:
+            _warn(warning, FitWarning)
         return Estimate(value, error)
 
     def cost(

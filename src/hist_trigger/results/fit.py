@@ -30,7 +30,7 @@ from ..fitting.choice import Advance, FitOptions, fit_many, p_value_limit
 from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve, bin_pulls
 from ..fitting.model import BEST
-from ..fitting.point import doubt_about
+from ..fitting.point import why_vague
 from ..numerics import ONE_SIGMA, gauss_legendre
 from ..slices.base import Slices
 from ..warnings import FitWarning, _warn
@@ -70,7 +70,7 @@ def iminuit_cost(cost: Cost, curve: Curve, axis: Axis, total: bool = False) -> "
 
 
 def _with_miss(curve: Curve, fitted: FittedCurve) -> Curve:
-    """With the distance of the fit from the curve as one more systematic source.
+    """The curve with its distance from the fit as one more systematic source.
 
     A template's shape is known far better than the slice's few events could show it. So a model can
     miss it by many errors, and still have a good chi-square.
@@ -319,9 +319,9 @@ class Fit(EventResult):
         26.98 ± 0.03
         """
         point = self._point(level, absolute=absolute, total=total)
-        doubt = doubt_about(self._curve, level, point.error)
-        if doubt:
-            _warn(doubt, FitWarning)
+        warning = why_vague(self._curve, level, point.error)
+        if warning:
+            _warn(warning, FitWarning)
         return point
 
     def _point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:

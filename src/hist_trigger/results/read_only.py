@@ -291,7 +291,7 @@ class ReadOnlyHist(hist.Hist[hist.storage.Weight], family=hist):
         return self._plain() / other
 
     def __rtruediv__(self, other: Any) -> Any:
-        """With its linear error; NaN where the efficiency is zero."""
+        """A number over the efficiency, with its linear error; NaN where the efficiency is zero."""
         if isinstance(other, bh.Histogram):
             return NotImplemented
         _refuse_estimate(other)

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from correctionlib.schemav2 import Correction
     from matplotlib.axes import Axes
 
-OPTIONS = ("variation", "at_least", "outside")  # of evaluate, and so no names for axes
+# No axis may be named like these arguments of evaluate.
+OPTIONS = ("variation", "at_least", "outside")
 
 
 class Result(Tabulated):
@@ -92,14 +93,16 @@ def _read_at_least(at_least: Any) -> int:
 
 def _judge_input(lookup: Lookup, columns: Sequence[Any], outside: str | None) -> None:
     """Refuse values beyond the axes if the user asks for that, or warn once of wrong ones."""
-    doubts = []
+    reasons = []
     for position, (named, column) in enumerate(zip(lookup.inputs, columns, strict=True)):
         if outside == "error":
             named.require_inside(flat(column))
         elif outside is None:
-            doubts.append(named.doubt(flat(column), is_offline=position == lookup.offline))
-    if any(doubts):
-        cause = ", and ".join(doubt for doubt in doubts if doubt) + ", so the nearest end is taken"
+            reasons.append(named.why_suspect(flat(column), is_offline=position == lookup.offline))
+    if any(reasons):
+        cause = (
+            ", and ".join(reason for reason in reasons if reason) + ", so the nearest end is taken"
+        )
         _warn(Message(cause, 'check the input, or choose outside="nearest", "nan" or "error"'))
 
 
@@ -141,7 +144,7 @@ class EventResult(Result):
             "nominal"; "up" or "down" for the statistical 68% bounds; or a source of systematic
             error with "_up" or "_down" appended.
         at_least
-            With a list of objects for each event: the chance that so many or more fire, each
+            With a list of objects for each event: the chance that this many or more fire, each
             independently. A scale factor is then the ratio of two such chances. An event with too
             few objects has the efficiency 0 and the factor 1. A None is no object.
         outside

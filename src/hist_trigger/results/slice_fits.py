@@ -25,7 +25,8 @@ from ..slices.base import Slices
 from ..slices.of_counts import CountedSlices
 from .fit import Fit, fit_each, labelled
 
-CELLS_IN_BATCH = 200_000  # slices times bins: enough to hide the cost of a call, and of a slow fit
+# The slices times bins in one task, which are enough to hide the cost of a call and of a slow fit.
+CELLS_IN_BATCH = 200_000
 
 
 class SliceFits(Mapping[int, Fit]):
@@ -145,14 +146,14 @@ class SliceFits(Mapping[int, Fit]):
         return self._collect(of_batches, lambda fit: fit._parameter(name))
 
     def point(self, level: float, absolute: bool = False, total: bool = False) -> Array:
-        """As ``Fit.point``."""
+        """Where each slice's fit reaches a level, with the arguments of ``Fit.point``."""
         of_batches = partial(sigmoid_points, self._options.model, level, absolute)
         needs_curves = total and self.has_systematics
         of_one = partial(Fit._point, level=level, absolute=absolute, total=total)
         return self._collect(None if needs_curves else of_batches, of_one)
 
     def width(self) -> Array:
-        """As ``FittedCurve.width``."""
+        """Half the distance from the 16% to the 84% point of each slice's fit."""
 
         def of_batches(parameters: Array) -> tuple[Array, Array]:
             model = self._options.model

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from ..plot.maps import MapArtists
     from ..plot.series import Artists
 
-SHOWN_SLICES = 30  # a table of more would not fit a screen
+SHOWN_SLICES = 30  # a table of more slices would not fit a screen
 PLOT_KINDS = ("points", "map", "distribution")
 
 

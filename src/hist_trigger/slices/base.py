@@ -84,14 +84,14 @@ class Slices(CurveGrid):
 
     @abstractmethod
     def replica(self, draws: Draws, total: bool) -> "Slices":
-        """With values that are drawn from the statistical errors, or from the ``total`` ones."""
+        """A copy with values drawn from the statistical errors, or from the ``total`` ones."""
 
     @abstractmethod
     def with_shifts(self, shifts: Mapping[str, Array]) -> "Slices":
-        """With further systematic sources, whose shifts are finite arrays over the axes."""
+        """A copy with further systematic sources, whose shifts are finite arrays over the axes."""
 
     def checks_of(self, number: int) -> tuple[Check, ...]:
-        """Those of one slice that a result which is derived from it inherits."""
+        """The checks of one slice that a result which is derived from it inherits."""
         return ()
 
     def whole_curves(self) -> Sequence[Curve | None]:
@@ -105,7 +105,7 @@ class Slices(CurveGrid):
 
     @property
     def online_axis(self) -> Axis | None:
-        """That of those events."""
+        """The online axis of the triggered events, if the slices were measured on such."""
         source = self.triggered.source if self.triggered else None
         return source.axis if source else None
 
@@ -120,11 +120,11 @@ class Slices(CurveGrid):
         return None
 
     def with_offline(self, position: int) -> "Slices":
-        """With the turn-on along another axis, if the slices allow that."""
+        """A copy with the turn-on along another axis, if the slices allow that."""
         return self
 
     def with_axes(self, axes: tuple[Axis, ...]) -> Self:
-        """On axes with the same bins and other names, labels or metadata."""
+        """A copy on axes with the same bins and other names, labels or metadata."""
         return replace(self, axes=axes)  # type: ignore[type-var]
 
     def in_natural_order(self) -> "Slices":
@@ -137,7 +137,7 @@ class Slices(CurveGrid):
         return slices
 
     def with_every_bin(self) -> "Slices":
-        """With curves that hold the infinite bins too, if the slices have values for them."""
+        """A copy whose curves hold the infinite bins too, if the slices have values for them."""
         return self
 
     def along(self, positions: Sequence[int]) -> "Slices":
@@ -196,7 +196,7 @@ def closed_edges(axis: Axis) -> Array:
 
 
 def plain_axes(axes: Sequence[Axis], offline: int) -> tuple[Axis, ...]:
-    """With an offline axis of the same size and direction, on which every bin is finite."""
+    """The axes with an offline one of the same size and direction, whose bins are all finite."""
     edges = axes[offline].edges
     plain = bh.axis.Regular(axes[offline].size, 0, 1 if edges[0] < edges[-1] else -1)
     return tuple(plain if i == offline else axis for i, axis in enumerate(axes))

@@ -17,7 +17,7 @@ from ..curves.curve import NO_TOTAL_ERROR, Curve
 from ..messages import Message
 
 NUMBER = re.compile(r"(?:^-)?\d+(?:\.\d+)?")  # a minus inside a label is a hyphen
-EDGE_DIGITS = 9  # beyond the first of the narrowest bin's width; further digits are rounding
+EDGE_DIGITS = 9  # an edge keeps this many digits below the narrowest bin's width; more are rounding
 
 
 def bin_ranges(axis: Axis) -> list[Any]:
@@ -148,7 +148,7 @@ class CurveGrid(ABC):
         return self.collect(lambda curve: curve.values)
 
     def variances(self) -> Array:
-        """Their variances, none of which is zero."""
+        """The statistical variances of the efficiencies, none of which is zero."""
         return self.collect(lambda curve: curve.nonzero_variances)
 
     def interval(self, level: float, method: str | None = None, total: bool = False) -> Array:
@@ -160,7 +160,7 @@ class CurveGrid(ABC):
     # Systematic errors
 
     def sources(self) -> list[str]:
-        """Those that any slice has."""
+        """The names of the systematic sources that any slice has."""
         sources = [source for curve in self.curves() if curve for source in curve.shifts]
         return list(dict.fromkeys(sources))
 

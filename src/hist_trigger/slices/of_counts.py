@@ -25,9 +25,11 @@ from .base import Slices, bins_in_span, closed_edges, plain_axes
 from .grid import CurveGrid, bin_ranges
 from .indexing import NO_FLOW, NO_SUM, Selected, selections
 
-CLEAR_RISE = 0.2  # a later axis is the turn-on if the efficiency rises so much more along it
-SURELY = 0.95  # the confidence with which such a rise is measured
-NAMED_BINS = 3  # a message names no more
+# A later axis is taken as the turn-on's if the efficiency rises along it by this much more than
+# along the first.
+CLEAR_RISE = 0.2
+SURELY = 0.95  # the confidence level of the bounds from which that rise is measured
+NAMED_BINS = 3  # the most bins that a message names
 
 
 def _without_flow(axes: Sequence[Axis], cells: Array) -> Array:
@@ -87,7 +89,7 @@ class CountedSlices(Slices):
         squares = np.array([sample.cells[3].sum() for sample in samples])
         factors = np.divide(totals, squares, out=np.ones(len(samples)), where=squares > 0)
         factors *= totals.sum() / (factors @ totals)
-        cells = np.zeros(samples[0].cells.shape)
+        cells = np.zeros((4, *(axis.extent for axis in axes)))
         moved: dict[str, Array] = {}
         for sample, factor in zip(samples, factors, strict=True):
             cells[::2] += factor * sample.cells[::2]
@@ -124,7 +126,7 @@ class CountedSlices(Slices):
 
     @cached_property
     def _counts(self) -> PassedAndTotal:
-        """Those that are used, on the axes."""
+        """The sums on the axes, without stray hits and without slices that have too many hits."""
         if not np.count_nonzero(self._excess.bins):
             if self.offline == len(self.axes) - 1:
                 return self._given  # with all that it has worked out
@@ -134,7 +136,7 @@ class CountedSlices(Slices):
 
     @cached_property
     def finite_edges(self) -> Array:
-        """Those of the turn-on's axis."""
+        """The finite edges of the turn-on's axis, in ascending order."""
         return binning.finite_edges(self.axes[self.offline])
 
     @cached_property
@@ -247,7 +249,7 @@ class CountedSlices(Slices):
         )
 
     def _check_excess(self) -> list[Check]:
-        """One for all slices, if any has more hits than trials."""
+        """The check "excess" for all slices together, if any has more hits than trials."""
         if not np.count_nonzero(self._excess.bins):
             return []
         affected = int(self._excess.bins.any(axis=-1).sum())
@@ -262,7 +264,7 @@ class CountedSlices(Slices):
         return [judge("excess", affected, message)]
 
     def _check_weights(self) -> list[Check]:
-        """One for all slices, if any has a runaway weight."""
+        """The check "weights" for all slices together, if any has a runaway weight."""
         ratios = runaway_weights(self._given)
         if not np.count_nonzero(ratios):
             return []
@@ -360,7 +362,7 @@ class CountedSlices(Slices):
 
     @cached_property
     def _every_bin(self) -> "CountedSlices":
-        """The same counts on a plain turn-on axis, on which infinite bins are bins like others."""
+        """A copy on a plain turn-on axis, on which infinite bins are bins like the others."""
         axes = plain_axes(self.axes, self.offline)
 
         def on_plain_axes(h: AnyHist) -> AnyHist:
@@ -402,7 +404,7 @@ class CountedSlices(Slices):
         return CountedSlices(axes, cells, offline, moved, origin, tuple(samples))
 
     def _without_excess(self) -> Self:
-        """With the counts that are used, so that a noisy slice spoils no sum of slices."""
+        """A copy without hits in excess of the trials, so that no noisy slice spoils a sum."""
         if not np.count_nonzero(self._excess.bins):
             return self
         cells = self.cells.copy()
@@ -450,7 +452,7 @@ class CountedSlices(Slices):
 
 
 def _rise_along(axes: Sequence[Axis], cells: Array, position: int) -> float:
-    """How much the efficiency surely gains along one axis, from its start to its end."""
+    """A lower bound on how much the efficiency rises along one axis, from its start to its end."""
     others = tuple(i + 1 for i in range(len(axes)) if i != position)
     sums = _without_flow(axes, cells).sum(axis=others)[:, binning.finite_bins(axes[position])]
     _, at_start = PassedAndTotal(*sums.cumsum(axis=1)).interval(SURELY, "wilson")

@@ -23,7 +23,9 @@ from .base import Scaling, Slices, bins_in_span, edge_numbers, plain_axes
 from .grid import CurveGrid
 from .indexing import NO_FLOW, NO_SUM, Selected, selections
 
-LEAKING = 0.01  # the row below the threshold, over the next; more shows an emulated cut
+# A cut is emulated if the online bin below the threshold holds over this share of the next one's
+# events.
+LEAKING = 0.01
 
 
 class LazyOutcomes(Sequence[Outcome]):
@@ -254,7 +256,7 @@ class CurveSlices(Slices):
 
     @property
     def options(self) -> dict[str, object]:
-        """Those of the call that measured the slices; empty if they were not kept."""
+        """The options of the call that measured the slices; empty if they were not kept."""
         if self.source is None or self.source.options is None:
             return {}
         return self.source.options
@@ -362,7 +364,7 @@ def _normalized_cells(columns: Columns, x_edges: Array, bounds: Index) -> Array:
 
 
 def _triggered_events(outcome: Outcome) -> Triggered:
-    """Those in each offline bin of the input."""
+    """The triggered events in each offline bin of the input."""
     if outcome.projection is None:
         cause = "this efficiency holds no events of its own"
         raise ValueError(Message(cause, "pass the histogram that is to be corrected"))

@@ -29,7 +29,7 @@ from .schema import Document
 FORMAT = "hist-trigger"
 MANIFEST = "hist_trigger"
 BLOCK = 2**28  # the characters in one string, which ROOT limits to 1 GB
-ROOT_AXES = 3  # a ROOT histogram has no more
+ROOT_AXES = 3  # the most axes that a ROOT histogram has
 VERSION_1_KEY = re.compile(r"(efficiency|valid|passed|total)(_\d+)*|numbers(/block\d+)?")
 
 
@@ -112,7 +112,7 @@ def _has_scale(axis: Axis) -> bool:
 
 
 def _drawable_axis(axis: Axis) -> Axis:
-    """Its finite bins; or labels, if it has categories or only infinite bins."""
+    """An axis for ROOT: the finite bins, or labels for categories and for only infinite bins."""
     label = binning.axis_label(axis, "") or " "
     if _has_scale(axis):
         return hist.axis.Variable(binning.finite_edges(axis), label=label)

@@ -21,7 +21,7 @@ from ..numerics import centres, least_value
 Node = dict[str, Any]
 Content = Node | float
 
-HUGE = 1e300  # stands for infinity
+HUGE = 1e300  # stands for infinity, which JSON cannot hold
 ROUNDER = 1.5 * 2**52  # adding and subtracting it rounds a float; formulas have no floor()
 
 
@@ -89,7 +89,7 @@ def _edges(axis: Axis) -> Array:
 
 
 def _first_values(axis: Axis) -> Array:
-    """For each of ``_edges``, the least value that hist fills into the bin above it."""
+    """The least value that hist fills into the bin above each of the ``_edges``."""
     edges = np.sort(np.clip(axis.edges, -HUGE, HUGE))
     if axis.traits.discrete:
         return edges
@@ -132,7 +132,7 @@ def _nan_beyond(named: Input) -> Node:
 
 
 def _circular_rules(named: Input) -> list[Node]:
-    """With the very arithmetic of hist, which differs between its two kinds of axis."""
+    """The rules that wrap a circular input with hist's own arithmetic for this kind of axis."""
     axis = _straight(named)
     start = axis.edges[0]
     period = _exact(axis.edges[-1] - start)

@@ -22,12 +22,14 @@ from .correction_axes import (
 )
 from .exports import optional
 
-TOLERANCE = 2e-5  # of straight lines at the tested places, which keeps all others within 1e-4
-TESTED_PLACES = (0.25, 0.5, 0.75)  # along each line
+# Straight lines follow a curve this closely at the tested places, and so within 1e-4 everywhere.
+TOLERANCE = 2e-5
+TESTED_PLACES = (0.25, 0.5, 0.75)  # the shares of the way along each line at which it is tested
 # The first nodes, in widths from the midpoint: dense on the rise, then ever wider.
 FIRST_NODES = np.concatenate([np.arange(0.25, 8, 0.25), 8 * 2.0 ** np.arange(100)])
-MOST_HALVINGS = 40  # of a line; a step is then placed to the precision of a float
-MOST_NODES = 20_000  # a function that needs more is noise
+# A line is halved at most this often, which places a step to the precision of a float.
+MOST_HALVINGS = 40
+MOST_NODES = 20_000  # a function that needs more straight lines is noise
 
 
 # A fitted curve as straight lines

@@ -21,7 +21,8 @@ from ..messages import Message, Text
 from . import outputs
 
 SUFFIXES = (".json", ".json.gz", ".csv", ".yaml", ".yml")
-LARGEST_OWN = 2**28  # bytes; a larger file is kept, and not read into memory to see whose it is
+# An existing file of more bytes is kept, and not read into memory to see whose it is.
+LARGEST_OWN = 2**28
 FORMULA_STARTS = ("=", "+", "-", "@")  # a spreadsheet evaluates a cell that starts so
 JSON_DESCRIPTION = "Written by hist-trigger"
 YAML_SIGNATURE = "# Written by hist-trigger. SHA-256 of the lines below: "

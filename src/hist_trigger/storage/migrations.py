@@ -65,7 +65,7 @@ def _area_variances(diagonal: Array, terms: Document) -> Array:
 
 
 def _relative_parts(old: Document, widths: Array) -> Document:
-    """Those of Pollmann's curve."""
+    """The covariance and the band of Pollmann's curve, with the keys of version 2."""
     band = old["band"]
     columns = old["columns"]
     scales = old["factors"] / old["weights"]
@@ -88,7 +88,7 @@ def _relative_parts(old: Document, widths: Array) -> Document:
 
 
 def _absolute_parts(old: Document, widths: Array) -> Document:
-    """Those of a curve on the real spectrum."""
+    """The covariance and the model of a curve on the real spectrum, with the keys of version 2."""
 
     def covariance(saved: Document) -> Document:
         return {"independent": saved["diagonal"], **_stacked_terms(saved["terms"])}

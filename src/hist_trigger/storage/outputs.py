@@ -11,7 +11,7 @@ from pathlib import Path
 from .._typing import PathLike
 from ..warnings import _warn
 
-KEPT_STEM = 200  # bytes of the old name in a kept file's; file systems allow 255 in all
+KEPT_STEM = 200  # the bytes of the old name that a kept file's name has; file systems allow 255
 
 
 def resolve_target(path: PathLike) -> Path:

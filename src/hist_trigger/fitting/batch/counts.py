@@ -72,7 +72,7 @@ class Batch:
         return np.where(later.any(axis=1), later.argmax(axis=1), bins)
 
     def used_before(self, bins: Index) -> Index:
-        """The same towards lower bins."""
+        """The last used bin before one of each curve, or that bin itself if there is none."""
         earlier = self.used & (np.arange(len(self.centres)) < bins[:, None])
         last = len(self.centres) - 1
         return np.where(earlier.any(axis=1), last - earlier[:, ::-1].argmax(axis=1), bins)

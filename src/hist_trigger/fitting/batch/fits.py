@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._typing import Array, Index, Mask
 from ...curves.rise import Rise
-from ...minimiser import Expansion, Minimum, diagonals, minimize_all, restricted
+from ...minimiser import SAME_MINIMUM, Expansion, Minimum, diagonals, minimize_all, restricted
+from ...numerics import CACHED_CELLS
 from ...significance import DISCOVERY, EVIDENCE
 from ..coordinates import FAR, LOGISTIC_SIGMA, LOWEST_PLATEAU
 from ..cost import Binomial, deviance_p_values
@@ -19,14 +20,15 @@ from .counts import Batch
 from .sharp import SharpFits, Steps, best_steps, shows_plateau
 
 LEAST_RISE = EVIDENCE**2  # the Δχ² by which a turn-on must beat the best constant
-UNDETERMINED = 100  # a coordinate is of order one, so an error this large says nothing
-SAME_MINIMUM = 1e-6  # a Δχ² that the solver does not resolve
-CELLS_IN_CACHE = 20_000  # the cost is worked out for so many bins at a time
-NEAR_NO_WIDTH = 20 / FAR  # of the rise's width; so narrow a curve cannot be told from its limit
-# The walls of the coordinates of mu, sigma, plateau and floor.
+# The solver's coordinates are of order one, so one with this error is not measured.
+UNDETERMINED = 100
+# A fitted sigma below this share of the rough width cannot be told from its lower limit.
+NEAR_NO_WIDTH = 20 / FAR
+# The limits of the coordinates of mu, sigma, plateau and floor.
 LOW = np.array([-FAR, 1 / FAR, LOWEST_PLATEAU, 0])
 HIGH = np.array([FAR, FAR, 1, 1])
-LOW_PLATEAU = 0.7  # below it, a few points may level off by chance while the scan still rises
+# Below this efficiency, a few points may level off by chance while a scan still rises.
+LOW_PLATEAU = 0.7
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class _Fitter:
         batch = self.batch
         parameters = self.origin[rows] + self.scale[rows] * points
         places = batch.parts.densities if batch.parts else batch.values
-        size = max(CELLS_IN_CACHE // places.shape[1], 1)
+        size = max(CACHED_CELLS // places.shape[1], 1)
         if len(rows) == len(places) <= size:
             yield ModelOnBatch(self.sigmoid, batch, parameters)
             return
@@ -213,7 +215,7 @@ class _Fitter:
         return covariance, means
 
     def _is_sound(self, best: Minimum, covariance: Array) -> Mask:
-        """Whether each fit has found a rising curve, with no wall but those of the heights."""
+        """Whether each fit has found a rising curve with no parameter but a height at a limit."""
         inside = np.ones(best.point.shape, bool)
         inside[:, :FLOOR] = (best.point > self.low)[:, :FLOOR]
         inside[:, :PLATEAU] &= (best.point < self.high)[:, :PLATEAU]

@@ -14,22 +14,25 @@ from scipy import special
 
 from ..._typing import Array, Index, Mask
 from ...curves.rise import in_bins
-from ...numerics import TINY
+from ...numerics import JEFFREYS_EVENTS, TINY
 from ..cost import LEAST_CHANCE
 from .cost import FLOOR, MU, PLATEAU, SIGMA, Sigmoid
 from .counts import Batch
 
-UNSEEN_EVENTS = 0.5  # so many expected events, of which none is seen, cost one unit of deviance
-MOST_UNSEEN = 0.3  # of the rise: a neighbour with few trials still lies on its own side of it
-NEARLY_FULL = 0.9  # an efficiency that cannot rise much further
-EVEN = 1 / 12  # the variance of an even distribution, over its squared length
-FEW_HITS = 2  # a wide rise can pass for a step that lies so many hits of the plateau off
-NO_EVENTS = 1e-9  # a curve that expects this many beside the step lies in the flat valley
-NO_SHARE = 1e-6  # a point so near to the floor or the plateau is not on the rise
+# The largest share of the rise that a neighbouring point with few trials is taken to hide.
+MOST_UNSEEN = 0.3
+NEARLY_FULL = 0.9  # a scan that ends above this efficiency cannot rise much further
+EVEN = 1 / 12  # the variance of a uniform distribution, over its squared length
+# The least error of mu, in hits on the plateau: with few trials, a wide rise can look like a step
+# that lies this far off.
+FEW_HITS = 2
+# A curve that expects this few events beside the step fits as well as the step itself.
+NO_EVENTS = 1e-9
+NO_SHARE = 1e-6  # a point within this share of the floor or the plateau is not on the rise
 
 
 class Steps(NamedTuple):
-    """For each curve, the best one of no width: one bin lies anywhere between floor and plateau."""
+    """The best step function for each curve. One bin may lie between floor and plateau."""
 
     bins: Index
     plateau: Array
@@ -75,7 +78,7 @@ def shows_plateau(batch: Batch, steps: Steps) -> Mask:
 
 
 def _height_variance(height: Array, trials: Array) -> Array:
-    return np.asarray(height * (1 - height) / trials + (UNSEEN_EVENTS / trials) ** 2)
+    return np.asarray(height * (1 - height) / trials + (JEFFREYS_EVENTS / trials) ** 2)
 
 
 class SharpFits:
@@ -133,7 +136,7 @@ class SharpFits:
 
     @cached_property
     def sigma(self) -> Array:
-        """It leads the curve from that mu through the point, as far as the neighbours allow."""
+        """The sigma that leads the curve through the point on the rise, within ``widest``."""
         through_point = np.abs((self.y - self._mu_by_area) / self.z)
         return np.where(self.on_rise, np.fmin(through_point, self.widest), self.widest / 2)
 

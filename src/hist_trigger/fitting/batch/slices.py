@@ -8,12 +8,10 @@ import numpy as np
 from ..._typing import Array, Index
 from ...curves.bin_spectrum import even_parts, log_spectrum
 from ...estimators.counting import PassedAndTotal, binomial_trials, has_flat_spectrum
-from ...numerics import centres
+from ...numerics import CACHED_CELLS, centres
 from ..choice import FitOptions
 from .counts import Batch
 from .fits import BatchFits, fit_batch
-
-CELLS_WITH_SPECTRA = 30_000  # are fitted together; each bin is cut into several parts
 
 
 class CountedRows(NamedTuple):
@@ -58,7 +56,7 @@ def fit_rows(options: FitOptions, rows: CountedRows) -> BatchFits:
 
     # Spectra that reach zero cannot be interpolated in ln y, and are kept apart from the others.
     is_positive = edges[counts.valid.argmax(axis=1)] > 0
-    size = max(CELLS_WITH_SPECTRA // len(edges), 1)
+    size = max(CACHED_CELLS // len(edges), 1)
     for logarithmic in (False, True):
         alike = np.flatnonzero(fittable & ~even & (is_positive == logarithmic))
         for start in range(0, len(alike), size):
