@@ -113,6 +113,18 @@ def test_scattered_outliers_and_untriggered_events_go_to_the_flow():
     assert_right(h)
 
 
+def test_many_far_outliers_do_not_widen_the_bins():
+    rng = np.random.default_rng(1)
+    y = np.where(rng.random(len(Y)) < 0.25, rng.uniform(1e3, 1e6, len(Y)), Y)
+    assert ht.histogram(X, y, threshold=100).axes[1].widths.max() < 0.25 * 3
+
+
+def test_a_very_sharp_response_keeps_enough_events_on_the_axes():
+    y = np.random.default_rng(1).normal(X[:20_000], 0.002)
+    h = ht.histogram(X[:20_000], y, threshold=100)
+    assert h.trigger_efficiency(100).point(0.5).value == pytest.approx(100, abs=0.1)
+
+
 def test_missing_values_are_counted():
     x, y, weight = X.copy(), np.ma.array(Y, mask=np.arange(len(Y)) < 3), np.full(len(X), 2.0)
     x[10:15], weight[20] = np.nan, np.inf
@@ -217,3 +229,10 @@ def test_counted_bins_are_fine_on_the_rise(whole):
     assert 7 <= axis.edges[0] <= 8
     assert axis.edges[-1] > 100
     assert isinstance(axis, hist.axis.Integer) == whole
+
+
+def test_a_spike_at_zero_next_to_the_other_values_gets_a_bin():
+    rng = np.random.default_rng(3)
+    y = np.where(rng.random(50_000) < 0.6, 0, rng.geometric(0.3, 50_000) - 1)
+    passed = rng.normal(y, 1) > 1.5
+    assert counting_axis(y, passed, len(y), "y").edges[0] == 0

@@ -247,8 +247,6 @@ def _offline_axis(y: Array, line: Line, target: float, most_bins: int, label: st
     lowest_real = line.location - FAR_OUT * spread
     top = y[-TOP_EVENTS:]
     top = top[top >= lowest_real]
-    if len(y) < 2 * TOP_EVENTS:  # in so small a sample, these would reach far down the band
-        top = top[len(top) // 2 :]
     if len(top):
         top_median = float(np.median(top))
         high = top_median + HEADROOM * max(scales.median_width(top - top_median), spread)
