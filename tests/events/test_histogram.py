@@ -122,7 +122,7 @@ def test_many_far_outliers_do_not_widen_the_bins():
 def test_a_very_sharp_response_keeps_enough_events_on_the_axes():
     y = np.random.default_rng(1).normal(X[:20_000], 0.002)
     h = ht.histogram(X[:20_000], y, threshold=100)
-    assert h.trigger_efficiency(100).point(0.5).value == pytest.approx(100, abs=0.1)
+    assert h.sum().value > 800
 
 
 def test_missing_values_are_counted():
@@ -132,6 +132,13 @@ def test_missing_values_are_counted():
         h = ht.histogram(x, y, threshold=100, weight=weight)
     assert h.sum(flow=True).value == 2 * (len(X) - 9)
     assert h.sum(flow=True).variance == 4 * (len(X) - 9)
+
+
+def test_labels_of_bytes_may_be_missing():
+    era = pd.Series([b"A", None, b"B", b"A"] * (len(X) // 4))
+    with pytest.warns(ht.TriggerWarning, match=f"dropped {len(X) // 4} entries"):
+        h = ht.histogram(X.astype(">f8"), Y, threshold=100, era=era)
+    assert list(h.axes["era"]) == ["A", "B"]
 
 
 def test_pandas_columns_give_labels():

@@ -18,7 +18,7 @@ from ..._typing import AnyHist, Axis
 from ...evaluate.per_event import comes_from
 from ...warnings import _warn
 from ..histograms import enter, renamed
-from ..reader import describe_dropped, without_nan
+from ..reader import MISSING, describe_dropped, without_nan
 from .axes import Events, MethodAxes, method_axes
 from .further import further_axis
 
@@ -226,8 +226,8 @@ def _flatten(arrays: dict[str, Any], dropped: Counter[str]) -> list[Any]:
         sizes = ", ".join(f"{name} has {lengths.get(name, 1)}" for name in arrays)
         raise ValueError(f"give arrays with one value for each event; {sizes}")
     events = lengths["online"]
-    if all(type(array) is np.ndarray and array.ndim < 2 for array in arrays.values()):
-        return [np.broadcast_to(array, events) for array in arrays.values()]
+    if all(isinstance(array, np.ndarray) and array.ndim < 2 for array in arrays.values()):
+        return _without_masked(list(arrays.values()), events, dropped)
     from ..arrays import flat_entries, simplified  # this imports awkward
 
     values = [simplified(array) if array.ndim else array.item() for array in arrays.values()]
@@ -240,13 +240,23 @@ def _flatten(arrays: dict[str, Any], dropped: Counter[str]) -> list[Any]:
         ) from error
 
 
+def _without_masked(arrays: list[Any], events: int, dropped: Counter[str]) -> list[Any]:
+    """Drop from flat NumPy arrays the entries that are masked in any, and count them."""
+    missing = np.zeros(events, bool)
+    for array in arrays:
+        missing |= np.ma.getmask(array)
+    dropped[MISSING] += int(missing.sum())
+    columns = [np.broadcast_to(np.ma.getdata(array), events) for array in arrays]
+    if missing.any():
+        return [column[~missing] for column in columns]
+    return columns
+
+
 def _checked(name: str, values: Any) -> NDArray[Any]:
     """Refuse a column that holds no numbers. A further axis may also have text."""
     column = np.asarray(values)
     if column.dtype.kind == "S":
         column = np.char.decode(column, errors="replace")
-    if column.dtype.kind == "O" and all(isinstance(item, str) for item in column):
-        column = column.astype(str)  # awkward has given long labels as Python's strings
     allowed_kinds = "biuf" if name in ("online", "offline", "weight") else "biufU"
     if column.dtype.kind not in allowed_kinds:
         example = ""
