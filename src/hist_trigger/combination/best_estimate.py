@@ -103,7 +103,8 @@ def _outcome(matched: Matched, one: MatchedSlice, names: Sequence[str]) -> Outco
         return Outcome(None, refusal=refusal)
     if free and not (counted or others) and set(kinds) != {FREE}:  # its height would stay at 1
         return Outcome(None, refusal=NO_CALIBRATION)
-    others.sort(key=lambda curve: -len(curve.values))
+    for of_kind in (free, others):  # the finest and most precise leads, in any order of the inputs
+        of_kind.sort(key=lambda curve: (-len(curve.values), np.nansum(curve.variances)))
     try:
         curve, differs = _best(free, counted, others)
     except NotApplicableError as error:

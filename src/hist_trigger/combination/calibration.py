@@ -408,7 +408,7 @@ def _noise_for_fits(curve: Curve, trials: Array) -> tuple[Covariance, Covariance
     rest, relative_error = curve.covariance.with_fixed_sum(values, curve.level_gradient)
     counting = curve.level**2 * shares * np.maximum(1 - shares, 0) / trials
     height = Covariance.independent(0 * values).plus_independent(relative_error * values[None])
-    return height, covariance_for_fits(rest, counting, shares).explicit()
+    return height, covariance_for_fits(rest, counting, shares, only_in_shape=True).explicit()
 
 
 def calibrated(curve: Curve, samples: Sequence[Curve]) -> tuple[Curve, list[float]]:

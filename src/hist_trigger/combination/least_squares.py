@@ -21,6 +21,7 @@ from ..curves.propagation import (
 from ..numerics import TINY
 from .overlap import Overlap
 
+LEAST_WEIGHT = 1e-9  # a curve without weight still gives the bins that no other has
 FREE_HEIGHT = 10  # the relative error that stands for a height which is not measured
 
 
@@ -113,17 +114,23 @@ def updated(first: Curve, second: Curve) -> tuple[Curve, list[float]]:
 def weighted_mean(curves: Sequence[Curve]) -> tuple[Curve, list[float]]:
     """The mean of calibration-free curves on the same bins, and p-values that they agree.
 
-    Each has one weight: one over its total variance on the rise. Their errors are too strongly
-    correlated for a weight in each bin, which would bend the curve to exploit that.
+    Each has one weight. The weights give the mean the least total variance on the rise, where
+    sources of one name add linearly. A weight for each bin would bend the curve, as the bins are
+    strongly correlated.
     """
+    from scipy.optimize import nnls
+
     valid = np.array([curve.valid for curve in curves])
     shares = np.nan_to_num(np.clip(curves[0].values / curves[0].level, 0, 1))
-    on_rise = (shares * (1 - shares)) ** 2 * valid.all(axis=0)
-    weights = []
-    for curve in curves:
-        variances = curve.nonzero_variances + sum(shift**2 for shift in curve.shifts.values())
-        weights.append(1 / (on_rise @ np.nan_to_num(variances) + TINY))
-    by_bin = np.array(weights)[:, None] / max(weights) * valid
+    on_rise = shares * (1 - shares) * valid.all(axis=0)
+    statistical = [on_rise**2 @ np.nan_to_num(curve.nonzero_variances) + TINY for curve in curves]
+    errors = [np.diag(np.sqrt(statistical))]  # the mean's total variance is |errors @ weights|^2
+    for source in sorted({source for curve in curves for source in curve.shifts}):
+        shifts = [np.nan_to_num(curve.shifts.get(source, 0 * shares)) for curve in curves]
+        errors.append(np.abs(on_rise * shifts).T)
+    matrix = np.vstack([*errors, np.full(len(curves), errors[0].max())]) / errors[0].max()
+    weights, _ = nnls(matrix, np.eye(1, len(matrix), len(matrix) - 1)[0])  # the last row: sum = 1
+    by_bin = (weights[:, None] / weights.max() + LEAST_WEIGHT) * valid
     by_bin = np.where(valid.any(axis=0), by_bin, 1)  # a bin that none has stays without a value
     mean = propagate(partial(mixture, by_bin / by_bin.sum(axis=0)), curves)
     best = curves[int(np.argmax(weights))]

@@ -79,6 +79,11 @@ def _test_of_events(first: Slices, second: Slices, number: int) -> tuple[float, 
     kept = first.triggered.options.get("online_efficiency")
     if kept == "function" or kept != second.triggered.options.get("online_efficiency"):
         return None
+    if kept == "auto":  # a soft edge has no one threshold, so both are cut where the first opens
+        axis_starts = [counts.x_edges[0] for counts, _ in (of_first, of_second)]
+        threshold = max(min(of_first[1], of_second[1]), *axis_starts)
+        of_first = of_first[0], threshold
+        of_second = of_second[0], threshold
     scores = scores_of_pair(of_first, of_second, first.triggered.shown_edges)
     return scores.chi_square if scores else None
 

@@ -297,10 +297,9 @@ class CurveSlices(Slices):
         first, last = self._finite_bounds[[0, -1]]
         bins = bins_in_span(edges[first : last + 1], span)
         bins = slice(first + bins.start, first + bins.stop)
-        events = {
-            number: triggered_events(counts, threshold, bins)
-            for number, (counts, threshold) in measured.items()
-        }
+        # The thresholds differ only if each slice has measured where its soft edge opens.
+        threshold = min(threshold for _, threshold in measured.values())
+        events = {i: triggered_events(part[0], threshold, bins) for i, part in measured.items()}
         return triggered_scores(events, edges[bins.start : bins.stop + 1])
 
     def projection(self) -> AnyHist:
