@@ -1,32 +1,33 @@
 """What the online spectrum says of the trigger, before any estimator runs.
 
-``edge`` fits the rise of the spectrum, and ``sharpness`` says what kind of rise it is. With
-``online_efficiency="auto"``, ``opening`` then allows for it; otherwise ``threshold`` checks that
-there is nothing to allow for. ``steps`` looks for prescales, ``populations`` for second bands, and
-``pooled`` for slices that open elsewhere than the others.
+``window`` picks the bins around the rise of the spectrum, ``edge`` fits them, and ``onset`` decides
+between a hard cut and a soft edge. With ``online_efficiency="auto"``, ``opening`` then allows for
+the edge; otherwise ``threshold`` checks that there is none. ``steps`` looks for prescales,
+``populations`` for second bands, and ``pooled`` for slices that open elsewhere than the others.
 """
 
 from ...binning import Counts
 from ...numerics import median
+from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
 from ..band import bin_width_at, fit_band
 from ..columns import normalize_columns, require_events
-from ..online_cut import cut_is_offline, plain_cut
+from ..online_cut import cut_is_offline, has_events_below, plain_cut
 from ..options import Options
 from .edge import EdgeFit
 from .found import Trigger
+from .onset import FOOT_IN_VIEW, find_onset, may_be_spectrum
 from .opening import measured_trigger
 from .pooled import own_triggers
-from .sharpness import FOOT, fit_near, hard_cut, may_be_spectrum
-from .threshold import WIDEST_GROUP, check_threshold, checked_trigger, suspect_length
+from .threshold import PASSED, WIDEST_GROUP, checked_trigger, suspect_length
 
 __all__ = ["Trigger", "edge_to_resolve", "find_trigger", "own_triggers", "rough_resolution"]
 
-BINS_IN_RESOLUTION = 3  # the usual number, for a band that cannot be fitted
+BINS_IN_RESOLUTION = 3  # online bins: the resolution that is assumed if no band can be fitted
 
 
 def rough_resolution(counts: Counts, threshold: float) -> float:
-    """In online units, just above the threshold."""
+    """The resolution just above the threshold, in online units."""
     try:
         band = fit_band(normalize_columns(counts, threshold))
     except NotApplicableError:
@@ -46,14 +47,14 @@ def find_trigger(
     if callable(options.online_efficiency):
         cut = plain_cut(counts, threshold, options)
         if cut.start > threshold:  # the user has said how the trigger opens
-            return Trigger(threshold, options, check_threshold(0))
+            return Trigger(threshold, options, PASSED)
         counts = cut.counts
     suspect = suspect_length(counts, threshold)
     if suspect is not None and not cut_is_offline(counts, threshold):
         resolution = resolution or rough_resolution(counts, threshold)
-        if suspect <= WIDEST_GROUP * resolution:
+        if suspect <= WIDEST_GROUP * resolution or has_events_below(counts, threshold):
             return checked_trigger(counts, threshold, options, resolution)
-    return Trigger(threshold, options, check_threshold(0))
+    return Trigger(threshold, options, PASSED)
 
 
 def edge_to_resolve(counts: Counts, guess: float, resolution: float) -> EdgeFit | None:
@@ -61,8 +62,8 @@ def edge_to_resolve(counts: Counts, guess: float, resolution: float) -> EdgeFit 
     has_events_below = counts.row_sumw2[1 : counts.row_of(guess)].any()
     if not has_events_below and suspect_length(counts, guess) is None:
         return None
-    fit = fit_near(counts, guess, resolution)
-    if fit is None or hard_cut(fit.stretch, fit, guess, resolution) == guess:
+    onset = find_onset(counts, guess, resolution, EVIDENCE)
+    if onset is None or onset.cut == guess or may_be_spectrum(onset.fit, resolution):
         return None
-    goes_on = fit.stretch.is_open_below and fit.stretch.foot > FOOT
-    return None if goes_on or may_be_spectrum(fit, resolution) else fit
+    window = onset.fit.window
+    return None if window.is_open_below and window.foot > FOOT_IN_VIEW else onset.fit

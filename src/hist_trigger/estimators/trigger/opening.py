@@ -13,30 +13,29 @@ from ..._text import Estimate
 from ...binning import Counts
 from ...messages import AUTO_EDGE, Message, Text
 from ...numerics import normal_density
+from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
 from ..band import profile_columns
 from ..band_shape import ColumnCDFs
 from ..columns import normalize_columns
 from ..options import Opening, Options
 from ..outcome import MeasuredEdge
-from .edge import EdgeFit, Stretch, fit_step
+from .edge import EdgeFit
 from .found import Trigger
-from .sharpness import UNRESOLVED, fit_near, hard_cut, is_resolved
+from .onset import UNRESOLVED_WIDTH, find_onset, is_resolved
+from .window import Window
 
-SURE_PLACE = 0.015  # in resolutions: a cut that is found so well moves the curve by about 0.02
-FULL = 0.5  # of its top: below the guess, a hard cut must have more in its first bin
-CLEAN = 2  # widths above the midpoint, the band is fitted as after a hard cut
-LEAST_CLEAN = 0.5  # and the width is taken as at least this share of a bin
-OPEN = 4  # widths above the midpoint, all events fire
-MOST_CUT_OFF = 0.05  # the share that may fire in the first bin, if more events lie below it
+BAND_FROM = 2  # the band is fitted from this many widths above the edge's midpoint
+FULLY_OPEN = 4  # this many widths above the edge's midpoint, all events are taken to fire
+LEAST_WIDTH = 0.5  # in bins: for those two distances, an edge counts as at least this wide
+MOST_CUT_OFF = 0.05  # if more fires in its first bin, a histogram does not hold the edge's foot
 
-# If the trigger did not see the recorded value
-FIRST_PROBIT = -2  # events further below the edge may have come through another trigger
-STRAIGHT = 0.03  # in resolutions: the prior of the band's bend over one of them
-MOST_BETA = 0.5  # with more, the recorded value is hardly the trigger's
-LEAST_COLUMNS = 3  # above the edge: they give the band's slope, and the first so many its width
-SEEN = 2  # errors from zero, below which beta is taken as none
-BETA_DOUBT = 0.3  # of beta, whose effect is worked out for a Gaussian band
+# beta of equation 45, for a trigger that did not see the recorded online value
+LOWEST_COLUMN = -2  # in widths from the midpoint; events further down may be another trigger's
+CURVATURE_PRIOR = 0.03  # the standard deviation of the band's quadratic term, in resolutions
+MOST_BETA = 0.5  # with a larger beta, the recorded value is hardly the trigger's
+LEAST_COLUMNS = 3  # above the edge, to give the band's slope and its width
+BETA_UNCERTAINTY = 0.3  # relative; the effect of beta is worked out only for a Gaussian band
 
 
 def measured_trigger(
@@ -46,62 +45,54 @@ def measured_trigger(
 
     If the events allow a hard cut at a guess that is ``trusted``, that is the result.
     """
-    fit = fit_near(counts, guess, resolution)
-    if fit is None:
+    onset = find_onset(counts, guess, resolution, EVIDENCE if trusted else 0)
+    if onset is None:
         raise _not_held(f"too few online bins above {guess:g} have events", None, resolution, guess)
-    stretch = fit.stretch
-    place = hard_cut(stretch, fit, guess, resolution)
-    # A rise at the guess is the trigger's, even if the events below it start abruptly.
-    is_at_guess = abs(fit.midpoint.value - guess) < fit.width.value and is_resolved(fit)
-    starts_thinly = place == stretch.edges[0] and stretch.foot < FULL
-    if place is not None and place < guess and (is_at_guess or starts_thinly):
-        place = None
-
-    first = stretch.edges[0]
-    if place is None:
-        is_cut_off = stretch.is_open_below and fit.kept[0] > MOST_CUT_OFF
+    fit, cut = onset
+    window = fit.window
+    first = window.edges[0]
+    if cut is None:
+        is_cut_off = fit.kept[0] > MOST_CUT_OFF
     else:
-        has_events_below = counts.row_sumw2[: counts.row_of(first)].any()
-        is_cut_off = stretch.is_open_below and place < stretch.edges[1] and has_events_below
-    if is_cut_off:
+        is_cut_off = cut < window.edges[1] and counts.row_sumw2[: counts.row_of(first)].any()
+    if is_cut_off and window.is_open_below:
         cause = f"the events do not die out below {guess:g}, but go on to {first:.4g} or further"
-        raise _not_held(cause, stretch, resolution, guess)
+        raise _not_held(cause, window, resolution, guess)
 
     options = replace(options, measures_edge=False)
-    if place is None:
+    if cut is None:
         return _soft(counts, fit, options, resolution)
-    if trusted and place == guess:
-        return _hard(stretch, place, options)
-    return found_cut(counts, stretch, place, options, resolution)
+    if cut == guess:
+        return _hard(fit, cut, options)
+    return found_cut(counts, fit, options, resolution)
 
 
-def found_cut(
-    counts: Counts, stretch: Stretch, place: float, options: Options, resolution: float
-) -> Trigger:
-    """A hard cut whose ``place`` the events have shown.
+def found_cut(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> Trigger:
+    """The trigger for a hard cut whose place was fitted.
 
-    A first column that is a little too empty would move the curve far, and the wrong way. So unless
-    the place is sure, the cut is treated as an edge, which leaves that column out of the band.
+    A first column that is a little too empty would move the curve far, and the wrong way. So the
+    cut is treated as a narrow edge, which leaves that column out of the band.
     """
-    number = max(int(stretch.edges.searchsorted(place, side="right")) - 1, 0)
-    step = fit_step(stretch, float(stretch.edges[number : number + 2].mean()), movable=True)
-    has_one_value_in_each_bin = options.steps and round(stretch.bin_width / options.steps.size) < 2
-    doubt = np.hypot(step.midpoint.value - place, step.midpoint.error)
-    is_sure = has_one_value_in_each_bin or doubt < SURE_PLACE * resolution
-    if is_sure or options.online_efficiency != 1:
-        return _hard(stretch, place, options)
-    return _soft(counts, step, options, resolution)
+    window = fit.window
+    place = fit.midpoint
+    if options.steps and round(window.bin_width / options.steps.size) < 2:
+        # Each bin holds one value, which fires or does not.
+        return _hard(fit, window.edges[np.abs(window.edges - place.value).argmin()], options)
+    if options.online_efficiency != 1:  # a measured edge would replace the declared one
+        return _hard(fit, place.value, options)
+    return _soft(counts, fit, options, resolution)
 
 
-def _hard(stretch: Stretch, place: float, options: Options) -> Trigger:
-    # The bins cannot show an edge that is much narrower than they are.
-    unseen = UNRESOLVED * stretch.bin_width
-    edge = _edge_of(fit_step(stretch, place), Estimate(place, unseen), Estimate(0, unseen), options)
-    return Trigger(place, options, edge=edge)
+def _hard(fit: EdgeFit, place: float, options: Options) -> Trigger:
+    """A hard cut. Its errors are the width of an edge that would be too narrow for the bins."""
+    unseen = UNRESOLVED_WIDTH * fit.window.bin_width
+    edge = _edge_of(fit, Estimate(float(place), unseen), Estimate(0, unseen), options)
+    return Trigger(float(place), options, edge=edge)
 
 
-def _not_held(cause: str, stretch: Stretch | None, resolution: float, guess: float) -> Exception:
-    middle = stretch.middle if stretch else guess
+def _not_held(cause: str, window: Window | None, resolution: float, guess: float) -> Exception:
+    """The refusal of a histogram that does not hold the edge, with the bins that would."""
+    middle = window.middle if window else guess
     remedy = (
         f"use online bins of at most {resolution / 2:.2g} from {middle - 4 * resolution:.3g} to "
         f"{middle + 5 * resolution:.3g}, and fill them with all triggered events, as "
@@ -111,7 +102,8 @@ def _not_held(cause: str, stretch: Stretch | None, resolution: float, guess: flo
 
 
 def _edge_of(fit: EdgeFit, midpoint: Estimate, width: Estimate, options: Options) -> MeasuredEdge:
-    edges = fit.stretch.edges
+    """The edge as the result reports it."""
+    edges = fit.window.edges
     if options.steps:  # a value stands for the range from the edge below it, one step long
         offset = options.steps.first_from(edges[0]) - edges[0] - options.steps.size / 2
         midpoint = Estimate(float(midpoint.value + offset), midpoint.error)
@@ -126,32 +118,32 @@ def _soft(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> 
 
         shift = hypot(dm, d dbeta) / S        widening = hypot(w dw, sigma^2 dbeta) / S^2
     """
-    stretch = fit.stretch
+    window = fit.window
     midpoint = fit.midpoint
     width = fit.width
     if not is_resolved(fit):
-        width = Estimate(width.value, min(width.error, UNRESOLVED * stretch.bin_width))
-    reach = max(width.value, LEAST_CLEAN * stretch.bin_width)
-    clean = midpoint.value + CLEAN * reach
-    if clean > stretch.edges[-2]:
-        cause = f"the spectrum still rises at online {stretch.edges[-2]:.4g}"
-        raise _not_held(cause, stretch, stretch.scale, midpoint.value)
+        width = Estimate(width.value, min(width.error, UNRESOLVED_WIDTH * window.bin_width))
+    reach = max(width.value, LEAST_WIDTH * window.bin_width)
+    clean = midpoint.value + BAND_FROM * reach
+    if clean > window.edges[-2]:
+        cause = f"the spectrum still rises at online {window.edges[-2]:.4g}"
+        raise _not_held(cause, window, window.scale, midpoint.value)
 
     beta, resolution = _recomputed_share(counts, fit, resolution)
-    kept = np.where(stretch.edges[:-1] < midpoint.value + OPEN * reach, fit.kept, 1)
+    kept = np.where(window.edges[:-1] < midpoint.value + FULLY_OPEN * reach, fit.kept, 1)
     opening = Opening(
-        stretch.edges,
+        window.edges,
         kept,
         clean,
         beta=beta.value,
         offset=-fit.log_slope * resolution**2,
     )
     spread = np.hypot(resolution, width.value)
-    beta_error = np.hypot(beta.error, BETA_DOUBT * beta.value)
+    beta_error = np.hypot(beta.error, BETA_UNCERTAINTY * beta.value)
     shift = np.hypot(midpoint.error, beta_error * opening.offset) / spread
     widening = np.hypot(width.value * width.error, beta_error * resolution**2) / spread**2
     return Trigger(
-        float(stretch.edges[0]),
+        float(window.edges[0]),
         replace(options, online_efficiency=opening),
         edge=_edge_of(fit, midpoint, width, options),
         shift=float(shift),
@@ -168,17 +160,17 @@ def _recomputed_share(counts: Counts, fit: EdgeFit, resolution: float) -> tuple[
     If the recorded value was recomputed, the events that fired despite a low one have a high
     offline value for it: by beta sigma^2 / w phi(z) / Phi(z) in online units, z = (x - m) / w.
     """
-    stretch = fit.stretch
+    window = fit.window
     width = fit.width.value
     # This would be beta if all of the edge were that noise.
     prior_width = min((width / resolution) ** 2, MOST_BETA)
-    unmeasured = Estimate(0.0, prior_width / 2)  # the full range is then two errors
-    columns = normalize_columns(counts, float(stretch.edges[0]))
+    unmeasured = Estimate(0.0, prior_width / 2)  # the full range is then 2 sigma
+    columns = normalize_columns(counts, float(window.edges[0]))
     profile = profile_columns(columns, ColumnCDFs(columns))
     x = columns.centres[profile.indices]
     z = (x - fit.midpoint.value) / width
-    used = (z > FIRST_PROBIT) & (x < stretch.edges[-1]) & (profile.widths > 0)
-    above = used & (z > CLEAN)
+    used = (z > LOWEST_COLUMN) & (x < window.edges[-1]) & (profile.widths > 0)
+    above = used & (z > BAND_FROM)
     if above.sum() < LEAST_COLUMNS or not is_resolved(fit):
         return unmeasured, resolution
 
@@ -194,10 +186,10 @@ def _recomputed_share(counts: Counts, fit: EdgeFit, resolution: float) -> tuple[
     design = np.column_stack([t**0, t, t**2, resolution / width * mills])
     locations = profile.locations[used] / (slope * resolution)
     weights = (slope * resolution / errors[used]) ** 2
-    priors = np.diag([0, 0, STRAIGHT**-2, prior_width**-2])
+    priors = np.diag([0, 0, CURVATURE_PRIOR**-2, prior_width**-2])
     covariance = np.linalg.inv(design.T * weights @ design + priors)
     coefficients = covariance @ (design.T * weights) @ locations
     chi2 = weights @ (locations - design @ coefficients) ** 2
     error = float(np.sqrt(covariance[-1, -1] * max(chi2 / len(t), 1)))
-    beta = min(coefficients[-1], MOST_BETA) if coefficients[-1] > SEEN * error else 0
+    beta = min(coefficients[-1], MOST_BETA) if coefficients[-1] > EVIDENCE * error else 0
     return Estimate(float(beta), error), resolution

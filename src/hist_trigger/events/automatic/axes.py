@@ -231,8 +231,8 @@ def _with_soft_edge(
         start = edges[0] if sumw2[0] else fine[first_true(sumw2 > 0) - 1] - width
         return longer[longer >= min(start, edges[0])], 0.0
 
-    longer = longer[longer >= min(fit.stretch.edges[0] - 2 * width, edges[0])]
-    edge_width = max(fit.width.value, fit.stretch.bin_width / 2)
+    longer = longer[longer >= min(fit.window.edges[0] - 2 * width, edges[0])]
+    edge_width = max(fit.width.value, fit.window.bin_width / 2)
     parts = min(int(np.ceil(width / (EDGE_BIN * edge_width))), EDGE_PARTS)
     low, high = fit.midpoint.value + EDGE_REACH * edge_width * np.array([-1, 1])
     return _divided(longer, parts, grid, low, high), fit.width.value
