@@ -140,8 +140,8 @@ def continued(h, threshold, options):
 def test_the_continuation_of_a_trigger_that_opens_early_and_is_prescaled_at_the_top(monkeypatch):
     """So there are events before the fitted columns, in them, and beyond them that fail."""
     # The covariance holds for a given model, so no replica may add a term to it.
-    monkeypatch.setattr(continuation.response, "DEMANDED", np.inf)
-    monkeypatch.setattr(continuation.online_spectrum, "DEMANDED", np.inf)
+    monkeypatch.setattr(continuation.response, "EVIDENCE", np.inf)
+    monkeypatch.setattr(continuation.online_spectrum, "EVIDENCE", np.inf)
 
     def opening(x):
         return np.select([x < 100, x < 250], [0.3, 1], 0.5)
@@ -202,8 +202,8 @@ def average():
     values = np.array([[one.values, other.raw.values] for one, other in pairs])
 
     def with_weight(weight):
-        rival = auto.Rival(second, None, weight) if weight else None
-        raw = auto._average(second.cut.counts, second.cut, first, rival)
+        weighted = auto.WeightedContinuation(second, None, weight) if weight else None
+        raw = auto._average(second.cut.counts, second.cut, first, weighted)
         return raw, np.array([1 - weight, weight]) @ values
 
     return with_weight

@@ -143,7 +143,7 @@ def test_each_slice_has_its_own_edge(pool):
     assert eff.track("run").changes == (len(midpoints) - 1,)
 
 
-def test_a_result_lends_its_shape_across_an_edge():
+def test_a_result_is_a_template_across_an_edge():
     h = hist.Hist(*H.axes, storage="weight").fill(*falling(1, 30_000))
     assert_covers(h.trigger_efficiency(100, template=MEASURED, online_efficiency="auto"))
 

@@ -148,7 +148,7 @@ def test_closure_stands_in_for_the_miss_where_the_cut_cannot_be_raised():
 
 @pytest.mark.recorded_seeds
 def test_closure_of_the_truncated_fit_where_the_continuation_does_not_apply(monkeypatch):
-    monkeypatch.setattr(auto, "_rival", lambda *arguments: None)
+    monkeypatch.setattr(auto, "_weighted_continuation", lambda *arguments: None)
     miss, shifts = miss_and_shifts(*family("s_shaped", 1), "auto")
     assert norm(miss) < 2 * norm(shifts["closure"]) < 5 * norm(miss)
 
@@ -189,7 +189,7 @@ def test_three_extrapolations_hold_the_error_of_all_modes():
     draws = rng.multivariate_normal(means, fit.systematic_covariance, 20_000, check_valid="ignore")
     named = norm([fit.shifts()[source] for source in EXTRAPOLATIONS], axis=0)
     rise = (fit.values > 0.02) & (fit.values < 0.995)
-    np.testing.assert_allclose(named[rise], (fit.gains @ draws.T).std(axis=1)[rise], rtol=0.02)
+    np.testing.assert_allclose(named[rise], (fit.jacobian @ draws.T).std(axis=1)[rise], rtol=0.02)
 
 
 def test_the_priors_part_is_what_the_noise_leaves_of_the_posterior():

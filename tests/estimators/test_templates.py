@@ -105,7 +105,7 @@ def test_a_template_of_a_few_events_is_refused():
         ht.trigger_efficiency(RECIPES.sample(0), 100, template=template)
 
 
-def test_an_earlier_result_lends_its_shape(tmp_path):
+def test_an_earlier_result_is_a_template(tmp_path):
     reference = RECIPES.with_events(2e5).sample(0).trigger_efficiency(100, spectrum="auto")
     reference.save(tmp_path / "reference.root")
     case = RECIPES.with_events(5000).changed(gain=1.05)

@@ -1,9 +1,9 @@
 """Counts in, a curve out. docs/method.md has the equations that these modules cite.
 
 ``paper``, ``truncation``, ``continuation`` and ``counting`` are the methods, and ``auto`` weighs
-the second and the third. ``borrowed`` fits a shape that comes from other events, and ``drift``
-tests whether slices differ. ``trigger`` looks at the online spectrum before any of them runs. The
-other modules hold what several of them share.
+the second and the third. ``template_fit`` fits a shape that comes from other events. ``trigger``
+looks at the online spectrum before any of them runs, and ``check_table`` lists all checks. The
+other modules hold what several methods share.
 """
 
 from dataclasses import replace
@@ -17,6 +17,7 @@ from .trigger import find_trigger
 
 
 def _estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
+    """Run the estimator that the option ``spectrum`` selects."""
     if options.spectrum is None:
         return paper.estimate(counts, threshold, options)
     if options.spectrum == "auto":

@@ -33,11 +33,11 @@ from .options import Options
 from .outcome import Check, Outcome, judge
 from .real_spectrum import RawCurve
 from .truncation import Truncation
+from .truncation.model import LEAST_EFFICIENCY
 
-NEGLIGIBLE = 0.02  # a continuation with less weight is left out, and spared its closure test
-RESTS_ON_FIT = 0.9  # with more weight on the continuation, the truncated fit hardly matters
-MODES = 8  # the truncated fit's errors are smooth: more modes add under a thousandth of them
-LEAST_EFFICIENCY = 1e-4  # bounds the events that an empty bin at the foot is taken to be worth
+LEAST_WEIGHT = 0.02  # a continuation with less weight is left out, which saves its closure test
+MOST_WEIGHT = 0.9  # if the continuation has more weight, a poor truncated fit gives no warning
+MODES = 8  # the eigenmodes kept of the truncated fit's covariance; more add under a thousandth
 
 
 def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
@@ -49,7 +49,7 @@ def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
 def estimate_with_raw_curve(
     counts: Counts, threshold: float, options: Options
 ) -> tuple[RawCurve, Outcome]:
-    """The same, with the smooth curve behind it."""
+    """The outcome of "auto", and its curve before the systematic uncertainties."""
     cut = plain_cut(counts, threshold, options)
     try:
         truncated = truncation.estimate(cut)
@@ -60,12 +60,12 @@ def estimate_with_raw_curve(
             raise refusal from None
         return continued.raw, continuation.finish(continued, options, {})
 
-    first, cuts = _truncated_side(truncated, cut, options)
-    rival = _rival(counts, cut, options, truncated, first, cuts)
-    raw = _average(counts, cut, truncated, rival)
-    shifts = _shifts(first, rival, raw) | truncated.unseen_shifts()
+    first, cuts = _assess_truncation(truncated, cut, options)
+    weighted = _weighted_continuation(counts, cut, options, truncated, first, cuts)
+    raw = _average(counts, cut, truncated, weighted)
+    shifts = _shifts(first, weighted, raw) | truncated.unseen_shifts()
     curve = real_spectrum.finished_curve(raw, shifts, options)
-    tests = _averaged_tests(first, rival)
+    tests = _averaged_tests(first, weighted)
 
     model = truncated.fit.model
     first_columns = cut.first_columns(cut.columns, model.u.resolution)
@@ -75,7 +75,7 @@ def estimate_with_raw_curve(
         checks.unresolved_response(first_columns, float(offline_width)),
         real_spectrum.check_closure(tests),
         real_spectrum.check_systematic(curve, reported=("closure",)),
-        _check_online_fit(truncated, rival.weight if rival else 0),
+        _check_online_fit(truncated, weighted.weight if weighted else 0),
         real_spectrum.check_given_plateau(raw, curve.plateau),
     ]
     return raw, real_spectrum.outcome(raw, curve, verdicts, tests)
@@ -85,30 +85,31 @@ def estimate_with_raw_curve(
 
 
 @dataclass(frozen=True)
-class Side:
-    """One estimator's values, statistical errors and systematic shifts, and its closure tests."""
+class Assessment:
+    """One estimator's values, statistical errors, systematic shifts and closure tests."""
 
     values: Array
     errors: Array
     shifts: dict[str, Array]
     tests: tuple[ClosureTest, ...] = ()
-    miss: float = 0.0  # in probits: the part of its miss in them that its errors do not explain
+    miss: float = 0.0  # in probits: the closure tests' miss beyond the estimator's errors
 
-    def tested(self, tests: tuple[ClosureTest, ...]) -> "Side":
+    def tested(self, tests: tuple[ClosureTest, ...]) -> "Assessment":
+        """This assessment with the results of closure ``tests``."""
         return replace(self, tests=tests, miss=closure_miss(tests).unexplained)
 
 
 @dataclass(frozen=True)
-class Rival:
-    """The continuation, with the weight that it has earned beside the truncated fit."""
+class WeightedContinuation:
+    """The continuation's estimate, and its inverse-variance weight in the average."""
 
     continued: Continued
-    side: Side
+    assessment: Assessment
     weight: float
 
 
-def weight_of_second(first: Side, second: Side, level: float) -> float:
-    """One over its variance, as a share of both: equation 27.
+def weight_of_second(first: Assessment, second: Assessment, level: float) -> float:
+    """The inverse-variance weight of the ``second`` estimator: equation 27.
 
     Each variance is summed up over the rise, in probits. If the two differ by more than their
     variances allow, the rest is shared out by their systematic variances.
@@ -117,8 +118,8 @@ def weight_of_second(first: Side, second: Side, level: float) -> float:
     def size(change: Array) -> float:
         return squared_size(change / level, first.values / level)
 
-    def systematic_variance(side: Side) -> float:
-        return side.miss**2 + sum(size(shift) for shift in side.shifts.values())
+    def systematic_variance(assessment: Assessment) -> float:
+        return assessment.miss**2 + sum(size(shift) for shift in assessment.shifts.values())
 
     systematic = np.array([systematic_variance(first), systematic_variance(second)])
     variances = systematic + np.array([size(first.errors), size(second.errors)])
@@ -127,9 +128,9 @@ def weight_of_second(first: Side, second: Side, level: float) -> float:
     return float(np.nan_to_num(variances[0] / variances.sum()))
 
 
-def _truncated_side(
+def _assess_truncation(
     truncated: Truncation, cut: PlainCut, options: Options
-) -> tuple[Side, list[float]]:
+) -> tuple[Assessment, list[float]]:
     """The truncated fit after its closure tests, and the raised cuts at which they were tried."""
     hard_cut = replace(options, online_efficiency=1.0)
 
@@ -140,12 +141,15 @@ def _truncated_side(
     plain_values = np.where(truncated.valid, truncated.plain_values, np.nan)
     cuts = raised_cuts(cut.columns, plain_values)
     errors = truncated.errors(truncated.statistical_covariance)
-    side = Side(truncated.values, errors, truncated.shifts())
-    return side.tested(closure_tests(cut.columns, plain_values, cuts, estimate_at)), cuts
+    assessment = Assessment(truncated.values, errors, truncated.shifts())
+    return assessment.tested(closure_tests(cut.columns, plain_values, cuts, estimate_at)), cuts
 
 
-def _continued_side(continued: Continued, shares: Array) -> Side:
-    """The continuation before its closure tests. It must cover the whole rise of ``shares``."""
+def _assess_continuation(continued: Continued, shares: Array) -> Assessment:
+    """The continuation's assessment before its closure tests.
+
+    It is refused unless it is valid on the whole rise of the efficiencies ``shares``.
+    """
     errors = continued.raw.errors
     rising = (on_rise(shares) > 0) & (continued.events.seen > 0)
     if not (rising.any() and np.isfinite(errors[rising]).all()):
@@ -153,48 +157,48 @@ def _continued_side(continued: Continued, shares: Array) -> Side:
     shifts = continuation.known_shifts(continued, continuation.other_spectra(continued))
     from_misfit = np.nan_to_num(errors * np.sqrt(continued.misfit() / MISFIT_MODES))
     shifts["response"] = np.hypot(shifts["response"], from_misfit)
-    return Side(continued.raw.valid_values, errors, shifts)
+    return Assessment(continued.raw.valid_values, errors, shifts)
 
 
 # Where the continuation does not apply it may overflow, which only loses it its weight.
 @np.errstate(all="ignore")
-def _rival(
+def _weighted_continuation(
     counts: Counts,
     cut: PlainCut,
     options: Options,
     truncated: Truncation,
-    first: Side,
+    first: Assessment,
     cuts: list[float],
-) -> Rival | None:
+) -> WeightedContinuation | None:
     """Test the continuation at the same raised ``cuts``, and weigh it. None if it has no weight."""
     try:
         continued = continuation.continue_curve(counts, cut, options)
-        side = _continued_side(continued, truncated.values / cut.level)
+        assessment = _assess_continuation(continued, truncated.values / cut.level)
     except (NotApplicableError, np.linalg.LinAlgError):
         return None
-    if weight_of_second(first, side, cut.level) < NEGLIGIBLE:
+    if weight_of_second(first, assessment, cut.level) < LEAST_WEIGHT:
         return None
     if truncated.relative_misfit() > CHECKS["online fit"].limit:
         # A raised cut would hide that step from the spectrum's fit, as the real one does not.
         options = replace(options, spectrum=continued.observed_spectrum())
-    side = side.tested(continuation.raised_cut_tests(continued, options, cuts))
-    weight = weight_of_second(first, side, cut.level)
-    return Rival(continued, side, weight) if weight > 0 else None
+    assessment = assessment.tested(continuation.raised_cut_tests(continued, options, cuts))
+    weight = weight_of_second(first, assessment, cut.level)
+    return WeightedContinuation(continued, assessment, weight) if weight > 0 else None
 
 
 # Their average
 
 
 def _statistical_covariance(
-    truncated: Truncation, rival: Rival | None, weights: Array, cut: PlainCut
+    truncated: Truncation, weighted: WeightedContinuation | None, weights: Array, cut: PlainCut
 ) -> Covariance:
-    """That of equation 28, in which the continuation has these ``weights``."""
+    """The covariance of the average of equation 28, with these ``weights`` of the continuation."""
     modes = truncated.modes(truncated.statistical_covariance, MODES)
     changes = modes.changes * (1 - weights)
-    if rival is None:
+    if weighted is None:
         return Covariance.independent(np.zeros(len(weights))).plus_independent(changes)
 
-    other = rival.continued.raw
+    other = weighted.continued.raw
     covariance = other.covariance.scaled(weights)
     # The weight rests on variances that are each known to about their own size.
     difference = np.where(other.valid, other.model_values - truncated.values, 0)
@@ -204,20 +208,22 @@ def _statistical_covariance(
     cross = []
     for driver in modes.drivers:
         with_counts = truncated.by_counts(driver, cut.counts.sumw.shape) * cut.counts.sumw2
-        cross.append(weights * rival.continued.response_to(with_counts))
+        cross.append(weights * weighted.continued.response_to(with_counts))
     return covariance.plus_fitted(changes, np.array(cross), np.eye(len(changes)))
 
 
-def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival | None) -> RawCurve:
-    """Equation 28. The continuation has its weight in the bins where it is valid."""
+def _average(
+    counts: Counts, cut: PlainCut, truncated: Truncation, weighted: WeightedContinuation | None
+) -> RawCurve:
+    """The weighted average of both estimators, in the bins where both are valid: equation 28."""
     values = truncated.values
     model_values = truncated.values
     flat_values = truncated.flat_values
     weights = np.zeros(len(values))
     cross = None  # the truncated fit is conditional on the events in each offline bin
-    if rival:
-        other = rival.continued.raw
-        weights = np.where(other.valid, rival.weight, 0.0)
+    if weighted:
+        other = weighted.continued.raw
+        weights = np.where(other.valid, weighted.weight, 0.0)
 
         def mixed(first: Array, second: Array) -> Array:
             return np.where(other.valid, first + weights * (second - first), first)
@@ -227,7 +233,7 @@ def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival 
         flat_values = mixed(flat_values, other.flat_values)
         cross = other.cross.scaled(weights) if other.cross else None
 
-    covariance = _statistical_covariance(truncated, rival, weights, cut)
+    covariance = _statistical_covariance(truncated, weighted, weights, cut)
     entries = np.maximum(truncated.sample.entries, 1)
     trials = entries / np.maximum(truncated.plain_values, LEAST_EFFICIENCY)
     # A smooth curve has no noise of its own. Fits get what counting would give its bins.
@@ -248,33 +254,44 @@ def _average(counts: Counts, cut: PlainCut, truncated: Truncation, rival: Rival 
     )
 
 
-def _shifts(first: Side, rival: Rival | None, raw: RawCurve) -> dict[str, Array]:
-    """Each estimator's sources by its weight, their disagreement, and their closure."""
+def _shifts(
+    first: Assessment, weighted: WeightedContinuation | None, raw: RawCurve
+) -> dict[str, Array]:
+    """The systematic shifts of the average.
+
+    They are each estimator's sources by its weight, the difference between the two, and the miss in
+    the closure tests.
+    """
     shifts = dict(first.shifts)
     miss = first.miss
-    if rival:
-        weight = rival.weight
+    if weighted:
+        weight = weighted.weight
         shifts = {source: (1 - weight) * shift for source, shift in shifts.items()}
-        for source, shift in rival.side.shifts.items():  # one that both have is independent in each
+        for (
+            source,
+            shift,
+        ) in weighted.assessment.shifts.items():  # one that both have is independent in each
             shifts[source] = np.copysign(np.hypot(shifts.get(source, 0), weight * shift), shift)
-        other = rival.continued.raw
+        other = weighted.continued.raw
         difference = (other.model_values - first.values) * other.valid
         shifts["estimator"] = min(weight, 1 - weight) * difference
-        miss = np.hypot((1 - weight) * first.miss, weight * rival.side.miss)
+        miss = np.hypot((1 - weight) * first.miss, weight * weighted.assessment.miss)
     shifts["closure"] = shift_by(raw.model_values, raw.level, miss)
     return shifts
 
 
-def _averaged_tests(first: Side, rival: Rival | None) -> tuple[ClosureTest, ...]:
-    """Those of the average; or of one estimator, at a cut where only that gave a result."""
-    if rival is None:
+def _averaged_tests(
+    first: Assessment, weighted: WeightedContinuation | None
+) -> tuple[ClosureTest, ...]:
+    """The closure tests of the average; at a cut where one estimator failed, the other's."""
+    if weighted is None:
         return first.tests
-    weight = rival.weight
+    weight = weighted.weight
 
     def mixed(of_first: Array, of_second: Array) -> Array:
         return np.asarray(of_first + weight * np.nan_to_num(of_second - of_first))
 
-    others = {test.threshold: test for test in rival.side.tests}
+    others = {test.threshold: test for test in weighted.assessment.tests}
     tests = []
     for test in first.tests:
         other = others.get(test.threshold, test)
@@ -286,23 +303,24 @@ def _averaged_tests(first: Side, rival: Rival | None) -> tuple[ClosureTest, ...]
             counted_errors=mixed(test.counted_errors, other.counted_errors),
         )
         tests.append(averaged)
-    return tuple(tests) or rival.side.tests
+    return tuple(tests) or weighted.assessment.tests
 
 
-def _check_online_fit(truncated: Truncation, rival_weight: float) -> Check:
-    """The truncated fit's misfit matters if the curve rests on it."""
+def _check_online_fit(truncated: Truncation, continuation_weight: float) -> Check:
+    """The check "online fit": the truncated fit's misfit, if the curve rests on that fit."""
     fit = truncated.fit
     misfit = truncated.relative_misfit()
-    errors = 2 + fit.misfit / np.sqrt(2 * fit.ndof)  # of the chi-square above its expectation
+    # The misfit is the chi-square's excess beyond 2 sigma.
+    sigmas = 2 + fit.misfit / np.sqrt(2 * fit.ndof)
     cause = (
         "the online values do not follow one smooth distribution at each offline value: the fit "
         f"misses them by {misfit:.0%}, as with a second population or a prescale that was not "
         "undone"
     )
-    remedy = "Separate the populations, or undo the prescale. Otherwise the curve is in doubt. "
+    remedy = "Separate the populations, or undo the prescale. Otherwise the curve is unreliable. "
     return judge(
         "online fit",
         misfit,
         Message(cause, remedy + real_spectrum.VERIFY, ". "),
-        significant=rival_weight < RESTS_ON_FIT and errors > SIGNIFICANT,
+        significant=continuation_weight < MOST_WEIGHT and sigmas > SIGNIFICANT,
     )

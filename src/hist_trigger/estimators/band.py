@@ -15,6 +15,7 @@ from .._typing import Array, Index
 from ..messages import BOTH_ROLES, Message
 from ..numerics import (
     TINY,
+    WIDE_BIN_NODES,
     Polynomial,
     bin_widths,
     centres,
@@ -24,34 +25,35 @@ from ..numerics import (
     median,
     midpoints,
 )
+from ..significance import SIGNIFICANT
 from ..warnings import NotApplicableError
 from .band_shape import PERMILLE, PROBITS, ColumnCDFs, Shape, Stretches, pool_columns
 from .check_table import CHECKS
 from .columns import SURELY_EMPTY, Columns, FilledColumns
 
-BIN_NODES = 8  # enough to average a tail over a bin of several widths
-LEAST_RATE = 0.1  # bounds the allowance for a band that widens as fast as it rises
+LEAST_RATE = 0.1  # bounds the correction of the tails for a band that widens as fast as it rises
 
 # The fit
-LEVELS = np.array([0.1587, 0.3, 0.5, 0.7, 0.8413])  # the outer two give the width
-CONTAINED = 2.5  # without an overflow bin, a column must end so many widths below the axis' top
-LOCATION_DEGREES = (1, 7)  # from a line up to what real bands have needed
-WIDTH_DEGREES = (1, 3)  # the same for the width
-NEEDED = 4  # a higher degree is taken if it stands so many errors from zero
-UNWEIGHTED = 1e-5  # the typical weights of plain counts are one to this
-LEAST_RISE = 0.1  # in widths over all columns; less is no band
-LEAST_CORE = 0.2  # the share of a column's width that stays when the bins' broadening is taken off
-ONE_IN = 20  # a narrow column is the narrowest in so many, which one odd column does not set
-NARROWEST = 0.5  # the fitted width stays above this share of a narrow column's
+LEVELS = np.array([0.1587, 0.3, 0.5, 0.7, 0.8413])  # quantiles: the outer two give a column's width
+# In widths: without an overflow bin, a column must lie this far below the axis' end.
+CONTAINED = 2.5
+LOCATION_DEGREES = (1, 7)  # the range of degrees for the band's location; real bands need up to 7
+WIDTH_DEGREES = (1, 3)  # the range of polynomial degrees for the band's width
+UNWEIGHTED = 1e-5  # events count as unweighted if their typical weight is within this of one
+LEAST_RISE = 0.1  # in widths: the offline value must rise by this over all columns to form a band
+LEAST_CORE = 0.2  # the share of a column's width that is kept when the bins' broadening is removed
+# The quantile of the columns' widths that counts as narrow; it ignores odd ones.
+NARROW_QUANTILE = 0.05
+NARROWEST = 0.5  # the fitted width stays above this share of the width of a narrow column
 
 # Where the columns end
-TOP = 2  # the top of the response is the columns within so many widths of the highest
-PEAK_COLUMNS = 5  # these measure the width just before the highest
-TOO_WIDE = 2  # in resolutions: a wider merged column distorts the sum if the spectrum is steep
-STEEP = 0.15  # in a falling tail, a column's share of the events left is the spectrum's change
-HOLE = 2.5 * SURELY_EMPTY  # the events that a gap should have held, allowing for many tries
-IRREGULAR = 2  # a gap of so many usual ones is no step of quantised values
-LOST = 0.01  # the share of the first column that may lie below the offline axis unseen
+TOP_WIDTHS = 2  # columns within this many widths of the highest one form the top of the response
+PEAK_COLUMNS = 5  # the columns just before the highest one, which give the band's width at its top
+TOO_WIDE = 2  # in resolutions: a wider merged column distorts the projection of a steep spectrum
+STEEP = 0.15  # a spectrum is steep where one column holds this share of all the remaining events
+HOLE = 2.5 * SURELY_EMPTY  # a gap that should have held this many events ends the columns
+IRREGULAR = 2  # a gap this many times the median gap is not a step between quantised values
+LOST = 0.01  # the largest share of the first column that may be lost below the offline axis
 
 
 def bin_width_at(edges: Array, y: Array | float) -> Array:
@@ -73,13 +75,13 @@ class EndResponse:
     reaches: Array  # for each of PROBITS, the offline value beyond which Phi(-|probit|) is lost
 
     def reach(self, probit: float) -> float:
-        """One of ``reaches``, interpolated."""
+        """The offline value beyond which the share Phi(-|probit|) of the response lies."""
         return float(np.interp(probit, PROBITS, self.reaches))
 
     def below(self, edges: Array) -> Array:
         """The share of the response below the offline value, averaged over each bin."""
-        shares = special.ndtr(np.interp(midpoints(edges, BIN_NODES), self.reaches, PROBITS))
-        return np.asarray(shares.sum(axis=1) / BIN_NODES)
+        shares = special.ndtr(np.interp(midpoints(edges, WIDE_BIN_NODES), self.reaches, PROBITS))
+        return np.asarray(shares.sum(axis=1) / WIDE_BIN_NODES)
 
 
 @dataclass(frozen=True)
@@ -146,7 +148,7 @@ class Profile:
     widths: Array
 
     def first(self, count: int) -> "Profile":
-        """Keep what belongs to the first ``count`` of all columns."""
+        """The profile of only the first ``count`` columns."""
         keep = self.indices < count
         return Profile(self.indices[keep], self.locations[keep], self.widths[keep])
 
@@ -163,7 +165,7 @@ def profile_columns(columns: Columns, cdfs: ColumnCDFs) -> Profile:
 
 
 def _weight_shift(columns: Columns, used: Index, locations: Array, spreads: Array) -> float:
-    """Weights that depend on the offline value put the variance off the band's centre."""
+    """By how many widths the squared weights lie above the weights, if weights depend on y."""
     if np.abs(columns.event_weights - 1).max() < UNWEIGHTED:
         return 0.0
     y = columns.counts.y_centres - locations[0]
@@ -174,15 +176,15 @@ def _weight_shift(columns: Columns, used: Index, locations: Array, spreads: Arra
 def _fit_width(
     x: Array, widths: Array, broadening: Array, entries: Array, rough_weights: Array
 ) -> tuple[Polynomial, float]:
-    """The width without the bins' ``broadening``, and the least that it may be.
+    """Fit the band's width without the bins' ``broadening``, and give a lower limit for it.
 
     A straight line gives the weights of the final fit, as a column's own width would bias it.
     """
     bare = np.sqrt(np.maximum(widths**2 - broadening, (LEAST_CORE * widths) ** 2))
     line = fit_line(x, bare, rough_weights)
-    narrow = float(np.sort(bare)[len(bare) // ONE_IN])
+    narrow = float(np.sort(bare)[int(NARROW_QUANTILE * len(bare))])
     weights = entries / (np.maximum(line(x), narrow) ** 2 + broadening)
-    width, _ = fit_polynomial(x, bare, weights, WIDTH_DEGREES, NEEDED)
+    width, _ = fit_polynomial(x, bare, weights, WIDTH_DEGREES, SIGNIFICANT)
     return width, NARROWEST * narrow
 
 
@@ -200,7 +202,7 @@ def _smooth_profile(columns: Columns, cdfs: ColumnCDFs, profile: Profile) -> tup
     entries = columns.entries[used]
     usual_width = median(profile.widths)
     weights = entries / (profile.widths**2 + usual_width**2)
-    location, _ = fit_polynomial(x, profile.locations, weights, LOCATION_DEGREES, NEEDED)
+    location, _ = fit_polynomial(x, profile.locations, weights, LOCATION_DEGREES, SIGNIFICANT)
     locations = location(x)
     if locations[-1] - locations[0] <= LEAST_RISE * usual_width:
         cause = (
@@ -231,7 +233,7 @@ def _smooth_profile(columns: Columns, cdfs: ColumnCDFs, profile: Profile) -> tup
 
 
 class Saturation(NamedTuple):
-    """How far the response falls short of rising on."""
+    """Where the response saturates, and by how much it falls short of a straight line."""
 
     missing: float  # the rise that is missing at the last column, in widths
     x: float  # where the columns that are used end
@@ -240,7 +242,7 @@ class Saturation(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedBand(Band):
-    """A band, with what its fit has learnt about the columns."""
+    """A band, with the columns that can be used and the reason why they end."""
 
     columns: FilledColumns
     end: str  # why the columns end where they do
@@ -277,11 +279,11 @@ def _find_saturation(columns: FilledColumns, profile: Profile) -> tuple[int, Sat
         return count, none
     peak = int(y.argmax())
     width = max(median(profile.widths), median(profile.widths[: peak + 1][-PEAK_COLUMNS:]))
-    top = first_true(y >= y[peak] - TOP * width)
+    top = first_true(y >= y[peak] - TOP_WIDTHS * width)
     if top <= 2:
         return count, none
     slope = (y[top] - y[0]) / (x[top] - x[0])
-    missing = max(slope * (x[-1] - x[top]) / width - TOP, 0)
+    missing = max(slope * (x[-1] - x[top]) / width - TOP_WIDTHS, 0)
     if missing > CHECKS["response"].limit:
         count = int(profile.indices[top])
     return count, Saturation(missing, columns.edges[count], y[peak])

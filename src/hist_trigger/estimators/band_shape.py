@@ -15,28 +15,35 @@ from .columns import Columns
 
 PERCENT = 2.326  # the probit of 99%
 PERMILLE = 3.09  # the probit of 99.9%
-FAR_PROBITS = np.array([PERMILLE, 3.5, 4, 5, 6])  # quantiles so far out are extrapolated
-# Quantiles are tabulated here.
+# The probits of the tail quantiles that are extrapolated, not measured.
+FAR_PROBITS = np.array([PERMILLE, 3.5, 4, 5, 6])
+# The probits at which the quantiles of a shape are tabulated.
 PROBITS = np.array([*-FAR_PROBITS[::-1], -PERCENT, -1, 0, 1, PERCENT, *FAR_PROBITS])
-NODES = 2 * np.sinh(np.linspace(-4, 4, 57))  # z, from 0.3 apart in the core out to 55
+# The z at which the CDF is pooled: 0.3 apart in the core.
+NODES = 2 * np.sinh(np.linspace(-4, 4, 57))
 
-ENOUGH_COLUMNS = 128  # more add only time to the band's fit,
-ENOUGH_ENTRIES = 50_000  # as long as they hold so many events
-POOR = 30  # columns with fewer entries are never skipped, as they mark where the events run out
-LEAST_COVER = 0.02  # a node is used if this share of the events has it on the offline axis
-NEGLIGIBLE = 1e-9  # a share this small is rounding
-STRETCHES = 4  # the shape is pooled in so many stretches of the online axis
-SHAPE_ENTRIES = 20_000  # an end's shape takes in further stretches until it has these
-CLEAR = 8  # overflow so many widths above the band is events without an offline value
+ENOUGH_COLUMNS = 128  # the band's fit skips columns beyond this number, which add only time
+ENOUGH_ENTRIES = 50_000  # the effective events that must remain when columns are skipped
+NEVER_SKIPPED = 30  # effective events; columns with fewer stay, as they mark where events run out
+LEAST_COVER = 0.02  # the share of the events whose offline axis must reach a z for it to be used
+NEGLIGIBLE = 1e-9  # a share of the events below this is rounding error
+STRETCHES = 4  # the number of ranges of the online axis in which the shape is pooled
+SHAPE_ENTRIES = 20_000  # the effective events that are pooled for the shape at each end of the band
+FAR_OVERFLOW = 8  # in widths above the band: overflow from here is events with no offline value
 
 
 class ColumnCDFs:
-    """The distribution functions of the columns; of very many rich ones, only of every few."""
+    """The CDF of the offline value in each column.
+
+    Of many well filled columns, some are skipped.
+    """
 
     def __init__(self, columns: Columns) -> None:
         entries = columns.entries
         step = max(min(len(entries) // ENOUGH_COLUMNS, int(entries.sum() / ENOUGH_ENTRIES)), 1)
-        self.indices = np.flatnonzero((np.arange(len(entries)) % step == 0) | (entries < POOR))
+        self.indices = np.flatnonzero(
+            (np.arange(len(entries)) % step == 0) | (entries < NEVER_SKIPPED)
+        )
         self.edges = columns.counts.y_edges
         self._bins_in_column = columns.sumw.shape[1]
         # Every column sums to one, so one running sum is each column's number plus its CDF.
@@ -113,7 +120,7 @@ class Shape:
 
 
 def _pooled_shape(below: Array, entries: Array) -> Shape:
-    """The shape in the first stretches, from the entries ``below`` each node of all ``entries``."""
+    """The shape in the first online ranges, from their ``entries`` and those ``below`` each z."""
     count = int(entries.max(axis=1).cumsum().searchsorted(SHAPE_ENTRIES)) + 1
     entries = entries[:count].sum(axis=0)
     shares = below[:count].sum(axis=0) / np.maximum(entries, TINY)
@@ -131,7 +138,7 @@ def _pooled_shape(below: Array, entries: Array) -> Shape:
 
 @dataclass(frozen=True)
 class Stretches:
-    """The standardised response in each stretch of the online axis, at each of NODES."""
+    """The CDF of the standardised response z at NODES, in each of a few online ranges."""
 
     below: Array  # the entries below the node
     entries: Array  # those whose column has the node on the offline axis
@@ -153,7 +160,7 @@ def pool_columns(
 ) -> Stretches:
     """Standardise the ``used`` columns by their locations and spreads, and add them up."""
     edges = cdfs.edges
-    far_below_top = used[locations + CLEAR * spreads < edges[-1]]
+    far_below_top = used[locations + FAR_OVERFLOW * spreads < edges[-1]]
     overflow = columns.sumw[far_below_top, -1] / columns.totals[far_below_top]
     far_entries = columns.entries[far_below_top]
     without_value = overflow @ far_entries / max(far_entries.sum(), 1)

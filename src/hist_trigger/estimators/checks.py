@@ -9,6 +9,7 @@ from scipy import special
 
 from ..messages import AUTO_SPECTRUM, Message, Text, option
 from ..numerics import TINY, bin_widths, median
+from ..significance import SIGNIFICANT
 from .band import FittedBand, bin_width_at
 from .band_shape import NODES
 from .check_table import CHECKS
@@ -24,27 +25,27 @@ from .online_cut import (
 from .outcome import Check, judge
 
 # The axes
-FOOT = 2e-3  # the curve starts where it passes this
-STEEPEST_RISE = 1.5  # over two bins of one width: that of a purely exponential response
-UNRESOLVED_RISE = 1.2  # where so large a rise is honest, a jump cannot be told
-MOST_GROWTH = 3  # the first columns' widths may be cut; a true one grows at most so to the last
+FOOT = 2e-3  # the efficiency at which the curve is taken to start
+STEEPEST_RISE = 1.5  # the most that a curve can rise in two bins, each one resolution wide
 
-# The bins. The changes follow from the steepest slope of a Gaussian turn-on, 0.4 per resolution.
-SLOPE_CHANGE = 1 / 30  # for each resolution of a column's width, times the spectrum's change in it
-MOST_SLOPE_CHANGE = 0.25  # in a column much wider than the resolution
-CUT_CHANGE = 0.12  # for each squared resolution, in a column that holds events below the threshold
-MOST_CUT_CHANGE = 0.5  # in such a column that is much wider than the resolution
-BLIND = 4.5  # columns of more resolutions hide any structure of the spectrum that shapes the curve
+# The change of the curve from wide online columns. The factors follow from the steepest slope of a
+# Gaussian turn-on, 0.4 per resolution.
+SLOPE_CHANGE = 1 / 30  # per resolution of a column's width and per unit change of ln N across it
+MOST_SLOPE_CHANGE = 0.25  # per unit change of ln N, in a column much wider than the resolution
+CUT_CHANGE = 0.12  # per squared resolution, for a column that also holds events below the threshold
+MOST_CUT_CHANGE = 0.5  # the most that a column which straddles the threshold changes the curve
+# In resolutions: wider columns can hide spectral structure that bends the curve.
+WIDEST_COLUMN = 4.5
 
 # The shape
-CORE = 4  # shapes are compared within so many widths
-COARSE = 1.5  # in resolutions: wider offline bins, or columns of its square, lend their own shape
-INTERPOLATION_ERROR = 0.03  # of a Gaussian's CDF in a bin of one sigma; it grows with the square
-KOLMOGOROV = 2  # his statistic exceeds this by chance in less than one case of 1,000
+CORE = 4  # the response's shapes are compared within this many widths of the median
+# In resolutions: wider offline bins hide the response's shape; for columns, its square.
+COARSE = 1.5
+INTERPOLATION_ERROR = 0.03  # of a Gaussian CDF in bins of 1 sigma; it grows as their width squared
 
 
 def abrupt_start(band: FittedBand, threshold: float) -> Check:
-    """Look for a sharp cut on the offline axis, where the curve should start smoothly."""
+    """The check "axes": a sharp cut on the offline axis, where the curve should start smoothly."""
     columns = band.columns
     edges = columns.counts.y_edges
     slope = median(band.location.slope(columns.centres))
@@ -52,12 +53,11 @@ def abrupt_start(band: FittedBand, threshold: float) -> Check:
     start = int(np.argmax(rough_curve > FOOT))
     jump = 0.0
     if 0 < start < len(rough_curve) - 1:
-        near_width = band.column_spreads[: len(columns.totals) // 2 + 1].max()
-        width = max(near_width, float(band.resolution(columns.centres[-1])) / MOST_GROWTH)
-        honest_rise = STEEPEST_RISE * float(bin_width_at(edges, edges[start])) / width
+        width = band.column_spreads[: len(columns.totals) // 2 + 1].max()
+        possible_rise = STEEPEST_RISE * float(bin_width_at(edges, edges[start])) / width
         shares = np.abs(columns.shares(slice(start + 1, start + 3))).sum(axis=1)
-        if shares @ columns.entries > CUT_ENTRIES and honest_rise < UNRESOLVED_RISE:
-            jump = max(float(rough_curve[start : start + 2].max()) - honest_rise, 0)
+        if shares @ columns.entries > CUT_ENTRIES:
+            jump = max(float(rough_curve[start : start + 2].max()) - possible_rise, 0)
     if cut_is_offline(columns.counts, threshold):
         jump = 1.0
 
@@ -72,7 +72,7 @@ def abrupt_start(band: FittedBand, threshold: float) -> Check:
 
 
 def swapped_axes(columns: Columns, threshold: float) -> Check:
-    """A fit at each offline value does not mind a cut on it, unless that is the trigger's."""
+    """The check "axes" for the truncated fit, which minds only the trigger's cut on y."""
     cause = f"the events start abruptly at offline {threshold:.6g}, so {SWAPPED.cause}"
     return judge(
         "axes: swapped",
@@ -82,7 +82,7 @@ def swapped_axes(columns: Columns, threshold: float) -> Check:
 
 
 def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
-    """The harm of the spectrum inside the first columns, which normalising cannot flatten."""
+    """The check "binning": the spectrum inside wide columns, which normalising cannot flatten."""
     columns = band.columns
     counts = columns.counts
     x = columns.edges[0]
@@ -93,8 +93,7 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
 
     # Normalised columns of a sloping spectrum form a sawtooth, which the resolution smooths.
     tooth = abs(slope.value) * width if slope.significant else 0
-    ripple = np.exp(-2 * (np.pi / ratio) ** 2) / np.pi
-    change = tooth * (min(SLOPE_CHANGE * ratio, MOST_SLOPE_CHANGE) + ripple)
+    change = tooth * min(SLOPE_CHANGE * ratio, MOST_SLOPE_CHANGE)
 
     row = counts.row_of(threshold)
     low, high = counts.x_edges[row - 1 : row + 1]
@@ -104,9 +103,10 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
         remedy += ", with an edge at the threshold"
 
     seen_width = max(band.rise.width, float(bin_width_at(counts.y_edges, band.rise.location)))
-    # A steep power, so that this is nothing for finer columns and decides for wider ones.
-    blindness = (
-        CHECKS["binning"].limit * float(width * band.location.slope(x) / seen_width / BLIND) ** 4
+    # The fourth power makes this negligible for finer columns, and decisive for wider ones.
+    hidden_structure = (
+        CHECKS["binning"].limit
+        * float(width * band.location.slope(x) / seen_width / WIDEST_COLUMN) ** 4
     )
 
     cause = (
@@ -116,13 +116,13 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
     )
     return judge(
         "binning",
-        min(max(change, blindness), 1),
+        min(max(change, hidden_structure), 1),
         Message(cause, "Use more events" if columns.merged[:3].any() else remedy, ". "),
     )
 
 
 def unresolved_response(first: FirstColumns, offline_width: float) -> Check:
-    """Bins must resolve a response that is extrapolated. ``offline_width`` is in resolutions."""
+    """The check "binning" for fits of the response. ``offline_width`` is in resolutions."""
     online_width = first.columns.widths[:3].max() / first.resolution
     widest = max(online_width, offline_width)
     cause = (
@@ -134,7 +134,7 @@ def unresolved_response(first: FirstColumns, offline_width: float) -> Check:
 
 
 def saturation(band: FittedBand) -> Check:
-    """Report the columns that were left out because the response stops rising."""
+    """The check "response": columns that were left out because the response stops rising."""
     found = band.saturation
     cause = (
         f"the response saturates or turns over at offline {found.y:.4g}; only online values below "
@@ -145,7 +145,7 @@ def saturation(band: FittedBand) -> Check:
 
 
 def changing_shape(band: FittedBand) -> Check:
-    """Compare the standardised response near the threshold with that in each later stretch."""
+    """The check "shape": the standardised response near the threshold against that further up."""
     stretches = band.stretches
     entries = stretches.entries.max(axis=1)
     cdfs = stretches.below / np.maximum(stretches.entries, TINY)
@@ -162,7 +162,8 @@ def changing_shape(band: FittedBand) -> Check:
 
     squared_sizes = np.add.reduceat(offline_sizes**2 * events, stretches.starts) / entries
     from_bins = INTERPOLATION_ERROR * np.maximum(squared_sizes[1:], squared_sizes[0])
-    from_noise = KOLMOGOROV * np.sqrt(1 / entries[1:] + 1 / entries[0])
+    # The difference of two CDFs has its largest error at the median.
+    from_noise = SIGNIFICANT * np.sqrt(1 / entries[1:] + 1 / entries[0]) / 2
     significant = distances > from_noise + from_bins
     significant &= resolved[1:] & resolved[0]
     distance = distances[significant].max() if significant.any() else distances.max()
@@ -178,7 +179,7 @@ def changing_shape(band: FittedBand) -> Check:
 
 
 def sloping_spectrum(band: FittedBand, slope: Slope) -> Check:
-    """How far counting on this spectrum would differ from the flat-spectrum curve: equation 8."""
+    """The check "spectrum": how far counting would differ from Pollmann's curve (equation 8)."""
     shift = abs(slope.value) * band.first_online_resolution  # of the turn-on, in widths
     change = 2 * special.ndtr(shift / 2) - 1
     falls = slope.value < 0

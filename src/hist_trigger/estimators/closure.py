@@ -17,25 +17,33 @@ from ..numerics import TINY, normal_density
 from ..warnings import NotApplicableError
 from .columns import Columns, effective_entries
 
-MIDPOINT = 0.4  # phi(0)
-RISE_START = 0.05  # curves are compared from this efficiency, below which a bin has few events,
-RISE_END = 0.99  # up to this one, above which it has few failures
+MIDPOINT = 0.4  # phi(0): the change of a 50% efficiency for a shift of one probit
+RISE_START = 0.05  # curves are compared from this efficiency up; below it, a bin has few events
+RISE_END = 0.99  # curves are compared up to this efficiency; above it, a bin has few failures
 
-LEAST_EXPECTED = 3  # cells that expect more events enter a chi-square
-WORST_CELL = 50  # and none adds more than this to it, or a few outliers would be the misfit
-MISFIT_MODES = 12  # a misfit is smooth: it shows in about so many directions, not in every cell
+LEAST_EXPECTED = 3  # the events that a cell must expect to enter a chi-square
+WORST_CELL = 50  # the most that one cell adds to a chi-square, so that outliers do not dominate
+# A floor on each cell's probability in a likelihood, which bounds a stray event's pull.
+OUTLIERS = 1e-6
+MISFIT_MODES = 12  # an excess chi-square is taken to come from this many smooth deviations
 
-RAISED_LEVELS = (0.9, 0.99)  # the new turn-on's midpoint is put where the efficiency was this
-POOLED = 0.3  # the offline bins within so many probits of there give the online value
-LEAST_LEFT = 0.05  # a raised cut leaves this share of the events, or it tests only their noise
-COUNTABLE = 0.1  # below this efficiency the lower cut's own error would be most of the miss
-SMOOTH = 0.03  # in probits: a bin counted better gets no more weight, as the miss is smooth
-UNTESTED = 0.1  # the miss in probits if the cut cannot be raised: typical of real data
+RAISED_LEVELS = (0.9, 0.99)  # a raised cut puts its 50% point where the efficiency had these values
+POOLED = 0.3  # in probits: offline bins this near to a raised cut's 50% point are used to place it
+LEAST_LEFT = 0.05  # the share of the events that a raised cut must leave, or it tests only noise
+COUNTABLE = 0.1  # the least efficiency of a compared bin; below, its own error would dominate
+# In probits: an error floor for the weights of the compared bins, as a miss is smooth.
+SMOOTH = 0.03
+UNTESTED = 0.1  # in probits: the miss that is assumed if the cut cannot be raised, as in real data
 
 
 def excess_chi2(chi2: float, ndof: int) -> float:
-    """The misfit: the part of a chi-square beyond its degrees of freedom and two of its errors."""
+    """The misfit: the part of a chi-square that lies more than 2 sigma above its expectation."""
     return float(max(chi2 - ndof - 2 * np.sqrt(2 * max(ndof, 1)), 0))
+
+
+def chi2_in_sigmas(chi2: Array | float, ndof: Array | int) -> Array:
+    """The significance of a chi-square: the Gaussian sigmas whose upper tail is its p-value."""
+    return np.asarray(-special.ndtri(special.chdtrc(np.maximum(ndof, 1), chi2)))
 
 
 # Changes of a curve, in probits
@@ -52,7 +60,7 @@ def sensitivity(shares: Array) -> Array:
 
 
 def on_rise(shares: Array) -> Array:
-    """The sensitivity of the bins on the rise, and zero for the others."""
+    """phi(q) for the efficiencies Phi(q) on the rise, and zero for the others."""
     return np.where((shares > RISE_START) & (shares < RISE_END), sensitivity(shares), 0)
 
 
@@ -69,13 +77,17 @@ def shift_by(values: Array, level: float, probits: float) -> Array:
     return np.asarray(level * (special.ndtr(special.ndtri(nearer_end) + probits) - nearer_end))
 
 
-def response_shifts(values: Array, level: float, probits: float) -> dict[str, Array]:
-    """The changes if the turn-on's place is off by so many widths, and its width by half that."""
+def stretch_by(values: Array, level: float, widening: float) -> Array:
+    """The change of a curve whose turn-on becomes wider by the share ``widening``."""
     shares = np.clip(values / level, 0, 1)
-    stretched = special.ndtr(probits_of(shares) / (1 + probits / 2))
+    return np.asarray(level * (special.ndtr(probits_of(shares) / (1 + widening)) - shares))
+
+
+def response_shifts(values: Array, level: float, probits: float) -> dict[str, Array]:
+    """The systematic shifts if the turn-on is displaced by ``probits``, or widened by half that."""
     return {
         "response": shift_by(values, level, probits),
-        "resolution": level * (stretched - shares),
+        "resolution": stretch_by(values, level, probits / 2),
     }
 
 
@@ -88,12 +100,12 @@ class ClosureTest:
 
     threshold: float
     estimated: Array
-    errors: Array  # all that the estimator knows of
+    errors: Array  # of the estimate, with the systematic ones that the estimator knows
     counted: Array
     counted_errors: Array
 
     def mean_squares(self) -> tuple[float, float]:
-        """In probits: that of the miss less the counts' noise, and that of the errors."""
+        """The mean squared miss less the counting noise, and the mean squared error, in probits."""
         slopes = on_rise(self.estimated)
         used = (slopes > 0) & np.isfinite(self.counted)
         slopes = slopes[used]
@@ -112,7 +124,7 @@ class Miss(NamedTuple):
 
 
 def closure_miss(tests: Sequence[ClosureTest]) -> Miss:
-    """Equation 26, averaged over the tests."""
+    """An estimator's miss by equation 26, averaged over its closure tests."""
     if not tests:
         return Miss(UNTESTED, UNTESTED)
     missed, explained = np.mean([test.mean_squares() for test in tests], axis=0)

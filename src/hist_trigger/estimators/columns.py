@@ -1,6 +1,6 @@
 """The first two steps of the paper: normalise each online column, and add the columns up.
 
-A column is one online bin, or a run of bins that are too sparse to stand alone. In column i and
+A column is one online bin, or several that are too sparse to stand alone. In column i and
 offline bin j, N_ij and S_ij are the sums of weights and of squared weights, and n_i and S_i are
 their sums over j, flow bins included. The share p_ij = N_ij / n_i is the paper's I_x(x, y).
 """
@@ -18,13 +18,13 @@ from ..messages import FLIP_SIGN, Message, option
 from ..numerics import bin_widths, centres, group_sums
 from ..warnings import EmptySliceError, NotApplicableError
 
-SPARSE = 10  # a bin with fewer effective entries is merged, as its variance is low by 1 / entries
-MERGED = 20  # the effective entries that a merged column collects
-RICH = 80  # a bin with so many would swamp the sparse ones before it
-SURELY_EMPTY = 12  # a stretch without events is no accident if it should have held so many
-DENSITY_ENTRIES = 100  # these measure the density of events to 10%
-CLIFF = 0.02  # the spectrum has ended where its density, and all that follows, drop to this share
-CACHED_NUMBERS = 2**15  # so many stay in the processor's cache
+SPARSE = 10  # effective events; a bin with fewer is merged, as its variance is low by 1 / events
+MERGED = 20  # the effective events that a column of merged sparse bins must collect
+RICH = 80  # effective events; a bin with more would swamp any sparse bins merged with it
+SURELY_EMPTY = 12  # expected events: a range that should hold more is not empty by chance
+DENSITY_ENTRIES = 100  # the first events that are used to measure the spectrum's density, to 10%
+CLIFF = 0.02  # the spectrum has ended where its density, and the events left, drop to this share
+CACHED_NUMBERS = 2**15  # the size of the array blocks that stay in the processor's cache
 
 
 def effective_entries(sumw: Array, sumw2: Array) -> Array:
@@ -42,17 +42,17 @@ class Columns:
 
     @cached_property
     def sumw(self) -> Array:
-        """N_ij."""
+        """N_ij: the sum of weights in each column and offline bin, flow bins included."""
         return group_sums(self.counts.sumw.T, self.rows).T
 
     @cached_property
     def sumw2(self) -> Array:
-        """S_ij."""
+        """S_ij: the sum of squared weights in each column and offline bin."""
         return group_sums(self.counts.sumw2.T, self.rows).T if self.counts.weighted else self.sumw
 
     @cached_property
     def totals(self) -> Array:
-        """n_i."""
+        """n_i: the sum of weights in each column."""
         return group_sums(self.counts.row_sumw, self.rows)
 
     @cached_property
@@ -119,27 +119,27 @@ def _filled_bins(entries: Array, sumw2: Array) -> Index:
 
 
 def _merge_sparse(sumw: Array, sumw2: Array, entries: Array) -> Index:
-    """Bounds of runs of bins that each hold enough events. A sparse end is left out."""
+    """The bounds that merge online bins until each has enough events. A sparse end is left out."""
     if entries.min() >= SPARSE:
         return np.arange(len(sumw) + 1)
     bounds = [0]
-    run_sumw = 0.0
-    run_sumw2 = 0.0
+    merged_sumw = 0.0
+    merged_sumw2 = 0.0
     bins = zip(sumw.tolist(), sumw2.tolist(), entries.tolist(), strict=True)
     for i, (bin_sumw, bin_sumw2, bin_entries) in enumerate(bins):
         after_merged_column = len(bounds) > 1 and bounds[-1] - bounds[-2] > 1
-        if run_sumw > 0 and bin_entries >= RICH and after_merged_column:
+        if merged_sumw > 0 and bin_entries >= RICH and after_merged_column:
             # Sparse bins before a spectral line join the column before them.
             bounds[-1] = i
-            run_sumw = 0.0
-            run_sumw2 = 0.0
+            merged_sumw = 0.0
+            merged_sumw2 = 0.0
         needed = SPARSE if i == bounds[-1] else MERGED
-        run_sumw += bin_sumw
-        run_sumw2 += bin_sumw2
-        if run_sumw > 0 and run_sumw * run_sumw >= needed * run_sumw2:
+        merged_sumw += bin_sumw
+        merged_sumw2 += bin_sumw2
+        if merged_sumw > 0 and merged_sumw * merged_sumw >= needed * merged_sumw2:
             bounds.append(i + 1)
-            run_sumw = 0.0
-            run_sumw2 = 0.0
+            merged_sumw = 0.0
+            merged_sumw2 = 0.0
     return np.array(bounds)
 
 
@@ -244,7 +244,7 @@ class ProjectionCovariance(Covariance):
 
     @classmethod
     def of(cls, sumw: Array, sumw2: Array, totals: Array, entries: Array, weights: Array) -> Self:
-        """From N_ij, S_ij, n_i, n_i^2 / S_i and w_i."""
+        """Build it from the cells' N_ij and S_ij, and the columns' n_i, n_i^2 / S_i and w_i."""
         squared_weights = (weights / totals) ** 2
         a = squared_weights / entries
         b = squared_weights / totals

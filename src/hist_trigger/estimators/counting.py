@@ -15,20 +15,20 @@ from ..curves.curve import Curve, Noise, Shown, without_zeros
 from ..curves.fit_data import BinomialData, EventsInBin
 from ..messages import Message
 from ..numerics import ONE_SIGMA, TINY, bin_widths, group_sums
+from ..significance import EVIDENCE, SIGNIFICANT
+from .closure import chi2_in_sigmas
 
 METHODS = ("clopper-pearson", "wilson", "jeffreys")
-PRIOR_EVENTS = 3  # the typical weight of passing or failing events starts from so many average ones
-CANCELLED = 0.5  # of its error: positive weights give a total of at least one, so less is no count
-SHOWN_EVENTS = 12  # in a point behind a combination; its bar is then at most a third of the axis
+PRIOR_EVENTS = 3  # average events that are added as a prior to each outcome's typical weight
+# In sigma: a smaller total has cancelled, as positive weights give at least 1 sigma.
+CANCELLED = 0.5
+SHOWN_EVENTS = 12  # the least trials in a calibration point that is drawn behind a combination
 
 # A subtracted background
-ROUNDING = 1e-4  # of sums in single precision
-ODD_WEIGHT = 5  # an outcome whose typical weight is so many times the usual one has cancelled
-OWN_ERRORS = 3  # the neighbours' guess is kept within so many errors of the bin's own value
-LEAST_SIGNAL = 0.01  # with a smaller share of the squared weights, the noise is Gaussian anyway
-
-# The spectrum inside the bins
-FLAT = 1e-4  # totals with a larger p-value for a flat spectrum are taken as flat
+ROUNDING = 1e-4  # the relative precision of sums in single precision; smaller shares count as empty
+ODD_WEIGHT = 5  # weights have cancelled if an outcome's typical weight is this factor too large
+# A floor on the signal's share of the squared weights; below, noise is Gaussian.
+LEAST_SIGNAL = 0.01
 
 
 @dataclass(frozen=True)
@@ -79,12 +79,12 @@ class PassedAndTotal:
 
     @cached_property
     def variances(self) -> Array:
-        """Equation 30."""
+        """The variance of the efficiency, for any weights: equation 30."""
         p = self.values
         return (self.passed_sumw2 * (1 - p) ** 2 + self.failed_sumw2 * p**2) / self._valid_total**2
 
     def nonzero_variances(self) -> Array:
-        """As a curve's, on any number of axes."""
+        """The variances, with the squared length of the 68% interval where they are zero."""
         variances = self.variances.copy()
         zero = variances == 0
         if self.unweighted:  # the length of Clopper and Pearson's interval at 0 or 1
@@ -155,6 +155,7 @@ def _neighbours(values: Array) -> Array:
 
 
 def _on_all_bins(values: Array, valid: Mask) -> Array:
+    """Spread the ``values`` of the ``valid`` bins over all bins, with NaN in the others."""
     result = np.full(len(valid), np.nan)
     result[valid] = values
     return result
@@ -183,7 +184,8 @@ def _weights_cancel(counts: PassedAndTotal) -> bool:
 
 
 def _held_near(guess: Array, observed: Array, errors: Array) -> Array:
-    return np.clip(guess, observed - OWN_ERRORS * errors, observed + OWN_ERRORS * errors)
+    """The ``guess``, limited to 3 sigma around what is ``observed``."""
+    return np.clip(guess, observed - EVIDENCE * errors, observed + EVIDENCE * errors)
 
 
 class Subtraction:
@@ -225,7 +227,7 @@ class Subtraction:
         self.failing_pedestal = _on_all_bins(np.maximum((1 - s) / g - (1 - p), 0), valid)  # c
 
     def variances(self, p: Array) -> Array:
-        """Those at the true efficiencies ``p``."""
+        """The variances of the efficiency, if its true values are ``p``."""
         passing = (p + self.passing_pedestal) * (1 - p) ** 2
         failing = (1 - p + self.failing_pedestal) * p**2
         return np.asarray(self.signal_share * (passing + failing) / self.trials)
@@ -255,7 +257,7 @@ def has_flat_spectrum(edges: Array, counts: PassedAndTotal) -> Mask:
     entries_per_weight = events[..., 0] / ((counts.total_sumw2 * valid).sum(axis=-1) + TINY)
     chi2 = squares * entries_per_weight
     ndof = valid.sum(axis=-1) - 1
-    return np.asarray((ndof < 1) | (special.chdtrc(np.maximum(ndof, 1), chi2) > FLAT))
+    return np.asarray((ndof < 1) | (chi2_in_sigmas(chi2, ndof) < SIGNIFICANT))
 
 
 # The curve
@@ -289,7 +291,7 @@ def binomial_trials(counts: PassedAndTotal) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class BinomialNoise(Noise):
-    """That of counting. It holds for these bins only: a rebin adds the counts instead."""
+    """The noise of a counted efficiency. It holds for these bins only: a rebin adds the counts."""
 
     counts: PassedAndTotal
 
@@ -339,7 +341,7 @@ class BinomialNoise(Noise):
         )
 
     def shown(self, curve: Curve, name: str) -> Shown:
-        """Sparse bins are merged, or their bars would hide the result."""
+        """The points to draw. Sparse bins are merged, or their bars would hide the result."""
         filled = np.flatnonzero(curve.valid).tolist()
         ends = filled[:1]
         events = 0.0

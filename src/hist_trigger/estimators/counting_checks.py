@@ -12,26 +12,25 @@ from ..binning import Cells, is_category
 from ..curves.curve import Curve
 from ..messages import Message, Text, option, python_only
 from ..numerics import TINY, group_sums
-from ..significance import SIGNIFICANT
+from ..significance import DISCOVERY, SIGNIFICANT
 from ..warnings import _warn
 from .check_table import CHECKS
 from .outcome import Check, judge
 
 # The plateau
-SURELY_UNREACHED = 0.03  # so large a missing share counts, however few the events
+SURELY_UNREACHED = 0.03  # a plateau that still lacks this share of its height warns, however noisy
 FINER = 3  # dips are sought in parts of the plateau that shrink by this factor, down to one bin
-ARRIVED = 0.95  # the confidence with which a bin must be on the plateau for dips to count from it
+ARRIVED = 0.95  # the confidence level at which a bin must reach the plateau; dips count from there
 
 # Whole-number weights
-CHANCE = 1e-4  # of counts that look like weights
-PROBE = 4096  # cells whose common factor is tried before that of all
-DIFFERENCE = np.array([1, -4, 6, -4, 1])  # removes any smooth trend from five bins
-LEAST_DIFFERENCES = 8  # fewer have no useful median
-LEAST_EVENTS = 5  # a bin with fewer is not Gaussian
-FAR_MORE = 3  # so many times the variance of counts shows weights
-SOME_SCATTER = 0.5  # contents with less of it were not drawn at random
-MEDIAN_SQUARE = special.ndtri(0.75) ** 2  # of a standard normal number
-MEDIAN_SPREAD = 3  # over the root of their number: the error of the log of a median of squares
+PROBE = 4096  # the number of cells that are tested for a common factor first, which saves time
+DIFFERENCE = np.array([1, -4, 6, -4, 1])  # the fourth difference, which removes a smooth trend
+LEAST_DIFFERENCES = 8  # the fourth differences that are needed for a useful median of the scatter
+LEAST_EVENTS = 5  # the events that a bin needs for its scatter to be nearly Gaussian
+WEIGHTED_SCATTER = 3  # bins with this factor times the Poisson variance are taken to be weighted
+RANDOM_SCATTER = 0.5  # contents with less than this share of the Poisson variance are not random
+MEDIAN_SQUARE = special.ndtri(0.75) ** 2  # the median of a chi-square with one degree of freedom
+MEDIAN_SPREAD = 3  # ln(median of n squared residuals) has an error of about this over sqrt(n)
 
 
 # The plateau
@@ -43,7 +42,7 @@ def is_turn_on(curve: Curve) -> bool:
 
 
 def check_plateau(curve: Curve) -> tuple[Check, ...]:
-    """Both verdicts on a plateau that is measured from the values, unless nothing passes."""
+    """The checks "range" and "flatness" of a counted plateau; none if no event passes."""
     if not curve.valid.any() or curve.level <= 0:
         return ()
     bins = np.flatnonzero(curve.level_gradient)
@@ -51,7 +50,7 @@ def check_plateau(curve: Curve) -> tuple[Check, ...]:
 
 
 def _check_reached(curve: Curve, bins: Index) -> Check:
-    """What an error function of the rise's width still lacks in the plateau's bins."""
+    """The check "range": what an error function of the rise's width lacks in these ``bins``."""
     rise = curve.rough_rise()
     plateau = curve.plateau
     missing = 0.0
@@ -90,6 +89,8 @@ def _slope(curve: Curve, bins: Index) -> tuple[float, bool]:
 
 
 class _Dip(NamedTuple):
+    """A part of the plateau that lies above or below its mean."""
+
     offset: float  # as a share of the plateau
     where: float
 
@@ -98,7 +99,6 @@ def _largest_dip(curve: Curve, bins: Index) -> _Dip:
     """The largest significant offset of a part of the plateau."""
     trials = curve.trials[bins]
     variances = np.maximum(_plateau_variances(curve), curve.variances)[bins]
-    needed = -special.ndtri(special.ndtr(-SIGNIFICANT) / len(bins))  # there are many places to look
     found = [_Dip(0.0, 0.0)]
     size = len(bins)
     while size > 1:
@@ -108,13 +108,13 @@ def _largest_dip(curve: Curve, bins: Index) -> _Dip:
         offsets = group_sums(trials * curve.values[bins], bounds) / events - curve.level
         places = group_sums(trials * curve.centres[bins], bounds) / events
         errors = np.sqrt(group_sums(trials**2 * variances, bounds)) / events
-        for part in np.flatnonzero(np.abs(offsets) > needed * errors):
+        for part in np.flatnonzero(np.abs(offsets) > DISCOVERY * errors):
             found.append(_Dip(offsets[part] / curve.level, places[part]))
     return max(found, key=lambda dip: abs(dip.offset))
 
 
 def _check_flat(curve: Curve, bins: Index) -> Check:
-    """The plateau's slope, or a dip anywhere after the curve has first arrived on it."""
+    """The check "flatness": the plateau's slope, or a dip after the curve has reached it."""
     lower_bounds, _ = curve.interval(ARRIVED)
     arrived = np.flatnonzero(
         lower_bounds > (1 - CHECKS["flatness: counted"].limit / 2) * curve.level
@@ -144,7 +144,7 @@ def _check_flat(curve: Curve, bins: Index) -> Check:
 
 
 def check_agreement(significance: float) -> Check:
-    """The verdict on the inputs of a combination."""
+    """The check "agreement": whether the inputs of a combination measure one efficiency."""
     cause = (
         f"the measurements disagree by {significance:.1f} standard deviations, so they are not of "
         "one efficiency, and the errors of their combination may not hold"
@@ -203,22 +203,23 @@ def _common_factor(cells: Cells) -> int:
     if whole.max(initial=0) == factor:  # as in the totals of a scan
         return 1
     coincidences = len(np.unique(whole[whole > 0])) - 1
-    return factor if factor and coincidences * math.log(factor) > -math.log(CHANCE) else 1
+    is_significant = factor and float(factor) ** -coincidences < special.ndtr(-SIGNIFICANT)
+    return factor if is_significant else 1
 
 
 def _sign_of_weights(cells: Cells, ratio_scatter: float) -> str:
-    """Why the contents seem to be weights, or nothing."""
+    """The reason why the contents seem to be weighted, or an empty string."""
     has_squares = cells.sumw is not cells.sumw2
     if has_squares and (cells.sumw.flat[:PROBE] != cells.sumw2.flat[:PROBE]).any():
         return ""
     factor = _common_factor(cells)
     if factor > 1:
-        random = cells.doubtful or _spectrum_scatter(cells) > SOME_SCATTER
+        random = cells.doubtful or _spectrum_scatter(cells) > RANDOM_SCATTER
         if random and np.array_equal(cells.sumw, cells.sumw2):
             return f"its contents are all multiples of {factor}"
-    if cells.doubtful and not ratio_scatter < FAR_MORE:
+    if cells.doubtful and not ratio_scatter < WEIGHTED_SCATTER:
         scatter = _spectrum_scatter(cells)
-        if scatter > FAR_MORE:
+        if scatter > WEIGHTED_SCATTER:
             return f"its bins scatter over {scatter**0.5:.1f} times as much as counts do"
     return ""
 
@@ -237,7 +238,10 @@ def warn_of_weights(cells: Cells, what: str, ratio_scatter: float = np.nan) -> b
 
 
 def warn_of_counted_weights(passed: Cells, total: Cells, offline: int) -> None:
-    """The same for a pair, whose ratio must scatter too: a spectrum may be ragged by nature."""
+    """Warn if ``passed`` or ``total`` seem to hold weights without their squares.
+
+    Their ratio must scatter too, as a spectrum may be ragged by nature.
+    """
     ratio_scatter = np.nan
     if passed.doubtful or total.doubtful:
         k = np.moveaxis(passed.sumw[passed.inner()], offline, -1)

@@ -14,17 +14,20 @@ from .counting import PassedAndTotal
 
 # More hits than trials
 ROUNDING = 1e-5  # sums in single precision may exceed their total by this share
-STRAY_SHARE = 0.02  # so many hits too many are strays that leave the curve as it is
+STRAY_SHARE = 0.02  # hits that exceed the trials by up to this share are noise, and are dropped
 
 # A runaway weight
-NEIGHBOURS = 3  # bins on either side, with which a bin is compared
-DOMINANT = 10  # its bin has so many times their sum of squared weights
-FEW_ENTRIES = 10  # and is worth fewer events than this
-UNLIKE = 3  # it is also so many times the weight that its outcome usually has
+NEIGHBOURS = 3  # the bins on either side with which a bin's weights are compared
+DOMINANT = 10  # a runaway weight gives its bin this factor more squared weight than its neighbours
+FEW_ENTRIES = 10  # a bin that one weight rules has fewer effective events than this
+UNLIKE = 3  # a runaway weight is at least this factor above the usual weight of its outcome
 
 
 def _most_strays(trials: Array) -> Array:
-    """A small share, a single hit, or as many as a bin on the rise scatters by anyway."""
+    """The most hits beyond the ``trials`` that count as noise.
+
+    That is a small share, a single hit, or as many as a bin on the rise scatters by anyway.
+    """
     scatter = np.sqrt(np.abs(trials)) / 2  # of a binomial with the chance 1/2
     return np.maximum(STRAY_SHARE * trials, np.maximum(scatter, 1))
 

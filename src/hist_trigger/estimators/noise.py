@@ -22,26 +22,27 @@ from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, group_sums
 from .band import Band
 from .columns import Projection, ProjectionCovariance
 
-GAUSSIAN_FROM = 100  # events in a bin; with fewer only Poisson bounds cover
-UPPER_LIMIT_OF_NONE = -np.log((1 - ONE_SIGMA) / 2)  # the 68% Poisson interval of no event ends here
+# The events in a bin from which Gaussian intervals cover; below, Poisson's are used.
+GAUSSIAN_FROM = 100
+UPPER_LIMIT_OF_NONE = -np.log((1 - ONE_SIGMA) / 2)  # the 68% Poisson upper limit for zero events
 
 # Pollmann's curve
-LEAST_SHIFT = 0.01  # in widths; a smaller shift of the squared weights is not worth modelling
-MOST_EVENTS = 100  # a bin with more says no more about the noise's scale: its model limits that
-PRIOR_EVENTS = 5  # the weight of the prior that this scale is one
-LEAST_SCALE = 0.05  # keeps some noise in bins that happen to show none
-MOST_SCALE = 5  # a bin with more holds outliers
-LEAST_EVENTS = 1e-3  # a bin that expects fewer has no say in that scale
-LEAST_NOISE = 0.01  # in events squared, added to every bin to keep the matrix regular
-FOOT_PROBIT = -4  # a fit starts where the response has died out,
-FOOT_WIDTHS = -2  # or here if its lower tail is shorter,
-FOOT_BINS = 2  # and so many bins before, which show that the curve has come down
-DISTRUST = 10  # fitted changes of the curve get so many times their error, and tell a fit nothing
+LEAST_SHIFT = 0.01  # in widths: a smaller offset of the squared weights from the band is ignored
+MOST_EVENTS = 100  # caps a bin's weight in the ratio of observed to expected variance
+PRIOR_EVENTS = 5  # the weight, in events, of the prior that observed and expected variance agree
+LEAST_SCALE = 0.05  # the least ratio of observed to expected variance, so that some noise remains
+MOST_SCALE = 5  # caps a bin's ratio of observed to expected variance, against outliers
+LEAST_EVENTS = 1e-3  # a floor on a bin's expected events, which keeps its variance ratio finite
+FOOT_PROBIT = -4  # a fit of Pollmann's curve starts at the response's quantile with this probit
+FOOT_WIDTHS = -2  # the fit starts at least this many widths from the band, however short its tail
+FOOT_BINS = 2  # further bins below the foot that a fit takes, to see that the curve has come down
+ERROR_INFLATION = 10  # for modes that linearize=True fitted, so that they do not constrain a model
 
 # A curve on the real spectrum
-FIT_BINS = 8  # merging leaves about so many bins to a fit, however few the events
-RISE_SHARES = np.array([0.16, 0.84])  # of all noise; between them the rise has two widths
-FULL = 1e-3  # a smaller loss does not matter: the plateau starts there
+# About this many bins are left to a fit when sparse ones are merged, however few the events.
+FIT_BINS = 8
+RISE_SHARES = np.array([0.16, 0.84])  # quantiles of the bins' noise, which lie two widths apart
+PLATEAU_LOSS = 1e-3  # an efficiency within this share of its top counts as being on the plateau
 
 
 def _per_width(area_matrix: Array, edges: Array) -> Array:
@@ -51,7 +52,7 @@ def _per_width(area_matrix: Array, edges: Array) -> Array:
 
 
 class TriggeredNoise(Noise, ABC):
-    """What both kinds share: a bin is a sum of triggered events, each with its weight."""
+    """The base of both noise models: a bin is a sum of triggered events, each with its weight."""
 
     @property
     @abstractmethod
@@ -67,6 +68,7 @@ class TriggeredNoise(Noise, ABC):
         """The data between ``bounds``; unless ``keep_all``, only from the foot to the plateau."""
 
     def bounds(self, curve: Curve) -> Index:
+        """The numbers of the input's edges that are the edges of a curve, which may be rebinned."""
         return self.input_edges.searchsorted(curve.edges)
 
     def trials(self, curve: Curve) -> Array:
@@ -109,14 +111,14 @@ class TriggeredNoise(Noise, ABC):
 
 @dataclass(frozen=True, eq=False)
 class BandNoise(TriggeredNoise):
-    """That of a projection divided by its plateau, from the events that the band should have."""
+    """The noise of Pollmann's curve, from the events that the fitted band predicts."""
 
     projection: Projection
     factors: Array  # each column's weight in the efficiency, over that in the projection
     band: Band
-    fitted_weights: Array  # as in Projection
+    fitted_weights: Array  # changes of the weights that linearize=True has fitted, one in each row
     plateau: Plateau[float]
-    valid_count: int  # the valid bins are the first so many
+    valid_count: int  # the number of valid bins, which are the first ones
 
     @property
     def input_edges(self) -> Array:
@@ -140,12 +142,16 @@ class BandNoise(TriggeredNoise):
         return np.interp(y, locations, self._weights / self.band.columns.entries)
 
     def nonzero_variances(self, curve: Curve) -> Array:
-        """The interval of an empty bin is known, so those of all the others need not be found."""
+        """The variances, with the squared 68% Poisson upper limit in the empty bins."""
         empty = (curve.variances == 0) & (curve.values <= 0)
         return np.where(empty, (UPPER_LIMIT_OF_NONE / curve.trials) ** 2, curve.variances)
 
     def with_events(self) -> CrossCovariance:
-        """Cov(A_j, T_k) = sum_i w_i / n_i (delta_jk S_ij - p_ij S_ik), then as in equation 5."""
+        """The covariance of the curve with the triggered events T_k in each offline bin.
+
+        Cov(A_j, T_k) = sum_i w_i / n_i (delta_jk S_ij - p_ij S_ik), and the division by the plateau
+        follows as in equation 5.
+        """
         columns = self.projection.columns
         squares = (self._weights / columns.totals)[:, None] * columns.sumw2[:, 1:-1]
         shares = columns.shares()[:, 1:-1]
@@ -170,7 +176,7 @@ class BandNoise(TriggeredNoise):
         return np.concatenate([band.first_shape.cdf(z[:half]), band.last_shape.cdf(z[half:])])
 
     def _expected_shares(self, bounds: Index, shift: float = 0) -> Array:
-        """That of the columns' shares p_ij between ``bounds``."""
+        """The band's expectation of each column's shares p_ij between ``bounds``."""
         return np.diff(self._expected_below(bounds, shift))
 
     def _noise_scale(self, bounds: Index, expected_events: Array, one_event: Array) -> float:
@@ -204,12 +210,11 @@ class BandNoise(TriggeredNoise):
         expected_events = np.maximum(matrix.diagonal() - shortfall, 0) / one_event**2
         matrix *= self._noise_scale(bounds, expected_events, one_event)
         # No bin is known to better than one event.
-        variances = np.maximum(matrix.diagonal() + LEAST_NOISE * one_event**2, one_event**2)
-        np.fill_diagonal(matrix, variances)
+        np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), one_event**2))
         return matrix
 
     def _divided_covariance(self, bounds: Index) -> Array:
-        """That after the division by the plateau: equation 5."""
+        """The areas' expected covariance after the division by the plateau: equation 5."""
         start, stop = self._plateau_bounds
         fine = np.union1d(bounds, self._plateau_bounds)
         matrix = self._undivided_covariance(fine, self._expected_shares(fine))
@@ -236,7 +241,10 @@ class BandNoise(TriggeredNoise):
     # The data of a fit
 
     def _from_foot_to_plateau(self, bounds: Index) -> Index:
-        """Below the band there are only outliers, and above the plateau nothing is vouched for."""
+        """The ``bounds`` of a fit's default range, from the foot to the plateau's end.
+
+        Below the band there are only outliers, and above the plateau no check has been made.
+        """
         band = self.band
         x = band.columns.edges[0]
         z = min(band.first_shape.quantile(FOOT_PROBIT), FOOT_WIDTHS)
@@ -281,7 +289,11 @@ class BandNoise(TriggeredNoise):
         return merged, np.diff(below[:, places.searchsorted(self._with_plateau(merged))])
 
     def merged_for_fit(self, curve: Curve, bounds: Index, keep_all: bool) -> GaussianData:
-        """The covariance is that before the division, so a fit must leave the scale free."""
+        """The data for a fit.
+
+        Their covariance is from before the division by the plateau, so the fit must leave the scale
+        free.
+        """
         asked, shares = self._merged(bounds if keep_all else self._from_foot_to_plateau(bounds))
         bounds = self._with_plateau(asked)
         edges = self.input_edges[bounds]
@@ -293,7 +305,7 @@ class BandNoise(TriggeredNoise):
         if len(self.fitted_weights):
             changes = self.fitted_weights * self.factors @ shares / widths
             modes, _ = np.linalg.qr(changes[:, used].T)
-            matrix = matrix + DISTRUST**2 * modes @ (modes.T @ matrix @ modes) @ modes.T
+            matrix = matrix + ERROR_INFLATION**2 * modes @ (modes.T @ matrix @ modes) @ modes.T
 
         values = group_sums(self._areas, bounds) / widths
         return GaussianData(
@@ -309,12 +321,12 @@ class BandNoise(TriggeredNoise):
 
 def bins_at_level(values: Array, level: float) -> Index:
     """The bins in which smooth ``values`` have reached their level."""
-    return np.flatnonzero(values > (1 - FULL) * level)
+    return np.flatnonzero(values > (1 - PLATEAU_LOSS) * level)
 
 
 @dataclass(frozen=True, eq=False)
 class ModelNoise(TriggeredNoise):
-    """That of a share of all events, from what the estimator's fitted model expects."""
+    """The noise of an efficiency on the real spectrum, as the estimator's model predicts it."""
 
     edges: Array
     level: float
@@ -323,7 +335,7 @@ class ModelNoise(TriggeredNoise):
     model_values: Array
     model_covariance: Covariance
     model_trials: Array  # the effective events in each bin before the trigger
-    cross: CrossCovariance | None  # that of the values with the triggered events
+    cross: CrossCovariance | None  # between the values and the triggered events
 
     @property
     def input_edges(self) -> Array:
@@ -337,10 +349,11 @@ class ModelNoise(TriggeredNoise):
         return self.cross
 
     def interval(self, curve: Curve, level: float, method: str | None) -> Array:
-        """A share cannot pass its limits."""
+        """The interval, limited to the range from zero to the plateau."""
         return curve.within_limits(super().interval(curve, level, method))
 
     def _uniform(self, bounds: Index, discrete: bool) -> Array:
+        """The efficiency between ``bounds`` if the spectrum were flat inside each bin."""
         values = self.flat_values
         if discrete:  # one value has no spectrum inside; only sparse bins need the linear form
             rich = (self.model_trials > GAUSSIAN_FROM) & ~np.isnan(self.observed_values)
@@ -351,6 +364,7 @@ class ModelNoise(TriggeredNoise):
         return np.where(curve.valid, self._uniform(self.bounds(curve), curve.discrete), np.nan)
 
     def _covariance(self, bounds: Index) -> Array:
+        """The expected covariance of the efficiencies between ``bounds``."""
         of_areas = self.model_covariance.scaled(bin_widths(self.edges)).grouped(bounds)
         # The plateau has no statistical error, but nothing is known to better than one event.
         floor = np.maximum(self.one_event(bounds) ** 2 - of_areas.diagonal, 0)

@@ -10,42 +10,44 @@ from .._typing import Array
 from ..binning import Counts
 from ..messages import BOTH_ROLES, Message
 from ..numerics import bin_widths, centres, first_true, fit_polynomial
+from ..significance import EVIDENCE
 from .columns import FilledColumns, effective_entries, normalize_columns
 from .options import Opening, Options
 
 # On which axis the cut shows
-NEAR_ONE_IN = 50  # the bins near the threshold are one in so many of those above it
-UNCUT = 0.02  # with this share of their events just below it too, the spectrum goes on
-EMPTY_BELOW = 1e-3  # a sharp cut has less than this share of its first whole bin below it
-FULL_AT_ONCE = 0.6  # and that bin has more than this share of the next
-CUT_ENTRIES = 50  # fewer events can make such an edge by chance
+NEAR_SHARE = 0.02  # the share of the bins above the threshold that counts as near to it
+UNCUT = 0.02  # a spectrum goes on below the threshold if it keeps this share of its density there
+EMPTY_BELOW = 1e-3  # below a sharp offline cut lies less than this share of the first full bin
+FULL_AT_ONCE = 0.6  # above a sharp offline cut, the first full bin has this share of the next
+CUT_ENTRIES = 50  # the effective events needed to claim a sharp cut; fewer can fake one by chance
 SWAPPED = Message("the axes look swapped", "name them with " + BOTH_ROLES, ": ")
 
 # A threshold inside the first bin that has events
-NEXT_BINS = 3  # they say how many events that bin has if it is full
-SURELY_FULL = 3  # errors by which it then has more than a cut would leave
-NEARLY_FULL = 2 / 3  # of the way from there to a full bin
-MOST_BEND = 0.1  # a steep spectrum in wide bins has this share more by itself
+NEXT_BINS = 3  # the bins above the threshold's bin that predict its content if nothing is cut
+NEARLY_FULL = 2 / 3  # the bin is uncut from this share of the way from cut to full content
+MOST_BEND = 0.1  # the excess of ln(content) that a steep spectrum in wide bins can give by itself
 
 # Undoing an online efficiency
-OPEN = 0.5  # events are seen from where the online efficiency reaches this share of its first level
-LEAST_LEVEL = 0.02  # of its top; a lower level is hardly worth the noise of its large weights
-FALL = 0.01  # of its top: a curve that falls by less is still a turn-on
-LEAST_OPEN = 1e-3  # of that top; bounds the weight of a stray event where nothing should fire
-MOST_STEPS = 32  # a trigger that opens gradually is followed in at most so many steps
+# Events are used from where the online efficiency reaches this share of its first plateau.
+OPEN = 0.5
+LEAST_LEVEL = 0.02  # of the highest online efficiency: a lower plateau is too noisy to be undone
+FALL = 0.01  # an efficiency that drops by less than this share of its top is still a turn-on
+LEAST_OPEN = 1e-3  # of the highest online efficiency: a floor that bounds a stray event's weight
+MOST_STEPS = 32  # a gradual online efficiency is approximated by at most this many sharp steps
 
 # The slope of the spectrum
-SLOPE_RESOLUTIONS = 3  # it is fitted over the range that shapes the turn-on,
-SLOPE_EVENTS = 1000  # or further, for the events that measure it to a few percent,
-SLOPE_COLUMNS = 4  # or for the columns that test a parabola
-SLOPED = 3  # a slope or a curvature counts from so many errors
-LEAST_KEPT = 1e-6  # keeps the density finite where nothing should fire
+SLOPE_RESOLUTIONS = 3  # the least range of the slope's fit, which is what shapes the turn-on
+SLOPE_EVENTS = (
+    1000  # the least effective events in the slope's fit, which give the slope to a few percent
+)
+SLOPE_COLUMNS = 4  # the least columns in the slope's fit: enough to test a parabola
+LEAST_KEPT = 1e-6  # a floor on the online efficiency, which keeps the corrected density finite
 
 
 def has_events_below(counts: Counts, threshold: float) -> bool:
     """Whether the online spectrum goes on below the threshold's bin."""
     row = counts.row_of(threshold)
-    near = max((len(counts.x_edges) - row) // NEAR_ONE_IN, 1)
+    near = max(int(NEAR_SHARE * (len(counts.x_edges) - row)), 1)
     below = counts.row_sumw2[max(row - near, 0) : row].sum()
     above = counts.row_sumw2[row + 1 : row + 1 + near].sum()
     return bool(below > UNCUT * above)
@@ -67,7 +69,7 @@ def _is_full(counts: Counts, threshold: float) -> bool:
     fullness = factors @ np.log(sumw / bin_widths(edges))
     error = np.sqrt(factors**2 @ (counts.row_sumw2[row : row + NEXT_BINS + 1] / sumw**2))
     if_cut = np.log((edges[1] - threshold) / (edges[1] - edges[0]))
-    return bool(fullness - if_cut > max(-if_cut * NEARLY_FULL, SURELY_FULL * error, MOST_BEND))
+    return bool(fullness - if_cut > max(-if_cut * NEARLY_FULL, EVIDENCE * error, MOST_BEND))
 
 
 def cut_is_offline(counts: Counts, threshold: float) -> bool:
@@ -85,7 +87,7 @@ def cut_is_offline(counts: Counts, threshold: float) -> bool:
 
 @dataclass(frozen=True)
 class PlainCut:
-    """The ``counts`` of all events from the online value ``start`` up, as after a hard cut."""
+    """The ``counts`` with any online efficiency undone, as after a hard cut at ``start``."""
 
     counts: Counts
     threshold: float
@@ -124,25 +126,28 @@ class PlainCut:
         return group_places, np.bincount(groups, steps)[moving].astype(float)
 
     def as_met(self, places: Array, medians: Array) -> Array:
-        """The ``places`` of the steps for offline bins with these online medians: equation 45."""
+        """Where offline bins with these online ``medians`` meet steps at ``places``.
+
+        This is equation 45, for a trigger that did not see the recorded online value.
+        """
         if self.opening is None or not self.opening.beta:
             return np.broadcast_to(places, (len(medians), len(places)))
         beta = self.opening.beta
         return np.asarray((places - beta * (medians[:, None] + self.opening.offset)) / (1 - beta))
 
     def first_columns(self, columns: FilledColumns, resolution: float) -> "FirstColumns":
-        """What the checks read of some of the ``columns`` of this cut."""
+        """The online spectrum in these ``columns`` of the cut, for the checks."""
         return FirstColumns(columns, resolution, kept=np.ones(len(columns.totals)))
 
 
 def _first_level(kept: Array) -> float:
-    """The share at which the trigger first stops opening, which a prescale may keep low."""
+    """The first plateau of an online efficiency ``kept``, which a prescale may hold low."""
     is_level = (np.diff(kept, append=0) <= 0) & (kept >= LEAST_LEVEL * kept.max())
     return float(kept[np.argmax(is_level)])
 
 
 def first_fall(kept: Array) -> int:
-    """The first bin in which a prescale takes back what the trigger has kept; else their number."""
+    """The first bin in which an efficiency has dropped below its top; if none, its length."""
     return first_true(kept < np.maximum.accumulate(kept) - FALL * kept.max())
 
 
@@ -174,7 +179,7 @@ class Slope(NamedTuple):
 
     @property
     def significant(self) -> bool:
-        return abs(self.value) > SLOPED * self.error
+        return abs(self.value) > EVIDENCE * self.error
 
 
 @dataclass(frozen=True)
@@ -206,7 +211,7 @@ class FirstColumns:
         x = columns.centres[near]
         entries = columns.entries[near]
         logs = np.log(self.densities[near])
-        curve, influence = fit_polynomial(x, logs, entries, (1, 2), SLOPED)
+        curve, influence = fit_polynomial(x, logs, entries, (1, 2), EVIDENCE)
         scatter = float(entries @ (logs - curve(x)) ** 2) / max(len(x) - 2, 1)
         variance = (curve.slope_basis(x[0]) @ influence) ** 2 @ (1 / entries) * max(scatter, 1)
         return Slope(float(curve.slope(x[0])), float(np.sqrt(variance)))

@@ -14,10 +14,10 @@ SpectrumOption: TypeAlias = "str | Function | HistLike | None"
 OnlineEfficiency: TypeAlias = float | Function | Literal["auto"]
 
 SPECTRUM_NAMES = ("auto", "power", "exponential")
-BIN_NODES = 16  # places a step of the online efficiency to a sixteenth of a column
-ROUNDING = 1e-9  # a user's share may exceed one by this
-STEPS = "value_steps"  # the attribute of an online axis that holds its OnlineSteps
-ON_STEP = 0.01  # of a step: an edge so near above a value is meant to be on it
+BIN_NODES = 16  # the points in each online bin at which a declared online efficiency is averaged
+ROUNDING = 1e-9  # the amount by which a user's efficiency may exceed one through rounding
+STEPS = "value_steps"  # the attribute in which an automatic online axis notes its OnlineSteps
+ON_STEP = 0.01  # in steps: a bin edge this little above a quantised value counts as lying on it
 ONLINE_EFFICIENCY = Text("online_efficiency", "--online-efficiency")
 
 
@@ -49,14 +49,14 @@ def evaluate(function: Function, x: Array, name: str, most: float) -> Array:
 
 
 class OnlineSteps(NamedTuple):
-    """Online values that lie at ``origin`` plus a multiple of ``size``, such as whole numbers."""
+    """Quantised online values: ``origin`` plus a multiple of ``size``, such as whole numbers."""
 
     origin: float
     size: float
 
     @classmethod
     def of(cls, axis: Axis) -> "OnlineSteps | None":
-        """Those of an Integer axis, or those that the automatic bins have noted on theirs."""
+        """The steps of an Integer axis, or those that ``ht.histogram`` has noted on its axis."""
         if axis.traits.discrete:
             return cls(0, 1)
         noted = vars(axis).get(STEPS)
@@ -83,7 +83,7 @@ class Opening:
 
 
 class Template(Protocol):
-    """Anything that can give the shape of its band, for ``borrowed`` to fit."""
+    """A source of the band's shape p(x | y), for the fits in ``template_fit``."""
 
     def shape_on(self, edges: Array) -> Any:
         """The ``BandShape`` in the offline bins between ``edges``."""
@@ -91,18 +91,18 @@ class Template(Protocol):
 
 @dataclass(frozen=True)
 class Options:
-    """The user's choices, checked."""
+    """The user's options for ``trigger_efficiency``, after validation."""
 
     plateau: Span | None
     spectrum: str | Function | SpectrumHistogram | None
     linearize: bool
     online_efficiency: float | Function
-    measures_edge: bool = False  # the online efficiency then becomes each slice's Opening
+    measures_edge: bool = False  # whether online_efficiency="auto" was passed
     template: Template | None = None
     steps: OnlineSteps | None = None
 
     def record(self) -> dict[str, object]:
-        """The options as plain data, under their public names. A function leaves only that word."""
+        """The options as plain data under their public names; a function becomes "function"."""
         plain = {key: "function" if callable(value) else value for key, value in vars(self).items()}
         del plain["template"]  # the call records what kind it was
         del plain["steps"]  # the online axis has them
@@ -143,6 +143,7 @@ class Options:
 
 
 def _read_spectrum(spectrum: SpectrumOption) -> str | Function | SpectrumHistogram | None:
+    """Validate the option ``spectrum``, and turn a histogram into plain arrays."""
     if isinstance(spectrum, str) and spectrum not in SPECTRUM_NAMES:
         names = ", ".join(f'"{name}"' for name in SPECTRUM_NAMES)
         known = python_only("a function or ") + "a one-dimensional histogram of the online value"

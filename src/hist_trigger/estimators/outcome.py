@@ -103,7 +103,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class OnlineInput:
-    """What a result keeps of the call that measured it, besides the counts."""
+    """The online axis and the options of the call that measured a result."""
 
     axis: Axis  # the online one
     stood_first: bool  # whether it stood before the offline axis in the input

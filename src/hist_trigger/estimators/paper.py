@@ -10,6 +10,7 @@ from ..curves.covariance import Covariance
 from ..curves.curve import Curve, KnownTop, Plateau
 from ..messages import Message, option
 from ..numerics import bin_widths, first_true, fit_polynomial
+from ..significance import EVIDENCE
 from ..warnings import NotApplicableError
 from . import checks
 from .band import LOST, FittedBand, fit_band
@@ -21,10 +22,9 @@ from .options import Options
 from .outcome import Outcome, require_valid_bin
 from .plateau import check_flatness, check_range, find_plateau, valid_bins
 
-CLIP = 3.0  # a column's mean is taken with its events clipped to so many widths, against outliers
-MEAN_DEGREES = (2, 8)  # from a parabola up to what real responses have needed
-NEEDED = 3  # the mean's degree rises while a term stands so many errors from zero
-LEAST_COLUMNS = 4  # a parabola, and one column to test it
+CLIP = 3.0  # in widths: events are clipped to this for a column's mean, which tames outliers
+MEAN_DEGREES = (2, 8)  # the range of degrees for the mean response; real ones have needed up to 8
+LEAST_COLUMNS = 4  # for linearize=True: three columns fix a parabola, and one tests it
 
 
 def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
@@ -134,15 +134,18 @@ class LinearizedProjection(Projection):
     residuals: Array  # the clipped offline value in each cell, minus its column's mean
 
     def covariance(self, factors: Array | float = 1) -> Covariance:
-        """With that of the coefficients. A cell moves its column's mean by its residual / n_i."""
+        """The areas' covariance, with the noise of the fitted mean response.
+
+        An event in a cell moves its column's mean by its residual / n_i.
+        """
         shares = self.columns.shares()
         moments = self.residuals * self.columns.sumw2 / self.columns.totals[:, None] ** 2
         mean_variances = np.einsum("ij,ij->i", moments, self.residuals)
         mean_with_shares = moments - shares * moments.sum(axis=1, keepdims=True)
-        gains = self.steps * factors @ shares[:, 1:-1]
+        jacobian = self.steps * factors @ shares[:, 1:-1]
         cross = (self.influence * self.weights * factors) @ mean_with_shares[:, 1:-1]
         of_coefficients = self.influence * mean_variances @ self.influence.T
-        return super().covariance(factors).plus_fitted(gains, cross, of_coefficients)
+        return super().covariance(factors).plus_fitted(jacobian, cross, of_coefficients)
 
     @property
     def fitted_weights(self) -> Array:
@@ -186,7 +189,7 @@ def project_linearized(band: FittedBand) -> tuple[FittedBand, Projection]:
         (locations + offsets)[contained],
         (columns.entries / band.column_spreads**2)[contained],
         MEAN_DEGREES,
-        NEEDED,
+        EVIDENCE,
     )
     steps = np.diff(mean.basis(columns.edges), axis=0).T
     weights = mean.coefficients @ steps

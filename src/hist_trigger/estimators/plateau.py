@@ -17,6 +17,8 @@ from ..significance import SIGNIFICANT
 from ..warnings import NotApplicableError
 from .band import FittedBand
 from .band_shape import PERMILLE
+from .closure import chi2_in_sigmas
+from .noise import PLATEAU_LOSS
 from .options import Options
 from .outcome import Check, judge
 
@@ -24,26 +26,27 @@ from .outcome import Check, judge
 class Margin(NamedTuple):
     """How far a plateau keeps from both ends of the columns, if there is room for that."""
 
-    probit: float  # of the share that it then loses
-    room: int  # what it must exceed, both in bins and in widths
+    probit: float  # the plateau misses the share Phi(-probit) at each end
+    room: int  # the length that the plateau must exceed, both in bins and in resolutions
 
 
 # Finding it
-MARGINS = (Margin(3.7, 4), Margin(3.3, 2), Margin(PERMILLE, 0))  # they lose 0.01%, 0.05% and 0.1%
-CORE = 5.0  # tails are given up beyond so many widths if they leave no room for a plateau
-WIDENING = 0.3  # if a band's 0.1% point gains this share of its rise, a longer axis is no remedy
-LOOSE_PROBITS = (2.3, 1.6, 1, 0.5)  # the losses that are then tried, from 1% to 30%
-VALID_LOSSES = special.ndtr([-PERMILLE, -2.3, -1.6])  # 0.1%, and if that leaves no bin, 1% or 5%
-WORSE = 1.5  # a sparse top is left out if it would raise the height's error by this factor
-NEARLY_OPEN = 1e-3  # within this of its top, the online efficiency no longer shapes the curve
+# The margins that are tried in turn. The plateau then misses 0.01%, 0.05% or 0.1% of its height.
+MARGINS = (Margin(3.7, 4), Margin(3.3, 2), Margin(PERMILLE, 0))
+CORE = 5.0  # in widths: tails beyond this are ignored if they leave no room for a plateau
+# If the band's 0.1% tail grows by this share of its rise, no longer axis gives a plateau.
+WIDENING = 0.3
+LOOSE_PROBITS = (2.3, 1.6, 1, 0.5)  # margins for a band that widens fast: losses of 1% to 30%
+# The share that a valid bin may miss at the top: 0.1%, or else 1% or 5% if that leaves no bin.
+VALID_LOSSES = special.ndtr([-PERMILLE, -2.3, -1.6])
+MOST_ERROR_GROWTH = 1.5  # the factor by which sparse top bins may raise the plateau height's error
 
 # Testing it
-PARTS = 12  # the plateau is cut into these to look for bumps
-RELATIVE_ROUNDING = 1e-3  # of the mean variance, added to each: rounding is then never significant
-ABSOLUTE_ROUNDING = 1e-12  # the same for counts that have no noise
-LOW_VARIANCE = 1.1  # the observed covariance of sparse columns is low by up to this factor
-RARE = 1e-4  # a p-value as rare as SIGNIFICANT errors
-CURVED = 0.01  # if the response's slope changes by this share, linearizing can help
+PARTS = 12  # the number of parts into which the plateau is cut to look for bumps
+# Of the parts' mean variance: added to each, so that rounding is never significant.
+RELATIVE_ROUNDING = 1e-3
+ABSOLUTE_ROUNDING = 1e-12  # a floor on the parts' variances, for expected counts without noise
+CURVED = 0.01  # if the response's slope changes by this share, linearize=True is the remedy
 
 OMIT_PLATEAU = Text("leave plateau=None", "leave out --plateau")
 
@@ -59,6 +62,7 @@ def _clear_range(band: FittedBand, probit: float = PERMILLE) -> Span:
 
 
 def _range_without_tails(band: FittedBand) -> Span:
+    """The offline range between rise and fall, if tails beyond CORE widths are ignored."""
     low, high = _clear_range(band)
     low = min(low, band.rise.location + CORE * band.rise.width)
     high = max(high, band.fall.location - CORE * band.fall.width)
@@ -66,7 +70,7 @@ def _range_without_tails(band: FittedBand) -> Span:
 
 
 def valid_bins(band: FittedBand) -> Mask:
-    """The bins that miss next to nothing because the columns end."""
+    """The offline bins that lose next to no events beyond the last online column."""
     edges = band.columns.counts.y_edges
     low, high = _clear_range(band)
     if low >= high:
@@ -79,7 +83,10 @@ def valid_bins(band: FittedBand) -> Mask:
 
 
 def _without_sparse_top(band: FittedBand, bins: range) -> range:
-    """The height's error comes from the events that scatter across the two ends of the range."""
+    """End the plateau's ``bins`` before sparse ones would raise the error of its height.
+
+    That error comes from the events that scatter across the two ends of the range.
+    """
     x_edges = band.columns.edges
     y = band.columns.counts.y_edges[bins.start : bins.stop + 1]
     x = np.interp(y, np.maximum.accumulate(band.location(x_edges)), x_edges)
@@ -89,11 +96,12 @@ def _without_sparse_top(band: FittedBand, bins: range) -> range:
     events -= np.interp(x - resolution, x_edges, entries_below)
     scatter = band.resolution(x) ** 2 / events
     variances = (scatter[0] + scatter[1:]) / (y[1:] - y[0]) ** 2  # for each end of the range
-    last = np.flatnonzero(variances <= WORSE**2 * variances.min())[-1]
+    last = np.flatnonzero(variances <= MOST_ERROR_GROWTH**2 * variances.min())[-1]
     return bins[: last + 1]
 
 
 def _no_room(band: FittedBand) -> Message:
+    """The message for a band that leaves no room for a plateau."""
     edges = band.columns.counts.y_edges
     low, high = _clear_range(band)
     cause = (
@@ -113,7 +121,7 @@ def find_plateau(band: FittedBand, kept: Array) -> range:
     """The offline bins above the rise and below the fall, where the trigger is first fully open."""
     edges = band.columns.counts.y_edges
     online_edges = band.columns.edges
-    is_open = kept >= (1 - NEARLY_OPEN) * kept.max()
+    is_open = kept >= (1 - PLATEAU_LOSS) * kept.max()
     first_open = int(is_open.argmax())
     first_closed = first_open + first_true(~is_open[first_open:])
     opened = band.end_at(online_edges[first_open]).reach(PERMILLE) if first_open else -np.inf
@@ -143,7 +151,7 @@ def find_plateau(band: FittedBand, kept: Array) -> range:
 
 
 def check_range(band: FittedBand, bins: range, plateau: Plateau[float], options: Options) -> Check:
-    """What the plateau misses because of the rise and the fall."""
+    """The check "range": the share of the plateau's height lost to the rise and the fall."""
     edges = band.columns.counts.y_edges[bins.start : bins.stop + 1]
     shares = bin_widths(edges) / (edges[-1] - edges[0])
     on_rise = shares @ (1 - band.rise.below(edges))
@@ -171,13 +179,19 @@ def check_range(band: FittedBand, bins: range, plateau: Plateau[float], options:
 
 
 class _Unevenness(NamedTuple):
+    """A slope or a bend of the plateau, with the verb that the message uses for it."""
+
     change: float  # of the curve
     significant: bool
     verb: str
 
 
 def _slope_or_bend(y: Array, shares: Array, offsets: Array, covariance: Array) -> _Unevenness:
-    """The larger effect, from the relative ``offsets`` of parts at ``y`` above the turn-on."""
+    """The plateau's slope or its largest bump, whichever changes the curve more.
+
+    Its parts lie at ``y`` above the turn-on, have these ``shares`` of its length, and differ from
+    its mean height by the relative ``offsets``.
+    """
     rounding = RELATIVE_ROUNDING * covariance.trace() / len(y) + ABSOLUTE_ROUNDING
     covariance = covariance + rounding * np.eye(len(y))
     inverse = np.linalg.inv(covariance)
@@ -189,9 +203,9 @@ def _slope_or_bend(y: Array, shares: Array, offsets: Array, covariance: Array) -
     sloped = abs(slope) > SIGNIFICANT / np.sqrt(weights @ y)
     change = slope * max(abs(middle), y[-1])
 
-    chi2 = offsets @ inverse @ offsets / LOW_VARIANCE
+    chi2 = offsets @ inverse @ offsets
     bump = float((np.abs(offsets) - 2 * np.sqrt(covariance.diagonal())).max())
-    if special.chdtrc(len(y) - 1, chi2) < RARE and (bump > abs(change) or not sloped):
+    if chi2_in_sigmas(chi2, len(y) - 1) > SIGNIFICANT and (bump > abs(change) or not sloped):
         return _Unevenness(bump, True, "bends")
     return _Unevenness(float(change), bool(sloped), "slopes")
 
@@ -199,7 +213,7 @@ def _slope_or_bend(y: Array, shares: Array, offsets: Array, covariance: Array) -
 def check_flatness(
     band: FittedBand, bins: range, areas: Array, covariance: Covariance, options: Options
 ) -> Check:
-    """The plateau's bumps, and its slope extrapolated to the turn-on, where that does its harm.
+    """The check "flatness": the plateau's bumps, and its slope extrapolated to the turn-on.
 
     ``areas`` and their ``covariance`` are those of the projection without the online efficiency.
     """

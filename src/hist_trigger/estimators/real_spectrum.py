@@ -22,9 +22,10 @@ from .options import Options
 from .outcome import Check, Outcome, judge, require_valid_bin
 from .plateau import OMIT_PLATEAU
 
-FAR_TAIL = 1e-4  # a stretch moves a bin that is nearer to 0 or 1 no further
-DRAWN = 1.0  # the closure tests are kept only to be drawn, so they are rounded as for this error
-FOR_FITS = 2.0**-18  # the precision of a covariance that is inverted, which magnifies its rounding
+FAR_TAIL = 1e-4  # efficiencies are clipped this far from 0 and 1, which keeps their probits finite
+# Closure tests are kept only for plots, so they are rounded as if with this error.
+DRAWN_ERROR = 1.0
+FIT_PRECISION = 2.0**-18  # of a stored covariance that fits invert, which magnifies its rounding
 
 WITH_TOTAL = Text("with total=True", "with its total error")
 VERIFY = "Quote it only " + WITH_TOTAL + ", and verify it against a calibration if you can"
@@ -32,7 +33,7 @@ VERIFY = "Quote it only " + WITH_TOTAL + ", and verify it against a calibration 
 
 @dataclass(frozen=True)
 class RawCurve:
-    """The share of all events that fires in each offline bin, with its statistical errors."""
+    """An estimator's efficiency with its statistical errors, before systematic uncertainties."""
 
     columns: Columns  # of the triggered events
     threshold: float
@@ -56,7 +57,7 @@ class RawCurve:
 
     @property
     def errors(self) -> Array:
-        """NaN in the bins that are not valid."""
+        """The statistical errors; NaN in the bins that are not valid."""
         return np.where(self.valid, np.sqrt(np.maximum(self.covariance.variances(), 0)), np.nan)
 
     @property
@@ -66,10 +67,11 @@ class RawCurve:
 
     @property
     def upper_half(self) -> Mask:
+        """The valid bins above the 50% point."""
         return self.valid & (self.model_values > self.level / 2)
 
     def plateau_range(self, given: range = range(0)) -> tuple[float, float]:
-        """That of the ``given`` bins, or else of those in which the model has reached its level."""
+        """The offline range of the ``given`` bins, or else of the model's plateau."""
         bins = given or bins_at_level(self.model_values * self.valid, self.level).tolist()
         if not bins:
             return np.nan, np.nan
@@ -79,7 +81,7 @@ class RawCurve:
 def covariance_for_fits(
     covariance: Covariance, counting: Array, shares: Array, only_in_shape: bool = False
 ) -> Covariance:
-    """With the noise of ``counting``, and with the place and width apart from the shape.
+    """The covariance that fits of a smooth curve use, with the variances of ``counting`` added.
 
     The errors of a smooth curve tie its shape to its place. A formula that misses the shape a
     little would then be drawn far off the place (Peelle's puzzle), so that tie is cut. With
@@ -100,7 +102,10 @@ def covariance_for_fits(
 
 
 def _plateau(raw: RawCurve, tail: Array, options: Options) -> Plateau[float]:
-    """Its error is that of one failing event in all its bins, and of the unseen ``tail``."""
+    """The plateau.
+
+    Its error comes from one failing event in all its bins, and from the unseen ``tail``.
+    """
     low, high = raw.plateau_range(options.plateau_bins(raw.edges))
     inside = raw.upper_half
     if not np.isnan(low):
@@ -121,11 +126,11 @@ def _falls_from(raw: RawCurve, options: Options) -> float:
 
 
 def _noise(raw: RawCurve, values: Array, errors: Array) -> ModelNoise:
-    """The model's expectation, without the digits that mean nothing."""
+    """The noise that the fitted model predicts, rounded so that it is stored compactly."""
     one_event = raw.one_event
     scale = np.maximum(raw.model_covariance.variances(), 0) + one_event**2
-    covariance = raw.model_covariance.compact(scale, FOR_FITS)
-    diagonal = rounded(np.maximum(covariance.diagonal - one_event**2, 0), scale, FOR_FITS)
+    covariance = raw.model_covariance.compact(scale, FIT_PRECISION)
+    diagonal = rounded(np.maximum(covariance.diagonal - one_event**2, 0), scale, FIT_PRECISION)
 
     cross = raw.cross
     if cross is not None:
@@ -145,7 +150,7 @@ def _noise(raw: RawCurve, values: Array, errors: Array) -> ModelNoise:
 
 
 def finished_curve(raw: RawCurve, shifts: dict[str, Array], options: Options) -> Curve:
-    """The raw with its systematic ``shifts``.
+    """The final curve: the ``raw`` one with its systematic ``shifts`` and its plateau.
 
     The method fills the plateau by construction, which leaves it without a statistical error.
     So each bin there gets at least that of one failing event, as counting would: equation 29.
@@ -180,10 +185,10 @@ def outcome(
     drawn = tuple(
         ClosureTest(
             test.threshold,
-            estimated=rounded(test.estimated, DRAWN),
-            errors=rounded(test.errors, DRAWN),
-            counted=rounded(test.counted, DRAWN),
-            counted_errors=rounded(test.counted_errors, DRAWN),
+            estimated=rounded(test.estimated, DRAWN_ERROR),
+            errors=rounded(test.errors, DRAWN_ERROR),
+            counted=rounded(test.counted, DRAWN_ERROR),
+            counted_errors=rounded(test.counted_errors, DRAWN_ERROR),
         )
         for test in tests
     )
@@ -195,7 +200,10 @@ def outcome(
 
 
 def check_closure(tests: tuple[ClosureTest, ...]) -> Check:
-    """The miss at the midpoint. It is significant if it passes the limit beyond its own errors."""
+    """The check "closure": the miss at the 50% point when the cut is raised.
+
+    It is significant if the part that the estimator's errors do not explain is beyond the limit.
+    """
     miss = closure_miss(tests)
     size = MIDPOINT * miss.whole
     if tests:
@@ -215,7 +223,10 @@ def check_closure(tests: tuple[ClosureTest, ...]) -> Check:
 
 
 def check_systematic(curve: Curve, reported: tuple[str, ...]) -> Check:
-    """The largest systematic error. It is quiet if a source that is ``reported`` is the cause."""
+    """The check "systematic": the largest systematic uncertainty.
+
+    It is quiet if the cause is a source that is ``reported`` by a check of its own.
+    """
     sizes = {name: np.nanmax(np.abs(shift)) / curve.level for name, shift in curve.shifts.items()}
     largest = np.nanmax(curve.systematic_errors()) / curve.level
     source = max(sizes, key=lambda name: sizes[name])
@@ -232,7 +243,10 @@ def check_systematic(curve: Curve, reported: tuple[str, ...]) -> Check:
 
 
 def check_given_plateau(raw: RawCurve, plateau: Plateau[float]) -> Check | None:
-    """The curve does not depend on a range that the user gives, but reports it as its plateau."""
+    """The check "range" for a plateau range that the user gives.
+
+    The curve does not depend on that range, but reports it as its plateau.
+    """
     start, _ = raw.plateau_range()
     if not plateau.low < start:
         return None

@@ -11,7 +11,7 @@ from ...binning import Counts
 from ...curves.covariance import Covariance, CrossCovariance
 from ...messages import AUTO_SPECTRUM, Message, Text, option
 from ...numerics import TINY, gauss_legendre
-from ...significance import SIGNIFICANT
+from ...significance import EVIDENCE, SIGNIFICANT
 from ...warnings import NotApplicableError
 from .. import checks, real_spectrum, truncation
 from ..band import FittedBand, bin_width_at, fit_band
@@ -28,23 +28,25 @@ from ..closure import (
     squared_size,
 )
 from ..columns import normalize_columns
-from ..noise import FULL
+from ..noise import PLATEAU_LOSS
 from ..online_cut import PlainCut, plain_cut
 from ..options import Options, SpectrumHistogram
 from ..outcome import Check, Outcome, judge
 from ..real_spectrum import RawCurve
 from .missing import Continuation, Depth, continue_below
-from .online_spectrum import BAD_FIT, OnlineSpectrum, fit_spectrum, named_forms
+from .online_spectrum import OnlineSpectrum, fit_spectrum, named_forms
 
-UNTRUSTED = 0.05  # a valid bin has at most this share of its events from beyond the trusted range
-RISE = 3  # that applies up to so many widths above the midpoint; further up are only outliers
-NO_EVENTS = 1e-100  # in both sums, so that a bin beyond all events is on the plateau
+# A valid bin has at most this share of its events from too far below the threshold.
+UNTRUSTED = 0.05
+RISE_WIDTHS = 3  # above the 50% point: bins further up are valid, as they miss only outliers
+NO_EVENTS = 1e-100  # added to fired and total events, so that a bin with none is on the plateau
 
-PLAUSIBLE = 8  # another form counts less by exp(-chi2 / 2 this): a tail rests on few of the events
-RESPONSE = 0.02  # in probits: what continuing the response misses even where closure is good
+# The other spectral form's shift is scaled by exp(-delta chi2 / (2 * this)). It is far above one,
+# as the extrapolation rests on few of the events.
+CHI_SQUARE_SCALE = 8
+RESPONSE_UNCERTAINTY = 0.02  # in probits: the continued response's error, even with good closure
 
-AS_GOOD = 4  # another form is plausible within this of the chi-square: two errors
-MOST_LOST = Depth(2, 0.5)  # most lost events come from above here
+MOST_LOST = Depth(2, 0.5)  # the depth below the threshold above which most lost events lie
 
 
 def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
@@ -72,7 +74,7 @@ class Events:
 
 @dataclass(frozen=True)
 class Continued:
-    """A curve with its statistical errors, and what it was made from."""
+    """The continuation's curve with its statistical errors, and the fits behind it."""
 
     raw: RawCurve
     cut: PlainCut
@@ -84,6 +86,7 @@ class Continued:
 
     @property
     def _total(self) -> Array:
+        """The seen and the missing events in each bin; infinite where it is not valid."""
         return np.where(self.raw.valid, self.events.seen + self.model.missing, np.inf)
 
     def change_with(self, spectrum: OnlineSpectrum) -> Array:
@@ -97,19 +100,17 @@ class Continued:
         values = self.raw.values
         in_columns = np.add.reduceat(np.pad(change, [(0, 1), (0, 0)]), model.columns.rows)
         directly = ((self.events.kept - values) * in_columns[:, 1:-1]).sum(axis=0)
-        of_missing = np.einsum("ijk,ij->k", model.influence, in_columns[:-1]) @ model.gains
+        of_missing = np.einsum("ijk,ij->k", model.influence, in_columns[:-1]) @ model.jacobian
         return np.asarray((directly - values * of_missing) / self._total)
 
     def misfit(self) -> float:
-        """The chi-square of both fits, beyond its degrees of freedom and two errors."""
+        """The part of the response fit's chi-square over 2 sigma above its expectation."""
         columns = self.model.columns
-        spectrum = self.model.spectrum
         event_weights = columns.event_weights[:, None]
         expected = self.fitted * (columns.totals / self.fitted.sum(axis=1))[:, None]
         used = expected > LEAST_EXPECTED * event_weights
         terms = (columns.sumw - expected)[used] ** 2 / (expected * event_weights)[used]
-        of_response = excess_chi2(np.minimum(terms, WORST_CELL).sum(), used.sum() - len(used))
-        return of_response + excess_chi2(spectrum.chi2, spectrum.ndof)
+        return excess_chi2(np.minimum(terms, WORST_CELL).sum(), used.sum() - len(used))
 
     def observed_spectrum(self) -> SpectrumHistogram:
         """The spectrum as continued below the start, and as counted above it."""
@@ -121,7 +122,7 @@ class Continued:
 
 
 def _sum_events(counts: Counts, cut: PlainCut, model: Continuation) -> Events:
-    """``counts`` are the triggered events as they are."""
+    """Sum the triggered ``counts`` over the online ranges that the continuation tells apart."""
     first = counts.row_of(cut.threshold)
     rows = model.columns.rows
     low = rows[0]
@@ -156,7 +157,7 @@ def _sum_events(counts: Counts, cut: PlainCut, model: Continuation) -> Events:
 def _covariance(
     model: Continuation, events: Events, sumw2: Array, total: Array, values: Array
 ) -> Covariance:
-    """That of ``values``, given the variances ``sumw2`` of the fitted cells: equation 23.
+    """The covariance of ``values``, from the variances ``sumw2`` of the cells: equation 23.
 
     An event changes its own bin directly, and all bins through the parameters of both fits.
     """
@@ -169,33 +170,35 @@ def _covariance(
     by_cell = model.influence.reshape(-1, model.influence.shape[-1])
     of_parameters = by_cell.T * sumw2.ravel() @ by_cell
     covariance = Covariance.independent(direct)
-    covariance = covariance.plus_fitted(model.gains * by_missing, cross, of_parameters)
+    covariance = covariance.plus_fitted(model.jacobian * by_missing, cross, of_parameters)
     return covariance.plus_independent(model.histogram_shifts * by_missing)
 
 
 def _covariance_with_events(model: Continuation, events: Events, total: Array) -> CrossCovariance:
-    """That of the values with the events that have fired, by the same two ways."""
+    """The covariance of the efficiency with the triggered events in each offline bin."""
     values = events.fired / total
     with_fired = events.kept * np.vstack([model.columns.sumw2[:, 1:-1], events.beyond_sumw2])
     direct = ((events.kept - values) * with_fired).sum(axis=0) + events.early_sumw2
     of_parameters = np.einsum("ijk,ij->kj", model.influence[:, 1:-1], with_fired[:-1])
-    return CrossCovariance(direct / total, -model.gains * values / total, of_parameters)
+    return CrossCovariance(direct / total, -model.jacobian * values / total, of_parameters)
 
 
 def _trusted(counts: Counts, band: FittedBand, model: Continuation, total: Array) -> Mask:
-    """The one run of bins that needs neither a long extrapolation nor events beyond the axis."""
-    rising = counts.y_edges[:-1] < model.response.origin + RISE * model.response.scale
-    doubtful = np.flatnonzero(rising & (model.untrusted > UNTRUSTED * total))
-    trusted: Mask = np.arange(len(total)) > doubtful.max(initial=-1)
+    """The adjacent bins that need no long extrapolation, and no events beyond the online axis."""
+    rising = counts.y_edges[:-1] < model.response.origin + RISE_WIDTHS * model.response.scale
+    untrusted = np.flatnonzero(rising & (model.untrusted > UNTRUSTED * total))
+    trusted: Mask = np.arange(len(total)) > untrusted.max(initial=-1)
     if counts.sumw2[-2].any() and not counts.sumw2[-1].any():
         # Where the online axis ends inside the band, events above it are neither seen nor missing.
         off_axis = band.end_at(counts.x_edges[-1], last=True).below(counts.y_edges)
-        trusted &= ~np.maximum.accumulate((off_axis * model.missing > FULL * total) & trusted)
+        trusted &= ~np.maximum.accumulate(
+            (off_axis * model.missing > PLATEAU_LOSS * total) & trusted
+        )
     return trusted
 
 
 def _fitted_events(model: Continuation) -> Array:
-    """What the model expects in its columns. Beyond the spectrum's range they keep their totals."""
+    """The model's events in its columns. Those beyond the spectrum's fit keep their totals."""
     fitted = model.expected(model.columns.edges)
     scales = model.columns.totals / np.maximum(fitted.sum(axis=1), TINY)
     scales[: model.spectrum.column_count] = 1
@@ -275,19 +278,19 @@ def other_spectra(continued: Continued) -> dict[str, OtherSpectrum]:
 
 
 def known_shifts(continued: Continued, others: dict[str, OtherSpectrum]) -> dict[str, Array]:
-    """The systematic shifts that the continuation knows of by itself."""
+    """The continuation's systematic shifts from other spectral fits and from the response."""
     shifts = {source: other.shift for source, other in others.items()}
     if "spectrum form" in others:
         worse = max(others["spectrum form"].spectrum.chi2 - continued.model.spectrum.chi2, 0)
-        shifts["spectrum form"] = shifts["spectrum form"] * np.exp(-worse / (2 * PLAUSIBLE))
+        shifts["spectrum form"] = shifts["spectrum form"] * np.exp(-worse / (2 * CHI_SQUARE_SCALE))
     raw = continued.raw
-    return shifts | response_shifts(raw.model_values, raw.level, RESPONSE)
+    return shifts | response_shifts(raw.model_values, raw.level, RESPONSE_UNCERTAINTY)
 
 
 def raised_cut_tests(
     continued: Continued, options: Options, cuts: list[float] | None = None
 ) -> tuple[ClosureTest, ...]:
-    """Continue again from raised cuts, by default from those that suit the result."""
+    """The continuation's closure tests at raised ``cuts``, which are chosen if not given."""
     cut = continued.cut
     hard_cut = replace(options, online_efficiency=1.0)
 
@@ -307,7 +310,11 @@ def raised_cut_tests(
 
 
 def _cross_check(continued: Continued, options: Options) -> dict[str, Array]:
-    """What the truncated fit says of the unseen tail, and of the curve unless N(x) is known."""
+    """Systematic shifts from the truncated fit.
+
+    These are the unseen tails and, unless the spectrum is known, the unexplained difference between
+    the two estimators.
+    """
     try:
         truncated = truncation.estimate(continued.cut)
     except NotApplicableError:
@@ -361,14 +368,14 @@ AS_FILE = "the known one as --spectrum FILE:NAME"
 
 
 def _check_step_or_peak(model: Continuation, or_auto: str) -> Check:
-    """The largest misfit of the spectrum, beyond two errors."""
+    """The check "spectrum step": the largest relative misfit of the spectrum, less 2 sigma."""
     spectrum = model.spectrum
     errors = 1 / np.sqrt(model.columns.entries[: spectrum.column_count])
     worst = max(float(np.max(np.abs(spectrum.residuals) - 2 * errors)), 0)
     cause = (
         f"the spectrum does not describe the events just above the threshold: it is off by "
         f"{worst:.0%} (chi2 = {spectrum.chi2:.0f} for {spectrum.ndof} degrees of freedom), as at a "
-        "step or a peak, so its continuation is in doubt"
+        "step or a peak, so its continuation is unreliable"
     )
     remedy = "Undo any prescale with weights or " + option("online_efficiency") + ", or pass "
     remedy += Text("the known spectrum as a function or a histogram", AS_FILE)
@@ -376,14 +383,14 @@ def _check_step_or_peak(model: Continuation, or_auto: str) -> Check:
         "spectrum step",
         worst,
         Message(cause, remedy + or_auto, ". "),
-        significant=spectrum.p_value < BAD_FIT,
+        significant=spectrum.misfit_sigmas > SIGNIFICANT,
     )
 
 
 def _check_other_form(
     model: Continuation, other: OtherSpectrum | None, or_auto: str
 ) -> Check | None:
-    """A power law in place of an exponential, or the reverse."""
+    """The check "spectrum form": a power law in place of an exponential, or the reverse."""
     if other is None:
         return None
     change = float(np.abs(other.shift).max())
@@ -397,14 +404,14 @@ def _check_other_form(
         "spectrum form",
         change,
         Message(cause, remedy),
-        significant=other.spectrum.chi2 < model.spectrum.chi2 + AS_GOOD,
+        significant=other.spectrum.chi2 < model.spectrum.chi2 + EVIDENCE**2,
     )
 
 
 def _check_half_range(
     model: Continuation, other: OtherSpectrum | None, or_auto: str
 ) -> Check | None:
-    """The spectrum fitted to the nearer half of its columns."""
+    """The check "spectrum range": the spectrum fitted to only the nearer half of its columns."""
     if other is None:
         return None
     # The test is on ln N where most lost events come from. Both fits rest on the same columns.

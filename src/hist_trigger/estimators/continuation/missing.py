@@ -13,6 +13,7 @@ from ...warnings import NotApplicableError
 from ..band import Band
 from ..columns import Columns
 from ..options import SpectrumHistogram
+from ..truncation.model import FIT_TO, LEAST_ENTRIES
 from .online_spectrum import (
     LEAST_COLUMNS,
     Form,
@@ -25,29 +26,32 @@ from .response import TERMS, Response, fit_response
 
 
 class Depth(NamedTuple):
-    """How far below the threshold something reaches: to the nearer of these two limits."""
+    """A distance below the threshold: the nearer of two limits."""
 
     resolutions: float
-    shrunk_to: float  # the share that a width, a slope or a power law's x keeps
+    shrunk_to: (
+        float  # or where the band's width, its slope or a power law's x is down to this share
+    )
 
 
 # The fitted range
-REACH = 10.0  # the fit takes so many online resolutions above the threshold
-LEAST_ENTRIES = 3000  # and more, if it needs that for a slope of the spectrum good to a few percent
-FEW_COLUMNS = 6  # it takes so many if there are such, which leaves a test of the curvature
-MOST_COLUMNS = 32  # enough for any of the models
+FEW_COLUMNS = 6  # the fits take at least this many columns if they exist, to test the curvature
+# The fitted columns are merged down to this number, which suffices for the models.
+MOST_COLUMNS = 32
 
 # The integral below the threshold
-TRUSTED = Depth(7.0, 0.4)  # further down the fits say nothing
-SUMMED = Depth(10.5, 0.2)  # the integral goes on, to show what is not trusted
-PANELS = 40  # four for each resolution
-KNOWN_PANELS = 240  # a known spectrum may have steps
-MOST_EDGES = 500  # a finer spectrum histogram is smooth enough for those panels
-NORM_PANELS = 199  # for a histogram's integral over the fitted range; a prime avoids its edges
-TAIL_KNOTS = 3  # nothing is missing beyond so many times the response's last knot,
-TAIL_WIDTHS = 5  # and so many widths more
-SUBBINS = 8  # for each resolution, to follow the spectrum inside an offline bin
-MOST_SUBBINS = 16  # bins that need more fail the binning check
+TRUSTED = Depth(7.0, 0.4)  # the depth below the threshold down to which the fits are trusted
+SUMMED = Depth(10.5, 0.2)  # the depth to which the lost events are summed, trusted or not
+PANELS = 40  # of the integral below the threshold: four for each resolution
+KNOWN_PANELS = 240  # of the integral below the threshold for a known spectrum, which may have steps
+MOST_EDGES = 500  # a spectrum histogram with fewer edges adds them to the integral's panels
+# For a spectrum histogram's integral over the fit range; a prime avoids its edges.
+NORM_PANELS = 199
+# No event is lost at offline values beyond this multiple of the response's last knot.
+TAIL_KNOTS = 3
+TAIL_WIDTHS = 5  # a margin, in widths, on the offline value up to which events can be lost
+SUBBINS = 8  # parts for each resolution, in which the spectrum inside an offline bin is followed
+MOST_SUBBINS = 16  # the most parts of an offline bin; bins that need more fail the binning check
 
 
 class _Nodes(NamedTuple):
@@ -67,7 +71,7 @@ class Continuation:
     influence: Array  # the derivatives of both fits' parameters, by column, offline bin, parameter
 
     def lowest(self, depth: Depth) -> float:
-        """The online value at that depth."""
+        """The online value that lies at this ``depth`` below the threshold."""
         response = self.response
         form = self.spectrum.form
         a, b, c, _, _ = response.parameters[:TERMS]
@@ -82,7 +86,7 @@ class Continuation:
         return float(x)
 
     def panel_edges(self) -> Array:
-        """Those of the integral below the threshold."""
+        """The edges of the panels of the integral below the threshold."""
         start = self.response.start
         form = self.spectrum.form
         panels = PANELS if isinstance(form, str) else KNOWN_PANELS
@@ -98,7 +102,7 @@ class Continuation:
 
     @cached_property
     def _lost(self) -> Array:
-        """The events at each node."""
+        """The events below the threshold at each node of the integral."""
         return self._nodes.weights * self.spectrum(self._nodes.x)
 
     @property
@@ -115,6 +119,7 @@ class Continuation:
 
     @cached_property
     def _cdfs(self) -> tuple[Array, Array]:
+        """The response's CDF at each node and offline edge, and its Jacobian."""
         return self.response.below(self._nodes.x[:, None], self._near_edges)
 
     @cached_property
@@ -129,7 +134,7 @@ class Continuation:
         return self._lost @ self._shares
 
     def missing_with(self, spectrum: OnlineSpectrum) -> Array:
-        """The same for another spectrum."""
+        """The events lost in each bin, if they follow another ``spectrum``."""
         return self._nodes.weights * spectrum(self._nodes.x) @ self._shares
 
     @property
@@ -147,7 +152,7 @@ class Continuation:
         return np.asarray(lost * (x < limit) @ self._shares)
 
     @cached_property
-    def gains(self) -> Array:
+    def jacobian(self) -> Array:
         """The derivatives of ``missing`` by the spectrum's and the response's parameters."""
         _, cdf_gradients = self._cdfs
         by_spectrum = self.spectrum.basis(self._nodes.x).T * self._lost @ self._shares
@@ -156,21 +161,21 @@ class Continuation:
 
     @cached_property
     def histogram_shifts(self) -> Array:
-        """The change of ``missing`` by one error of each bin of a spectrum that is a histogram."""
+        """The change of ``missing`` for 1 sigma of each bin of a known spectrum's histogram."""
         form = self.spectrum.form
         if not isinstance(form, SpectrumHistogram):
             return np.empty((0, len(self.missing)))
         bins, density = histogram_density(form, self._nodes.x)
         lost_for_each_event = np.exp(self.spectrum.coefficients[0]) * self._nodes.weights * density
-        gains = np.zeros((len(form.sumw), len(self.missing)))
-        np.add.at(gains, bins, lost_for_each_event[:, None] * self._shares)
+        jacobian = np.zeros((len(form.sumw), len(self.missing)))
+        np.add.at(jacobian, bins, lost_for_each_event[:, None] * self._shares)
 
         # Its bins above the threshold set the normalisation.
         x, weights = gauss_legendre(subdivided(self.spectrum.edges[[0, -1]], NORM_PANELS))
         bins, density = histogram_density(form, x.ravel())
         in_fitted_range = np.bincount(bins, weights.ravel() * density, len(form.sumw))
-        gains -= np.outer(in_fitted_range / (in_fitted_range @ form.sumw), self.missing)
-        return np.asarray((gains * np.sqrt(form.sumw2)[:, None])[gains.any(axis=1)])
+        jacobian -= np.outer(in_fitted_range / (in_fitted_range @ form.sumw), self.missing)
+        return np.asarray((jacobian * np.sqrt(form.sumw2)[:, None])[jacobian.any(axis=1)])
 
     def _events(self, x: Array, weights: Array, edges: Array) -> Array:
         """The fitted events of each row of nodes, between offline ``edges`` and in the flow."""
@@ -212,7 +217,7 @@ def _near_columns(band: Band) -> Columns:
     """Merge the columns near the threshold into a few. The first stays by itself."""
     columns = band.columns
     start = columns.edges[0]
-    in_reach = columns.centres.searchsorted(start + REACH * band.online_resolution(start))
+    in_reach = columns.centres.searchsorted(start + FIT_TO * band.online_resolution(start))
     for_entries = columns.entries.cumsum().searchsorted(LEAST_ENTRIES)
     count = min(max(in_reach, for_entries, FEW_COLUMNS), len(columns.totals))
     if count < LEAST_COLUMNS:

@@ -8,23 +8,24 @@ from scipy import special
 from ..._typing import Array, Function, Index
 from ...messages import Message, Text, option
 from ...numerics import centres, gauss_legendre, subdivided
+from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
+from ..closure import chi2_in_sigmas
 from ..columns import Columns
 from ..options import SpectrumHistogram, evaluate
 
 Form = str | Function | SpectrumHistogram
 
-STRAIGHT = 2  # the terms of a plain power law or exponential: its height and its slope
-CURVED = 3  # and with a curvature
-DEMANDED = 9.0  # a further term enters a fit if it lowers the chi-square by this: three errors
-LOWEST = 0.1  # a power law is held below this share of the threshold, where it would diverge
-MAX_LOG = 300  # keeps the square of a wild extrapolation finite
-PANELS = 3  # in each column, for a known spectrum with structure inside it
-ITERATIONS = 8  # Newton's method from a linear fit has converged to rounding by then
-BAD_FIT = 1e-3  # the p-value below which a form does not describe the events
-GROWING = 0.25  # halfway between a constant resolution and that of a count
-SHORTER = 0.7  # a range with a step or a peak shrinks by this until it is clear of that
-LEAST_COLUMNS = 4  # the fewest that test a fit
+STRAIGHT = 2  # the number of terms of a plain power law or exponential: its height and its slope
+CURVED = 3  # the number of terms of a spectrum that also has a curvature
+LOWEST = 0.1  # below this share of the threshold a power law is held constant, as it would diverge
+MAX_LOG = 300  # bounds ln N, so that the square of a wild extrapolation stays finite
+PANELS = 3  # integration panels in each column, for a known spectrum with structure inside it
+ITERATIONS = 8  # of Newton's method; from a linear fit it has converged to rounding by then
+GROWING = 0.25  # a resolution that grows faster than x to this power selects a power-law spectrum
+# A fit range that holds a step or a peak shrinks by this factor until the fit is good.
+SHORTER = 0.7
+LEAST_COLUMNS = 4  # the fewest online columns that can test a fit of the spectrum
 
 
 def histogram_density(known: SpectrumHistogram, x: Array) -> tuple[Index, Array]:
@@ -75,8 +76,9 @@ class OnlineSpectrum:
         return max(self.column_count - len(self.coefficients), 1)
 
     @property
-    def p_value(self) -> float:
-        return float(special.chdtrc(self.ndof, self.chi2))
+    def misfit_sigmas(self) -> float:
+        """The significance with which the events reject the fitted form."""
+        return float(chi2_in_sigmas(self.chi2, self.ndof))
 
     def basis(self, x: Array) -> Array:
         """The powers of r, in a last dimension."""
@@ -99,6 +101,7 @@ class OnlineSpectrum:
 
 
 def _offset(columns: Columns) -> float:
+    """The distance from a value to the middle of its bin, which is 1/2 for whole numbers."""
     return 0.5 if columns.counts.discrete else 0.0
 
 
@@ -152,16 +155,17 @@ def fit_spectrum(columns: Columns, form: Form, terms: int, count: int) -> Online
 
 
 def steady_spectrum(columns: Columns, growth: float) -> OnlineSpectrum:
-    """A fit up to any step or peak, for a resolution that goes as x to the power ``growth``.
+    """The spectrum for "auto", if the resolution grows as x to the power ``growth``.
 
     Choosing its form or its curvature by the chi-square would make the curve jump between samples
     by more than its statistical error. So the whole range always has a curvature, and the form is a
-    power law where the resolution grows with x, as both do in a calorimeter.
+    power law where the resolution grows with x, as both do in a calorimeter. The range ends
+    before any step or peak.
     """
     form = "power" if growth > GROWING and "power" in named_forms(columns) else "exponential"
     count = len(columns.totals)
     fit = fit_spectrum(columns, form, CURVED, count)
-    while fit.p_value < BAD_FIT and count > LEAST_COLUMNS:
+    while fit.misfit_sigmas > EVIDENCE and count > LEAST_COLUMNS:
         count = max(int(count * SHORTER), LEAST_COLUMNS)
         fit = fit_spectrum(columns, form, STRAIGHT, count)  # a short range shows no curvature
     return fit
@@ -173,7 +177,7 @@ def best_spectrum(columns: Columns, form: Form) -> OnlineSpectrum:
     if isinstance(form, str):
         straight = fit_spectrum(columns, form, STRAIGHT, count)
         curved = fit_spectrum(columns, form, CURVED, count)
-        return curved if straight.chi2 - curved.chi2 > DEMANDED else straight
+        return curved if straight.chi2 - curved.chi2 > EVIDENCE**2 else straight
     if isinstance(form, SpectrumHistogram):
         count = min(count, int(columns.edges.searchsorted(form.edges[-1], side="right")) - 1)
         if count < 1 or form.edges[0] >= columns.edges[0]:

@@ -13,37 +13,39 @@ from scipy import special
 from ..._typing import Array, Index, Mask
 from ...messages import AUTO_SPECTRUM, Message
 from ...numerics import TINY, gauss_legendre, normal_density
+from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
 from ..band import Band
+from ..closure import OUTLIERS
 from ..columns import Columns
-from .online_spectrum import DEMANDED, OnlineSpectrum
+from .online_spectrum import OnlineSpectrum
 
 # The parameters are a to e of equation 20, and then the spline's values at its knots.
 TERMS = 5
-CURVATURE = 1  # the place of b
-OPTIONAL = [1, 3, 4]  # those of b, d and e, which stay zero unless the data demand them
+CURVATURE = 1  # the index of b, the curvature of the location
+OPTIONAL = [1, 3, 4]  # the indices of b, d and e, which stay zero unless the data demand them
 
-KNOTS = np.array([-3.5, -2.8, -2, -1.1, 0, 1.1, 2, 2.8, 3.5])  # of the spline, as probits
-FEWEST_KNOTS = np.array([-2.0, 0, 2])  # for a handful of events
-TAIL_EVENTS = 10  # an outer knot is used if so many events lie beyond it
-TABLE_POINTS = 2001  # the spline is looked up, which is faster than evaluating it
-LEAST_WIDTH = 0.05  # of that at the threshold; keeps a far width positive
-LEAST_SLOPE = 0.1  # of the spline; keeps a tail falling past outliers
-SKEW_CORE = 3  # the skewness term is z^2 within so many widths, and linear beyond
+KNOTS = np.array([-3.5, -2.8, -2, -1.1, 0, 1.1, 2, 2.8, 3.5])  # of the shape's spline, as probits
+FEWEST_KNOTS = np.array([-2.0, 0, 2])  # the knots of the shape's spline if events are very few
+TAIL_EVENTS = 10  # the events that must lie beyond an outer knot for it to be used
+TABLE_POINTS = 2001  # the size of the spline's lookup table, which is faster than evaluating it
+LEAST_WIDTH = 0.05  # a floor on the extrapolated width, as a share of the width at the threshold
+LEAST_SLOPE = 0.1  # a floor on the spline's slope, which keeps a tail falling past outliers
+SKEW_CORE = 3  # the skewness term is z^2 within this many widths of the median, and linear beyond
 
-CELLS = 30  # each column is cut into about so many offline cells: a few between two knots
-OUTLIERS = 1e-6  # a floor on each cell's probability, which bounds their pull on the fit
+CELLS = 30  # the number of offline cells into which each column is cut: a few between two knots
 TERM_STIFFNESS = 1e-3  # 1 / variance of the priors on a to e, which only keep them finite
-KNOT_STIFFNESS = 4.0  # the same for the knots, which holds those that wide bins skip
-# A smooth detector changes on the scale of x itself. So b, d and e are about this large for each
-# unit of the relative resolution,
+# 1 / variance of the priors on the knots, which hold those that wide bins skip.
+KNOT_STIFFNESS = 4.0
+# The priors of b, d and e in "auto", as multiples of the relative resolution: a smooth detector
+# changes on the scale of x itself.
 USUAL_SIZES = np.array([0.1, 0.03, 0.03])
-USUAL_RESOLUTIONS = (0.02, 0.2)  # within the range that detectors have
+USUAL_RESOLUTIONS = (0.02, 0.2)  # limits on the relative resolution, as real detectors have
 
-MAX_STEPS = 60  # sound fits take under ten
-HALVINGS = 8  # of a step that gains nothing
-TOLERANCE = 1e-3  # the gain in chi-square left at which to stop
-STALLED = 1e-5  # the gain for each event that the spline's table can hide from the steps
+MAX_STEPS = 60  # of the response's fit; sound fits take under ten
+HALVINGS = 8  # the most times that a step is halved if it does not lower the cost
+TOLERANCE = 1e-3  # the fit stops when it expects the chi-square to fall by less than this
+STALLED = 1e-5  # the fall of the chi-square per event that the spline's table can hide from the fit
 
 
 class SplineTable(NamedTuple):
@@ -138,7 +140,7 @@ def _cell_bounds(guess: Response, columns: Columns) -> Index:
 
 
 class _Point(NamedTuple):
-    """-ln L for one response, with the prior."""
+    """-ln L of one response, with the priors, and its derivatives."""
 
     response: Response
     value: float
@@ -185,7 +187,7 @@ class _Likelihood:
 
 
 def _line_search(likelihood: _Likelihood, point: _Point, step: Array) -> _Point | None:
-    """The first point that is better, as the step is halved."""
+    """Halve the ``step`` until it lowers the cost; None if it never does."""
     for halvings in range(HALVINGS):
         parameters = point.response.parameters + step / 2**halvings
         trial = likelihood(replace(point.response, parameters=parameters))
@@ -200,14 +202,14 @@ def _maximize(likelihood: _Likelihood, point: _Point, free: Mask) -> tuple[_Poin
     for _ in range(MAX_STEPS):
         curvature = point.information + np.diag(likelihood.stiffness)
         covariance[np.ix_(free, free)] = np.linalg.inv(curvature[free][:, free])
-        gain_left = point.gradient @ covariance @ point.gradient
-        if gain_left < TOLERANCE:
+        distance = point.gradient @ covariance @ point.gradient
+        if distance < TOLERANCE:
             break
         better = _line_search(likelihood, point, -covariance @ point.gradient)
         if better is None:
             break
         point = better
-    converged = gain_left < 1 + STALLED * likelihood.entries.sum()
+    converged = distance < 1 + STALLED * likelihood.entries.sum()
     rises = point.response.parameters[0] > 0
     if not (converged and rises):
         cause = (
@@ -218,8 +220,8 @@ def _maximize(likelihood: _Likelihood, point: _Point, free: Mask) -> tuple[_Poin
     return point, covariance
 
 
-def _gains_from_freeing(point: _Point, covariance: Array) -> Array:
-    """The gain in chi-square that each parameter promises, once the free ones have followed."""
+def _delta_chi2_if_freed(point: _Point, covariance: Array) -> Array:
+    """The expected fall of the chi-square if each fixed parameter were freed."""
     information = point.information
     gradient = point.gradient - information @ covariance @ point.gradient
     own_information = np.diag(information - information @ covariance @ information)
@@ -248,10 +250,10 @@ def fit_response(
     point = likelihood(guess)
     while True:
         point, covariance = _maximize(likelihood, point, free)
-        gains = np.where(free, 0, _gains_from_freeing(point, covariance))
-        if gains.max() < DEMANDED:
+        delta_chi2 = np.where(free, 0, _delta_chi2_if_freed(point, covariance))
+        if delta_chi2.max() < EVIDENCE**2:
             break
-        free[gains.argmax()] = True
+        free[delta_chi2.argmax()] = True
 
     offline_bins = np.arange(columns.sumw.shape[1])
     cell_of_bin = np.array([bounds.searchsorted(offline_bins) for bounds in likelihood.bounds])

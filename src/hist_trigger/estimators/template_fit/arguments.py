@@ -59,7 +59,10 @@ def _from_result(result: EarlierResult, options: Options) -> Template:
 def _from_histogram(
     h: HistLike, axes: Sequence[Axis], roles: tuple[int, int], threshold: float
 ) -> Template:
-    """Its axes are matched with the data's by name, or else they stand in the same order."""
+    """A template from an uncut histogram.
+
+    Its axes are matched with the data's by name, or else they stand in the same order.
+    """
     cells = binning.read(h, "template")
     if len(cells.axes) != 2:
         cause = option("template") + f" has {len(cells.axes)} axes"

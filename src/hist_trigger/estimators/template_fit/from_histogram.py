@@ -7,7 +7,6 @@ has few events, its neighbouring bins are moved along the band, scaled to its wi
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -18,47 +17,36 @@ from ...binning import Counts
 from ...messages import Message, option
 from ...numerics import TINY, bin_widths, centres, group_sums, normal_density
 from ..columns import effective_entries
+from ..truncation.scales import LEAST_MERGED_BINS, MergedBins, online_cdfs
 from .shape import ANGLES, BandShape, Z, tabulated
 
-RUN_ENTRIES = 30  # offline bins are merged into runs with so many events, which give a width
-LEAST_RUNS = 3  # for the slope of the band, and one more
-CORE = 2.5  # a run's median and width come from the probits within this
-SHAPE_ENTRIES = 1000  # a bin takes in its neighbours until it has these: a 2% tail is then seen
-SMOOTHING = 0.1  # of the table, in its angle: a fifth of a width, which evens out single events
+BIN_ENTRIES = 30  # offline bins are merged until they have this many events, which give a width
+CORE = 2.5  # in sigma: a merged bin's median and width are fitted to this central part of its CDF
+# A bin takes in neighbours until it has this many events, which show a 2% tail.
+SHAPE_ENTRIES = 1000
+SMOOTHING = 0.1  # the table is smoothed over this range of a, a fifth of a width, against noise
 
-ABRUPT = 0.25  # a spectrum is cut if its first bins hold this share of the density just above
-LEAST_SPREAD = 1e-3  # the variance of a run's probits; with less they give no slope, and no width
-STRAY = 1e-3  # the share of events that may lie below such a cut
-HIDDEN = 2.5  # a cut within so many widths below the threshold hides part of the turn-on
-NEAR_ZERO = 0.5  # below this share of the threshold, the spectrum's end is the band's own
-
-
-class _Runs(NamedTuple):
-    """Runs of offline bins, with the Gaussian that is most like the core of each."""
-
-    y: Array
-    entries: Array
-    medians: Array
-    widths: Array
+ABRUPT = 0.25  # a template is cut if its first bins have this share of the density just above them
+# The variance that a bin's probits need in order to give a slope, and so a width.
+LEAST_SPREAD = 1e-3
+STRAY = 1e-3  # the share of a template's events that may lie below a cut without hiding it
+# In widths below the threshold: a template that is cut above this hides part of the rise.
+HIDDEN = 2.5
+NEAR_ZERO = 0.5  # a spectrum that starts below this share of the threshold is not taken as cut
 
 
 def _merged_bounds(entries: Array) -> Index:
+    """The bounds that merge offline bins until each has BIN_ENTRIES effective events."""
     before = np.append(0, np.cumsum(entries))
     bounds = [0]
-    while before[-1] - before[bounds[-1]] >= RUN_ENTRIES:
-        bounds.append(int(before.searchsorted(before[bounds[-1]] + RUN_ENTRIES)))
+    while before[-1] - before[bounds[-1]] >= BIN_ENTRIES:
+        bounds.append(int(before.searchsorted(before[bounds[-1]] + BIN_ENTRIES)))
     return np.array(bounds)
-
-
-def _cdfs(sumw: Array) -> Array:
-    """By offline bin, the share below each online edge."""
-    below = np.maximum.accumulate(np.maximum(sumw.cumsum(axis=0), 0), axis=0)
-    return np.asarray((below[:-1] / np.maximum(below[-1], TINY)).T)
 
 
 @dataclass(frozen=True)
 class HistogramTemplate:
-    """An uncut histogram, as a template."""
+    """A template from a histogram without a cut, such as a simulation."""
 
     counts: Counts
 
@@ -69,18 +57,22 @@ class HistogramTemplate:
 
     @cached_property
     def _cdfs(self) -> Array:
-        return _cdfs(self.counts.sumw[:, 1:-1])
+        return online_cdfs(self.counts.sumw[:, 1:-1])
 
     @cached_property
-    def _runs(self) -> _Runs:
-        """A straight line of x against the probit works even if the axis holds only one side."""
+    def _merged(self) -> MergedBins:
+        """The online median and width in merged offline bins.
+
+        They come from a straight line of x against the probit, which works even if the axis holds
+        only one side of the band.
+        """
         counts = self.counts
         bounds = _merged_bounds(self._entries)
-        if len(bounds) <= LEAST_RUNS:
+        if len(bounds) <= LEAST_MERGED_BINS:
             raise ValueError(self._too_small())
         entries = group_sums(self._entries, bounds)
         y = group_sums(self._entries * centres(counts.y_edges), bounds) / entries
-        probits = tabulated(_cdfs(group_sums(counts.sumw[:, 1:-1], bounds)))
+        probits = tabulated(online_cdfs(group_sums(counts.sumw[:, 1:-1], bounds)))
         spans = np.gradient(counts.x_edges)
         weights = normal_density(probits) ** 2 * spans * (np.abs(probits) < CORE)
 
@@ -92,28 +84,30 @@ class HistogramTemplate:
         offsets = probits - mean_probit[:, None]
         variances = mean(offsets**2)
         known = variances > LEAST_SPREAD
-        if known.sum() < LEAST_RUNS:
+        if known.sum() < LEAST_MERGED_BINS:
             raise ValueError(self._too_small())
         widths = mean(offsets * counts.x_edges)[known] / variances[known]
-        return _Runs(y[known], entries[known], mean_x[known] - widths * mean_probit[known], widths)
+        return MergedBins(
+            y[known], entries[known], mean_x[known] - widths * mean_probit[known], widths
+        )
 
     def _too_small(self) -> Message:
         cause = (
             f"the template's {self._entries.sum():.0f} events show the band's width in fewer than "
-            f"{LEAST_RUNS} of its offline bins"
+            f"{LEAST_MERGED_BINS} of its offline bins"
         )
         return Message(cause, "give it more events, or finer bins that hold the band")
 
     def _local_band(self, y: float) -> tuple[Polynomial, Polynomial]:
-        """The median and the width as lines in the distance from ``y``, by the nearest runs."""
-        runs = self._runs
-        nearest = np.argsort(np.abs(runs.y - y))
-        enough = int(runs.entries[nearest].cumsum().searchsorted(SHAPE_ENTRIES)) + 1
-        near = nearest[: max(enough, LEAST_RUNS)]
-        distances = runs.y[near] - y
-        precisions = np.sqrt(runs.entries[near]) / runs.widths[near]
-        median = Polynomial.fit(distances, runs.medians[near], 1, w=precisions)
-        width = Polynomial.fit(distances, runs.widths[near], 1, w=np.sqrt(runs.entries[near]))
+        """The median and the width as lines in the distance from ``y``, from the nearest bins."""
+        merged = self._merged
+        nearest = np.argsort(np.abs(merged.y - y))
+        enough = int(merged.entries[nearest].cumsum().searchsorted(SHAPE_ENTRIES)) + 1
+        near = nearest[: max(enough, LEAST_MERGED_BINS)]
+        distances = merged.y[near] - y
+        precisions = np.sqrt(merged.entries[near]) / merged.widths[near]
+        median = Polynomial.fit(distances, merged.medians[near], 1, w=precisions)
+        width = Polynomial.fit(distances, merged.widths[near], 1, w=np.sqrt(merged.entries[near]))
         return median, width
 
     def _below(self, bins: Index, x: Array) -> Array:
@@ -129,7 +123,7 @@ class HistogramTemplate:
         edges = self.counts.y_edges
         middle = (low + high) / 2
         median_at, width_at = self._local_band(middle)
-        least_width = self._runs.widths.min()
+        least_width = self._merged.widths.min()
 
         # How far each of the template's bins must move to lie inside this one.
         slack = np.maximum(high - low - bin_widths(edges), 0) / 2
@@ -158,16 +152,16 @@ class HistogramTemplate:
         filled = np.flatnonzero(self._entries)
         y = centres(edges)
         known = (y > self.counts.y_edges[filled[0]]) & (y < self.counts.y_edges[filled[-1] + 1])
-        inside = (y >= self._runs.y[0]) & (y <= self._runs.y[-1])
+        inside = (y >= self._merged.y[0]) & (y <= self._merged.y[-1])
         below = np.append(0, np.cumsum(self._entries))
         counted = np.diff(np.interp(edges, self.counts.y_edges, below))
         return BandShape(medians, widths, tabulated(cdfs), known, inside, entries, counted=counted)
 
     def require_turn_on(self, threshold: float) -> None:
         """Refuse a template whose band stays clear of the threshold."""
-        runs = self._runs
-        low = np.min(runs.medians - runs.widths)
-        high = np.max(runs.medians + runs.widths)
+        merged = self._merged
+        low = np.min(merged.medians - merged.widths)
+        high = np.max(merged.medians + merged.widths)
         if not low < threshold < high:
             cause = option("template") + (
                 f" has a band from online {low:.6g} to {high:.6g}, which does not cross the "
@@ -184,8 +178,8 @@ class HistogramTemplate:
         if not 0 < first < len(events) - 3:  # the underflow holds what lies below the axis
             return
         start = counts.x_edges[first - 1]
-        runs = self._runs
-        width = runs.widths[np.abs(runs.medians - threshold).argmin()]
+        merged = self._merged
+        width = merged.widths[np.abs(merged.medians - threshold).argmin()]
         lowest = threshold - HIDDEN * width
         if threshold > 0:
             lowest = max(lowest, NEAR_ZERO * threshold)

@@ -1,4 +1,4 @@
-"""Measure slices with a borrowed shape: find the shape of each group, and then fit each slice.
+"""Measure slices with a template: find the shape of each group, and then fit each slice.
 
 A group is the slices that are pooled, or one slice alone. Its shape is the template's if there is
 one, and otherwise that of its own events together.
@@ -17,6 +17,7 @@ from ..._typing import Mask
 from ..._workers import spread
 from ...binning import Counts
 from ...messages import Message, text_of
+from ...significance import DISCOVERY, EVIDENCE, SIGNIFICANT
 from ...warnings import NotApplicableError
 from .. import checks, real_spectrum
 from ..check_table import CHECKS
@@ -29,15 +30,16 @@ from ..trigger import Trigger, find_trigger, own_triggers, rough_resolution
 from .shape import rough_template, summed, template_from_events
 from .slice_fit import TemplateFit, TemplateFitter
 
-SIMILAR_WIDTH = np.log(1.6)  # one that must be stretched further has no such allowance
-RARE = 1e-5  # the p-value of a misfit that is significant: rare even in 1,000 slices
-# Slices that lie further from the typical one would broaden the shape, and are left out of it.
-NEAR_SHIFT = 0.5  # in resolutions
-NEAR_TILT = 0.1  # a change of the gain by this share
-NEAR_LOG_WIDTH = 0.2
-NEAR = np.array([NEAR_SHIFT, NEAR_TILT, NEAR_LOG_WIDTH])
-SURELY = 3  # errors beyond that
-LOOKS = 2  # the second takes back the slices that only seemed odd beside an odd one
+SIMILAR_WIDTH = np.log(1.6)  # a template histogram is similar if its width is within this factor
+# Slices further than this from the typical slice would broaden the template, and are left out.
+MOST_OFFSETS = np.array(
+    [
+        0.5,  # of the shift, in resolutions
+        0.1,  # of the tilt, which is a relative change of the detector's gain
+        0.2,  # of the logarithm of the width
+    ]
+)
+OUTLIER_PASSES = 2  # the second pass runs without the outlying slices of the first
 
 
 class Task(NamedTuple):
@@ -50,7 +52,7 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class _Group:
-    """What the slices of a group are measured with."""
+    """The fitter, the trigger and the checks that the slices of a group share."""
 
     fitter: TemplateFitter
     trigger: Trigger
@@ -63,7 +65,7 @@ def _entries(counts: Counts) -> float:
 
 
 def _typical(fits: Sequence[TemplateFit | None]) -> Mask:
-    """The slices whose events make up the shape."""
+    """Which slices are near enough to the typical one to enter the pooled template."""
     fitted = [fit for fit in fits if fit]
     if not fitted:
         return np.ones(len(fits), dtype=bool)
@@ -72,16 +74,19 @@ def _typical(fits: Sequence[TemplateFit | None]) -> Mask:
     usual_misfit = max(np.median([fit.misfit.share for fit in fitted]), CHECKS["pool"].limit)
 
     def is_typical(fit: TemplateFit) -> bool:
-        near = np.abs(fit.parameters - middle) < NEAR + SURELY * fit.errors
+        near = np.abs(fit.parameters - middle) < MOST_OFFSETS + EVIDENCE * fit.errors
         misfit = fit.misfit
-        return bool(near.all() and (misfit.share <= usual_misfit or misfit.p_value > RARE))
+        return bool(near.all() and (misfit.share <= usual_misfit or misfit.sigmas < DISCOVERY))
 
     typical = np.array([bool(fit and is_typical(fit)) for fit in fits])
     return typical if typical.any() else np.array([bool(a) for a in fits])
 
 
 def _rough_fitter(slices: Sequence[Counts], threshold: float, options: Options) -> TemplateFitter:
-    """With a shape to find odd slices by. No slice weighs more in it than the median one."""
+    """A fitter with a rough template, to find outlying slices.
+
+    No slice weighs more in it than the median one.
+    """
     counts = summed(slices, float(np.median([_entries(counts) for counts in slices])))
     cut = plain_cut(counts, threshold, options)
     return TemplateFitter(rough_template(cut).shape_on(counts.y_edges), cut)
@@ -95,12 +100,12 @@ def _try_fit(fitter: TemplateFitter, counts: Counts) -> TemplateFit | None:
 
 
 def _typical_events(slices: Sequence[Counts], threshold: float, options: Options) -> Counts:
-    """The events of all slices but the odd ones, which are sought again without those found."""
+    """The summed events of all slices but those whose band is an outlier."""
     filled = [counts for counts in slices if counts.row_sumw.sum() > 0]
     if len(filled) < 2:
         return summed(slices)
     members = filled
-    for _ in range(LOOKS):
+    for _ in range(OUTLIER_PASSES):
         try:
             fitter = _rough_fitter(members, threshold, options)
         except (NotApplicableError, np.linalg.LinAlgError):
@@ -115,7 +120,7 @@ def _typical_events(slices: Sequence[Counts], threshold: float, options: Options
 def _usual_and_own(
     slices: Sequence[Counts], threshold: float, options: Options
 ) -> tuple[list[Counts], list[Trigger | None]]:
-    """The slices that give the shape, and the trigger of each slice unless it is theirs."""
+    """The slices that make the template, and each slice's own trigger if it differs from theirs."""
     if len(slices) == 1:
         return list(slices), [None]
     resolution = rough_resolution(summed(slices), threshold)
@@ -135,7 +140,7 @@ def _usual_and_own(
 
 
 def template_from_slices(slices: Sequence[Counts], threshold: float, options: Options) -> Template:
-    """The shape that these slices have when they are pooled, for use on other events."""
+    """The template that these slices give when they are pooled, for use on other events."""
     members, _ = _usual_and_own(slices, threshold, options)
     trigger = find_trigger(summed(members), threshold, options)
     counts = _typical_events(members, trigger.threshold, trigger.options)
@@ -144,6 +149,7 @@ def template_from_slices(slices: Sequence[Counts], threshold: float, options: Op
 
 
 def _group_of(slices: Sequence[Counts], threshold: float, options: Options) -> _Group:
+    """Find the trigger and the template that these slices share."""
     trigger = find_trigger(summed(slices), threshold, options)
     threshold = trigger.threshold
     options = trigger.options
@@ -174,7 +180,7 @@ def _prepare(options: Options, tasks: Sequence[Task]) -> list[_Group | str]:
 
 
 def _for_slice(group: _Group, counts: Counts, own: Trigger) -> _Group | str:
-    """The group with the slice's ``own`` trigger."""
+    """The ``group`` adapted to a slice with its ``own`` trigger, or the reason why it cannot be."""
     fitter = group.fitter
     if own.check:
         verdicts = [own.check if check is group.trigger.check else check for check in group.checks]
@@ -190,7 +196,11 @@ def _for_slice(group: _Group, counts: Counts, own: Trigger) -> _Group | str:
 
 
 def _check_shape(fit: TemplateFit, options: Options, counted: bool) -> Check:
-    """A ``counted`` shape is a template histogram's, whose errors allow for a small misfit."""
+    """The check "pool" or "template": the share of the events that the fitted shape misplaces.
+
+    A ``counted`` shape is a template histogram's, whose systematic uncertainty allows for a small
+    misfit.
+    """
     misfit = fit.misfit
     miss = f"{misfit.share:.1%} of the events lie elsewhere, whatever its place and width"
     if options.template:
@@ -202,10 +212,12 @@ def _check_shape(fit: TemplateFit, options: Options, counted: bool) -> Check:
         key = "pool"
         cause = f"the band's shape differs from that of the other slices: {miss}"
         remedy = "measure this slice by itself"
-    return judge(key, misfit.share, Message(cause, remedy), significant=misfit.p_value < RARE)
+    needed = SIGNIFICANT if options.template else DISCOVERY  # a pool tests many slices at once
+    return judge(key, misfit.share, Message(cause, remedy), significant=misfit.sigmas > needed)
 
 
 def _measure_slice(options: Options, work: tuple[_Group | str, Task]) -> Outcome:
+    """Fit one slice with its group's template, or refuse it."""
     group, task = work
     try:
         require_events(task.counts, task.threshold)

@@ -18,17 +18,17 @@ from ..truncation.model import FIT_FROM, FOOT, FURTHEST, Posterior, fit_truncate
 from ..truncation.scales import truncated_sample
 
 # A shape is tabulated at z = 2 sinh(a) widths from the median: 0.08 apart in the core, out to 20.
-ANGLES = np.linspace(-3, 3, 151)
+ANGLES = np.linspace(-3, 3, 151)  # a, from which the table's z follow
 Z = 2 * np.sinh(ANGLES)
-LEAST_SHARE = 1e-12  # a smaller tail is rounding
+LEAST_SHARE = 1e-12  # a tabulated CDF is kept this far from 0 and 1, so that its probits are finite
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """What is known of the curve beyond the table, for a band that has not moved.
+    """The corrections and systematic shifts that "auto" adds to a template's own efficiency.
 
-    It is kept by the probit of the table's own efficiency. So it moves along with the turn-on, and
-    holds for any offline bins.
+    They are tabulated against the probit of that efficiency. So they move along with a slice's
+    turn-on, and hold for any offline bins.
     """
 
     probits: Array  # ascending
@@ -37,7 +37,7 @@ class Baseline:
     shifts: dict[str, Array]  # systematic, as shares of the plateau
 
     def at(self, shares: Array) -> "Baseline":
-        """For bins in which the table gives these shares."""
+        """The baseline in bins where the template gives the efficiencies ``shares``."""
         probits = probits_of(shares)
 
         def moved(values: Array) -> Array:
@@ -111,7 +111,7 @@ def summed(slices: Sequence[Counts], most_entries: float = np.inf) -> Counts:
 
 @dataclass(frozen=True)
 class FittedTemplate:
-    """The truncated fit of some triggered events, as a template."""
+    """A template from the truncated fit of some triggered events."""
 
     fit: Posterior
     y_edges: Array
@@ -139,7 +139,7 @@ class FittedTemplate:
 
 
 def rough_template(cut: PlainCut) -> FittedTemplate:
-    """The truncated fit alone. It reaches as far as it can, so that few events are left out."""
+    """A template from the truncated fit alone, over the widest range that it can fit."""
     sample = truncated_sample(cut.columns)
     return FittedTemplate(fit_truncated(sample, FURTHEST), sample.y_edges, 0 * sample.y_edges)
 
@@ -147,7 +147,7 @@ def rough_template(cut: PlainCut) -> FittedTemplate:
 def template_from_events(
     counts: Counts, threshold: float, options: Options
 ) -> tuple[FittedTemplate, Outcome]:
-    """The shape of triggered events, with what "auto" makes of them as its baseline."""
+    """The template of some triggered events, and their outcome with "auto", its baseline."""
     options = replace(options, spectrum="auto", template=None)
     raw, outcome = auto.estimate_with_raw_curve(counts, threshold, options)
     assert outcome.curve is not None

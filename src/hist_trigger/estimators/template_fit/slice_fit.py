@@ -1,4 +1,4 @@
-"""Fit a borrowed shape to one slice, with a shift, a tilt and a width of its own: equation 37.
+"""Fit a template to one slice, with a shift, a tilt and a width of its own: equation 37.
 
 The likelihood is that of the truncated fit. It is conditional on the cut and on the offline bin,
 so the slice's spectrum and size never enter.
@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..._typing import Array, Mask
 from ...binning import Counts
@@ -18,7 +17,14 @@ from ...messages import Message
 from ...minimiser import Expansion, minimize
 from ...numerics import TINY, group_sums
 from ...warnings import NotApplicableError
-from ..closure import MISFIT_MODES, excess_chi2, on_rise, probits_of, shift_by
+from ..closure import (
+    MISFIT_MODES,
+    chi2_in_sigmas,
+    excess_chi2,
+    on_rise,
+    shift_by,
+    stretch_by,
+)
 from ..columns import Columns
 from ..online_cut import PlainCut
 from ..real_spectrum import RawCurve, covariance_for_fits
@@ -27,41 +33,47 @@ from ..truncation.scales import truncated_sample
 from .shape import BandShape
 
 # Standard deviations of weak priors, which keep a fit to few events on a wide band finite.
-SHIFT_PRIOR = 3.0  # in resolutions
-TILT_PRIOR = 0.3  # a change of the gain by this share
-WIDTH_PRIOR = 0.5  # of its logarithm
-PRIORS = np.array([SHIFT_PRIOR, TILT_PRIOR, WIDTH_PRIOR])
-REACH = 3  # of those priors; a band further off is not the one that was borrowed
-TOLERANCE = 1e-3  # the gain in chi-square left at which to stop; the table's kinks hide any less
+PRIORS = np.array(
+    [
+        3.0,  # of the shift, in resolutions
+        0.3,  # of the tilt, which is a relative change of the detector's gain
+        0.5,  # of the logarithm of the width
+    ]
+)
+PARAMETER_LIMIT = 3  # in sigma of the priors; a band that is further off is not the template's
+# The fit stops at this expected fall of the chi-square; the table's kinks hide less.
+TOLERANCE = 1e-3
 
-HOPELESS = 0.5  # a fit that misplaces this share of the events says nothing of them
-LEAST_EVENTS = 40  # with fewer, the errors of three numbers are not Gaussian
-LEAST_EFFICIENCY = 1e-3  # a bin with less holds only outliers
-STRETCHES = 4  # the misfit is sought in so many stretches of the offline axis, of equal events
-LEAST_EXPECTED = 5  # cells that expect fewer events are judged together
+MOST_MISPLACED = 0.5  # a slice is refused if the fit misplaces more than this share of its events
+LEAST_EVENTS = 40  # effective events; with fewer, the three parameters' errors are not Gaussian
+# Offline bins with a lower efficiency hold only outliers, and are not fitted.
+LEAST_EFFICIENCY = 1e-3
+STRETCHES = 4  # the misfit is measured in this many offline ranges, each with equally many events
+LEAST_EXPECTED = 5  # cells that expect fewer events are merged for the misfit's chi-square
 
-# What a template may hide, in probits. With it the errors cover for the scaled and smeared
-# templates of benchmarks/templates.py.
-TEMPLATE_DOUBT = 0.06
-DOUBT_OF_WIDTH = 0.5  # and this for each unit by which the logarithm of its width had to change
-SAME_WIDTH = 0.05  # the smoothing of a template alone changes that logarithm by up to this
+# The systematic uncertainty of a template histogram, in probits. With these values the errors cover
+# for the scaled and smeared templates of benchmarks/templates.py.
+SHAPE_UNCERTAINTY = 0.06  # of the turn-on's place, for a template with the right width
+UNCERTAINTY_PER_WIDTH = 0.5  # added in quadrature for each unit of the fitted ln(width)
+SAME_WIDTH = 0.05  # the fitted ln(width) that the smoothing of a template can cause by itself
 
 
 class Misfit(NamedTuple):
     """How the events differ from the fitted shape."""
 
-    share: float  # that lies in the wrong place
+    share: float  # of the events that the fitted shape puts in the wrong place
     chi2: float
     ndof: int
 
     @property
-    def p_value(self) -> float:
-        return float(special.chdtrc(self.ndof, self.chi2)) if self.ndof > 0 else 1.0
+    def sigmas(self) -> float:
+        """The significance of the chi-square."""
+        return float(chi2_in_sigmas(self.chi2, self.ndof)) if self.ndof > 0 else 0.0
 
 
 @dataclass(frozen=True)
 class TemplateFit:
-    """One slice's shift, tilt and logarithm of the width."""
+    """One slice's fitted shift, tilt and logarithm of the width, with their covariance."""
 
     parameters: Array
     covariance: Array
@@ -76,7 +88,7 @@ class TemplateFit:
 def _equivalent_counting(shares: Array, covariance: Covariance) -> Array:
     """The variances of equal counted samples in all bins that would place the rise equally well.
 
-    Three numbers give a singular covariance, on which no model could be fitted. This noise lets a
+    Three parameters give a singular covariance, on which no model could be fitted. This noise lets a
     model miss the shape. With any less, the misses would pin the model's place too tightly.
     """
     binomial = shares * (1 - shares)
@@ -88,7 +100,7 @@ def _equivalent_counting(shares: Array, covariance: Covariance) -> Array:
 
 
 class TemplateFitter:
-    """A shape, and the cells in which the slices of one ``cut`` are compared with it."""
+    """Fits a template's ``shape`` to slices that share one ``cut``, and so one set of cells."""
 
     def __init__(self, shape: BandShape, cut: PlainCut) -> None:
         sample = truncated_sample(cut.columns)
@@ -136,19 +148,20 @@ class TemplateFitter:
 
     @cached_property
     def _unmoved_chances(self) -> tuple[Array, Array]:
-        """Those from which the fit of every slice starts."""
+        """The cells' probabilities and scores at zero parameters, where every fit starts."""
         return self._chances(np.zeros(3))
 
     # The fit
 
     def _in_cells(self, sums: Array, kept: Array) -> Array:
+        """Add a slice's ``sums`` up into the cells, with the online efficiency ``kept`` undone."""
         in_columns = group_sums((sums[:, 1:-1][:, self.bins] / kept[:, None]).T, self.rows)
         if self.closed:
             in_columns[:, -1] = 0
         return self.cells.sums(in_columns)
 
     def fit(self, counts: Counts) -> TemplateFit:
-        """Maximise the likelihood of equation 12 over the three numbers."""
+        """Fit the shift, the tilt and the width to one slice, by the likelihood of equation 12."""
         events = self._in_cells(counts.sumw, self.cut.row_kept) * self.bin_scales
         variances = self._in_cells(counts.sumw2, self.cut.row_kept**2) * self.bin_scales**2
         per_weight = max(events.sum(), 0) / max(variances.sum(), TINY)
@@ -177,11 +190,11 @@ class TemplateFitter:
                 np.diag(PRIORS**-2) + information,
             )
 
-        limits = REACH * PRIORS
+        limits = PARAMETER_LIMIT * PRIORS
         best = minimize(expand, np.zeros(3), np.ones(3, dtype=bool), -limits, limits, TOLERANCE)
         chances, scores = tried[tuple(best.point)]
         misfit = self._misfit(events, variances, totals * chances * self.cells.exists)
-        if (np.abs(best.point) >= limits).any() or misfit.share > HOPELESS:
+        if (np.abs(best.point) >= limits).any() or misfit.share > MOST_MISPLACED:
             cause = "the slice's events lie far from the band whose shape it was given"
             raise NotApplicableError(Message(cause, "check its units, or measure it by itself"))
         inverse = np.linalg.inv(best.curvature)
@@ -194,7 +207,7 @@ class TemplateFitter:
         )
 
     def _misfit(self, events: Array, variances: Array, expected: Array) -> Misfit:
-        """Compare in cells of z, summed over a few stretches of offline bins: equation 38."""
+        """Compare events and fit in cells of z, summed over a few offline ranges: equation 38."""
         totals = expected.sum(axis=1)
         stretch = (STRETCHES * (totals.cumsum() - totals / 2) / totals.sum()).astype(int)
         in_stretch = stretch == np.arange(STRETCHES)[:, None]
@@ -205,13 +218,13 @@ class TemplateFitter:
         noise = np.maximum(expected + variances - events, expected / LEAST_EXPECTED)
         noise = in_stretch @ noise
         if self.shape.is_counted:
-            lent = np.maximum(in_stretch @ self.template_fired, 1)
-            noise *= 1 + (in_stretch @ totals / lent)[:, None]
+            of_template = np.maximum(in_stretch @ self.template_fired, 1)
+            noise *= 1 + (in_stretch @ totals / of_template)[:, None]
         rich = in_stretch @ expected > LEAST_EXPECTED
         chi2 = np.sum(residuals[rich] ** 2 / noise[rich])
         poor_noise = np.maximum(np.sum(noise * ~rich, axis=1), LEAST_EXPECTED)
         chi2 += np.sum(np.sum(residuals * ~rich, axis=1) ** 2 / poor_noise)
-        # The three numbers were fitted in finer cells, so they take less than three from this.
+        # The three parameters were fitted in finer cells, so they take less than three from this.
         ndof = rich.sum()
         return Misfit(float(misplaced), float(chi2), int(ndof))
 
@@ -222,8 +235,8 @@ class TemplateFitter:
         shape = self.shape
         cdf, gradient = self._below(fit.parameters, self.places, slice(None))
         shares = np.clip((1 - cdf) @ self.steps / self.level, 0, 1)
-        gains = -np.einsum("c,bck->kb", self.steps, gradient)
-        covariance = Covariance.independent(0 * shares).plus_factors(gains, fit.covariance)
+        jacobian = -np.einsum("c,bck->kb", self.steps, gradient)
+        covariance = Covariance.independent(0 * shares).plus_factors(jacobian, fit.covariance)
 
         baseline = shape.baseline.at(shares)
         values = self.level * np.clip(shares + baseline.correction, 0, 1)
@@ -254,7 +267,7 @@ class TemplateFitter:
     def _template_shifts(
         self, shares: Array, covariance: Covariance, fit: TemplateFit
     ) -> dict[str, Array]:
-        """The template's own noise, and the doubt about its shape: equation 40.
+        """The systematic shifts from a template histogram's noise and shape: equation 40.
 
         There n is ``shape.trials``, N is ``fit.entries`` and N' is ``template_fired``.
         """
@@ -263,15 +276,14 @@ class TemplateFitter:
         through_fit = variances * fit.entries / max(self.template_fired.sum(), 1)
         _, _, log_width = fit.parameters
         values = self.level * shares
-        move = np.hypot(TEMPLATE_DOUBT, DOUBT_OF_WIDTH * log_width)
+        move = np.hypot(SHAPE_UNCERTAINTY, UNCERTAINTY_PER_WIDTH * log_width)
         # The width is fitted above the threshold, and the hidden tail need not scale with it.
         stretch = np.hypot(move / 2, max(abs(log_width) - SAME_WIDTH, 0))
-        stretched = special.ndtr(probits_of(shares) / (1 + stretch))
         misfit = excess_chi2(fit.misfit.chi2, fit.misfit.ndof)
         return {
             "template statistics": np.sqrt(in_each_bin + through_fit),
             "template shape": np.hypot(
                 shift_by(values, self.level, move), np.sqrt(variances * misfit / MISFIT_MODES)
             ),
-            "template width": self.level * stretched - values,
+            "template width": stretch_by(values, self.level, stretch),
         }

@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-from scipy import special
-
 from ...binning import Counts
-from ..closure import probits_of, shift_by
+from ..closure import shift_by, stretch_by
 from ..options import Opening, Options
 from ..outcome import Check, MeasuredEdge, Outcome
 from .populations import second_band
@@ -20,14 +17,14 @@ class Trigger:
 
     threshold: float  # the lowest online value that fires: the cut, or the foot of a soft edge
     options: Options
-    check: Check | None = None  # of the threshold, unless the edge was measured
+    check: Check | None = None  # the check "threshold"; None if the edge was measured
     edge: MeasuredEdge | None = None
     shift: float = 0.0  # in probits: the error of the turn-on's place that comes from the edge
-    widening: float = 0.0  # and the relative error of its width
+    widening: float = 0.0  # the relative error of the turn-on's width that comes from the edge
 
     @property
     def is_gradual(self) -> bool:
-        """Whether it is taken as a measured edge. So is a hard cut whose place is in doubt."""
+        """Whether the trigger is treated as an edge, as a hard cut at a fitted place is too."""
         return isinstance(self.options.online_efficiency, Opening)
 
     def with_checks(self, counts: Counts, checks: Sequence[Check]) -> tuple[Check, ...]:
@@ -45,11 +42,9 @@ class Trigger:
         if curve is None:
             return outcome
         if self.is_gradual:
-            shares = np.clip(curve.values / curve.level, 0, 1)
-            stretched = special.ndtr(probits_of(shares) / (1 + self.widening))
             shifts = {
                 "edge": shift_by(curve.values, curve.level, self.shift),
-                "edge width": curve.level * (stretched - shares),
+                "edge width": stretch_by(curve.values, curve.level, self.widening),
             }
             curve = replace(curve, shifts={**curve.shifts, **shifts}, systematics_known=True)
         return replace(outcome, curve=curve, edge=self.edge)

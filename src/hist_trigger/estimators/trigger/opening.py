@@ -152,7 +152,7 @@ def _soft(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> 
 
 
 def _recomputed_share(counts: Counts, fit: EdgeFit, resolution: float) -> tuple[Estimate, float]:
-    """Beta of equation 45, and the online resolution sigma in whose units it is fitted.
+    """Fit beta of equation 45, and measure the online resolution sigma that it needs.
 
     The ``resolution`` that is given comes from the columns at the user's guess, which the edge
     distorts. So sigma is measured again above the edge, if there are enough columns.

@@ -16,13 +16,13 @@ from ...significance import SIGNIFICANT
 from ..columns import effective_entries
 from ..outcome import Check, judge
 
-LOOKED_AT = (0.1, 0.4)  # the online values below which these shares of the events lie
-CONFIRMED_AT = (0.03, 0.25, 0.7)  # and more, if one of those shows two peaks
-NEARBY = 0.03  # and this share of the events on either side
-SMOOTHED = (3, 9)  # offline bins that are taken together, for coarse bins and for fine ones
-FINE_BINS = 15  # between the quartiles; with more, more are taken together
-VALLEY = 0.6  # between two bands, the events thin out to this share of the lower peak
-ALONG = 0.1  # either band rises by this share of the other's rise; a line stays where it is
+SEARCH_QUANTILES = (0.1, 0.4)  # of the online value, at which two offline peaks are sought
+FURTHER_QUANTILES = (0.03, 0.25, 0.7)  # are searched too, once two peaks have been seen
+NEARBY = 0.03  # the share of all events that is pooled on either side of an online quantile
+SMOOTHED = (3, 9)  # the widths of the sliding windows over the offline bins, in bins
+FINE_BINS = 15  # the windows widen if the offline quartiles lie more bins apart than this
+VALLEY = 0.6  # between two bands, the density must fall to this share of the lower peak
+LEAST_RISE = 0.1  # of the other band's rise: a peak that rises less with x is a line, not a band
 
 
 class _Bands(NamedTuple):
@@ -30,11 +30,11 @@ class _Bands(NamedTuple):
 
     online: float
     medians: Array
-    share: float  # of the smaller
+    share: float  # the share of the events in the smaller peak
 
 
 def _valley(sumw: Array, sumw2: Array, widths: Array) -> int | None:
-    """The bin in which the events are most surely thinner than somewhere on both sides of it."""
+    """The most significant dip between two peaks of an offline distribution, as a bin number."""
     sums = np.abs(sumw).cumsum()
     one_event = sumw2.sum() / max(sums[-1], TINY)
     lower, upper = sums.searchsorted(sums[-1] * np.array([0.25, 0.75]))
@@ -56,7 +56,10 @@ def _valley(sumw: Array, sumw2: Array, widths: Array) -> int | None:
 
 
 def _bands_at(counts: Counts, first_row: int, below: Array, share: float) -> _Bands | None:
-    """``below`` are the effective events up to each row, from the first."""
+    """The two offline peaks at the online quantile ``share``, if there are two.
+
+    ``below`` holds the cumulative effective events of the rows, from ``first_row`` up.
+    """
     low, high = first_row + below.searchsorted(below[-1] * (share + np.array([-NEARBY, NEARBY])))
     sumw = counts.sumw[low : high + 1, 1:-1].sum(axis=0)
     sumw2 = counts.sumw2[low : high + 1, 1:-1].sum(axis=0)
@@ -77,19 +80,19 @@ def _bands_at(counts: Counts, first_row: int, below: Array, share: float) -> _Ba
 
 
 def second_band(counts: Counts, threshold: float) -> Check:
-    """Two peaks of the offline value, which both rise with the online value."""
+    """The check "populations": two offline peaks that both rise with the online value."""
     first_row = counts.row_of(threshold)
     rows = slice(first_row, -1)
     below = effective_entries(counts.row_sumw[rows], counts.row_sumw2[rows]).cumsum()
-    looks = [_bands_at(counts, first_row, below, share) for share in LOOKED_AT]
+    looks = [_bands_at(counts, first_row, below, share) for share in SEARCH_QUANTILES]
     if any(looks):
-        looks += [_bands_at(counts, first_row, below, share) for share in CONFIRMED_AT]
+        looks += [_bands_at(counts, first_row, below, share) for share in FURTHER_QUANTILES]
     found = sorted(filter(None, looks), key=lambda bands: bands.online)
     share = 0.0
     cause = ""
     for lower, upper in itertools.pairwise(found):
         rises = upper.medians - lower.medians
-        if rises.min() > ALONG * rises.max() > 0 and lower.share > share:
+        if rises.min() > LEAST_RISE * rises.max() > 0 and lower.share > share:
             share = lower.share
             cause = (
                 f"the events form two bands, as of a second population: at online "

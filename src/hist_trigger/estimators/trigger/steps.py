@@ -13,22 +13,22 @@ from ..._typing import Array
 from ...binning import Counts
 from ...messages import AUTO_EDGE, Message, option
 from ...numerics import TINY, bin_widths, centres
-from ...significance import SIGNIFICANT
+from ...significance import DISCOVERY, SIGNIFICANT
 from ..check_table import CHECKS
 from ..columns import effective_entries
 from ..online_cut import plain_cut
 from ..options import Opening, Options
 from ..outcome import Check, judge
 
-SIDE = 4  # bins on either side, which fix a line and test it
-LEAST_BELOW = 2  # near the threshold, so many below it must do: a level, and one to test it
-LINE_PARAMETERS = 3  # its slope, and its level on either side
-SURE_STEP = 6  # errors: every bin is tried, and the errors come from a scatter
-SMOOTH_SIDES = 0.06  # of the step; a line or a kink leaves more scatter on its sides
-ALIKE = 3  # the ratio of two interquartile ranges, of which one may rest on a few events
-EVENTS_BEYOND = 20  # with fewer above it, a step down is the end of the spectrum
-EMPTY_BIN = 0.5  # so many events stand in for none
-PROBES = 200  # places at which a declared function is asked, over the axis' length beyond its end
+BINS_BESIDE = 4  # the bins on either side of a step, which fix a line and test it
+LEAST_BELOW = 2  # the bins needed below a step near the threshold: one for a level, one to test it
+LINE_PARAMETERS = 3  # of the line fitted across a step: its slope, and its level on either side
+# The most scatter beside a step, as a share of it; a peak or a kink leaves more.
+SMOOTH_SIDES = 0.06
+SPREAD_RATIO = 3  # the most by which the offline spread may differ across a step in one band
+EVENTS_BEYOND = 20  # effective events; with fewer above it, a step down is the end of the spectrum
+EMPTY_BIN = 0.5  # the events that an empty bin is given, which keeps its logarithm finite
+PROBES = 200  # the points beyond the online axis at which a declared online efficiency is evaluated
 
 
 class Step(NamedTuple):
@@ -39,15 +39,17 @@ class Step(NamedTuple):
 
 
 def _may_step(logs: Array, entries: Array) -> bool:
-    """Whether the two neighbours of some bin differ clearly. A level spectrum needs no fits."""
+    """Whether the two neighbours of any bin differ significantly; if not, no fit is needed."""
     changes = np.abs(logs[2:] - logs[:-2])
     errors = np.sqrt(1 / entries[2:] + 1 / entries[:-2])
     return bool(np.any(changes > np.maximum(CHECKS["prescale"].limit, SIGNIFICANT * errors)))
 
 
 def _windows(values: Array) -> Array:
-    """The bins around each one from LEAST_BELOW up, with zeros for those before the first."""
-    return sliding_window_view(np.append(np.zeros(SIDE - LEAST_BELOW), values), 2 * SIDE + 1)
+    """The ``values`` of the bins around each candidate step, padded with zeros at the start."""
+    return sliding_window_view(
+        np.append(np.zeros(BINS_BESIDE - LEAST_BELOW), values), 2 * BINS_BESIDE + 1
+    )
 
 
 def _fitted_steps(x: Array, logs: Array, entries: Array) -> Array:
@@ -55,11 +57,11 @@ def _fitted_steps(x: Array, logs: Array, entries: Array) -> Array:
 
     The result is the step of each, or zero unless it is significant and its sides are smooth.
     """
-    side = np.sign(np.arange(-SIDE, SIDE + 1))
+    side = np.sign(np.arange(-BINS_BESIDE, BINS_BESIDE + 1))
     weights = _windows(entries) * (side != 0)
     logs = _windows(logs)
     x = _windows(x - x[0])
-    distances = (x - x[:, SIDE, None]) / (x[:, -1:] - x[:, :1])
+    distances = (x - x[:, BINS_BESIDE, None]) / (x[:, -1:] - x[:, :1])
     design = np.stack(np.broadcast_arrays(side > 0, side < 0, distances), axis=-1)
     covariance = np.linalg.inv(np.einsum("bi,bik,bil->bkl", weights, design, design))
     fitted = np.einsum("bkl,bil,bi->bk", covariance, design, weights * logs)
@@ -71,14 +73,14 @@ def _fitted_steps(x: Array, logs: Array, entries: Array) -> Array:
     scatter = np.maximum(np.sum(weights * squares, axis=1) / ndof, 1)
     beyond_noise = np.maximum(squares - SIGNIFICANT**2 / np.maximum(weights, TINY), 0)
     is_smooth = beyond_noise.mean(axis=1) < (SMOOTH_SIDES * steps) ** 2
-    return np.where(is_smooth & (steps**2 > SURE_STEP**2 * scatter * variances), steps, 0)
+    return np.where(is_smooth & (steps**2 > DISCOVERY**2 * scatter * variances), steps, 0)
 
 
 def largest_step(edges: Array, sumw: Array, sumw2: Array) -> Step | None:
-    """That of a spectrum with these sums of weights and of their squares, if it has any."""
+    """The largest significant step of a spectrum with these sums of weights, if any."""
     entries = effective_entries(sumw, sumw2)
     count = int(np.sum(entries[::-1].cumsum() >= EVENTS_BEYOND))
-    if count <= LEAST_BELOW + SIDE:
+    if count <= LEAST_BELOW + BINS_BESIDE:
         return None
     one_event = sumw2.sum() / np.abs(sumw).sum()
     logs = np.log(np.where(entries > 0, sumw, EMPTY_BIN * one_event) / bin_widths(edges))[:count]
@@ -91,18 +93,25 @@ def largest_step(edges: Array, sumw: Array, sumw2: Array) -> Step | None:
 
 
 def _band_goes_on(counts: Counts, row: int, first_row: int) -> bool:
-    """Whether the offline values spread alike on both sides of a row, as strays would not."""
+    """Whether the offline values spread alike below and above a ``row``, unlike stray events."""
     spreads = []
-    for side in (slice(max(row - SIDE, first_row), row), slice(row + 1, row + 1 + SIDE)):
-        if effective_entries(counts.row_sumw[side].sum(), counts.row_sumw2[side].sum()) < SIDE:
+    for side in (
+        slice(max(row - BINS_BESIDE, first_row), row),
+        slice(row + 1, row + 1 + BINS_BESIDE),
+    ):
+        if (
+            effective_entries(counts.row_sumw[side].sum(), counts.row_sumw2[side].sum())
+            < BINS_BESIDE
+        ):
             return False
         below = np.abs(counts.sumw[side]).sum(axis=0).cumsum()
         lower, upper = below.searchsorted(below[-1] * np.array([0.25, 0.75]))
         spreads.append(upper - lower + 1)
-    return bool(max(spreads) <= ALIKE * min(spreads))
+    return bool(max(spreads) <= SPREAD_RATIO * min(spreads))
 
 
 def _message(size: float, place: float, options: Options, has_edge: bool) -> Message:
+    """The warning for a step of ln N by ``size`` at the online value ``place``."""
     cause = (
         f"the online spectrum steps {'up' if size > 0 else 'down'} by a factor of "
         f"{np.exp(abs(size)):.3g} near {place:.4g}, as at a prescale, which the curve leaves out"
@@ -120,7 +129,7 @@ def _message(size: float, place: float, options: Options, has_edge: bool) -> Mes
 
 
 def declared_step_beyond(counts: Counts, threshold: float, options: Options) -> Check | None:
-    """A failed check if the user's function changes above the online axis, where it is unused."""
+    """The check "declared prescale", if the user's function changes beyond the online axis."""
     if not callable(options.online_efficiency) or isinstance(options.online_efficiency, Opening):
         return None
     end = counts.x_edges[-1]
@@ -144,9 +153,9 @@ def declared_step_beyond(counts: Counts, threshold: float, options: Options) -> 
 def undeclared_step(
     counts: Counts, threshold: float, options: Options, has_edge: bool
 ) -> Check | None:
-    """The check of the spectrum above the cut, once any declared steps are undone.
+    """The check "prescale": steps in the spectrum, once any declared ones are undone.
 
-    A result that ``has_edge`` was measured with that option, so it is no remedy.
+    If the result ``has_edge``, the warning does not suggest ``online_efficiency="auto"`` again.
     """
     if not isinstance(options.spectrum, str | None):
         return None  # the user knows the spectrum, with any steps that it has

@@ -109,6 +109,7 @@ def checked_trigger(
 
 
 def _soft_edge_message(threshold: float, midpoint: float, width: float, clean: float) -> str:
+    """The warning for a soft edge, above which the trigger is open from ``clean`` on."""
     how = f"gradually, over {midpoint:.4g} ± {width:.2g}" if width else f"near {midpoint:.4g}"
     cause = (
         f"the events do not start sharply at the threshold {threshold:g}: in the recorded online "
@@ -127,5 +128,5 @@ def as_late(found: Trigger, threshold: float, resolution: float) -> Trigger:
         f"{place:.4g}, and the curve is that of a cut at {place:.4g}"
     )
     remedy = "Pass the trigger's real threshold, or " + AUTO_EDGE + " to measure it"
-    check = judge("threshold", (place - threshold) / resolution, Message(cause, remedy, ". "))
+    check = judge("threshold", max(place - threshold, 0) / resolution, Message(cause, remedy, ". "))
     return replace(found, check=check, edge=None)

@@ -17,19 +17,22 @@ from .model import FIT_FROM, FOOT, LOWEST, Posterior, WithGradient, fit_truncate
 from .parameters import SHAPE_TABLE
 from .scales import FLAT, OfflineSpectrum, Sample, truncated_sample
 
-SOURCES = 3  # the modes of the systematic covariance that are named; the rest is shared among them
-LEAST_SENSITIVITY = 0.01  # of a bin to a shift in probits, when modes are ranked
-RESPONSE = 0.005  # in probits: a bend inside the rise leaves no trace below about this size
-SINGULAR = 1e-12  # a direction with less relative variance is rounding
-NEGLIGIBLE = 1e-3  # a source that moves no bin by this much is not listed
-OUTLYING = 5  # events so many widths below the median measure the tail that no model follows
+SOURCES = 3  # the number of systematic eigenmodes that become sources; they absorb the smaller ones
+# A floor on d efficiency / d probit, so that the tails do not rule the modes.
+LEAST_SENSITIVITY = 0.01
+# In probits: a bend of the band this small inside the rise is not seen.
+RESPONSE_UNCERTAINTY = 0.005
+SINGULAR = 1e-12  # an eigenvalue below this share of the covariance's largest is rounding
+NEGLIGIBLE = 1e-3  # a systematic source that moves no bin by this much is not listed
+# In widths below the median: events beyond this measure the tail that no model follows.
+OUTLYING = 5
 
 
 class Modes(NamedTuple):
-    """Independent ways in which the curve is uncertain, one in each row."""
+    """Eigenmodes of the curve's covariance, one in each row."""
 
     changes: Array  # of the values, for one standard deviation
-    drivers: Array  # the sum of parameters that has unit variance and causes the change
+    drivers: Array  # the combination of parameters, with unit variance, that causes each change
 
 
 @dataclass(frozen=True)
@@ -43,35 +46,36 @@ class Truncation:
     flat_values: Array  # if the spectrum were flat inside each bin
     plain_values: Array  # for the plain cut at which the sample starts
     valid: Mask
-    gains: Array  # the derivatives of the values by the parameters
+    jacobian: Array  # the derivatives of the values by the parameters
 
     @cached_property
     def statistical_covariance(self) -> Array:
-        """That of the parameters, from the noise of the expected events: equation 16."""
+        """The parameters' covariance from the noise of the expected events: equation 16."""
         point = self.fit.point
         score_covariance = point.scores.T * point.expected.ravel() @ point.scores
         return np.asarray(self.fit.influence @ score_covariance @ self.fit.influence.T)
 
     @cached_property
     def systematic_covariance(self) -> Array:
-        """What the events leave to the prior, and what the misfit may do: equation 16."""
+        """The parameters' covariance from the priors and from the misfit: equation 16."""
         return self.fit.prior_part + self.fit.misfit / MISFIT_MODES * self.statistical_covariance
 
     def errors(self, covariance: Array) -> Array:
         """The error of each value, for a covariance of the parameters."""
-        variances = np.sum(self.gains @ covariance * self.gains, axis=1)
+        variances = np.sum(self.jacobian @ covariance * self.jacobian, axis=1)
         return np.asarray(np.sqrt(np.maximum(variances, 0)))
 
     def total_errors(self) -> Array:
+        """The statistical and systematic error of each value together."""
         return self.errors(self.statistical_covariance + self.systematic_covariance)
 
     def modes(self, covariance: Array, count: int) -> Modes:
-        """The ``count`` largest in probits, for a covariance of the parameters."""
+        """The ``count`` largest eigenmodes of the curve, in probits, for a parameter covariance."""
         variances, axes = np.linalg.eigh((covariance + covariance.T) / 2)
         kept = variances > variances[-1] * SINGULAR
         errors = np.sqrt(variances[kept])
         axes = axes[:, kept]
-        changes = self.gains @ axes * errors
+        changes = self.jacobian @ axes * errors
 
         slopes = sensitivity(self.plain_values) + LEAST_SENSITIVITY
         in_probits = (changes / slopes[:, None])[self.valid]
@@ -80,12 +84,12 @@ class Truncation:
         return Modes(rotation @ changes.T, rotation @ (axes / errors).T)
 
     def shifts(self) -> dict[str, Array]:
-        """What the events leave open about the distribution on the rise, as named sources."""
+        """The systematic shifts from extrapolating the distribution below the cut, by source."""
         changes = self.modes(self.systematic_covariance, SOURCES).changes
         named_errors = np.sqrt(np.sum(changes**2, axis=0) + TINY)
         changes *= self.errors(self.systematic_covariance) / named_errors
         named = {f"extrapolation {i}": change for i, change in enumerate(changes, 1)}
-        return named | response_shifts(self.values, self.level, RESPONSE)
+        return named | response_shifts(self.values, self.level, RESPONSE_UNCERTAINTY)
 
     def relative_misfit(self) -> float:
         """The typical share by which the fit misses the events in a cell, beyond their noise."""
@@ -101,17 +105,18 @@ class Truncation:
         rows = self.sample.rows
         column_of_row = np.repeat(np.arange(len(rows) - 1), np.diff(rows))
         result = np.zeros(shape)
-        for run, (low, high) in enumerate(itertools.pairwise(likelihood.bounds)):
-            cell_of_row = likelihood.cells.cuts[run].searchsorted(column_of_row, side="right") - 1
-            result[rows[0] :, low + 1 : high + 1] = by_cell[run, cell_of_row, None]
+        for merged_bin, (low, high) in enumerate(itertools.pairwise(likelihood.bounds)):
+            cuts = likelihood.cells.cuts[merged_bin]
+            cell_of_row = cuts.searchsorted(column_of_row, side="right") - 1
+            result[rows[0] :, low + 1 : high + 1] = by_cell[merged_bin, cell_of_row, None]
         return result
 
     def unseen_shifts(self) -> dict[str, Array]:
         """The sources that no closure test can see, as they lie far below the cut."""
         shifts = {"tail": -self._unseen_tail()}
-        gain = self._without_negative_values()
-        if gain.max() > NEGLIGIBLE:
-            shifts["zero"] = gain
+        increase = self._without_negative_values()
+        if increase.max() > NEGLIGIBLE:
+            shifts["zero"] = increase
         return shifts
 
     def _unseen_tail(self) -> Array:
@@ -138,7 +143,7 @@ class Truncation:
         return np.asarray(np.minimum(lost, 1) * self.values)
 
     def _without_negative_values(self) -> Array:
-        """The gain of each bin if no online value can be below zero, as for a count: equation 18.
+        """The increase of each efficiency if no online value can be negative: equation 18.
 
         The fit takes the band to go on there. That matters for a threshold within about three
         resolutions of zero, and the triggered events cannot tell whether it does.
@@ -205,5 +210,5 @@ def estimate(cut: PlainCut) -> Truncation:
         flat_values=shares_above(fit, sample, places, FLAT).values @ steps,
         plain_values=shares[:, 0],
         valid=valid,
-        gains=np.einsum("c,bck->bk", steps, gradient),
+        jacobian=np.einsum("c,bck->bk", steps, gradient),
     )

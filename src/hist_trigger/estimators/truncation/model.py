@@ -17,7 +17,7 @@ from ..._typing import Array, Index
 from ...messages import Message
 from ...numerics import SplineBasis, centres, group_sums, normal_density
 from ...warnings import NotApplicableError
-from ..closure import LEAST_EXPECTED, WORST_CELL, excess_chi2
+from ..closure import LEAST_EXPECTED, OUTLIERS, WORST_CELL, excess_chi2
 from ..columns import effective_entries
 from .parameters import (
     FIRST_CHOICE,
@@ -32,57 +32,66 @@ from .scales import (
     FLAT,
     REFERENCE,
     OfflineSpectrum,
+    Place,
     Sample,
     Scale,
-    Spot,
     first_scales,
     offline_spectrum,
     scales_through,
 )
 
 # The model
-KNOT_SPACING = 1.25  # of m and s, in resolutions; finer structure is Tweedie's
-MOST_PARTS = 16  # a longer range is fitted only for lack of events, which then show no more
-CORE = 3.0  # a drift of the shape grows within so many widths, and is a stretch beyond
-LARGEST = 5  # bounds every exponent, so that a wild step stays finite
-CENTRE = int(np.abs(SHAPE_TABLE).argmin())  # where w and q are zero
-LOWEST = int(SHAPE_TABLE.searchsorted(-12))  # events more widths below the median are taken as none
+# Of the splines for m and s, in resolutions; Tweedie's terms follow finer structure.
+KNOT_SPACING = 1.25
+# The most knot intervals; a longer range is fitted only if events are too few for more.
+MOST_PARTS = 16
+# In widths: the shape drifts within this distance of the median, and only stretches beyond.
+CORE = 3.0
+MOST_EXPONENT = 5  # bounds every exponent, so that a wild step of the fit stays finite
+# The index in the shape's table at which w and q are zero.
+CENTRE = int(np.abs(SHAPE_TABLE).argmin())
+# The index of w = -12, below which no events are assumed.
+LOWEST = int(SHAPE_TABLE.searchsorted(-12))
 TABLE_STEPS = np.diff(SHAPE_TABLE)
-NODES_PER_WIDTH = 1.5  # of the quadrature over the widest offline bin, beyond a first two
-MOST_NODES = 6  # bins that need more fail the binning check
+# Quadrature nodes per resolution of the widest offline bin, beyond a first two.
+NODES_PER_WIDTH = 1.5
+MOST_NODES = 6  # the most quadrature nodes in an offline bin; wider bins fail the binning check
 
 # The likelihood. Cells end near these z: 0.4 apart in the core, wider in the tails, lumped beyond.
 CELL_EDGES = np.array([-9, -7, -5.5, -4.5, -3.7, -3.1, *np.linspace(-2.6, 3, 15), 3.5, 4.2, 5.5])
-OUTLIERS = 1e-6  # this share may lie in any cell, which bounds the pull of a stray event
-LEAST_SHARE = 1e-14  # keeps the logarithm finite where nothing should pass
-BEYOND_REACH = 0.003  # the fit cannot see the shares beyond the model, so they are held to this
+LEAST_SHARE = 1e-14  # a floor on each cell's share, which keeps its logarithm finite
+# The prior's standard deviation for the share of events beyond the shape's table.
+BEYOND_REACH = 0.003
 
 # The range of the fit, in v
-FIT_FROM = -2.3  # an efficiency of 1%
-FIT_TO = 10  # up to here the events map the lower tail
-LEAST_ENTRIES = 3000  # it goes further for these,
-MOST_EVENTS = 0.9  # or for this share of all events,
-LEAST_BINS = 6  # or for so many bins,
-FURTHEST = 30  # but not beyond here: the response there says little about the turn-on
-FOOT = 2  # the splines go on for so many resolutions below the fitted range
-RISE_END = 3  # the curve is at 99.9% here
-RUN_ON_RISE = 0.33  # offline bins are merged up to this width, which loses nothing,
-RUN_ON_PLATEAU = 0.5  # and up to this one beyond the rise
+FIT_FROM = -2.3  # in resolutions from the 50% point: the fit starts here, at an efficiency of 1%
+# In resolutions above the turn-on: the fits use events up to here, which show the lower tail.
+FIT_TO = 10
+LEAST_ENTRIES = 3000  # a fit's range is extended until it holds this many effective events
+MOST_EVENTS = 0.9  # the range is not extended beyond this share of all events
+LEAST_BINS = 6  # the least number of offline bins in the range
+FURTHEST = 30  # in resolutions: the range's limit, as the response there says little of the turn-on
+FOOT = 2  # in resolutions: how far the splines are extrapolated below the fitted range
+RISE_END = 3  # in resolutions above the 50% point: the efficiency has reached 99.9% here
+BIN_ON_RISE = 0.33  # in resolutions: offline bins on the rise are merged to this, at no loss
+BIN_ON_PLATEAU = 0.5  # in resolutions: offline bins on the plateau are merged to this width
 
 # The fit
-ROUGH_TOLERANCE = 1.0  # the gain in chi-square left at which a fit for the scales stops
-FINAL_TOLERANCE = 0.02  # the last fit is then a seventh of an error from its best
-MAX_STEPS = 40  # sound fits take five
-HALVINGS = 12  # of a step that gains nothing
-ROUNDS = 3  # of changing the prior, or the scales; sound fits need one change
-AS_LIKELY = 0.3  # a prior with this share of the best evidence is kept
-NEGLIGIBLE = 0.005  # one with less than this is left out of the average
-STEADY = 1.3  # a larger chi-square for each degree of freedom calls for another round
-ONE_FREE_IN = 3  # the priors hold about two thirds of the parameters
-SETTLED = 0.7  # the rough fit is repeated if it moves the scales by more resolutions
-FAR = 3  # the growth of the resolution is read off so many widths above the cut
-TRACE_POINTS = 200  # along the median; it is straight between them
-LEAST_EFFICIENCY = 1e-4  # a bin with less says nothing about the spectrum
+ROUGH_TOLERANCE = 1.0  # a rough fit stops when it expects the chi-square to fall by less than this
+# The final fit stops at this expected fall of the chi-square, 0.14 sigma from its minimum.
+FINAL_TOLERANCE = 0.02
+MAX_STEPS = 40  # of one truncated fit; sound fits take five
+HALVINGS = 12  # the most times that a step is halved if it does not lower the cost
+ROUNDS = 3  # the most refits with another prior or with new scales; sound fits need one
+AS_LIKELY = 0.3  # a prior is kept if its marginal likelihood is at least this share of the best
+# Priors with less than this share of the best marginal likelihood are not averaged.
+NEGLIGIBLE = 0.005
+ONE_FREE_IN = 3  # one in this many parameters costs a degree of freedom; priors hold the others
+SETTLED = 0.7  # in resolutions: the rough fit is repeated if it moves the scales by more than this
+FAR = 3  # in widths above the cut: where the growth of the resolution is measured
+# The points at which the fitted median is tabulated, to find where it meets the cut.
+TRACE_POINTS = 200
+LEAST_EFFICIENCY = 1e-4  # a floor on the efficiency by which triggered events are divided
 
 
 # The model
@@ -142,7 +151,7 @@ class Model:
         median += (TWEEDIE_SHIFT + shift) * nodes.spectrum_slope
         log_width = nodes.splines @ parameters[self.layout.width]
         log_width += (TWEEDIE_STRETCH + stretch) * nodes.spectrum_curvature
-        return median, np.exp(np.clip(log_width, -LARGEST, LARGEST))
+        return median, np.exp(np.clip(log_width, -MOST_EXPONENT, MOST_EXPONENT))
 
     def in_online_units(self, parameters: Array, y: Array) -> tuple[Array, Array]:
         """The median online value and its width, at each ``y``."""
@@ -152,7 +161,7 @@ class Model:
     def _shape(self, parameters: Array) -> WithGradient:
         """q at SHAPE_TABLE: the integral of q' from zero. Its gradient is by its own parameters."""
         splines = shape_basis().values
-        log_slopes = np.minimum(splines @ parameters[self.layout.shape], LARGEST)
+        log_slopes = np.minimum(splines @ parameters[self.layout.shape], MOST_EXPONENT)
         steps = np.exp(log_slopes) * TABLE_STEPS
         q = np.zeros(len(SHAPE_TABLE))
         q[1:] = steps.cumsum()
@@ -161,7 +170,7 @@ class Model:
         return WithGradient(q - q[CENTRE], gradient - gradient[CENTRE])
 
     def beyond_reach(self, parameters: Array, closed: bool) -> WithGradient:
-        """The two shares that no event can show.
+        """The shares of the distribution that lie too far out for any event to show them.
 
         They lie below LOWEST and, if the sample is ``closed`` at the top, above the table.
         """
@@ -187,7 +196,7 @@ class Model:
         e = (nodes.drifts @ parameters[self.layout.tails])[..., None]
         z = (u[:, None, :] - m) / s
         t = z / np.sqrt(z * z + CORE**2)
-        stretch = np.exp(np.clip(t * (d + e * t), -LARGEST, LARGEST))
+        stretch = np.exp(np.clip(t * (d + e * t), -MOST_EXPONENT, MOST_EXPONENT))
         w = z * stretch
 
         # q is straight between the points of its table.
@@ -225,26 +234,26 @@ class Model:
 
 @dataclass(frozen=True)
 class Point:
-    """-2 ln L at some parameters."""
+    """-2 ln L of the truncated fit at some parameters, with its derivatives."""
 
     parameters: Array
     value: float
-    gradient: Array  # half of it
+    gradient: Array  # half the derivatives of the value
     information: Array  # half the expected Hessian
     scores: Array  # the derivatives of each cell's log probability
     expected: Array  # the events in each cell
 
 
-def _gains(values: Array, end: Array | float) -> Array:
-    """From each column to the next, and from the last to ``end``. ``np.diff`` is far slower."""
-    gains = np.empty(values.shape)
-    gains[:, :-1] = values[:, 1:] - values[:, :-1]
-    gains[:, -1] = end - values[:, -1]
-    return gains
+def _differences(values: Array, end: Array | float) -> Array:
+    """The differences along each row, with ``end`` appended. ``np.diff`` is far slower at this."""
+    differences = np.empty(values.shape)
+    differences[:, :-1] = values[:, 1:] - values[:, :-1]
+    differences[:, -1] = end - values[:, -1]
+    return differences
 
 
 class OnlineCells:
-    """Cells of online columns for each run of offline bins, which end near the ``wanted`` values.
+    """Cells of online columns for each merged offline bin, ending near the ``wanted`` values.
 
     The last cell holds all beyond the ``column_edges``, unless the sample is ``closed``.
     """
@@ -257,10 +266,10 @@ class OnlineCells:
         self.exists = np.diff(self.cuts, append=last if closed else last + 1) > 0
 
     def sums(self, in_columns: Array) -> Array:
-        """Add up sums by run and column."""
+        """Add sums by merged offline bin and online column up into the cells."""
         below = np.zeros((len(in_columns), in_columns.shape[1] + 1))
         in_columns.cumsum(axis=1, out=below[:, 1:])
-        return _gains(below[np.arange(len(below))[:, None], self.cuts], below[:, -1])
+        return _differences(below[np.arange(len(below))[:, None], self.cuts], below[:, -1])
 
     def chances(self, cdf: Array, cdf_gradient: Array) -> tuple[Array, Array]:
         """Each cell's probability given that the event fired, from the CDF at the ``edges``.
@@ -268,11 +277,11 @@ class OnlineCells:
         Also returns its scores, the derivatives of its logarithm, in one row for each cell.
         """
         # P_bc of equation 12, and its sum over the cells above the threshold.
-        shares = np.maximum(_gains(cdf, 1), 0) * self.exists
+        shares = np.maximum(_differences(cdf, 1), 0) * self.exists
         shares += OUTLIERS * shares.sum(axis=1, keepdims=True) + LEAST_SHARE
         share_above = (shares * self.exists).sum(axis=1, keepdims=True)
 
-        share_gradient = _gains(cdf_gradient, 0) * self.exists[..., None]
+        share_gradient = _differences(cdf_gradient, 0) * self.exists[..., None]
         cell_scores = share_gradient / shares[..., None]
         score_above = share_gradient.sum(axis=1) / share_above
         scores = cell_scores - score_above[:, None]
@@ -280,9 +289,9 @@ class OnlineCells:
 
 
 class Likelihood:
-    """That of the online values in each run of offline bins, given that they fired.
+    """The likelihood of the online values in each merged offline bin, given that they fired.
 
-    The runs lie between ``bounds``. Their cells are placed by the parameters at the ``start``.
+    The merged bins lie between ``bounds``. Their cells are placed by the ``start`` parameters.
     """
 
     def __init__(self, sample: Sample, model: Model, bounds: Index, start: Array) -> None:
@@ -294,7 +303,7 @@ class Likelihood:
         wanted = m.mean(axis=1)[:, None] + s.mean(axis=1)[:, None] * CELL_EDGES
         self.cells = OnlineCells(model.u(sample.x_edges), wanted, sample.closed)
 
-        # Weights are scaled in each run, so that they add up to its effective number of events.
+        # Weights are scaled in each merged bin to add up to its effective number of events.
         sumw = self.cells.sums(group_sums(sample.sumw, bounds).T)
         self.sumw2 = self.cells.sums(group_sums(sample.sumw2, bounds).T)
         totals = sumw.sum(axis=1, keepdims=True)
@@ -304,7 +313,7 @@ class Likelihood:
         self.events = sumw * self.per_weight
 
     def __call__(self, parameters: Array) -> Point:
-        """Equation 12."""
+        """-2 ln L by equation 12, with its derivatives."""
         cdf, cdf_gradient = self.model.below(parameters, self.cells.edges, self.nodes)
         chances, scores = self.cells.chances(cdf, cdf_gradient)
         expected = self.events.sum(axis=1, keepdims=True) * self.cells.exists * chances
@@ -322,8 +331,8 @@ class Likelihood:
         )
 
     def chi_square(self, point: Point) -> tuple[float, int]:
-        """Pearson's, and its degrees of freedom after the fit."""
-        # Weights that change from cell to cell make some noisier than their run's average.
+        """Pearson's chi-square of the cells, and its degrees of freedom after the fit."""
+        # Weights that change from cell to cell make some noisier than their bin's average.
         extra = self.sumw2 * self.per_weight**2 - self.events
         used = point.expected > LEAST_EXPECTED
         variances = np.maximum(point.expected + extra, point.expected / LEAST_EXPECTED)[used]
@@ -344,7 +353,7 @@ class Posterior:
     parameters: Array
     influence: Array  # the derivatives of the parameters by the score
     prior_part: Array  # the covariance that the data leave to the prior
-    misfit: float  # the chi-square beyond its degrees of freedom and two errors
+    misfit: float  # the part of the chi-square that lies over 2 sigma above its expectation
     ndof: int
 
     @property
@@ -385,7 +394,10 @@ class _UnderEachPrior(NamedTuple):
 
 
 def _under_each_prior(point: Point, priors: Array, scatter: float) -> _UnderEachPrior:
-    """Near the best fit ln L is the parabola b p - p H p / 2, so each result has a closed form."""
+    """The posterior under each of the ``priors``, by equation 14.
+
+    Near the best fit ln L is the parabola b p - p H p / 2, so each result has a closed form.
+    """
     information = point.information / scatter  # H
     target = information @ point.parameters - point.gradient / scatter  # b
     precisions = np.eye(len(target)) + priors @ information
@@ -422,22 +434,21 @@ def _posterior(likelihood: Likelihood, start: Array, tolerance: float) -> Poster
         point = min(point, likelihood(np.zeros(len(start))), key=lambda other: other.value)
     choice = FIRST_CHOICE
     scatter = 1.0  # how much more the cells scatter than their noise; it weakens the likelihood
-    for attempt in range(ROUNDS):
+    for _ in range(ROUNDS):
         point = _maximize(likelihood, point, priors[choice], scatter, tolerance)
         chi2, ndof = likelihood.chi_square(point)
         misfit = excess_chi2(chi2, ndof)
         scatter = 1 + misfit / ndof
         results = _under_each_prior(point, priors, scatter)
-        scatter_is_known = scatter < STEADY or attempt > 0
-        if results.evidence[choice] > AS_LIKELY and scatter_is_known:
+        if results.evidence[choice] > AS_LIKELY:
             break
         choice = int(results.evidence.argmax())
     parameters, covariance, prior_part = _average(results, priors)
     return Posterior(likelihood, point, parameters, covariance / scatter, prior_part, misfit, ndof)
 
 
-def _fitted_runs(sample: Sample, scale: Scale, reach: float) -> Index:
-    """The bounds of the runs of offline bins that are fitted."""
+def _fitted_bounds(sample: Sample, scale: Scale, reach: float) -> Index:
+    """The bounds of the merged offline bins that are fitted, up to v = ``reach``."""
     v = scale(sample.y_edges)
     filled = np.flatnonzero(sample.entries)
     low, high = centres(v).searchsorted([FIT_FROM, reach])
@@ -446,8 +457,8 @@ def _fitted_runs(sample: Sample, scale: Scale, reach: float) -> Index:
     for_entries = min(sample.entries.cumsum().searchsorted(wanted), v.searchsorted(FURTHEST))
     high = min(max(high, for_entries, low + LEAST_BINS), filled[-1] + 1)
 
-    squeezed = np.where(v < RISE_END, v, RISE_END + (v - RISE_END) * RUN_ON_RISE / RUN_ON_PLATEAU)
-    _, starts = np.unique(squeezed[low:high] // RUN_ON_RISE, return_index=True)
+    squeezed = np.where(v < RISE_END, v, RISE_END + (v - RISE_END) * BIN_ON_RISE / BIN_ON_PLATEAU)
+    _, starts = np.unique(squeezed[low:high] // BIN_ON_RISE, return_index=True)
     if len(starts) < LEAST_BINS / 2:
         cause = (
             f"the offline axis, {sample.y_edges[0]:g} to {sample.y_edges[-1]:g}, has too few "
@@ -475,11 +486,11 @@ def _better_scales(rough: Posterior) -> tuple[Scale, Scale]:
     # If the trace starts inside the turn-on, only its upper half gives a width.
     y_width = (high - low) / 2 if low > y[0] else high - middle or high - low
     (far_x,), (far_width,) = model.in_online_units(rough.point.parameters, np.array([far]))
-    return scales_through(Spot(cut, width), Spot(middle, y_width), Spot(far_x, far_width))
+    return scales_through(Place(cut, width), Place(middle, y_width), Place(far_x, far_width))
 
 
 def _spectrum_before_trigger(sample: Sample, rough: Posterior) -> OfflineSpectrum:
-    """The triggered events of each run over the share that the rough fit lets through."""
+    """The offline spectrum: the triggered events over the efficiency of the ``rough`` fit."""
     likelihood = rough.likelihood
     ends = likelihood.cells.edges[:, [0, -1]]
     below_ends = rough.model.below(rough.point.parameters, ends, likelihood.nodes).values
@@ -504,7 +515,8 @@ def _start_from(rough: Posterior, model: Model) -> Array:
 def _fit(
     sample: Sample, u: Scale, v: Scale, rough: Posterior | None, reach: float, tolerance: float
 ) -> Posterior:
-    bounds = _fitted_runs(sample, v, reach)
+    """One fit on the scales ``u`` and ``v``, which starts from a ``rough`` one if there is any."""
+    bounds = _fitted_bounds(sample, v, reach)
     low, high = v(sample.y_edges[bounds[[0, -1]]])
     spectrum = _spectrum_before_trigger(sample, rough) if rough else FLAT
     model = Model(u, v, low - FOOT, high, spectrum)

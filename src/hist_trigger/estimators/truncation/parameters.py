@@ -18,41 +18,46 @@ from .scales import REFERENCE
 # The shape q(w) is tabulated at w = 2 sinh(a): 0.05 apart in the core, from -20 to 12 widths.
 ANGLES = np.linspace(-3, 2.5, 221)
 SHAPE_TABLE = 2 * np.sinh(ANGLES)
-SHAPE_SPACING = 0.5  # of the knots of ln q', in a: one width apart in the core
+SHAPE_SPACING = 0.5  # the distance in a between the knots of ln q': one width in the core
 
-# Tweedie's factors, if the offline resolution is 0.4 of the online one. The fit adds to them.
-TWEEDIE_SHIFT = 0.15
-TWEEDIE_STRETCH = 0.015
-TWEEDIE_SIZES = np.array([TWEEDIE_SHIFT, 2 * TWEEDIE_STRETCH])  # from an exact y to a poor one
+# Tweedie's factors of equation 10, for an offline resolution of 0.4 times the online one. The fit
+# adds to them. L is the logarithm of the offline spectrum.
+TWEEDIE_SHIFT = 0.15  # the median moves by this times L'
+TWEEDIE_STRETCH = 0.015  # ln(width) changes by this times L''
+# The priors of both factors, which span offline resolutions from exact to poor.
+TWEEDIE_SIZES = np.array([TWEEDIE_SHIFT, 2 * TWEEDIE_STRETCH])
 
-# Of the powers of v. The scales take out the first two; a smooth detector bends little beyond that.
+# The priors of the polynomial coefficients of the median and of ln(width), from the constant up.
+# The scales absorb the first two, and a smooth detector bends little beyond that.
 MEDIAN_POWERS = (2, 0.5, 0.02, 0.001)
 LOG_WIDTH_POWERS = (1, 0.03, 0.003)
-# On top of those come wiggles, of a size that the data choose. The least sizes are what they
-# cannot exclude; the largest are those of real jets in the forward region.
+# The amplitudes of a Gaussian process ("wiggles") on top of each polynomial, among which the data
+# choose. The least are what data cannot exclude; the largest are those of real forward jets.
 MEDIAN_WIGGLES = (0.01, 0.03, 0.09, 0.27, 0.81)
 WIDTH_WIGGLES = (0.005, 0.015, 0.045, 0.135)
-DRIFT_POWERS = np.array([4, 1 / 6])  # of v and v^2 in d and e, against the wiggles of the width
+# The priors of the v and v^2 terms of the shape's drifts d and e, as multiples of the amplitude of
+# the width's wiggles.
+DRIFT_POWERS = np.array([4, 1 / 6])
 
-SKEWNESS = 0.3  # ln q' leaves zero with a slope that both sides share,
-WALK = 0.15  # and on each side with a random walk of its value,
-SLOPE_WALK = 0.6  # and one of its slope, which lets a tail become exponential
-JITTER = 1e-4  # on every parameter, so that the priors can be inverted
+SKEWNESS = 0.3  # the prior of the slope of ln q' at the median, which skews the shape
+WALK = 0.15  # the rate of a random walk of ln q' on each side of the median
+SLOPE_WALK = 0.6  # the rate of a random walk of the slope of ln q', which allows exponential tails
+JITTER = 1e-4  # a standard deviation added to every parameter, so that the priors can be inverted
 
 
 class Wiggles(NamedTuple):
-    """A kind of departure from a polynomial."""
+    """A Gaussian process for the band's departures from a polynomial."""
 
-    length: float  # over which they are correlated
+    length: float  # the correlation length, in resolutions
     growth: float  # the distance over which they grow by a factor e towards low y
 
 
-EVEN = Wiggles(2.5, np.inf)
-AT_LOW_VALUES = Wiggles(4, 3)  # as from pile-up
+EVEN = Wiggles(2.5, np.inf)  # wiggles of the same size at all offline values
+AT_LOW_VALUES = Wiggles(4, 3)  # wiggles that grow towards low offline values, as from pile-up
 
 
 class Choice(NamedTuple):
-    """One prior."""
+    """One prior: the amplitudes of the wiggles of the median and the width, and their kind."""
 
     median: float
     width: float
@@ -65,7 +70,7 @@ CHOICES = [
         MEDIAN_WIGGLES, WIDTH_WIGGLES, (EVEN, AT_LOW_VALUES)
     )
 ]
-FIRST_CHOICE = CHOICES.index(Choice(0.09, 0.015, EVEN))  # a fit starts in the middle
+FIRST_CHOICE = CHOICES.index(Choice(0.09, 0.015, EVEN))  # a fit starts with this middling prior
 
 
 class ShapeBasis(NamedTuple):
@@ -77,21 +82,22 @@ class ShapeBasis(NamedTuple):
 
 @functools.cache
 def shape_basis() -> ShapeBasis:
+    """The B-splines of ln q', tabulated once."""
     basis = SplineBasis(ANGLES[0], ANGLES[-1], SHAPE_SPACING, len(ANGLES))
     return ShapeBasis(basis(centres(ANGLES)) - basis(np.zeros(1)), basis.peaks)
 
 
 class Layout:
-    """Where each group of parameters stands among all, for splines with so many ``knots``."""
+    """The slices of the parameter vector, for splines with this number of ``knots``."""
 
     def __init__(self, knots: int) -> None:
         self.size = 0
         self.median = self._next(knots)  # the coefficients of m - v
-        self.width = self._next(knots)  # those of ln s
-        self.skew = self._next(len(DRIFT_POWERS))  # those of d
-        self.tails = self._next(len(DRIFT_POWERS))  # those of e
+        self.width = self._next(knots)  # the coefficients of ln s
+        self.skew = self._next(len(DRIFT_POWERS))  # the coefficients of d
+        self.tails = self._next(len(DRIFT_POWERS))  # the coefficients of e
         self.tweedie = self._next(len(TWEEDIE_SIZES))
-        self.shape = self._next(len(shape_basis().peaks))  # those of ln q'
+        self.shape = self._next(len(shape_basis().peaks))  # the coefficients of ln q'
 
     def _next(self, count: int) -> slice:
         self.size += count
@@ -99,13 +105,13 @@ class Layout:
 
 
 def _polynomial_covariance(v: Array, sizes: tuple[float, ...]) -> Array:
-    """That of a polynomial at ``v`` whose coefficients have these sizes."""
+    """The covariance at ``v`` of a polynomial whose coefficients have these standard deviations."""
     terms = v[:, None] ** np.arange(len(sizes)) * sizes
     return np.asarray(terms @ terms.T)
 
 
 def _wiggle_covariance(v: Array, kind: Wiggles) -> Array:
-    """Matern's covariance for a function with two derivatives."""
+    """The Matern 5/2 covariance at ``v``, for wiggles of unit amplitude."""
     distances = np.sqrt(5) * np.abs(v[:, None] - v) / kind.length
     correlations = (1 + distances + distances**2 / 3) * np.exp(-distances)
     sizes = np.exp(-np.maximum(v, -2 * REFERENCE) / kind.growth)  # no growth below the rise
@@ -113,7 +119,7 @@ def _wiggle_covariance(v: Array, kind: Wiggles) -> Array:
 
 
 def _shape_covariance() -> Array:
-    """That of ln q' at the angles of its knots."""
+    """The prior covariance of ln q' between its knots."""
     angles = shape_basis().peaks
     nearer = np.minimum.outer(np.abs(angles), np.abs(angles))
     further = np.maximum.outer(np.abs(angles), np.abs(angles))

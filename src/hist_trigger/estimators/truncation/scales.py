@@ -26,38 +26,41 @@ from ...warnings import NotApplicableError
 from ..columns import MERGED, Columns, effective_entries
 
 # The scales
-MOST_GROWTH = 0.4  # of the resolution for each resolution; more is no longer a measurement of y
-WIDEST = 0.5  # a resolution of a larger share of the threshold does not place the scale's zero
-STRAIGHT_BELOW = 0.3  # of the threshold: a power of less would stretch the foot without bound
-LEAST_RELATIVE = np.sqrt(np.finfo(float).eps)  # a straight scale, to the precision of a float
+MOST_GROWTH = 0.4  # the most by which the resolution may grow over one resolution, as a share
+MOST_RELATIVE = 0.5  # caps resolution / threshold, where it places the zero of the scale
+STRAIGHT_BELOW = 0.3  # the r below which the scale is linear, as a power would stretch the foot
+LEAST_RELATIVE = np.sqrt(np.finfo(float).eps)  # a floor that leaves a scale linear to rounding
 
 # Their first guess
-QUANTILES = (0.16, 0.5, 0.84)  # these give a median and a width
-RUNS = 100  # they are taken in about so many runs of offline bins,
-LEAST_RUN_ENTRIES = 20  # each with enough events for a width,
-MOST_RUN_ENTRIES = 300  # and with no more than it needs
-CLEAR = 1.8  # medians so many widths above the cut are free of it
-TOO_FAR = 5  # and beyond so many they say little about the turn-on
-NEARLY = 0.85  # a band too wide for that uses the runs with this share of its best clearance
-TRUSTED_ENTRIES = 1000  # a run with more is limited by the straight line, not by its events
-LEAST_RISE = 0.5  # in widths over all offline bins; less is no band
-LEAST_RUNS = 3  # for a line, and one more
+QUANTILES = (0.16, 0.5, 0.84)  # of the online value, which give its median and its width
+MERGED_BINS = 100  # the offline bins are merged to about this number for the first guess
+LEAST_BIN_ENTRIES = 20  # the effective events that a merged bin needs for a width
+MOST_BIN_ENTRIES = 300  # the effective events beyond which a merged bin need not grow
+CLEAR = 1.8  # in widths: a median this far above the cut is not biased by it
+TOO_FAR = 5  # in widths above the cut: bins beyond this say little about the turn-on
+# If no bin is clear of the cut, those with this share of the best clearance serve.
+BEST_SHARE = 0.85
+TRUSTED_ENTRIES = 1000  # caps a bin's weight, as the straight line is then the larger error
+LEAST_RISE = 0.5  # in widths: the online median must rise by this over all bins to form a band
+LEAST_MERGED_BINS = 3  # two merged offline bins fix a line, and one tests it
 
 # The offline spectrum
-SPECTRUM_SPACING = 0.5  # of its knots, in resolutions: a spectral line is smeared to about this
-SPECTRUM_POINTS = 120  # in its table; three for each knot
-LEAST_BINS = 5  # fewer show no structure
-LEAST_VARIANCE = 1e-6  # of ln n: the spline itself is no better
-STEEPEST = 5  # bounds both derivatives, and the change over one bin, at a cut in y
-REFERENCE = 2  # slopes count from so many resolutions above the turn-on, where the fit is anchored
+# Of the spline's knots, in resolutions: the width of a smeared spectral line.
+SPECTRUM_SPACING = 0.5
+SPECTRUM_POINTS = 120  # the size of the offline spectrum's table: three points for each knot
+LEAST_BINS = 5  # with fewer filled bins, the offline spectrum is taken as flat
+LEAST_VARIANCE = 1e-6  # a floor on the variance of ln(spectrum), as the spline is no more precise
+# Bounds the derivatives of ln(spectrum) and its change over a bin, as at an offline cut.
+STEEPEST = 5
+REFERENCE = 2  # in resolutions above the turn-on: the v at which the fit's polynomials are centred
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Sums by online column and offline bin. A last row holds all beyond the last online edge.
+    """The events that the truncated fit uses, as sums by online column and offline bin.
 
-    If those events were not all recorded, the row is empty and the sample is ``closed``: it is
-    then truncated at the top too.
+    A last row holds all beyond the last online edge. If those events were not all recorded, the row
+    is empty and the sample is ``closed``: it is then truncated at the top too.
     """
 
     x_edges: Array
@@ -78,7 +81,7 @@ class Sample:
 
 
 def truncated_sample(columns: Columns) -> Sample:
-    """Take the online overflow as part of the data, if the columns lead up to it."""
+    """The sample of these ``columns``, with the online overflow if they lead up to it."""
     counts = columns.counts
     end = columns.rows[-1]
     has_overflow = counts.row_sumw2[-1] > 0
@@ -129,15 +132,15 @@ class Scale:
         return np.asarray(self.origin + (r - 1) * self.resolution / self.relative)
 
 
-class Spot(NamedTuple):
+class Place(NamedTuple):
     """A value on one axis, and the resolution there."""
 
     value: float
     width: float
 
 
-def scales_through(cut: Spot, middle: Spot, far: Spot) -> tuple[Scale, Scale]:
-    """u and v, from the turn-on's online and offline place, and an online place ``far`` above.
+def scales_through(cut: Place, middle: Place, far: Place) -> tuple[Scale, Scale]:
+    """The scales u(x) and v(y), from the ``cut``, the offline 50% point and a ``far`` online value.
 
     If the resolution grows as a power of x, as for a count or a calorimeter, that power is used.
     Otherwise it is taken to grow linearly.
@@ -145,7 +148,7 @@ def scales_through(cut: Spot, middle: Spot, far: Spot) -> tuple[Scale, Scale]:
     distance = max((far.value - cut.value) / cut.width, 1)
     widening = max(far.width / cut.width, 1)
     growth = min((widening - 1) / distance, MOST_GROWTH)
-    from_zero = min(cut.width / cut.value, WIDEST) if cut.value > 0 else 0
+    from_zero = min(cut.width / cut.value, MOST_RELATIVE) if cut.value > 0 else 0
     relative = max(growth / 2, from_zero, LEAST_RELATIVE)
     power = float(np.clip(1 - np.log(widening) / np.log1p(relative * distance), 0, 1))
     u = Scale(cut.value, cut.width, relative, power)
@@ -153,21 +156,28 @@ def scales_through(cut: Spot, middle: Spot, far: Spot) -> tuple[Scale, Scale]:
     return u, v
 
 
-class _Runs(NamedTuple):
-    """Runs of offline bins, with the median and the width of their online values."""
+class MergedBins(NamedTuple):
+    """Merged offline bins at ``y``, with the median and the width of their online values."""
 
-    entries: Array
     y: Array
+    entries: Array
     medians: Array
     widths: Array
 
 
-def _describe_runs(sample: Sample) -> _Runs:
+def online_cdfs(sumw: Array) -> Array:
+    """For each offline bin, the share of its events up to each online row but the last."""
+    below = np.maximum.accumulate(np.maximum(sumw.cumsum(axis=0), 0), axis=0)
+    return np.asarray((below[:-1] / np.maximum(below[-1], TINY)).T)
+
+
+def _merged_bins(sample: Sample) -> MergedBins:
+    """Merge the offline bins, and take the quantiles of the online value in each."""
     total = sample.entries.sum()
-    run_entries = np.clip(total / RUNS, LEAST_RUN_ENTRIES, MOST_RUN_ENTRIES)
+    bin_entries = np.clip(total / MERGED_BINS, LEAST_BIN_ENTRIES, MOST_BIN_ENTRIES)
     entries_before = np.append(0, np.cumsum(sample.entries))
-    bounds = np.unique(np.searchsorted(entries_before, np.arange(0, total, run_entries)))
-    if len(bounds) <= LEAST_RUNS:
+    bounds = np.unique(np.searchsorted(entries_before, np.arange(0, total, bin_entries)))
+    if len(bounds) <= LEAST_MERGED_BINS:
         cause = (
             f"the {total:.0f} triggered events on the offline axis fill too few of its bins to "
             "show how the online value rises"
@@ -177,11 +187,10 @@ def _describe_runs(sample: Sample) -> _Runs:
 
     entries = group_sums(sample.entries, bounds)
     y = group_sums(sample.entries * centres(sample.y_edges), bounds) / np.maximum(entries, TINY)
-    below = np.maximum.accumulate(np.cumsum(group_sums(sample.sumw, bounds), axis=0), axis=0)
-    cdfs = np.pad(below[:-1] / np.maximum(below[-1], TINY), [(1, 0), (0, 0)]).T
+    cdfs = np.pad(online_cdfs(group_sums(sample.sumw, bounds)), [(0, 0), (1, 0)])
     quantiles = np.array([np.interp(QUANTILES, cdf, sample.x_edges, right=np.nan) for cdf in cdfs])
     known = np.isfinite(quantiles).all(axis=1) & (entries > 0)
-    if known.sum() < LEAST_RUNS:
+    if known.sum() < LEAST_MERGED_BINS:
         cause = (
             f"the online axis ends at {sample.x_edges[-1]:g}, inside the band of nearly every "
             "offline bin"
@@ -189,25 +198,27 @@ def _describe_runs(sample: Sample) -> _Runs:
         remedy = "extend it to several resolutions above the threshold"
         raise NotApplicableError(Message(cause, remedy))
     lows, medians, highs = quantiles[known].T
-    return _Runs(entries[known], y[known], medians, (highs - lows) / 2)
+    return MergedBins(y[known], entries[known], medians, (highs - lows) / 2)
 
 
 def first_scales(sample: Sample) -> tuple[Scale, Scale]:
     """Rough scales, from straight lines through the offline bins that lie clear of the cut."""
     from scipy.optimize import isotonic_regression
 
-    runs = _describe_runs(sample)
+    merged = _merged_bins(sample)
     cut = sample.cut
-    clearances = isotonic_regression((runs.medians - cut) / runs.widths, weights=runs.entries).x
-    first = first_true(clearances >= min(CLEAR, NEARLY * clearances[-1]))
-    first = min(first, len(runs.y) - LEAST_RUNS)
-    used = slice(first, max(first_true(clearances >= TOO_FAR), first + LEAST_RUNS))
-    heights = runs.medians[used] - cut
-    widths = runs.widths[used]
-    weights = np.sqrt(np.minimum(runs.entries[used], TRUSTED_ENTRIES)) / widths
+    clearances = isotonic_regression(
+        (merged.medians - cut) / merged.widths, weights=merged.entries
+    ).x
+    first = first_true(clearances >= min(CLEAR, BEST_SHARE * clearances[-1]))
+    first = min(first, len(merged.y) - LEAST_MERGED_BINS)
+    used = slice(first, max(first_true(clearances >= TOO_FAR), first + LEAST_MERGED_BINS))
+    heights = merged.medians[used] - cut
+    widths = merged.widths[used]
+    weights = np.sqrt(np.minimum(merged.entries[used], TRUSTED_ENTRIES)) / widths
 
-    slope, first_height = np.polyfit(runs.y[used] - runs.y[first], heights, 1, w=weights)
-    if not slope * np.ptp(runs.y) > LEAST_RISE * widths[0]:
+    slope, first_height = np.polyfit(merged.y[used] - merged.y[first], heights, 1, w=weights)
+    if not slope * np.ptp(merged.y) > LEAST_RISE * widths[0]:
         remedy = (
             "both axes must estimate the same quantity, over a range of several resolutions, in "
             "bins that show the band's width"
@@ -219,12 +230,12 @@ def first_scales(sample: Sample) -> tuple[Scale, Scale]:
     growth = np.clip(growth, 0, MOST_GROWTH)
     width = np.average(widths - growth * heights, weights=weights**2)
     # Noise can make the line steep, but a resolution hardly grows faster than the value itself.
-    in_proportion = cut / runs.medians[first] if cut > 0 else 0
+    in_proportion = cut / merged.medians[first] if cut > 0 else 0
     width = max(width, widths[0] * max(in_proportion, MOST_GROWTH))
 
-    middle = Spot(runs.y[first] - max(first_height, width) / slope, width / slope)
-    far = Spot(cut + width * TOO_FAR, width + width * TOO_FAR * growth)
-    return scales_through(Spot(cut, width), middle, far)
+    middle = Place(merged.y[first] - max(first_height, width) / slope, width / slope)
+    far = Place(cut + width * TOO_FAR, width + width * TOO_FAR * growth)
+    return scales_through(Place(cut, width), middle, far)
 
 
 @dataclass(frozen=True)
@@ -254,7 +265,7 @@ FLAT = OfflineSpectrum(np.zeros(1), np.zeros(1), np.zeros(1), np.zeros(1))
 
 
 def offline_spectrum(edges: Array, events: Array, entries: Array, scale: Scale) -> OfflineSpectrum:
-    """Smooth the ``events`` before the trigger, which rest on so many effective ``entries``."""
+    """Smooth the ``events`` before the trigger, whose bins have these effective ``entries``."""
     known = entries > 0
     if known.sum() < LEAST_BINS:
         return FLAT
