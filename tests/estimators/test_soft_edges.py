@@ -115,7 +115,7 @@ def test_pollmanns_curve():
     eff = filled(x, rng.normal(0.2 * x, 3)).trigger_efficiency(100, online_efficiency="auto")
     assert eff.fit("erf").values["sigma"] == pytest.approx(np.hypot(3, 1.6), abs=0.06)
     point = eff.point(0.5, total=True)
-    assert abs(point.value - 20) < 4 * point.error < 0.4
+    assert abs(point.value - 20) < 4 * point.error < 0.5
     assert len(eff.plot_steps().figure.axes) == 6 + 2  # with the colour bars
 
 

@@ -141,7 +141,7 @@ class Stretches:
     """The CDF of the standardised response z at NODES, in each of a few online ranges."""
 
     below: Array  # the entries below the node
-    entries: Array  # those whose column has the node on the offline axis
+    entries: Array  # the entries whose column has the node on the offline axis
     columns: Columns
     used: Index  # the columns that are pooled
     starts: Index  # where each stretch begins among those

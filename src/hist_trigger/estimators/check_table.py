@@ -33,7 +33,7 @@ CHECKS = {
     # No response makes the curve start with so large a jump.
     "axes": Criterion("jump at the foot of the curve", 0.3, PlateauWarning),
     "axes: swapped": Criterion("whether the cut is on the offline axis", 0.3, PlateauWarning),
-    # The same change of the curve as for "flatness".
+    # A change of the curve by two percentage points matters to an analysis.
     "binning": Criterion("change of the curve from the online bins' width", 0.02, PlateauWarning),
     # Wider bins hide the shape of the response, which the fits extrapolate.
     "binning: resolution": Criterion("width of the bins, in resolutions", 3, PlateauWarning),

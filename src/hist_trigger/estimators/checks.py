@@ -39,7 +39,7 @@ WIDEST_COLUMN = 4.5
 
 # The shape
 CORE = 4  # the response's shapes are compared within this many widths of the median
-# In resolutions: wider offline bins hide the response's shape; for columns, its square.
+# Offline bins of more resolutions hide the response's shape, as do columns of over its square.
 COARSE = 1.5
 INTERPOLATION_ERROR = 0.03  # of a Gaussian CDF in bins of 1 sigma; it grows as their width squared
 

@@ -43,7 +43,7 @@ MOST_ERROR_GROWTH = 1.5  # the factor by which sparse top bins may raise the pla
 
 # Testing it
 PARTS = 12  # the number of parts into which the plateau is cut to look for bumps
-# Of the parts' mean variance: added to each, so that rounding is never significant.
+# This share of their mean variance is added to the plateau's parts, so rounding is not significant.
 RELATIVE_ROUNDING = 1e-3
 ABSOLUTE_ROUNDING = 1e-12  # a floor on the parts' variances, for expected counts without noise
 CURVED = 0.01  # if the response's slope changes by this share, linearize=True is the remedy

@@ -45,7 +45,7 @@ SUMMED = Depth(10.5, 0.2)  # the depth to which the lost events are summed, trus
 PANELS = 40  # of the integral below the threshold: four for each resolution
 KNOWN_PANELS = 240  # of the integral below the threshold for a known spectrum, which may have steps
 MOST_EDGES = 500  # a spectrum histogram with fewer edges adds them to the integral's panels
-# For a spectrum histogram's integral over the fit range; a prime avoids its edges.
+# The panels of a spectrum histogram's integral over the fit range; a prime number avoids its edges.
 NORM_PANELS = 199
 # No event is lost at offline values beyond this multiple of the response's last knot.
 TAIL_KNOTS = 3
@@ -65,7 +65,7 @@ class _Nodes(NamedTuple):
 class Continuation:
     """The fitted spectrum and response, with what follows from them in each offline bin."""
 
-    columns: Columns  # those that were fitted
+    columns: Columns  # the online columns that were fitted
     spectrum: OnlineSpectrum
     response: Response
     influence: Array  # the derivatives of both fits' parameters, by column, offline bin, parameter
@@ -170,7 +170,7 @@ class Continuation:
         jacobian = np.zeros((len(form.sumw), len(self.missing)))
         np.add.at(jacobian, bins, lost_for_each_event[:, None] * self._shares)
 
-        # Its bins above the threshold set the normalisation.
+        # The histogram's bins above the threshold set the normalisation.
         x, weights = gauss_legendre(subdivided(self.spectrum.edges[[0, -1]], NORM_PANELS))
         bins, density = histogram_density(form, x.ravel())
         in_fitted_range = np.bincount(bins, weights.ravel() * density, len(form.sumw))

@@ -33,7 +33,7 @@ class Baseline:
 
     probits: Array  # ascending
     correction: Array  # the best estimate less the table's, as shares of the plateau
-    flat_correction: Array  # the same if the spectrum were flat inside each bin
+    flat_correction: Array  # that correction if the spectrum were flat inside each bin
     shifts: dict[str, Array]  # systematic, as shares of the plateau
 
     def at(self, shares: Array) -> "Baseline":
@@ -58,7 +58,7 @@ class BandShape:
     widths: Array
     probits: Array  # by offline bin and Z
     known: Mask  # the bins that get an efficiency
-    fitted: Mask  # those whose events are fitted
+    fitted: Mask  # the bins whose events are fitted
     trials: Array  # the effective events before the trigger on which each bin's shape rests
     baseline: Baseline = field(default=NO_BASELINE)
     counted: Array | None = None  # a template's own effective events in each bin, before any cut

@@ -88,8 +88,8 @@ class TemplateFit:
 def _equivalent_counting(shares: Array, covariance: Covariance) -> Array:
     """The variances of equal counted samples in all bins that would place the rise equally well.
 
-    Three parameters give a singular covariance, on which no model could be fitted. This noise lets a
-    model miss the shape. With any less, the misses would pin the model's place too tightly.
+    Three parameters give a singular covariance, on which no model could be fitted. This noise lets
+    a model miss the shape. With any less, the misses would pin the model's place too tightly.
     """
     binomial = shares * (1 - shares)
     slopes = on_rise(shares)

@@ -21,9 +21,7 @@ FURTHEST_EDGE = 1.5  # in resolutions: a rise further above an abrupt start is n
 
 # When the events count as dying out below a rise
 FOOT_IN_VIEW = 0.07  # the most that the first bin may hold, as a share of the top of the rise
-CLOSED = (
-    0.01  # the same if events may go on below that bin; also the share that a closed edge keeps
-)
+CLOSED = 0.01  # the share below which an edge, or a rise that goes on below the window, has ended
 
 
 class Onset(NamedTuple):

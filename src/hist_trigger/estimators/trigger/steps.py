@@ -19,6 +19,7 @@ from ..columns import effective_entries
 from ..online_cut import plain_cut
 from ..options import Opening, Options
 from ..outcome import Check, judge
+from .window import filled_bins
 
 BINS_BESIDE = 4  # the bins on either side of a step, which fix a line and test it
 LEAST_BELOW = 2  # the bins needed below a step near the threshold: one for a level, one to test it
@@ -35,7 +36,7 @@ class Step(NamedTuple):
     """The change of the spectrum's logarithm across one bin."""
 
     size: float
-    bin: int
+    place: float  # the online value in the middle of that bin
 
 
 def _may_step(logs: Array, entries: Array) -> bool:
@@ -89,11 +90,17 @@ def largest_step(edges: Array, sumw: Array, sumw2: Array) -> Step | None:
         return None
     steps = _fitted_steps(centres(edges)[:count], logs, entries)
     largest = int(np.abs(steps).argmax())
-    return Step(float(steps[largest]), largest + LEAST_BELOW) if steps[largest] else None
+    place = float(centres(edges)[largest + LEAST_BELOW])
+    return Step(float(steps[largest]), place) if steps[largest] else None
 
 
-def _band_goes_on(counts: Counts, row: int, first_row: int) -> bool:
-    """Whether the offline values spread alike below and above a ``row``, unlike stray events."""
+def _band_goes_on(counts: Counts, place: float, start: float) -> bool:
+    """Whether the offline values spread alike on both sides of an online ``place``.
+
+    Stray events beyond the end of the spectrum do not. Only events from ``start`` up count.
+    """
+    row = counts.row_of(place)
+    first_row = counts.row_of(start)
     spreads = []
     for side in (
         slice(max(row - BINS_BESIDE, first_row), row),
@@ -110,8 +117,9 @@ def _band_goes_on(counts: Counts, row: int, first_row: int) -> bool:
     return bool(max(spreads) <= SPREAD_RATIO * min(spreads))
 
 
-def _message(size: float, place: float, options: Options, has_edge: bool) -> Message:
-    """The warning for a step of ln N by ``size`` at the online value ``place``."""
+def _message(step: Step, options: Options, has_edge: bool) -> Message:
+    """The warning for a ``step`` in the online spectrum."""
+    size, place = step
     cause = (
         f"the online spectrum steps {'up' if size > 0 else 'down'} by a factor of "
         f"{np.exp(abs(size)):.3g} near {place:.4g}, as at a prescale, which the curve leaves out"
@@ -160,14 +168,9 @@ def undeclared_step(
     if not isinstance(options.spectrum, str | None):
         return None  # the user knows the spectrum, with any steps that it has
     cut = plain_cut(counts, threshold, options)
-    first_bin = int(counts.x_edges.searchsorted(cut.start))
-    first_row = first_bin + 1  # the rows start with the underflow
-    edges = counts.x_edges[first_bin:]
-    rows = slice(first_row, -1)
-    step = largest_step(edges, cut.counts.row_sumw[rows], cut.counts.row_sumw2[rows])
-    size = 0.0
-    message = ""
-    if step and _band_goes_on(counts, first_row + step.bin, first_row):
-        size = step.size
-        message = _message(size, centres(edges)[step.bin], options, has_edge)
-    return judge("prescale", size, message)
+    edges, sumw, sumw2, _ = filled_bins(cut.counts)
+    above = slice(int(edges.searchsorted(cut.start)), None)
+    step = largest_step(edges[above], sumw[above], sumw2[above])
+    if step is None or not _band_goes_on(counts, step.place, cut.start):
+        return judge("prescale", 0)
+    return judge("prescale", step.size, _message(step, options, has_edge))

@@ -17,7 +17,7 @@ SCALES_BELOW = 4  # the window reaches at most this far below the rise, which ho
 SCALES_ABOVE = 5  # this much above the rise fixes the spectrum; more would show its other features
 LEAST_BINS_ABOVE = 4  # above the rise: three bins fix a curved spectrum, and one tests it
 
-# Its bins
+# Empty and uneven bins
 EMPTY_BIN = 0.1  # effective events; a bin with fewer holds only rounding, or weights that cancel
 WELL_FILLED = 20  # effective events; the neighbour of such a bin is not empty by chance
 QUANTISED_SHARE = 0.2  # of the well filled bins: if more precede an empty one, values are quantised
@@ -40,8 +40,8 @@ class Window:
     is_open_below: bool  # whether events may go on below the first bin
 
 
-def _filled_bins(counts: Counts) -> tuple[Array, Array, Array, bool]:
-    """Edges, sums of weights and of squared weights, and whether the online value is quantised.
+def filled_bins(counts: Counts) -> tuple[Array, Array, Array, bool]:
+    """The online spectrum's edges, sums of weights and of squares, and whether it is quantised.
 
     Each empty bin is joined to the one below, which suits quantised values. For other values, a gap
     between well filled bins is a dead range, and the sums are scaled up to make up for it.
@@ -100,7 +100,7 @@ def window_near(
     On a falling spectrum the visible rise lies below the edge. So if a first fit has found the
     edge's ``midpoint`` and ``width``, the window is extended to hold that edge.
     """
-    edges, sumw, sumw2, is_quantised = _filled_bins(counts)
+    edges, sumw, sumw2, is_quantised = filled_bins(counts)
     if len(sumw) < LEAST_BINS_ABOVE:
         return None
     densities = sumw / bin_widths(edges)

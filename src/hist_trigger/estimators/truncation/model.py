@@ -41,7 +41,7 @@ from .scales import (
 )
 
 # The model
-# Of the splines for m and s, in resolutions; Tweedie's terms follow finer structure.
+# The knot spacing of median and width, in resolutions; Tweedie's terms follow finer structure.
 KNOT_SPACING = 1.25
 # The most knot intervals; a longer range is fitted only if events are too few for more.
 MOST_PARTS = 16

@@ -45,7 +45,7 @@ LEAST_RISE = 0.5  # in widths: the online median must rise by this over all bins
 LEAST_MERGED_BINS = 3  # two merged offline bins fix a line, and one tests it
 
 # The offline spectrum
-# Of the spline's knots, in resolutions: the width of a smeared spectral line.
+# The knot spacing of the offline spectrum, in resolutions: the width of a smeared spectral line.
 SPECTRUM_SPACING = 0.5
 SPECTRUM_POINTS = 120  # the size of the offline spectrum's table: three points for each knot
 LEAST_BINS = 5  # with fewer filled bins, the offline spectrum is taken as flat
