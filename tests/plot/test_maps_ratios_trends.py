@@ -43,6 +43,15 @@ def test_a_map_makes_room_only_for_a_label_inside():
             assert plt.ylim() == pytest.approx((0, top), abs=0.01)
 
 
+def test_the_users_range_of_a_map_stays_beside_a_label():
+    with plt.style.context(STYLES["ATLAS"]):
+        counted(SHARES, (COARSE, ETA)).plot(kind="map")
+        plt.ylim(0, 1.2)
+        mplhep.atlas.label()
+        render()
+        assert plt.ylim() == (0, 1.2)
+
+
 def test_small_cells_stay_blank_and_a_map_needs_two_axes():
     fine = hist.axis.Regular(80, 0, 1)
     assert counted(axes=(PT, fine)).plot(kind="map").text == []

@@ -203,7 +203,7 @@ CONSTANT_PLATEAU = (
 )
 
 
-def without_sparse_end(points: Points, curve: Curve) -> Points:
+def _without_sparse_end(points: Points, curve: Curve) -> Points:
     """End the x range of a curve's points where its plateau gets noisy or tells nothing new.
 
     At least as much of the plateau as of the rise stays in view, and so does every bin that differs
@@ -246,7 +246,7 @@ def measured_points(slices: CurveGrid) -> dict[int, Points]:
     total = slices.interval(ONE_SIGMA, total=True) if slices.has_systematics else None
     points = points_by_slice(slices, values, bounds, total)
     return {
-        number: without_sparse_end(points[number], curve)
+        number: _without_sparse_end(points[number], curve)
         for number, curve in enumerate(slices.curves())
         if curve
     }

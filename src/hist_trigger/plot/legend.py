@@ -27,7 +27,8 @@ FONT_SCALES = (1, 0.85, 0.72)  # legend font sizes to try; smaller text cannot b
 LEGEND_WIDTH = 40  # characters across all columns, to which a legend with no free place is wrapped
 LEGEND_ROWS = 8  # a legend of more entries gets two columns, or it would fill the panel's height
 LEAST_DATA_HEIGHT = 0.3  # the fraction of the panel's height that the data keep below a legend
-PADDING = 0.015  # of the panel's height, kept free around the legend in case the panel shrinks
+# The fraction of the panel's height that is kept free around a legend, in case the panel shrinks.
+PADDING = 0.015
 
 
 def _make_room(ax: Axes, top: float, height: float) -> None:
@@ -49,9 +50,12 @@ class RoomForLabel(Artist):
 
     zorder = -1  # before anything else is drawn
 
-    def __init__(self, top: float, legend: Legend | None = None, legend_height: float = 0) -> None:
+    def __init__(
+        self, ax: Axes, top: float, legend: Legend | None = None, legend_height: float = 0
+    ) -> None:
         super().__init__()
         self.set_in_layout(False)
+        self._limits = ax.get_ylim()
         self._top = top
         self._legend = legend
         self._legend_height = legend_height
@@ -64,7 +68,8 @@ class RoomForLabel(Artist):
         labels = [label for label in ax.texts if label.get_transform() == ax.transAxes]
         if not any(corner.fully_contains(*label.get_position()) for label in labels):
             return
-        if self._legend in (None, ax.get_legend()):  # else a later legend has taken its place
+        # The user's own limits stay, and a later legend has made its own room.
+        if ax.get_ylim() == self._limits and self._legend in (None, ax.get_legend()):
             _make_room(ax, self._top, LABEL_CORNER.y0 - self._legend_height)
         if self._legend:
             self._legend.set_bbox_to_anchor(BELOW_LABEL, ax.transAxes)
@@ -129,4 +134,4 @@ def draw_legend(ax: Axes, handles: list[Any], entries: list[str], title: str, to
     box = legend.get_window_extent().transformed(ax.transAxes.inverted()).padded(2 * PADDING)
     _make_room(ax, top, box.y0)
     if box.overlaps(LABEL_CORNER):
-        ax.add_artist(RoomForLabel(top, legend, legend_height=1 - box.y0))
+        ax.add_artist(RoomForLabel(ax, top, legend, legend_height=1 - box.y0))

@@ -225,7 +225,7 @@ def finish_map(
 
     _lay_out(ax.xaxis, across, shown)
     _lay_out(ax.yaxis, upwards, upwards.edges)
-    ax.add_artist(RoomForLabel(upwards.edges[-1]))
+    ax.add_artist(RoomForLabel(ax, upwards.edges[-1]))
     settle(ax)
     for axis in (ax.xaxis, ax.yaxis, bar.ax.yaxis):
         fit_label(axis)

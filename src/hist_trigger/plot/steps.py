@@ -19,7 +19,6 @@ from ..estimators.closure import MIDPOINT, ClosureTest, closure_miss
 from ..estimators.columns import Columns, Projection
 from ..estimators.outcome import MeasuredEdge, Outcome
 from ..numerics import bin_widths, centres
-from .efficiency import without_sparse_end
 from .frame import Frame, fit_label
 from .labels import text
 from .series import (
@@ -81,6 +80,18 @@ def _draw_map(ax: Axes, columns: Columns, values: Array, name: str) -> tuple[Art
 def _say(ax: Axes, words: str) -> None:
     """Write into the middle of a panel that has nothing to show."""
     ax.text(0.5, 0.5, words, ha="center", transform=ax.transAxes)
+
+
+def _end_of_view(curve: Curve) -> float:
+    """The offline value up to which the projection and the efficiency are shown.
+
+    A curve that is corrected for the spectrum gets as much of its plateau as of its rise. Further
+    up the projection falls off, where the online axis ends, which has no bearing on that curve.
+    """
+    if curve.for_flat_spectrum or not (np.isfinite(curve.plateau.low) and curve.valid.any()):
+        return np.inf
+    foot = curve.edges[curve.valid.argmax()]
+    return float(2 * curve.plateau.low - foot)
 
 
 def _draw_projection(
@@ -235,7 +246,7 @@ def draw_steps(curve: Curve, outcome: Outcome, online: str, binned_axis: BinnedA
         panels[name].set(xlabel=text(online), ylabel=text(binned_axis.label))
     if outcome.edge:
         _draw_edge(frames["edge"], outcome.edge, columns.counts, online)
-    points = without_sparse_end(Points.of(curve, binned_axis), curve)
+    points = replace(Points.of(curve, binned_axis), end=_end_of_view(curve))
     projection = _draw_projection(frames["projection"], curve, outcome.projection, points)
     efficiency = draw_series(frames["efficiency"], points, {"color": "black"})
     show_efficiency(frames["efficiency"], points)
