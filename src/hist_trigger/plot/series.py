@@ -21,6 +21,7 @@ from matplotlib.markers import CARETLEFT, CARETRIGHT
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import NullLocator
+from matplotlib.transforms import ScaledTranslation
 from matplotlib.typing import ColorType
 
 from .. import binning
@@ -32,7 +33,7 @@ from ..significance import EVIDENCE
 from ..slices.grid import CurveGrid
 from .frame import Frame, line_width
 from .labels import text
-from .ticks import BinNames, BinnedAxis, bin_names, length_in_points
+from .ticks import POINTS_PER_INCH, BinNames, BinnedAxis, bin_names, length_in_points
 
 Style: TypeAlias = dict[str, Any]  # keyword arguments for matplotlib or mplhep
 Artists: TypeAlias = list[tuple[Artist, ...]]  # as mplhep.histplot returns them
@@ -293,7 +294,11 @@ def _keep_legend_clear(ax: Axes, points: Points, with_errors: bool) -> None:
     x = np.column_stack([edges[:-1], middles, middles, middles, middles, edges[1:]])
     y = np.column_stack([values, values, values - below, values + above, values, values])
     outline = np.column_stack([x[points.valid].ravel(), y[points.valid].ravel()])
-    ax.add_artist(PathPatch(Path(outline), visible=False))
+    for shift in (0, marker_size(ax)):  # the second path keeps a legend off the markers' tops
+        shifted = ax.transData + ScaledTranslation(
+            0, shift / POINTS_PER_INCH, ax.figure.dpi_scale_trans
+        )
+        ax.add_artist(PathPatch(Path(outline), visible=False, transform=shifted))
 
 
 def draw_points(

@@ -75,6 +75,7 @@ def bin_names(axis: Axis, title: str, by_centre: bool = False) -> BinNames:
 
 # Ticks
 
+POINTS_PER_INCH = 72  # the typographic point, in which fonts and markers are measured
 LETTER_WIDTH = 0.62  # the mean width of a character, in units of the font size
 MOST_NAMES = 20  # tick labels along a category axis; more would run into each other
 LONG_NAME = 24  # characters, after which a tick label is wrapped onto a new line
@@ -97,7 +98,7 @@ def length_in_points(axis: PlotAxis) -> float:
     """The length of a matplotlib axis, in the typographic points in which fonts are measured."""
     box = axis.axes.bbox
     pixels = box.width if is_horizontal(axis) else box.height
-    return float(pixels * 72 / axis.axes.figure.dpi)
+    return float(pixels * POINTS_PER_INCH / axis.axes.figure.dpi)
 
 
 def _tick_font_size() -> float:
