@@ -82,6 +82,16 @@ def test_pooled_runs_name_their_change(command):
     assert re.search(r"run = 19 to 30 +-\d\.\d+ ±", command(line)[1])
 
 
+def test_runs_named_by_text_are_taken_in_the_order_of_their_numbers(command):
+    runs = {f"run{i}": triggered(2000, i, 1.05 if i >= 8 else 1) for i in range(1, 13)}
+    write_runs("runs.parquet", runs)
+    line = f"measure runs.parquet {MEASURE} --by run --pool --json --report r.html"
+    (step,) = json.loads(command(line)[1])["trend"]["steps"]
+    assert step["label"] == "run8"
+    assert step["shift"]["value"] == pytest.approx(100 / 1.05 - 100, abs=4 * step["shift"]["error"])
+    assert "run = 'run8' to 'run12'" in opening("r.html")
+
+
 def test_pool_takes_the_third_axis_of_a_histogram(command):
     h = hist.new.Reg(50, 100, 250).Reg(60, 40, 280).Reg(6, 0, 6).Double()
     for run in range(6):

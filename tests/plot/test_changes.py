@@ -27,7 +27,7 @@ def draw(trend):
     ("runs", "place"),
     [
         (hist.axis.Integer(11, 17, name="run"), 14.5),
-        (hist.axis.IntCategory([9, 4, 7, 1, 15, 2], name="run"), 3.5),
+        (hist.axis.IntCategory([1, 2, 4, 7, 9, 15], name="run"), 3.5),
         (hist.axis.Regular(6, 60, 0, name="run"), 20),
     ],
 )

@@ -122,7 +122,7 @@ def test_each_series_of_a_trend_marks_its_own_failures():
     with caught():
         eff = counted(shares, (PT, ETA, hist.axis.IntCategory([9, 4, 7], name="run")))
         eff.track(("eta", "run")).plot()
-    assert crosses() == [[2], [0]]
+    assert crosses() == [[1], [2]]  # the runs are drawn in the order 4, 7, 9
     assert [entry[:5] for entry in entries()] == ["0 ≤ |", "1.2 ≤"]
     assert "failed" in plt.gca().get_legend().get_title().get_text()
 

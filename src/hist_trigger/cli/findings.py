@@ -15,7 +15,7 @@ from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
 from ..slices.of_counts import CountedSlices
-from .history import History, name_slices
+from .history import History
 from .reference import ALARM, WHOLE, Agreement, Reference, entries_of
 
 
@@ -127,18 +127,18 @@ class Findings:
 
     def problems(self, ignored: tuple[str, ...] = ()) -> list[str]:
         """The failed checks, but for the ``ignored`` ones, and the failed fits, as phrases."""
-        names = self.history.names if self.history else []
+        history = self.history
         failures: dict[str, set[str]] = {}
         for check in self.eff.diagnostics:
             if not check.ok and check.name not in ignored:
                 failures.setdefault(check.name, set()).add(check.where)
         problems = []
         for name, where in failures.items():
-            place = f" in {name_slices(names, where)}" if names else ""
+            place = f" in {history.name_slices(where)}" if history else ""
             problems.append(f"the check {name!r} failed{place}")
-        if isinstance(self.result, Trend) and self.result.failed:
-            unfitted = {name for i, name in enumerate(names) if i not in self.result._fits}
-            listed = name_slices(names, unfitted)
+        if history and isinstance(self.result, Trend) and self.result.failed:
+            unfitted = {name for i, name in enumerate(history.names) if i not in self.result._fits}
+            listed = history.name_slices(unfitted)
             problems.append(f"{len(unfitted)} of the slices could not be fitted: {listed}")
         elif not self.fitted:
             problems.append("the fit failed")

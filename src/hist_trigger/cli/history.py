@@ -72,7 +72,7 @@ def as_text(estimate: Estimate, signed: bool = False) -> str:
     return f"+{estimate}" if signed and estimate.value > 0 else str(estimate)
 
 
-def range_name(names: Sequence[str], numbers: range) -> str:
+def range_name(names: Sequence[str], numbers: Sequence[int]) -> str:
     """The name of consecutive slices, such as "run = 1 to 15"."""
     first = names[numbers[0]]
     if len(numbers) == 1:
@@ -82,20 +82,10 @@ def range_name(names: Sequence[str], numbers: range) -> str:
     return f"{first} to {last.removeprefix(title + equals)}"
 
 
-def name_slices(names: Sequence[str], chosen: set[str]) -> str:
-    """Name the ``chosen`` slices among all ``names`` in a few words, with neighbours as ranges."""
-    found = []
-    for is_chosen, group in itertools.groupby(range(len(names)), lambda i: names[i] in chosen):
-        numbers = list(group)
-        if is_chosen:
-            found.append(range_name(names, range(numbers[0], numbers[-1] + 1)))
-    return some(found) or "the whole"  # a check of counts may concern no one slice
-
-
 class Period(NamedTuple):
     """A stable period: the slices between two changes, with their mean position and width."""
 
-    numbers: range
+    numbers: list[int]  # of its slices, in the natural order of their labels
     mean: PositionAndWidth
 
 
@@ -128,18 +118,28 @@ class History:
             )
         ]
         periods = []
-        for start, stop in itertools.pairwise([0, *trend._change_numbers, len(names)]):
-            position = _mean(
-                [figure.position for figure in figures[start:stop]], events[start:stop]
-            )
-            width = _mean([figure.width for figure in figures[start:stop]], events[start:stop])
-            periods.append(Period(range(start, stop), PositionAndWidth(position, width)))
+        ranks = trend._slices.ranks
+        for part in np.split(np.argsort(ranks), ranks[trend._change_numbers]):
+            position = _mean([figures[number].position for number in part], events[part])
+            width = _mean([figures[number].width for number in part], events[part])
+            periods.append(Period(part.tolist(), PositionAndWidth(position, width)))
         labels = trend._labels(trend._change_numbers)
         changes = [
-            Change(label, names[after.numbers.start], after.mean.minus(before.mean))
+            Change(label, names[after.numbers[0]], after.mean.minus(before.mean))
             for label, (before, after) in zip(labels, itertools.pairwise(periods), strict=True)
         ]
         return cls(names, figures, events, periods, changes)
+
+    @property
+    def order(self) -> list[int]:
+        """The numbers of all slices in the natural order of their labels, as run2 before run10."""
+        return [number for period in self.periods for number in period.numbers]
+
+    def name_slices(self, chosen: set[str]) -> str:
+        """Name the ``chosen`` slices in a few words, with neighbours as ranges."""
+        groups = itertools.groupby(self.order, lambda number: self.names[number] in chosen)
+        found = [range_name(self.names, list(group)) for is_chosen, group in groups if is_chosen]
+        return some(found) or "the whole"  # a check of counts may concern no one slice
 
     def table_of_changes(self) -> Table:
         rows = []

@@ -144,13 +144,18 @@ def history_png(
     """
     from ..plot.history import Panel, draw_history
 
+    order = history.order
+    measured = [history.figures[number] for number in order]
     means = [period.mean for period in history.periods for _ in period.numbers]
+    references = [expected[number] for number in order]
     # By position or width, by field of the panel, by value or error, and by slice.
-    positions, widths = np.array([history.figures, means, expected]).transpose(2, 0, 3, 1)
-    position = Panel(*positions)
-    width = Panel(*widths)
+    positions, widths = np.array([measured, means, references]).transpose(2, 0, 3, 1)
+    slices = trend._slices.in_natural_order()
+    changes = trend._slices.ranks[trend._change_numbers].tolist()
     with _new_figure(style) as figure:
-        draw_history(figure, trend._slices, position, width, history.events, trend._change_numbers)
+        draw_history(
+            figure, slices, Panel(*positions), Panel(*widths), history.events[order], changes
+        )
         return _as_png(figure)
 
 

@@ -20,7 +20,7 @@ from ..warnings import _silenced
 from . import pictures
 from .findings import Findings, Point, fit_options
 from .flags import one_line
-from .history import PositionAndWidth, as_text, name_slices
+from .history import PositionAndWidth, as_text
 from .reference import WHOLE, Agreement, Reference
 from .verdict import (
     ROUGHNESS_CHECKS,
@@ -137,7 +137,8 @@ def _figure_of_trend(
 
 def _failed_slices(findings: Findings, trend: Trend) -> str:
     """An HTML table of the failed fits and checks, each listed once with all its slices."""
-    names = trend._slices.slice_names()
+    assert findings.history is not None
+    names = findings.history.names
     places: dict[tuple[str, str], set[str]] = {}
     unfitted = [name for i, name in enumerate(names) if i not in trend._fits]
     for name, reason in zip(unfitted, trend.failed.values(), strict=True):
@@ -155,7 +156,7 @@ def _failed_slices(findings: Findings, trend: Trend) -> str:
             places.setdefault(finding, set()).add(check.where)
     if not places:
         return "<p>None.</p>"
-    rows = [(name_slices(names, where), *finding) for finding, where in places.items()]
+    rows = [(findings.history.name_slices(where), *finding) for finding, where in places.items()]
     return table(("slices", "failure", "reason"), rows)
 
 
@@ -178,7 +179,8 @@ def _each_slice(findings: Findings, trend: Trend) -> Iterator[str]:
         return
     header = ["slice", "events", "width"] + [f"{level:.0%} point" for level in findings.points]
     rows = []
-    for number, index in enumerate(np.ndindex(trend._slices.further_shape)):
+    for number in history.order:
+        index = tuple(map(int, np.unravel_index(number, trend._slices.further_shape)))
         events = history.events[number]
         row = [history.names[number], f"{events:,.0f}" if np.isfinite(events) else "not kept"]
         row.append(as_text(history.figures[number].width))
