@@ -18,8 +18,8 @@ import hist_trigger as ht
 ROOT = Path(__file__).parents[1]
 SOURCE = Path(ht.__file__).parent
 LAYERS = (
-    "__main__ __init__ cli events api results plot storage evaluate combination slices compare "
-    "fitting estimators curves toys minimiser binning numerics models significance "
+    "__main__ __init__ cli validation events api results plot storage evaluate combination slices "
+    "compare fitting estimators curves toys minimiser binning numerics models significance "
     "_arguments _workers _progress _text _moved warnings messages _typing"
 )
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")

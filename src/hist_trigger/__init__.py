@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from .results.diagnostics import Diagnostics
     from .results.efficiency import Efficiency
     from .results.fit import Fit
+    from .results.nuisances import Nuisances
     from .results.trend import Trend
+    from .validation import Validation, validate
 
 __version__ = "0.3.0"
 
@@ -39,11 +41,13 @@ __all__ = [
     "Estimate",
     "Fit",
     "FitWarning",
+    "Nuisances",
     "Plateau",
     "PlateauWarning",
     "SpectrumWarning",
     "Trend",
     "TriggerWarning",
+    "Validation",
     "average",
     "combine",
     "count_efficiency",
@@ -54,6 +58,7 @@ __all__ = [
     "scan",
     "toys",
     "trigger_efficiency",
+    "validate",
 ]
 
 # The module of each public name, which is imported when that name is first used.
@@ -65,8 +70,10 @@ _MODULES = {
     "Efficiency": "results.efficiency",
     "Estimate": "_text",
     "Fit": "results.fit",
+    "Nuisances": "results.nuisances",
     "Plateau": "curves.curve",
     "Trend": "results.trend",
+    "Validation": "validation",
     "average": "results.combining",
     "combine": "results.combining",
     "count_efficiency": "api",
@@ -77,6 +84,7 @@ _MODULES = {
     "scan": "api",
     "toys": "toys",
     "trigger_efficiency": "api",
+    "validate": "validation",
 }
 
 if not TYPE_CHECKING:  # a type checker would take any misspelt name for one of these

@@ -71,7 +71,7 @@ def events_between(curve: Curve, edges: Array) -> tuple[Array, Array]:
     return events, np.sum(weights * nodes, axis=1) / events
 
 
-def _through(places: Array, values: Array, u: Array) -> Array:
+def through(places: Array, values: Array, u: Array) -> Array:
     """Straight lines between points, which go on beyond the first and the last."""
     right = places.searchsorted(u).clip(1, len(places) - 1)
     slopes = np.diff(values) / np.diff(places)
@@ -100,7 +100,7 @@ def flat_offsets(curve: Curve, smooth: Array) -> Array:
     wanted = probits(smooth[known] / top)
     z = wanted
     for _ in range(ROUNDS):
-        shares = special.ndtr(_through(places, z, u))
+        shares = special.ndtr(through(places, z, u))
         z = z + wanted - probits(np.sum(real * shares, axis=1))
     offsets = np.zeros(len(smooth))
     offsets[known] = top * np.sum((flat - real) * shares, axis=1)

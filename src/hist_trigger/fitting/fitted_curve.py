@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
+from ..curves.covariance import Covariance
 from ..curves.curve import Curve
 from ..messages import Message, python_only
 from ..numerics import ONE_SIGMA, TINY, jacobian
@@ -253,6 +254,31 @@ class FittedCurve:
         variance = half_difference @ covariance @ half_difference
         return float(half_difference @ values), math.sqrt(abs(variance))
 
+    def changes(self, y: Array) -> Array:
+        """Independent changes of the curve by one sigma, in rows, which add up to its band."""
+        rows = [self._own_changes(y)]
+        weighted = [(other.fit, other.weight**0.5) for other in self.candidates if other.weight]
+        if weighted:
+            rows = [size * fit._own_changes(y) for fit, size in weighted]
+            rows += [size * (fit(y) - self(y))[None] for fit, size in weighted]
+        changes = np.nan_to_num(np.concatenate(rows))
+        _, variances = self._over_candidates(lambda fit: fit._values_and_variances(y))
+        return np.asarray(changes * np.sqrt(variances) / (np.linalg.norm(changes, axis=0) + TINY))
+
+    def _own_changes(self, y: Array) -> Array:
+        """Changes with the correlations of this model's band, in rows."""
+        if self.alternatives:
+            rows = [fit._own_changes(y) for fit, _ in self.alternatives]
+            rows += [share * (fit(y) - self(y))[None] for fit, share in self.alternatives]
+            return np.concatenate(rows) / math.sqrt(len(self.alternatives))
+        modes = Covariance.of_matrix(self.covariance, np.zeros(len(self.covariance))).factors
+        return modes @ self._slopes(y).T
+
+    def _slopes(self, y: Array) -> Array:
+        """The Jacobian of the curve by the parameters, which are in the last dimension."""
+        steps = self.cost.steps(self.parameters)
+        return jacobian(lambda parameters: self.cost.model(y, parameters), self.parameters, steps)
+
     def _values_and_variances(self, y: Array) -> tuple[Array, Array]:
         values = self(y)
         if self.alternatives:
@@ -261,8 +287,7 @@ class FittedCurve:
                 others, variances = fit._values_and_variances(y)
                 largest = np.maximum(largest, variances + (share * (others - values)) ** 2)
             return values, largest
-        steps = self.cost.steps(self.parameters)
-        slopes = jacobian(lambda parameters: self.cost.model(y, parameters), self.parameters, steps)
+        slopes = self._slopes(y)
         variances = np.sum(slopes @ self.covariance * slopes, axis=-1)
         return values, np.maximum(variances, 0)
 

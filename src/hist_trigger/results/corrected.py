@@ -46,21 +46,22 @@ def _correct_other_events(slices: Slices, cells: binning.Cells, minimum: float) 
     ]
 
 
-def _warn_of_sloping_spectrum(slices: Slices, spectra: Spectra, own_events: bool) -> None:
-    """Notice that the curve for a flat spectrum has corrected one that is not flat."""
+def warn_of_sloping_spectrum(slices: Slices, others: Spectra | None = None) -> None:
+    """Warn if a curve for a flat spectrum is used on its own events, or ``others``, that slope."""
+    if not any(curve and curve.for_flat_spectrum for curve in slices.curves()):
+        return
+    spectra = others or slices.own_spectra(minimum=0)
     flat_curves = [
         (curve, spectrum)
         for curve, spectrum in zip(slices.curves(), spectra, strict=True)
         if curve and spectrum and curve.for_flat_spectrum and curve.valid.any()
     ]
-    if not flat_curves:
-        return
     failed = {check.name for check in slices.checks(only_failed=True)}
-    known = own_events and "spectrum" in failed
+    known = others is None and "spectrum" in failed
     if known or any(slope_matters(curve, spectrum) for curve, spectrum in flat_curves):
         cause = (
             "this efficiency is the one for a flat spectrum, and the spectrum is not flat, so the "
-            "correction is wrong on the rise"
+            "result is wrong on the rise"
         )
         _warn(Message(cause, "measure it with " + AUTO_SPECTRUM), SpectrumWarning)
 
@@ -86,7 +87,7 @@ class Corrected(Result):
             self._spectra = _correct_other_events(self._every_bin, cells, minimum)
         if total:
             slices.require_known_systematics()
-        _warn_of_sloping_spectrum(self._every_bin, self._spectra, own_events=h is None)
+        warn_of_sloping_spectrum(self._every_bin, None if h is None else self._spectra)
 
         self._values = self._collect(lambda spectrum: spectrum.values)
         self._variances = self._collect(lambda spectrum: self._matrix(spectrum).diagonal())

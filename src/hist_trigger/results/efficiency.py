@@ -12,6 +12,7 @@ from .. import _arguments, binning
 from .._text import Estimate, Table, Tabulated, with_error
 from .._typing import AnyHist, Array, AxisKey, Function, HistLike, Mask, PathLike, Span
 from ..combination.derived import with_sources
+from ..combination.other_spectrum import OtherSpectrum, for_spectrum
 from ..compare.drift import MANY_SLICES
 from ..curves.covariance import refuse_large
 from ..curves.curve import NO_PLATEAU, Curve, Plateau
@@ -28,7 +29,7 @@ from ..numerics import ONE_SIGMA
 from ..slices.of_curves import CurveSlices
 from ..warnings import FitWarning, _warn
 from .comparison import Comparison
-from .corrected import Corrected
+from .corrected import Corrected, warn_of_sloping_spectrum
 from .diagnostics import Diagnostics
 from .fit import Fit, iminuit_cost
 from .read_only import KEY, ReadOnlyHist
@@ -129,6 +130,57 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
             for source, shift in sources.items()
         }
         return self._from_slices(with_sources(self._slices, given), vars(self))
+
+    def for_spectrum(
+        self,
+        spectrum: HistLike,
+        *,
+        resolution: float | Estimate | Function,
+        shared_noise: float | Estimate,
+    ) -> Self:
+        """The efficiency for events with another spectrum, such as a signal's.
+
+        An efficiency holds for the spectrum on which it was measured. The events at one offline
+        value come from a spread of true values, and a steeper spectrum or a line moves that spread.
+
+        Parameters
+        ----------
+        spectrum
+            A one-dimensional histogram of those events' offline values before the trigger, in any
+            bins and normalisation. It must include the offline noise.
+        resolution
+            The standard deviation of the offline value about the true one: a number, or a function
+            of the offline value.
+        shared_noise
+            Cov(online, offline) / Var(offline) at a fixed true value, with both in offline units.
+            It is 0 for independent noise, and 1 if the offline value uses all that the online one
+            does. The error of an ``Estimate``, here or as the resolution, becomes a source.
+
+        Returns
+        -------
+        Efficiency
+            On the same axes. Its further source "other spectrum" is 7% of the correction.
+
+        Raises
+        ------
+        ValueError
+            If the resolution alone would make the turn-on wider than it is, or if this efficiency
+            is derived from others and so holds no events.
+
+        Examples
+        --------
+        >>> import hist, numpy as np, hist_trigger as ht
+        >>> total = hist.new.Reg(40, 0, 40).Double(data=[10_000] * 40)
+        >>> passed = total * ht.models.erf(total.axes[0].centers, 20, 3)
+        >>> signal = hist.Hist(*total.axes, data=np.exp(-total.axes[0].centers / 4))
+        >>> eff = ht.count_efficiency(hist.Hist(*total.axes, data=passed.values().round()), total)
+        >>> print(round(eff.for_spectrum(signal, resolution=2, shared_noise=0).point(0.5).value))
+        21
+        """
+        other = OtherSpectrum(spectrum, resolution, shared_noise)
+        slices = for_spectrum(self._slices, other)
+        warn_of_sloping_spectrum(self._slices.unscaled)
+        return self._from_slices(slices, vars(self))
 
     def covariance(self, *, total: bool = False) -> Array:
         """The bin-to-bin covariance of a one-dimensional efficiency.
@@ -455,7 +507,8 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         Parameters
         ----------
         h
-            Triggered events on the same axes, **independent** of those that gave the efficiency.
+            Triggered events on the same axes, **independent** of those that gave the efficiency and
+            with the same spectrum; for another one, call ``for_spectrum`` first.
             None corrects those very events, and carries their correlation with it.
         minimum
             Bins with a lower efficiency are NaN.

@@ -34,6 +34,7 @@ from ..fitting.point import why_vague
 from ..numerics import ONE_SIGMA, gauss_legendre
 from ..slices.base import Slices
 from ..warnings import FitWarning, _warn
+from .nuisances import Nuisances
 from .result import EventResult
 
 if TYPE_CHECKING:
@@ -331,6 +332,30 @@ class Fit(EventResult):
             error = float(np.hypot(error, systematic))
         return Estimate(value, float(error))
 
+    def nuisances(self, *, name: str = "trigger") -> Nuisances:
+        """The curve as a function of at most eight unit-Gaussian parameters, for a likelihood.
+
+        Parameters
+        ----------
+        name
+            The parameters are called ``name_0``, ``name_1`` and so on. Give each trigger its own.
+
+        Returns
+        -------
+        Nuisances
+            Its band is the fit's, with any systematic uncertainties of the efficiency.
+
+        Examples
+        --------
+        >>> import hist_trigger as ht
+        >>> eff = ht.toys.paper("gaussian").expected(1_000_000).trigger_efficiency(100)
+        >>> turn_on = eff.fit("erf").nuisances()
+        >>> turn_on.names, round(float(turn_on(20, 0, 0)), 2)
+        (('trigger_0', 'trigger_1'), 0.5)
+        """
+        self._require_curve()
+        return Nuisances(self._fitted, self._curve, name)
+
     # Values for events, and exports
 
     def _smooth_values(self) -> SmoothValues:
@@ -341,7 +366,7 @@ class Fit(EventResult):
 
     def _require_curve(self) -> None:
         if not self.valid:
-            raise ValueError("there is no curve to export: the " + self._messages()[0])
+            raise ValueError("there is no curve to use: the " + self._messages()[0])
 
     def to_correctionlib(self, name: str, *, outside: str | None = None) -> "Correction":
         """The values of ``evaluate`` for correctionlib, within 1e-4 at any offline value.

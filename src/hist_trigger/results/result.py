@@ -136,7 +136,8 @@ class EventResult(Result):
         A value lies in the bin that hist fills it into. A bin that is not valid takes the nearest
         valid one along the offline axis. Between two thresholds of a scan the turn-on is
         interpolated. A missing input gives NaN, and so do a slice with no result at all and a
-        scale factor that is unknown.
+        scale factor that is unknown. An efficiency holds for events with the spectrum on which it
+        was measured; see ``Efficiency.for_spectrum``.
 
         Parameters
         ----------

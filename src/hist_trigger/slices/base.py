@@ -104,6 +104,11 @@ class Slices(CurveGrid):
         return None
 
     @property
+    def holds_events(self) -> bool:
+        """Whether ``own_spectra`` can give the events on which the efficiency was measured."""
+        return self.triggered is not None
+
+    @property
     def online_axis(self) -> Axis | None:
         """The online axis of the triggered events, if the slices were measured on such."""
         source = self.triggered.source if self.triggered else None

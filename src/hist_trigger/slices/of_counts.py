@@ -290,6 +290,10 @@ class CountedSlices(Slices):
         message = Message(cause, "use wider bins")
         return replace(passed, value=float(count), ok=False, message=message)
 
+    @property
+    def holds_events(self) -> bool:
+        return True
+
     def samples_used(self) -> set[str]:
         return {sample_name(self.origin)}
 

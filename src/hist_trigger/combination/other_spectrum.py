@@ -1,0 +1,262 @@
+"""The efficiency for events with another spectrum, such as a signal's, by Tweedie's formula.
+
+The events at one offline value y come from a spread of true values, which depends on the spectrum.
+Let L be the logarithm of the offline spectrum before the trigger, and
+
+    k = (1 - shared_noise) resolution^2
+
+In offline units, the online value at y then has the mean y + k L' and a variance s^2 that holds the
+term k^2 L''. Another spectrum moves the place where the curve is read, and scales its probit q:
+
+    q_new(y) = q(y + k (L'_new - L') / (1 + k L'')) s / sqrt(s^2 + k^2 (L''_new - L''))
+
+This is exact for Gaussian noise on an exponential spectrum or on a line.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .. import _arguments, binning
+from .._text import Estimate
+from .._typing import Array, Function, HistLike, Index
+from ..curves.correction import Triggered
+from ..curves.covariance import refuse_large
+from ..curves.curve import Curve
+from ..curves.propagation import PropagatedNoise, derived_curve
+from ..curves.smoothing import probits, slopes_of, through
+from ..estimators.outcome import Outcome
+from ..messages import Message
+from ..minimiser import Expansion, minimize_all
+from ..numerics import TINY, bin_widths, centres, gauss_legendre, normal_density
+from ..slices.base import Slices
+from ..slices.of_curves import derived_slices
+
+# A spectrum is fitted around each point in a window with this many events, which measure its
+# curvature to a few per cent of a line's.
+LOCAL_EVENTS = 3000
+WINDOWS = 1.2 ** np.arange(40)  # the windows that are tried, over the offline resolution
+EXACT_EVENTS = 1e9  # the events that a spectrum without statistical errors is taken to hold
+# The relative uncertainty of the change in probits, for noise that is not Gaussian and spectra that
+# are not smooth. benchmarks/signals.py measures the coverage that results.
+FORMULA_ERROR = 0.07
+WIDTH_MARGIN = 1.15  # the rough width of a turn-on may be too small by this factor
+MOST_STRETCH = 5  # the largest factor on a probit or an error; it is reached only in far tails
+
+
+class Derivatives(NamedTuple):
+    """L' and L'' of a spectrum at some offline values."""
+
+    slope: Array
+    curvature: Array
+
+
+def log_derivatives(
+    edges: Array, events: Triggered, efficiency: Array, y: Array, resolution: Array
+) -> Derivatives:
+    """The derivatives at ``y`` of the logarithm of the spectrum that a trigger has left events of.
+
+    Around each y, exp(a + b u + c u^2 / 2) times the efficiency is fitted to the bins by a Poisson
+    likelihood with the weights exp(-u^2 / 2). Here u is the distance from y over a window.
+    """
+    counts = np.maximum(events.sumw, 0) * events.sumw.sum() / events.sumw2.sum()
+    counts *= efficiency > 0
+    filled = np.flatnonzero(counts)
+    bins = slice(filled[0], filled[-1] + 1)  # the empty bins beyond may have been cut away
+    counts = counts[bins]
+    nodes, exposures = (array[bins] for array in gauss_legendre(edges, 2))
+    exposures = exposures * efficiency[bins, None]
+    distances = centres(edges)[bins] - y[:, None]
+
+    least = np.maximum(resolution, np.interp(y, centres(edges), bin_widths(edges)))
+    window = least * WINDOWS[-1]
+    for size in WINDOWS[::-1]:
+        in_window = np.exp(-0.5 * (distances / (size * least[:, None])) ** 2) @ counts
+        window = np.where(in_window >= min(LOCAL_EVENTS, counts.sum() / 2), size * least, window)
+    weights = np.exp(-0.5 * (distances / window[:, None]) ** 2)
+
+    # The polynomial is written about the mean of the weighted events, where the data measure it.
+    weighted = weights * counts + TINY
+    offsets = np.average(distances, axis=1, weights=weighted)
+    variances = np.average((distances - offsets[:, None]) ** 2, axis=1, weights=weighted)
+    scale = np.sqrt(variances + resolution**2 / 4)
+    u = (nodes - (y + offsets)[:, None, None]) / scale[:, None, None]
+    powers = np.stack([np.ones(u.shape), u, u**2 / 2], axis=-1)
+    shape = np.exp(-(u**2) / 2)
+    height = weighted.sum(axis=1) / np.einsum("rb,rbn,bn->r", weights, shape, exposures)
+
+    def expand(rows: Index, points: Array) -> Expansion:
+        rates = np.exp(np.einsum("rbnk,rk->rbn", powers[rows], points)) * exposures + TINY
+        means = rates.sum(axis=-1)
+        log_slopes = np.einsum("rbn,rbnk->rbk", rates / means[..., None], powers[rows])
+        deviance = 2 * np.sum(weights[rows] * special.kl_div(counts, means), axis=1)
+        gradient = np.einsum("rb,rbk->rk", weights[rows] * (means - counts), log_slopes)
+        curvature = (log_slopes * (weights[rows] * means)[..., None]).swapaxes(1, 2) @ log_slopes
+        return Expansion(deviance, gradient, curvature)
+
+    # No spectrum that the resolution has smeared is more sharply peaked than a line.
+    low = np.full((len(y), 3), -np.inf)
+    low[:, 2] = -((scale / resolution) ** 2)
+    start = np.column_stack([np.log(height), np.zeros(len(y)), -np.ones(len(y))])
+    _, b, c = minimize_all(expand, start, np.ones(3, bool), low, np.full(3, np.inf)).point.T
+    return Derivatives((b - c * offsets / scale) / scale, c / scale**2)
+
+
+def _mean_offsets(curve: Curve, spectrum: Derivatives) -> Array:
+    """The mean distance of each valid bin's events from its centre: width^2 L' / 12, or less."""
+    widths = curve.widths[curve.valid] * (not curve.discrete)
+    return np.asarray(widths / 2 * np.tanh(spectrum.slope * widths / 6))
+
+
+def _moved(
+    curve: Curve, smooth: Array, old: Derivatives, new: Derivatives, k: Array
+) -> tuple[Array, Array]:
+    """The new values of the valid bins, and their Jacobian by the old ones."""
+    y = curve.centres[curve.valid]
+    response = np.maximum(1 + k * old.curvature, 1 / MOST_STRETCH)
+    places = y + k * (new.slope - old.slope) / response
+    places += _mean_offsets(curve, new) - _mean_offsets(curve, old)
+    band_variance = (curve.rough_rise().width * response) ** 2
+    variance_ratio = 1 + k**2 * (new.curvature - old.curvature) / band_variance
+    stretch = np.maximum(variance_ratio, MOST_STRETCH**-2) ** -0.5
+
+    # The smooth curve is read in probits, and the bins' residuals from it follow linearly.
+    top = max(curve.level, smooth.max())
+    q = through(y, probits(smooth / top), places)
+    by_shares = stretch * np.exp(np.minimum(q**2 * (1 - stretch**2) / 2, np.log(MOST_STRETCH)))
+    jacobian = by_shares[:, None] * np.transpose([np.interp(places, y, e) for e in np.eye(len(y))])
+    residuals = curve.values[curve.valid] - top * special.ndtr(probits(smooth / top))
+    values = top * special.ndtr(stretch * q) + jacobian @ residuals
+    low, high = curve.limits
+    return np.clip(values, low, high[curve.valid]), jacobian
+
+
+class OtherSpectrum:
+    """A spectrum with the detector's noise, as ``Efficiency.for_spectrum`` has got them."""
+
+    def __init__(
+        self,
+        spectrum: HistLike,
+        resolution: float | Estimate | Function,
+        shared_noise: float | Estimate,
+    ) -> None:
+        cells = binning.read(spectrum, "spectrum")
+        if len(cells.axes) != 1:
+            cause = f"spectrum has {len(cells.axes)} axes"
+            raise ValueError(Message(cause, "project it onto the offline value"))
+        (axis,) = cells.axes
+        binning.require_scale(axis, "offline")
+        self.edges = binning.finite_edges(axis) - 0.5 * axis.traits.discrete
+        sumw, sumw2 = (
+            a[cells.inner()][binning.finite_bins(axis)] for a in (cells.sumw, cells.sumw2)
+        )
+        if np.count_nonzero(sumw > 0) < 2 or not sumw.sum() > 0:
+            cause = "spectrum has events in fewer than two bins"
+            remedy = "fill it with the offline values, noise included, in bins that resolve them"
+            raise ValueError(Message(cause, remedy))
+        if not sumw2.any() or (np.array_equal(sumw, sumw2) and (sumw % 1).any()):  # a prediction
+            sumw2 = sumw * sumw.sum() / EXACT_EVENTS
+        self.events = Triggered(sumw, sumw2)
+        self.resolution = resolution if callable(resolution) else _read(resolution, "resolution")
+        self.shared_noise = _read(shared_noise, "shared_noise")
+
+    def _resolution_at(self, y: Array) -> Array:
+        given = self.resolution
+        with np.errstate(invalid="ignore"):  # a root may meet negative values at the foot
+            values = np.asarray(given(y) if callable(given) else given.value, float) + 0 * y
+        known = np.isfinite(values) & (values > 0)
+        if not known.any():
+            cause = f"resolution is {values[-1]:g} at offline {y[-1]:g}"
+            raise ValueError(Message(cause, "give a positive standard deviation in offline units"))
+        return np.asarray(np.interp(y, y[known], values[known]))
+
+    def _require_possible(self, curve: Curve, resolution: Array, old: Derivatives) -> None:
+        """Refuse a spectrum in other units, and noise that would have widened the turn-on."""
+        y = curve.centres[curve.valid]
+        rise = curve.rough_rise()
+        if not (self.edges[0] < y[-1] and y[0] < self.edges[-1]):
+            cause = f"spectrum runs from {self.edges[0]:g} to {self.edges[-1]:g}, beside the curve"
+            raise ValueError(Message(cause, "give it in the units of the offline axis"))
+        middle = np.abs(y - rise.middle).argmin()
+        sigma = resolution[middle]
+        own_part = abs(1 - self.shared_noise.value) * sigma
+        # Both factors are 1 on an exponential spectrum, and less near a line.
+        narrowing = 1 + sigma**2 * old.curvature[middle]
+        response = 1 + (1 - self.shared_noise.value) * sigma**2 * old.curvature[middle]
+        if own_part**2 * narrowing > (WIDTH_MARGIN * rise.width * response) ** 2:
+            cause = (
+                f"a resolution of {sigma:.3g} with shared_noise={self.shared_noise.value:g} would "
+                f"by itself make the turn-on {own_part:.3g} wide, and it is only {rise.width:.3g}"
+            )
+            remedy = "give the standard deviation in offline units, or a larger shared_noise"
+            raise ValueError(Message(cause, remedy))
+
+    def curve(self, curve: Curve, triggered: Triggered) -> Curve:
+        """The efficiency for this spectrum, from a curve and the events that it was measured on."""
+        refuse_large(len(curve.values), "a change of spectrum")
+        valid = curve.valid
+        y = curve.centres[valid]
+        resolution = self._resolution_at(y)
+        efficiency = np.maximum(np.nan_to_num(curve.values), 0)
+        old = log_derivatives(curve.value_edges, triggered, efficiency, y, resolution)
+        self._require_possible(curve, resolution, old)
+        new = log_derivatives(self.edges, self.events, np.ones(len(self.edges) - 1), y, resolution)
+        noise = PropagatedNoise.of(curve)
+
+        def with_k(k: Array) -> tuple[Array, Array]:
+            values = np.full(len(valid), np.nan)
+            jacobian = np.zeros((len(valid), len(valid)))
+            block = np.ix_(valid, valid)
+            values[valid], jacobian[block] = _moved(curve, noise.smooth[valid], old, new, k)
+            return values, jacobian
+
+        shared, shared_error = self.shared_noise
+        k = (1 - shared) * resolution**2
+        values, jacobian = with_k(k)
+        varied_k = {}
+        if shared_error:
+            varied_k["shared_noise"] = k - shared_error * resolution**2
+        if not callable(self.resolution) and self.resolution.error:
+            varied_k["resolution"] = (1 - shared) * (resolution + self.resolution.error) ** 2
+        shifts = {name: jacobian @ np.nan_to_num(shift) for name, shift in curve.shifts.items()}
+        added = {name: with_k(other_k)[0] - values for name, other_k in varied_k.items()}
+        q = probits(values / curve.level)
+        change = q - probits(curve.values / curve.level)
+        added["other spectrum"] = curve.level * normal_density(q) * FORMULA_ERROR * change
+        for name, shift in added.items():
+            shifts[f"{name} of the spectrum" if name in shifts else name] = shift
+
+        parts = {origin: part.mapped(jacobian) for origin, part in noise.parts.items()}
+        smooth = np.clip(values + jacobian @ np.nan_to_num(noise.smooth - curve.values), 0, 1)
+        to_flat = 0 * values  # the change of each value if the new spectrum were flat in its bin
+        to_flat[valid] = -slopes_of(smooth, curve.centres)[valid] * _mean_offsets(curve, new)
+        noise = PropagatedNoise(curve.edges, parts, smooth, np.nan_to_num(to_flat), noise.plateau)
+        return replace(derived_curve(values, noise, shifts, [curve]), known_top=curve.known_top)
+
+
+def _read(given: float | Estimate, name: str) -> Estimate:
+    value, error = given if isinstance(given, Estimate) else (given, 0)
+    return Estimate(_arguments.number(value, name), abs(_arguments.number(error, name)))
+
+
+def for_spectrum(slices: Slices, other: OtherSpectrum) -> Slices:
+    """Every slice's efficiency for another spectrum."""
+    binning.require_scale(slices.axes[slices.offline], "offline")
+    if not slices.unscaled.holds_events:
+        cause = "this efficiency holds no events, so the spectrum that it is valid for is unknown"
+        raise ValueError(Message(cause, "call for_spectrum on its inputs, and join the results"))
+    outcomes = []
+    for number, spectrum in enumerate(slices.unscaled.own_spectra(minimum=0)):
+        curve = slices.curve(number)
+        if curve and spectrum and np.count_nonzero(spectrum.triggered.sumw * curve.valid > 0) > 2:
+            outcome = Outcome(
+                other.curve(curve, spectrum.triggered), checks=slices.checks_of(number)
+            )
+        else:
+            outcome = Outcome(None, refusal=slices.refusal(number) or "too few bins have events")
+        outcomes.append(outcome)
+    if not any(outcome.curve for outcome in outcomes):
+        raise ValueError(Message(outcomes[0].refusal, "use finer offline bins, or more events"))
+    return derived_slices(slices.axes, slices.offline, outcomes, slices.shared)
