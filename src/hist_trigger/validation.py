@@ -216,7 +216,7 @@ def validate(
     results: list[Efficiency | str] = []
     with progress_bar(_positive_whole(trials, "trials"), "trials", None) as advance, _silenced():
         for _ in range(int(trials)):
-            drawn: Array = 1.0 * rng.multinomial(size, rates.ravel() / rates.sum())
+            drawn: Array = rng.multinomial(size, rates.ravel() / rates.sum()).astype(float)
             drawn = binning.onto(binning.onto(drawn.reshape(rates.shape), axes[0], 0), axes[1], 1)
             try:
                 h = binning.build(axes, drawn, drawn)

@@ -25,7 +25,7 @@ from .axes import (
     tidy,
     with_flow,
 )
-from .histograms import Cells, Counts, build, by_label, read, split
+from .histograms import Cells, Counts, build, by_label, read, read_yields, split
 
 __all__ = [
     "EDGE_TOLERANCE",
@@ -52,6 +52,7 @@ __all__ = [
     "onto",
     "place_threshold",
     "read",
+    "read_yields",
     "require_same_bins",
     "require_scale",
     "split",

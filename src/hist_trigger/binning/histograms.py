@@ -19,7 +19,7 @@ from .._typing import AnyHist, Array, Axis, BoostHist, HistLike
 from ..messages import Message, python_only
 from ..numerics import centres
 from ..warnings import _warn
-from .axes import axis_label, axis_name, finite_edges, inner, is_category, with_flow
+from .axes import axis_label, axis_name, finite_edges, inner, is_category, require_scale, with_flow
 
 # The content at which a bin saturates, by the last letter of its ROOT class, as in TH1F. A
 # histogram that is not ROOT's may have been converted from a TH1F.
@@ -138,7 +138,7 @@ def _warn_of_full_bins(cells: Cells, kind: str, what: str) -> None:
         _warn(Message(cause, "fill it again in double precision, as a TH1D, or with finer bins"))
 
 
-def read(source: HistLike, what: str = "the histogram") -> Cells:
+def read(source: HistLike, what: str = "the histogram", needs_variances: bool = True) -> Cells:
     """Read and check a histogram of events, without copying or changing it."""
     h = _as_boost(source, what)
     view: NDArray[Any] = np.asarray(h.view(flow=True))
@@ -162,7 +162,7 @@ def read(source: HistLike, what: str = "the histogram") -> Cells:
         squares_lost = size > 0 and not (quick_look.any() or cells.sumw2.any())
     else:
         squares_lost = np.count_nonzero(numbers != np.abs(np.rint(numbers))) > 0
-    if squares_lost:
+    if squares_lost and needs_variances:
         cause = f"{what} holds weights whose squares were lost, so its variances are unknown"
         in_python = python_only("with storage=hist.storage.Weight(), or ")
         raise ValueError(Message(cause, "fill it " + in_python + "after Sumw2() in ROOT"))
@@ -171,6 +171,16 @@ def read(source: HistLike, what: str = "the histogram") -> Cells:
     if kind in FULL_BINS and (kind or size >= FULL_BINS[kind] ** 2):
         _warn_of_full_bins(cells, kind, what)
     return cells
+
+
+def read_yields(source: HistLike, what: str) -> tuple[Axis, Array, Array]:
+    """The axis of a spectrum along the offline value, and the sums in its ordinary bins."""
+    cells = read(source, what, needs_variances=False)
+    if len(cells.axes) != 1:
+        cause = f"{what} has {len(cells.axes)} axes"
+        raise ValueError(Message(cause, "project it onto the offline value"))
+    require_scale(cells.axes[0], "offline")
+    return cells.axes[0], cells.sumw[cells.inner()], cells.sumw2[cells.inner()]
 
 
 # Categories in another order

@@ -38,9 +38,10 @@ from ..slices.of_curves import derived_slices
 # curvature to a few per cent of a line's.
 LOCAL_EVENTS = 3000
 WINDOWS = 1.2 ** np.arange(40)  # the windows that are tried, over the offline resolution
+WINDOW_END = 5  # in windows: further bins have no weight, and the polynomial would overflow there
 EXACT_EVENTS = 1e9  # the events that a spectrum without statistical errors is taken to hold
 # The relative uncertainty of the change in probits, for noise that is not Gaussian and spectra that
-# are not smooth. benchmarks/signals.py measures the coverage that results.
+# are not smooth. benchmarks/rare_events.py measures the coverage that results.
 FORMULA_ERROR = 0.07
 WIDTH_MARGIN = 1.15  # the rough width of a turn-on may be too small by this factor
 MOST_STRETCH = 5  # the largest factor on a probit or an error; it is reached only in far tails
@@ -75,14 +76,16 @@ def log_derivatives(
     for size in WINDOWS[::-1]:
         in_window = np.exp(-0.5 * (distances / (size * least[:, None])) ** 2) @ counts
         window = np.where(in_window >= min(LOCAL_EVENTS, counts.sum() / 2), size * least, window)
-    weights = np.exp(-0.5 * (distances / window[:, None]) ** 2)
+    in_windows = np.abs(distances) / window[:, None]
+    is_near = in_windows < WINDOW_END
+    weights = np.exp(-0.5 * in_windows**2) * is_near
 
     # The polynomial is written about the mean of the weighted events, where the data measure it.
     weighted = weights * counts + TINY
     offsets = np.average(distances, axis=1, weights=weighted)
     variances = np.average((distances - offsets[:, None]) ** 2, axis=1, weights=weighted)
     scale = np.sqrt(variances + resolution**2 / 4)
-    u = (nodes - (y + offsets)[:, None, None]) / scale[:, None, None]
+    u = (nodes - (y + offsets)[:, None, None]) / scale[:, None, None] * is_near[..., None]
     powers = np.stack([np.ones(u.shape), u, u**2 / 2], axis=-1)
     shape = np.exp(-(u**2) / 2)
     height = weighted.sum(axis=1) / np.einsum("rb,rbn,bn->r", weights, shape, exposures)
@@ -142,16 +145,10 @@ class OtherSpectrum:
         resolution: float | Estimate | Function,
         shared_noise: float | Estimate,
     ) -> None:
-        cells = binning.read(spectrum, "spectrum")
-        if len(cells.axes) != 1:
-            cause = f"spectrum has {len(cells.axes)} axes"
-            raise ValueError(Message(cause, "project it onto the offline value"))
-        (axis,) = cells.axes
-        binning.require_scale(axis, "offline")
+        axis, sumw, sumw2 = binning.read_yields(spectrum, "spectrum")
         self.edges = binning.finite_edges(axis) - 0.5 * axis.traits.discrete
-        sumw, sumw2 = (
-            a[cells.inner()][binning.finite_bins(axis)] for a in (cells.sumw, cells.sumw2)
-        )
+        sumw = sumw[binning.finite_bins(axis)]
+        sumw2 = sumw2[binning.finite_bins(axis)]
         if np.count_nonzero(sumw > 0) < 2 or not sumw.sum() > 0:
             cause = "spectrum has events in fewer than two bins"
             remedy = "fill it with the offline values, noise included, in bins that resolve them"

@@ -21,8 +21,8 @@ from ..slices.base import closed_edges
 if TYPE_CHECKING:
     from iminuit.cost import NormalConstraint
 
-MOST_PARAMETERS = 8  # more would slow the user's fit, and add under a per cent to the band
-LEAST_MODE = 0.02  # a mode below this share of the error at every offline value is dropped
+MOST_PARAMETERS = 8  # more would slow the user's fit, and hardly change the correlations
+LEAST_MODE = 0.2  # a mode that stays below this share of the error adds under 4% of the variance
 NODES = np.sinh(np.linspace(-7, 7, 421))  # where the modes are tabulated, in widths of the rise
 SMALL_ERROR = 0.01  # errors below this share of the largest hardly count in the choice of modes
 POINTS_IN_BIN = 64  # enough to average the curve over a bin that holds the whole rise
@@ -118,13 +118,7 @@ class Nuisances(Tabulated):
         dict
             Its ``data`` are the yields after the trigger. Add your own modifiers to its list.
         """
-        cells = binning.read(expected, "expected")
-        if len(cells.axes) != 1:
-            cause = f"expected has {len(cells.axes)} axes"
-            raise ValueError(Message(cause, "project it onto the offline value"))
-        (axis,) = cells.axes
-        binning.require_scale(axis, "offline")
-        yields = cells.sumw[cells.inner()]
+        axis, yields, _ = binning.read_yields(expected, "expected")
         order = np.argsort(axis.edges[:-1])
         edges = closed_edges(axis)
         y = edges[:-1, None] if axis.traits.discrete else midpoints(edges, POINTS_IN_BIN)
