@@ -186,6 +186,16 @@ def _weighted_continuation(
     return WeightedContinuation(continued, assessment, weight) if weight > 0 else None
 
 
+def both_estimators(
+    counts: Counts, threshold: float, options: Options
+) -> tuple[Truncation, WeightedContinuation | None]:
+    """The truncated fit, and the continuation with its weight if it has any."""
+    cut = plain_cut(counts, threshold, options)
+    truncated = truncation.estimate(cut)
+    first, cuts = _assess_truncation(truncated, cut, options)
+    return truncated, _weighted_continuation(counts, cut, options, truncated, first, cuts)
+
+
 # Their average
 
 

@@ -8,13 +8,14 @@ import mplhep
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.typing import ColorType
 
 from .._typing import Array, Span
 from ..binning import Counts
 from ..curves.curve import Curve
+from ..estimators.auto_steps import AutoSteps
 from ..estimators.closure import MIDPOINT, ClosureTest, closure_miss
 from ..estimators.columns import Columns, Projection
 from ..estimators.outcome import MeasuredEdge, Outcome
@@ -45,11 +46,17 @@ ON_RISE = 0.005
 RISE_MARGIN = 0.1  # the closure and uncertainty panels add this fraction of the rise on either side
 # the edge panel's height over the spectrum's top; leaves room for the untriggered line
 HEADROOM = 1.6
+SHOWN_LEVELS = (0.2, 0.5, 0.9)  # the online distribution is drawn where the curve has these shares
+LARGEST_PULL = 4  # the colour scale of the pulls ends here, where hardly any lie by chance
 SOURCES = 4  # the number of systematic sources that are drawn; more cannot be told apart
 
 
 class StepArtists(NamedTuple):
-    """What ``Efficiency.plot_steps`` draws."""
+    """What ``Efficiency.plot_steps`` draws.
+
+    ``spectrum="auto"`` neither normalises nor projects. ``normalized`` is then the map of its fit's
+    pulls, and ``projection`` the events in a few offline bins. With a template both are empty.
+    """
 
     figure: Figure
     events: tuple[Artist, ...]
@@ -140,6 +147,59 @@ def _draw_edge(frame: Frame, edge: MeasuredEdge, counts: Counts, label: str) -> 
     frame.show_y(np.array([0, HEADROOM * np.max(sumw / widths)]), margin=0)
 
 
+def _draw_distributions(frame: Frame, steps: AutoSteps, curve: Curve, online: str) -> Artists:
+    """Draw the online values in a few offline bins across the rise, and the fit below the cut."""
+    ax = frame.main
+    binned_axis = BinnedAxis(steps.x_edges, online, slice(None))
+    x = centres(steps.fitted_edges)
+    is_hidden = x < steps.x_edges[0]
+    shares = np.nan_to_num(steps.truncated / curve.level)
+    artists: Artists = []
+    highest = 0.0
+    end = steps.x_edges[1]
+    for number in sorted({int(np.abs(shares - level).argmin()) for level in SHOWN_LEVELS}):
+        colour = next_colour(ax)
+        events = steps.fitted[:, number].sum()
+        density = steps.fitted[:, number] / bin_widths(steps.fitted_edges) / events
+        seen = np.array([steps.observed[:, number], steps.errors[:, number]])
+        points = Points.symmetric(binned_axis, *seen / bin_widths(steps.x_edges) / events)
+        artists += draw_points(ax, points, {"color": colour})[0]
+        (line,) = ax.plot(x, np.where(is_hidden, np.nan, density), color=colour, lw=curve_width())
+        ax.plot(x[: is_hidden.sum() + 1], density[: is_hidden.sum() + 1], "--", color=colour)
+        frame.enter(line, f"{centres(steps.y_edges)[number]:.4g}")
+        highest = max(highest, density.max())
+        end = max(end, x[density > ON_RISE * density.max()][-1])
+    ax.axvline(steps.x_edges[0], color="gray", linestyle=":")
+    frame.title = "Offline value"
+    frame.label_axes(binned_axis, "Probability density")
+    frame.show_x((steps.fitted_edges[0], end))
+    frame.show_y(np.array([0, HEADROOM * highest]), margin=0)
+    return artists
+
+
+def _draw_pulls(ax: Axes, steps: AutoSteps) -> tuple[Artist, ...]:
+    """Draw the pull of each cell from the truncated fit."""
+    norm = Normalize(-LARGEST_PULL, LARGEST_PULL)
+    mesh = ax.pcolormesh(steps.x_edges, steps.y_edges, steps.pulls.T, cmap="RdBu_r", norm=norm)
+    mesh.set_rasterized(True)
+    ax.figure.colorbar(mesh, ax=ax, label="Pull", extend="both")
+    columns, bins = np.isfinite(steps.pulls).nonzero()
+    ax.set_xlim(steps.x_edges[0], steps.x_edges[columns.max() + 1])
+    ax.set_ylim(steps.y_edges[bins.min()], steps.y_edges[bins.max() + 1])
+    return (mesh,)
+
+
+def _draw_estimators(frame: Frame, steps: AutoSteps) -> None:
+    """Draw the efficiency from each estimator, with its weight in the average."""
+    for name, values, weight, style in (
+        ("Truncated fit", steps.truncated, 1 - steps.weight, "C0-"),
+        ("Continuation", steps.continued, steps.weight, "C1--"),
+    ):
+        if values is not None:
+            (line,) = frame.main.plot(centres(steps.y_edges), values, style, lw=curve_width())
+            frame.enter(line, f"{name}, {weight:.0%}")
+
+
 def _rise_span(y: Array, curves: list[Array]) -> Span:
     """The offline range in which any of some efficiency curves, given at ``y``, is rising."""
     on_rise = [(values > ON_RISE) & (values < 1 - ON_RISE) for values in curves]
@@ -207,10 +267,11 @@ def _number_panels(titles: dict[Axes, str]) -> None:
 
 
 def _panels(names: list[str]) -> tuple[Figure, dict[str, Axes]]:
-    """Make a figure with the named panels in two rows. The efficiency takes any spare place."""
+    """A figure with the named panels in two rows. One in the second row takes any spare place."""
     places = list(names)
     if len(places) % 2:
-        places.insert(places.index("efficiency"), "efficiency")
+        wide = max(places.index("efficiency"), len(places) // 2 + 1)
+        places.insert(wide, places[wide])
     columns = len(places) // 2
     width, height = plt.rcParams["figure.figsize"]
     size = (COLUMN * columns * width, TWO_ROWS * height)
@@ -218,18 +279,29 @@ def _panels(names: list[str]) -> tuple[Figure, dict[str, Axes]]:
     return plt.subplot_mosaic(rows, figsize=size, layout="tight")
 
 
-def draw_steps(curve: Curve, outcome: Outcome, online: str, binned_axis: BinnedAxis) -> StepArtists:
-    """Draw the events, the normalised columns, their projection and the efficiency."""
+def draw_steps(
+    curve: Curve,
+    outcome: Outcome,
+    online: str,
+    binned_axis: BinnedAxis,
+    is_projected: bool,
+    auto: AutoSteps | None,
+) -> StepArtists:
+    """Draw the events, the steps that lead from them to the efficiency, and its uncertainties."""
     assert outcome.projection is not None
     titles = {"events": "Triggered events"}
     if outcome.edge:
         titles["edge"] = "The trigger's edge"
-    titles["normalized"] = "Columns normalised"
-    titles["projection"] = "Projected"
-    titles["efficiency"] = "Corrected for the spectrum"
+    if is_projected:
+        titles["normalized"] = "Columns normalised"
+        titles["projection"] = "Projected"
+    if auto:
+        titles["projection"] = "Fitted, and continued below the cut"
+        titles["normalized"] = "Pulls of that fit"
+    titles["efficiency"] = "Corrected for the spectrum" if is_projected else "Share above the cut"
     if curve.for_flat_spectrum:
         titles["efficiency"] = "Divided by the plateau"
-    elif curve.has_systematics:
+    elif curve.has_systematics and (is_projected or auto or outcome.closure):
         titles["closure"] = "Closure: estimated (lines), counted"
     if curve.has_systematics:
         titles["sources"] = "Sources of uncertainty"
@@ -241,14 +313,24 @@ def draw_steps(curve: Curve, outcome: Outcome, online: str, binned_axis: BinnedA
     density = columns.shares(slice(1, -1)) / np.diff(columns.counts.y_edges)
     rate = density * (columns.totals / columns.widths)[:, None]
     events = _draw_map(panels["events"], columns, rate, "Events per unit area")
-    normalized = _draw_map(panels["normalized"], columns, density, "$I_x(x, y)$")
-    for name in maps:
+    points = replace(Points.of(curve, binned_axis), end=_end_of_view(curve))
+    normalized: tuple[Artist, ...] = ()
+    projection: Artists = []
+    if is_projected:
+        normalized = _draw_map(panels["normalized"], columns, density, "$I_x(x, y)$")
+        projection = _draw_projection(frames["projection"], curve, outcome.projection, points)
+    if auto:
+        normalized = _draw_pulls(panels["normalized"], auto)
+        projection = _draw_distributions(frames["projection"], auto, curve, online)
+        _draw_estimators(frames["efficiency"], auto)
+        low, high = _rise_span(curve.centres, [curve.values / curve.level])
+        points = replace(points, end=min(points.end, high + (high - low) / 2))
+    for name in set(maps) & set(panels):
         panels[name].set(xlabel=text(online), ylabel=text(binned_axis.label))
     if outcome.edge:
         _draw_edge(frames["edge"], outcome.edge, columns.counts, online)
-    points = replace(Points.of(curve, binned_axis), end=_end_of_view(curve))
-    projection = _draw_projection(frames["projection"], curve, outcome.projection, points)
-    efficiency = draw_series(frames["efficiency"], points, {"color": "black"})
+    label = "Average" if auto else None
+    efficiency = draw_series(frames["efficiency"], points, {"color": "black"}, label)
     show_efficiency(frames["efficiency"], points)
     if not curve.valid.any():
         _say(panels["efficiency"], "No valid bin")

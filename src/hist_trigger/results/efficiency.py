@@ -637,10 +637,12 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         sketch_efficiency(ax, self._slices)
 
     def plot_steps(self) -> "StepArtists":
-        """Draw the method's four steps in a new figure.
+        """Draw the steps from the events to the efficiency in a new figure.
 
-        With ``spectrum=`` two more panels show the closure test and the sources of error.
-        With ``online_efficiency="auto"`` another shows the edge.
+        For Pollmann's curve and a known spectrum they are the normalised columns and their
+        projection. For ``spectrum="auto"`` they are the online distribution in a few offline bins
+        with its fit, the pulls of all cells, and both estimators. Further panels show any measured
+        edge, the closure test and the sources of uncertainty.
 
         Returns
         -------
@@ -648,6 +650,7 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
             The ``figure``, and the artists of the ``events``, of the ``normalized`` columns, of
             the ``projection`` and of the ``efficiency``.
         """
+        from ..estimators.auto_steps import auto_steps
         from ..plot import steps, ticks
 
         curve = self._slices.only_curve("plot_steps()")
@@ -657,7 +660,12 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
             raise TypeError(Message(cause, "use plot()"))
         online = binning.axis_label(slices.source.axis, "Online value")
         offline = ticks.BinnedAxis.of(self.axes[0], slices.label, infinite=False)
-        return steps.draw_steps(curve, slices.outcomes[0], online, offline)
+        (outcome,) = slices.outcomes
+        is_projected = slices.options.get("spectrum") != "auto"
+        auto = None
+        if not (is_projected or slices.uses_template):
+            auto = auto_steps(outcome, slices.options, slices.source.axis)
+        return steps.draw_steps(curve, outcome, online, offline, is_projected, auto)
 
     # Files and tables
 

@@ -1,0 +1,214 @@
+"""Features that meet in ways that the laws on all kinds of result do not reach."""
+
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import awkward as ak
+import correctionlib
+import hist
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import uproot
+from kinds import Sample, made
+from scipy import special
+from truth import caught
+
+import hist_trigger as ht
+
+PT = hist.axis.Regular(40, 0, 160, name="pt")
+ETA = hist.axis.Regular(4, -2.4, 2.4, name="eta")
+ERA = hist.axis.StrCategory(["B", "C1", "C2"], name="era")
+RISE = 0.9 * special.ndtr((PT.centers - 60) / 10)
+
+
+def counted(shares, *axes, trials=2000, seed=1):
+    passed = np.random.default_rng(seed).binomial(trials, shares)
+    total = np.full(passed.shape, trials)
+    return ht.count_efficiency(hist.Hist(*axes, data=passed), hist.Hist(*axes, data=total))
+
+
+def along(axis, **options):
+    return counted(np.outer(RISE, np.ones(axis.size)), PT, axis, **options)
+
+
+@pytest.mark.parametrize(
+    ("labels", "changes"),
+    [
+        ([1, 10, 11, 2, 3, 9], (10,)),
+        (["r1", "r10", "r11", "r2", "r3", "r9"], ("r10",)),
+        (["0.1", "10", "10.25", "0.25", "3", "9.5"], ("10",)),
+        (["a", "x", "y", "b", "c", "d"], ("x", "b")),  # other labels keep the axis' order
+    ],
+)
+def test_changes_follow_the_numbers_in_labels(labels, changes):
+    kind = hist.axis.IntCategory if isinstance(labels[0], int) else hist.axis.StrCategory
+    midpoints = np.array([60, 63, 63, 60, 60, 60])
+    shares = special.ndtr((PT.centers[:, None] - midpoints) / 10)
+    trend = counted(shares, PT, kind(labels, name="run")).track("run")
+    assert trend.changes == changes
+    np.testing.assert_allclose(trend.point(0.5).values(), midpoints, atol=0.5)
+    trend.plot()
+    drawn = [label.get_text() for label in plt.gca().get_xticklabels()]
+    assert drawn.index(str(labels[1])) == (1 if len(changes) == 2 else 4)
+
+
+def test_a_change_of_the_plateau_is_found_in_any_derived_result():
+    runs = hist.axis.Integer(0, 4, name="run")
+    eff = counted(np.outer(RISE, [1, 1, 0.97, 0.97]), PT, runs)
+    for derived in (eff * ht.Estimate(0.98, 0.05), eff * counted(0 * RISE + 0.9, PT, seed=2)):
+        assert derived.track("run").changes == (2,)
+    steady = along(runs) * counted(0 * RISE + 0.9, PT, seed=2)
+    assert steady.track("run").p_value > 1e-4
+
+
+def test_the_flow_bins_of_combined_counts_follow_their_axes():
+    def sample(seed, *axes):
+        rng = np.random.default_rng(seed)
+        values = {"pt": rng.uniform(0, 160, 5000), "eta": rng.uniform(-5, 5, 5000)}
+        fired = rng.random(5000) < np.where(abs(values["eta"]) < 2.4, 0.9, 0.3)
+        passed = hist.Hist(*axes).fill(**{name: v[fired] for name, v in values.items()})
+        return passed, hist.Hist(*axes).fill(**values)
+
+    first, second = sample(1, PT, ETA), sample(2, ETA, PT)
+    both = ht.combine(*(ht.count_efficiency(*pair, offline="pt") for pair in (first, second)))
+    passed, total = (a.project("pt") + b.project("pt") for a, b in zip(first, second, strict=True))
+    np.testing.assert_allclose(both.project("pt").values(), passed.values() / total.values())
+
+
+def test_one_odd_run_among_many_fails_their_combination():
+    runs = [counted(RISE, PT, seed=seed) for seed in range(200)]
+    assert ht.combine(*runs).diagnostics["agreement"].value < 4
+    with pytest.warns(ht.TriggerWarning, match="the measurements disagree"):
+        ht.combine(*runs, counted(0.95 * RISE, PT))
+
+
+def test_the_thresholds_of_a_scan_share_their_errors():
+    scan = ht.scan(Sample(by_run=False).filled(1), [100, 104], spectrum="exponential")
+    mean = ht.average([scan[:, 0], scan[:, 1]], [1, 1])
+    errors = np.sqrt([scan[:, 0].variances(), scan[:, 1].variances()])
+    np.testing.assert_allclose(np.sqrt(mean.variances()), errors.mean(axis=0))
+    with pytest.raises(ValueError, match="rest on the same measurement"):
+        ht.combine(scan[:, 0], scan[:, 1])
+
+
+def test_a_factor_for_each_bin_stays_one_measurement_through_a_slice():
+    factor = counted([0.9, 0.8, 0.7, 0.6], ETA, trials=200)
+    early, late = along(ETA, seed=2), along(ETA, seed=3)
+    last = ht.average([early * factor, late * factor], [1, 1])[:, 1:]
+    first = ht.average([(early * factor)[:, 1:], late[:, 1:] * factor[1:]], [1, 1])
+    np.testing.assert_allclose(first.variances(), last.variances())
+
+
+def test_a_product_has_the_same_numbers_as_its_slices():
+    product = along(ERA, trials=10) * along(ERA, trials=20, seed=2)
+    for copy in (product, pickle.loads(pickle.dumps(product))):
+        np.testing.assert_allclose(copy[:, "C1"].variances(), product.variances()[:, 1])
+    assert product.variances().min() > 0
+
+
+@pytest.mark.parametrize("trials", [2, 5])
+def test_replicas_of_sparse_bins_have_the_true_spread(trials):
+    axes = hist.axis.Regular(400, 0, 1), ETA
+    eff = counted(np.full((400, 4), 0.8), *axes, trials=trials)
+    means = [eff.replica(seed).values().mean() for seed in range(200)]
+    error = np.sqrt(0.8 * 0.2 / trials / 1600)
+    assert np.std(means) == pytest.approx(error, rel=0.25)
+    assert np.mean(means) == pytest.approx(eff.values().mean(), abs=error)
+
+
+ROWS = [[70.0, 120.0], [70.0, None], [None, None]]
+
+
+@pytest.mark.parametrize(
+    "jets",
+    [
+        ROWS,
+        np.array(ROWS, dtype=object),
+        np.ma.masked_invalid(np.array(ROWS, dtype=float)),
+        pd.DataFrame(ROWS, dtype="Float64"),
+        ak.Array(ROWS),
+        ak.pad_none(ak.Array([[70.0, 120.0, 30.0], [70.0], []]), 2, clip=True),
+        ak.mask(
+            ak.Array([[70.0, 120.0], [70.0, 1.0], [1.0]]), [[True] * 2, [True, False], [False]]
+        ),
+        pa.array(ROWS),
+    ],
+    ids=lambda jets: type(jets).__name__,
+)
+def test_a_missing_object_is_no_object(jets):
+    eff = along(ETA)
+    p, q = eff.evaluate(pt=[70.0, 120.0], eta=0.5)
+    found = np.asarray(eff.evaluate(pt=jets, eta=[0.5] * 3, at_least=1))
+    np.testing.assert_allclose(found, [1 - (1 - p) * (1 - q), p, 0])
+
+
+def test_an_object_without_a_value_leaves_its_event_unknown():
+    assert np.isnan(counted(RISE, PT).evaluate(pt=[[70.0, np.nan]], at_least=1)).all()
+
+
+def test_threads_leave_the_warning_filters_alone():
+    data, simulation = along(ERA), along(hist.axis.StrCategory(["C2", "B", "C1"], name="era"))
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        p_values = set(pool.map(lambda _: data.compare(simulation).p_value, range(40)))
+    assert warnings.filters == before
+    assert len(p_values) == 1
+
+
+@pytest.mark.parametrize(
+    "axis", [hist.axis.Variable(np.array([0, 1, 2, 5, 12]) * 1e-15), hist.axis.Integer(20, 24)]
+)
+def test_uproot_writes_the_axis_as_that_of_a_hist(axis, tmp_path):
+    with uproot.recreate(tmp_path / "eff.root") as file:
+        file["eff"] = counted([0.1, 0.4, 0.8, 0.9], axis)
+    with uproot.open(tmp_path / "eff.root") as file:
+        np.testing.assert_array_equal(file["eff"].axes[0].edges(), axis.edges)
+
+
+def test_a_pickle_names_a_module_that_can_be_imported():
+    assert b"hist.trigger" not in pickle.dumps(counted(RISE, PT))
+
+
+def test_hists_own_calls_work_or_refuse():
+    eff = along(ERA, trials=10)
+    with caught(), warnings.catch_warnings(action="ignore"):
+        assert list(eff[{"era": "C*"}].axes["era"]) == ["C1", "C2"]
+    with pytest.raises(ValueError, match="flow bins are not measured"):
+        eff[500j, "B"]
+    stack = hist.Stack(eff[:, "B"], eff[:, "C1"])
+    with pytest.raises(TypeError, match="cannot be changed in place"):
+        stack *= 100
+    assert len(eff.plot(overlay="era")) == 3
+    plt.figure()
+    eff.plot1d()
+    bars = [bar for lines in plt.gca().collections for bar in lines.get_segments() if len(bar)]
+    assert min(bar[:, 1].min() for bar in bars) == 0
+
+
+def test_a_scan_in_uneven_steps_is_exported_with_numbers(tmp_path):
+    with caught():
+        scan = ht.scan(Sample(by_run=False).filled(1), [100, 102.5, 130, 131])
+    scan.export(tmp_path / "scan.json")
+    exported = correctionlib.CorrectionSet.from_file(str(tmp_path / "scan.json"))["efficiency"]
+    assert exported.evaluate(110.0, 102.5, "nominal") == scan.evaluate(offline=110, threshold=102.5)
+
+
+def test_edges_in_a_table_are_free_of_rounding():
+    table = along(hist.axis.Regular(12, -0.2, 1, name="t")).to_pandas()
+    assert table["t_low"][:4].tolist() == [-0.2, -0.1, 0, 0.1]
+
+
+def test_the_steps_of_auto_show_its_own_fit():
+    """The online value is Gaussian about the offline one, with a width of 10."""
+    steps = made("auto", Sample(by_run=False)).plot_steps()
+    pulls = steps.normalized[0].get_array().compressed()
+    assert 0.7 < pulls.std() < 1.3
+    panel = steps.figure.axes[1]
+    offline = float(panel.get_legend().get_texts()[0].get_text())
+    x, density = next(line for line in panel.lines if line.get_linestyle() == "--").get_data()
+    assert x[density.argmax()] == pytest.approx(offline, abs=2)
+    assert density.max() == pytest.approx(1 / np.sqrt(2 * np.pi) / 10, rel=0.1)
