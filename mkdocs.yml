@@ -40,6 +40,7 @@ plugins:
 nav:
   - Start here: index.md
   - Recipes: recipes.md
+  - rare-events.md
   - Which call do I make?: curves.md
   - Glossary: glossary.md
   - Using it:
