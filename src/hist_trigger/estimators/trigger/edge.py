@@ -5,7 +5,6 @@ priors for the spectrum's curvature and several forms of the edge. It takes the 
 largest marginal likelihood, and its errors allow for the other pairs.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,10 +14,10 @@ import numpy as np
 from scipy import special
 
 from ..._text import Estimate
-from ..._typing import Array, Mask
+from ..._typing import Array, Index, Mask
 from ...binning import Counts
-from ...minimiser import Expansion, Minimum, minimize
-from ...numerics import TINY, bin_widths, centres, normal_density
+from ...minimiser import Expansion, Minimum, minimize_all
+from ...numerics import TINY, bin_widths, centres, dot, normal_density
 from .window import SCALES_ABOVE, Window, window_near
 
 # The spectrum. Lengths are in units of the window's scale, which is about one resolution.
@@ -33,9 +32,8 @@ NODES = 4  # the points in each bin at which the spectrum is evaluated
 # Parameter limits, and when the minimiser stops
 STEP_WIDTH = 0.02  # in bins: the least width of an edge, which stands for a hard cut
 MOST_WIDTH = 3  # in scales: a wider edge cannot be told from the spectrum
-LOWEST_MIDPOINT = -7  # in scales from the middle of the rise; keeps the minimiser's steps finite
 MOST_EXPONENT = 30  # bounds the spectrum's logarithm, so that a wild step does not overflow
-TOLERANCE = 1e-3  # the fit stops when it expects the chi-square to fall by less than this
+TOLERANCE = 0.01  # the fit stops when it expects the chi-square to fall by less than this
 LEAST_PROGRESS = 0.02  # or when it stalls at this change, as in the flat valley at a hard cut
 
 # The order of the parameters
@@ -107,27 +105,31 @@ class Model:
         return np.concatenate([powers, logs[..., None]], axis=-1)
 
     def __call__(self, parameters: Array, form: Form) -> Expected:
-        exponents = np.minimum(self.terms @ parameters[SPECTRUM], MOST_EXPONENT)
-        densities = self.unit * np.exp(exponents)
-        width = np.exp(parameters[LOG_WIDTH])
-        z = (self.node_edges - parameters[MIDPOINT]) / width
+        """The expectation for one set of ``parameters``, or for each row of several.
+
+        Arrays run over any such rows, then bins (i), nodes inside a bin (n) and parameters (k).
+        """
+        exponents = np.einsum("ink,...k->...in", self.terms, parameters[..., SPECTRUM])
+        densities = self.unit * np.exp(np.minimum(exponents, MOST_EXPONENT))
+        width = np.exp(parameters[..., LOG_WIDTH, None, None])
+        z = (self.node_edges - parameters[..., MIDPOINT, None, None]) / width
         shares, remainders = form.share_and_remainder(z)
         # The edge is integrated exactly, so that a step may lie anywhere inside a bin. The integral
         # of S over t is w (z S + R), with the derivatives -S by the midpoint and w R by ln w.
         fired = densities * np.diff(width * (z * shares + remainders))
-        gradient = np.empty((len(fired), PARAMETERS))
-        gradient[:, MIDPOINT] = np.sum(densities * np.diff(-shares), axis=1)
-        gradient[:, LOG_WIDTH] = np.sum(densities * np.diff(width * remainders), axis=1)
-        gradient[:, SPECTRUM] = np.einsum("in,ink->ik", fired, self.terms)
-        uncut = (densities * self.steps).sum(axis=1)
-        return Expected(uncut, np.maximum(fired.sum(axis=1), 0), gradient)
+        gradient = np.empty((*fired.shape[:-1], PARAMETERS))
+        gradient[..., MIDPOINT] = dot(densities, np.diff(-shares))
+        gradient[..., LOG_WIDTH] = dot(densities, np.diff(width * remainders))
+        gradient[..., SPECTRUM] = np.einsum("...in,ink->...ik", fired, self.terms)
+        uncut = dot(densities, self.steps)
+        return Expected(uncut, np.maximum(fired.sum(axis=-1), 0), gradient)
 
     def residuals(self, expected: Expected) -> tuple[Array, Array]:
         """Anscombe's residuals, with unit variance down to a few events, and their Jacobian."""
         weights = self.window.event_weights
         observed = 2 * np.sqrt(self.window.sumw / weights + 3 / 8)
         root = np.sqrt(expected.fired / weights + 1 / 8)
-        return 2 * root - observed, expected.gradient / (weights * root)[:, None]
+        return 2 * root - observed, expected.gradient / (weights * root)[..., None]
 
     @cached_property
     def noise(self) -> Array:
@@ -219,52 +221,59 @@ class EdgeFit:
         return np.asarray(np.clip(rising, 0, 1))
 
 
-def _fit(model: Model, start: Array, free: Mask, bend: float, form: Form) -> EdgeFit:
-    """Fit one ``form`` of the edge, on a spectrum that may curve over the length ``bend``."""
-    window = model.window
-    of_bends = float(bend) ** -np.arange(2, DEGREE + 1)
+def _priors(bend: float) -> Array:
+    """The parameters' standard deviations, if the spectrum may curve over the length ``bend``."""
     of_edge = [WEAK_PRIOR, WEAK_PRIOR]  # the midpoint, and the logarithm of the width
     of_line = [WEAK_PRIOR, WEAK_PRIOR]  # c_0 and c_1
-    priors = np.array([*of_edge, *of_line, *of_bends, INDEX_PRIOR])
-    prior_curvature = np.diag(priors**-2)
-    variances = model.variances(model(start, form), form.uncertainty)
+    of_bends = float(bend) ** -np.arange(2, DEGREE + 1)
+    return np.array([*of_edge, *of_line, *of_bends, INDEX_PRIOR])
 
-    def expand(parameters: Array) -> Expansion:
+
+def _fit(model: Model, starts: Array, free: Mask, form: Form) -> list[EdgeFit]:
+    """Fit one ``form`` of the edge from each row of ``starts``, with the next of BEND_LENGTHS."""
+    window = model.window
+    priors = np.array([_priors(bend) for bend in BEND_LENGTHS[: len(starts)]])
+    variances = model.variances(model(starts, form), form.uncertainty)
+
+    def expand(rows: Index, parameters: Array) -> Expansion:
         residuals, gradient = model.residuals(model(parameters, form))
-        pulls = parameters / priors
-        weighted = gradient.T / variances
+        pulls = parameters / priors[rows]
+        weighted = gradient.swapaxes(1, 2) / variances[rows, None]
         return Expansion(
-            float(residuals @ (residuals / variances) + pulls @ pulls),
-            weighted @ residuals + pulls / priors,
-            weighted @ gradient + prior_curvature,
+            dot(residuals, residuals / variances[rows]) + dot(pulls, pulls),
+            dot(weighted, residuals[:, None]) + pulls / priors[rows],
+            weighted @ gradient + np.eye(PARAMETERS) / priors[rows, None] ** 2,
         )
 
-    low = np.full(len(start), -np.inf)
-    high = np.full(len(start), np.inf)
-    low[MIDPOINT] = LOWEST_MIDPOINT
-    if not free[LOG_WIDTH]:  # a step below the first events would change nothing
-        low[MIDPOINT] = (window.edges[0] - window.middle) / window.scale
+    low = np.full(PARAMETERS, -np.inf)
+    high = np.full(PARAMETERS, np.inf)
+    # An edge that is centred below the first events could not be told from the spectrum.
+    low[MIDPOINT] = (window.edges[0] - window.middle) / window.scale
     high[MIDPOINT] = SCALES_ABOVE
     low[LOG_WIDTH] = np.log(STEP_WIDTH * window.bin_width / window.scale)
     high[LOG_WIDTH] = np.log(MOST_WIDTH)
-    minimum = minimize(expand, start, free, low, high, TOLERANCE, LEAST_PROGRESS)
+    minima = minimize_all(expand, starts, free, low, high, TOLERANCE, LEAST_PROGRESS)
 
     # Laplace's approximation of the integral over the spectrum's parameters.
-    in_priors = (minimum.curvature * np.outer(priors, priors))[SPECTRUM, SPECTRUM]
-    cost = minimum.value + np.log(variances).sum() + np.linalg.slogdet(in_priors).logabsdet
-    return EdgeFit(model, form, minimum, variances, float(cost))
+    in_priors = (minima.curvature * priors[:, None] * priors[..., None])[:, SPECTRUM, SPECTRUM]
+    costs = minima.value + np.log(variances).sum(axis=1) + np.linalg.slogdet(in_priors).logabsdet
+    return [
+        EdgeFit(model, form, minima.of_rows(row), variances[row], cost)
+        for row, cost in enumerate(costs.tolist())
+    ]
 
 
 def _most_probable(model: Model, start: Array, free: Mask, forms: Sequence[Form]) -> EdgeFit:
     """Fit with each of BEND_LENGTHS and each of the ``forms``, and return the most probable fit.
 
-    Each fit starts from the one before, so the form with the largest uncertainty should come first.
+    Each form starts from the one before, so that with the largest uncertainty should come first.
     """
+    (rough,) = _fit(model, start[None], free, forms[0])
     fits = []
-    point = _fit(model, start, free, max(BEND_LENGTHS), forms[0]).minimum.point
-    for bend, form in itertools.product(BEND_LENGTHS, forms):
-        fits.append(_fit(model, point, free, bend, form))
-        point = fits[-1].minimum.point
+    latest = [rough] * len(BEND_LENGTHS)
+    for form in forms:
+        latest = _fit(model, np.array([fit.minimum.point for fit in latest]), free, form)
+        fits += latest
     return replace(min(fits, key=lambda fit: fit.cost), others=tuple(fits))
 
 
