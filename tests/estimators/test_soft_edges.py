@@ -182,6 +182,25 @@ def test_the_command(tmp_path, capsys):
     assert float(midpoint) == pytest.approx(100, abs=1)
 
 
+def test_an_edge_much_wider_than_the_resolution_is_not_trusted():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 400, 300_000)
+    x = x[x >= rng.normal(100, 12, len(x))]
+    with caught():
+        eff = filled(x, rng.normal(0.2 * x, 1.2)).trigger_efficiency(100, online_efficiency="auto")
+    assert "cannot be told from a rising spectrum" in eff.diagnostics["threshold"].message
+
+
+def test_uneven_steps_of_the_online_value_do_not_spoil_the_edge():
+    h = filled(X, Y, hist.axis.Regular(120, 60, 300), H.axes[1])
+    rng = np.random.default_rng(0)
+    step_widths = rng.lognormal(0, 0.1, (122, 1))
+    uneven = hist.Hist(*h.axes, data=rng.poisson(5 * h.values(flow=True) * step_widths))
+    with caught():
+        midpoint = uneven.trigger_efficiency(100, online_efficiency="auto").edge.midpoint
+    assert abs(midpoint.value - 100) < 4 * midpoint.error < 6
+
+
 # Noticing
 
 

@@ -68,11 +68,10 @@ def estimate_with_raw_curve(
     tests = _averaged_tests(first, weighted)
 
     model = truncated.fit.model
-    first_columns = cut.first_columns(cut.columns, model.u.resolution)
     offline_width = bin_width_at(raw.edges, model.v.origin) / model.v.resolution
     verdicts = [
         checks.swapped_axes(cut.columns, threshold),
-        checks.unresolved_response(first_columns, float(offline_width)),
+        checks.unresolved_response(cut.columns, model.u.resolution, float(offline_width)),
         real_spectrum.check_closure(tests),
         real_spectrum.check_systematic(curve, reported=("closure",)),
         _check_online_fit(truncated, weighted.weight if weighted else 0),

@@ -17,7 +17,6 @@ from .columns import Columns, Projection
 from .online_cut import (
     CUT_ENTRIES,
     SWAPPED,
-    FirstColumns,
     Slope,
     cut_is_offline,
     has_events_below,
@@ -121,9 +120,12 @@ def coarse_columns(band: FittedBand, threshold: float, slope: Slope) -> Check:
     )
 
 
-def unresolved_response(first: FirstColumns, offline_width: float) -> Check:
-    """The check "binning" for fits of the response. ``offline_width`` is in resolutions."""
-    online_width = first.columns.widths[:3].max() / first.resolution
+def unresolved_response(columns: Columns, resolution: float, offline_width: float) -> Check:
+    """The check "binning" for fits of the response, which the bins must resolve.
+
+    The ``resolution`` is in online units, and the ``offline_width`` of a bin in resolutions.
+    """
+    online_width = columns.widths[:3].max() / resolution
     widest = max(online_width, offline_width)
     cause = (
         f"the {'online' if online_width > offline_width else 'offline'} bins are too coarse for "

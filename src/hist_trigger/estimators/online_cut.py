@@ -135,10 +135,6 @@ class PlainCut:
         beta = self.opening.beta
         return np.asarray((places - beta * (medians[:, None] + self.opening.offset)) / (1 - beta))
 
-    def first_columns(self, columns: FilledColumns, resolution: float) -> "FirstColumns":
-        """The online spectrum in these ``columns`` of the cut, for the checks."""
-        return FirstColumns(columns, resolution, kept=np.ones(len(columns.totals)))
-
 
 def _first_level(kept: Array) -> float:
     """The first plateau of an online efficiency ``kept``, which a prescale may hold low."""

@@ -343,12 +343,13 @@ def finish(continued: Continued, options: Options, further_shifts: dict[str, Arr
     band = continued.band
     spectrum = continued.model.spectrum
     start = band.columns.edges[0]
-    first = continued.cut.first_columns(band.columns, float(band.online_resolution(start)))
     offline_width = bin_width_at(raw.edges, band.location(start)) / band.resolution(start)
     or_auto = "" if options.spectrum == "auto" else ", or use " + AUTO_SPECTRUM
     verdicts = [
         checks.abrupt_start(continued.triggered_band, raw.threshold),
-        checks.unresolved_response(first, float(offline_width)),
+        checks.unresolved_response(
+            band.columns, band.first_online_resolution, float(offline_width)
+        ),
         checks.saturation(band),
         checks.changing_shape(band),
         judge("spectrum fit", spectrum.chi2 / spectrum.ndof, significant=False),

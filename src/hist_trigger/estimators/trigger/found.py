@@ -17,7 +17,7 @@ class Trigger:
 
     threshold: float  # the lowest online value that fires: the cut, or the foot of a soft edge
     options: Options
-    check: Check | None = None  # the check "threshold"; None if the edge was measured
+    check: Check | None = None  # the check "threshold"; None if an edge was measured reliably
     edge: MeasuredEdge | None = None
     shift: float = 0.0  # in probits: the error of the turn-on's place that comes from the edge
     widening: float = 0.0  # the relative error of the turn-on's width that comes from the edge

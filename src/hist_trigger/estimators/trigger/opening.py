@@ -11,7 +11,7 @@ from scipy import special
 
 from ..._text import Estimate
 from ...binning import Counts
-from ...messages import AUTO_EDGE, Message, Text
+from ...messages import AUTO_EDGE, Message, Text, option
 from ...numerics import normal_density
 from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
@@ -19,7 +19,7 @@ from ..band import profile_columns
 from ..band_shape import ColumnCDFs
 from ..columns import normalize_columns
 from ..options import Opening, Options
-from ..outcome import MeasuredEdge
+from ..outcome import Check, MeasuredEdge, judge
 from .edge import EdgeFit
 from .found import Trigger
 from .onset import UNRESOLVED_WIDTH, find_onset, is_resolved
@@ -29,6 +29,7 @@ BAND_FROM = 2  # the band is fitted from this many widths above the edge's midpo
 FULLY_OPEN = 4  # this many widths above the edge's midpoint, all events are taken to fire
 LEAST_WIDTH = 0.5  # in bins: for those two distances, an edge counts as at least this wide
 MOST_CUT_OFF = 0.05  # if more fires in its first bin, a histogram does not hold the edge's foot
+WIDEST_EDGE = 1.4  # in resolutions: the fit is validated up to one, and can fail on a wider edge
 
 # beta of equation 45, for a trigger that did not see the recorded online value
 LOWEST_COLUMN = -2  # in widths from the midpoint; events further down may be another trigger's
@@ -110,6 +111,21 @@ def _edge_of(fit: EdgeFit, midpoint: Estimate, width: Estimate, options: Options
     return MeasuredEdge(midpoint, width, edges, fit.kept, fit.expected.uncut)
 
 
+def _check_wide_edge(fit: EdgeFit, resolution: float) -> Check | None:
+    """A failed check "threshold" if the edge is so wide that it may be the spectrum's own rise."""
+    relative_width = fit.width.value / resolution
+    if relative_width < WIDEST_EDGE:
+        return None
+    cause = (
+        f"the events rise over online {fit.midpoint.value:.4g} ± {fit.width.value:.2g}, which is "
+        f"{relative_width:.1f} times the resolution. So wide an edge cannot be told from a rising "
+        "spectrum, and the curve may be off by far more than its errors"
+    )
+    remedy = "Pass the trigger's known efficiency as " + option("online_efficiency")
+    remedy += ", count it in a calibration sample, or emulate a cut above the rise"
+    return judge("threshold", relative_width, Message(cause, remedy, ". "))
+
+
 def _soft(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> Trigger:
     """The trigger that fires as the ``fit`` says.
 
@@ -145,6 +161,7 @@ def _soft(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> 
     return Trigger(
         float(window.edges[0]),
         replace(options, online_efficiency=opening),
+        check=_check_wide_edge(fit, resolution),
         edge=_edge_of(fit, midpoint, width, options),
         shift=float(shift),
         widening=float(widening),
