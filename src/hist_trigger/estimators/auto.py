@@ -1,6 +1,10 @@
 """``spectrum="auto"``: the truncated fit and the continuation, each weighted by how well it does.
 
 Both rest on the same events, so the covariance between them is carried too.
+
+The truncated fit models the online value at each offline value. The continuation extrapolates the
+online spectrum and the response below the threshold. A closure test raises the cut, and compares an
+estimator with counting. The probit of a share is the q for which the Gaussian CDF Phi(q) equals it.
 """
 
 from dataclasses import dataclass, replace
@@ -169,7 +173,10 @@ def _weighted_continuation(
     first: Assessment,
     cuts: list[float],
 ) -> WeightedContinuation | None:
-    """Test the continuation at the same raised ``cuts``, and weigh it. None if it has no weight."""
+    """Run the continuation, test it at the truncated fit's raised ``cuts``, and weigh it.
+
+    The result is None if it does not apply, or if its weight is negligible.
+    """
     try:
         continued = continuation.continue_curve(counts, cut, options)
         assessment = _assess_continuation(continued, truncated.values / cut.level)

@@ -2,6 +2,9 @@
 
 It is measured from quantiles, which outliers hardly move. It says which columns can be used, where
 the plateau lies, and how much noise to expect in a bin.
+
+A column is one online bin of the histogram, or several merged ones. The probit of a share is the q
+for which the Gaussian CDF Phi(q) equals it.
 """
 
 from dataclasses import dataclass
@@ -97,16 +100,16 @@ class Band:
     weight_shift: float  # by how many widths the squared weights lie above the weights
 
     def resolution(self, x: Array | float) -> Array:
-        """The width in offline units."""
+        """The band's width at the online value ``x``, in offline units."""
         return np.maximum(self.width(x), self.least_width)
 
     def online_resolution(self, x: Array | float) -> Array:
-        """The width in online units."""
+        """The band's width at the online value ``x``, in online units."""
         return self.resolution(x) / np.maximum(np.abs(self.location.slope(x)), TINY)
 
     @cached_property
     def column_locations(self) -> Array:
-        """The location at the centre of each column."""
+        """The band's central offline value in each column."""
         return self.location(self.columns.centres)
 
     @cached_property
@@ -116,7 +119,7 @@ class Band:
         return np.sqrt(self.resolution(self.columns.centres) ** 2 + extents**2 / 12)
 
     def end_at(self, x: float, *, last: bool = False) -> EndResponse:
-        """The response if the columns start at ``x``, or if they end there."""
+        """The offline response at the online value ``x``, as the first column or the ``last``."""
         location = float(self.location(x))
         width = float(self.resolution(x))
         slope = max(float(self.location.slope(x)), TINY)
@@ -251,12 +254,12 @@ class FittedBand(Band):
 
     @cached_property
     def rise(self) -> EndResponse:
-        """The response where the columns start."""
+        """The response at the lower edge of the first column, which shapes the turn-on."""
         return self.end_at(self.columns.edges[0])
 
     @cached_property
     def first_online_resolution(self) -> float:
-        """The width in online units where the columns start."""
+        """The resolution in online units at the lower edge of the first column."""
         return float(self.online_resolution(self.columns.edges[0]))
 
     @cached_property
@@ -270,7 +273,7 @@ class FittedBand(Band):
 
 
 def _find_saturation(columns: FilledColumns, profile: Profile) -> tuple[int, Saturation]:
-    """The number of columns before any saturation, and its size."""
+    """The number of columns before the response saturates, and the size of that saturation."""
     x = columns.centres[profile.indices]
     y = profile.locations
     count = len(columns.totals)
@@ -290,7 +293,7 @@ def _find_saturation(columns: FilledColumns, profile: Profile) -> tuple[int, Sat
 
 
 def _usable(columns: FilledColumns, band: Band) -> tuple[int, str]:
-    """Count the columns before the first that would distort the sum, and give the reason."""
+    """Count the columns before the first that would distort the projection, and give the reason."""
     resolution = band.online_resolution(columns.centres)
     entries_left = columns.entries[::-1].cumsum()[::-1]
     sparse = columns.merged & (columns.widths > TOO_WIDE * resolution)
@@ -317,7 +320,10 @@ def _usable(columns: FilledColumns, band: Band) -> tuple[int, str]:
 
 
 def _refuse_lost_underflow(band: Band) -> None:
-    """Refuse first columns that have lost their lower part. An axis from zero loses nothing."""
+    """Refuse a histogram whose first columns have lost events below the offline axis.
+
+    An axis that starts at zero is taken to lose nothing.
+    """
     sumw2 = band.columns.sumw2
     edges = band.columns.counts.y_edges
     if sumw2[:, 0].any() or not sumw2[:, 1].any() or edges[0] == 0:

@@ -106,7 +106,10 @@ class Shape:
 
     @cached_property
     def quantiles(self) -> Array:
-        """z at PROBITS. Those beyond 1% are extrapolated, so outliers do not move them."""
+        """The z at each of PROBITS.
+
+        Those beyond 1% are extrapolated, so outliers do not move them.
+        """
         far = len(FAR_PROBITS)
         table = _extended(PROBITS, self.probits, self.nodes)
         lowest, low, median, high, highest = table[far:-far].tolist()
@@ -147,11 +150,11 @@ class Stretches:
     starts: Index  # where each stretch begins among those
 
     def first_shape(self) -> Shape:
-        """The shape near the threshold."""
+        """The distribution of z in the online ranges nearest to the threshold."""
         return _pooled_shape(self.below, self.entries)
 
     def last_shape(self) -> Shape:
-        """The shape near the last column."""
+        """The distribution of z in the highest online ranges."""
         return _pooled_shape(self.below[::-1], self.entries[::-1])
 
 

@@ -23,6 +23,8 @@ class Criterion(NamedTuple):
 CHECKS = {
     # An edge that is this far off, or this wide, moves the curve by 0.02 to 0.04.
     "threshold": Criterion("distance and width of the edge, in resolutions", 0.02),
+    # The fit of an edge is validated up to one resolution, and measures that to about 0.2.
+    "threshold: measured": Criterion("width of the measured edge, in resolutions", 1.4),
     # At the foot of the turn-on, this share of all events is many of those that fire.
     "populations": Criterion("share of the events in a second band", 0.01),
     # The curve is off by about the size of a step that is not undone.

@@ -2,6 +2,9 @@
 
 Each function gives one ``Check``. An estimator lists those that it depends on, beside the checks
 of its own steps. docs/warnings.md explains them all.
+
+A column is one online bin of the histogram, or several merged ones. The band is the distribution of
+the offline value y at each online value x.
 """
 
 import numpy as np

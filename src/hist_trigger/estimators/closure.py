@@ -71,7 +71,10 @@ def squared_size(changes: Array, shares: Array) -> float:
 
 
 def shift_by(values: Array, level: float, probits: float) -> Array:
-    """The change of a curve for a shift in probits, in the direction in which it is larger."""
+    """The change of the efficiencies ``values`` if their probits move by ``probits``.
+
+    Of the two directions, each bin takes the one with the larger change. ``level`` is the plateau.
+    """
     shares = values / level
     nearer_end = np.clip(np.minimum(shares, 1 - shares), 0, 1)
     return np.asarray(level * (special.ndtr(special.ndtri(nearer_end) + probits) - nearer_end))
@@ -96,7 +99,10 @@ def response_shifts(values: Array, level: float, probits: float) -> dict[str, Ar
 
 @dataclass(frozen=True)
 class ClosureTest:
-    """Efficiencies for a cut at ``threshold``; NaN where the triggered sample cannot tell."""
+    """The estimated and the counted efficiency for a cut that is raised to ``threshold``.
+
+    They are NaN where the triggered sample cannot tell.
+    """
 
     threshold: float
     estimated: Array
@@ -132,7 +138,10 @@ def closure_miss(tests: Sequence[ClosureTest]) -> Miss:
 
 
 def raised_cuts(columns: Columns, values: Array) -> list[float]:
-    """Online edges at which to cut, given the efficiency of the cut below the ``columns``."""
+    """The online edges to which the closure tests raise the cut.
+
+    ``values`` are the efficiency of the real cut, which lies at the lower edge of the ``columns``.
+    """
     probits = np.maximum.accumulate(probits_of(np.nan_to_num(values)))
     edges = columns.counts.x_edges[columns.rows[:-1] - 1]
     most_entries = (1 - LEAST_LEFT) * columns.entries.sum()
@@ -154,9 +163,10 @@ def closure_tests(
     cuts: list[float],
     estimate_at: Callable[[float], tuple[Array, Array]],
 ) -> tuple[ClosureTest, ...]:
-    """Compare the values and errors from ``estimate_at`` each cut with equation 25.
+    """Compare the estimate at each of the raised ``cuts`` with counting: equation 25.
 
-    ``values`` are the efficiency of the cut below the ``columns``.
+    ``estimate_at`` gives the efficiencies and errors for a cut. ``values`` are the efficiency of
+    the real cut, which lies at the lower edge of the ``columns``.
     """
     counts = columns.counts
     triggered = counts.sumw[columns.rows[0] :, 1:-1].sum(axis=0)

@@ -61,7 +61,7 @@ class Columns:
         return effective_entries(self.totals, group_sums(self.counts.row_sumw2, self.rows))
 
     def shares(self, bins: slice = slice(None)) -> Array:
-        """p_ij of equation 1, in some offline ``bins``, which count from the underflow."""
+        """Each column's share p_ij in some offline ``bins``; the first is the underflow."""
         return self.sumw[:, bins] / self.totals[:, None]
 
     @property
@@ -104,7 +104,7 @@ class FilledColumns(Columns):
 
 
 def _filled_bins(entries: Array, sumw2: Array) -> Index:
-    """The online bins with events, less a few stray ones in a hole between rich bins."""
+    """The online bins with events, less those with a few strays between well filled bins."""
     filled = sumw2 > 0
     (solid,) = (entries >= SPARSE).nonzero()
     if 0 < len(solid) < len(entries):
@@ -261,6 +261,7 @@ class ProjectionCovariance(Covariance):
         )
 
     def variances(self) -> Array:
+        """The matrix's diagonal, computed in blocks of offline bins to save memory."""
         terms = np.empty(len(self.diagonal))
         step = CACHED_NUMBERS // len(self.a) + 1
         for start in range(0, len(terms), step):
@@ -279,6 +280,7 @@ class ProjectionCovariance(Covariance):
         return super().matrix() + (half + half.T)
 
     def times(self, rows: Array) -> Array:
+        """The product of ``rows`` with the covariance matrix, which is never formed."""
         scaled_rows = rows * self.scales
         with_sumw = scaled_rows @ self.sumw.T
         terms = with_sumw * self.a @ self.sumw
@@ -291,6 +293,8 @@ class ProjectionCovariance(Covariance):
         return replace(super().scaled(scales), scales=self.scales * scales)
 
     def grouped(self, bounds: Index) -> Self:
+        """The covariance after the offline bins between ``bounds`` are merged."""
+
         def summed(sums: Array) -> Array:
             return group_sums(sums if (self.scales == 1).all() else sums * self.scales, bounds)
 

@@ -233,7 +233,7 @@ class Subtraction:
         return np.asarray(self.signal_share * (passing + failing) / self.trials)
 
     def binomial_trials(self) -> Array:
-        """The n that makes (p + a)(1 - p + c) / n the variance, near the true p of each bin."""
+        """The trials n for which (p + a)(1 - p + c) / n is each bin's variance near its true p."""
         p = self.efficiency
         passing = (1 - p) ** 2 / (1 - p + self.failing_pedestal + TINY)
         failing = p**2 / (p + self.passing_pedestal + TINY)
@@ -247,7 +247,7 @@ _LogSpectrum = LogSpectrum  # its name in pickles of 0.3.0
 
 
 def has_flat_spectrum(edges: Array, counts: PassedAndTotal) -> Mask:
-    """Whether the totals of the valid bins, along the last axis, go with their widths."""
+    """Whether the totals of the valid bins, along the last axis, are proportional to the widths."""
     valid = counts.valid
     total = counts.total * valid
     widths = bin_widths(edges) * valid
@@ -316,6 +316,7 @@ class BinomialNoise(Noise):
         return np.diag(self.own_variances(curve, truth))
 
     def fit_data(self, curve: Curve, span: Span | None) -> BinomialData:
+        """The efficiencies and effective trials within ``span``, for a binomial likelihood."""
         used = curve.select(span)
         trials = curve.trials
         pedestals = np.zeros((2, len(used)))
@@ -334,6 +335,7 @@ class BinomialNoise(Noise):
         )
 
     def inside(self, curve: Curve) -> EventsInBin:
+        """How the events are spread inside the bins, which a model's bin averages must follow."""
         if curve.discrete or has_flat_spectrum(curve.edges, self.counts):
             return EventsInBin(curve.discrete)
         return EventsInBin(

@@ -160,7 +160,9 @@ def check_agreement(significance: float) -> Check:
 
 
 def _scatter(values: Array, variances: Array, usable: Mask) -> float:
-    """A lower bound on the variance about a smooth curve, over the expected one; NaN if unknown.
+    """A lower bound on the observed variance about a smooth curve, over the expected variance.
+
+    It is NaN if too few bins are ``usable``.
 
     The bins run along the last axis. The median ignores real steps and peaks.
     """
@@ -178,7 +180,10 @@ def _scatter(values: Array, variances: Array, usable: Mask) -> float:
 
 
 def _spectrum_scatter(cells: Cells) -> float:
-    """The least scatter of the projections; real structure seldom shows in all of them."""
+    """The variance of the bins over Poisson's, in the projection where it is least.
+
+    Real structure seldom shows in all projections, while weights do.
+    """
     contents = cells.sumw[cells.inner()]
     least = np.nan
     for position, axis in enumerate(cells.axes):
@@ -192,7 +197,7 @@ def _spectrum_scatter(cells: Cells) -> float:
 
 
 def _common_factor(cells: Cells) -> int:
-    """The factor that all contents share, if that is beyond chance; or else 1."""
+    """The common divisor of all bin contents, if it is too unlikely for chance; or else 1."""
     contents = cells.sumw.T  # in the order of the memory
     for step in (contents.size // PROBE + 1, 1):
         part = contents.flat[::step]

@@ -36,10 +36,11 @@ class Excess(NamedTuple):
     """The bins with more passing events than events."""
 
     bins: Mask
-    spoilt: Mask  # one for each slice: whether it has more than strays
+    spoilt: Mask  # for each slice: whether its excess is too large for noise hits
 
     @staticmethod
     def of(counts: PassedAndTotal) -> "Excess":
+        """Find the bins in which the passing events exceed the total by more than rounding."""
         passed, passed_sumw2, total, total_sumw2 = counts.sums
         beyond = (passed > total) | (passed_sumw2 > total_sumw2)
         if not np.count_nonzero(beyond):
@@ -54,7 +55,7 @@ class Excess(NamedTuple):
         return Excess(bins, np.asarray((bins & ~strays).any(axis=-1)))
 
     def removed_from(self, counts: PassedAndTotal) -> Array:
-        """The four sums without stray hits, and without any events in the spoilt slices."""
+        """The sums of ``counts`` without noise hits; a slice with a larger excess is emptied."""
         rows = counts.rows
         np.copyto(rows[:2], rows[2:], where=self.bins)
         rows[:, self.spoilt] = 0
@@ -70,7 +71,9 @@ def _large_nearby(values: Array) -> Array:
 
 
 def runaway_weights(counts: PassedAndTotal) -> Array:
-    """For each bin that one weight rules: that weight over those nearby. Zero for the others.
+    """For each bin that a single huge weight dominates, that weight over the weights nearby.
+
+    It is zero for the other bins.
 
     Prescales and generator weights change in steps or smoothly, so they have their like nearby.
     """

@@ -5,6 +5,9 @@ curve takes its noise from the band, and a curve on the real spectrum from its f
 
 Both work on the offline bins of the input, of which a rebinned curve has merged some. ``bounds``
 are numbers of the input's edges. A bin's area is its efficiency times its width, and areas add.
+
+A column is one online bin of the histogram, or several merged ones. The band is the distribution of
+the offline value y at each online value x.
 """
 
 from abc import ABC, abstractmethod
@@ -39,6 +42,7 @@ FOOT_BINS = 2  # further bins below the foot that a fit takes, to see that the c
 ERROR_INFLATION = 10  # for modes that linearize=True fitted, so that they do not constrain a model
 
 # A curve on the real spectrum
+
 # About this many bins are left to a fit when sparse ones are merged, however few the events.
 FIT_BINS = 8
 RISE_SHARES = np.array([0.16, 0.84])  # quantiles of the bins' noise, which lie two widths apart
@@ -65,7 +69,10 @@ class TriggeredNoise(Noise, ABC):
 
     @abstractmethod
     def merged_for_fit(self, curve: Curve, bounds: Index, keep_all: bool) -> GaussianData:
-        """The data between ``bounds``; unless ``keep_all``, only from the foot to the plateau."""
+        """The data for a fit between ``bounds``, with sparse bins merged.
+
+        Unless ``keep_all`` is set, they reach only from the foot of the rise to the plateau.
+        """
 
     def bounds(self, curve: Curve) -> Index:
         """The numbers of the input's edges that are the edges of a curve, which may be rebinned."""
@@ -101,6 +108,7 @@ class TriggeredNoise(Noise, ABC):
         return np.array([curve.values - down, curve.values + np.maximum(up, half)])
 
     def fit_data(self, curve: Curve, span: Span | None) -> GaussianData:
+        """The values and the expected covariance within ``span``, for a chi-square fit."""
         (chosen,) = curve.select(span).nonzero()
         bounds = self.bounds(curve)[chosen[0] : chosen[-1] + 2]
         data = self.merged_for_fit(curve, bounds, keep_all=span is not None)
@@ -191,7 +199,11 @@ class BandNoise(TriggeredNoise):
         return float(max(scale, LEAST_SCALE))
 
     def _undivided_covariance(self, bounds: Index, shares: Array) -> Array:
-        """Equation 4 for the areas between ``bounds``, given the expected ``shares``."""
+        """The areas' covariance before the division by the plateau: equation 4.
+
+        It is computed between ``bounds``, from the ``shares`` that the band predicts for each
+        column.
+        """
         entries = self.band.columns.entries
         shares_of_squares = shares
         if abs(self.band.weight_shift) > LEAST_SHIFT:
@@ -230,6 +242,7 @@ class BandNoise(TriggeredNoise):
         return truth / curve.trials
 
     def expected_covariance(self, curve: Curve, truth: Array) -> Array:
+        """The covariance of the efficiencies, from the events that the band predicts."""
         bounds = self.bounds(curve)
         if not len(self.fitted_weights):
             return _per_width(self._divided_covariance(bounds), curve.edges)
@@ -254,7 +267,7 @@ class BandNoise(TriggeredNoise):
         return bounds[min(first, len(bounds) - 2) : last + 1]
 
     def _merge_sparse(self, bounds: Index, areas: Array, middle: float) -> Index:
-        """Merge bins towards the ``middle`` until each of the expected ``areas`` is enough."""
+        """Merge bins towards the ``middle`` of the rise, until each expects enough events."""
         events = areas / self.one_event(bounds)
         pivot = min(int(self.input_edges[bounds].searchsorted(middle)), len(events))
         return bounds[merge_sparse(events, pivot)]
@@ -384,6 +397,7 @@ class ModelNoise(TriggeredNoise):
         return max(curve.plateau.low, self.edges[reached[0]]) if len(reached) else np.inf
 
     def merged_for_fit(self, curve: Curve, bounds: Index, keep_all: bool) -> GaussianData:
+        """The data for a fit between ``bounds``, merged until their noise is nearly Gaussian."""
         shares = np.clip(self.model_values / self.level, 0, 1)
         # A bin's own noise, in units of one event squared.
         noise = group_sums(self.model_trials * shares * (1 - shares) ** 2, bounds)

@@ -1,4 +1,7 @@
-"""The trigger's cut on the online value: where it shows, how to undo a soft one, and its slope."""
+"""The trigger's cut on the online value: where it shows, how to undo a soft one, and its slope.
+
+A column is one online bin of the histogram, or several merged ones.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,6 +31,7 @@ NEARLY_FULL = 2 / 3  # the bin is uncut from this share of the way from cut to f
 MOST_BEND = 0.1  # the excess of ln(content) that a steep spectrum in wide bins can give by itself
 
 # Undoing an online efficiency
+
 # Events are used from where the online efficiency reaches this share of its first plateau.
 OPEN = 0.5
 LEAST_LEVEL = 0.02  # of the highest online efficiency: a lower plateau is too noisy to be undone
@@ -54,7 +58,7 @@ def has_events_below(counts: Counts, threshold: float) -> bool:
 
 
 def _is_full(counts: Counts, threshold: float) -> bool:
-    """Whether a bin that the threshold cuts has the events of all its width, as in a scan.
+    """Whether the bin that holds the threshold also has events below it, as for an emulated cut.
 
     A straight line through the logarithm of the density in the next bins says how many those are.
     """
@@ -107,7 +111,7 @@ class PlainCut:
 
     @property
     def is_whole_trigger(self) -> bool:
-        """Whether the trigger is this cut, but for a prescale."""
+        """Whether the real trigger is just this hard cut, apart from a constant prescale."""
         return self.start == self.threshold and not np.ptp(self.kept)
 
     def steps(self) -> tuple[Array, Array]:
@@ -168,7 +172,7 @@ def plain_cut(counts: Counts, threshold: float, options: Options) -> PlainCut:
 
 
 class Slope(NamedTuple):
-    """The slope of the log density at the first column, and its error."""
+    """The logarithmic slope d ln N / dx of the online spectrum at the cut, and its error."""
 
     value: float
     error: float
@@ -195,7 +199,7 @@ class FirstColumns:
         )
 
     def slope(self) -> Slope:
-        """Fit the log density of the first columns."""
+        """Fit d ln N / dx of the online spectrum N at the cut."""
         columns = self.columns
         reach = columns.edges[0] + SLOPE_RESOLUTIONS * self.resolution
         count = max(

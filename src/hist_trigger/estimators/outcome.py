@@ -113,7 +113,10 @@ class OnlineInput:
 def refused(
     counts: Counts, threshold: float, error: NotApplicableError, checks: Iterable[Check] = ()
 ) -> Outcome:
-    """The outcome of a slice to which the method does not apply, perhaps for failed ``checks``."""
+    """The outcome of a slice to which the method does not apply.
+
+    Its message gives the ``error``, after any failed ``checks`` that may explain it.
+    """
     refusal = text_of(error)
     failed = [check.message for check in checks if not check.ok]
     if failed:

@@ -1,4 +1,8 @@
-"""Pollmann's method (arXiv:1901.10767): the efficiency for a flat online spectrum."""
+"""Pollmann's method (arXiv:1901.10767): the efficiency for a flat online spectrum.
+
+A column is one online bin of the histogram, or several merged ones. The band is the distribution of
+the offline value y at each online value x.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -28,7 +32,10 @@ LEAST_COLUMNS = 4  # for linearize=True: three columns fix a parabola, and one t
 
 
 def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
-    """The paper's three steps. The band says which columns to use, and where the plateau is."""
+    """Pollmann's three steps: normalise the columns, add them up, and divide by the plateau.
+
+    The fitted band says which columns to use, and where the plateau is.
+    """
     band = fit_band(normalize_columns(counts, threshold))  # step 1: I_x(x, y)
     if options.linearize:
         band, projection = project_linearized(band)
@@ -64,7 +71,10 @@ class Divided:
 def divide_by_plateau(
     projection: Projection, plateau_bins: range, band: FittedBand, kept: Array
 ) -> Divided:
-    """Equation 3, with each column scaled to the share that the trigger has ``kept`` of it."""
+    """Divide the projection by its plateau: equation 3.
+
+    Each column is first scaled to the share that the trigger has ``kept`` of it.
+    """
     edges = band.columns.counts.y_edges
     low, high = edges[[plateau_bins.start, plateau_bins.stop]].tolist()
     to_height = np.zeros(len(edges) - 1)  # times the areas, it gives their mean height there
@@ -124,7 +134,7 @@ def divide_by_plateau(
 
 @dataclass(frozen=True)
 class LinearizedProjection(Projection):
-    """Each column weighs as much as the mean offline value changes over it: equation 6.
+    """A projection that weights each column by the rise of the mean offline value: equation 6.
 
     That mean is fitted to the same events, so the weights fluctuate with them.
     """

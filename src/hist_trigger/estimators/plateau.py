@@ -1,6 +1,11 @@
 """The plateau of Pollmann's curve: found from the band's geometry, and only then tested.
 
 The search never looks at the projection: the flattest stretch of any curve is flat.
+
+The projection is the sum of the normalised online bins, or columns, on the offline axis. It rises
+at the threshold, and falls where the columns end. The band is the distribution of the offline value
+y at each online value x. The probit of a share is the q for which the Gaussian CDF Phi(q) equals
+it.
 """
 
 from typing import NamedTuple
@@ -24,13 +29,14 @@ from .outcome import Check, judge
 
 
 class Margin(NamedTuple):
-    """How far a plateau keeps from both ends of the columns, if there is room for that."""
+    """How far a plateau keeps from the projection's rise and its fall, if there is room."""
 
     probit: float  # the plateau misses the share Phi(-probit) at each end
     room: int  # the length that the plateau must exceed, both in bins and in resolutions
 
 
 # Finding it
+
 # The margins that are tried in turn. The plateau then misses 0.01%, 0.05% or 0.1% of its height.
 MARGINS = (Margin(3.7, 4), Margin(3.3, 2), Margin(PERMILLE, 0))
 CORE = 5.0  # in widths: tails beyond this are ignored if they leave no room for a plateau
@@ -57,7 +63,7 @@ def _bins_within(edges: Array, low: float, high: float) -> range:
 
 
 def _clear_range(band: FittedBand, probit: float = PERMILLE) -> Span:
-    """The offline range that loses less than Phi(-probit) to either end of the columns."""
+    """The offline range in which the projection lacks less than Phi(-probit) of its plateau."""
     return band.rise.reach(probit), band.fall.reach(-probit)
 
 

@@ -1,6 +1,9 @@
 """Finish an efficiency on the real spectrum: its plateau, its systematic shifts and their checks.
 
 The continuation and "auto" both end here.
+
+A curve's level is the efficiency on its plateau. The probit of a share is the q for which the
+Gaussian CDF Phi(q) equals it.
 """
 
 from dataclasses import dataclass, replace
@@ -62,7 +65,7 @@ class RawCurve:
 
     @property
     def one_event(self) -> Array:
-        """What one event changes in each bin."""
+        """The change of each bin's efficiency if one of its events failed in place of firing."""
         return self.level / np.maximum(self.model_trials, 1)
 
     @property
@@ -116,7 +119,7 @@ def _plateau(raw: RawCurve, tail: Array, options: Options) -> Plateau[float]:
 
 
 def _falls_from(raw: RawCurve, options: Options) -> float:
-    """Where the model starts to fall, if the declared online efficiency does."""
+    """The offline value from which the curve falls because of a declared prescale; or infinity."""
     counts = raw.columns.counts
     kept = options.kept(counts.x_edges[counts.row_of(raw.threshold) - 1 :])
     fall = first_fall(np.where(raw.valid.cumsum() > 0, raw.model_values, 0))
@@ -181,7 +184,7 @@ def finished_curve(raw: RawCurve, shifts: dict[str, Array], options: Options) ->
 def outcome(
     raw: RawCurve, curve: Curve, verdicts: list[Check | None], tests: tuple[ClosureTest, ...]
 ) -> Outcome:
-    """The curve with the checks that apply, and with what ``plot_steps`` draws."""
+    """Bundle the curve with its checks, and with the closure tests that ``plot_steps`` draws."""
     drawn = tuple(
         ClosureTest(
             test.threshold,

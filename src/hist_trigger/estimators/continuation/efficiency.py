@@ -1,4 +1,8 @@
-"""The continued efficiency, fired / (seen + missing), with its errors and its checks."""
+"""The continued efficiency, fired / (seen + missing), with its errors and its checks.
+
+The missing events are those below the threshold, from the extrapolated online spectrum and
+response. A column is one online bin of the histogram, or several merged ones.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -61,7 +65,7 @@ def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
 
 @dataclass(frozen=True)
 class Events:
-    """The triggered events in each offline bin."""
+    """The triggered events in each offline bin, summed over several online ranges."""
 
     fired: Array
     seen: Array  # all from the first fitted column up, with the online efficiency undone
@@ -90,12 +94,12 @@ class Continued:
         return np.where(self.raw.valid, self.events.seen + self.model.missing, np.inf)
 
     def change_with(self, spectrum: OnlineSpectrum) -> Array:
-        """The change of the values if the missing events follow another spectrum."""
+        """The change of the efficiency if the missing events follow another spectrum."""
         total = self._total + self.model.missing_with(spectrum) - self.model.missing
         return np.asarray(self.events.fired / total - self.raw.values)
 
     def response_to(self, change: Array) -> Array:
-        """The change of the values for a small ``change`` of the plain cut's counts."""
+        """The linear change of the efficiency for a small ``change`` of the histogram's counts."""
         model = self.model
         values = self.raw.values
         in_columns = np.add.reduceat(np.pad(change, [(0, 1), (0, 0)]), model.columns.rows)
@@ -113,7 +117,7 @@ class Continued:
         return excess_chi2(np.minimum(terms, WORST_CELL).sum(), used.sum() - len(used))
 
     def observed_spectrum(self) -> SpectrumHistogram:
-        """The spectrum as continued below the start, and as counted above it."""
+        """The online spectrum as it is extrapolated below the cut, and as it is counted above."""
         columns = self.cut.columns
         below = self.model.panel_edges()
         x, weights = gauss_legendre(below)
@@ -260,7 +264,10 @@ class OtherSpectrum(NamedTuple):
 
 
 def other_spectra(continued: Continued) -> dict[str, OtherSpectrum]:
-    """The other choices that the fit could make, by source. A known spectrum has none."""
+    """Refits of the spectrum with another form, range or curvature, by systematic source.
+
+    A spectrum that the user has given has none.
+    """
     columns = continued.model.columns
     spectrum = continued.model.spectrum
     if not isinstance(spectrum.form, str):

@@ -1,4 +1,7 @@
-"""The events that the trigger lost: spectrum and response, continued below the threshold."""
+"""The events that the trigger lost: spectrum and response, continued below the threshold.
+
+A column is one online bin of the histogram, or several merged ones.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -107,7 +110,7 @@ class Continuation:
 
     @property
     def _near_edges(self) -> Array:
-        """The offline edges up to where nothing is missing any more."""
+        """The offline edges up to the value above which the trigger loses no events."""
         response = self.response
         edges = self.columns.counts.y_edges
         far = response.origin + response.scale * (TAIL_KNOTS * response.knots[-1] + TAIL_WIDTHS)
@@ -124,7 +127,7 @@ class Continuation:
 
     @cached_property
     def _shares(self) -> Array:
-        """The share of each node's events in each offline bin."""
+        """For each online node below the threshold, the share of its events in each offline bin."""
         cdfs, _ = self._cdfs
         return self._on_all_bins(np.maximum(np.diff(cdfs), 0))
 
@@ -178,7 +181,7 @@ class Continuation:
         return np.asarray((jacobian * np.sqrt(form.sumw2)[:, None])[jacobian.any(axis=1)])
 
     def _events(self, x: Array, weights: Array, edges: Array) -> Array:
-        """The fitted events of each row of nodes, between offline ``edges`` and in the flow."""
+        """The model's events between offline ``edges``, for each row of online quadrature nodes."""
         cdfs, _ = self.response.below(x[..., None], edges, with_gradient=False)
         shares = np.maximum(np.diff(cdfs, prepend=0, append=1), 0)
         return np.asarray(np.einsum("in,inj->ij", weights * self.spectrum(x), shares))

@@ -1,4 +1,7 @@
-"""The online spectrum N(x), fitted to the columns near the threshold."""
+"""The online spectrum N(x), fitted to the columns near the threshold.
+
+A column is one online bin of the histogram, or several merged ones.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -29,7 +32,7 @@ LEAST_COLUMNS = 4  # the fewest online columns that can test a fit of the spectr
 
 
 def histogram_density(known: SpectrumHistogram, x: Array) -> tuple[Index, Array]:
-    """The bin of each ``x``, and the density there for each event in that bin.
+    """The bin of a ``known`` spectrum that holds each ``x``, and the density there per event.
 
     Inside a bin the density follows the slope of the neighbours.
     """
@@ -81,7 +84,7 @@ class OnlineSpectrum:
         return float(chi2_in_sigmas(self.chi2, self.ndof))
 
     def basis(self, x: Array) -> Array:
-        """The powers of r, in a last dimension."""
+        """The terms r^k of ln N at the online values ``x``, in a last dimension."""
         x = x - self.offset
         start, stop = self.edges[[0, -1]]
         if self.form == "power":
@@ -91,6 +94,7 @@ class OnlineSpectrum:
         return np.asarray(r[..., None] ** np.arange(len(self.coefficients)))
 
     def __call__(self, x: Array) -> Array:
+        """The density of events N at the online values ``x``."""
         fitted: Array = np.exp(np.minimum(self.basis(x) @ self.coefficients, MAX_LOG))
         if isinstance(self.form, SpectrumHistogram):
             bins, density = histogram_density(self.form, x)
@@ -106,7 +110,7 @@ def _offset(columns: Columns) -> float:
 
 
 def named_forms(columns: Columns) -> tuple[str, ...]:
-    """The forms that the columns allow: a power law needs positive values."""
+    """The spectral forms that can be fitted: a power law needs positive online values."""
     return ("exponential", "power") if columns.edges[0] > _offset(columns) else ("exponential",)
 
 

@@ -2,6 +2,9 @@
 
 The model is folded with the spectrum inside each column and with the offline bins, because both
 broaden the observed distribution, and a broader response would move the curve.
+
+A column is one online bin of the histogram, or several merged ones. The probit of a share is the q
+for which the Gaussian CDF Phi(q) equals it.
 """
 
 from dataclasses import dataclass, replace
@@ -73,7 +76,7 @@ class Response:
     parameters: Array
 
     def below(self, x: Array, y: Array, with_gradient: bool = True) -> tuple[Array, Array]:
-        """The CDF, and its derivatives by the parameters in a last dimension."""
+        """The CDF at ``y`` for online values ``x``, and its Jacobian in a last dimension."""
         a, b, c, d, e = self.parameters[:TERMS]
         knot_values = self.parameters[TERMS:]
         t = (x - self.start) / self.resolution
@@ -103,7 +106,7 @@ class Response:
 
 
 def _first_guess(columns: Columns, band: Band) -> Response:
-    """A straight band between the first and the last column, with the band's own shape."""
+    """Start values for the response: linear in x, with the shape of the measured ``band``."""
     from scipy.interpolate import CubicSpline
 
     probits = KNOTS[special.ndtr(-np.abs(KNOTS)) * columns.entries.sum() >= TAIL_EVENTS]
@@ -129,7 +132,7 @@ def _first_guess(columns: Columns, band: Band) -> Response:
 
 
 def _cell_bounds(guess: Response, columns: Columns) -> Index:
-    """The offline edges that cut each column into cells. The tails beyond the knots are lumps."""
+    """The offline edges that cut each column into cells; each tail beyond the knots is one cell."""
     _, _, growth, _, _ = guess.parameters[:TERMS]
     t = (columns.centres[:, None] - guess.start) / guess.resolution
     knot_numbers = np.arange(len(guess.knots))
@@ -169,7 +172,10 @@ class _Likelihood:
         self.stiffness = stiffness
 
     def __call__(self, response: Response) -> _Point:
-        """Arrays run over columns (i), nodes in x (n), cells (c) and parameters (k)."""
+        """-ln L of a ``response``, with its derivatives.
+
+        Arrays run over columns (i), nodes in x (n), cells (c) and parameters (k).
+        """
         cdf, cdf_gradient = response.below(self.x[:, :, None], self.y[:, None, :])
         cdf = np.einsum("in,inc->ic", self.weights, cdf)
         cdf_gradient = np.einsum("in,inck->ick", self.weights, cdf_gradient)

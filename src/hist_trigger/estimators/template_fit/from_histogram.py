@@ -92,6 +92,7 @@ class HistogramTemplate:
         )
 
     def _too_small(self) -> Message:
+        """The message for a template that has too few events or bins."""
         cause = (
             f"the template's {self._entries.sum():.0f} events show the band's width in fewer than "
             f"{LEAST_MERGED_BINS} of its offline bins"
@@ -119,7 +120,7 @@ class HistogramTemplate:
         return np.asarray(low + (position - step) * (self._cdfs[bins[:, None], step + 1] - low))
 
     def _one_bin(self, low: float, high: float) -> tuple[float, float, Array, float]:
-        """The median, the width, the CDF at Z and its events, between two offline edges."""
+        """The online median, width, CDF at Z and effective events between two offline edges."""
         edges = self.counts.y_edges
         middle = (low + high) / 2
         median_at, width_at = self._local_band(middle)
@@ -144,6 +145,7 @@ class HistogramTemplate:
         return median_at(0), width, entries @ cdfs / entries.sum(), float(entries.sum())
 
     def shape_on(self, edges: Array) -> BandShape:
+        """The template's table in the offline bins between ``edges``."""
         from scipy.ndimage import gaussian_filter1d
 
         parts = [self._one_bin(low, high) for low, high in itertools.pairwise(edges)]

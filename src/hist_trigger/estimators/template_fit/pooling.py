@@ -43,7 +43,7 @@ OUTLIER_PASSES = 2  # the second pass runs without the outlying slices of the fi
 
 
 class Task(NamedTuple):
-    """One slice at one threshold."""
+    """One slice to measure at one threshold, with the number of the group that it is pooled in."""
 
     counts: Counts
     threshold: float
@@ -167,7 +167,7 @@ def _group_of(slices: Sequence[Counts], threshold: float, options: Options) -> _
 
 
 def _prepare(options: Options, tasks: Sequence[Task]) -> list[_Group | str]:
-    """What each task of a group is measured with, or the reason why it cannot be."""
+    """The template and the trigger for each task of a group, or the reason why it has none."""
     threshold = tasks[0].threshold
     slices = [task.counts for task in tasks]
     usual, triggers = _usual_and_own(slices, threshold, options)

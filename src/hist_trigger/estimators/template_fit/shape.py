@@ -1,4 +1,7 @@
-"""The shape of a band: the distribution of the online value in each offline bin, as a table."""
+"""The shape of a band: the distribution of the online value in each offline bin, as a table.
+
+The probit of a share is the q for which the Gaussian CDF Phi(q) equals it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -81,7 +84,7 @@ class BandShape:
         return special.ndtr(probits), normal_density(probits) * slopes * on_table
 
     def shares_firing(self, cut: PlainCut) -> Array:
-        """The efficiency as a share of the plateau, if the band has not moved."""
+        """The template's own efficiency for this ``cut``, as a share of the plateau."""
         places, steps = cut.steps()
         places = cut.as_met(places, self.medians)
         below, _ = self.below((places - self.medians[:, None]) / self.widths[:, None])
@@ -89,7 +92,7 @@ class BandShape:
 
 
 def tabulated(cdf: Array) -> Array:
-    """The probits of a CDF at Z, without any fall that noise has left."""
+    """The probits of each row of a ``cdf``, made monotonic where noise has left a dip."""
     return np.maximum.accumulate(special.ndtri(np.clip(cdf, LEAST_SHARE, 1 - LEAST_SHARE)), axis=1)
 
 
@@ -97,7 +100,7 @@ def tabulated(cdf: Array) -> Array:
 
 
 def summed(slices: Sequence[Counts], most_entries: float = np.inf) -> Counts:
-    """The events of all slices. Each counts with its effective events, up to ``most_entries``."""
+    """The sum of all slices, each scaled to its effective events, up to ``most_entries``."""
     sumw = np.zeros_like(slices[0].sumw)
     sumw2 = np.zeros_like(sumw)
     for counts in slices:
@@ -119,6 +122,7 @@ class FittedTemplate:
     baseline: Baseline = field(default=NO_BASELINE)
 
     def shape_on(self, edges: Array) -> BandShape:
+        """The template's table in the offline bins between ``edges``."""
         model = self.fit.model
         parameters = self.fit.parameters
         y = centres(edges)

@@ -2,6 +2,8 @@
 
 The likelihood is that of the truncated fit. It is conditional on the cut and on the offline bin,
 so the slice's spectrum and size never enter.
+
+The probit of a share is the q for which the Gaussian CDF Phi(q) equals it.
 """
 
 from dataclasses import dataclass
@@ -86,7 +88,7 @@ class TemplateFit:
 
 
 def _equivalent_counting(shares: Array, covariance: Covariance) -> Array:
-    """The variances of equal counted samples in all bins that would place the rise equally well.
+    """The binomial variances of a counted sample that would place the rise as well as the fit.
 
     Three parameters give a singular covariance, on which no model could be fitted. This noise lets
     a model miss the shape. With any less, the misses would pin the model's place too tightly.
@@ -132,7 +134,7 @@ class TemplateFitter:
     # The model
 
     def _below(self, parameters: Array, x: Array, bins: Mask | slice) -> tuple[Array, Array]:
-        """The CDF of some bins at ``x``, and its derivatives in a last dimension: equation 37."""
+        """The online CDF of some offline ``bins`` at ``x``, and its Jacobian: equation 37."""
         shift, tilt, log_width = parameters
         medians = self.shape.medians[bins, None]
         widths = self.shape.widths[bins, None] * np.exp(log_width)

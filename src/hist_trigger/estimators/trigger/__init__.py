@@ -16,7 +16,7 @@ from ..online_cut import cut_is_offline, has_events_below, plain_cut
 from ..options import Options
 from .edge import EdgeFit
 from .found import Trigger
-from .onset import FOOT_IN_VIEW, find_onset, may_be_spectrum
+from .onset import FOOT_IN_VIEW, find_onset
 from .opening import measured_trigger
 from .pooled import own_triggers
 from .threshold import PASSED, WIDEST_GROUP, checked_trigger, suspect_length
@@ -58,12 +58,15 @@ def find_trigger(
 
 
 def edge_to_resolve(counts: Counts, guess: float, resolution: float) -> EdgeFit | None:
-    """The edge near a threshold, unless the events show none, or only a hard cut right there."""
-    has_events_below = counts.row_sumw2[1 : counts.row_of(guess)].any()
-    if not has_events_below and suspect_length(counts, guess) is None:
+    """The trigger's edge for ``ht.histogram`` to resolve with finer bins.
+
+    It is None if the events show no edge, or only a hard cut at the ``guess`` of the threshold.
+    """
+    starts_earlier = counts.row_sumw2[1 : counts.row_of(guess)].any()
+    if not starts_earlier and suspect_length(counts, guess) is None:
         return None
     onset = find_onset(counts, guess, resolution, EVIDENCE)
-    if onset is None or onset.cut == guess or may_be_spectrum(onset.fit, resolution):
+    if onset is None or onset.cut == guess:
         return None
     window = onset.fit.window
     return None if window.is_open_below and window.foot > FOOT_IN_VIEW else onset.fit

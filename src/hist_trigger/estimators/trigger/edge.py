@@ -83,7 +83,11 @@ class Expected(NamedTuple):
 
 
 class Model:
-    """x^n exp(polynomial(t)) S((t - midpoint) / width), with t the online value x in scales."""
+    """The online spectrum in a window: x^n exp(polynomial(t)) S((t - midpoint) / width).
+
+    Here x is the online value, t is its distance from the window's middle in scales, and S is the
+    edge's form.
+    """
 
     def __init__(self, window: Window) -> None:
         self.window = window
@@ -133,7 +137,7 @@ class Model:
 
     @cached_property
     def noise(self) -> Array:
-        """The variances of the residuals if the form is right."""
+        """The variances of the residuals from counting and from uneven bins alone."""
         window = self.window
         return np.asarray(1 + window.roughness**2 * window.sumw / window.event_weights)
 
@@ -285,7 +289,7 @@ def _fit_soft(window: Window) -> EdgeFit:
 
 
 def fit_edge(counts: Counts, guess: float, resolution: float) -> EdgeFit | None:
-    """The edge near a ``guess``, or None if too few bins above it are filled."""
+    """Fit the edge near a ``guess`` of the threshold; None if too few bins above it are filled."""
     window = window_near(counts, guess, resolution)
     if window is None:
         return None

@@ -28,7 +28,7 @@ class Trigger:
         return isinstance(self.options.online_efficiency, Opening)
 
     def with_checks(self, counts: Counts, checks: Sequence[Check]) -> tuple[Check, ...]:
-        """An estimator's ``checks``, with those that all estimators share."""
+        """An estimator's ``checks``, with those of the trigger that all estimators share."""
         step = undeclared_step(counts, self.threshold, self.options, self.edge is not None)
         beyond = declared_step_beyond(counts, self.threshold, self.options)
         bands = second_band(counts, self.threshold)
@@ -37,7 +37,7 @@ class Trigger:
         return tuple(check for check in verdicts if check)
 
     def added_to(self, outcome: Outcome) -> Outcome:
-        """The outcome with the edge and its errors."""
+        """The ``outcome`` with the measured edge, and the systematic shifts from its errors."""
         curve = outcome.curve
         if curve is None:
             return outcome

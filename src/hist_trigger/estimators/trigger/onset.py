@@ -44,17 +44,15 @@ def _dies_out(fit: EdgeFit) -> bool:
     return window.foot < FOOT_IN_VIEW or fit.share_at(window.edges[0]) < CLOSED
 
 
-def may_be_spectrum(fit: EdgeFit, resolution: float) -> bool:
+def _may_be_spectrum(fit: EdgeFit, resolution: float) -> bool:
     """Whether the fitted rise may be a peak or a step of the spectrum, and not the trigger's edge.
 
     The resolution smooths the spectrum, so a narrow or a stepped rise at the start of the events is
     the trigger's. Any other is taken to be the trigger's only if the events die out below it.
     """
     window = fit.window
-    if (
-        window.foot > FOOT_IN_VIEW
-        and fit.midpoint.value - window.edges[0] > FURTHEST_EDGE * resolution
-    ):
+    above_start = fit.midpoint.value - window.edges[0]
+    if window.foot > FOOT_IN_VIEW and above_start > FURTHEST_EDGE * resolution:
         return True
     if fit.width.value < STEEPEST_SPECTRUM * resolution or _dies_out(fit):
         return False
@@ -77,7 +75,7 @@ def find_onset(counts: Counts, threshold: float, resolution: float, sigmas: floa
     if edge is None:
         return None
     window = edge.window
-    is_spectrum = may_be_spectrum(edge, resolution)
+    is_spectrum = _may_be_spectrum(edge, resolution)
     if window.foot < FOOT_IN_VIEW and is_resolved(edge) and not is_spectrum:
         return Onset(edge, None)  # a hard cut could pass for it, on a spectrum that bends to fit
 

@@ -29,7 +29,6 @@ BAND_FROM = 2  # the band is fitted from this many widths above the edge's midpo
 FULLY_OPEN = 4  # this many widths above the edge's midpoint, all events are taken to fire
 LEAST_WIDTH = 0.5  # in bins: for those two distances, an edge counts as at least this wide
 MOST_CUT_OFF = 0.05  # if more fires in its first bin, a histogram does not hold the edge's foot
-WIDEST_EDGE = 1.4  # in resolutions: the fit is validated up to one, and can fail on a wider edge
 
 # beta of equation 45, for a trigger that did not see the recorded online value
 LOWEST_COLUMN = -2  # in widths from the midpoint; events further down may be another trigger's
@@ -114,8 +113,6 @@ def _edge_of(fit: EdgeFit, midpoint: Estimate, width: Estimate, options: Options
 def _check_wide_edge(fit: EdgeFit, resolution: float) -> Check | None:
     """A failed check "threshold" if the edge is so wide that it may be the spectrum's own rise."""
     relative_width = fit.width.value / resolution
-    if relative_width < WIDEST_EDGE:
-        return None
     cause = (
         f"the events rise over online {fit.midpoint.value:.4g} ± {fit.width.value:.2g}, which is "
         f"{relative_width:.1f} times the resolution. So wide an edge cannot be told from a rising "
@@ -123,11 +120,12 @@ def _check_wide_edge(fit: EdgeFit, resolution: float) -> Check | None:
     )
     remedy = "Pass the trigger's known efficiency as " + option("online_efficiency")
     remedy += ", count it in a calibration sample, or emulate a cut above the rise"
-    return judge("threshold", relative_width, Message(cause, remedy, ". "))
+    check = judge("threshold: measured", relative_width, Message(cause, remedy, ". "))
+    return None if check.ok else check
 
 
 def _soft(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> Trigger:
-    """The trigger that fires as the ``fit`` says.
+    """The trigger with a fitted soft edge as its online efficiency.
 
     Its turn-on has the width S = sqrt(sigma^2 + w^2), from the resolution sigma and the edge's
     width w. The errors dm, dw and dbeta of equations 44 and 45 move and widen it by
@@ -136,9 +134,9 @@ def _soft(counts: Counts, fit: EdgeFit, options: Options, resolution: float) -> 
     """
     window = fit.window
     midpoint = fit.midpoint
-    width = fit.width
-    if not is_resolved(fit):
-        width = Estimate(width.value, min(width.error, UNRESOLVED_WIDTH * window.bin_width))
+    # The fit has no hold on the logarithm of a width that the bins do not resolve.
+    most_error = max(fit.width.value, UNRESOLVED_WIDTH * window.bin_width)
+    width = Estimate(fit.width.value, min(fit.width.error, most_error))
     reach = max(width.value, LEAST_WIDTH * window.bin_width)
     clean = midpoint.value + BAND_FROM * reach
     if clean > window.edges[-2]:

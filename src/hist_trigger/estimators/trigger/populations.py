@@ -17,7 +17,7 @@ from ..columns import effective_entries
 from ..outcome import Check, judge
 
 SEARCH_QUANTILES = (0.1, 0.4)  # of the online value, at which two offline peaks are sought
-FURTHER_QUANTILES = (0.03, 0.25, 0.7)  # are searched too, once two peaks have been seen
+FURTHER_QUANTILES = (0.03, 0.25, 0.7)  # of the online value, searched once two peaks are seen
 NEARBY = 0.03  # the share of all events that is pooled on either side of an online quantile
 SMOOTHED = (3, 9)  # the widths of the sliding windows over the offline bins, in bins
 FINE_BINS = 15  # the windows widen if the offline quartiles lie more bins apart than this

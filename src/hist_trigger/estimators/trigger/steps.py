@@ -102,16 +102,13 @@ def _band_goes_on(counts: Counts, place: float, start: float) -> bool:
     row = counts.row_of(place)
     first_row = counts.row_of(start)
     spreads = []
-    for side in (
-        slice(max(row - BINS_BESIDE, first_row), row),
-        slice(row + 1, row + 1 + BINS_BESIDE),
-    ):
-        if (
-            effective_entries(counts.row_sumw[side].sum(), counts.row_sumw2[side].sum())
-            < BINS_BESIDE
-        ):
+    lower_rows = slice(max(row - BINS_BESIDE, first_row), row)
+    upper_rows = slice(row + 1, row + 1 + BINS_BESIDE)
+    for rows in (lower_rows, upper_rows):
+        entries = effective_entries(counts.row_sumw[rows].sum(), counts.row_sumw2[rows].sum())
+        if entries < BINS_BESIDE:
             return False
-        below = np.abs(counts.sumw[side]).sum(axis=0).cumsum()
+        below = np.abs(counts.sumw[rows]).sum(axis=0).cumsum()
         lower, upper = below.searchsorted(below[-1] * np.array([0.25, 0.75]))
         spreads.append(upper - lower + 1)
     return bool(max(spreads) <= SPREAD_RATIO * min(spreads))

@@ -12,11 +12,11 @@ from ..check_table import CHECKS
 from ..options import Options
 from ..outcome import judge
 from .found import Trigger
-from .onset import find_onset, may_be_spectrum
+from .onset import find_onset
 from .opening import found_cut
 
 # A quick test for missing events at the threshold, which spares a healthy sample the fits
-GROUP_SIZES = (1, 2, 4, 8, 16)  # the numbers of bins that it merges, for edges of any width
+GROUP_SIZES = np.array([1, 2, 4, 8, 16])  # the numbers of bins that are merged, for any edge width
 WIDEST_GROUP = 1.3  # in resolutions: over a longer range, a spectrum may bend by itself
 LEAST_DEFICIT = 0.03  # the share of events that must be missing at the threshold; less is harmless
 LEAST_RISE = 0.25  # of ln N from below the threshold to above it; few spectra rise so fast
@@ -25,8 +25,7 @@ LEAST_RISE = 0.25  # of ln N from below the threshold to above it; few spectra r
 OPEN_WIDTHS = 2.5  # this many widths above its midpoint, an edge loses under 1% of the events
 NATURAL_WIDTH = 0.8  # in resolutions: an uncut spectrum may start with a rise this wide
 
-
-PASSED = judge("threshold", 0)
+PASSED = judge("threshold", 0)  # the check of a trigger that cuts sharply at the threshold
 
 
 def suspect_length(counts: Counts, threshold: float) -> float | None:
@@ -41,9 +40,7 @@ def suspect_length(counts: Counts, threshold: float) -> float | None:
     row = counts.row_of(threshold)
     if not counts.row_sumw2[row]:
         return 0.0
-    sizes = np.array(
-        [size for size in GROUP_SIZES if row + 3 * size <= len(counts.x_edges)], np.intp
-    )
+    sizes = GROUP_SIZES[row + 3 * GROUP_SIZES <= len(counts.x_edges)]
     # These have a row for each group, and a column for each size.
     below, at, near, far = range(4)
     bounds = np.maximum(row - 1 + np.arange(-1, 4)[:, None] * sizes, 0)
@@ -61,9 +58,8 @@ def suspect_length(counts: Counts, threshold: float) -> float | None:
     of_line = (1 + lever) ** 2 * variances[near] + lever**2 * variances[far]
     is_short = shortfall > np.maximum(EVIDENCE * np.sqrt(variances[at] + of_line), LEAST_DEFICIT)
     thinning = logs[at] - logs[below]
-    is_thinned = thinning > np.maximum(
-        EVIDENCE * np.sqrt(variances[below] + variances[at]), LEAST_RISE
-    )
+    thinning_errors = np.sqrt(variances[below] + variances[at])
+    is_thinned = thinning > np.maximum(EVIDENCE * thinning_errors, LEAST_RISE)
     (suspects,) = np.nonzero(is_short | (is_thinned & (sumw[below] > 0)))
     if not len(suspects):
         return None
@@ -80,7 +76,7 @@ def checked_trigger(
     """
     as_given = Trigger(threshold, options, PASSED)
     onset = find_onset(counts, threshold, resolution, SIGNIFICANT)
-    if onset is None or may_be_spectrum(onset.fit, resolution):
+    if onset is None:
         return as_given
     fit, cut = onset
     window = fit.window
@@ -88,7 +84,8 @@ def checked_trigger(
     width = fit.width.value if cut is None else 0.0
     is_natural = width > NATURAL_WIDTH * resolution
     open_from = midpoint + OPEN_WIDTHS * width
-    if threshold >= (midpoint + width if is_natural else open_from) or cut == threshold:
+    emulated_from = midpoint + width if is_natural else open_from
+    if cut == threshold or threshold >= emulated_from:
         return as_given
 
     starts_below = window.edges[0] < counts.x_edges[counts.row_of(threshold) - 1]

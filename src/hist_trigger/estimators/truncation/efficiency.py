@@ -1,4 +1,8 @@
-"""The share of the fitted distribution above the threshold, with all its errors."""
+"""The share of the fitted distribution above the threshold, with all its errors.
+
+The fit models the online value x at each offline value y. The probit of a share is the q for which
+the Gaussian CDF Phi(q) equals it.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -96,7 +100,7 @@ class Truncation:
         return float(np.sqrt(self.fit.misfit / self.fit.likelihood.events.sum()))
 
     def by_counts(self, driver: Array, shape: tuple[int, ...]) -> Array:
-        """The derivatives of ``driver @ parameters`` by counts of that ``shape``."""
+        """The Jacobian of ``driver @ parameters`` by each cell of a histogram of this ``shape``."""
         likelihood = self.fit.likelihood
         by_cell = self.fit.point.scores @ (driver @ self.fit.influence)
         by_cell = by_cell.reshape(likelihood.events.shape) * likelihood.cells.exists
@@ -112,7 +116,7 @@ class Truncation:
         return result
 
     def unseen_shifts(self) -> dict[str, Array]:
-        """The sources that no closure test can see, as they lie far below the cut."""
+        """The systematic shifts from far below the cut, where no closure test can see them."""
         shifts = {"tail": -self._unseen_tail()}
         increase = self._without_negative_values()
         if increase.max() > NEGLIGIBLE:

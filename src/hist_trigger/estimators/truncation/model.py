@@ -1,7 +1,8 @@
 """The distribution p(x | y) before the trigger: its model, its likelihood and its fit.
 
-On the scales u(x) and v(y), the median is m(v) and the width is s(v). Both are splines, plus
-Tweedie's terms. The shape is free, and may drift with v:
+The scales u(x) and v(y) count the online and the offline value in resolutions from the turn-on. On
+them the median is m(v) and the width is s(v). Both are splines, plus Tweedie's terms, which follow
+the offline spectrum. The shape is free, and may drift with v:
 
     z = (u - m) / s,   t = z / sqrt(z^2 + CORE^2),   w = z exp(d(v) t + e(v) t^2)
     P(u' < u | v) = Phi(q(w)),   with ln q'(w) a spline, so that q rises
@@ -41,6 +42,7 @@ from .scales import (
 )
 
 # The model
+
 # The knot spacing of median and width, in resolutions; Tweedie's terms follow finer structure.
 KNOT_SPACING = 1.25
 # The most knot intervals; a longer range is fitted only if events are too few for more.
@@ -68,8 +70,8 @@ FIT_FROM = -2.3  # in resolutions from the 50% point: the fit starts here, at an
 # In resolutions above the turn-on: the fits use events up to here, which show the lower tail.
 FIT_TO = 10
 LEAST_ENTRIES = 3000  # a fit's range is extended until it holds this many effective events
-MOST_EVENTS = 0.9  # the range is not extended beyond this share of all events
-LEAST_BINS = 6  # the least number of offline bins in the range
+MOST_EVENTS = 0.9  # the fit's range is not extended beyond this share of all events
+LEAST_BINS = 6  # the least number of offline bins in the truncated fit's range
 FURTHEST = 30  # in resolutions: the range's limit, as the response there says little of the turn-on
 FOOT = 2  # in resolutions: how far the splines are extrapolated below the fitted range
 RISE_END = 3  # in resolutions above the 50% point: the efficiency has reached 99.9% here
@@ -80,7 +82,7 @@ BIN_ON_PLATEAU = 0.5  # in resolutions: offline bins on the plateau are merged t
 ROUGH_TOLERANCE = 1.0  # a rough fit stops when it expects the chi-square to fall by less than this
 # The final fit stops at this expected fall of the chi-square, 0.14 sigma from its minimum.
 FINAL_TOLERANCE = 0.02
-MAX_STEPS = 40  # of one truncated fit; sound fits take five
+MAX_STEPS = 40  # the most steps of one truncated fit; sound fits take five
 HALVINGS = 12  # the most times that a step is halved if it does not lower the cost
 ROUNDS = 3  # the most refits with another prior or with new scales; sound fits need one
 AS_LIKELY = 0.3  # a prior is kept if its marginal likelihood is at least this share of the best
@@ -99,7 +101,7 @@ LEAST_EFFICIENCY = 1e-4  # a floor on the efficiency by which triggered events a
 
 @dataclass(frozen=True)
 class Nodes:
-    """The parts of the model that depend on y alone, by offline bin and node inside it."""
+    """The parts of the model that depend on y alone, by offline bin and quadrature node in it."""
 
     v: Array
     weights: Array  # the share of its bin's events that each node stands for
@@ -127,6 +129,7 @@ class Model:
         self.layout = Layout(self.basis.size)
 
     def _nodes(self, y: Array, weights: Array) -> Nodes:
+        """Evaluate the splines and the spectrum's derivatives at the offline values ``y``."""
         v = self.v(y)
         from_reference = np.clip(v, self.basis.low, self.basis.high) - REFERENCE
         return Nodes(
@@ -139,13 +142,13 @@ class Model:
         )
 
     def bin_nodes(self, edges: Array, spectrum: OfflineSpectrum) -> Nodes:
-        """Nodes in the offline bins between ``edges``, weighted by a ``spectrum``."""
+        """Quadrature nodes in the offline bins between ``edges``, weighted by a ``spectrum``."""
         widest = np.diff(np.clip(self.v(edges), FIT_FROM, FIT_TO)).max()
         order = min(int(2 + NODES_PER_WIDTH * widest), MOST_NODES)
         return self._nodes(*spectrum.nodes(edges, order))
 
     def median_and_width(self, parameters: Array, nodes: Nodes) -> tuple[Array, Array]:
-        """m and s at the nodes: equation 10."""
+        """The median m and the width s of u, at the offline ``nodes``: equation 10."""
         shift, stretch = parameters[self.layout.tweedie]
         median = nodes.v + nodes.splines @ parameters[self.layout.median]
         median += (TWEEDIE_SHIFT + shift) * nodes.spectrum_slope
@@ -159,7 +162,7 @@ class Model:
         return self.u.inverse(m), (self.u.inverse(m + s) - self.u.inverse(m - s)) / 2
 
     def _shape(self, parameters: Array) -> WithGradient:
-        """q at SHAPE_TABLE: the integral of q' from zero. Its gradient is by its own parameters."""
+        """The probit q(w) at SHAPE_TABLE, and its Jacobian by the shape's own parameters."""
         splines = shape_basis().values
         log_slopes = np.minimum(splines @ parameters[self.layout.shape], MOST_EXPONENT)
         steps = np.exp(log_slopes) * TABLE_STEPS
@@ -185,7 +188,7 @@ class Model:
         return WithGradient(shares, gradient)
 
     def below(self, parameters: Array, u: Array, nodes: Nodes) -> WithGradient:
-        """The CDF of each offline bin at its own row of ``u``: equation 11.
+        """The CDF of u in each offline bin, at that bin's row of ``u``: equation 11.
 
         Arrays on the way run over bins (b), nodes (n), values of u (c) and parameters (k).
         """
@@ -469,7 +472,7 @@ def _fitted_bounds(sample: Sample, scale: Scale, reach: float) -> Index:
 
 
 def _better_scales(rough: Posterior) -> tuple[Scale, Scale]:
-    """The scales through the place where the fitted median crosses the cut."""
+    """The scales u and v, centred where the ``rough`` fit's median crosses the cut."""
     model = rough.model
     cut = model.u.origin
     y = model.v.inverse(np.linspace(model.basis.low, model.basis.high, TRACE_POINTS))
@@ -525,7 +528,10 @@ def _fit(
 
 
 def fit_truncated(sample: Sample, reach: float = FIT_TO) -> Posterior:
-    """A rough fit gives the scales and the spectrum for the final one, up to v = ``reach``."""
+    """Fit p(x | y) to a ``sample``, up to ``reach`` resolutions above the turn-on.
+
+    A rough fit first gives the scales of both axes and the offline spectrum.
+    """
     u, v = first_scales(sample)
     rough = _fit(sample, u, v, None, FIT_TO, ROUGH_TOLERANCE)
     for _ in range(ROUNDS):

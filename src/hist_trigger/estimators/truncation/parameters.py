@@ -3,6 +3,10 @@
 All parameters are zero for a Gaussian band of the expected place and width. The events say how
 smooth the band is where it can be seen. The same smoothness then bounds it on the rise, where it
 is cut. Each size below is a standard deviation, in resolutions.
+
+The online value has the median m(v) and the width s(v), where v is the offline value in resolutions
+from the turn-on. At w widths from the median its CDF is Phi(q(w)), and d and e let its skewness and
+its tails drift with v.
 """
 
 import functools

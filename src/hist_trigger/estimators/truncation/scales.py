@@ -45,6 +45,7 @@ LEAST_RISE = 0.5  # in widths: the online median must rise by this over all bins
 LEAST_MERGED_BINS = 3  # two merged offline bins fix a line, and one tests it
 
 # The offline spectrum
+
 # The knot spacing of the offline spectrum, in resolutions: the width of a smeared spectral line.
 SPECTRUM_SPACING = 0.5
 SPECTRUM_POINTS = 120  # the size of the offline spectrum's table: three points for each knot
@@ -202,7 +203,7 @@ def _merged_bins(sample: Sample) -> MergedBins:
 
 
 def first_scales(sample: Sample) -> tuple[Scale, Scale]:
-    """Rough scales, from straight lines through the offline bins that lie clear of the cut."""
+    """A first guess of the scales u and v, from lines through the bins clear of the cut."""
     from scipy.optimize import isotonic_regression
 
     merged = _merged_bins(sample)
