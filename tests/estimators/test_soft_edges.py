@@ -67,6 +67,10 @@ def test_a_wide_edge_has_errors_that_cover():
     assert figures["refused"] < 0.15
 
 
+def test_a_staircase_that_starts_abruptly_below_the_guess_is_an_edge():
+    assert soft_edges.trial("decibels", 3, "channels", 0.33)["error"] < 0.05
+
+
 def test_thresholds_that_are_spread_evenly():
     rng = np.random.default_rng(0)
     y = 40 + rng.exponential(30, 1_500_000)

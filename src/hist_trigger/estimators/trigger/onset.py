@@ -29,6 +29,7 @@ class Onset(NamedTuple):
 
     fit: EdgeFit
     cut: float | None
+    edge: EdgeFit  # the fit of a soft edge, also if a hard cut was preferred to it
 
 
 def is_resolved(fit: EdgeFit) -> bool:
@@ -77,7 +78,7 @@ def find_onset(counts: Counts, threshold: float, resolution: float, sigmas: floa
     window = edge.window
     is_spectrum = _may_be_spectrum(edge, resolution)
     if window.foot < FOOT_IN_VIEW and is_resolved(edge) and not is_spectrum:
-        return Onset(edge, None)  # a hard cut could pass for it, on a spectrum that bends to fit
+        return Onset(edge, None, edge)  # a hard cut could pass for it, on a spectrum that bends
 
     in_first_bin = float(window.edges[:2].mean())
     free_cut = fit_step(window, in_first_bin if is_spectrum else window.middle, movable=True)
@@ -88,7 +89,7 @@ def find_onset(counts: Counts, threshold: float, resolution: float, sigmas: floa
         fixed_cut = fit_step(window, place)
         delta_chi2 = (fixed_cut.cost - best.cost) / best.scatter
         if delta_chi2 + 2 * _events_below_window(window, place) < sigmas**2:
-            return Onset(fixed_cut, place)
+            return Onset(fixed_cut, place, edge)
     if (free_cut.cost - best.cost) / best.scatter < EVIDENCE**2:
-        return Onset(free_cut, free_cut.midpoint.value)
-    return Onset(edge, None)
+        return Onset(free_cut, free_cut.midpoint.value, edge)
+    return Onset(edge, None, edge)

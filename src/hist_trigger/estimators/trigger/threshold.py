@@ -78,7 +78,7 @@ def checked_trigger(
     onset = find_onset(counts, threshold, resolution, SIGNIFICANT)
     if onset is None:
         return as_given
-    fit, cut = onset
+    fit, cut, _ = onset
     window = fit.window
     midpoint = fit.midpoint.value
     width = fit.width.value if cut is None else 0.0
