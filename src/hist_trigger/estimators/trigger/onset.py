@@ -11,7 +11,7 @@ import numpy as np
 
 from ...binning import Counts
 from ...significance import EVIDENCE
-from .edge import EdgeFit, fit_edge, fit_step
+from .edge import LOPSIDED, STAIRCASE, EdgeFit, fit_edge, fit_step
 from .steps import largest_step
 from .window import Window
 
@@ -56,6 +56,8 @@ def _may_be_spectrum(fit: EdgeFit, resolution: float) -> bool:
     if window.foot > FOOT_IN_VIEW and above_start > FURTHEST_EDGE * resolution:
         return True
     if fit.width.value < STEEPEST_SPECTRUM * resolution or _dies_out(fit):
+        return False
+    if window.starts_thinly and fit.form in (LOPSIDED, STAIRCASE):
         return False
     step = largest_step(window.edges, window.sumw, window.sumw * window.event_weights)
     return step is None or step.size < 0

@@ -25,7 +25,6 @@ from .found import Trigger
 from .onset import UNRESOLVED_WIDTH, find_onset, is_resolved
 from .window import Window
 
-THIN_START = 0.5  # of the top of the rise: a first bin with less may be the foot of an edge
 BAND_FROM = 2  # the band is fitted from this many widths above the edge's midpoint
 FULLY_OPEN = 4  # this many widths above the edge's midpoint, all events are taken to fire
 LEAST_WIDTH = 0.5  # in bins: for those two distances, an edge counts as at least this wide
@@ -52,8 +51,7 @@ def measured_trigger(
     fit, cut, edge = onset
     window = fit.window
     # The user expects an edge, so a few events below the guess are its foot, however they start.
-    starts_thinly = window.foot < THIN_START and not window.is_open_below
-    if cut is not None and cut < guess and starts_thinly and is_resolved(edge):
+    if cut is not None and cut < guess and window.starts_thinly and is_resolved(edge):
         fit = edge
         cut = None
     first = window.edges[0]

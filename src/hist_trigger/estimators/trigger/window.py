@@ -16,6 +16,7 @@ STRAY_DENSITY = 0.003  # of the top of the rise: bins with less hold stray event
 SCALES_BELOW = 4  # the window reaches at most this far below the rise, which holds any edge's foot
 SCALES_ABOVE = 5  # this much above the rise fixes the spectrum; more would show its other features
 LEAST_BINS_ABOVE = 4  # above the rise: three bins fix a curved spectrum, and one tests it
+THIN_START = 0.5  # of the top of the rise: a first bin with less may be the foot of an edge
 
 # Empty and uneven bins
 EMPTY_BIN = 0.1  # effective events; a bin with fewer holds only rounding, or weights that cancel
@@ -38,6 +39,11 @@ class Window:
     is_quantised: bool  # whether empty bins lie between the values that occur
     foot: float  # the density in the first bin, as a share of the top of the rise
     is_open_below: bool  # whether events may go on below the first bin
+
+    @property
+    def starts_thinly(self) -> bool:
+        """Whether the events start in the first bin, and far below the top of the rise."""
+        return self.foot < THIN_START and not self.is_open_below
 
 
 def filled_bins(counts: Counts) -> tuple[Array, Array, Array, bool]:
