@@ -271,10 +271,11 @@ def _most_probable(model: Model, start: Array, free: Mask, forms: Sequence[Form]
     """Fit with each of BEND_LENGTHS and each of the ``forms``, and return the most probable fit.
 
     Each form starts from the one before, so that with the largest uncertainty should come first.
+    A fit takes its variances from its start values, so two rough fits settle those beforehand.
     """
     (rough,) = _fit(model, start[None], free, forms[0])
+    latest = _fit(model, np.tile(rough.minimum.point, (len(BEND_LENGTHS), 1)), free, forms[0])
     fits = []
-    latest = [rough] * len(BEND_LENGTHS)
     for form in forms:
         latest = _fit(model, np.array([fit.minimum.point for fit in latest]), free, form)
         fits += latest
