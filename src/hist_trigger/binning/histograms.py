@@ -20,6 +20,7 @@ from ..messages import Message, python_only
 from ..numerics import centres
 from ..warnings import _warn
 from .axes import axis_label, axis_name, finite_edges, inner, is_category, require_scale, with_flow
+from .root import to_hist
 
 # The content at which a bin saturates, by the last letter of its ROOT class, as in TH1F. A
 # histogram that is not ROOT's may have been converted from a TH1F.
@@ -93,7 +94,7 @@ def _as_boost(source: HistLike, what: str) -> BoostHist:
     if hasattr(source, "__dask_graph__") or hasattr(source, "compute"):
         raise TypeError(f"{what} is an uncomputed dask histogram; call .compute() on it first")
     if not isinstance(source, bh.Histogram) and hasattr(source, "to_hist"):
-        source = source.to_hist()
+        source = to_hist(source)
     if getattr(source, "kind", "COUNT") != "COUNT":
         raise TypeError(
             f"{what} has Mean storage (a profile), which holds no event counts; "

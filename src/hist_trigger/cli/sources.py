@@ -17,6 +17,7 @@ import numpy as np
 from .. import _arguments, binning
 from .._typing import AnyHist, Axis
 from ..api import load
+from ..binning.root import to_hist
 from ..events import files
 from ..events.automatic.further import further_axis
 from ..events.copies import warn_of_copies
@@ -106,7 +107,7 @@ def _read_from_file(path: str, name: str, part: str | None) -> AnyHist:
             shape = [len(axis) + 2 for axis in stored.axes]  # with the flow bins
         check_cells(shape, f"{path}:{name} has", "rebin it")
         with blamed_on(path):
-            h = stored.to_hist()
+            h = to_hist(stored)
     contents = binning.read(h, f"{path}:{name}")
     return binning.build(contents.axes, contents.sumw, contents.sumw2)
 

@@ -17,6 +17,8 @@ from .reader import import_extra
 PACKING = ("scale_factor", "add_offset")
 # the attributes that mark missing values in netCDF
 NO_MEASUREMENT = ("_FillValue", "missing_value")
+# the attributes that limit the stored numbers in netCDF; those beyond are missing
+VALID = ("valid_range", "valid_min", "valid_max")
 DEEPEST_SOURCE = 5  # levels of virtual datasets within virtual datasets; more are taken for a cycle
 
 # The names of attributes outside netCDF that suggest a scale or an offset, such as BSCALE.
@@ -60,22 +62,38 @@ def _numbers_in(dataset: Any, attribute: str) -> Any:
     return values if values.dtype.kind in "iuf" else np.empty(0)
 
 
+def _missing(dataset: Any, stored: Any, values: Any) -> Any:
+    """Which stored numbers, with these unpacked ``values``, are marked as missing or invalid."""
+
+    def as_stored(name: str) -> Any:
+        numbers = _numbers_in(dataset, name)
+        return numbers.astype(stored.dtype) if stored.dtype.kind == "f" else numbers
+
+    marks = [mark for name in NO_MEASUREMENT for mark in as_stored(name)]
+    # Without a _FillValue, netCDF marks gaps with the dataset's own. Bytes have no value to spare.
+    is_netcdf = "_NCProperties" in dataset.file.attrs or "_Netcdf4Coordinates" in dataset.attrs
+    if is_netcdf and dataset.dtype.kind in "iuf" and stored.itemsize > 1 and dataset.fillvalue:
+        marks.append(dataset.fillvalue)
+    missing = np.isin(stored, marks)
+    valid_range, valid_min, valid_max = map(as_stored, VALID)
+    limits = [(np.less, low) for low in [*valid_range[:1], *valid_min]]
+    limits += [(np.greater, high) for high in [*valid_range[1:], *valid_max]]
+    for is_beyond, limit in limits:
+        is_unpacked = limit.dtype.kind == "f" and stored.dtype.kind != "f"
+        missing |= is_beyond(values if is_unpacked else stored, limit)
+    return missing
+
+
 def unpacked(dataset: Any, stored: Any) -> Any:
     """Scale, shift and mask a dataset's stored numbers, as its netCDF attributes say."""
     if stored.dtype.kind not in "iuf":
         return stored
     values = stored
-    scale, offset = (_numbers_in(dataset, name) for name in PACKING)
-    if len(scale) == 1:
-        values = values * float(scale[0])
-    if len(offset) == 1:
-        values = values + float(offset[0])
-    missing = np.zeros(stored.shape, bool)
-    for name in NO_MEASUREMENT:
-        marks = _numbers_in(dataset, name)
-        missing |= np.isin(
-            stored, marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks
-        )
+    for name, apply in zip(PACKING, (np.multiply, np.add), strict=True):
+        number = _numbers_in(dataset, name)
+        if len(number) == 1:  # an attribute in single precision gives values in single precision
+            values = apply(values, number if number.dtype.kind == "f" else float(number[0]))
+    missing = _missing(dataset, stored, values)
     return np.ma.MaskedArray(values, missing) if missing.any() else values
 
 
@@ -86,7 +104,8 @@ def _conventions_in(dataset: Any) -> list[str]:
         numbers = _numbers_in(dataset, name)
         return bool(len(numbers) and np.isnan(numbers).all())
 
-    return [n for n in (*PACKING, *NO_MEASUREMENT) if n in dataset.attrs and not is_nan(n)]
+    names = (*PACKING, *NO_MEASUREMENT, *VALID)
+    return [name for name in names if name in dataset.attrs and not is_nan(name)]
 
 
 def _unused_convention(dataset: Any, is_compound: bool) -> str | None:

@@ -1,6 +1,8 @@
 """Partitioned Parquet tables: folders with a column's value in their name, such as run=7/."""
 
+import glob
 import re
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -34,13 +36,16 @@ def partition_of(path: str) -> dict[str, str]:
     return columns
 
 
-def _texts_beside(path: str, column: str) -> list[str]:
-    """The values of a partition column in a file's folder and in the folders next to it."""
-    for folder in Path(path).parents:
-        if unquote(folder.name).startswith(f"{column}=") and folder.is_dir():
-            names = [unquote(other.name) for other in folder.parent.iterdir()]
-            return [name.partition("=")[2] for name in names if name.startswith(f"{column}=")]
-    return []
+def _texts_of(path: str, column: str) -> list[str]:
+    """The values of a partition column in all folders of the table that holds a file."""
+    folders = list(takewhile(lambda folder: _PARTITION.fullmatch(folder.name), Path(path).parents))
+    found = [folders[-1].parent] if folders and folders[-1].is_dir() else []
+    for folder in reversed(folders):  # from the table's top down to the column's level
+        name, _, _ = folder.name.partition("=")
+        found = [part for above in found for part in above.glob(f"{glob.escape(name)}=*")]
+        if unquote(name) == column:
+            break
+    return [unquote(part.name.partition("=")[2]) for part in found]
 
 
 def partition_value(path: str, column: str) -> Any:
@@ -52,7 +57,7 @@ def partition_value(path: str, column: str) -> Any:
     text = partition_of(path)[column]
     if text == NO_VALUE:
         return None
-    texts = {text, *_texts_beside(path, column)} - {NO_VALUE}
+    texts = {text, *_texts_of(path, column)} - {NO_VALUE}
     if all(other.lower() in _FLAGS for other in texts):
         return _FLAGS[text.lower()]
     for pattern, number in ((_WHOLE, int), (_REAL, float)):
