@@ -31,9 +31,9 @@ def with_errors(value: float, error: float, total: float) -> str:
     return f"{with_error(value, error)} (total ± {to_digits_of(total, total)})"
 
 
-def some(names: Sequence[str], most: int = 5) -> str:
+def some(names: Sequence[str], most: int = 5, separator: str = ", ") -> str:
     """A list of names that stays short."""
-    shown = ", ".join(names[:most])
+    shown = separator.join(names[:most])
     return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 

@@ -192,7 +192,7 @@ def test_further_axes():
     assert own.axes["eta"].edges.tolist() == [-2.4, 0, 2.4]
     points = own.trigger_efficiency(100).track(("eta", "t")).point(0.5).values()
     assert points == pytest.approx(np.full((2, 2), 20), abs=0.2)
-    assert ht.histogram(X, Y, threshold=100, time=n + 1_700_000_000).axes["time"].size == 5
+    assert ht.histogram(X, Y, threshold=100, event=n + 1_700_000_000).axes["event"].size == 5
 
 
 @pytest.mark.parametrize(

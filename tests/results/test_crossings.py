@@ -212,3 +212,20 @@ def test_the_steps_of_auto_show_its_own_fit():
     x, density = next(line for line in panel.lines if line.get_linestyle() == "--").get_data()
     assert x[density.argmax()] == pytest.approx(offline, abs=2)
     assert density.max() == pytest.approx(1 / np.sqrt(2 * np.pi) / 10, rel=0.1)
+
+
+def test_a_counted_plateau_uses_its_flat_bins_where_the_last_ones_are_sparse():
+    rng = np.random.default_rng(1)
+    pulls = []
+    errors = []
+    for _ in range(100):
+        total = rng.poisson(2e4 * np.exp(-PT.centers / 20))
+        counts = (hist.Hist(PT, data=k) for k in (rng.binomial(total, RISE), total))
+        with caught():
+            plateau = ht.count_efficiency(*counts).plateau
+        pulls.append((plateau.height - 0.9) / plateau.error)
+        errors.append(plateau.error)
+    flat_events = 2e4 * np.exp(-PT.centers[PT.centers > 85] / 20).sum()
+    assert np.quantile(errors, 0.9) < 1.6 * np.sqrt(0.09 / flat_events)
+    assert abs(np.mean(pulls)) < 0.6
+    assert 0.7 < np.std(pulls) < 1.3

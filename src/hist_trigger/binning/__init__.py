@@ -26,11 +26,14 @@ from .axes import (
     with_flow,
 )
 from .histograms import Cells, Counts, build, by_label, read, read_yields, split
+from .times import TimeStamp, as_date, holds_dates, unix_seconds
 
 __all__ = [
     "EDGE_TOLERANCE",
     "Cells",
     "Counts",
+    "TimeStamp",
+    "as_date",
     "axis_label",
     "axis_name",
     "axis_title",
@@ -46,6 +49,7 @@ __all__ = [
     "finite_bins",
     "finite_edges",
     "has_finite_bin",
+    "holds_dates",
     "inner",
     "is_category",
     "offline_label",
@@ -57,5 +61,6 @@ __all__ = [
     "require_scale",
     "split",
     "tidy",
+    "unix_seconds",
     "with_flow",
 ]

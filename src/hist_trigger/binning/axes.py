@@ -11,6 +11,7 @@ from .._text import some
 from .._typing import Array, Axis, AxisKey
 from ..messages import BOTH_ROLES, FLIP_SIGN, Message, option, python_only
 from ..numerics import least_value
+from .times import TimeStamp, holds_dates
 
 EDGE_TOLERANCE = 1e-4  # a value within this fraction of a bin's width from an edge is on that edge
 SIX_DIGITS_REACH = 1e4  # up to this many bin widths from zero, six digits tell a bin's edges apart
@@ -53,6 +54,8 @@ def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
         place = "underflow" if index < 0 else "overflow"
     elif axis.traits.discrete:
         place = repr(axis[index])
+    elif holds_dates(axis):
+        place = f"{TimeStamp(axis.edges[index])} to {TimeStamp(axis.edges[index + 1])}"
     else:
         low, high = cast(tuple[float, float], axis[index])
         digits = 6 if abs(low) < SIX_DIGITS_REACH * abs(high - low) else 14  # as for time stamps
@@ -64,6 +67,8 @@ def describe(axis: Axis) -> str:
     """An axis' bins in a few words for a message, such as "50 bins, 0 to 200"."""
     if is_category(axis):
         return f"{axis.size} bins, {some([repr(label) for label in axis])}"
+    if holds_dates(axis):
+        return f"{axis.size} bins, {TimeStamp(axis.edges[0])} to {TimeStamp(axis.edges[-1])}"
     return f"{axis.size} bins, {axis.edges[0]:g} to {axis.edges[-1]:g}"
 
 
@@ -78,7 +83,8 @@ def bin_labels(axis: Axis) -> list[Any]:
     """One label for each bin: its category, its integer or its centre."""
     if axis.traits.discrete:
         return list(axis)
-    return [float(f"{centre:.14g}") for centre in axis.centers]
+    kind = TimeStamp if holds_dates(axis) else float
+    return [kind(f"{centre:.14g}") for centre in axis.centers]
 
 
 # Bins. The estimators see only finite bins in ascending order, between two flow bins.

@@ -20,14 +20,8 @@ from ..numerics import ONE_SIGMA, bin_widths, centres, group_sums
 from ..warnings import NotApplicableError
 from .covariance import Covariance, CrossCovariance, refuse_large
 from .fit_data import EventsInBin, FitData, GaussianData
-from .rise import SHOULDER, Rise, crossing, find_rise, highest
+from .rise import Rise, find_rise, plateau_start
 
-# The end of a rise is extrapolated from where the curve passes SHOULDER and this share of its
-# plateau.
-NEARER_TOP = 0.95
-# An exponential approach is within 0.1% of its plateau at this multiple of the distance from
-# SHOULDER to NEARER_TOP, beyond the latter.
-BEYOND = 3.4
 LEAST_VARIANCE = 1e-24  # keeps the effective number of trials finite for a value without error
 # An efficiency within this distance of 0 or of its upper limit differs only by rounding.
 ROUNDING = 1e-9
@@ -374,20 +368,10 @@ class Curve:
         low, high = self.noise.plateau_range() or (np.nan, np.nan)
         on_plateau = valid & (self.centres > low) & (self.centres < high)
         if not on_plateau.any():
-            on_plateau = valid & (self.centres >= self._end_of_rise())
+            start = plateau_start(self.centres[valid], self.values[valid], self.trials[valid])
+            on_plateau = valid & (self.centres >= start)
         weights = np.where(on_plateau, self.trials, 0)
         return np.asarray(weights / weights.sum())
-
-    def _end_of_rise(self) -> float:
-        valid = self.valid
-        y = self.centres[valid]
-        values = self.values[valid]
-        trials = self.trials[valid]
-        top = highest(values, trials)
-        near = crossing(y, values, trials, SHOULDER * top)
-        nearer = crossing(y, values, trials, NEARER_TOP * top)
-        start = nearer + BEYOND * (nearer - near)
-        return start if start <= y[-1] else float(nearer + y[-1]) / 2
 
     @cached_property
     def level(self) -> float:

@@ -19,6 +19,16 @@ CUT_OFF_WIDTHS = 1.5  # the widths from the first bin to the shoulder, if the fo
 NARROWEST = 0.3  # in bin widths: a step inside one bin looks as wide as this
 NO_TRIALS = TINY**0.25  # stands in for zero trials, and one over its square is still finite
 
+# The start of a plateau
+# The end of a rise is extrapolated from where the curve passes SHOULDER and this share of its
+# plateau.
+NEARER_TOP = 0.95
+# An exponential approach is within 0.1% of its plateau at this multiple of the distance from
+# SHOULDER to NEARER_TOP, beyond the latter.
+BEYOND = 3.4
+LARGEST_BIAS = 0.5  # in sigma of the plateau's height: what the end of the rise may take from it
+WORTH_EXTENDING = 2  # a plateau is extended towards the rise if that multiplies its events by this
+
 
 @dataclass(frozen=True)
 class Rise:
@@ -76,3 +86,37 @@ def find_rise(
     has_foot = foot > y[(weights > 0).argmax(axis=-1)]
     width = (shoulder - foot) / np.where(has_foot, 2, CUT_OFF_WIDTHS)
     return Rise(middle, np.maximum(width, NARROWEST * np.interp(middle, y, widths)), top)
+
+
+def plateau_start(y: Array, values: Array, trials: Array) -> float:
+    """The offline value from which one curve's bins are averaged for the height of its plateau.
+
+    The curve is taken to approach its plateau exponentially. The plateau starts where that approach
+    has ended, or earlier if few events lie beyond: as early as its bias stays below its error.
+    """
+
+    def from_each_bin_on(terms: Array | float) -> Array:
+        return np.asarray((terms * trials)[::-1].cumsum()[::-1])
+
+    def approach(top: float) -> tuple[float, float]:
+        """Where the curve passes NEARER_TOP, and its distance from there to SHOULDER."""
+        near, nearer = crossing(y, values, trials, top * np.array([SHOULDER, NEARER_TOP]))
+        return nearer, nearer - near
+
+    nearer, distance = approach(highest(values, trials))
+    start = nearer + BEYOND * distance
+    start = start if start <= y[-1] else (nearer + y[-1]) / 2
+
+    # The highest mean may be a few lucky bins, so the approach is found again, to the upper bound
+    # of the widest mean that agrees with it.
+    events = from_each_bin_on(1)
+    means = from_each_bin_on(values) / events
+    errors = np.sqrt((np.abs(means * (1 - means)) + 1 / events) / events)
+    agree = means + LOWER_BOUND * errors >= np.max(means - LOWER_BOUND * errors)
+    top = (means + LOWER_BOUND * errors)[agree][0]
+    nearer, distance = approach(top)
+    decays = np.maximum(y - nearer, 0) / max(distance, TINY**0.5)
+    missing = (1 - NEARER_TOP) * ((1 - NEARER_TOP) / FOOT) ** decays
+    is_flat = (y > nearer) & (top * from_each_bin_on(missing) / events < LARGEST_BIAS * errors)
+    is_flat &= events > WORTH_EXTENDING * events[y >= start][0]
+    return float(y[is_flat][0] if is_flat.any() else start)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._text import some
 from .._typing import Array
+from ..binning import holds_dates, unix_seconds
 from ..messages import Message
 from .inputs import Input
 
@@ -169,7 +170,8 @@ def as_numbers(named: Input, values: Any, outside: str | None) -> Any:
             return np.where(named.beyond(numbers.ravel()).reshape(numbers.shape), np.nan, numbers)
         return numbers
 
-    numbers = _converted(values, convert)
+    seconds = unix_seconds(values) if holds_dates(named.axis) else None
+    numbers = _converted(values if seconds is None else seconds, convert)
     if named.takes_labels and (flat(numbers) == UNKNOWN).any():
         cause = f"{named.name} has no category {_first_unknown(values, numbers)!r}"
         known = some([repr(label) for label in named.labels or ()])

@@ -25,6 +25,9 @@ class Coordinate:
         """The bins of a histogram's axis."""
         axis = named.axis
         title = binning.axis_label(axis, named.name)
+        if binning.holds_dates(axis):
+            dates = [tuple(map(binning.as_date, edges)) for edges in bin_ranges(axis)]
+            return cls(named.name, title, dates)
         return cls(named.name, title, named.thresholds if named.scanned else bin_ranges(axis))
 
 

@@ -4,11 +4,11 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import ticker
+from matplotlib import dates, ticker
 from matplotlib.axis import Axis as PlotAxis
 from matplotlib.font_manager import FontProperties
 
@@ -61,6 +61,9 @@ def bin_names(axis: Axis, title: str, by_centre: bool = False) -> BinNames:
         labels = binning.bin_labels(axis)
         names = [f"{label:.12g}" if isinstance(label, float) else str(label) for label in labels]
         return BinNames(names, title)
+
+    if binning.holds_dates(axis):
+        return BinNames([str(binning.TimeStamp(edge)) for edge in axis.edges[:-1]], title)
 
     is_short = 0 < visible_length(text(split_unit(title)[0])) <= SHORT_QUANTITY
     quantity, unit = split_unit(title if is_short else "")
@@ -182,6 +185,7 @@ class BinnedAxis:
     names: tuple[str, ...] = ()  # the bins' labels, on a category axis
     integer: bool = False  # whether each bin is one integer
     log: bool = False  # whether the bins call for a logarithmic scale
+    dates: bool = False  # whether the edges are Unix seconds
     infinite_below: bool = False  # whether the first bin reaches to minus infinity
     infinite_above: bool = False  # whether the last bin reaches to infinity
 
@@ -193,6 +197,8 @@ class BinnedAxis:
             return cls(edges, label, slice(None), names=tuple(bin_names(axis, "").names))
 
         edges = binning.finite_edges(axis)
+        if binning.holds_dates(axis):
+            return cls(edges, f"{label} [UTC]", binning.finite_bins(axis), dates=True)
         integer = axis.traits.discrete
         spans_decades = not integer and len(edges) > 2 and 0 < LOG_RANGE * edges[0] < edges[-1]
         log = bool(spans_decades) and are_evenly_spaced(np.log(edges))
@@ -226,6 +232,13 @@ class BinnedAxis:
         if self.names:
             step = math.ceil(len(self.names) / MOST_NAMES)
             set_named_ticks(axis, range(0, len(self.names), step), self.names[::step])
+        elif self.dates:
+            first, last = map(binning.as_date, self.edges[[0, -1]])
+            calendar: Any = dates  # its functions have no annotations
+            days = calendar.AutoDateLocator(minticks=3, maxticks=7).tick_values(first, last)
+            seconds: Array = binning.unix_seconds(calendar.num2date(days)).round(3)
+            seconds = seconds[(seconds >= self.edges[0]) & (seconds <= self.edges[-1])]
+            set_named_ticks(axis, seconds, [str(binning.TimeStamp(tick)) for tick in seconds])
         elif self.integer and axis.get_scale() == "linear":
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:.0f}"))
             digits = len(f"{np.abs(self.edges).max():.0f}")

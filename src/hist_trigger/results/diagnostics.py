@@ -72,7 +72,8 @@ class Diagnostics(Tabulated):
             if worst.where:
                 message = f"in {worst.where}, " + message
             if len(places) > 1:
-                message = f"in {len(places)} slices ({some(places)}); " + message
+                listed = some(places, separator="; ")
+                message = f"in {len(places)} slices ({listed}); " + message
             yield message, worst.category
 
     def _warn(self) -> None:

@@ -1,6 +1,7 @@
 """A result for other programs: as a DataFrame, or as CSV, HEPData or correctionlib files."""
 
 import csv
+import datetime
 import gzip
 import hashlib
 import importlib
@@ -75,6 +76,8 @@ def _is_own_csv(text: str) -> bool:
 def _hepdata_place(place: Any) -> dict[str, Any]:
     if isinstance(place, tuple):
         low, high = place
+        if isinstance(low, datetime.datetime):
+            return {"value": f"{low} to {high}"}
         return {"value": "all"} if np.isinf(place).all() else {"low": low, "high": high}
     if isinstance(place, bool):
         return {"value": str(place)}

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ... import _arguments
 from ..._typing import AnyHist, Axis
+from ...binning.times import MARK, unix_seconds
 from ...evaluate.per_event import comes_from
 from ...warnings import _warn
 from ..histograms import enter, renamed
@@ -48,8 +49,9 @@ def histogram(
     **further
         Values for further axes, by name. Text and whole numbers get one bin for each value. Other
         numbers get a few bins with equally many events, and so do whole numbers if there are over
-        100 with under 50 events each. To choose the bins yourself, give ``(values, edges)`` or
-        ``(values, axis)``.
+        100 with under 50 events each. Dates, and numbers under a name such as ``time``, get up to
+        60 slices that suit ``pool=``; the axis holds dates as Unix seconds. To choose the bins
+        yourself, give ``(values, edges)`` or ``(values, axis)``.
 
     Returns
     -------
@@ -80,8 +82,15 @@ def histogram(
     threshold = _arguments.number(threshold, "threshold")
     given = {"online": online, "offline": offline}
     given_bins = {}
+    labels = {}
+    dated = set()
     for name, argument in further.items():
-        given[name], given_bins[name] = _values_and_bins(argument)
+        values, given_bins[name] = _values_and_bins(argument)
+        labels[name] = _label_of(values, name)
+        seconds = unix_seconds(values)
+        given[name] = values if seconds is None else seconds
+        if seconds is not None:
+            dated.add(name)
     if weight is not None:
         given["weight"] = weight
     columns = _flat_columns(given)
@@ -90,11 +99,13 @@ def histogram(
     triggered = int(np.sum(columns["online"] >= threshold))
     further_axes = []
     for name, bins in given_bins.items():
-        label = _label_of(given[name], name)
         if bins is None:
-            further_axes.append(further_axis(name, label, columns[name], triggered))
+            axis = further_axis(name, labels[name], columns[name], triggered, name in dated)
         else:
-            further_axes.append(_given_axis(name, label, bins))
+            axis = _given_axis(name, labels[name], bins)
+        if name in dated:
+            setattr(axis, MARK, True)
+        further_axes.append(axis)
     chosen = method_axes(
         Events(columns["online"], columns["offline"], weights, len(columns["online"])),
         threshold,
@@ -129,7 +140,8 @@ def _given_axis(name: str, label: str, bins: Any) -> Axis:
     """The further axis for the edges or the axis that the user has given."""
     if isinstance(bins, bh.axis.Axis):
         return renamed(bins, name, vars(bins).get("label") or label)
-    edges = np.asarray(bins, dtype=float)
+    seconds = unix_seconds(bins)
+    edges = np.asarray(bins if seconds is None else seconds, dtype=float)
     if edges.ndim != 1 or len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise ValueError(f"the edges of {name}, {bins!r}, must be two or more rising numbers")
     return hist.axis.Variable(edges, name=name, label=label)
