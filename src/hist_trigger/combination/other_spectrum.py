@@ -234,8 +234,9 @@ class OtherSpectrum:
 
 
 def _read(given: float | Estimate, name: str) -> Estimate:
-    value, error = given if isinstance(given, Estimate) else (given, 0)
-    return Estimate(_arguments.number(value, name), abs(_arguments.number(error, name)))
+    if not isinstance(given, Estimate):
+        given = Estimate(given, 0)
+    return Estimate(_arguments.number(given.value, name), abs(_arguments.number(given.error, name)))
 
 
 def for_spectrum(slices: Slices, other: OtherSpectrum) -> Slices:

@@ -82,18 +82,23 @@ class RawCurve:
 
 
 def covariance_for_fits(
-    covariance: Covariance, counting: Array, shares: Array, only_in_shape: bool = False
+    covariance: Covariance,
+    counting: Array,
+    shares: Array,
+    only_in_shape: bool = False,
+    with_tails: bool = False,
 ) -> Covariance:
     """The covariance that fits of a smooth curve use, with the variances of ``counting`` added.
 
     The errors of a smooth curve tie its shape to its place. A formula that misses the shape a
     little would then be drawn far off the place (Peelle's puzzle), so that tie is cut. With
     ``only_in_shape``, the added noise leaves the errors of the place and the width as they are.
+    Those two are measured on the rise, or ``with_tails`` in all bins.
     """
     diagonal = np.maximum(counting, covariance.diagonal)
     probits = special.ndtri(np.clip(shares, FAR_TAIL, 1 - FAR_TAIL))
     moves = np.array([sensitivity(shares), sensitivity(shares) * probits])  # a shift, a stretch
-    used = (diagonal > 0) & (only_in_shape | (on_rise(shares) > 0))
+    used = (diagonal > 0) & (with_tails | (on_rise(shares) > 0))
     weighted = np.divide(moves, diagonal, out=np.zeros(moves.shape), where=used)
     from_counting = np.linalg.pinv(weighted @ moves.T)
     to_moves = from_counting @ weighted  # their least-squares fit to a change

@@ -18,13 +18,13 @@ from uhi.typing.plottable import PlottableHistogram
 
 from .. import _arguments, binning
 from .._typing import AnyHist, Array, Axis, PathLike
+from ..curves.saved import Document
 from ..messages import Message, Text
 from ..slices.base import Slices
 from ..slices.of_counts import CountedSlices
 from ..warnings import _warn
 from . import attributes, exports, migrations, schema
 from .outputs import put
-from .schema import Document
 
 FORMAT = "hist-trigger"
 MANIFEST = "hist_trigger"

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array
-from .schema import Document
+from ..curves.saved import Document
 
 # From version 1 to version 2
 #

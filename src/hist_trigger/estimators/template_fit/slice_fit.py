@@ -260,7 +260,7 @@ class TemplateFitter:
             flat_values=self.level * np.clip(shares + baseline.flat_correction, 0, 1),
             model_values=values,
             model_covariance=covariance_for_fits(
-                covariance, counting, values / self.level, only_in_shape=True
+                covariance, counting, values / self.level, only_in_shape=True, with_tails=True
             ),
             model_trials=np.maximum(self.trials, shape.trials),
         )
