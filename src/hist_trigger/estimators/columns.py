@@ -61,7 +61,7 @@ class Columns:
         return effective_entries(self.totals, group_sums(self.counts.row_sumw2, self.rows))
 
     def shares(self, bins: slice = slice(None)) -> Array:
-        """Each column's share p_ij in some offline ``bins``; the first is the underflow."""
+        """The shares p_ij of equation 1 in some offline ``bins``; the first is the underflow."""
         return self.sumw[:, bins] / self.totals[:, None]
 
     @property

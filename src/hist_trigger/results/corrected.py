@@ -61,7 +61,7 @@ def warn_of_sloping_spectrum(slices: Slices, others: Spectra | None = None) -> N
     if known or any(slope_matters(curve, spectrum) for curve, spectrum in flat_curves):
         cause = (
             "this efficiency is the one for a flat spectrum, and the spectrum is not flat, so the "
-            "result is wrong on the rise"
+            "correction is wrong on the rise"
         )
         _warn(Message(cause, "measure it with " + AUTO_SPECTRUM), SpectrumWarning)
 
