@@ -47,7 +47,7 @@ NOTE_OPTION = {
     "tif": "software",
     "tiff": "software",
 }
-# the comment by which a JPEG or the like is known as ours
+# The comment by which a JPEG or the like is known as ours.
 NOTE = b"Drawn by hist-trigger with Matplotlib"
 
 

@@ -42,7 +42,7 @@ from .sources import (
     with_roles,
 )
 
-# seconds to wait for a dask scheduler; a running one answers well within that
+# Seconds to wait for a dask scheduler; a running one answers well within that.
 SCHEDULER_TIMEOUT = 10
 HISTOGRAMS = ("TH1", "TH2", "TH3")
 

@@ -15,7 +15,7 @@ from .._typing import Function
 
 WORD_BITS = 64  # the bits of the widest integer branch
 _SURELY_SIGNED = 2.0**62  # an integer result whose float estimate is below this fits into int64
-# an integer result whose float estimate is above this fits into no 64 bits
+# An integer result whose float estimate is above this fits into no 64 bits.
 _SURELY_TOO_WIDE = 2.0**65
 _EXACT_DOUBLE = 2.0**53  # above this value, a double no longer holds every integer
 _TOO_LARGE = "a number in it lies beyond the limit of 1.8e308"

@@ -16,7 +16,7 @@ from .arithmetic import real
 from .labels import flat_labels
 from .reader import MISSING, TextAsNumberError
 
-# an index in an expression above this exceeds the hits of any event, and is a typo
+# An index in an expression above this exceeds the hits of any event, and is a typo.
 LARGEST_INDEX = 1_000_000
 
 # NumPy's letters for the kinds of types.
@@ -84,9 +84,7 @@ def simplified(value: Any) -> Any:
 
 
 def widened(value: Any) -> Any:
-    """Convert numbers to 64 bits, so that no result depends on the type in which a branch is
-    stored.
-    """
+    """Convert numbers to 64 bits, so that no result depends on a branch's stored type."""
     dtype = _dtype(value)
     if dtype.kind not in "iuf" or dtype.itemsize == 8:
         return value
@@ -254,8 +252,7 @@ def _flatten(values: list[Any], events: int, dropped: Counter[str]) -> list[Any]
 
 
 def flat_entries(values: list[Any], cut: Any, events: int, dropped: Counter[str]) -> list[Any]:
-    """Flatten values into columns to fill, with the complete entries that pass a ``cut`` on
-    objects.
+    """Flatten values into columns, with the complete entries that pass a ``cut`` on objects.
 
     An incomplete entry is counted in ``dropped``, unless the cut would have removed it anyway.
     """

@@ -97,9 +97,7 @@ def _open_reader(path: str, name: str | None, outline: Any) -> AbstractContextMa
 
 @dataclass(frozen=True)
 class Job:
-    """The axes, expressions and options of a fill. It is sent to workers, so it has no bin
-    contents.
-    """
+    """The axes, expressions and options of a fill, without bin contents, as workers get them."""
 
     axes: tuple[Axis, ...]
     storage: bh.storage.Storage
@@ -152,9 +150,7 @@ class Filler:
         return lambda chunk: expression(chunk.__getitem__)
 
     def ranges(self, pieces: int) -> Ranges:
-        """Split the file's entries into chunks: at least about ``pieces``, and small enough for
-        memory.
-        """
+        """Split the file's entries into about ``pieces`` chunks, or more if memory needs it."""
         if self.reader.entries == 0:
             return []
         names = [] if callable(self._job.columns) else sorted(self._stored_names)

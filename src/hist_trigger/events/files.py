@@ -65,9 +65,7 @@ def _format_by_suffix(name: str) -> str | None:
 
 
 def format_of(path: str) -> str:
-    """A file's format, from its first bytes if it is local, or else its suffix. ROOT is the
-    default.
-    """
+    """A file's format, from its first bytes if it is local, or its suffix; by default ROOT."""
     if is_url(path):
         without_query = path.partition("?")[0]
         for link in without_query.split("::"):
@@ -129,9 +127,7 @@ def _identity(name: str) -> Hashable:
 
 
 def _parquet_parts(folder: Path) -> list[str]:
-    """The files of a folder that is one Parquet table; none for a Delta table, which has stale
-    ones.
-    """
+    """The files of a folder that is one Parquet table; none for a Delta table with stale ones."""
     if not folder.is_dir() or (folder / "_delta_log").exists():
         return []
     parts = [str(path) for path in parts_in(folder)]

@@ -13,11 +13,11 @@ import numpy as np
 
 from .reader import import_extra
 
-# the attributes that scale stored numbers, in netCDF's CF conventions
+# The attributes that scale stored numbers, in netCDF's CF conventions.
 PACKING = ("scale_factor", "add_offset")
-# the attributes that mark missing values in netCDF
+# The attributes that mark missing values in netCDF.
 NO_MEASUREMENT = ("_FillValue", "missing_value")
-# the attributes that limit the stored numbers in netCDF; those beyond are missing
+# The attributes that limit the stored numbers in netCDF; those beyond are missing.
 VALID = ("valid_range", "valid_min", "valid_max")
 DEEPEST_SOURCE = 5  # levels of virtual datasets within virtual datasets; more are taken for a cycle
 

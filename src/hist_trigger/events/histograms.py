@@ -23,9 +23,9 @@ MOST_CELLS = 100_000_000
 # The most labels of a growing axis, enough for the pixels of a chip. A fill searches the labels one
 # by one for each entry.
 MOST_SLICES = 100_000
-# the Integer and IntCategory axes hold only 32-bit numbers, which lie below this
+# The Integer and IntCategory axes hold only 32-bit numbers, which lie below this.
 INTEGER_LIMIT = 2**31
-# a worker sends all cells if more than this fraction is filled, and else only the filled ones
+# A worker sends all cells if more than this fraction is filled, and else only the filled ones.
 DENSE = 0.3
 
 

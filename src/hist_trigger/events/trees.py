@@ -36,7 +36,7 @@ from .syntax import LONGEST_QUOTE, quoted
 DEEPEST_ALIAS = 50  # levels of nested TTree aliases: far beyond real use, and within Python's stack
 # entries in a chunk for a user's function, which may read many branches
 FUNCTION_ENTRIES = CHUNK_ENTRIES // 5
-# a ROOT cluster up to this many chunks long is read whole, to unpack it only once
+# A ROOT cluster up to this many chunks long is read whole, to unpack it only once.
 WHOLE_CLUSTER = 2
 
 TREE_WEIGHT = "Weight$"  # the name under which an expression reads the TTree's own weight

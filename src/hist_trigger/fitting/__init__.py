@@ -6,7 +6,6 @@ model          a turn-on function, and its means over bins with their derivative
 coordinates    the start values, and the coordinates in which the solver moves
 cost           the chi-square and the binomial likelihood, and the cost of a model on a curve
 smooth         the model that needs no formula, with its own cost
-solver         the array solver, which minimises many costs at once
 minimum        the minima of costs, and the covariance there
 profile        parameters that the data do not constrain
 batch/         an error function or a logistic on counts, as arrays over many curves
@@ -15,6 +14,5 @@ migrad         Migrad, Hesse and Minos, in which a single fit ends
 verdict        from a minimum to a fit, with its warnings
 choice         the options of a fit, the choice of a model, and fits of many curves
 
-``drift`` compares fits, ``point`` finds a point without a model, and ``iminuit_cost`` is the cost
-that users get.
+``point`` finds a point without a model, and ``iminuit_cost`` is the cost that users get.
 """

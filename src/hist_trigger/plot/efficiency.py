@@ -196,7 +196,7 @@ def draw_marks(frame: Frame, marks: list[Mark], colour: ColorType, *, named: boo
 KINDS = ("curves", "map")
 FOOT = 0.05  # the rise of a turn-on is taken to start at this fraction of the plateau
 NOISY = 0.05  # a point is noisy if its error bar exceeds this fraction of the plateau
-# a plateau that is 1 by construction is shown for this many lengths of the rise
+# A plateau that is 1 by construction is shown for this many lengths of the rise.
 LONGEST_PLATEAU = 3
 CONSTANT_PLATEAU = (
     0.002  # a plateau whose bins agree within this fraction is constant, and may be cut short
@@ -282,7 +282,7 @@ def _marks_by_slice(slices: CurveGrid, levels: list[float]) -> dict[int, list[Ma
     }
 
 
-# the colours of a combination's inputs; the result keeps the style's first
+# The colours of a combination's inputs; the result keeps the style's first.
 INPUT_COLOURS = ("0.6", "0.15", "tab:red", "tab:green")
 
 

@@ -45,7 +45,7 @@ ON_PLATEAU = 0.99  # a curve has reached its plateau when it has this fraction o
 # If the fitted range ends where the plateau starts, the plot goes on to this many widths of the
 # rise above the midpoint.
 LEAST_PLATEAU = 9
-# the pull panel's range over the largest pull; keeps its ticks off the main panel
+# The pull panel's range over the largest pull; keeps its ticks off the main panel.
 PULL_MARGIN = 1.2
 SYMBOLS = {"mu": r"$\mu$", "sigma": r"$\sigma$", "lam": r"$\lambda$", "alpha": r"$\alpha$"}
 

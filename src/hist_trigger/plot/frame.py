@@ -109,7 +109,7 @@ def _split(main: Axes) -> Axes:
 # The frame
 
 MARGIN = 0.03  # the free space between the data and the panel's border, as a fraction of the range
-# a long axis label shrinks to this fraction of its font size before it is wrapped
+# A long axis label shrinks to this fraction of its font size before it is wrapped.
 SMALLEST_LABEL = 0.7
 # font sizes by which an x label moves down to clear the axis' factor, such as 1e-9
 BELOW_OFFSET = 1.5

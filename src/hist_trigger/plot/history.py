@@ -28,7 +28,7 @@ from .series import (
 from .ticks import BinnedAxis
 from .trends import change_places, draw_changes, draw_failures
 
-# the figure's size in inches for each point of the font size, so that any style fits
+# The figure's size in inches for each point of the font size, so that any style fits.
 SIZE = (0.95, 0.75)
 HEIGHTS = (3, 2.3, 1.1)  # the relative heights of the panels for position, width and events
 MOST_BARS = 150  # slices that are drawn with error bars; more bars would merge into one block

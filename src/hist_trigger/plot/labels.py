@@ -59,7 +59,7 @@ _COMMAND = re.compile(rf"#({'|'.join(COMMANDS)})(?:\[[^\]]*\])?(?=\{{)")
 # A TLatex symbol: "#Deltat" is a symbol and a letter, but "#muons" is a word.
 _SYMBOL = re.compile(rf"#({'|'.join(sorted(SYMBOLS, key=len, reverse=True))})(?![a-z]{{2}})")
 _SCRIPT = re.compile(r"[_^](?=\{)")
-# the letters before a TLatex subscript or superscript
+# The letters before a TLatex subscript or superscript.
 _BASE = re.compile(r"[A-Za-z0-9]+(?=[_^]\{)")
 _IN_FORMULA = {" ": r"\ ", "\\": r"\backslash "} | {sign: "\\" + sign for sign in "%#_${}"}
 

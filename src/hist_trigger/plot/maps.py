@@ -89,10 +89,10 @@ def _lay_out(axis: Axis, binned_axis: BinnedAxis, shown: Array) -> None:
 # The values in the cells
 
 LARGEST_TEXT = 0.8  # the largest size of a value in a map's cell, as a fraction of the font size
-# a map's cell stays blank if its value must be below this fraction of the font size
+# A map's cell stays blank if its value must be below this fraction of the font size.
 SMALLEST_TEXT = 0.45
 LINE_HEIGHT = 1.3  # the height of a line of text in a map's cell, in units of its font size
-# the least decimals of a value near 1 in a map's cell, as it is read in percent
+# The least decimals of a value near 1 in a map's cell, as it is read in percent.
 FEWEST_DECIMALS = 2
 MOST_DECIMALS = 4  # the most decimals of a value near 1 in a map's cell; more would not fit
 SECOND_DIGIT = 3  # an uncertainty whose first digit is below this is written with two digits
@@ -164,9 +164,9 @@ def _write_values(
 
 # The colours
 
-# a map of efficiencies that all lie below this, as after a prescale, is not scaled to 1
+# A map of efficiencies that all lie below this, as after a prescale, is not scaled to 1.
 LOW_PLATEAU = 0.5
-# the colours of scale factors span at least 1 ± this, so tiny differences stay pale
+# The colours of scale factors span at least 1 ± this, so tiny differences stay pale.
 LEAST_REACH = 0.01
 # colours are not centred on 1 if the median scale factor is further from 1 than this
 FAR_FROM_ONE = 0.5

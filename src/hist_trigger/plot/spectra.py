@@ -21,7 +21,7 @@ from .series import (
 from .ticks import BinnedAxis, are_evenly_spaced
 
 STEEP = 30  # a spectrum that falls by more than this factor gets a logarithmic y axis
-# a logarithmic y axis shows triggered events down to this factor below the corrected ones
+# A logarithmic y axis shows triggered events down to this factor below the corrected ones.
 DEPTH = 10
 
 

@@ -39,12 +39,12 @@ COLUMN = 0.84  # the width of each column of panels, over that of the style's ow
 TWO_ROWS = 1.6  # the height of the two rows of panels, over that of the style's own figure
 # font sizes between a panel and its title, which leave room for an experiment's label
 TITLE_PAD = 1.7
-# a map hides cells below this fraction of its fullest, which would use up the colours
+# A map hides cells below this fraction of its fullest, which would use up the colours.
 FAINTEST = 1e-5
-# the closure and uncertainty panels show where the efficiency is this far from 0 and 1
+# The closure and uncertainty panels show where the efficiency is this far from 0 and 1.
 ON_RISE = 0.005
 RISE_MARGIN = 0.1  # the closure and uncertainty panels add this fraction of the rise on either side
-# the edge panel's height over the spectrum's top; leaves room for the untriggered line
+# The edge panel's height over the spectrum's top; leaves room for the untriggered line.
 HEADROOM = 1.6
 SHOWN_LEVELS = (0.2, 0.5, 0.9)  # the online distribution is drawn where the curve has these shares
 LARGEST_PULL = 4  # the colour scale of the pulls ends here, where hardly any lie by chance

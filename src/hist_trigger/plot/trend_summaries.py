@@ -17,9 +17,9 @@ from .series import Artists, Style, binned_axis_of, pop_label, read_style, refus
 from .ticks import BinnedAxis
 from .trends import change_places, draw_changes, point_label
 
-# the quantiles of the slices that set a plot's range, so that a few outliers do not
+# The quantiles of the slices that set a plot's range, so that a few outliers do not.
 BULK = (0.005, 0.995)
-# a histogram also shows slices beyond the bulk, by up to this fraction of its range
+# A histogram also shows slices beyond the bulk, by up to this fraction of its range.
 BEYOND_BULK = 0.5
 MOST_BINS = 80  # the most bins along either axis of a histogram of the slices
 SLICES_IN_COLUMN = 40  # the least number of slices in each column of a density map

@@ -34,9 +34,9 @@ from .ticks import BinnedAxis
 # The heights of the crosses for failed slices, in axes coordinates. Each series takes the next, so
 # that their crosses do not meet.
 CROSS_HEIGHTS = (0.05, 0.085, 0.02)
-# the fraction of the panel's height below the points, for the crosses of failed slices
+# The fraction of the panel's height below the points, for the crosses of failed slices.
 CROSS_MARGIN = 0.12
-# a legend entry lists the failed or changed slices if that takes up to this many characters
+# A legend entry lists the failed or changed slices if that takes up to this many characters.
 LONGEST_LIST = 24
 FAILED = "#d62728"  # the colour of a failed slice's cross: red in every style
 CHANGE = "#ff7f0e"  # the colour of a change's line: orange, so that it is not taken for a failure

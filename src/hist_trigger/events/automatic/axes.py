@@ -26,15 +26,15 @@ from .scales import Line, spikes
 
 # The width and the number of bins
 USUAL_WIDTH = 0.35  # the bin width in resolutions, if one resolution holds USUAL_EVENTS events
-# the events within one resolution of the threshold for which USUAL_WIDTH is tuned
+# The events within one resolution of the threshold for which USUAL_WIDTH is tuned.
 USUAL_EVENTS = 1000
 FINEST = 0.2  # the narrowest automatic bin, in resolutions; finer bins add no accuracy
 COARSEST = 0.7  # the widest automatic bin, in resolutions; coarser bins hide the shape
-# the most automatic bins on an axis: about 100 resolutions, more than a plateau needs
+# The most automatic bins on an axis: about 100 resolutions, more than a plateau needs.
 MOST_BINS = 400
-# the limit on an axis' bins shrinks to no less than this when many slices share memory
+# The limit on an axis' bins shrinks to no less than this when many slices share memory.
 LEAST_BINS = 60
-# the cells that all slices of an automatic histogram may take together
+# The cells that all slices of an automatic histogram may take together.
 SLICE_CELLS = MOST_CELLS // 5
 
 # The axes for the method
@@ -53,7 +53,7 @@ FOOT_SHARE = 1e-4  # the fraction of the events, outliers aside, that may lie be
 # A soft edge
 EDGE_SEARCH = 7  # a soft trigger edge is sought within this many resolutions of the threshold
 EDGE_PARTS = 4  # online bins are split into this many parts to find the narrowest edge that matters
-# the bin width on a soft edge, over the edge's width; finer bins measure it no better
+# The bin width on a soft edge, over the edge's width; finer bins measure it no better.
 EDGE_BIN = 0.6
 EDGE_REACH = 3  # a soft edge gets fine bins within this many of its widths from its midpoint
 
@@ -191,9 +191,7 @@ def _online_edges(
 
 
 def _divided(edges: Array, parts: int, grid: Quantisation, low: float, high: float) -> Array:
-    """Split each bin that overlaps ``low`` to ``high`` into about ``parts`` bins of whole grid
-    steps.
-    """
+    """Split each bin between ``low`` and ``high`` into about ``parts`` bins of whole steps."""
     divided = [edges]
     for start, stop in itertools.pairwise(edges):
         width = (stop - start) / parts

@@ -17,16 +17,16 @@ from .axes import MOST_BINS, even_axis, width_in_resolutions
 from .quantisation import Quantisation
 from .scales import spikes
 
-# the most quantile bins in which the rise is sought; more would not place it better
+# The most quantile bins in which the rise is sought; more would not place it better.
 MOST_GROUPS = 400
 GROUP_EVENTS = 10  # the fewest events in a quantile bin, so that it has a passing fraction
 FINE_RANGE = 6  # the bins are fine within this many widths of the rise from its midpoint
 DOUBLING = 4  # away from the rise, the bin width doubles after this many bins
 LAST_SHARE = 1e-3  # the fraction of the passing events that may lie above the offline axis
-# a value this many widths below the rise's midpoint is a sentinel such as -9999
+# A value this many widths below the rise's midpoint is a sentinel such as -9999.
 FAR_BELOW_RISE = 30
 OFF_CENTRE = 0.1  # scan settings that are this fraction of a bin off its centre move a fit visibly
-# a bin of this many widths of the rise around one scan setting narrows the fit by 2%
+# A bin of this many widths of the rise around one scan setting narrows the fit by 2%.
 WIDE_BIN = 0.7
 POINT_WIDTH = 0.02  # the width of the bin around a scan setting, as a fraction of the smallest gap
 

@@ -14,7 +14,7 @@ from ..histograms import INTEGER_LIMIT, MOST_SLICES
 from .quantisation import round_width
 from .scales import spikes
 
-# the events for each range of a continuous variable: enough for a curve to 0.02
+# The events for each range of a continuous variable: enough for a curve to 0.02.
 SLICE_EVENTS = 20_000
 FEWEST_RANGES = 2  # the fewest bins of a continuous variable, or there would be nothing to compare
 MOST_RANGES = 10  # the most bins of a continuous variable; more make a figure hard to read

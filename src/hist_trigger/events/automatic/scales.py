@@ -18,7 +18,7 @@ from .quantisation import SAME, distinct_values
 # the fewest events from which bins are chosen: two bins of ten, and some to spare
 LEAST_EVENTS = 30
 LEAST_WINDOW = 200  # the fewest events from which the resolution is measured, which gives it to 10%
-# a slope of the response this many sigma from zero is known to 10%, which is enough
+# A slope of the response this many sigma from zero is known to 10%, which is enough.
 WELL_KNOWN = 10
 MEDIAN_ERROR = np.sqrt(np.pi / 2)  # the uncertainty of a Gaussian's median over that of its mean
 
@@ -26,7 +26,7 @@ MEDIAN_ERROR = np.sqrt(np.pi / 2)  # the uncertainty of a Gaussian's median over
 REPEATS = 5  # a sentinel occurs at least this many times as often as the values next to it
 OUTERMOST = 3  # the number of distinct values at either end of a variable that may be sentinels
 NEAR_THRESHOLD = 2  # the linear response is trusted up to this many resolutions above the threshold
-# events with a saturated online value lie above this quantile of the offline value
+# Events with a saturated online value lie above this quantile of the offline value.
 HIGH_OFFLINE = 0.9
 
 

@@ -142,7 +142,7 @@ def has_value(cells: Sequence[str]) -> bool:
     return any(is_value(cell) for cell in cells)
 
 
-# a placeholder that protects the zero of "0.5" while all other digits become 9
+# A placeholder that protects the zero of "0.5" while all other digits become 9.
 _KEPT_ZERO = b"\x01"
 _TO_NINES = bytes.maketrans(b"012345678" + _KEPT_ZERO, b"999999999" + b"0")
 

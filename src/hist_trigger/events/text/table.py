@@ -23,9 +23,9 @@ from .lines import (
 from .outline import Outline, Rows, Splitter, initial_pass, run_first_pass
 from .regular import RegularBlock
 
-# a table needs more rows than this before its last is tested as the sum of the rest
+# A table needs more rows than this before its last is tested as the sum of the rest.
 FEWEST_SUMMED = 10
-# the last row is tested as a sum only if it exceeds earlier values by this factor
+# The last row is tested as a sum only if it exceeds earlier values by this factor.
 SUM_STANDS_OUT = 2
 SUM_TOLERANCE = 1e-4  # the relative rounding of a sum, which a spreadsheet saves as it shows it
 CHUNK_BLOCKS = 2  # blocks of text in a chunk: tens of thousands of rows, so its overhead is small

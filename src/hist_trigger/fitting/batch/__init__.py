@@ -5,7 +5,6 @@ those of ``minimum.py``, which takes over any curve that is not settled here. A 
 here only if it may be a sharp scan.
 
 counts     the data, and the rough rise of each curve
-spectra    the spectrum inside the bins
 cost       the binomial deviance with its derivatives
 sharp      a scan that rises within one step
 fits       the fits with their errors, verdicts and points

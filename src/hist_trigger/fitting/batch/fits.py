@@ -298,8 +298,8 @@ class _Fitter:
             unfinished=np.zeros(len(sound), bool),
             flat=np.empty(len(sound), bool),
         )
-        above_wall = best.point[:, SIGMA] - self.low[SIGMA]
-        clear = sound & (above_wall >= DISCOVERY * np.sqrt(rough[:, SIGMA]))
+        above_limit = best.point[:, SIGMA] - self.low[SIGMA]
+        clear = sound & (above_limit >= DISCOVERY * np.sqrt(rough[:, SIGMA]))
         if self.free[SIGMA] and not clear.all():
             self._settle_sharp(fits, means, np.flatnonzero(~clear))
         if self.free[PLATEAU]:
