@@ -93,6 +93,7 @@ KINDS = {
     "templated": lambda s: s.measured(template=s.template()),
     "soft edge": lambda s: s.measured(2, spectrum="auto", online_efficiency="auto"),
     "counted": lambda s: s.counted(),
+    "from values": lambda s: ht.from_values(hist.Hist(s.counted())),
     "scanned": scanned,
     "combined counts": lambda s: ht.combine(s.counted(), s.counted(101)),
     "combined": lambda s: ht.combine(s.measured(spectrum="exponential"), s.counted()),

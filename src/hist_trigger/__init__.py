@@ -15,7 +15,7 @@ from .warnings import FitWarning, PlateauWarning, SpectrumWarning, TriggerWarnin
 if TYPE_CHECKING:
     from . import models, toys
     from ._text import Estimate
-    from .api import count_efficiency, load, scan, trigger_efficiency
+    from .api import count_efficiency, from_values, load, scan, trigger_efficiency
     from .curves.curve import Plateau
     from .estimators.outcome import Check
     from .events.automatic import histogram
@@ -52,6 +52,7 @@ __all__ = [
     "combine",
     "count_efficiency",
     "fill",
+    "from_values",
     "histogram",
     "load",
     "models",
@@ -78,6 +79,7 @@ _MODULES = {
     "combine": "results.combining",
     "count_efficiency": "api",
     "fill": "events.filling",
+    "from_values": "api",
     "histogram": "events.automatic",
     "load": "api",
     "models": "models",

@@ -10,20 +10,23 @@ from typing import Any
 
 import hist
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import _arguments, binning, estimators
 from ._progress import progress_bar
 from ._typing import Array, Axis, AxisKey, Function, HistLike, PathLike, Span
 from ._workers import spread
+from .binning.efficiencies import passed_and_total, read_values
 from .curves.curve import new_origin
 from .estimators import template_fit
-from .estimators.counting_checks import warn_of_weights
+from .estimators.counting_checks import warn_of_density, warn_of_weights
 from .estimators.options import OnlineEfficiency, OnlineSteps, Options, SpectrumOption, read_options
 from .estimators.outcome import OnlineInput, Outcome
 from .estimators.template_fit import EarlierResult, Pool, Task, with_template
 from .messages import AUTO_EDGE, Message, option
 from .results.diagnostics import Diagnostics
 from .results.efficiency import Efficiency
+from .slices import of_values
 from .slices.base import Slices, edge_numbers
 from .slices.of_counts import count
 from .slices.of_curves import CurveSlices
@@ -116,6 +119,7 @@ def _measure(
         raise ValueError(Message(cause, "rename it"))
     cuts = [binning.place_threshold(value, online_axis, offline_axis) for value in thresholds]
     warn_of_weights(cells, "the histogram")
+    warn_of_density(cells, (online_position, offline_position))
 
     options = replace(options, steps=OnlineSteps.of(online_axis))
     roles = (online_position, offline_position)
@@ -323,7 +327,8 @@ def count_efficiency(
     ----------
     passed, total
         Histograms with the same axes, of the events that fired the trigger and of all events.
-        Or one TEfficiency, as read by uproot, and no ``total``.
+        Or no ``total``, and a TEfficiency as read by uproot, or a profile that was filled with 1
+        if the trigger fired and else with 0. A profile's weights must not depend on that decision.
     offline
         The axis of the turn-on; by default the one with this name, or else the first that is not
         a category, unless the efficiency clearly rises more along another.
@@ -341,16 +346,54 @@ def count_efficiency(
     >>> ht.count_efficiency(passed, total).interval(0.95)[:, 1].round(4)
     array([0.8316, 1.    ])
     """
+    if total is None and getattr(passed, "kind", None) == "MEAN":
+        passed, total = passed_and_total(passed)
     if total is None:
         if not (hasattr(passed, "passed") and hasattr(passed, "total")):
             raise TypeError(
-                f"total is missing, and passed is a {type(passed).__name__}, not a TEfficiency; "
-                "call count_efficiency(passed, total)"
+                f"total is missing, and passed is a {type(passed).__name__}, not a TEfficiency or "
+                "a profile; call count_efficiency(passed, total), or from_values for efficiencies"
             )
         total = passed.total
         passed = passed.passed
     slices = count(binning.read(passed, "passed"), binning.read(total, "total"), offline)
     return _with_warnings(slices)
+
+
+def from_values(
+    h: HistLike, *, covariance: ArrayLike | None = None, offline: AxisKey | None = None
+) -> Efficiency:
+    """Take an efficiency that was measured elsewhere, as values with Gaussian errors.
+
+    Parameters
+    ----------
+    h
+        A histogram of efficiencies with their variances, or uproot's TH1, TH2 or
+        TGraphAsymmErrors. A bin that was not measured holds NaN. A graph's x errors give its bins.
+    covariance
+        For one axis: the covariance of the bins, in place of their own errors.
+    offline
+        As for ``count_efficiency``.
+
+    Returns
+    -------
+    Efficiency
+        On the same axes. Its fits have a free ``plateau``, and average the model evenly over a bin.
+
+    Raises
+    ------
+    ValueError
+        If an error is missing or zero, or a value lies far outside 0 and 1.
+
+    Examples
+    --------
+    >>> import hist, hist_trigger as ht
+    >>> h = hist.new.Reg(2, 0, 2).Weight(data=[(0.4, 0.02**2), (0.9, 0.01**2)])
+    >>> ht.from_values(h).interval()[:, 1].round(2)
+    array([0.89, 0.91])
+    """
+    axes, rows = read_values(h)
+    return _with_warnings(of_values.from_values(axes, rows, covariance, offline))
 
 
 def load(path: PathLike) -> Efficiency:

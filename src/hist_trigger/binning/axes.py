@@ -16,6 +16,7 @@ from .times import TimeStamp, holds_dates
 EDGE_TOLERANCE = 1e-4  # a value within this fraction of a bin's width from an edge is on that edge
 SIX_DIGITS_REACH = 1e4  # up to this many bin widths from zero, six digits tell a bin's edges apart
 ROUNDING_NOISE = 1e-12  # an edge below this fraction of the largest edge is a rounded zero
+POINT_WIDTH = 0.02  # the width of the bin around a scan setting, as a fraction of the smallest gap
 # Axis names that ROOT and the command assign, and that tell a user nothing.
 PLACEHOLDER_NAMES = ("xaxis", "yaxis", "zaxis", "by")
 
@@ -111,6 +112,12 @@ def edges_of(axis: Axis) -> Array:
         index: Any = axis.index
         edges[1:-1] = least_value(lambda x: index(x) >= bins, first, last)
     return edges
+
+
+def point_edges(values: Array) -> Array:
+    """Edges of a narrow bin around each scan setting, so that a fit evaluates its model there."""
+    half_width = POINT_WIDTH * np.diff(values).min() / 2
+    return np.asarray(np.ravel(values[:, None] + np.array([-half_width, half_width])))
 
 
 def has_finite_bin(axis: Axis) -> bool:

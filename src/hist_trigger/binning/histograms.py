@@ -89,7 +89,7 @@ def _from_protocol(source: PlottableHistogram) -> BoostHist:
     return build(axes, values, np.asarray(variances, dtype=float))
 
 
-def _as_boost(source: HistLike, what: str) -> BoostHist:
+def as_boost(source: HistLike, what: str) -> BoostHist:
     """Convert any supported histogram to a boost-histogram. ``what`` names it in errors."""
     if hasattr(source, "__dask_graph__") or hasattr(source, "compute"):
         raise TypeError(f"{what} is an uncomputed dask histogram; call .compute() on it first")
@@ -98,7 +98,8 @@ def _as_boost(source: HistLike, what: str) -> BoostHist:
     if getattr(source, "kind", "COUNT") != "COUNT":
         raise TypeError(
             f"{what} has Mean storage (a profile), which holds no event counts; "
-            "fill a histogram with Weight or Double storage"
+            "fill a histogram with Weight or Double storage, or give a profile of the trigger's "
+            "decisions alone to count_efficiency"
         )
     if isinstance(source, bh.Histogram):
         if "@state" in source.__dict__:
@@ -141,7 +142,7 @@ def _warn_of_full_bins(cells: Cells, kind: str, what: str) -> None:
 
 def read(source: HistLike, what: str = "the histogram", needs_variances: bool = True) -> Cells:
     """Read and check a histogram of events, without copying or changing it."""
-    h = _as_boost(source, what)
+    h = as_boost(source, what)
     view: NDArray[Any] = np.asarray(h.view(flow=True))
     if view.ndim != h.ndim:
         raise TypeError(f"{what} has {h.storage_type.__name__} storage; use Weight or Double")

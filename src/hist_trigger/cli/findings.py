@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._text import some, with_error, with_errors
+from .. import binning
+from .._text import Table, some, with_error, with_errors
 from .._typing import Array
 from ..estimators.columns import effective_entries
 from ..messages import p_text
@@ -15,8 +16,11 @@ from ..results.efficiency import Efficiency
 from ..results.fit import SHOWN_POINTS, Fit
 from ..results.trend import Trend
 from ..slices.of_counts import CountedSlices
+from .flags import NO_FIT
 from .history import History
 from .reference import ALARM, WHOLE, Agreement, Reference, entries_of
+
+MOST_REGIONS = 4  # more turn-ons in one figure hide one another
 
 
 def fit_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -61,7 +65,7 @@ class Findings:
     """An efficiency, its fit or trend, and any comparison with a reference."""
 
     eff: Efficiency
-    result: Fit | Trend
+    result: Fit | Trend | None  # None with --model none
     agreement: Agreement | None
     history: History | None = None  # of a trend
 
@@ -79,6 +83,8 @@ class Findings:
         ``events`` is the number of events in each slice, if the caller knows it.
         """
         agreement = reference.compare(eff)
+        if args.model == NO_FIT:
+            return cls(eff, None, agreement)
         further = tuple(eff._slices.further)
         if not further:
             return cls(eff, eff.fit(args.model, **fit_options(args)), agreement)
@@ -102,6 +108,7 @@ class Findings:
         if isinstance(self.result, Trend):
             h = self.result.point(level, total=total)
             return np.array([h.values(), np.sqrt(np.asarray(h.variances()))])
+        assert self.result is not None
         try:
             return np.array(self.result._point(level, total=total))
         except ValueError:  # a floor may lie above the level
@@ -111,7 +118,7 @@ class Findings:
     def points(self) -> dict[float, Point]:
         """The points that the command prints, such as the 50% point, by their level."""
         points = {}
-        for level in SHOWN_POINTS:
+        for level in SHOWN_POINTS if self.result else ():
             value, error = self._value_and_error(level, total=False)
             if self.has_total:
                 _, total_error = self._value_and_error(level, total=True)
@@ -122,8 +129,30 @@ class Findings:
 
     @property
     def fitted(self) -> bool:
-        """Whether the fit, or that of at least one slice, has succeeded."""
-        return self.result.valid if isinstance(self.result, Fit) else bool(self.result._fits)
+        """Whether the fit, or that of at least one slice, has succeeded, if any was wanted."""
+        if isinstance(self.result, Trend):
+            return bool(self.result._fits)
+        return self.result is None or self.result.valid
+
+    @property
+    def has_regions(self) -> bool:
+        """Whether the slices are a few ranges, as of eta, which are best seen as turn-ons."""
+        slices = self.eff._slices
+        are_ranges = not any(slices.axes[i].traits.discrete for i in slices.further)
+        return isinstance(self.result, Trend) and are_ranges and slices.count <= MOST_REGIONS
+
+    def table(self) -> Table:
+        """The table of the fit or the trend; without one, that of the bins."""
+        if self.result:
+            return self.result._table()
+        axes = self.eff._slices.axes
+        valid = self.eff.valid
+        numbers = np.transpose([self.eff.values()[valid], *self.eff.interval()[:, valid]])
+        rows = []
+        for index, row in zip(np.argwhere(valid).tolist(), numbers, strict=True):
+            place = ", ".join(binning.bin_title(axes, *pair) for pair in enumerate(index))
+            rows.append([place, *(f"{number:.4g}" for number in row)])
+        return Table("The bins", ("bin", "efficiency", "68% from", "to"), rows)
 
     def problems(self, ignored: tuple[str, ...] = ()) -> list[str]:
         """The failed checks, but for the ``ignored`` ones, and the failed fits, as phrases."""

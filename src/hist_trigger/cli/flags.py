@@ -13,6 +13,7 @@ from .. import models
 from ..events.histograms import MOST_SLICES, check_cells
 from ..messages import for_command
 
+NO_FIT = "none"  # the value of --model that gives only the bins
 WRONG_FLAGS = 2  # the exit status for wrong flags, as in argparse
 
 # The most bins that the command accepts on each axis.
@@ -69,10 +70,10 @@ def _add_measure(command: argparse.ArgumentParser) -> None:
 
 def _add_count(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    kinds = f"a TEfficiency, the histogram of the passing events, or {_EVENTS}"
+    kinds = f"a TEfficiency or TProfile, the histogram of the passing events, or {_EVENTS}"
     add("sources", nargs="+", metavar="FILES:NAME", help=kinds)
-    add("--total", metavar="NAME", help="the histogram of all events; FILES:NAME if elsewhere")
-    add("--passed", metavar="EXPR", help="for events: true if the trigger fired")
+    add("--total", metavar="NAME", help="the histogram of all events, or a table's trials")
+    add("--passed", metavar="EXPR", help="true if the trigger fired; with --total, the hits")
     add("--offline", metavar="AXIS", help=_AXIS)
     add("--by", metavar="AXIS", help=_BY)
 
@@ -96,8 +97,8 @@ def _add_event_flags(command: argparse.ArgumentParser, roles: tuple[str, ...]) -
 def _add_shared_flags(command: argparse.ArgumentParser) -> None:
     """Add the flags for the fit, monitoring and outputs, which all subcommands have."""
     add = command.add_argument_group("fit").add_argument
-    names = (*models.__all__, "smooth", "best")
-    add("--model", default="erf", choices=names, help="the fitted curve (default: erf)")
+    names = (*models.__all__, "smooth", "best", NO_FIT)
+    add("--model", default="erf", choices=names, help="the fitted curve, or none (default: erf)")
     add("--floor", action="store_true", help="free the efficiency far below the threshold")
     add("--range", type=float, nargs=2, metavar=("LO", "HI"), help="the offline range to fit")
     add(

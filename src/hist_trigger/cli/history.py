@@ -1,4 +1,4 @@
-"""A trend for someone on shift: each slice's position and width, and the stable periods.
+"""A trend for someone on shift: each slice's position, width and plateau, and stable periods.
 
 The position is the 50% point. The width is half the distance from the 16% to the 84% point, which
 is the sigma of an error function and means the same for every other model.
@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,27 +22,27 @@ from ..results.trend import Trend
 UNKNOWN = Estimate(np.nan, np.nan)  # the estimate of a slice without a fit
 
 
-class PositionAndWidth(NamedTuple):
-    """The 50% point and the width of a turn-on, or a change in them, with statistical errors."""
+class Figures(NamedTuple):
+    """What describes a turn-on, or a change in it, with statistical errors."""
 
     position: Estimate
     width: Estimate
+    plateau: Estimate  # NaN unless it was measured
 
     @classmethod
-    def of(cls, fit: Fit | None) -> "PositionAndWidth":
-        """The 50% point and the width of a fit. Each is NaN if the fit does not give it."""
-        position = UNKNOWN
-        width = UNKNOWN
+    def of(cls, fit: Fit | None) -> "Figures":
+        """The figures of a fit. Each is NaN if the fit does not give it."""
+        position = width = plateau = UNKNOWN
         if fit is not None and fit.valid:
+            if "plateau" not in fit._cost.fixed:
+                plateau = fit._parameter("plateau")
             with suppress(ValueError):  # a floor may lie above the 16% or even the 50% point
                 position = fit._point(0.5)
                 width = Estimate(*fit._fitted.width())
-        return cls(position, width)
+        return cls(position, width, plateau)
 
-    def minus(self, other: "PositionAndWidth") -> "PositionAndWidth":
-        return PositionAndWidth(
-            difference(self.position, other.position), difference(self.width, other.width)
-        )
+    def minus(self, other: "Figures") -> "Figures":
+        return Figures(*map(difference, self, other))
 
 
 def difference(first: Estimate, second: Estimate) -> Estimate:
@@ -83,10 +84,10 @@ def range_name(names: Sequence[str], numbers: Sequence[int]) -> str:
 
 
 class Period(NamedTuple):
-    """A stable period: the slices between two changes, with their mean position and width."""
+    """A stable period: the slices between two changes, with their mean figures."""
 
     numbers: list[int]  # of its slices, in the natural order of their labels
-    mean: PositionAndWidth
+    mean: Figures
 
 
 class Change(NamedTuple):
@@ -94,15 +95,15 @@ class Change(NamedTuple):
 
     label: Any
     name: str
-    step: PositionAndWidth
+    step: Figures
 
 
 @dataclass(frozen=True)
 class History:
-    """The position, width and events of each slice in C order, with the periods and changes."""
+    """The figures and events of each slice in C order, with the periods and changes."""
 
     names: list[str]
-    figures: list[PositionAndWidth]
+    figures: list[Figures]
     events: Array  # the effective number of events, or NaN where it is not known
     periods: list[Period]
     changes: list[Change]
@@ -111,24 +112,31 @@ class History:
     def of(cls, trend: Trend, events: Array) -> "History":
         """Summarise a trend whose slices hold these numbers of ``events``."""
         names = trend._slices.slice_names()
-        figures = [
-            PositionAndWidth(Estimate(*position), Estimate(*width))
-            for position, width in zip(
-                trend._fits.point(0.5).T.tolist(), trend._fits.width().T.tolist(), strict=True
-            )
-        ]
+        by_figure = [trend._fits.point(0.5), trend._fits.width(), trend._fits.plateau()]
+        by_slice = np.transpose(by_figure, (2, 0, 1)).tolist()
+        figures = [Figures(*(Estimate(*pair) for pair in pairs)) for pairs in by_slice]
         periods = []
         ranks = trend._slices.ranks
         for part in np.split(np.argsort(ranks), ranks[trend._change_numbers]):
-            position = _mean([figures[number].position for number in part], events[part])
-            width = _mean([figures[number].width for number in part], events[part])
-            periods.append(Period(part.tolist(), PositionAndWidth(position, width)))
+            columns = zip(*(figures[number] for number in part), strict=True)
+            means = Figures(*(_mean(column, events[part]) for column in columns))
+            periods.append(Period(part.tolist(), means))
         labels = trend._labels(trend._change_numbers)
         changes = [
             Change(label, names[after.numbers[0]], after.mean.minus(before.mean))
             for label, (before, after) in zip(labels, itertools.pairwise(periods), strict=True)
         ]
         return cls(names, figures, events, periods, changes)
+
+    @cached_property
+    def titles(self) -> tuple[str, ...]:
+        """What the figures are called, without the plateau unless that was measured."""
+        has_plateau = any(math.isfinite(period.mean.plateau.value) for period in self.periods)
+        return ("50% point", "width", "plateau") if has_plateau else ("50% point", "width")
+
+    def texts(self, figures: Figures, signed: bool = False) -> list[str]:
+        """The cells of a table for the figures that have ``titles``."""
+        return [as_text(estimate, signed) for estimate in figures[: len(self.titles)]]
 
     @property
     def order(self) -> list[int]:
@@ -144,8 +152,7 @@ class History:
     def table_of_changes(self) -> Table:
         rows = []
         for change, period in zip(self.changes, self.periods[1:], strict=True):
-            position = as_text(change.step.position, signed=True)
-            width = as_text(change.step.width, signed=True)
-            rows.append((range_name(self.names, period.numbers), position, width))
+            name = range_name(self.names, period.numbers)
+            rows.append((name, *self.texts(change.step, signed=True)))
         title = "Changes from the slices before, with statistical errors"
-        return Table(title, ("slices", "50% point", "width"), rows)
+        return Table(title, ("slices", *self.titles), rows)

@@ -5,6 +5,7 @@ import json
 import math
 import sys
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..storage.outputs import resolve_target
 from ..warnings import _warn
 from . import pictures
 from .findings import Findings, Point
-from .flags import one_line
+from .flags import NO_FIT, one_line
 from .history import Change, History
 from .reference import WHOLE, Agreement, Match, Reference
 from .report import write_report
@@ -88,16 +89,18 @@ def finish(
     return 0
 
 
-def _to_plot(findings: Findings) -> pictures.Drawable:
+def _to_plot(findings: Findings) -> pictures.Plot:
     """What --plot draws: the comparison of a single curve with its reference, or else the fit."""
     if findings.agreement and findings.eff.ndim == 1:
-        return findings.agreement.matches[WHOLE].bins
-    return findings.result
+        return findings.agreement.matches[WHOLE].bins.plot
+    if findings.has_regions and findings.result:
+        return partial(findings.result.plot, kind="curves")
+    return (findings.result or findings.eff).plot
 
 
 def _export(findings: Findings, path: str) -> None:
     """Write --export: the fit or trend for a JSON file, and the efficiency's bins otherwise."""
-    if exports.check(path) not in (".json", ".json.gz"):
+    if exports.check(path) not in (".json", ".json.gz") or findings.result is None:
         findings.eff.export(path)
     elif findings.fitted:
         findings.result.export(path)
@@ -111,7 +114,7 @@ def _export(findings: Findings, path: str) -> None:
 def _as_text(findings: Findings) -> str:
     """The text that the command prints. The tables' notes have gone to stderr as warnings."""
     eff = findings.eff
-    tables = [eff._table(), eff.diagnostics._table(), findings.result._table()]
+    tables = [eff._table(), eff.diagnostics._table(), findings.table()]
     if findings.history and findings.history.changes:
         tables.append(findings.history.table_of_changes())
     if findings.agreement:
@@ -132,11 +135,11 @@ def _as_text(findings: Findings) -> str:
 def _as_json(findings: Findings) -> str:
     """The JSON document that --json prints."""
     eff = findings.eff
-    document: dict[str, Any] = {"threshold": findings.threshold, "model": findings.result.model}
+    model = findings.result.model if findings.result else NO_FIT
+    document: dict[str, Any] = {"threshold": findings.threshold, "model": model}
     if isinstance(findings.result, Fit):
         document["fit"] = _fit_as_dict(findings.result)
-    else:
-        assert findings.history is not None
+    elif findings.result and findings.history:
         document["trend"] = _trend_as_dict(findings.result, findings.history)
     document["points"] = {
         level: _point_as_dict(point, findings.has_total) for level, point in findings.points.items()
@@ -179,7 +182,8 @@ def _fit_as_dict(fit: Fit) -> dict[str, Any]:
 
 def _change_as_dict(change: Change) -> dict[str, Any]:
     step = change.step
-    return {"label": change.label, "shift": step.position._asdict(), "width": step.width._asdict()}
+    sizes = {"shift": step.position, "width": step.width, "plateau": step.plateau}
+    return {"label": change.label} | {name: size._asdict() for name, size in sizes.items()}
 
 
 def _trend_as_dict(trend: Trend, history: History) -> dict[str, Any]:
@@ -217,7 +221,7 @@ def _bins_as_dict(eff: Efficiency, has_total: bool) -> dict[str, Any]:
         "interval": np.moveaxis(eff.interval(), offline + 1, -1),  # its two ends come first
     }
     if has_total:
-        shifts = {name: np.moveaxis(shift, offline, -1) for name, shift in eff.systematics.items()}
+        shifts = {name: np.moveaxis(a, offline, -1) for name, a in eff._slices.shifts().items()}
         bins["systematics"] = shifts
         bins["total_errors"] = np.sqrt(variances + sum(shift**2 for shift in shifts.values()))
     return bins

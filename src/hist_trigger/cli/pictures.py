@@ -4,7 +4,7 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,17 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..results.comparison import Comparison
 from ..results.efficiency import Efficiency
-from ..results.fit import Fit
 from ..results.trend import Trend
 from ..storage.outputs import put
-from .history import History, PositionAndWidth
+from .history import Figures, History
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Drawable = Fit | Trend | Comparison
+Plot = Callable[[Any], object]  # the plot method of a result, which takes the axes
 
 DPI = 150  # the resolution of --plot, which is sharp on a slide
 PAGE_PIXELS = 1300  # the width of a picture in the report, which is sharp on a dense screen
@@ -110,14 +108,14 @@ def _new_figure(style: str | None) -> Iterator["Figure"]:
             plt.close(figure)
 
 
-def draw(result: Drawable, path: str, style: str | None = None) -> None:
-    """Draw the plot of a fit, a trend or a comparison into the file of --plot."""
+def draw(plot: Plot, path: str, style: str | None = None) -> None:
+    """Draw the plot of a result into the file of --plot."""
     kind = picture_format(path)
     signing: dict[str, Any] = {}
     if kind in NOTE_OPTION:
         signing["pil_kwargs"] = {NOTE_OPTION[kind]: NOTE}
     with _new_figure(style) as figure:
-        result.plot(figure.subplots())
+        plot(figure.subplots())
         write = partial(figure.savefig, dpi=DPI, format=kind, **signing)
         put(path, write, partial(_is_plot, kind), f"a plot in {kind} format")
 
@@ -128,19 +126,19 @@ def _as_png(figure: "Figure") -> bytes:
     return buffer.getvalue()
 
 
-def png(result: Drawable, style: str | None) -> bytes:
-    """The plot of a fit, a trend or a comparison, as a PNG for the report."""
+def png(plot: Plot, style: str | None) -> bytes:
+    """The plot of a result, as a PNG for the report."""
     with _new_figure(style) as figure:
-        result.plot(figure.subplots())
+        plot(figure.subplots())
         return _as_png(figure)
 
 
 def history_png(
-    trend: Trend, history: History, expected: list[PositionAndWidth], style: str | None
+    trend: Trend, history: History, expected: list[Figures], style: str | None
 ) -> bytes:
-    """The 50% point, width and events of each slice, as a PNG for the report.
+    """The figures and the events of each slice, as a PNG for the report.
 
-    ``expected`` holds the reference's position and width for each slice.
+    ``expected`` holds the reference's figures for each slice.
     """
     from ..plot.history import Panel, draw_history
 
@@ -148,14 +146,14 @@ def history_png(
     measured = [history.figures[number] for number in order]
     means = [period.mean for period in history.periods for _ in period.numbers]
     references = [expected[number] for number in order]
-    # By position or width, by field of the panel, by value or error, and by slice.
-    positions, widths = np.array([measured, means, references]).transpose(2, 0, 3, 1)
+    # By figure, by field of the panel, by value or error, and by slice.
+    panels = [
+        Panel(*rows) for rows in np.array([measured, means, references]).transpose(2, 0, 3, 1)
+    ]
     slices = trend._slices.in_natural_order()
     changes = trend._slices.ranks[trend._change_numbers].tolist()
     with _new_figure(style) as figure:
-        draw_history(
-            figure, slices, Panel(*positions), Panel(*widths), history.events[order], changes
-        )
+        draw_history(figure, slices, panels[: len(history.titles)], history.events[order], changes)
         return _as_png(figure)
 
 

@@ -7,6 +7,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -20,7 +21,7 @@ from ..warnings import _silenced
 from . import pictures
 from .findings import Findings, Point, fit_options
 from .flags import one_line
-from .history import PositionAndWidth, as_text
+from .history import Figures
 from .reference import WHOLE, Agreement, Reference
 from .verdict import (
     ROUGHNESS_CHECKS,
@@ -105,12 +106,10 @@ def _points_of_fit(findings: Findings, fit: Fit) -> Iterator[str]:
     yield _without_notes(fit._table())
 
 
-def _expected(findings: Findings, trend: Trend, args: argparse.Namespace) -> list[PositionAndWidth]:
-    """For each slice, the 50% point and the width of its reference, fitted in the same way."""
+def _expected(findings: Findings, trend: Trend, args: argparse.Namespace) -> list[Figures]:
+    """For each slice, the figures of its reference, fitted in the same way."""
     reference = findings.agreement.reference if findings.agreement else Reference()
-    fitted: dict[
-        int, PositionAndWidth
-    ] = {}  # by the identity of the efficiency, as slices may share one
+    fitted: dict[int, Figures] = {}  # by the identity of the efficiency, as slices may share one
     expected = []
     for labels in trend._places:
         eff = reference.slice_for(labels)
@@ -119,18 +118,18 @@ def _expected(findings: Findings, trend: Trend, args: argparse.Namespace) -> lis
             # The run's own fits have warned of a poor model. One that fails draws no line.
             with suppress(ValueError), _silenced():
                 fit = None if eff is None else eff.fit(trend.model, **fit_options(args))
-            fitted[id(eff)] = PositionAndWidth.of(fit)
+            fitted[id(eff)] = Figures.of(fit)
         expected.append(fitted[id(eff)])
     return expected
 
 
 def _figure_of_trend(
-    findings: Findings, trend: Trend, expected: list[PositionAndWidth], style: str | None
+    findings: Findings, trend: Trend, expected: list[Figures], style: str | None
 ) -> str:
     """The report's main figure for a trend: the history along one axis, or else its own plot."""
     assert findings.history is not None
     if len(trend._slices.further) > 1 or trend._slices.shared is not None or trend._scatters:
-        return _image(pictures.png(trend, style), "The trend")
+        return _image(pictures.png(trend.plot, style), "The trend")
     png = pictures.history_png(trend, findings.history, expected, style)
     return _image(png, "The 50% point, the width and the events of each slice")
 
@@ -177,13 +176,15 @@ def _each_slice(findings: Findings, trend: Trend) -> Iterator[str]:
     if trend._scatters:
         yield _without_notes(trend._table())
         return
-    header = ["slice", "events", "width"] + [f"{level:.0%} point" for level in findings.points]
+    header = ["slice", "events", *history.titles[1:]] + [
+        f"{level:.0%} point" for level in findings.points
+    ]
     rows = []
     for number in history.order:
         index = tuple(map(int, np.unravel_index(number, trend._slices.further_shape)))
         events = history.events[number]
         row = [history.names[number], f"{events:,.0f}" if np.isfinite(events) else "not kept"]
-        row.append(as_text(history.figures[number].width))
+        row += history.texts(history.figures[number])[1:]
         for point in findings.points.values():
             row.append(point.text(findings.has_total, index))
         rows.append(row)
@@ -201,7 +202,7 @@ def _reference(agreement: Agreement, style: str | None) -> Iterator[str]:
     if agreement.worst != WHOLE:
         yield tag("p", f"The figure shows {agreement.worst}, which agrees least.")
     comparison = agreement.matches[agreement.worst].bins
-    yield _image(pictures.png(comparison, style), "The comparison with the reference")
+    yield _image(pictures.png(comparison.plot, style), "The comparison with the reference")
 
 
 def _sections(findings: Findings, args: argparse.Namespace) -> Iterator[str]:
@@ -210,12 +211,21 @@ def _sections(findings: Findings, args: argparse.Namespace) -> Iterator[str]:
     result = findings.result
     if isinstance(result, Fit):
         yield from verdict_on_fit(findings, bool(args.warnings))
-        yield _image(pictures.png(result, args.style), "The fit")
+        yield _image(pictures.png(result.plot, args.style), "The fit")
         yield "<h2>Points</h2>"
         yield from _points_of_fit(findings, result)
+    elif result is None:
+        yield from verdict_on_fit(findings, bool(args.warnings))
+        if eff.ndim <= 2:
+            yield _image(pictures.png(eff.plot, args.style), "The efficiency")
+        bins = findings.table()
+        yield tag("h2", bins.title) + table(bins.header, bins.rows)
     else:
         expected = _expected(findings, result, args)
         yield from verdict_on_trend(findings, result, expected, bool(args.warnings))
+        if findings.has_regions:
+            curves = partial(result.plot, kind="curves")
+            yield _image(pictures.png(curves, args.style), "The turn-on of each slice")
         yield _figure_of_trend(findings, result, expected, args.style)
         yield "<h2>Points</h2>"
         yield from _each_slice(findings, result)

@@ -17,6 +17,7 @@ import numpy as np
 from .. import _arguments, binning
 from .._typing import AnyHist, Axis
 from ..api import load
+from ..binning.efficiencies import passed_and_total
 from ..binning.root import to_hist
 from ..events import files
 from ..events.automatic.further import further_axis
@@ -98,22 +99,27 @@ def locate(sources: list[str], kinds: tuple[str, ...], events: bool) -> Source:
 
 
 def _read_from_file(path: str, name: str, part: str | None) -> AnyHist:
-    """Read a histogram from one ROOT file, or the "passed" or "total" ``part`` of a TEfficiency."""
+    """Read a histogram, or the "passed" or "total" ``part`` of a TEfficiency or a TProfile."""
     with open_root_file(path) as file:
         if name not in file:
             raise ValueError(f"{path} has no histogram {name!r}; leave that file out")
         with blamed_on(path):
-            stored = file[name] if part is None else getattr(file[name], part)
+            stored = file[name]
+            is_profile = stored.classname.startswith("TProfile")
+            stored = stored if part is None or is_profile else getattr(stored, part)
             shape = [len(axis) + 2 for axis in stored.axes]  # with the flow bins
         check_cells(shape, f"{path}:{name} has", "rebin it")
         with blamed_on(path):
-            h = to_hist(stored)
+            h = stored if is_profile else to_hist(stored)
+    if is_profile:
+        passed, total = passed_and_total(stored)
+        return passed if part == "passed" else total
     contents = binning.read(h, f"{path}:{name}")
     return binning.build(contents.axes, contents.sumw, contents.sumw2)
 
 
 def read_histogram(source: Source, part: str | None = None) -> AnyHist:
-    """Sum a histogram, or the "passed" or "total" ``part`` of a TEfficiency, over its files."""
+    """Sum a histogram, or the "passed" or "total" ``part`` of an object, over its files."""
     total = _read_from_file(source.paths[0], source.name, part)
     for path in source.paths[1:]:
         h = _read_from_file(path, source.name, part)
@@ -283,7 +289,9 @@ class EventSource:
             return [hist.axis.IntCategory([], name="by", label=label, growth=True)]
         return [further_axis("by", label, values, self.sample.entries)]
 
-    def fill(self, axes: list[Axis], further_cuts: tuple[str, ...] = ()) -> AnyHist:
+    def fill(
+        self, axes: list[Axis], further_cuts: tuple[str, ...] = (), weight: str | None = None
+    ) -> AnyHist:
         """Fill a histogram on these axes from the events. Any axis of --by must be the last."""
         check_cells([axis.extent for axis in axes], "the histogram would have", "give fewer bins")
         cut = self._args.cut
@@ -300,7 +308,7 @@ class EventSource:
                 tree=self._tree,
                 columns={role: self.expressions[role] for role in h.axes.name},
                 cut=cut,
-                weight=self._args.weight,
+                weight=weight or self._args.weight,
                 executor=self._executor,
             )
         except TooLargeError as error:  # only the axis of --by can grow
@@ -325,7 +333,7 @@ class EventSource:
             "hit counts or shares do, but each row counts as one event that passed"
         )
         remedy = (
-            "if that is meant, write it as a comparison such as '... > 0'; otherwise fill "
-            "histograms of the hits and of the trials, and give those with --total"
+            "if that is meant, write it as a comparison such as '... > 0'; otherwise give "
+            "the column of the trials with --total"
         )
         _warn(Message(cause, remedy))

@@ -21,13 +21,19 @@ from .._typing import AnyHist, Array
 from ..api import count_efficiency, load, trigger_efficiency
 from ..estimators.options import SPECTRUM_NAMES, OnlineEfficiency
 from ..events.automatic.axes import Events, MethodAxes, method_axes
-from ..events.automatic.counting import counting_axis, warn_of_points_in_bins
+from ..events.automatic.counting import (
+    axis_without_rise,
+    counting_axis,
+    scan_axis,
+    warn_of_points_in_bins,
+)
 from ..events.expressions import Expression
 from ..events.files import split_source
 from ..numerics import TINY
 from ..results.efficiency import Efficiency
 from ..warnings import _warn
 from . import outputs, pictures
+from .flags import NO_FIT
 from .reference import Reference, triggered_entries
 from .sources import (
     EventSource,
@@ -262,17 +268,19 @@ def _cuts_against_sentinels(events: EventSource, chosen: MethodAxes) -> tuple[st
 
 def count(args: argparse.Namespace) -> int:
     """Run ``count``: a turn-on from the passing and all events of a calibration sample."""
-    source = locate(args.sources, ("TEfficiency", *HISTOGRAMS), events=True)
-    total_source = _locate_total(source, args.total)
+    source = locate(args.sources, ("TEfficiency", "TProfile", *HISTOGRAMS), events=True)
+    total_source = None if source.holds_events else _locate_total(source, args.total)
     total_paths = total_source.paths if total_source else []
     outputs.check(args, source.paths + total_paths)
     reference = Reference.read(args.reference)
     with _executor(args) as executor:
-        offline: int | None
-        if source.holds_events:
+        offline: int | None = 0
+        if source.holds_events and args.total is not None:
+            events = EventSource(source, args, ("offline",), executor)
+            passed, total = _fill_hits_and_trials(events, reference, args)
+        elif source.holds_events:
             events = EventSource(source, args, ("offline", "passed"), executor)
-            passed, total = _fill_passed_and_total(events, reference, bool(args.offline_bins))
-            offline = 0
+            passed, total = _fill_passed_and_total(events, reference, args)
         else:
             refuse_event_flags(source, args)
             passed, total = _read_passed_and_total(source, total_source)
@@ -301,7 +309,7 @@ def _locate_total(source: Source, total: str | None) -> Source | None:
 
 
 def _read_passed_and_total(source: Source, total_source: Source | None) -> tuple[AnyHist, AnyHist]:
-    if total_source is None:  # a TEfficiency holds both
+    if total_source is None:  # a TEfficiency or a TProfile holds both
         return read_histogram(source, "passed"), read_histogram(source, "total")
     return read_histogram(source), read_histogram(total_source)
 
@@ -318,16 +326,42 @@ def _offline_position(total: AnyHist, args: argparse.Namespace) -> int | None:
     return None
 
 
+def _fill_hits_and_trials(
+    events: EventSource, reference: Reference, args: argparse.Namespace
+) -> tuple[AnyHist, AnyHist]:
+    """Add up a table's columns of hits and of trials, with the offline axis first."""
+    if args.passed is None or args.weight is not None:
+        raise ValueError(
+            "--total gives a table's trials; give its hits with --passed, and no --weight"
+        )
+    offline = events.given_axis("offline", reference.offline)
+    if offline is None:
+        offline = scan_axis(events.sample.values["offline"], events.expressions["offline"])
+    axes = [offline, *events.by_axes(reference.by)]
+    sums = []
+    for column, other in ((args.passed, args.total), (args.total, args.passed)):
+        # A row that lacks one of the two counts must be left out of both.
+        h = events.fill(axes, weight=f"{bracketed(column)} + 0 * {bracketed(other)}")
+        counts = np.array(h.values(flow=True), float)
+        if np.any(counts != np.abs(np.rint(counts))):
+            raise ValueError(f"{column!r} is no count; give whole numbers of hits and of trials")
+        sums.append(binning.build(h.axes, counts, counts))
+    return sums[0], sums[1]
+
+
 def _fill_passed_and_total(
-    events: EventSource, reference: Reference, has_own_bins: bool
+    events: EventSource, reference: Reference, args: argparse.Namespace
 ) -> tuple[AnyHist, AnyHist]:
     """Fill the histograms of the passing events and of all events, with the offline axis first."""
     offline = events.given_axis("offline", reference.offline)
     if offline is None:
         values, entries = events.sample
         label = events.expressions["offline"]
-        offline = counting_axis(values["offline"], values["passed"] > 0, entries, label)
-    elif has_own_bins:
+        if args.model == NO_FIT:
+            offline = axis_without_rise(values["offline"], entries, label)
+        else:
+            offline = counting_axis(values["offline"], values["passed"] > 0, entries, label)
+    elif args.offline_bins and args.model != NO_FIT:
         values, _ = events.sample
         warn_of_points_in_bins(values["offline"], values["passed"] > 0, offline)
     # Zero fills the one bin of this axis, a positive value its overflow, a negative its underflow.
@@ -373,7 +407,7 @@ def demo(args: argparse.Namespace) -> int:
     title = "The first example of arXiv:1901.10767, from 1,000,000 triggered events"
     print(Table(title, ("", "fit", "truth"), rows).text())
     path = "hist-trigger-demo.png"
-    pictures.draw(fit, path)
+    pictures.draw(fit.plot, path)
     print(f"Wrote {path}")
     return 0
 

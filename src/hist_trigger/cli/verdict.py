@@ -1,6 +1,7 @@
 """The verdict at the top of a report, which says what has changed; and helpers for its HTML."""
 
 import html
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -8,7 +9,7 @@ from .._text import Table, some
 from ..messages import p_text
 from ..results.trend import Trend
 from .findings import Findings
-from .history import History, PositionAndWidth, as_text, range_name
+from .history import Figures, History, as_text, range_name
 from .reference import ALARM, WHOLE, Agreement
 
 OPEN_ROWS = 40  # a report's table of more rows is folded, so that the sections below can be found
@@ -73,7 +74,7 @@ def _verdict_on_checks(findings: Findings, has_warnings: bool) -> Iterator[str]:
 def verdict_on_fit(findings: Findings, has_warnings: bool) -> Iterator[str]:
     """The boxes that open the report of a single fit: the reference first, then the checks."""
     agreement = findings.agreement
-    if agreement and math.isfinite(agreement.p_value):
+    if agreement and WHOLE in agreement.matches and math.isfinite(agreement.p_value):
         shift = as_text(agreement.matches[WHOLE].shift, signed=True)
         details = [tag("p", f"Shift of the 50% point: {shift}; {p_text(agreement.p_value)}.")]
         if agreement.p_value < ALARM:
@@ -88,16 +89,13 @@ def verdict_on_fit(findings: Findings, has_warnings: bool) -> Iterator[str]:
 
 def _table_of_periods(history: History) -> str:
     """An HTML table of the stable periods, each with its change from the one before."""
-    header = ["slices", "50% point", "change", "width", "change"]
-    steps = [None] + [change.step for change in history.changes]
+    header = ["slices", *(cell for title in history.titles for cell in (title, "change"))]
+    steps = [[""] * len(history.titles)]
+    steps += [history.texts(change.step, signed=True) for change in history.changes]
     rows = []
     for period, step in zip(history.periods, steps, strict=True):
-        row = [range_name(history.names, period.numbers)]
-        row.append(as_text(period.mean.position))
-        row.append(as_text(step.position, signed=True) if step else "")
-        row.append(as_text(period.mean.width))
-        row.append(as_text(step.width, signed=True) if step else "")
-        rows.append(row)
+        pairs = zip(history.texts(period.mean), step, strict=True)
+        rows.append([range_name(history.names, period.numbers), *itertools.chain(*pairs)])
     return table(header, rows, OPEN_CHANGES + 1)
 
 
@@ -120,15 +118,14 @@ def _between_slices(trend: Trend, history: History) -> str:
         note = "The test needs at least two slices with a result, which share no events."
         return _box("note", "The slices were not tested for a change.", [tag("p", note)])
     (period,) = history.periods
-    note = (
-        f"The 50% point is {as_text(period.mean.position)} and the width is "
-        f"{as_text(period.mean.width)}, with statistical errors. {test}"
-    )
+    pairs = zip(history.titles, history.texts(period.mean), strict=True)
+    means = " and the ".join(f"{title} is {text}" for title, text in pairs)
+    note = f"The {means}, with statistical errors. {test}"
     headline = f"Nothing has changed in the {len(trend._fits):,} slices along {trend._title}."
     return _box("good", headline, [tag("p", note)])
 
 
-def _table_of_shifts(agreement: Agreement, history: History, expected: PositionAndWidth) -> str:
+def _table_of_shifts(agreement: Agreement, history: History, expected: Figures) -> str:
     """An HTML table of each stable period's shift from a single reference.
 
     The mean of a period shows a shift that is not significant in any one of its short runs.
@@ -139,16 +136,13 @@ def _table_of_shifts(agreement: Agreement, history: History, expected: PositionA
         count = sum(history.names[number] in differing for number in period.numbers)
         shift = period.mean.minus(expected)
         row = [range_name(history.names, period.numbers), f"{count:,} of {len(period.numbers):,}"]
-        row.append(as_text(shift.position, signed=True))
-        row.append(as_text(shift.width, signed=True))
-        rows.append(row)
-    header = ("slices", "differing", "shift of the 50% point", "of the width")
+        rows.append(row + history.texts(shift, signed=True))
+    header = ["slices", "differing", "shift of the 50% point"]
+    header += [f"of the {title}" for title in history.titles[1:]]
     return table(header, rows, OPEN_CHANGES + 1)
 
 
-def _against_reference(
-    agreement: Agreement, history: History, expected: list[PositionAndWidth]
-) -> str:
+def _against_reference(agreement: Agreement, history: History, expected: list[Figures]) -> str:
     """The box that says which slices differ from the reference."""
     if math.isnan(agreement.p_value):
         return _box("note", "The slices could not be tested against the reference.")
@@ -182,11 +176,11 @@ def rough_slices(findings: Findings) -> set[str]:
 
 
 def verdict_on_trend(
-    findings: Findings, trend: Trend, expected: list[PositionAndWidth], has_warnings: bool
+    findings: Findings, trend: Trend, expected: list[Figures], has_warnings: bool
 ) -> Iterator[str]:
     """The boxes that open the report of a trend: changes, the reference, then the checks.
 
-    ``expected`` holds the reference's position and width for each slice.
+    ``expected`` holds the reference's figures for each slice.
     """
     history = findings.history
     assert history is not None

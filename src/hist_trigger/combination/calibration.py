@@ -24,6 +24,7 @@ from ..curves.fit_data import BinomialData
 from ..curves.propagation import Part, PropagatedNoise, derived_curve
 from ..curves.rise import find_rise
 from ..curves.smoothing import probits, smooth_values
+from ..estimators.counting import BinomialNoise
 from ..estimators.real_spectrum import covariance_for_fits
 from ..fitting.choice import FitOptions, fit_one
 from ..fitting.cost import Deviance
@@ -179,9 +180,8 @@ class CalibrationBins:
 
             1 / n' = 1 / n + e^2 / ((p + a) (1 - p + c))
         """
-        data = sample.fit_data(None)
-        assert data.counted
-        data = data.only(overlap.used[data.used])
+        assert isinstance(sample.noise, BinomialNoise)
+        data = sample.noise.data_in(sample, overlap.used)
         p = smooth_values(sample)[overlap.used]
         shares = overlap.means(shape.probits)
         height = (data.trials @ np.abs(data.values) + 1) / (data.trials @ shares + 1)

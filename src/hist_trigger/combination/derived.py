@@ -10,10 +10,20 @@ import numpy as np
 from .. import _arguments, binning
 from .._text import Estimate
 from .._typing import Array
-from ..curves.propagation import Formula, both, constant, error_slopes, mixture, propagate
+from ..curves.propagation import (
+    Formula,
+    both,
+    constant,
+    error_slopes,
+    mixture,
+    propagate,
+    unchanged,
+)
 from ..estimators.outcome import Outcome
 from ..messages import Message
 from ..slices.base import Scaling, Slices, closed_edges
+from ..slices.grid import ASYMMETRY
+from ..slices.of_counts import CountedSlices
 from ..slices.of_curves import CurveSlices, LazyOutcomes, derived_slices
 from ..warnings import _warn
 from .matching import Matched
@@ -46,6 +56,43 @@ def joined(formula: Formula, inputs: Sequence[Slices]) -> CurveSlices:
     terms = error_slopes(formula, rows, error_rows) * error_rows
     moments = np.reshape([result, np.sum(terms**2, axis=0) + 0 * result], (2, *values.shape[1:]))
     return matched.result(LazyOutcomes(make, matched.count, moments, all_samples))
+
+
+def of_independent(formula: Formula, first: Slices, second: Slices) -> CurveSlices:
+    """The AND or the OR of two conditions. Warns if both were counted on the same events."""
+    a = first.unscaled
+    b = second.unscaled
+    if isinstance(a, CountedSlices) and isinstance(b, CountedSlices) and a.origin != b.origin:
+        totals, others = (np.sort(slices.inner_cells[2], axis=None) for slices in (a, b))
+        # Separate scans have the same totals too, but then those are the same in every bin.
+        if np.array_equal(totals, others) and len(np.unique(totals[totals > 0])) > 1:
+            cause = (
+                "both efficiencies were counted on the same events, and * and | take their "
+                "conditions as independent, which two triggers rarely are"
+            )
+            _warn(Message(cause, "count the events that pass both, or either, as one efficiency"))
+    return joined(formula, [first, second])
+
+
+def on_all_axes(first: Slices, second: Slices) -> list[Slices]:
+    """Both, of which the one with fewer axes is repeated along those that it lacks.
+
+    Its copies are one measurement, so a test counts its errors once.
+    """
+    matched = Matched.of([first, second])
+    matched.require_one_variable()
+    fewer = int(len(second.axes) < len(first.axes))
+    lacking = matched.inputs[fewer]
+    curves = [
+        propagate(unchanged, [curve]) if curve and curve.valid.any() else None
+        for curve in lacking.whole_curves()
+    ]
+    outcomes = [Outcome(curves[i], refusal=lacking.refusal(i)) for i in matched.numbers[fewer]]
+    axes = list(matched.axes)
+    axes[matched.offline] = lacking.axes[lacking.offline]
+    result = list(matched.inputs)
+    result[fewer] = derived_slices(axes, matched.offline, outcomes, matched.shared)
+    return result
 
 
 def _read_factor(factor: Estimate) -> Estimate:
@@ -116,18 +163,28 @@ def _as_shift(slices: Slices, given: object) -> Array:
     return np.broadcast_to(array.astype(float), shape)
 
 
+def _as_shifts(slices: Slices, source: str, given: object) -> dict[str, Array]:
+    """A source's shift. A pair (up, down) gives half its difference, and its mean as well."""
+    pair = given if type(given) is tuple else ()
+    is_array = slices.values().shape == (2,) and all(map(np.isscalar, pair))  # a shift of each bin
+    if len(pair) != 2 or is_array:
+        return {source: _as_shift(slices, given)}
+    up, down = (_as_shift(slices, one) for one in pair)
+    return {source: (up - down) / 2, source + ASYMMETRY: (up + down) / 2}
+
+
 def _read_shifts(slices: Slices, sources: Mapping[str, object]) -> dict[str, Array]:
-    """The shift of each bin for each source, which is an array or the slices of an efficiency.
+    """The shift of each bin for each source, which is an array, an efficiency's slices or a pair.
 
     It is NaN where the source has no value.
     """
-    shifts = {}
+    shifts: dict[str, Array] = {}
     for source, given in sources.items():
-        if source in (*slices.sources(), RESERVED_SOURCE, ""):
+        if source in (*slices.sources(), RESERVED_SOURCE, "") or source.endswith(ASYMMETRY):
             cause = f"the name {source!r} is taken"
             raise ValueError(Message(cause, "give the source another one"))
         try:
-            shifts[source] = _as_shift(slices, given)
+            shifts |= _as_shifts(slices, source, given)
         except (TypeError, ValueError) as error:
             raise type(error)(f"the source {source!r} cannot be used: {error}") from None
         if np.isinf(shifts[source]).any() or np.isnan(shifts[source] + slices.values()).all():
@@ -140,8 +197,8 @@ def with_sources(slices: Slices, sources: Mapping[str, object]) -> Slices:
     """The slices with further sources. A valid bin that one lacks gets no shift, and a warning."""
     shifts = _read_shifts(slices, sources)
     valid = np.isfinite(slices.values())
-    for source, shift in shifts.items():
-        missing = np.count_nonzero(valid & np.isnan(shift))
+    for source in sources:
+        missing = np.count_nonzero(valid & np.isnan(shifts[source]))
         if missing:
             cause = (
                 f"the source {source!r} has no value in {missing} of {valid.sum()} valid bins, so "

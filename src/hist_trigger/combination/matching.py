@@ -174,7 +174,7 @@ class Matched:
         title = binning.axis_title(self.axes, self.offline)
         return _bins_on(self.axes[self.offline], slices.axes[slices.offline], title, number)
 
-    def _require_one_variable(self) -> None:
+    def require_one_variable(self) -> None:
         """Refuse turn-ons in differently named variables, whose bins may be alike by chance."""
         ours = ""
         for number, slices in enumerate(self.inputs):
@@ -187,7 +187,7 @@ class Matched:
 
     def on_same_bins(self) -> "Matched":
         """A copy whose inputs all have the offline bins of the result, in its order."""
-        self._require_one_variable()
+        self.require_one_variable()
         inputs = []
         for number, slices in enumerate(self.inputs):
             bins = self.offline_bins(number)

@@ -14,7 +14,7 @@ from ..curves.covariance import Covariance, CrossCovariance
 from ..curves.curve import Curve, Noise, Shown, without_zeros
 from ..curves.fit_data import BinomialData, EventsInBin
 from ..messages import Message
-from ..numerics import ONE_SIGMA, TINY, bin_widths, group_sums
+from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, group_sums
 from ..significance import EVIDENCE, SIGNIFICANT
 from .closure import chi2_in_sigmas
 
@@ -24,8 +24,14 @@ PRIOR_EVENTS = 3  # average events that are added as a prior to each outcome's t
 CANCELLED = 0.5
 SHOWN_EVENTS = 12  # the least trials in a calibration point that is drawn behind a combination
 
+# A selection that starts inside a bin
+LEAST_BINS = 5  # a curve with fewer bins cannot spare its first one in a fit
+LEAST_DEFICIT = 0.1  # a first bin whose ln(events) falls short by less is taken as whole
+
 # A subtracted background
 ROUNDING = 1e-4  # the relative precision of sums in single precision; smaller shares count as empty
+# Weights have cancelled if failing over passing weights grow by this factor along the rise.
+HEAVIER = 1.5
 ODD_WEIGHT = 5  # weights have cancelled if an outcome's typical weight is this factor too large
 # A floor on the signal's share of the squared weights; below, noise is Gaussian.
 LEAST_SIGNAL = 0.01
@@ -164,6 +170,27 @@ def _on_all_bins(values: Array, valid: Mask) -> Array:
 # A subtracted background
 
 
+def _weights_by_outcome(counts: PassedAndTotal) -> Array:
+    """Two sums of effective events, in the ratio of the typical failing to the passing weight."""
+    p = np.clip(counts.values, 0, 1)
+    passing_share = counts.passed_sumw2 / counts.total_sumw2
+    entries = counts.total**2 / counts.total_sumw2
+    return np.array([(1 - passing_share) * p, passing_share * (1 - p)]) @ entries
+
+
+def _rare_outcome_is_heavier(counts: PassedAndTotal) -> bool:
+    """Whether failing events weigh more against passing ones where the efficiency is high.
+
+    A subtracted background leaves its squared weights in each outcome, however rare that is. A
+    prescale on one outcome gives the same ratio of weights at every efficiency.
+    """
+    is_high = counts.values > (counts.values.min() + counts.values.max()) / 2
+    high, low = (_weights_by_outcome(counts[bins]) + TINY for bins in (is_high, ~is_high))
+    change = np.diff(np.log(low) - np.log(high))[0]
+    error = np.sqrt(1 / high.min() + 1 / low.min())
+    return bool(change > max(np.log(HEAVIER), SIGNIFICANT * error))
+
+
 def _weights_cancel(counts: PassedAndTotal) -> bool:
     """Whether the valid bins show that some weights are negative."""
     if counts.unweighted:
@@ -180,7 +207,7 @@ def _weights_cancel(counts: PassedAndTotal) -> bool:
     typical = np.where(filled, squares / np.maximum(sums, TINY), np.nan)
     of_other_outcome = typical[::-1]
     usual = np.fmax(np.nanmedian(typical, axis=1, keepdims=True), of_other_outcome)
-    return bool((typical > ODD_WEIGHT * usual).any())
+    return bool((typical > ODD_WEIGHT * usual).any()) or _rare_outcome_is_heavier(counts)
 
 
 def _held_near(guess: Array, observed: Array, errors: Array) -> Array:
@@ -246,9 +273,31 @@ class Subtraction:
 _LogSpectrum = LogSpectrum  # its name in pickles of 0.3.0
 
 
-def has_flat_spectrum(edges: Array, counts: PassedAndTotal) -> Mask:
-    """Whether the totals of the valid bins, along the last axis, are proportional to the widths."""
+def whole_bins(edges: Array, counts: PassedAndTotal) -> Mask:
+    """The valid bins along the last axis, without a first one inside which a selection starts.
+
+    Such a bin has far fewer events than the exponential through the next two bins predicts. Where
+    they lie in it is unknown, so it would bias a fit, unless none of them passes.
+    """
     valid = counts.valid
+    if valid.shape[-1] < LEAST_BINS:
+        return valid
+    first_three = np.argsort(~valid, axis=-1, kind="stable")[..., :3]
+    passed, _, total, squares = (np.take_along_axis(a, first_three, -1) for a in counts.sums)
+    y = centres(edges)[first_three]
+    # The factors that take the first logarithm less the straight line through the other two.
+    gaps = np.roll(y, -1, axis=-1) - np.roll(y, -2, axis=-1)
+    factors = gaps / gaps[..., :1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        deficit = -np.sum(factors * np.log(total / bin_widths(edges)[first_three]), axis=-1)
+        error = np.sqrt(np.sum(factors**2 * squares / total**2, axis=-1))
+    is_cut = (deficit > np.maximum(EVIDENCE * error, LEAST_DEFICIT)) & (passed[..., 0] > 0)
+    is_cut &= valid.sum(axis=-1) >= LEAST_BINS
+    return np.asarray(valid & ~(is_cut[..., None] & (valid.cumsum(axis=-1) == 1)))
+
+
+def has_flat_spectrum(edges: Array, counts: PassedAndTotal, valid: Mask) -> Mask:
+    """Whether the totals of the ``valid`` bins, along the last axis, go with their widths."""
     total = counts.total * valid
     widths = bin_widths(edges) * valid
     events = total.sum(axis=-1, keepdims=True)
@@ -273,10 +322,8 @@ def _effective_trials(counts: PassedAndTotal) -> Array:
         return np.where(valid, counts.total, np.nan)
     counts = counts[valid]
     p = np.clip(counts.values, 0, 1)
-    passing_share = counts.passed_sumw2 / counts.total_sumw2
     entries = counts.total**2 / counts.total_sumw2
-    weight_ratio = entries @ ((1 - passing_share) * p) + PRIOR_EVENTS
-    weight_ratio /= entries @ (passing_share * (1 - p)) + PRIOR_EVENTS
+    weight_ratio = np.divide(*_weights_by_outcome(counts) + PRIOR_EVENTS)
     nearby = _neighbours(p)
     trials = entries * (p + weight_ratio * (1 - p)) / (1 - nearby + weight_ratio * nearby)
     return _on_all_bins(trials, valid)
@@ -299,6 +346,9 @@ class BinomialNoise(Noise):
     def _subtraction(self) -> Subtraction | None:
         return Subtraction(self.counts) if _weights_cancel(self.counts) else None
 
+    def _whole_bins(self, curve: Curve) -> Mask:
+        return curve.valid if curve.discrete else whole_bins(curve.edges, self.counts)
+
     def trials(self, curve: Curve) -> Array:
         if self._subtraction:
             return self._subtraction.trials
@@ -317,7 +367,12 @@ class BinomialNoise(Noise):
 
     def fit_data(self, curve: Curve, span: Span | None) -> BinomialData:
         """The efficiencies and effective trials within ``span``, for a binomial likelihood."""
-        used = curve.select(span)
+        selected = curve.select(span)
+        whole = selected & self._whole_bins(curve)
+        return self.data_in(curve, whole if whole.any() else selected)
+
+    def data_in(self, curve: Curve, used: Mask) -> BinomialData:
+        """The binomial data of the ``used`` bins."""
         trials = curve.trials
         pedestals = np.zeros((2, len(used)))
         if self._subtraction:
@@ -336,11 +391,10 @@ class BinomialNoise(Noise):
 
     def inside(self, curve: Curve) -> EventsInBin:
         """How the events are spread inside the bins, which a model's bin averages must follow."""
-        if curve.discrete or has_flat_spectrum(curve.edges, self.counts):
+        whole = self._whole_bins(curve)
+        if curve.discrete or has_flat_spectrum(curve.edges, self.counts, whole):
             return EventsInBin(curve.discrete)
-        return EventsInBin(
-            log_spectrum=log_spectrum(curve.edges, self.counts.total, self.counts.valid)
-        )
+        return EventsInBin(log_spectrum=log_spectrum(curve.edges, self.counts.total, whole))
 
     def shown(self, curve: Curve, name: str) -> Shown:
         """The points to draw. Sparse bins are merged, or their bars would hide the result."""

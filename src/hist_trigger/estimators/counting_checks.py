@@ -32,6 +32,11 @@ RANDOM_SCATTER = 0.5  # contents with less than this share of the Poisson varian
 MEDIAN_SQUARE = special.ndtri(0.75) ** 2  # the median of a chi-square with one degree of freedom
 MEDIAN_SPREAD = 3  # ln(median of n squared residuals) has an error of about this over sqrt(n)
 
+# Histograms that were divided
+DENSITY_SLACK = 0.05  # weights that follow the bins' widths to a power within this of -1 are those
+# A ratio's typical weight is one over the total, so this share of the total's finds it from 10 up.
+RATIO_WEIGHT = 0.1
+
 
 # The plateau
 
@@ -242,11 +247,58 @@ def warn_of_weights(cells: Cells, what: str, ratio_scatter: float = np.nan) -> b
     return bool(sign)
 
 
+def _is_ratio(passed: Cells, total: Cells) -> bool:
+    """Whether ``passed`` stays below 1, with far lighter weights than its events have in total."""
+    k, k_squares, n, n_squares = (
+        sums[cells.inner()] for cells in (passed, total) for sums in (cells.sumw, cells.sumw2)
+    )
+    if np.any(k > 1 + DISCOVERY * np.sqrt(np.abs(k_squares).max())):
+        return False
+    filled = (k > 0) & (n > 0) & (n_squares > 0)
+    relative_weights = k_squares[filled] / k[filled] * n[filled] / n_squares[filled]
+    return bool(filled.any() and np.median(relative_weights) < RATIO_WEIGHT)
+
+
+def _follows_widths(cells: Cells, position: int, log_widths: Array) -> bool:
+    """Whether the typical weight goes as one over the bins' widths along an axis.
+
+    Its power is fitted to the changes between neighbouring bins, weighted by their events.
+    """
+    sumw, sumw2 = (np.moveaxis(a[cells.inner()], position, -1) for a in (cells.sumw, cells.sumw2))
+    sumw = np.where((sumw > 0) & (sumw2 > 0), sumw, np.nan)
+    entries = sumw**2 / sumw2
+    steps = np.diff(log_widths)
+    levers = np.minimum(entries[..., 1:], entries[..., :-1]) * steps
+    power = np.nansum(levers * np.diff(np.log(sumw2 / sumw))) / (np.nansum(levers * steps) + TINY)
+    return bool(abs(power + 1) < DENSITY_SLACK)
+
+
+def warn_of_density(cells: Cells, positions: tuple[int, int]) -> None:
+    """Warn if a band was divided by the widths of its bins along the axes at ``positions``."""
+    if cells.sumw is cells.sumw2:
+        return
+    uneven = {}
+    for position in positions:
+        widths = np.abs(cells.axes[position].widths)
+        log_widths = np.log(np.where(np.isfinite(widths), widths, np.nan))
+        if np.nanmax(log_widths) - np.nanmin(log_widths) > DENSITY_SLACK:
+            uneven[position] = log_widths
+    if uneven and all(_follows_widths(cells, *axis) for axis in uneven.items()):
+        cause = (
+            "the histogram seems to be a density, as its weights go as one over the area of their "
+            "bins. That changes the spectrum, and so moves the curve"
+        )
+        _warn(Message(cause, "multiply each bin by its area, and its variance by the square"))
+
+
 def warn_of_counted_weights(passed: Cells, total: Cells, offline: int) -> None:
     """Warn if ``passed`` or ``total`` seem to hold weights without their squares.
 
     Their ratio must scatter too, as a spectrum may be ragged by nature.
     """
+    if _is_ratio(passed, total):
+        cause = "passed seems to hold efficiencies already, and is divided by total once more"
+        _warn(Message(cause, "give the events that passed" + python_only(", or use from_values")))
     ratio_scatter = np.nan
     if passed.doubtful or total.doubtful:
         k = np.moveaxis(passed.sumw[passed.inner()], offline, -1)

@@ -2,10 +2,11 @@
 
 A variation is "nominal", "down" or "up" for the statistical 68% bounds, or a source of systematic
 error followed by "_up" or "_down". A lookup has a table of bins for each, or a fitted function.
+"total_up" and "total_down" follow from those.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any
@@ -17,7 +18,7 @@ from .._typing import Array, Index, Mask
 from ..curves.curve import Curve
 from ..curves.rise import Rise
 from ..numerics import CACHED_CELLS, ONE_SIGMA, centres
-from ..slices.grid import CurveGrid
+from ..slices.grid import ASYMMETRY, CurveGrid, named_sources
 from .inputs import Input, inputs_of
 from .objects import Objects
 from .scan import Landmarks, Scan, find_landmarks
@@ -26,6 +27,7 @@ OfflineFunction = Callable[[Array], Array]
 ByVariation = Callable[[str], Array]
 
 STATISTICAL = ("nominal", "down", "up")
+TOTALS = ("total_down", "total_up")
 SIGNS = {"up": 1, "down": -1}
 # Values are clipped at this many widths from the rise, where every model is level; at infinity some
 # are undefined.
@@ -40,6 +42,11 @@ BLOCK_PER_SLICE = 500
 def shifted(values: Array, shift: Array) -> Array:
     """Efficiencies after a systematic shift, which does not take them out of [0, 1]."""
     return np.asarray(np.clip(values + shift, np.minimum(values, 0), np.maximum(values, 1)))
+
+
+def shift_of(shifts: Mapping[str, Array], source: str, way: str) -> Array:
+    """The change of the values if a source goes "up" or "down"."""
+    return np.nan_to_num(SIGNS[way] * shifts[source] + shifts.get(source + ASYMMETRY, 0))
 
 
 def _events_by_slice(slices: Index, count: int) -> list[Index]:
@@ -89,6 +96,8 @@ class Places:
 class Lookup(ABC):
     """The value of each variation, as a function of the ``inputs``."""
 
+    top = 1.0  # the most that a total error can raise a value to
+
     def __init__(self, inputs: list[Input], offline: int, variations: Sequence[str]) -> None:
         self.inputs = inputs
         self.offline = offline
@@ -100,9 +109,27 @@ class Lookup(ABC):
     def __call__(self, variation: str, places: Places, objects: Objects | None = None) -> Array:
         """The value at each place; or that of each event, if the places are its ``objects``."""
 
+    def varied(self, variation: str, values: ByVariation) -> Array:
+        """One of the ``variations``, or of the TOTALS, from the ``values`` of the former.
+
+        A total adds in quadrature the statistical error and each source's change in its direction.
+        """
+        if variation in self.variations:
+            return values(variation)
+        way = variation.removeprefix("total_")
+        nominal = values("nominal")
+        squares = (values(way) - nominal) ** 2
+        for source in (name[:-3] for name in self.variations if name.endswith("_up")):
+            changes = [SIGNS[way] * (values(f"{source}_{each}") - nominal) for each in SIGNS]
+            squares += np.maximum(np.maximum(*changes), 0) ** 2
+        most = np.maximum(values("up"), self.top)
+        least = np.minimum(values("down"), 0)
+        return np.asarray(np.clip(nominal + SIGNS[way] * np.sqrt(squares), least, most))
+
     def of_values(self, variation: str, *columns: Array) -> Array:
         """The value for each row of the columns, of which there is one for each input."""
-        return self(variation, Places(self.inputs, self.offline, columns))
+        places = Places(self.inputs, self.offline, columns)
+        return self.varied(variation, partial(self, places=places))
 
     def of_events(self, variation: str, at_least: int, counts: Index, *columns: Array) -> Array:
         """The value of each event, whose ``counts`` objects follow one another in the columns."""
@@ -114,7 +141,7 @@ class Lookup(ABC):
             stop = start + block.sum()
             places = Places(self.inputs, self.offline, [column[start:stop] for column in columns])
             objects = Objects(block, at_least)
-            values = self(variation, places, objects)
+            values = self.varied(variation, partial(self, places=places, objects=objects))
             if variation in ("down", "up"):  # a chance falls again with efficiencies above 1
                 outer = np.maximum if variation == "up" else np.minimum
                 values = outer(values, self("nominal", places, objects))
@@ -265,7 +292,8 @@ class BinnedLookup(SliceLookup):
 
 def variations_of(grid: CurveGrid) -> list[str]:
     """The names of an efficiency's variations."""
-    return [*STATISTICAL, *(f"{source}_{way}" for source in grid.sources() for way in SIGNS)]
+    sources = named_sources(grid.sources())
+    return [*STATISTICAL, *(f"{source}_{way}" for source in sources for way in SIGNS)]
 
 
 def efficiency_tables(grid: CurveGrid) -> ByVariation:
@@ -282,7 +310,7 @@ def efficiency_tables(grid: CurveGrid) -> ByVariation:
         if variation == "up":
             return np.asarray(np.maximum(interval()[1], values))
         source, _, way = variation.rpartition("_")
-        return shifted(values, SIGNS[way] * np.nan_to_num(shifts()[source]))
+        return shifted(values, shift_of(shifts(), source, way))
 
     return table
 
@@ -325,9 +353,10 @@ def fitted_efficiency(
     """The ``fit`` to ``curve``, with the curve's systematic shifts interpolated between bins."""
     functions = {"nominal": fit, "down": lambda y: band(y)[0], "up": lambda y: band(y)[1]}
     nodes = curve.centres[curve.valid]
-    for source, shift in curve.shifts.items():
-        for way, sign in SIGNS.items():
-            functions[f"{source}_{way}"] = partial(_moved, fit, nodes, sign * shift[curve.valid])
+    for source in named_sources(curve.shifts):
+        for way in SIGNS:
+            shift = shift_of(curve.shifts, source, way)[curve.valid]
+            functions[f"{source}_{way}"] = partial(_moved, fit, nodes, shift)
     return SmoothValues(functions, rise)
 
 

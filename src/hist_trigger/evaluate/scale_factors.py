@@ -109,6 +109,8 @@ def _variations(first: Sequence[str], second: Sequence[str]) -> list[str]:
 class RatioLookup(Lookup):
     """Scale factors. Those of events and between thresholds need both efficiencies."""
 
+    top = np.inf
+
     def __init__(self, factors: SliceLookup, first: SliceLookup, second: SliceLookup) -> None:
         super().__init__(factors.inputs, factors.offline, factors.variations)
         self._factors = factors

@@ -76,7 +76,7 @@ def _missing(dataset: Any, stored: Any, values: Any) -> Any:
         marks.append(dataset.fillvalue)
     missing = np.isin(stored, marks)
     valid_range, valid_min, valid_max = map(as_stored, VALID)
-    limits = [(np.less, low) for low in [*valid_range[:1], *valid_min]]
+    limits: list[Any] = [(np.less, low) for low in [*valid_range[:1], *valid_min]]
     limits += [(np.greater, high) for high in [*valid_range[1:], *valid_max]]
     for is_beyond, limit in limits:
         is_unpacked = limit.dtype.kind == "f" and stored.dtype.kind != "f"

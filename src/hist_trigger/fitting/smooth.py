@@ -10,7 +10,8 @@ the slope of q is positive at each knot, straight between knots and constant out
 
 The differences of the log slopes are penalised, so the stiffest curve is an error function. The
 marginal likelihood chooses the stiffness. The penalty stays in the covariance, which makes the
-band allow for the smoothing.
+band allow for the smoothing. If the curve misses the data, it gets more knots for as long as they
+raise the marginal likelihood.
 """
 
 from dataclasses import dataclass
@@ -113,7 +114,7 @@ def _shape(ramps: Array, parameters: Array) -> Shape:
 
 # The distance between knots along the curve, where one probit has the length one.
 KNOT_DISTANCE = 0.4
-MOST_KNOTS = 30  # the most knots of the spline, which bounds the time of a fit
+MOST_KNOTS = 30  # the most knots of the coarsest spline, which bounds the time of a fit
 # Knots are placed by the data's probits up to this one; further out they are hardly measured.
 LAST_PROBIT = 3
 # The length along the curve of an e-fold distance from the midpoint, so that flat tails get knots
@@ -121,9 +122,11 @@ LAST_PROBIT = 3
 TAIL_LENGTH = 0.7
 # The most knots in one bin; with one, a step as narrow as a bin is smoothed away.
 KNOTS_IN_A_BIN = 2
+FINENESS = (1, 2, 4)  # the factors on the number of knots that are tried; an OR's steps need more
+GOOD_FIT = 0.05  # from this p-value up, no finer spline is tried
 
 
-def _place_knots(data: FitData, rise: Rise) -> Array:
+def _place_knots(data: FitData, rise: Rise, fineness: int) -> Array:
     """Knots at even distances along the curve, in widths of the rise from its midpoint."""
     from scipy.optimize import isotonic_regression
 
@@ -139,7 +142,7 @@ def _place_knots(data: FitData, rise: Rise) -> Array:
     lengths = np.concatenate([[0], np.cumsum(steps)])
 
     count = int(np.clip(np.round(lengths[-1] / KNOT_DISTANCE) + 1, 2, MOST_KNOTS))
-    even_lengths = np.linspace(0, lengths[-1], count)
+    even_lengths = np.linspace(0, lengths[-1], fineness * (count - 1) + 1)
     return np.asarray(np.interp(even_lengths, lengths, u))
 
 
@@ -174,7 +177,28 @@ class SmoothCost(Cost):
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
         super().__init__(model, data, fixed)
-        knots = _place_knots(data, self.rise)
+        coarser = None
+        least = np.inf
+        for fineness in FINENESS:
+            cost = self._set_up(model, _place_knots(data, self.rise, fineness), start)
+            if coarser and not cost < least - ALLOWED:
+                vars(self).update(coarser)
+                break
+            if not self._p_value() < GOOD_FIT:
+                break
+            coarser = dict(vars(self))
+            least = cost
+
+    def _p_value(self) -> float:
+        parameters = self.starts[0]
+        means = self.means(parameters)
+        misfit = self.likelihood.value(means)
+        return self.likelihood.p_value(misfit, means, self.complexity(parameters))
+
+    def _set_up(self, model: Model, knots: Array, start: dict[str, float]) -> float:
+        """Take the spline on these knots, fit it, and return -2 ln(marginal likelihood)."""
+        for cached in ("free", "bin_means"):
+            vars(self).pop(cached, None)
         spline = ProbitSpline(knots, self.rise, self._ends())
         if "plateau" not in self.fixed:
             _, self.plateau_read_at = spline.ends
@@ -194,6 +218,7 @@ class SmoothCost(Cost):
         high = self.coordinates.high
         self.starts = [minimize(self.expand, chosen.parameters, self.free, low, high).point]
         self.offset = -self.penalty(self.starts[0])
+        return chosen.cost
 
     def _ends(self) -> Span:
         """Where the curve has its floor and its plateau."""

@@ -25,7 +25,8 @@ _MODEL = Text("model", "--model")
 _RANGE = Text("range", "--range")
 NO_RISE = Message(
     "the data show no rise that the model describes better than a constant",
-    "a turn-on must rise within the fitted range, so check the range and the inputs",
+    "a turn-on must rise within the fitted range, so check the range and the inputs. If the curve "
+    "falls, negate the offline value, or count the events that fail",
 )
 NOT_CONVERGED = Message(
     "the minimiser did not converge", "try another " + _MODEL + python_only(", or give start=")

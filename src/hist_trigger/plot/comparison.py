@@ -14,17 +14,15 @@ from ..messages import p_text
 from ..numerics import centres
 from ..slices.grid import CurveGrid
 from .efficiency import measured_points
-from .fits import grid
 from .frame import Frame, Where, line_width, main_axes, union
 from .maps import MapArtists, draw_map
 from .series import (
-    FIT_BAND,
     Artists,
     Points,
     Style,
-    curve_width,
     draw_points,
     draw_series,
+    draw_smooth,
     informative_ratios,
     marker_size,
     names_of,
@@ -57,12 +55,18 @@ def read_names(label: Sequence[str] | None) -> list[str] | None:
 
 
 def draw_ratio_map(
-    where: Where, slices: CurveGrid, rows: Array, names: Sequence[str]
+    where: Where, slices: CurveGrid, rows: Array, names: Sequence[str], of_errors: bool
 ) -> MapArtists:
-    """Draw scale factors over two axes. ``rows`` holds their values, lower and upper bounds."""
+    """Draw scale factors over two axes, or their errors. ``rows`` has their values and bounds."""
     values, lower, upper = rows
+    errors = np.where(np.isnan(values), np.nan, (upper - lower) / 2)
     name = " / ".join(names)
-    return draw_map(where, slices, values, (upper - lower) / 2, {}, name, new=True)
+    if not of_errors:
+        return draw_map(where, slices, values, errors, {}, name, new=True)
+    known = np.isfinite(errors)
+    largest = errors[known][informative_ratios(values[known], errors[known])].max(initial=0)
+    style = {"cmap": "viridis", "vmin": 0, "vmax": largest}
+    return draw_map(where, slices, errors, None, style, f"Statistical error of {name}", new=True)
 
 
 def _ratio_span(ratio: Points) -> Span:
@@ -114,13 +118,6 @@ def _common_span(first: Points, second: Points) -> Span:
     return low, high
 
 
-def _draw_fitted_ratio(ax: Axes, smooth: SmoothValues, span: Span, colour: ColorType) -> None:
-    """Draw the ratio of the two fitted curves, with its 68% band."""
-    y = grid(span, smooth.rise)
-    ax.plot(y, smooth["nominal"](y), color=colour, linewidth=curve_width(), zorder=1.8)
-    ax.fill_between(y, smooth["down"](y), smooth["up"](y), color=colour, **FIT_BAND)
-
-
 def _summary(test: tuple[float, int, float]) -> str:
     """The legend's title for a chi-square test, given as chi-square, ndof and p-value."""
     chi2, ndof, p_value = test
@@ -136,12 +133,13 @@ def draw_comparison(
     rows: Array,
     names: Sequence[str],
     test: tuple[float, int, float],
-    smooth: SmoothValues | None,
+    fits: Sequence[SmoothValues | None],
     colours: object,
 ) -> ComparisonArtists:
-    """Draw two curves, and below them their ratio with its bounds, and that of any fits.
+    """Draw two curves, and below them their ratio with its bounds.
 
     ``rows`` are the ratios and their bounds, and ``test`` is the chi-square, ndof and p-value.
+    ``fits`` are those of the first and of the second and their ratio, or three times None.
     """
     first = measured_points(both[0])[0]
     second = measured_points(both[1])[0]
@@ -167,8 +165,9 @@ def draw_comparison(
 
     span = _common_span(first, second)
     ratio_artists, _ = draw_points(lower, ratio, {"color": first_colour}, span)
-    if smooth:
-        _draw_fitted_ratio(lower, smooth, span, second_colour)
+    draw_smooth(frame.main, fits[0], span, first_colour)
+    draw_smooth(frame.main, fits[1], span, second_colour)
+    draw_smooth(lower, fits[2], span, second_colour)
     _mark_outside_range(lower, ratio, first_colour)
     lower.set_ylim(union(_ratio_span(ratio), earlier_span))
 

@@ -19,6 +19,7 @@ from ..estimators.band import profile_columns
 from ..estimators.band_shape import ColumnCDFs
 from ..estimators.columns import Columns
 from ..estimators.outcome import Outcome
+from ..evaluate.lookup import SmoothValues
 from ..fitting.point import point
 from ..numerics import ONE_SIGMA
 from ..significance import SIGNIFICANT
@@ -34,6 +35,7 @@ from .series import (
     colour_of,
     draw_family,
     draw_series,
+    draw_smooth,
     marker_size,
     points_by_slice,
     pop_label,
@@ -321,10 +323,15 @@ def _draw_inputs(frame: Frame, inputs: Sequence[Shown], result: Points) -> None:
         show_efficiency(frame, points)
 
 
-def _draw_curves(
-    where: Where, slices: CurveGrid, thresholds: list[Threshold], levels: list[float], style: Style
+def draw_curves(
+    where: Where,
+    slices: CurveGrid,
+    thresholds: list[Threshold],
+    levels: list[float],
+    style: Style,
+    fits: Sequence[SmoothValues | None] = (),
 ) -> Artists:
-    """Draw an efficiency as one series of points for each slice, with its guide lines."""
+    """Draw an efficiency as one series of points for each slice, with guide lines and any fits."""
     family = measured_points(slices)
     marks = _marks_by_slice(slices, levels)
     frame = Frame.on(main_axes(where))
@@ -342,6 +349,8 @@ def _draw_curves(
     draw_thresholds(frame, thresholds)
     for number, artists in zip(family, drawn, strict=True):
         draw_marks(frame, marks.get(number, []), colour_of([artists]), named=not slices.further)
+        if fits:
+            draw_smooth(frame.main, fits[number], family[number].span(), colour_of([artists]))
     frame.finish()
     return drawn
 
@@ -371,4 +380,4 @@ def draw_efficiency(
         return draw_map(where, slices, slices.values(), errors, style)
     if len(slices.further) != 1:
         slices.only_curve("plot()")  # says why there is no single curve, if there is none
-    return _draw_curves(where, slices, thresholds, levels, style)
+    return draw_curves(where, slices, thresholds, levels, style)

@@ -22,6 +22,8 @@ from .series import (
     FIT_BAND,
     MARKERS,
     TOTAL_BAND,
+    WIDTHS_ABOVE,
+    WIDTHS_BELOW,
     Artists,
     Points,
     Style,
@@ -37,10 +39,6 @@ from .series import (
 )
 from .ticks import BinnedAxis
 
-# A fit is shown from this many widths of the rise below its midpoint. More would shrink the rise to
-# a step.
-WIDTHS_BELOW = 15
-WIDTHS_ABOVE = 30  # a fit is shown up to this many widths of the rise above its midpoint
 ON_PLATEAU = 0.99  # a curve has reached its plateau when it has this fraction of its later height
 # If the fitted range ends where the plateau starts, the plot goes on to this many widths of the
 # rise above the midpoint.
@@ -56,7 +54,7 @@ class FitArtists(NamedTuple):
     points: Artists
     curve: Line2D
     band: PolyCollection
-    pulls: BarContainer
+    pulls: BarContainer  # empty without the pull panel
 
 
 @dataclass(frozen=True)
@@ -64,7 +62,7 @@ class FitLines:
     """All that is drawn of one fit: its points, pulls, curve, bands, legend and guide lines."""
 
     points: Points
-    pulls: Array
+    pulls: Array | None  # None leaves out their panel
     span: Span  # the range to show
     y: Array  # the offline values at which the curve and its bands are given
     values: Array
@@ -117,15 +115,6 @@ def window(points: Points, pulls: Array, fitted: Array, rise: Rise, model: Funct
     return first, last
 
 
-def grid(span: Span | Array, rise: Rise) -> Array:
-    """Offline values at which to draw a curve over ``span``, densest on the rise."""
-    on_rise = np.linspace(-6, 10, 160)  # in widths; tails go to high values
-    in_view = np.linspace(-WIDTHS_BELOW, WIDTHS_ABOVE, 90)
-    near = rise.middle + rise.width * np.append(on_rise, in_view)
-    everywhere = np.linspace(span[0], span[-1], 200)
-    return np.union1d(everywhere, np.clip(near, span[0], span[-1]))
-
-
 def parameter_line(name: str, value: str) -> str:
     """A parameter's line in the legend."""
     return f"{SYMBOLS.get(name, name)} = {value}"
@@ -163,12 +152,14 @@ def _share_panels(frame: Frame) -> None:
 
         widths = np.diff(fit.edges) / len(frame.fits)
         lefts = fit.edges[:-1] + place * widths
-        for bar, left, width in zip(fit.artists.pulls, lefts, widths, strict=True):
+        for bar, left, width in zip(fit.artists.pulls, lefts, widths, strict=False):
             bar.set(x=left, width=width, alpha=1)
 
 
 def _draw_pulls(frame: Frame, fit: FitLines, colour: ColorType) -> BarContainer:
     """Draw a fit's pulls as bars in the lower panel, which reaches at least 3 sigma."""
+    if fit.pulls is None:
+        return BarContainer([])
     lower = frame.lower_panel("Pull", 0)
     largest = np.abs(np.nan_to_num(fit.pulls, posinf=0, neginf=0)).max()
     reach = PULL_MARGIN * max(largest, EVIDENCE)

@@ -233,13 +233,14 @@ class Frame(Artist):
         """The panel that carries the horizontal axis."""
         return _lower_of(self.main) or self.main
 
-    def lower_panel(self, name: str, reference: float) -> Axes:
-        """The panel for pulls or ratios, labelled ``name``, with a line at ``reference``."""
+    def lower_panel(self, name: str, reference: float | None) -> Axes:
+        """The panel below the main one, labelled ``name``, with a line at any ``reference``."""
         lower = _split(self.main)
         if self.fresh and lower.get_ylabel() == name and lower.has_data():
             lower.clear()  # it belongs to a plot that the user has cleared away
         if lower.get_ylabel() != name or not lower.has_data():
-            lower.axhline(reference, color="gray", linewidth=0.8 * line_width(), zorder=1.5)
+            if reference is not None:
+                lower.axhline(reference, color="gray", linewidth=0.8 * line_width(), zorder=1.5)
             lower.set_ylabel(name, loc="center")
             lower.yaxis.set_major_locator(MaxNLocator(4, steps=ROUND_STEPS, min_n_ticks=2))
             lower.ticklabel_format(axis="y", useOffset=False, style="plain")

@@ -1,4 +1,4 @@
-"""The figure of the HTML report: the 50% point, the width and the events of each run.
+"""The figure of the HTML report: each run's 50% point, width, any plateau, and events.
 
 Each slice is a point, each stable period a line at its mean, and any reference a band.
 """
@@ -30,7 +30,7 @@ from .trends import change_places, draw_changes, draw_failures
 
 # The figure's size in inches for each point of the font size, so that any style fits.
 SIZE = (0.95, 0.75)
-HEIGHTS = (3, 2.3, 1.1)  # the relative heights of the panels for position, width and events
+HEIGHTS = (3, 2.3, 2.3, 1.1)  # the relative heights of the panels, with that of the events last
 MOST_BARS = 150  # slices that are drawn with error bars; more bars would merge into one block
 LEGEND_COLUMNS = 3  # the legend above the panels has up to five entries, in two rows
 SLICE = "#1f77b4"
@@ -74,21 +74,21 @@ def _draw_panel(ax: Axes, binned_axis: BinnedAxis, panel: Panel) -> Points:
 def draw_history(
     figure: Figure,
     slices: CurveGrid,
-    position: Panel,
-    width: Panel,
+    panels: Sequence[Panel],
     events: Array,
     changes: Sequence[int],
 ) -> None:
-    """Draw the 50% point, the width and the events of each slice into an empty figure.
+    """Draw each slice's 50% point, width, any plateau, and events into an empty figure.
 
     ``slices`` has one further axis, and ``changes`` holds the first slice after each change.
     """
     (along,) = slices.further
     binned_axis = binned_axis_of(slices, along)
     figure.set_size_inches(np.array(SIZE) * float(mpl.rcParams["font.size"]))
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=HEIGHTS)
-    points = _draw_panel(top, binned_axis, position)
-    _draw_panel(middle, binned_axis, width)
+    heights = [*HEIGHTS[: len(panels)], HEIGHTS[-1]]
+    *upper, bottom = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    top = upper[0]
+    points, *_ = (_draw_panel(ax, binned_axis, one) for ax, one in zip(upper, panels, strict=True))
     if not points.valid.all():
         draw_failures(top, points).set_label("No result")
     bottom.stairs(
@@ -97,11 +97,13 @@ def draw_history(
     if changes:
         places = change_places(binned_axis, changes)
         draw_changes(top, places).set_label("Change")
-        draw_changes(middle, places)
+        for ax in upper[1:]:
+            draw_changes(ax, places)
 
     _, unit = split_unit(slices.label)
-    top.set_ylabel(text(with_unit("50% point", unit)), loc="center")
-    middle.set_ylabel(text(with_unit("Width", unit)), loc="center")
+    names = (with_unit("50% point", unit), with_unit("Width", unit), "Plateau")
+    for ax, name in zip(upper, names, strict=False):
+        ax.set_ylabel(text(name), loc="center")
     bottom.set_ylabel("Events", loc="center")
     binned_axis.set_scale_and_ticks(bottom.xaxis)
     bottom.set_xlim(binned_axis.edges[0], binned_axis.edges[-1])

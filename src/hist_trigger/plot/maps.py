@@ -127,13 +127,18 @@ def _decimals(values: Array, errors: Array) -> int:
 
 
 def _write_values(
-    ax: Axes, mesh: QuadMesh, across: BinnedAxis, upwards: BinnedAxis, values: Array, errors: Array
+    ax: Axes,
+    mesh: QuadMesh,
+    across: BinnedAxis,
+    upwards: BinnedAxis,
+    values: Array,
+    errors: Array | None,
 ) -> list[Text]:
     """Write each value into its cell: with its uncertainty, alone or rotated, as there is room."""
     blank = np.isfinite(values)
     if not blank.any():
         return []
-    decimals = _decimals(values[blank], errors[blank])
+    decimals = _decimals(values[blank], (values if errors is None else errors)[blank])
     length = LETTER_WIDTH * len(f"{np.nanmax(values):.{decimals}f} ")
     formats = [
         _CellText(length + LETTER_WIDTH, 2 * LINE_HEIGHT, with_error=True, rotation=0),
@@ -147,7 +152,7 @@ def _write_values(
     centred: Style = {"ha": "center", "va": "center", "in_layout": False, "clip_on": True}
 
     texts = []
-    for form in formats:
+    for form in formats[errors is None :]:
         possible_sizes = np.minimum.outer(widths / form.width, heights / form.height)
         fitting = blank & (possible_sizes >= SMALLEST_TEXT * font_size)
         blank &= ~fitting
@@ -155,7 +160,7 @@ def _write_values(
         look: Style = centred | {"size": size, "rotation": form.rotation}
         for i, j in np.argwhere(fitting):
             label = f"{values[i, j]:.{decimals}f}"
-            if form.with_error:
+            if form.with_error and errors is not None:
                 label += f"\n±{errors[i, j]:.{decimals}f}"
             colour = "white" if luminance(tuple(colours[i, j])) < DARK else "black"
             texts.append(ax.text(x[i], y[j], text(label), color=colour, **look))
@@ -236,13 +241,16 @@ def draw_map(
     where: Where,
     slices: CurveGrid,
     values: Array,
-    errors: Array,
+    errors: Array | None,
     style: Style,
     ratio: str = "",
     *,
     new: bool = False,
 ) -> MapArtists:
-    """Draw a map of efficiencies, or of scale factors if ``ratio`` gives their name."""
+    """Draw a map of efficiencies, or of scale factors if ``ratio`` gives their name.
+
+    Without ``errors``, the values are errors themselves, and the ``style`` gives their colours.
+    """
     if len(slices.further) != 1:
         remedy = "pick one bin of the others first" if slices.further else "leave out kind='map'"
         raise ValueError(f"a map needs two axes, and this result has {len(slices.axes)}; {remedy}")
@@ -251,8 +259,9 @@ def draw_map(
     across = binned_axis_of(slices, slices.offline)
     upwards = binned_axis_of(slices, slices.further[0])
     values = np.moveaxis(values, slices.offline, 0)[across.bins, upwards.bins]
-    errors = np.moveaxis(errors, slices.offline, 0)[across.bins, upwards.bins]
-    if "norm" not in style:
+    if errors is not None:
+        errors = np.moveaxis(errors, slices.offline, 0)[across.bins, upwards.bins]
+    if errors is not None and "norm" not in style:
         style = _colour_scale(values, errors, is_ratio=bool(ratio)) | style
 
     ax = main_axes(where, new=new)

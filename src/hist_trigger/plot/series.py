@@ -28,6 +28,8 @@ from .. import binning
 from .._typing import Array, Mask, Span
 from ..binning import axis_title
 from ..curves.curve import Curve
+from ..curves.rise import Rise
+from ..evaluate.lookup import SmoothValues
 from ..numerics import ONE_SIGMA, centres
 from ..significance import EVIDENCE
 from ..slices.grid import CurveGrid
@@ -351,6 +353,29 @@ def draw_series(frame: Frame, points: Points, style: Style, label: object = None
         look = TOTAL_BAND | {"color": colour_of(artists)}
         frame.bands.append(draw_band(frame.main, points.binned_axis.edges, points.total, look))
     return artists
+
+
+# A fit is shown from this many widths of the rise below its midpoint. More would shrink the rise to
+# a step.
+WIDTHS_BELOW = 15
+WIDTHS_ABOVE = 30  # a fit is shown up to this many widths of the rise above its midpoint
+
+
+def grid(span: Span | Array, rise: Rise) -> Array:
+    """Offline values at which to draw a curve over ``span``, densest on the rise."""
+    on_rise = np.linspace(-6, 10, 160)  # in widths; tails go to high values
+    in_view = np.linspace(-WIDTHS_BELOW, WIDTHS_ABOVE, 90)
+    near = rise.middle + rise.width * np.append(on_rise, in_view)
+    everywhere = np.linspace(span[0], span[-1], 200)
+    return np.union1d(everywhere, np.clip(near, span[0], span[-1]))
+
+
+def draw_smooth(ax: Axes, smooth: SmoothValues | None, span: Span, colour: ColorType) -> None:
+    """Draw a fitted curve or a ratio of two with its 68% band, if there is one."""
+    if smooth:
+        y = grid(span, smooth.rise)
+        ax.plot(y, smooth["nominal"](y), color=colour, linewidth=curve_width(), zorder=1.8)
+        ax.fill_between(y, smooth["down"](y), smooth["up"](y), color=colour, **FIT_BAND)
 
 
 def show_efficiency(frame: Frame, points: Points, span: Span | None = None) -> None:

@@ -22,6 +22,7 @@ from .series import (
     bounds_around,
     colour_of,
     draw_family,
+    draw_points,
     draw_series,
     marker_size,
     pop_label,
@@ -155,12 +156,14 @@ def draw_trend(
     level: float,
     p_value: float,
     style: Style,
-    changes: Sequence[int] = (),
+    changes: Sequence[int],
+    plateaus: Array,
 ) -> Artists:
     """Draw one series along the last further axis for each bin of the others.
 
     ``estimates`` has a row each for the values and their statistical and total uncertainties.
-    ``changes`` are the numbers of the slices that differ from the one before.
+    ``changes`` are the numbers of the slices that differ from the one before. ``plateaus`` has
+    rows of values and errors, which get a lower panel unless all are NaN.
     """
     style = read_style(style, "a trend shows positions, not counts")
     *others, along = slices.further
@@ -185,6 +188,14 @@ def draw_trend(
         names = slice_names(slices, [along]).names[binned_axis.bins]
         drawn = _draw_one(frame, family[0], p_value, changes, names, style)
     _mark_changes(frame, binned_axis, changes, slice_names(slices, [along]).names, drawn)
+    if np.isfinite(plateaus).any():
+        lower = frame.lower_panel("Plateau", None)
+        by_series = plateaus.reshape(len(plateaus), *values.shape)[..., binned_axis.bins]
+        for artists, rows in zip(drawn, by_series.swapaxes(0, 1), strict=True):
+            look: Style = {"color": colour_of([artists])}
+            draw_points(lower, Points.symmetric(binned_axis, *rows), look)
+        lower.autoscale(axis="y")  # mplhep starts it at zero
+        lower.margins(y=CROSS_MARGIN)
 
     frame.label_axes(binned_axis, point_label(slices, level))
     if frame.main.get_yscale() == "linear":

@@ -9,6 +9,7 @@ from scipy import special
 from .. import binning
 from .._text import Table, some
 from .._typing import AnyHist, Array
+from ..combination.derived import on_all_axes
 from ..compare.agreement import difference_of, joint_chi_square
 from ..compare.drift import scores_of_pair
 from ..curves.replica import Draws, Seed
@@ -49,6 +50,8 @@ def _overlap(slices: Slices, other: Slices) -> Slices:
 
 def _on_common_bins(first: Slices, second: Slices) -> tuple[Slices, Slices]:
     """Both on the range and the categories that they share, in the order of the first."""
+    if len(first.axes) != len(second.axes):
+        first, second = on_all_axes(first, second)
     whole_first = first
     first = _overlap(first, second)
     second = _overlap(second, whole_first)
@@ -270,6 +273,14 @@ class Comparison(EventResult):
             return self._fitted_factors().lookup(self._inputs, self._first.offline)
         return self._binned_factors().lookup(self._inputs)
 
+    @property
+    def _has_total(self) -> bool:
+        return self._first.systematics_known and self._second.systematics_known
+
+    @property
+    def _ends_early(self) -> bool:
+        return not self._first_fits and (self._first.ends_early or self._second.ends_early)
+
     def _denominator(self) -> Array:
         """The second efficiency, or its fit, in each bin; NaN where it vanishes."""
         values = self._second.values()
@@ -304,8 +315,9 @@ class Comparison(EventResult):
         *,
         label: Sequence[str] | None = None,
         color: "Sequence[ColorType] | None" = None,
+        kind: str = "factors",
     ) -> "ComparisonArtists | MapArtists":
-        """Draw both curves over a ratio panel; with a further axis, a map of the scale factors.
+        """Draw both curves and any fits over a ratio panel; with a further axis, a map.
 
         Parameters
         ----------
@@ -313,6 +325,9 @@ class Comparison(EventResult):
             As for ``Fit.plot``.
         label, color
             One item for each curve.
+        kind
+            With a further axis, "errors" maps the statistical errors in place of the "factors".
+            Those have their errors in the cells too, where there is room.
 
         Returns
         -------
@@ -322,15 +337,17 @@ class Comparison(EventResult):
         from ..plot import comparison as plots
 
         names = plots.read_names(label) or self._names
-        if self._first.further:
+        if kind not in ("factors", "errors"):
+            raise ValueError(Message(f"kind={kind!r} is unknown", "use 'factors' or 'errors'"))
+        if self._first.further or kind == "errors":
             rows = self._shown(np.array([self.ratio.values(), *self._bounds]))
-            return plots.draw_ratio_map(ax, self._first, rows, names)
+            return plots.draw_ratio_map(ax, self._first, rows, names, kind == "errors")
         both = (self._first, self._second)
         test = (self.chi2, self.ndof, self.p_value)
-        smooth = self._fitted_factors().curves[0] if self._first_fits else None
-        return plots.draw_comparison(
-            ax, both, self._shown(self._binned), names, test, smooth, color
-        )
+        fits: Fits = [None] * 3
+        if self._first_fits:
+            fits = [side[0] for side in (*self._smooth_values(), self._fitted_factors().curves)]
+        return plots.draw_comparison(ax, both, self._shown(self._binned), names, test, fits, color)
 
     def _sketch(self, ax: "Axes") -> None:
         from ..plot import series, thumbnails

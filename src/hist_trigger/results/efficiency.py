@@ -26,6 +26,7 @@ from ..fitting.model import BEST
 from ..fitting.point import point, why_plateau_is_vague, why_vague
 from ..messages import Message
 from ..numerics import ONE_SIGMA
+from ..slices.grid import named_sources
 from ..slices.of_curves import CurveSlices
 from ..warnings import FitWarning, _warn
 from .comparison import Comparison
@@ -64,6 +65,13 @@ class _ReadOnlyShifts(dict[str, Array]):
         return type(self), (dict(self),)
 
 
+def _as_source(given: object) -> object:
+    """A source of ``with_systematics``, with the slices in place of each Efficiency."""
+    if type(given) is tuple:
+        return tuple(map(_as_source, given))
+    return given._slices if isinstance(given, Efficiency) else given
+
+
 class Efficiency(EventResult, ReadOnlyHist, family=hist):
     """A trigger efficiency: a ``hist.Hist`` with Weight storage that knows its covariance.
 
@@ -90,10 +98,12 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         A source is fully correlated across the bins, and independent of the others. A counted
         efficiency has only those from ``with_systematics``. So has Pollmann's curve for a flat
         spectrum, whose systematic error is not known: without any, it refuses ``total=True``.
+        A source that is an up and a down is listed with half their difference.
         """
-        return _ReadOnlyShifts(self._slices.shifts())
+        shifts = self._slices.shifts()
+        return _ReadOnlyShifts({source: shifts[source] for source in named_sources(shifts)})
 
-    def with_systematics(self, /, **sources: "Efficiency | ArrayLike") -> Self:
+    def with_systematics(self, /, **sources: "Efficiency | ArrayLike | tuple[Any, Any]") -> Self:
         """A copy with further sources of systematic error, such as a changed selection.
 
         They enter wherever ``total=True`` does, and plots, scale factors and exports. Pollmann's
@@ -103,7 +113,8 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         ----------
         **sources
             By name: the efficiency after a change of one standard deviation, or the signed shift
-            of each bin as an array or a number.
+            of each bin as an array or a number. A tuple ``(up, down)`` of those gives each
+            variation by itself, and the total error then holds their root mean square.
 
         Returns
         -------
@@ -125,10 +136,7 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         """
         if not sources:
             return self._from_slices(self._slices, vars(self))
-        given = {
-            source: shift._slices if isinstance(shift, Efficiency) else shift
-            for source, shift in sources.items()
-        }
+        given = {source: _as_source(shift) for source, shift in sources.items()}
         return self._from_slices(with_sources(self._slices, given), vars(self))
 
     def for_spectrum(
@@ -470,7 +478,8 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         Parameters
         ----------
         other
-            An efficiency on the same bins, where their ranges overlap.
+            An efficiency on the same bins, where their ranges overlap. If one of the two lacks a
+            further axis, it holds for all bins of that axis.
         model
             As for ``fit``. The ratio is then that of the two fits in each slice.
 
@@ -684,6 +693,14 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
 
     def _lookup(self) -> Lookup:
         return efficiency_lookup(self._slices)
+
+    @property
+    def _has_total(self) -> bool:
+        return self._slices.systematics_known
+
+    @property
+    def _ends_early(self) -> bool:
+        return self._slices.ends_early
 
     def _export_rows(self) -> Rows:
         slices = self._slices

@@ -51,7 +51,7 @@ SHOWN_POINTS = (0.5, 0.95, 0.99)
 
 
 def _visualize(curve: Curve, axis: Axis, cost: Cost, parameters: Array) -> object:
-    from ..plot import fits
+    from ..plot import fits, series
 
     def model(y: Array | float) -> Array:
         return cost.model(np.asarray(y, float), parameters)
@@ -59,7 +59,7 @@ def _visualize(curve: Curve, axis: Axis, cost: Cost, parameters: Array) -> objec
     points = fits.fitted_points(curve, axis)
     no_pulls = np.zeros(len(points.values))
     span = fits.window(points, no_pulls, cost.data.edges, cost.rise, model)
-    y = fits.grid(cost.data.edges, cost.rise)
+    y = series.grid(cost.data.edges, cost.rise)
     return fits.draw_model(points, span, y, model(y))
 
 
@@ -364,11 +364,17 @@ class Fit(EventResult):
     def _lookup(self) -> Lookup:
         return SmoothLookup(inputs_of([self._axis], 0), 0, [self._smooth_values()])
 
+    @property
+    def _has_total(self) -> bool:
+        return self._curve.systematics_known
+
     def _require_curve(self) -> None:
         if not self.valid:
             raise ValueError("there is no curve to use: the " + self._messages()[0])
 
-    def to_correctionlib(self, name: str, *, outside: str | None = None) -> "Correction":
+    def to_correctionlib(
+        self, name: str, *, outside: str | None = None, fill: float | None = None
+    ) -> "Correction":
         """The values of ``evaluate`` for correctionlib, within 1e-4 at any offline value.
 
         Parameters
@@ -377,6 +383,8 @@ class Fit(EventResult):
             The name of the correction.
         outside
             As for ``evaluate``.
+        fill
+            The value where a function of your own is NaN.
 
         Returns
         -------
@@ -389,7 +397,8 @@ class Fit(EventResult):
         lookup = SmoothLookup([Input("offline", self._axis)], 0, [self._smooth_values()])
         parameters = ", ".join(f"{row.name} = {row.value}" for row in self._parameter_rows())
         description = f"Trigger efficiency, {self.model} fit: {parameters}"
-        return from_lookup(name, lookup, self._quantity, description, outside)
+        variations = self._variations(lookup)
+        return from_lookup(name, lookup, variations, self._quantity, description, outside, fill)
 
     def _export_rows(self) -> Rows:
         """The curve at the bin centres."""
@@ -428,6 +437,8 @@ class Fit(EventResult):
         *,
         threshold: bool | float = False,
         points: Sequence[float] = (),
+        pulls: bool = True,
+        parameters: bool = True,
         **style: Any,
     ) -> "FitArtists":
         """Draw the points, the curve, its 68% band and the pulls.
@@ -442,6 +453,8 @@ class Fit(EventResult):
             alike, and else at the typical offline value of its events. A number marks that value.
         points
             Mark where the curve reaches these shares of its plateau, such as ``(0.5, 0.99)``.
+        pulls, parameters
+            False leaves out the pull panel, or the chi2 and the parameters in the legend.
         **style
             Goes to ``mplhep.histplot`` for the points. ``color`` is also that of the curve.
 
@@ -450,21 +463,22 @@ class Fit(EventResult):
         tuple
             The artists of the ``points``, the ``curve``, the ``band`` and the ``pulls``.
         """
-        from ..plot import efficiency, fits
+        from ..plot import efficiency, fits, series
 
         thresholds = efficiency.read_threshold(threshold, self._outcomes, self._online, self._axis)
         marks = efficiency.find_marks(
             efficiency.read_levels(points), self._point, lambda level: self(self._point(level)[0])
         )
         data = fits.fitted_points(self._curve, self._axis)
-        pulls = self._pulls()
+        all_pulls = self._pulls()
         edges = self._cost.data.edges
-        span = fits.window(data, pulls, edges, self._cost.rise, self)
-        y = fits.grid((min(edges[0], span[0]), max(edges[-1], span[1])), self._cost.rise)
+        span = fits.window(data, all_pulls, edges, self._cost.rise, self)
+        y = series.grid((min(edges[0], span[0]), max(edges[-1], span[1])), self._cost.rise)
         total_band = self.band(y, total=True) if self._curve.has_systematics else None
-        legend = self._legend_lines(has_marks=bool(marks))
+        legend = self._legend_lines(bool(marks)) if parameters or not self.valid else ["Fit"]
+        shown = all_pulls if pulls else None
         lines = fits.FitLines(
-            data, pulls, span, y, self(y), self.band(y), total_band, legend, thresholds, marks
+            data, shown, span, y, self(y), self.band(y), total_band, legend, thresholds, marks
         )
         return fits.draw_fit(ax, lines, style)
 
@@ -503,21 +517,13 @@ class Fit(EventResult):
         rows = [_Row(f"{level:.0%} point", self._point_text(level)) for level in SHOWN_POINTS]
         return [row for row in rows if row.value]
 
-    def _candidate_rows(self) -> list[_Row]:
-        candidates = self._fitted.candidates
-        least_aic = min((other.aic for other in candidates if other.fit.valid), default=np.nan)
-        rows = [_Row("", ""), _Row("candidate", "chi2 / ndof, p", "AIC above the least, weight")]
-        for name, fit, aic, weight in candidates:
-            if not fit.valid:
-                rows.append(_Row(name, "failed"))
-                continue
-            note = f"{aic - least_aic:.1f}, {weight:.2f}"
-            if fit.cost is self._cost:
-                note += "; chosen"
-            if fit.loose:
-                note += f"; {', '.join(fit.loose)} not constrained"
-            rows.append(_Row(name, f"{fit.chi2:.1f} / {fit.ndof}, {fit.p_value:.2g}", note))
-        return rows
+    def _candidates_text(self) -> str:
+        """The models that were tried, the likeliest first, with their weights in the errors."""
+        candidates = sorted(self._fitted.candidates, key=lambda candidate: -candidate.weight)
+        return ", ".join(
+            f"{name} {weight:.0%}" if fit.valid else f"{name} failed"
+            for name, fit, _, weight in candidates
+        )
 
     def _table(self) -> Table:
         header = ("parameter", "value", "")
@@ -528,7 +534,7 @@ class Fit(EventResult):
         if self._curve.has_systematics or self._cost.flexible or self._fitted.candidates:
             rows += self._point_rows()
         if self._fitted.candidates:
-            rows += self._candidate_rows()
+            rows.append(_Row("candidates", "", self._candidates_text()))
         return Table(f"{self.model} fit: {figures}", header, rows, self._fitted.warnings)
 
 

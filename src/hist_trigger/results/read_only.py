@@ -11,7 +11,7 @@ import numpy as np
 from .. import binning
 from .._text import Estimate
 from .._typing import AnyHist, Array, Axis, AxisKey, BoostHist, Function
-from ..combination.derived import joined, times_estimate
+from ..combination.derived import of_independent, times_estimate
 from ..curves.propagation import both, either
 from ..messages import Message
 from ..numerics import ONE_SIGMA
@@ -269,7 +269,7 @@ class ReadOnlyHist(hist.Hist[hist.storage.Weight], family=hist):
     def __mul__(self, other: Any) -> Any:
         """With an Efficiency or an Estimate: the efficiency of both, if they are independent."""
         if isinstance(other, ReadOnlyHist):
-            return self._from_slices(joined(both, [self._slices, other._slices]))
+            return self._from_slices(of_independent(both, self._slices, other._slices))
         if isinstance(other, Estimate):
             return self._from_slices(times_estimate(self._slices, other), vars(self))
         _refuse_histogram(other)
@@ -283,7 +283,7 @@ class ReadOnlyHist(hist.Hist[hist.storage.Weight], family=hist):
         if not isinstance(other, ReadOnlyHist):
             cause = f"| joins two efficiencies, and the other is a {type(other).__name__}"
             raise TypeError(Message(cause, "make one with count_efficiency(passed, total)"))
-        return self._from_slices(joined(either, [self._slices, other._slices]))
+        return self._from_slices(of_independent(either, self._slices, other._slices))
 
     def __truediv__(self, other: Any) -> Any:
         _refuse_histogram(other)

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import _arguments
 from .._text import Tabulated
 from .._typing import PathLike
-from ..evaluate.inputs import read_outside
-from ..evaluate.lookup import Lookup
+from ..curves.curve import NO_TOTAL_ERROR
+from ..evaluate.inputs import Input, read_outside
+from ..evaluate.lookup import TOTALS, Lookup
 from ..evaluate.per_event import as_numbers, flat, per_list, per_value
 from ..evaluate.rows import Rows
 from ..messages import Message
@@ -114,6 +116,28 @@ class EventResult(Result):
     def _lookup(self) -> Lookup:
         raise NotImplementedError
 
+    @property
+    def _has_total(self) -> bool:
+        """Whether the systematic uncertainty is known."""
+        raise NotImplementedError
+
+    @property
+    def _ends_early(self) -> bool:
+        """Whether the last bin does not stand for the events above the offline axis."""
+        return False
+
+    def _variations(self, lookup: Lookup) -> list[str]:
+        return list(dict.fromkeys([*lookup.variations, *(TOTALS if self._has_total else ())]))
+
+    def _warn_if_ends_early(self, named: Input) -> None:
+        if self._ends_early:
+            cause = (
+                f"events above the axis of {named.name}, which ends at {named.span[1]:g}, get the "
+                "value of its last bin, but the efficiency differs in the overflow or still rises"
+            )
+            remedy = 'add a bin that reaches infinity, use a fit, or choose outside="nearest"'
+            _warn(Message(cause, remedy))
+
     def _named_lookup(self) -> Lookup:
         lookup = self._lookup()
         names = [axis.name for axis in lookup.inputs]
@@ -142,8 +166,8 @@ class EventResult(Result):
         Parameters
         ----------
         variation
-            "nominal"; "up" or "down" for the statistical 68% bounds; or a source of systematic
-            error with "_up" or "_down" appended.
+            "nominal"; "up" or "down" for the statistical 68% bounds; a source of systematic error
+            with "_up" or "_down" appended; or "total_up" or "total_down" for all in quadrature.
         at_least
             With a list of objects for each event: the chance that this many or more fire, each
             independently. A scale factor is then the ratio of two such chances. An event with too
@@ -166,7 +190,8 @@ class EventResult(Result):
         Warns
         -----
         TriggerWarning
-            If the input seems to have other units or signs than its axis, or lies beyond a scan.
+            If the input seems to have other units or signs than its axis, or lies beyond a scan,
+            or above an axis whose last bin does not hold for it.
 
         Examples
         --------
@@ -179,18 +204,25 @@ class EventResult(Result):
         names = [axis.name for axis in lookup.inputs]
         if set(values) != set(names):
             raise TypeError(f"evaluate needs a value for each of {names}, and got {list(values)}")
-        if variation not in lookup.variations:
+        if variation in TOTALS and not self._has_total:
+            raise ValueError(NO_TOTAL_ERROR)
+        if variation not in (*lookup.variations, *TOTALS):
             cause = f"there is no variation {variation!r}"
-            raise ValueError(Message(cause, f"use one of {lookup.variations}"))
+            raise ValueError(Message(cause, f"use one of {self._variations(lookup)}"))
         read_outside(outside)
         columns = [as_numbers(axis, values[axis.name], outside) for axis in lookup.inputs]
         _judge_input(lookup, columns, outside)
+        offline = lookup.inputs[lookup.offline]
+        if outside is None and np.any(flat(columns[lookup.offline]) >= offline.span[1]):
+            self._warn_if_ends_early(offline)
         if at_least is None:
             return per_value(partial(lookup.of_values, variation), *columns)
         of_events = partial(lookup.of_events, variation, _read_at_least(at_least))
         return per_list(of_events, columns, [values[name] for name in names])
 
-    def to_correctionlib(self, name: str, *, outside: str | None = None) -> "Correction":
+    def to_correctionlib(
+        self, name: str, *, outside: str | None = None, fill: float | None = None
+    ) -> "Correction":
         """The values of ``evaluate`` for correctionlib. Fitted curves are tabulated to 1e-4.
 
         The correction of a scan refuses a threshold between the scanned ones.
@@ -202,6 +234,8 @@ class EventResult(Result):
         outside
             As for ``evaluate``. A file cannot warn, so None is "nearest", but refuses a threshold
             beyond a scan. "error" refuses NaN too.
+        fill
+            The value of every variation where the result is NaN. Without it, that gives a warning.
 
         Returns
         -------
@@ -212,10 +246,19 @@ class EventResult(Result):
 
         quantity = self._quantity.replace("_", " ")
         description = f"Trigger {quantity}; up and down are statistical 68% bounds"
-        return from_lookup(name, self._named_lookup(), self._quantity, description, outside)
+        lookup = self._named_lookup()
+        if outside is None:
+            self._warn_if_ends_early(lookup.inputs[lookup.offline])
+        variations = self._variations(lookup)
+        return from_lookup(name, lookup, variations, self._quantity, description, outside, fill)
 
     def export(
-        self, path: PathLike, *, name: str | None = None, outside: str | None = None
+        self,
+        path: PathLike,
+        *,
+        name: str | None = None,
+        outside: str | None = None,
+        fill: float | None = None,
     ) -> None:
         """Write the result for other programs.
 
@@ -229,9 +272,15 @@ class EventResult(Result):
             The correction's name, or a qualifier of the HEPData table.
         outside
             As for ``to_correctionlib``. Tables hold only the bins, and do not use it.
+        fill
+            The value that stands in for NaN. Without it, a table leaves such a bin blank, and a
+            correction gives a warning.
         """
         from ..storage import exports
 
         read_outside(outside)
-        correction = partial(self.to_correctionlib, name or self._quantity, outside=outside)
-        exports.export(path, name, self._export_rows, correction)
+        fill = None if fill is None else _arguments.number(fill, "fill")
+        exports.check(path, can_be_saved=hasattr(self, "save"))
+        options: dict[str, Any] = {"outside": outside, "fill": fill}
+        correction = partial(self.to_correctionlib, name or self._quantity, **options)
+        exports.export(path, name, self._export_rows, correction, fill)

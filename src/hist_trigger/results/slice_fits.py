@@ -145,6 +145,13 @@ class SliceFits(Mapping[int, Fit]):
 
         return self._collect(of_batches, lambda fit: fit._parameter(name))
 
+    def plateau(self) -> Array:
+        """The fitted plateaus; NaN where they were not measured."""
+        if "plateau" not in self.model.names:
+            return np.full((2, self.count), np.nan)
+        figures = self.parameter("plateau")
+        return np.where(figures[1] > 0, figures, np.nan)  # a fixed one has no error
+
     def point(self, level: float, absolute: bool = False, total: bool = False) -> Array:
         """Where each slice's fit reaches a level, with the arguments of ``Fit.point``."""
         of_batches = partial(sigmoid_points, self._options.model, level, absolute)

@@ -2,7 +2,7 @@
 
 import itertools
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import numpy as np
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from ..plot.series import Artists
 
 SHOWN_SLICES = 30  # a table of more slices would not fit a screen
-PLOT_KINDS = ("points", "map", "distribution")
+PLOT_KINDS = ("points", "map", "distribution", "curves")
 
 
 def _errors(h: AnyHist) -> Array:
@@ -252,6 +252,10 @@ class Trend(EventResult):
         inputs = inputs_of(slices.axes, slices.offline, slices.shared)
         return SmoothLookup(inputs, slices.offline, FittedValues(self._fits), variations_of(slices))
 
+    @property
+    def _has_total(self) -> bool:
+        return self._slices.systematics_known
+
     def _point_quantity(self, level: float) -> Quantity:
         points = self.point(level)
         values = np.asarray(points.values(), float)
@@ -325,7 +329,8 @@ class Trend(EventResult):
             and a cross for a slice that failed. "map" colours each slice of two axes; for one
             axis it shows how densely the points lie along it. "distribution" is their histogram.
             By default over 1,000 slices get a map, or a distribution if they differ one by one
-            along a single axis.
+            along a single axis. Measured plateaus get a panel below the "points". "curves" draws
+            the turn-on of each slice with its fit, as suits a few regions.
         **style
             Goes to ``mplhep.histplot``, or for a map to ``pcolormesh``.
 
@@ -338,6 +343,8 @@ class Trend(EventResult):
         from ..plot.trends import draw_trend
 
         kind = self._plot_kind(kind)
+        if kind == "curves":
+            return self._plot_curves(ax, style)
         slices = self._slices.in_natural_order()
         ranks = self._slices.ranks
         points = self.point(level)
@@ -350,7 +357,15 @@ class Trend(EventResult):
         changes = ranks[self._change_numbers].tolist() if has_changes else []
         if kind == "map":
             return trend_summaries.draw_map(ax, slices, estimates[0], level, style, changes)
-        return draw_trend(ax, slices, estimates, level, self.p_value, style, changes)
+        plateaus = self._fits.plateau()[:, np.argsort(ranks)]
+        return draw_trend(ax, slices, estimates, level, self.p_value, style, changes, plateaus)
+
+    def _plot_curves(self, ax: "Where", style: dict[str, Any]) -> "Artists":
+        from ..plot.efficiency import draw_curves
+        from ..plot.series import read_style
+
+        fits = FittedValues(self._fits)
+        return draw_curves(ax, self._slices, [], [], read_style(style), fits)
 
     def _sketch(self, ax: "Axes") -> None:
         self.plot(ax)
@@ -383,6 +398,13 @@ class Trend(EventResult):
             rows.append([name, median, f"{low} to {high}", least, most, to_digits_of(error, error)])
         return Table(self._heading(), header, rows, self._notes)
 
+    def _bin_name(self, position: int, index: SupportsIndex) -> str:
+        """A bin's label or threshold, or else its range."""
+        axis = self._slices.axes[position]
+        if axis.traits.discrete or position == self._slices.shared:
+            return str(binning.bin_labels(axis)[index])
+        return binning.bin_title(self._slices.axes, position, int(index)).rpartition(" = ")[2]
+
     def _table(self) -> Table:
         if self._is_large:
             return self._summary()
@@ -393,7 +415,8 @@ class Trend(EventResult):
             header.append("50% point")
         rows = []
         for number, fit in itertools.islice(self._fits.items(), SHOWN_SLICES):
-            row = [str(label) for label in self._places[number]]
+            bins = np.unravel_index(number, self._slices.further_shape)
+            row = [self._bin_name(*pair) for pair in zip(self._slices.further, bins, strict=True)]
             row += [with_error(*fit._parameter(name)) for name in names]
             if with_midpoint:
                 row.append(fit._point_text(0.5))

@@ -12,7 +12,7 @@ import numpy as np
 from .. import binning
 from .._text import Estimate
 from .._typing import Array, Axis, Index, Span
-from ..compare.drift import Scores
+from ..compare.drift import MANY_SLICES, Scores
 from ..curves.correction import CorrectedSpectrum
 from ..curves.curve import Curve
 from ..curves.replica import Draws
@@ -179,6 +179,17 @@ class Slices(CurveGrid):
             for i, curve in measured.items()
             for check in check_plateau(curve)
         ]
+
+    @cached_property
+    def ends_early(self) -> bool:
+        """Whether the last bin of any slice does not stand for the events above the axis."""
+        if self.scaling:
+            return self.unscaled.ends_early
+        is_open = np.max(self.axes[self.offline].edges) == np.inf
+        checks = (
+            [] if is_open or self.count > MANY_SLICES else self.plateau_checks(only_turn_ons=True)
+        )
+        return any(check.name == "range" and not check.ok for check in checks)
 
     def plateau_checks(self, only_turn_ons: bool = False) -> list[Check]:
         """The further checks that apply once a plateau is used that was measured from the bins."""

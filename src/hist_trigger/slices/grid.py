@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,14 @@ from ..messages import Message
 
 NUMBER = re.compile(r"(?:^-)?\d+(?:\.\d+)?")  # a minus inside a label is a hyphen
 EDGE_DIGITS = 9  # an edge keeps this many digits below the narrowest bin's width; more are rounding
+# A source that is given as an up and a down is kept as two shifts, which propagate like any others:
+# half their difference under its own name, and their mean under that name with this ending.
+ASYMMETRY = " (asymmetry)"
+
+
+def named_sources(sources: Iterable[str]) -> list[str]:
+    """The sources as users know them, which is without the second shift of an up and a down."""
+    return [source for source in sources if not source.endswith(ASYMMETRY)]
 
 
 def bin_ranges(axis: Axis) -> list[Any]:

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy import special
 
 from .. import binning
 from .._typing import AnyHist, Array, Axis, AxisKey, Index, Span
@@ -15,12 +16,13 @@ from ..compare.drift import Scores, counted_scores
 from ..curves.correction import CorrectedSpectrum, Triggered, divide
 from ..curves.curve import Curve, limits_kept_by, new_origin, sample_name
 from ..curves.replica import Draws, unseen_errors, varied
+from ..estimators.check_table import CHECKS
 from ..estimators.counting import PassedAndTotal, counted_curve
 from ..estimators.counting_checks import check_agreement, warn_of_counted_weights
 from ..estimators.counting_faults import Excess, runaway_weights
 from ..estimators.outcome import Check, judge
 from ..messages import Message, Text
-from ..significance import SIGNIFICANT
+from ..significance import EVIDENCE, SIGNIFICANT
 from .base import Slices, bins_in_span, closed_edges, plain_axes
 from .grid import CurveGrid, bin_ranges
 from .indexing import NO_FLOW, NO_SUM, Selected, selections
@@ -36,7 +38,7 @@ def _without_flow(axes: Sequence[Axis], cells: Array) -> Array:
     return cells[(slice(None), *(binning.inner(axis) for axis in axes))]
 
 
-def _name_bins(axes: Sequence[Axis], indices: Index) -> str:
+def name_bins(axes: Sequence[Axis], indices: Index) -> str:
     """Name the first few of some bins."""
     names = []
     for index in indices[:NAMED_BINS].tolist():
@@ -244,7 +246,7 @@ class CountedSlices(Slices):
         bins = np.moveaxis(self._excess.bins, -1, self.offline)
         passed, _, total, _ = self.inner_cells
         return (
-            f"passed is not a part of total in {_name_bins(self.axes, np.argwhere(bins))}: "
+            f"passed is not a part of total in {name_bins(self.axes, np.argwhere(bins))}: "
             f"{passed[bins][0]:g} of {total[bins][0]:g}"
         )
 
@@ -271,7 +273,7 @@ class CountedSlices(Slices):
         ratios = np.moveaxis(ratios, -1, self.offline)
         cause = (
             f"one weight of about {ratios.max():.2g} times those nearby rules "
-            f"{_name_bins(self.axes, np.argwhere(ratios))}, so the efficiency there is that of a "
+            f"{name_bins(self.axes, np.argwhere(ratios))}, so the efficiency there is that of a "
             "single event"
         )
         message = Message(cause, "find that event, and drop it or cap its weight")
@@ -285,10 +287,27 @@ class CountedSlices(Slices):
             return passed
         cause = (
             "negative weights leave the total near or below zero in "
-            f"{_name_bins(self.axes, np.argwhere(lost))}, which is not valid"
+            f"{name_bins(self.axes, np.argwhere(lost))}, which is not valid"
         )
         message = Message(cause, "use wider bins")
         return replace(passed, value=float(count), ok=False, message=message)
+
+    @cached_property
+    def ends_early(self) -> bool:
+        """Whether the events in the overflow pass at another rate than those of the last bin."""
+        axis = self.axes[self.offline]
+        if binning.is_category(axis) or not np.isfinite(axis.edges).all():
+            return False
+        further = [binning.inner(each) for each in self.axes]
+        further[self.offline] = slice(None)
+        cells = binning.with_flow(self.cells[:, *further], axis, self.offline + 1)
+        ends = PassedAndTotal(*np.moveaxis(cells, self.offline + 1, -1)[..., -2:])
+        if not ends.valid.all(axis=-1).any():
+            return super().ends_early
+        low, high = ends.interval(1 - 2 * special.ndtr(-EVIDENCE), "wilson")
+        are_apart = low.max(axis=-1) > high.min(axis=-1)
+        matters = np.ptp(ends.values, axis=-1) > CHECKS["range: counted"].limit
+        return bool(np.any(are_apart & matters))
 
     @property
     def holds_events(self) -> bool:
@@ -395,7 +414,7 @@ class CountedSlices(Slices):
         passed, total = (change(h) for h in self._histograms)
         axes = tuple(total.axes)
         cells = np.array([a for h in (passed, total) for a in (h.values(True), h.variances(True))])
-        offline = kept.index(self.offline) if self.offline in kept else _turn_on_axis(axes, cells)
+        offline = kept.index(self.offline) if self.offline in kept else turn_on_axis(axes, cells)
         moved = {
             source: change(binning.build(self.axes, sums, 0 * sums)).values(flow=True)
             for source, sums in self.moved.items()
@@ -464,7 +483,7 @@ def _rise_along(axes: Sequence[Axis], cells: Array, position: int) -> float:
     return float(np.fmax.reduce(at_end, initial=0) - np.fmin.reduce(at_start, initial=1))
 
 
-def _turn_on_axis(axes: Sequence[Axis], cells: Array) -> int:
+def turn_on_axis(axes: Sequence[Axis], cells: Array) -> int:
     """The axis named "offline"; else the first with a scale, unless another clearly rises more."""
     if len(axes) == 1:
         return 0
@@ -522,7 +541,7 @@ def count(passed: binning.Cells, total: binning.Cells, offline: AxisKey | None) 
     binning.require_same_bins(passed.axes, total.axes, "passed", "total")
     cells = stacked(passed, total)
     if offline is None:
-        position = _turn_on_axis(axes, cells)
+        position = turn_on_axis(axes, cells)
     else:
         position = binning.find_axis(axes, offline, "offline")
     slices = CountedSlices(axes, cells, position)

@@ -1,14 +1,18 @@
 """A lookup as a correctionlib table. Its formulas lack erfcx, so fitted curves are tabulated."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._arguments import number
 from .._typing import Array
 from ..curves.rise import Rise
 from ..evaluate.inputs import Input, read_outside
-from ..evaluate.lookup import BinnedLookup, Lookup, OfflineFunction, SmoothLookup
+from ..evaluate.lookup import BinnedLookup, Lookup, OfflineFunction, SmoothLookup, SmoothValues
+from ..messages import Message, python_only
+from ..warnings import _warn
 from .correction_axes import (
     Content,
     Node,
@@ -73,12 +77,12 @@ def _line_formulas(offline: str) -> list[Node]:
     return [formula("[0]+[1]*(x-[2])", offline), formula("[0]+0*atan(x)", offline)]
 
 
-def _lines(offline: str, y: Array, values: Array) -> Node:
+def _lines(offline: str, y: Array, values: Array, unknown: Content) -> Node:
     """Straight lines between the nodes, and the end values beyond them."""
 
-    def piece(index: int, parameters: list[float]) -> Node:
+    def piece(index: int, parameters: list[float]) -> Content:
         if not np.isfinite(parameters).all():
-            return no_value()
+            return unknown
         return {"nodetype": "formularef", "index": index, "parameters": parameters}
 
     lines = np.column_stack([values[:-1], np.diff(values) / np.diff(y), y[:-1]]).tolist()
@@ -100,48 +104,72 @@ def _nest(inputs: Sequence[Input], leaves: Sequence[Content], outside: str | Non
     return leaves[0]
 
 
-def _binned_variation(lookup: BinnedLookup, variation: str, outside: str | None) -> Content:
-    table = lookup.rows(variation).reshape(*lookup.shape, -1)
-    values = np.moveaxis(table, -1, lookup.offline).ravel().tolist()
-    leaves = [value if np.isfinite(value) else no_value() for value in values]
-    return _nest(lookup.inputs, leaves, outside)
+@dataclass
+class _Tables:
+    """Writes the nodes of a lookup's variations, and notes whether any value is NaN."""
 
+    lookup: Lookup
+    outside: str | None
+    unknown: Content  # what stands for NaN
+    has_nan: bool = False
 
-def _smooth_variation(lookup: SmoothLookup, variation: str, outside: str | None) -> Content:
-    leaves = []
-    for curve in lookup.curves:
+    def variation(self, name: str) -> Content:
+        sliced = self.lookup.in_slices
+        if isinstance(sliced, SmoothLookup):
+            leaves = [self._fitted(curve, name) for curve in sliced.curves]
+            return _nest(sliced.further, leaves, self.outside)
+        assert isinstance(sliced, BinnedLookup)
+        table = self.lookup.varied(name, sliced.rows).reshape(*sliced.shape, -1)
+        self.has_nan |= not np.isfinite(table).all()
+        values = np.moveaxis(table, -1, sliced.offline).ravel().tolist()
+        leaves = [value if np.isfinite(value) else self.unknown for value in values]
+        return _nest(sliced.inputs, leaves, self.outside)
+
+    def _fitted(self, curve: SmoothValues | None, name: str) -> Content:
         if curve is None:
-            leaves.append(no_value())
-            continue
-        y = _nodes(curve[variation], curve.rise)
-        leaves.append(_lines(lookup.inputs[lookup.offline].name, y, curve[variation](y)))
-    return _nest(lookup.further, leaves, outside)
+            self.has_nan = True
+            return self.unknown
+
+        def function(y: Array) -> Array:
+            return self.lookup.varied(name, lambda variation: curve[variation](y))
+
+        y = _nodes(function, curve.rise)
+        values = function(y)
+        self.has_nan |= not np.isfinite(values).all()
+        return _lines(self.lookup.inputs[self.lookup.offline].name, y, values, self.unknown)
 
 
 def from_lookup(
-    name: str, lookup: Lookup, quantity: str, description: str, outside: str | None
+    name: str,
+    lookup: Lookup,
+    variations: Sequence[str],
+    quantity: str,
+    description: str,
+    outside: str | None,
+    fill: float | None,
 ) -> Any:
-    """A Correction with the inputs, the variations and the values of ``lookup``."""
+    """A Correction with the inputs and the values of ``lookup``, and ``fill`` in place of NaN."""
     optional("correctionlib", "correctionlib", "to_correctionlib")
     from correctionlib import schemav2
 
     if not isinstance(name, str) or not name:
         raise ValueError(f"the correction's name must be a text that is not empty, not {name!r}")
     read_outside(outside)
-    variations = lookup.variations
-    sliced = lookup.in_slices
-    if isinstance(sliced, BinnedLookup):
-        nodes = [_binned_variation(sliced, variation, outside) for variation in variations]
-        formulas = []
-    else:
-        assert isinstance(sliced, SmoothLookup)
-        nodes = [_smooth_variation(sliced, variation, outside) for variation in variations]
-        formulas = _line_formulas(lookup.inputs[lookup.offline].name)
+    tables = _Tables(lookup, outside, no_value() if fill is None else number(fill, "fill"))
+    nodes = [tables.variation(variation) for variation in variations]
+    if tables.has_nan and fill is None:
+        cause = (
+            f"the correction {name!r} is NaN where nothing was measured or the denominator "
+            "vanishes, and one event there makes a yield NaN"
+        )
+        _warn(Message(cause, "cut such events away" + python_only(", or give fill=")))
+    is_smooth = isinstance(lookup.in_slices, SmoothLookup)
+    formulas = _line_formulas(lookup.inputs[lookup.offline].name) if is_smooth else []
 
     data = category("variation", variations, nodes)
     inputs = []
     for position, named in enumerate(lookup.inputs):
-        is_fitted = isinstance(sliced, SmoothLookup) and position == lookup.offline
+        is_fitted = is_smooth and position == lookup.offline
         data = prepared(named, is_fitted, outside, data)
         inputs.append(variable(named, is_fitted))
     inputs.append({"name": "variation", "type": "string", "description": ", ".join(variations)})

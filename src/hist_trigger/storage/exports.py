@@ -17,8 +17,10 @@ from typing import Any
 import numpy as np
 
 from .._typing import PathLike
+from ..evaluate.lookup import SIGNS, shift_of
 from ..evaluate.rows import Quantity, Rows
 from ..messages import Message, Text
+from ..slices.grid import named_sources
 from . import outputs
 
 SUFFIXES = (".json", ".json.gz", ".csv", ".yaml", ".yml")
@@ -54,9 +56,11 @@ def _csv_cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def _to_csv(rows: Rows) -> str:
+def _to_csv(rows: Rows, fill: float | None) -> str:
     """Text that looks like a formula gets an apostrophe in front."""
     columns = rows.columns()
+    for name in [quantity.name for quantity in rows.quantities if fill is not None]:
+        columns[name] = [fill if math.isnan(value) else value for value in columns[name]]
     text = io.StringIO()
     writer = csv.writer(text)
     for line in [list(columns), *zip(*columns.values(), strict=True)]:
@@ -86,18 +90,20 @@ def _hepdata_place(place: Any) -> dict[str, Any]:
     return {"value": place}
 
 
-def _hepdata_entries(quantity: Quantity) -> list[dict[str, Any]]:
-    arrays = (quantity.values, *quantity.bounds, *quantity.shifts.values())
+def _hepdata_entries(quantity: Quantity, fill: float | None) -> list[dict[str, Any]]:
+    sources = named_sources(quantity.shifts)
+    changes = [shift_of(quantity.shifts, source, way) for source in sources for way in SIGNS]
+    arrays = (quantity.values, *quantity.bounds, *changes)
     entries: list[dict[str, Any]] = []
     for row in np.column_stack([np.ravel(array) for array in arrays]).tolist():
         if not all(math.isfinite(number) for number in row):
-            entries.append({"value": "-"})
+            entries.append({"value": "-" if fill is None else fill})
             continue
         value, low, high, *shifts = row
         errors = [{"label": "stat", "asymerror": {"plus": high - value, "minus": low - value}}]
         errors += [
-            {"label": f"sys,{source}", "asymerror": {"plus": shift, "minus": -shift}}
-            for source, shift in zip(quantity.shifts, shifts, strict=True)
+            {"label": f"sys,{source}", "asymerror": {"plus": up, "minus": down}}
+            for source, up, down in zip(sources, shifts[::2], shifts[1::2], strict=True)
         ]
         exact = low == value == high and not any(shifts)  # HEPData refuses errors that are all 0
         entries.append({"value": value} if exact else {"value": value, "errors": errors})
@@ -108,7 +114,7 @@ def _signed(body: str) -> str:
     return f"{YAML_SIGNATURE}{hashlib.sha256(body.encode()).hexdigest()}\n{body}"
 
 
-def _to_yaml(rows: Rows, name: str | None) -> str:
+def _to_yaml(rows: Rows, name: str | None, fill: float | None) -> str:
     """The text of a HEPData data file. ``name`` becomes a qualifier."""
     yaml = optional("yaml", "hepdata", "a HEPData table")
     independent = [
@@ -120,7 +126,7 @@ def _to_yaml(rows: Rows, name: str | None) -> str:
         variable: dict[str, Any] = {"header": {"name": quantity.name}}
         if name:
             variable["qualifiers"] = [{"name": "Name", "value": str(name)}]
-        variable["values"] = _hepdata_entries(quantity)
+        variable["values"] = _hepdata_entries(quantity, fill)
         dependent.append(variable)
     document = {"independent_variables": independent, "dependent_variables": dependent}
     return _signed(yaml.safe_dump(document, sort_keys=False, allow_unicode=True))
@@ -157,14 +163,13 @@ def suffix_of(path: PathLike) -> str | None:
     return next((suffix for suffix in SUFFIXES if name.endswith(suffix)), None)
 
 
-def check(path: PathLike) -> str:
+def check(path: PathLike, can_be_saved: bool = True) -> str:
     """The suffix of ``path``, if it names a format whose library is installed."""
     suffix = suffix_of(path)
     if suffix is None:
-        remedy = (
-            "end the name in .json or .json.gz (correctionlib), .csv, or .yaml (HEPData); for a "
-            "ROOT file use "
-        ) + Text("save", "--output")
+        remedy = "end the name in .json or .json.gz (correctionlib), .csv, or .yaml (HEPData)"
+        if can_be_saved:
+            remedy += "; for a ROOT file use " + Text("save", "--output")
         raise ValueError(Message(f"cannot export to {path}", remedy, ": "))
     if suffix.startswith(".json"):
         optional("correctionlib", "correctionlib", f"a {suffix} file")
@@ -174,21 +179,25 @@ def check(path: PathLike) -> str:
 
 
 def export(
-    path: PathLike, name: str | None, rows: Callable[[], Rows], correction: Callable[[], Any]
+    path: PathLike,
+    name: str | None,
+    rows: Callable[[], Rows],
+    correction: Callable[[], Any],
+    fill: float | None = None,
 ) -> None:
     """Write ``rows()`` or ``correction()``, in the format that the suffix names."""
     if name is not None and not (isinstance(name, str) and name):
         raise ValueError(f"name must be a text that is not empty, not {name!r}")
-    suffix = check(path)
+    suffix = check(path, can_be_saved=False)
     outputs.resolve_target(path)
     if suffix == ".csv":
-        text = _to_csv(rows())
+        text = _to_csv(rows(), fill)
         is_own_text = _is_own_csv
     elif suffix.startswith(".json"):
         text = _to_json(correction())
         is_own_text = _is_own_json
     else:
-        text = _to_yaml(rows(), name)
+        text = _to_yaml(rows(), name, fill)
         is_own_text = _is_own_yaml
     packed = suffix.endswith(".gz")
 

@@ -113,7 +113,12 @@ def _soft_edge_message(threshold: float, midpoint: float, width: float, clean: f
         f"value the trigger opens {how}, so the curve is wrong"
     )
     remedy = "Pass " + AUTO_EDGE + " to measure that edge and allow for it"
-    return Message(cause, remedy + f". To emulate or scan cuts, stay above {clean:.4g}", ". ")
+    remedy += (
+        f". To emulate or scan cuts, stay above {clean:.4g}. But if this is the L1 value of events "
+        "that also passed the HLT, or any other second condition, do neither: take the least of "
+        "value / threshold over all conditions as the online value, with the threshold 1"
+    )
+    return Message(cause, remedy, ". ")
 
 
 def as_late(found: Trigger, threshold: float, resolution: float) -> Trigger:

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._typing import Array, Axis, Mask
-from ...binning import tidy
+from ...binning.axes import point_edges, tidy
 from ...curves.rise import Rise, find_rise, highest
 from ...messages import Message
 from ...numerics import bin_widths, centres
 from ...warnings import _warn
 from . import scales
 from .axes import MOST_BINS, even_axis, width_in_resolutions
+from .further import without_sentinels
 from .quantisation import Quantisation
 from .scales import spikes
 
@@ -28,7 +29,6 @@ FAR_BELOW_RISE = 30
 OFF_CENTRE = 0.1  # scan settings that are this fraction of a bin off its centre move a fit visibly
 # A bin of this many widths of the rise around one scan setting narrows the fit by 2%.
 WIDE_BIN = 0.7
-POINT_WIDTH = 0.02  # the width of the bin around a scan setting, as a fraction of the smallest gap
 
 
 def _rise_of_events(y: Array, passed: Mask) -> Rise:
@@ -71,12 +71,6 @@ def _graded_edges(low: float, high: float, rise: Rise, width: float, grid: Quant
     return np.unique(tidy(edges))
 
 
-def _point_edges(values: Array) -> Array:
-    """Edges of a narrow bin around each scan setting, so that a fit evaluates its model there."""
-    half_width = POINT_WIDTH * np.diff(values).min() / 2
-    return np.asarray(np.ravel(values[:, None] + np.array([-half_width, half_width])))
-
-
 def warn_of_points_in_bins(y: NDArray[Any], passed: Mask, axis: Axis) -> None:
     """Warn if the user's bins misrepresent a scan, whose events lie at a few settings.
 
@@ -106,6 +100,30 @@ def warn_of_points_in_bins(y: NDArray[Any], passed: Mask, axis: Axis) -> None:
     if harm:
         cause = f"the offline value takes only {len(scanned)} values, as in a scan, and {harm}"
         _warn(Message(cause, "leave out --offline-bins"))
+
+
+def scan_axis(y: NDArray[Any], label: str) -> Axis:
+    """An offline axis with a bin for each setting of a scan, at which a fit takes its model."""
+    settings = np.unique(y[np.isfinite(y)]).astype(float)
+    if not 1 < len(settings) <= MOST_BINS:
+        cause = f"the table has {len(settings):,} offline values, too few or too many for a scan"
+        raise ValueError(Message(cause, "give --offline-bins N LO HI"))
+    if np.all(np.diff(settings) == 1) and settings[0] % 1 == 0:
+        return hist.axis.Integer(
+            int(settings[0]), int(settings[-1]) + 1, name="offline", label=label
+        )
+    return hist.axis.Variable(point_edges(settings), name="offline", label=label)
+
+
+def axis_without_rise(y: NDArray[Any], entries: float, label: str) -> Axis:
+    """An offline axis of even bins, for an efficiency along eta or pile-up that is not fitted."""
+    y = y[np.isfinite(y)].astype(float)
+    if not len(y) or np.ptp(y) == 0:
+        raise ValueError(Message(f"{label} does not vary", "give --offline-bins N LO HI"))
+    y = without_sentinels(y)
+    target = np.ptp(y) / np.ceil(entries ** (1 / 3))  # the cube-root rule for a histogram's bins
+    grid = Quantisation.of(y).visible_in(target)
+    return even_axis(y.min(), y.max(), grid.bin_width(target), grid, label)
 
 
 def counting_axis(y: NDArray[Any], passed: Mask, entries: float, label: str) -> Axis:
@@ -148,6 +166,6 @@ def counting_axis(y: NDArray[Any], passed: Mask, entries: float, label: str) -> 
     scanned = grid.scan_settings(MOST_BINS)
     # Several even steps in a bin are as good as a continuous value.
     if scanned is not None and (width == grid.step or not grid.fills_grid(scanned)):
-        return hist.axis.Variable(_point_edges(scanned), name="offline", label=label)
+        return hist.axis.Variable(point_edges(scanned), name="offline", label=label)
     edges = _graded_edges(low, high, rise, width, grid)
     return hist.axis.Variable(edges, name="offline", label=label)

@@ -40,12 +40,19 @@ def _edges_around(settings: Array) -> Array:
     return tidy(np.concatenate([[settings[0] - below], middles, [settings[-1] + above]]))
 
 
+def without_sentinels(values: Array) -> Array:
+    """The values without those, such as -9999, that lie far from all others."""
+    usual = values[~np.isin(values, spikes(values))]
+    lower, upper = np.quantile(usual if len(usual) else values, [0.25, 0.75])
+    if upper == lower:
+        return values
+    centre = (lower + upper) / 2
+    return np.asarray(values[np.abs(values - centre) <= (FENCE + 0.5) * (upper - lower)])
+
+
 def _edges_of_equal_shares(values: Array, bins: int, in_seconds: bool = False) -> Array:
     """Round edges for about ``bins`` bins that hold equally many of the values."""
-    lower, upper = np.quantile(values[~np.isin(values, spikes(values))], [0.25, 0.75])
-    if upper > lower:
-        centre = (lower + upper) / 2
-        values = values[np.abs(values - centre) <= (FENCE + 0.5) * (upper - lower)]
+    values = without_sentinels(values)
     levels = np.linspace(0, 1, bins + 1)
     edges = np.unique(np.quantile(values, levels, method="nearest"))
     if len(edges) <= FEWEST_RANGES:  # one value holds most of the events

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._typing import Array, Index
 from ...curves.bin_spectrum import even_parts, log_spectrum
-from ...estimators.counting import PassedAndTotal, binomial_trials, has_flat_spectrum
+from ...estimators.counting import PassedAndTotal, binomial_trials, has_flat_spectrum, whole_bins
 from ...numerics import CACHED_CELLS, centres
 from ..choice import FitOptions
 from .counts import Batch
@@ -38,7 +38,8 @@ def fit_rows(options: FitOptions, rows: CountedRows) -> BatchFits:
     rows = rows._replace(counts=counts)
     edges = rows.edges - 0.5 if rows.discrete else rows.edges
     low, high = options.span or (-np.inf, np.inf)
-    trials = _trials(rows) * ((centres(edges) >= low) & (centres(edges) <= high))
+    whole = counts.valid if rows.discrete else whole_bins(edges, counts)
+    trials = _trials(rows) * whole * ((centres(edges) >= low) & (centres(edges) <= high))
     values = np.where(trials > 0, counts.values.clip(0, 1), 0)
     batch = Batch.of(options.model, edges, values, trials, rows.discrete)
     fits = BatchFits.empty(len(values), len(options.model.names))
@@ -50,17 +51,17 @@ def fit_rows(options: FitOptions, rows: CountedRows) -> BatchFits:
     fittable = batch.used.sum(axis=1) >= len(options.model.names)
     if not fittable.any():
         return fits
-    even = has_flat_spectrum(edges, counts) | rows.discrete
+    even = has_flat_spectrum(edges, counts, whole) | rows.discrete
     numbers = np.flatnonzero(fittable & even)
     fit(numbers, batch if len(numbers) == len(values) else batch[numbers])
 
     # Spectra that reach zero cannot be interpolated in ln y, and are kept apart from the others.
-    is_positive = edges[counts.valid.argmax(axis=1)] > 0
+    is_positive = edges[whole.argmax(axis=1)] > 0
     size = max(CACHED_CELLS // len(edges), 1)
     for logarithmic in (False, True):
         alike = np.flatnonzero(fittable & ~even & (is_positive == logarithmic))
         for start in range(0, len(alike), size):
             numbers = alike[start : start + size]
-            spectra = log_spectrum(edges, counts.total[numbers], counts.valid[numbers])
+            spectra = log_spectrum(edges, counts.total[numbers], whole[numbers])
             fit(numbers, replace(batch[numbers], parts=even_parts(edges, spectra)))
     return fits
