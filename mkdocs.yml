@@ -41,6 +41,7 @@ nav:
   - Start here: index.md
   - Recipes: recipes.md
   - rare-events.md
+  - collider.md
   - Which call do I make?: curves.md
   - Glossary: glossary.md
   - Using it:

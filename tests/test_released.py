@@ -275,7 +275,9 @@ def test_members(results):
 def test_operators(results):
     counted = results["counted"]
     other = weighted_counts()
-    for result in (counted * other, counted | other, counted * ht.Estimate(0.98, 0.01)):
+    with pytest.warns(ht.TriggerWarning, match="on the same events"):
+        joined = (counted * other, counted | other)
+    for result in (*joined, counted * ht.Estimate(0.98, 0.01)):
         assert isinstance(result, ht.Efficiency)
 
 

@@ -253,9 +253,8 @@ def test_other_files_are_kept_with_a_warning(run):
     assert run("in.root:band --threshold 100 --output events.root --plot Makefile")[2] == ""
 
 
-class Blank:
-    def plot(self, axes):
-        axes.set_axis_off()
+def blank(axes):
+    axes.set_axis_off()
 
 
 @pytest.mark.parametrize("kind", ["png", "PDF", "svg", "svgz", "eps", "ps", "jpg", "tif", "webp"])
@@ -264,9 +263,9 @@ def test_a_plot_replaces_only_a_plot(kind, tmp_path):
     Image.new("RGB", (4, 4)).save(path, format="png" if kind in ("svg", "svgz") else None)
     photograph = path.read_bytes()
     with pytest.warns(ht.TriggerWarning, match="other than a plot"):
-        pictures.draw(Blank(), str(path))
+        pictures.draw(blank, str(path))
     path.chmod(0o604)
-    pictures.draw(Blank(), str(path))
+    pictures.draw(blank, str(path))
     assert stat.S_IMODE(path.stat().st_mode) == 0o604
     assert [other.read_bytes() for other in tmp_path.glob("*kept*")] == [photograph]
 

@@ -143,7 +143,7 @@ def test_show_takes_any_number_of_axes(command):
         ("count counts.root:passed --total total --by 0", "two of|only one axis"),
         ("count counts.root:passed --total total --passed a", "--passed applies to trees"),
         ("count counts.root:passed --total total --output counts.root", "would write over"),
-        ("count all.csv --offline pt --total total", "leave out --total"),
+        ("count all.csv --offline pt --total total", "give its hits with --passed"),
         ("count all.csv --offline pt", "give --passed EXPR"),
         ("count all.parquet --offline pt --passed 2*fired-1", "is negative"),
         ("count all.parquet --offline pt --passed era", "text"),

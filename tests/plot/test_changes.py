@@ -50,7 +50,7 @@ def test_the_history_has_its_reference_and_its_events(style):
     panel = Panel(measured, measured, np.array([[71.0] * 6, [0.5] * 6]))
     with plt.style.context(STYLES[style]):
         figure = plt.figure(layout="constrained")
-        draw_history(figure, slices, panel, panel, np.arange(6.0), [4])
+        draw_history(figure, slices, [panel, panel], np.arange(6.0), [4])
         render()
         top, middle, bottom = figure.axes
         assert not overlap(tick_labels(bottom.xaxis))

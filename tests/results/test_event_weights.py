@@ -39,7 +39,8 @@ def measured(middle, seed=0):
 
 
 def evaluator(result):
-    text = result.to_correctionlib("c").model_dump_json(exclude_unset=True)
+    with caught():  # some hold NaN
+        text = result.to_correctionlib("c").model_dump_json(exclude_unset=True)
     assert not any(word in text for word in ("NaN", "null", "Infinity"))
     whole = f'{{"schema_version": 2, "corrections": [{text}]}}'
     return correctionlib.CorrectionSet.from_string(whole)["c"]

@@ -44,7 +44,9 @@ def test_a_factor_over_zero_is_unknown():
     for variation in ("nominal", "up", "down"):
         ours = factor.evaluate(pt=THREE.centers, variation=variation)
         assert np.isnan(ours).tolist() == [False, True, False]
-        theirs = factor.to_correctionlib("c").to_evaluator().evaluate(THREE.centers, variation)
+        with pytest.warns(ht.TriggerWarning, match="is NaN where"):
+            correction = factor.to_correctionlib("c", outside="nearest")
+        theirs = correction.to_evaluator().evaluate(THREE.centers, variation)
         np.testing.assert_allclose(theirs, ours)
 
 

@@ -21,7 +21,7 @@ def test_correctionlib_gives_the_fit(model, scale):
             .trigger_efficiency(100)
             .fit(model)
         )
-    correction = fit.to_correctionlib("turn_on")
+    correction = fit.to_correctionlib("turn_on", fill=0)
     evaluator = type(correction).model_validate_json(correction.model_dump_json()).to_evaluator()
     y = scale * np.concatenate([np.linspace(1, 90, 5003), np.geomspace(1e-3, 1e15, 500)])
     y = y if callable(model) else np.append(y, -y)

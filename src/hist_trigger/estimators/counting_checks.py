@@ -33,7 +33,7 @@ MEDIAN_SQUARE = special.ndtri(0.75) ** 2  # the median of a chi-square with one 
 MEDIAN_SPREAD = 3  # ln(median of n squared residuals) has an error of about this over sqrt(n)
 
 # Histograms that were divided
-DENSITY_SLACK = 0.05  # weights that follow the bins' widths to a power within this of -1 are those
+DENSITY_SLACK = 0.1  # a density's weights go as the bins' widths to the power -1, within this
 # A ratio's typical weight is one over the total, so this share of the total's finds it from 10 up.
 RATIO_WEIGHT = 0.1
 
@@ -262,14 +262,16 @@ def _is_ratio(passed: Cells, total: Cells) -> bool:
 def _follows_widths(cells: Cells, position: int, log_widths: Array) -> bool:
     """Whether the typical weight goes as one over the bins' widths along an axis.
 
-    Its power is fitted to the changes between neighbouring bins, weighted by their events.
+    Its power is fitted within each row along that axis, with the bins weighted by their events.
     """
     sumw, sumw2 = (np.moveaxis(a[cells.inner()], position, -1) for a in (cells.sumw, cells.sumw2))
     sumw = np.where((sumw > 0) & (sumw2 > 0), sumw, np.nan)
-    entries = sumw**2 / sumw2
-    steps = np.diff(log_widths)
-    levers = np.minimum(entries[..., 1:], entries[..., :-1]) * steps
-    power = np.nansum(levers * np.diff(np.log(sumw2 / sumw))) / (np.nansum(levers * steps) + TINY)
+    entries = np.nan_to_num(sumw**2 / sumw2 * np.isfinite(log_widths))
+    log_widths = np.nan_to_num(log_widths)
+    offsets = log_widths - (entries @ log_widths / (entries.sum(axis=-1) + TINY))[..., None]
+    power = np.nansum(entries * offsets * np.log(sumw2 / sumw)) / (
+        np.sum(entries * offsets**2) + TINY
+    )
     return bool(abs(power + 1) < DENSITY_SLACK)
 
 

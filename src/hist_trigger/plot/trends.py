@@ -11,6 +11,7 @@ from matplotlib.typing import ColorType
 from .._typing import Array
 from ..messages import p_text
 from ..numerics import centres
+from ..significance import EVIDENCE
 from ..slices.grid import CurveGrid
 from .frame import Frame, Where, line_width, main_axes
 from .labels import split_unit, with_unit
@@ -149,6 +150,14 @@ def _points(binned_axis: BinnedAxis, values: Array, errors: Array, total_errors:
     return Points(binned_axis, values, bounds_around(values, errors), total)
 
 
+def _differ(values: Array, errors: Array) -> bool:
+    """Whether any of the values lies over 3 sigma from their median."""
+    known = np.isfinite(values)
+    return bool(
+        known.any() and np.any(np.abs(values - np.median(values[known])) > EVIDENCE * errors)
+    )
+
+
 def draw_trend(
     where: Where,
     slices: CurveGrid,
@@ -156,14 +165,14 @@ def draw_trend(
     level: float,
     p_value: float,
     style: Style,
-    changes: Sequence[int],
-    plateaus: Array,
+    changes: Sequence[int] = (),
+    plateaus: Array | None = None,
 ) -> Artists:
     """Draw one series along the last further axis for each bin of the others.
 
     ``estimates`` has a row each for the values and their statistical and total uncertainties.
     ``changes`` are the numbers of the slices that differ from the one before. ``plateaus`` has
-    rows of values and errors, which get a lower panel unless all are NaN.
+    rows of values and errors, which get a lower panel if they differ.
     """
     style = read_style(style, "a trend shows positions, not counts")
     *others, along = slices.further
@@ -188,7 +197,7 @@ def draw_trend(
         names = slice_names(slices, [along]).names[binned_axis.bins]
         drawn = _draw_one(frame, family[0], p_value, changes, names, style)
     _mark_changes(frame, binned_axis, changes, slice_names(slices, [along]).names, drawn)
-    if np.isfinite(plateaus).any():
+    if plateaus is not None and _differ(*plateaus):
         lower = frame.lower_panel("Plateau", None)
         by_series = plateaus.reshape(len(plateaus), *values.shape)[..., binned_axis.bins]
         for artists, rows in zip(drawn, by_series.swapaxes(0, 1), strict=True):

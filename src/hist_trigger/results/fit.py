@@ -520,10 +520,11 @@ class Fit(EventResult):
     def _candidates_text(self) -> str:
         """The models that were tried, the likeliest first, with their weights in the errors."""
         candidates = sorted(self._fitted.candidates, key=lambda candidate: -candidate.weight)
-        return ", ".join(
-            f"{name} {weight:.0%}" if fit.valid else f"{name} failed"
-            for name, fit, _, weight in candidates
-        )
+        texts = []
+        for name, fit, _, weight in candidates:
+            text = f"{name} {weight:.0%}" if fit.valid else f"{name} failed"
+            texts.append(text + " (chosen)" if fit.cost is self._cost else text)
+        return ", ".join(texts)
 
     def _table(self) -> Table:
         header = ("parameter", "value", "")

@@ -329,8 +329,8 @@ class Trend(EventResult):
             and a cross for a slice that failed. "map" colours each slice of two axes; for one
             axis it shows how densely the points lie along it. "distribution" is their histogram.
             By default over 1,000 slices get a map, or a distribution if they differ one by one
-            along a single axis. Measured plateaus get a panel below the "points". "curves" draws
-            the turn-on of each slice with its fit, as suits a few regions.
+            along a single axis. Measured plateaus that differ get a panel below the "points".
+            "curves" draws the turn-on of each slice with its fit, as suits a few regions.
         **style
             Goes to ``mplhep.histplot``, or for a map to ``pcolormesh``.
 
