@@ -56,7 +56,7 @@ def row(name, samples):
 
 if __name__ == "__main__":
     print(
-        "| Trigger | Gap | Largest | In 95% | Warned | Gap of one leg alone |\n" + "|---" * 6 + "|"
+        "| Trigger | Gap | Largest | In 95% | Warned | Last condition alone |\n" + "|---" * 6 + "|"
     )
     count = int(sys.argv[2]) if sys.argv[2:] else 10
     for name in simulated(0):

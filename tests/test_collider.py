@@ -47,9 +47,12 @@ def test_the_least_ratio_gives_the_chain_and_the_hlt_value_alone_does_not(page):
 
 
 def test_the_warning_for_an_l1_value_names_the_hlt(page):
-    h = ht.histogram(page.l1_pt[page.fired], page.pt[page.fired], threshold=110)
+    l1_pt = np.random.default_rng(2).normal(page.pt, 11)
+    fired = (l1_pt >= 105) & (page.hlt_pt >= 140)
     with caught() as found:
-        h.trigger_efficiency(110, spectrum="auto")
+        ht.histogram(l1_pt[fired], page.pt[fired], threshold=105).trigger_efficiency(
+            105, spectrum="auto"
+        )
     assert any("also passed the HLT" in str(warning.message) for warning in found)
 
 

@@ -64,6 +64,7 @@ def test_holes_ends_and_empty_slices():
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.filterwarnings("ignore:events above the axis")  # random values may end on a rise
 def test_any_binning_gives_the_bin_that_hist_finds(seed):
     rng = np.random.default_rng(seed)
     pt = axis.Variable(np.unique(rng.normal(size=rng.integers(3, 9)).round(3)), name="pt")

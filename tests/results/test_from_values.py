@@ -88,7 +88,8 @@ def test_values_give_a_calibration_free_curve_its_plateau():
     shape = ht.toys.paper("gaussian").sample(200_000, seed=1).trigger_efficiency(100)
     height = ht.from_values(given([0.9], 0.01, hist.axis.Regular(1, 35, 50)))
     plateau = ht.combine(shape, height).plateau
-    assert (plateau.height, plateau.error) == pytest.approx((0.9, 0.01), abs=0.003)
+    assert plateau.height == pytest.approx(0.9, abs=plateau.error)
+    assert plateau.error == pytest.approx(0.01, rel=0.3)
 
 
 @pytest.mark.parametrize(

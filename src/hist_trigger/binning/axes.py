@@ -48,20 +48,22 @@ def axis_title(axes: Sequence[Axis], position: int) -> str:
     return name or f"axis {position}"
 
 
+def bin_name(axis: Axis, index: int) -> str:
+    """One bin's label or range, such as "7" or "[0, 1.2)"."""
+    if not 0 <= index < axis.size:
+        return "underflow" if index < 0 else "overflow"
+    if axis.traits.discrete:
+        return repr(axis[index])
+    if holds_dates(axis):
+        return f"{TimeStamp(axis.edges[index])} to {TimeStamp(axis.edges[index + 1])}"
+    low, high = cast(tuple[float, float], axis[index])
+    digits = 6 if abs(low) < SIX_DIGITS_REACH * abs(high - low) else 14  # as for time stamps
+    return f"[{low:.{digits}g}, {high:.{digits}g})"
+
+
 def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
     """The name of one bin for a message, such as "run = 7" or "eta = [0, 1.2)"."""
-    axis = axes[position]
-    if not 0 <= index < axis.size:
-        place = "underflow" if index < 0 else "overflow"
-    elif axis.traits.discrete:
-        place = repr(axis[index])
-    elif holds_dates(axis):
-        place = f"{TimeStamp(axis.edges[index])} to {TimeStamp(axis.edges[index + 1])}"
-    else:
-        low, high = cast(tuple[float, float], axis[index])
-        digits = 6 if abs(low) < SIX_DIGITS_REACH * abs(high - low) else 14  # as for time stamps
-        place = f"[{low:.{digits}g}, {high:.{digits}g})"
-    return f"{axis_title(axes, position)} = {place}"
+    return f"{axis_title(axes, position)} = {bin_name(axes[position], index)}"
 
 
 def describe(axis: Axis) -> str:

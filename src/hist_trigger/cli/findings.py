@@ -150,9 +150,10 @@ class Findings:
         numbers = np.transpose([self.eff.values()[valid], *self.eff.interval()[:, valid]])
         rows = []
         for index, row in zip(np.argwhere(valid).tolist(), numbers, strict=True):
-            place = ", ".join(binning.bin_title(axes, *pair) for pair in enumerate(index))
-            rows.append([place, *(f"{number:.4g}" for number in row)])
-        return Table("The bins", ("bin", "efficiency", "68% from", "to"), rows)
+            places = [binning.bin_name(*pair) for pair in zip(axes, index, strict=True)]
+            rows.append([*places, *(f"{number:.4g}" for number in row)])
+        titles = [binning.axis_label(axis, "bin") for axis in axes]
+        return Table("The bins", (*titles, "efficiency", "68% from", "to"), rows)
 
     def problems(self, ignored: tuple[str, ...] = ()) -> list[str]:
         """The failed checks, but for the ``ignored`` ones, and the failed fits, as phrases."""

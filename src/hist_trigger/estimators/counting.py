@@ -293,6 +293,7 @@ def whole_bins(edges: Array, counts: PassedAndTotal) -> Mask:
         error = np.sqrt(np.sum(factors**2 * squares / total**2, axis=-1))
     is_cut = (deficit > np.maximum(EVIDENCE * error, LEAST_DEFICIT)) & (passed[..., 0] > 0)
     is_cut &= valid.sum(axis=-1) >= LEAST_BINS
+    is_cut &= first_three[..., 1] == first_three[..., 0] + 1  # the steps of a scan lie apart
     return np.asarray(valid & ~(is_cut[..., None] & (valid.cumsum(axis=-1) == 1)))
 
 

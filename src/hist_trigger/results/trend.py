@@ -403,7 +403,7 @@ class Trend(EventResult):
         axis = self._slices.axes[position]
         if axis.traits.discrete or position == self._slices.shared:
             return str(binning.bin_labels(axis)[index])
-        return binning.bin_title(self._slices.axes, position, int(index)).rpartition(" = ")[2]
+        return binning.bin_name(axis, int(index))
 
     def _table(self) -> Table:
         if self._is_large:

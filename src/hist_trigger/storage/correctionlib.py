@@ -1,12 +1,12 @@
 """A lookup as a correctionlib table. Its formulas lack erfcx, so fitted curves are tabulated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._arguments import number
+from .. import _arguments
 from .._typing import Array
 from ..curves.rise import Rise
 from ..evaluate.inputs import Input, read_outside
@@ -58,17 +58,21 @@ def _rough_nodes(function: OfflineFunction, rise: Rise) -> Array:
 def _nodes(function: OfflineFunction, rise: Rise) -> Array:
     """Offline values between which straight lines follow the function."""
     y = _rough_nodes(function, rise)
+    lows = y[:-1]  # the ends of the lines that are still to be tested
+    highs = y[1:]
     for _ in range(MOST_HALVINGS):
-        values = function(y)
-        steps = np.diff(y)
-        size = np.fmax(np.abs(values[1:]), 1)  # a scale factor may be large
-        rough = np.isnan(values[:-1]) != np.isnan(values[1:])
-        for part in TESTED_PLACES:
-            on_line = values[:-1] + part * np.diff(values)
-            rough |= _differ(function(y[:-1] + part * steps), on_line, TOLERANCE * size)
+        places = np.array([lows, *(lows + part * (highs - lows) for part in TESTED_PLACES), highs])
+        first, *inner, last = function(places.ravel()).reshape(places.shape)
+        size = np.fmax(np.abs(last), 1)  # a scale factor may be large
+        rough = np.isnan(first) != np.isnan(last)
+        for part, values in zip(TESTED_PLACES, inner, strict=True):
+            rough |= _differ(values, first + part * (last - first), TOLERANCE * size)
         if not rough.any() or len(y) > MOST_NODES:
             break
-        y = np.union1d(y, (y[:-1] + steps / 2)[rough])
+        middles = (lows + (highs - lows) / 2)[rough]
+        y = np.union1d(y, middles)
+        lows = np.append(lows[rough], middles)
+        highs = np.append(middles, highs[rough])
     return y
 
 
@@ -112,11 +116,14 @@ class _Tables:
     outside: str | None
     unknown: Content  # what stands for NaN
     has_nan: bool = False
+    tabulated: dict[tuple[int, str], tuple[Array, Array]] = field(default_factory=dict)
 
     def variation(self, name: str) -> Content:
         sliced = self.lookup.in_slices
         if isinstance(sliced, SmoothLookup):
-            leaves = [self._fitted(curve, name) for curve in sliced.curves]
+            leaves = [
+                self._fitted(number, curve, name) for number, curve in enumerate(sliced.curves)
+            ]
             return _nest(sliced.further, leaves, self.outside)
         assert isinstance(sliced, BinnedLookup)
         table = self.lookup.varied(name, sliced.rows).reshape(*sliced.shape, -1)
@@ -125,16 +132,22 @@ class _Tables:
         leaves = [value if np.isfinite(value) else self.unknown for value in values]
         return _nest(sliced.inputs, leaves, self.outside)
 
-    def _fitted(self, curve: SmoothValues | None, name: str) -> Content:
+    def _fitted(self, number: int, curve: SmoothValues | None, name: str) -> Content:
         if curve is None:
             self.has_nan = True
             return self.unknown
 
         def function(y: Array) -> Array:
-            return self.lookup.varied(name, lambda variation: curve[variation](y))
+            if name in self.lookup.variations:
+                return curve[name](y)
+            # A total comes last, and is far quicker from the lines of the other variations.
+            return self.lookup.varied(
+                name, lambda part: np.interp(y, *self.tabulated[number, part])
+            )
 
         y = _nodes(function, curve.rise)
         values = function(y)
+        self.tabulated[number, name] = y, values
         self.has_nan |= not np.isfinite(values).all()
         return _lines(self.lookup.inputs[self.lookup.offline].name, y, values, self.unknown)
 
@@ -155,7 +168,9 @@ def from_lookup(
     if not isinstance(name, str) or not name:
         raise ValueError(f"the correction's name must be a text that is not empty, not {name!r}")
     read_outside(outside)
-    tables = _Tables(lookup, outside, no_value() if fill is None else number(fill, "fill"))
+    tables = _Tables(
+        lookup, outside, no_value() if fill is None else _arguments.number(fill, "fill")
+    )
     nodes = [tables.variation(variation) for variation in variations]
     if tables.has_nan and fill is None:
         cause = (
