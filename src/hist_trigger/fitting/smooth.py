@@ -10,8 +10,8 @@ the slope of q is positive at each knot, straight between knots and constant out
 
 The differences of the log slopes are penalised, so the stiffest curve is an error function. The
 marginal likelihood chooses the stiffness. The penalty stays in the covariance, which makes the
-band allow for the smoothing. If the curve misses the data, it gets more knots for as long as they
-raise the marginal likelihood.
+band allow for the smoothing. A curve with sharp bends gets more knots, if the marginal likelihood
+allows them.
 """
 
 from dataclasses import dataclass
@@ -122,8 +122,7 @@ LAST_PROBIT = 3
 TAIL_LENGTH = 0.7
 # The most knots in one bin; with one, a step as narrow as a bin is smoothed away.
 KNOTS_IN_A_BIN = 2
-FINENESS = (1, 2, 4)  # the factors on the number of knots that are tried; an OR's steps need more
-GOOD_FIT = 0.05  # from this p-value up, no finer spline is tried
+FINER = 4  # the factor on the number of knots for sharp bends, as at the steps of an OR
 
 
 def _place_knots(data: FitData, rise: Rise, fineness: int) -> Array:
@@ -149,6 +148,7 @@ def _place_knots(data: FitData, rise: Rise, fineness: int) -> Array:
 # Its cost
 
 BENDS = 0.02 * 1.6 ** np.arange(11)  # the typical steps of the log slope that are tried
+SHARP_BEND = 1  # if the log slope likely changes by this much from knot to knot, those are too few
 # A stiffness is allowed if -2 ln(marginal likelihood) is within this of the least: 2 sigma.
 ALLOWED = 4
 SCAN_TOLERANCE = 1e-3  # the Δχ² to which each stiffness is fitted, which is enough to compare them
@@ -159,6 +159,7 @@ STEEPEST = 15  # the limit of the offset and of the log slopes, far beyond what 
 class _Trial(NamedTuple):
     """The fit at one stiffness."""
 
+    bend: float
     prior: Array
     parameters: Array
     cost: float  # -2 ln of the marginal likelihood
@@ -177,26 +178,16 @@ class SmoothCost(Cost):
         self, model: Model, data: FitData, start: dict[str, float], fixed: dict[str, float]
     ) -> None:
         super().__init__(model, data, fixed)
-        coarser = None
-        least = np.inf
-        for fineness in FINENESS:
-            cost = self._set_up(model, _place_knots(data, self.rise, fineness), start)
-            if coarser and not cost < least - ALLOWED:
-                vars(self).update(coarser)
-                break
-            if not self._p_value() < GOOD_FIT:
-                break
-            coarser = dict(vars(self))
-            least = cost
+        coarse = self._set_up(model, _place_knots(data, self.rise, 1), start)
+        if coarse.bend < SHARP_BEND:
+            return
+        on_coarse_knots = dict(vars(self))
+        fine = self._set_up(model, _place_knots(data, self.rise, FINER), start)
+        if not fine.cost <= coarse.cost + ALLOWED:
+            vars(self).update(on_coarse_knots)
 
-    def _p_value(self) -> float:
-        parameters = self.starts[0]
-        means = self.means(parameters)
-        misfit = self.likelihood.value(means)
-        return self.likelihood.p_value(misfit, means, self.complexity(parameters))
-
-    def _set_up(self, model: Model, knots: Array, start: dict[str, float]) -> float:
-        """Take the spline on these knots, fit it, and return -2 ln(marginal likelihood)."""
+    def _set_up(self, model: Model, knots: Array, start: dict[str, float]) -> _Trial:
+        """Take the spline on these knots and fit it. Returns the likeliest stiffness's fit."""
         for cached in ("free", "bin_means"):
             vars(self).pop(cached, None)
         spline = ProbitSpline(knots, self.rise, self._ends())
@@ -212,13 +203,17 @@ class SmoothCost(Cost):
 
         guess = {"plateau": self.rise.top, "floor": self.rough_floor} | start | self.fixed
         error_function = np.array([guess.get(name, 0.0) for name in limits])
-        chosen = self._choose_stiffness(error_function)
+        trials = self._scan(error_function)
+        # The likeliest stiffness rounds the sharpest bend, and with few events it is that of an
+        # error function. Taking the loosest that the data allow keeps the bias below the error.
+        likeliest = min(trials, key=lambda trial: trial.cost)
+        *_, chosen = (trial for trial in trials if trial.cost <= likeliest.cost + ALLOWED)
         self._prior = chosen.prior
         low = self.coordinates.low
         high = self.coordinates.high
         self.starts = [minimize(self.expand, chosen.parameters, self.free, low, high).point]
         self.offset = -self.penalty(self.starts[0])
-        return chosen.cost
+        return likeliest
 
     def _ends(self) -> Span:
         """Where the curve has its floor and its plateau."""
@@ -232,14 +227,6 @@ class SmoothCost(Cost):
         if self.data.plateau_weights is not None:  # the data are scaled to their mean around there
             upper_end = float(self.data.plateau_weights @ y)
         return lower_end, upper_end
-
-    def _choose_stiffness(self, start: Array) -> _Trial:
-        trials = self._scan(start)
-        # The likeliest stiffness rounds the sharpest bend, and with few events it is that of an
-        # error function. Taking the loosest that the data allow keeps the bias below the error.
-        least = min(trial.cost for trial in trials)
-        allowed = [trial for trial in trials if trial.cost <= least + ALLOWED]
-        return allowed[-1]
 
     def _scan(self, start: Array) -> list[_Trial]:
         """Fit at each of the BENDS, from stiff to loose.
@@ -263,7 +250,7 @@ class SmoothCost(Cost):
             best = minimize(expand, start, self.free, low, high, SCAN_TOLERANCE)
             cost = best.value + np.linalg.slogdet(best.curvature[shape, shape]).logabsdet
             cost -= np.linalg.slogdet(prior[slopes, slopes]).logabsdet
-            trials.append(_Trial(prior, best.point, np.inf if np.isnan(cost) else cost))
+            trials.append(_Trial(bend, prior, best.point, np.inf if np.isnan(cost) else cost))
             start = best.point
         return trials
 
