@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from iminuit import Minuit
 from scipy import optimize, stats
-from truth import GAUSS, bin_means, caught, counts
+from truth import GAUSS, bin_means, caught, counts, most
 
 import hist_trigger as ht
 
@@ -170,3 +170,16 @@ def test_two_dimensions():
     assert eff.track("era").point(0.5).values() == pytest.approx([18, 22], abs=1e-3)
     np.testing.assert_allclose(eff[sum, :].values(), true.mean(axis=0), atol=1e-5)
     assert eff.plateau.height == pytest.approx(1, abs=1e-3)
+
+
+def test_the_plateau_of_a_small_sample_starts_beyond_the_rise():
+    axis = hist.axis.Regular(40, 0, 40)
+    warned = 0
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        y = rng.uniform(0, 40, 2000)
+        eff = weighted(np.ones(len(y)), rng.random(len(y)) < 0.9 * GAUSS.cdf(y), y, axis)
+        with caught() as messages:
+            assert eff.plateau.low > 21
+        warned += bool(messages)
+    assert warned <= most(150, 0.005)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array, Index
 from ..numerics import TINY
@@ -91,8 +92,9 @@ def find_rise(
 def plateau_start(y: Array, values: Array, trials: Array) -> float:
     """The offline value from which one curve's bins are averaged for the height of its plateau.
 
-    The curve is taken to approach its plateau exponentially. The plateau starts where that approach
-    has ended, or earlier if few events lie beyond: as early as its bias stays below its error.
+    The curve is taken to approach its plateau exponentially, and no faster than an error function
+    of its width. The plateau starts where that approach has ended, or earlier if few events lie
+    beyond: as early as its bias stays below its error.
     """
 
     def from_each_bin_on(terms: Array | float) -> Array:
@@ -117,6 +119,8 @@ def plateau_start(y: Array, values: Array, trials: Array) -> float:
     nearer, distance = approach(top)
     decays = np.maximum(y - nearer, 0) / max(distance, TINY**0.5)
     missing = (1 - NEARER_TOP) * ((1 - NEARER_TOP) / FOOT) ** decays
+    rise = find_rise(y, np.zeros(len(y)), values, trials, top)
+    missing = np.maximum(missing, special.ndtr((rise.middle - y) / max(rise.width, TINY**0.5)))
     is_flat = (y > nearer) & (top * from_each_bin_on(missing) / events < LARGEST_BIAS * errors)
     is_flat &= events > WORTH_EXTENDING * events[y >= start][0]
     return float(y[is_flat][0] if is_flat.any() else start)
