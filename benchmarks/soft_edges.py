@@ -131,10 +131,43 @@ def hisparc(folder, guesses=(62, 63, 64, 65, 66), clean=69):
     return points, np.interp(0.5, implied[rise], axis.centers[rise])
 
 
+def nicer(folder, threshold, **options):
+    """NICER's photons that fired: their efficiency, and the one counted among all photons.
+
+    With ``online_efficiency`` that is the real trigger's, and without it that of a cut.
+    """
+    with np.load(Path(folder) / "nicer_photons.npz") as file:
+        x, y = file["online"], file["offline"]
+    h = ht.histogram(x[x > 0], y[x > 0], threshold=threshold)
+    with warnings.catch_warnings(action="ignore"):
+        eff = h.trigger_efficiency(threshold, spectrum="auto", **options)
+    fired = x > 0 if options else x >= threshold
+    passed, total = (np.histogram(values, eff.axes[0].edges)[0] for values in (y[fired], y))
+    return eff, passed / np.maximum(total, 1)
+
+
+def print_nicer(folder):
+    print("| NICER | 50% point | Gap | In 95% | Checks that fail |\n|---|---|---|---|---|")
+    edge = {"online_efficiency": "auto"}
+    for threshold, options in ((45, edge), (57, edge), (70, edge), (100, {}), (120, {})):
+        eff, counted = nicer(folder, threshold, **options)
+        rise = (counted > 0.05) & (counted < 0.995) & eff.valid & (eff.values() < 0.995)
+        low, high = eff.interval(0.95, total=True)
+        cells = [
+            f"{'Edge from a guess of' if options else 'Cut at'} {threshold}",
+            eff.point(0.5, total=True),
+            f"{np.abs(eff.values() - counted)[rise].max():.3f}",
+            f"{np.mean(((low <= counted) & (counted <= high))[rise]):.0%}",
+            ", ".join(check.name for check in eff.diagnostics if not check.ok),
+        ]
+        print("|", " | ".join(map(str, cells)), "|")
+
+
 def main(folder=None):
     if folder:
         points, implied = hisparc(folder)
         print("HiSPARC:", ", ".join(map(str, points)), f"and from a clean cut {implied:.0f}\n")
+        print_nicer(folder)
     print("| Edge | Width | Median of the largest error | Covered | Noticed | Pulls | Refused |")
     print("|---|---|---|---|---|---|---|")
     rows = [("gaussian", 0.1), *((shape, 0.33) for shape in (*SHAPES, RECOMPUTED))]

@@ -198,6 +198,27 @@ def assert_same_fit(now, then, name):
     assert_within(now, then, allowed, name)
 
 
+def with_old_plateau_errors(now, then):
+    """The figures with the released errors on the plateau, whose bins now share their events.
+
+    The new errors there must be no larger.
+    """
+    if "total" not in then:  # counting and Pollmann's curve are unchanged
+        return now
+    top = np.maximum.accumulate(then["values"] > 0.95 * then["plateau"][2], axis=0)
+    assert not (now["variances"] > (1 + CLOSE) * then["variances"])[
+        top & (then["variances"] > 0)
+    ].any()
+    first = top.reshape(len(top), -1)[:, 0]
+    paired = first[2::2]
+    masks = {"variances": top, "interval": top, "total": top}
+    masks |= {"covariance": first | first[:, None], "rebinned": paired | paired[:, None]}
+    masks["corrected"] = masks["covariance"]
+    return now | {
+        name: np.where(masks[name], then[name], now[name]) for name in masks.keys() & then
+    }
+
+
 def assert_as_released(now, then, loaded):
     """Stored numbers are those of the release, and measured ones within CLOSE of their error.
 
@@ -205,6 +226,7 @@ def assert_as_released(now, then, loaded):
     of the interval.
     """
     share = ROUNDING if loaded else CLOSE
+    now = now if loaded else with_old_plateau_errors(now, then)
     errors = np.sqrt(then["variances"])
     length = np.diff(then["interval"], axis=0)[0]
     for name, old in then.items():

@@ -40,19 +40,38 @@ def assert_same(eff, other, within=SAME):
 @given(
     unit=st.sampled_from([1e-3, 1e6, 1e-12]),
     online_unit=st.sampled_from([1e3, 2**-20]),
-    zero=st.just(0),
+    zero=st.sampled_from([100, -1000, 160]),
     weight=st.sampled_from([1e-6, 37.5]),
     runs=st.permutations(RUNS).map(lambda runs: tuple(runs[::-1])),
     order=st.permutations(["run", "offline", "online"]).map(tuple),
 )
 def test_order_units_and_a_constant_weight_change_no_number(kind, sample, **changes):
-    usual = made(kind, sample)
+    """The shift of the online scale may change only what the next test allows."""
     changed = KINDS[kind](replace(sample, **changes))
+    usual = made(kind, replace(sample, zero=changes["zero"]))
     for eff, other in zip(curves_of(changed), curves_of(usual), strict=True):
         assert_same(eff, other)
     point = curves_of(changed)[0].fit("erf").point(0.9)
     expected = curves_of(usual)[0].fit("erf").point(0.9)
     assert np.divide(point, changes["unit"]) == pytest.approx(expected, abs=SAME * expected.error)
+
+
+def test_a_shift_of_the_online_scale_changes_only_what_is_tied_to_zero(kind):
+    """A power law is, and so are the sources "tail" and "zero" if no event lies below zero.
+
+    The power law enters the weights of "auto". Below a negative threshold none of them applies.
+    """
+    sample = PLAIN
+    negative = curves_of(made(kind, replace(sample, zero=160)))
+    for eff, other in zip(curves_of(made(kind, replace(sample, zero=5000))), negative, strict=True):
+        assert_same(eff, other)
+    for zero in (0, 100, -1000):
+        shifted = curves_of(made(kind, replace(sample, zero=zero)))
+        for eff, other in zip(shifted, negative, strict=True):
+            assert eff.systematics.keys() - {"spectrum form", "zero"} <= other.systematics.keys()
+            if "spectrum form" not in eff.systematics:
+                np.testing.assert_allclose(eff.values(), other.values(), atol=1e-6)
+            assert np.nanmax(np.abs(eff.values() - other.values())) < 0.005
 
 
 def test_a_change_is_found_in_the_natural_order_of_the_runs(kind):

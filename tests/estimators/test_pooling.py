@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import families
 import hist
 import numpy as np
 import pytest
@@ -151,3 +152,42 @@ def test_a_pooled_result_is_saved_whole(tmp_path):
 def test_a_wrong_pool_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         ht.trigger_efficiency(runs([RUN] * 2, seed=0), 100, **options)
+
+
+@pytest.mark.parametrize("gain", [0.8, 1.1])
+def test_different_gains_bias_no_run_and_are_no_other_shape(gain):
+    cases = [RECIPES.with_events(1e5), RECIPES.changed(gain=gain).with_events(1e5)] * 2
+    eff = measured(runs(cases, seed=0))
+    points = [eff[:, number].point(0.5, total=True) for number in range(4)]
+    pulls = [
+        (p.value - crossing(case, 0.5)) / p.error for p, case in zip(points, cases, strict=True)
+    ]
+    assert abs(np.mean(pulls)) < 2.5
+    assert max(point.error for point in points) < 0.8
+
+
+def test_aligning_runs_across_a_spectral_line_is_a_systematic_error():
+    line = families.case("line", 2).with_events(10_000)
+    cases = [line, line.changed(gain=1.15)] * 2
+    with caught():
+        eff = measured(runs(cases, seed=0))
+    assert not all(check.ok for check in eff.diagnostics)
+    for number, case in enumerate(cases):
+        low, high = eff[:, number].interval(0.997, total=True)
+        rise = (case.truth > 0.05) & (case.truth < 0.95)
+        assert ((low < case.truth) & (case.truth < high))[rise].mean() > 0.9
+
+
+@pytest.mark.parametrize(
+    ("name", "cut", "count"),
+    [("hisparc_pulses", 96, 13), ("hisparc_pulses", 213, 13), ("legend_germanium", 8001, 14)],
+)
+def test_real_slices_are_measured_where_their_sum_is(data, name, cut, count):
+    with np.load(data / f"{name}.npz") as file:
+        x, y = (file[key].reshape(len(file[key]), -1)[:, 0] for key in ("online", "offline"))
+    x, y = x[x >= cut], y[x >= cut]
+    h = ht.histogram(x, y, threshold=cut, run=np.arange(len(x)) * count // len(x))
+    with caught():
+        eff = h.trigger_efficiency(cut, spectrum="auto", pool="run")
+    assert eff.valid.any(axis=0).all()
+    assert all(check.ok for check in eff.diagnostics if check.name == "pool")

@@ -389,3 +389,19 @@ def test_hisparc_pulses(data):
     for threshold in (63, 66):
         with pytest.warns(ht.TriggerWarning, match=REMEDY):
             ht.histogram(x, y, threshold=threshold).trigger_efficiency(threshold, spectrum="auto")
+
+
+@pytest.mark.parametrize("guess", [45, 57, 70])
+def test_the_edge_of_nicer_cannot_be_told_from_its_rising_spectrum(data, guess):
+    eff, _ = soft_edges.nicer(data, guess, online_efficiency="auto")
+    assert "cannot be told from a rising spectrum" in eff.diagnostics["threshold"].message
+    assert "emulate a cut above the rise" in eff.diagnostics["threshold"].message
+    as_hard_cut, _ = soft_edges.nicer(data, guess)
+    assert "do not start sharply" in as_hard_cut.diagnostics["threshold"].message
+
+
+def test_a_cut_above_the_rise_of_nicer_agrees_with_counting(data):
+    eff, counted = soft_edges.nicer(data, 100)
+    rise = (eff.values() > 0.05) & (eff.values() < 0.95)
+    assert eff.diagnostics["threshold"].ok
+    assert eff.values()[rise] == pytest.approx(counted[rise], abs=0.04)

@@ -6,7 +6,7 @@ import pytest
 import templates
 import uproot
 import watching
-from truth import most
+from truth import caught, most
 
 import hist_trigger as ht
 
@@ -144,3 +144,30 @@ def test_events_far_from_the_lent_band_are_refused(offset):
     far = hist.Hist(*RECIPES.axes).fill(x[x >= 100], y[x >= 100] + offset)
     with pytest.raises(ValueError, match="far from the band"):
         far.trigger_efficiency(100, template=reference)
+
+
+@pytest.mark.parametrize(("softness", "passed_through"), [(0, 0.01), (0, 0.3), (3, 0), (12, 0)])
+def test_a_template_with_a_soft_cut_or_a_pass_through_is_refused(softness, passed_through):
+    rng = np.random.default_rng(0)
+    y = rng.uniform(20, 300, 100_000)
+    x = rng.normal(y, 12)
+    kept = (x > rng.normal(100, softness, len(x))) | (rng.random(len(x)) < passed_through)
+    template = hist.new.Reg(150, 0, 300).Reg(70, 20, 300).Double().fill(x[kept], y[kept])
+    with pytest.raises(ValueError, match="cut itself"):
+        ht.trigger_efficiency(RECIPES.with_events(1e4).sample(0), 100, template=template)
+
+
+def test_a_template_whose_offline_scale_is_off_covers_at_a_floor_of_noise():
+    def uncut(seed, offline_scale):
+        rng = np.random.default_rng(seed)
+        y = rng.exponential(120, 200_000)
+        x = np.hypot(y * rng.normal(1, 0.2, len(y)), rng.rayleigh(70, len(y)))
+        return hist.new.Reg(100, 0, 500).Reg(50, 0, 400).Double().fill(x, offline_scale * y)
+
+    whole = uncut(0, 1)
+    with caught():
+        eff = ht.trigger_efficiency(triggered(whole), 100, template=uncut(1, 1.2))
+    counted = whole[100j::sum, :].values() / whole[sum, :].values()
+    low, high = eff.interval(0.95, total=True)
+    assert ((low < counted) & (counted < high))[counted < 0.95].mean() > 0.85
+    assert np.abs(eff.systematics["template scale"]).max() > 0.01

@@ -23,6 +23,7 @@ from .check_table import CHECKS
 from .closure import (
     MISFIT_MODES,
     ClosureTest,
+    chi2_in_sigmas,
     closure_miss,
     closure_tests,
     on_rise,
@@ -76,8 +77,8 @@ def estimate_with_raw_curve(
     verdicts = [
         checks.swapped_axes(cut.columns, threshold),
         checks.unresolved_response(cut.columns, model.u.resolution, float(offline_width)),
-        real_spectrum.check_closure(tests),
-        real_spectrum.check_systematic(curve, reported=("closure",)),
+        real_spectrum.check_closure(raw, tests),
+        real_spectrum.check_systematic(raw, curve, reported=("closure",)),
         _check_online_fit(truncated, weighted.weight if weighted else 0),
         real_spectrum.check_given_plateau(raw, curve.plateau),
     ]
@@ -327,7 +328,7 @@ def _check_online_fit(truncated: Truncation, continuation_weight: float) -> Chec
     fit = truncated.fit
     misfit = truncated.relative_misfit()
     # The misfit is the chi-square's excess beyond 2 sigma.
-    sigmas = 2 + fit.misfit / np.sqrt(2 * fit.ndof)
+    sigmas = chi2_in_sigmas(fit.misfit + fit.ndof + 2 * np.sqrt(2 * fit.ndof), fit.ndof)
     cause = (
         "the online values do not follow one smooth distribution at each offline value: the fit "
         f"misses them by {misfit:.0%}, as with a second population or a prescale that was not "

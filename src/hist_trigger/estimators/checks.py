@@ -149,7 +149,7 @@ def saturation(band: FittedBand) -> Check:
     return judge("response", found.missing, Message(cause, remedy, ". "))
 
 
-def changing_shape(band: FittedBand) -> Check:
+def changing_shape(band: FittedBand, or_auto: str = ", or use " + AUTO_SPECTRUM) -> Check:
     """The check "shape": the standardised response near the threshold against that further up."""
     stretches = band.stretches
     entries = stretches.entries.max(axis=1)
@@ -180,7 +180,8 @@ def changing_shape(band: FittedBand) -> Check:
         ", slice the online axis to the part near the threshold, and verify the curve against a "
         "calibration"
     )
-    return judge("shape", distance, Message(cause, remedy, ". "), significant=significant.any())
+    message = Message(cause, remedy + or_auto, ". ")
+    return judge("shape", distance, message, significant=significant.any())
 
 
 def sloping_spectrum(band: FittedBand, slope: Slope) -> Check:

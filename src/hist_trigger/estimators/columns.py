@@ -77,6 +77,12 @@ class Columns:
     def widths(self) -> Array:
         return bin_widths(self.edges)
 
+    @property
+    def above_zero(self) -> float:
+        """How far the first column lies above zero; infinite if online values go on below zero."""
+        negative = self.counts.row_sumw2[1 : self.counts.row_of(0)]
+        return float(self.edges[0]) if self.edges[0] > 0 and not negative.any() else np.inf
+
 
 # Forming the columns
 

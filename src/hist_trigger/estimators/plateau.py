@@ -249,6 +249,7 @@ def check_flatness(
     slopes = band.location.slope(band.columns.centres)[band.column_locations < edges[-1]]
     if not options.linearize and len(slopes) and np.ptp(slopes) > CURVED * slopes.mean():
         remedy = "The response is curved: try " + option("linearize", True)
+    remedy += ". " + AUTO_SPECTRUM + " needs no flat plateau, and allows for a line in the spectrum"
     return judge(
         "flatness", found.change, Message(cause, remedy, ". "), significant=found.significant
     )

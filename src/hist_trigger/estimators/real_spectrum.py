@@ -14,7 +14,7 @@ from scipy import special
 from .._typing import Array, Mask
 from ..curves.covariance import Covariance, CrossCovariance, rounded
 from ..curves.curve import Curve, KnownTop, Plateau
-from ..messages import Message, Text, python_only
+from ..messages import Message, Text, option, python_only
 from ..numerics import centres
 from .check_table import CHECKS
 from .closure import MIDPOINT, ClosureTest, closure_miss, on_rise, sensitivity
@@ -29,6 +29,7 @@ FAR_TAIL = 1e-4  # efficiencies are clipped this far from 0 and 1, which keeps t
 # Closure tests are kept only for plots, so they are rounded as if with this error.
 DRAWN_ERROR = 1.0
 FIT_PRECISION = 2.0**-18  # of a stored covariance that fits invert, which magnifies its rounding
+FEW_EVENTS = 10_000  # with fewer, even a Gaussian band has large systematic uncertainties
 
 WITH_TOTAL = Text("with total=True", "with its total error")
 VERIFY = "Quote it only " + WITH_TOTAL + ", and verify it against a calibration if you can"
@@ -157,15 +158,26 @@ def _noise(raw: RawCurve, values: Array, errors: Array) -> ModelNoise:
     )
 
 
-def finished_curve(raw: RawCurve, shifts: dict[str, Array], options: Options) -> Curve:
-    """The final curve: the ``raw`` one with its systematic ``shifts`` and its plateau.
+def _with_least_errors(raw: RawCurve) -> tuple[Covariance, Array]:
+    """The covariance and the variances, with the least errors of equation 29 above the midpoint.
 
-    The method fills the plateau by construction, which leaves it without a statistical error.
-    So each bin there gets at least that of one failing event, as counting would: equation 29.
+    The method fills the plateau by construction, which leaves it without a statistical error. So
+    a bin gets that of one failing event, as counting would. A turn-on does not fall, so the events
+    of all bins below it speak for a sparse one, and such bins share their error.
     """
-    require_valid_bin(raw.valid, is_auto=options.spectrum == "auto")
     variances = np.where(raw.valid, np.maximum(raw.covariance.variances(), 0), 0)
-    variances = np.maximum(variances, raw.upper_half * raw.one_event**2)
+    trials_up_to = np.cumsum(raw.upper_half / raw.one_event)
+    from_all = np.abs(raw.level - raw.model_values) + 1 / np.maximum(trials_up_to, 1)
+    least = raw.upper_half * np.minimum(raw.one_event, from_all)
+    added = np.maximum(least**2 - variances, 0)
+    shared = np.sqrt(added) * (from_all < raw.one_event)
+    return raw.covariance.plus_independent(shared[None]), variances + added
+
+
+def finished_curve(raw: RawCurve, shifts: dict[str, Array], options: Options) -> Curve:
+    """The final curve: the ``raw`` one with its systematic ``shifts`` and its plateau."""
+    require_valid_bin(raw.valid, is_auto=options.spectrum == "auto")
+    covariance, variances = _with_least_errors(raw)
     errors = np.sqrt(variances)
 
     shifts = {source: np.nan_to_num(shift) * raw.valid for source, shift in shifts.items()}
@@ -177,7 +189,7 @@ def finished_curve(raw: RawCurve, shifts: dict[str, Array], options: Options) ->
     return Curve(
         raw.edges,
         values,
-        raw.covariance.compact(variances),
+        covariance.compact(variances),
         shifts,
         known_top=KnownTop(raw.level, plateau),
         falls_from=_falls_from(raw, options),
@@ -207,7 +219,16 @@ def outcome(
 # Checks
 
 
-def check_closure(tests: tuple[ClosureTest, ...]) -> Check:
+def _advice(raw: RawCurve) -> str:
+    """What to do about a curve whose systematic uncertainty is large."""
+    events = raw.columns.entries.sum()
+    if events > FEW_EVENTS:
+        return VERIFY
+    too_few = f"The {events:.0f} events are too few to fix the band's shape: " + option("template")
+    return too_few + " or " + option("pool") + " takes it from more. " + VERIFY
+
+
+def check_closure(raw: RawCurve, tests: tuple[ClosureTest, ...]) -> Check:
     """The check "closure": the miss at the 50% point when the cut is raised.
 
     It is significant if the part that the estimator's errors do not explain is beyond the limit.
@@ -225,12 +246,12 @@ def check_closure(tests: tuple[ClosureTest, ...]) -> Check:
     return judge(
         "closure",
         size,
-        Message(cause + f"{size:.2f}, so the curve may be off by as much", VERIFY, ". "),
+        Message(cause + f"{size:.2f}, so the curve may be off by as much", _advice(raw), ". "),
         significant=MIDPOINT * miss.unexplained > CHECKS["closure"].limit,
     )
 
 
-def check_systematic(curve: Curve, reported: tuple[str, ...]) -> Check:
+def check_systematic(raw: RawCurve, curve: Curve, reported: tuple[str, ...]) -> Check:
     """The check "systematic": the largest systematic uncertainty.
 
     It is quiet if the cause is a source that is ``reported`` by a check of its own.
@@ -245,7 +266,7 @@ def check_systematic(curve: Curve, reported: tuple[str, ...]) -> Check:
     return judge(
         "systematic",
         largest,
-        Message(cause, VERIFY, ". "),
+        Message(cause, _advice(raw), ". "),
         significant=all(sizes.get(name, 0) <= CHECKS["systematic"].limit for name in reported),
     )
 

@@ -37,7 +37,7 @@ from ..online_cut import PlainCut, plain_cut
 from ..options import Options, SpectrumHistogram
 from ..outcome import Check, Outcome, judge
 from ..real_spectrum import RawCurve
-from .missing import Continuation, Depth, continue_below
+from .missing import MOST_LOST, Continuation, continue_below
 from .online_spectrum import OnlineSpectrum, fit_spectrum, named_forms
 
 # A valid bin has at most this share of its events from too far below the threshold.
@@ -49,8 +49,7 @@ NO_EVENTS = 1e-100  # added to fired and total events, so that a bin with none i
 # as the extrapolation rests on few of the events.
 CHI_SQUARE_SCALE = 8
 RESPONSE_UNCERTAINTY = 0.02  # in probits: the continued response's error, even with good closure
-
-MOST_LOST = Depth(2, 0.5)  # the depth below the threshold above which most lost events lie
+LEAST_DIFFERENCE = 0.5  # with a known spectrum, the two estimators lie at most 2 sigma apart
 
 
 def estimate(counts: Counts, threshold: float, options: Options) -> Outcome:
@@ -319,22 +318,26 @@ def raised_cut_tests(
 def _cross_check(continued: Continued, options: Options) -> dict[str, Array]:
     """Systematic shifts from the truncated fit.
 
-    These are the unseen tails and, unless the spectrum is known, the unexplained difference between
-    the two estimators.
+    These are the unseen tails and the unexplained difference between the two estimators. A known
+    spectrum needs that too, as the response below the threshold is still continued.
     """
     try:
         truncated = truncation.estimate(continued.cut)
     except NotApplicableError:
         return {}
     shifts = truncated.unseen_shifts()
-    if not isinstance(options.spectrum, str):
-        return {"tail": shifts["tail"]}
+    if not isinstance(options.spectrum, str):  # a known spectrum says where the events end
+        shifts.pop("zero", None)
+        if continued.model.has_sharp_spectrum():  # the truncated fit cannot follow that
+            return shifts
     raw = continued.raw
     difference = np.where(truncated.valid & raw.valid, truncated.values - raw.model_values, 0)
     shares = truncated.values / raw.level
     size = squared_size(difference, shares)
     explained = squared_size(truncated.total_errors(), shares)
     unexplained_share = np.sqrt(1 - explained / size) if size > explained else 0
+    if not isinstance(options.spectrum, str):  # no other spectra stand for what lies below the cut
+        unexplained_share = max(unexplained_share, LEAST_DIFFERENCE)
     return shifts | {"estimator": difference * unexplained_share}
 
 
@@ -358,13 +361,13 @@ def finish(continued: Continued, options: Options, further_shifts: dict[str, Arr
             band.columns, band.first_online_resolution, float(offline_width)
         ),
         checks.saturation(band),
-        checks.changing_shape(band),
+        checks.changing_shape(band, or_auto),
         judge("spectrum fit", spectrum.chi2 / spectrum.ndof, significant=False),
         _check_step_or_peak(continued.model, or_auto),
         _check_other_form(continued.model, others.get("spectrum form"), or_auto),
         _check_half_range(continued.model, others.get("spectrum range"), or_auto),
-        real_spectrum.check_closure(tests),
-        real_spectrum.check_systematic(curve, reported=("closure", "spectrum form")),
+        real_spectrum.check_closure(raw, tests),
+        real_spectrum.check_systematic(raw, curve, reported=("closure", "spectrum form")),
         real_spectrum.check_given_plateau(raw, curve.plateau),
     ]
     return real_spectrum.outcome(raw, curve, verdicts, tests)

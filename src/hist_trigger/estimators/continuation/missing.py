@@ -45,6 +45,8 @@ MOST_COLUMNS = 32
 # The integral below the threshold
 TRUSTED = Depth(7.0, 0.4)  # the depth below the threshold down to which the fits are trusted
 SUMMED = Depth(10.5, 0.2)  # the depth to which the lost events are summed, trusted or not
+MOST_LOST = Depth(2, 0.5)  # the depth below the threshold above which most lost events lie
+SHARPEST = 2  # in 1 / resolution^2: a spectrum whose logarithm bends by more has a step
 PANELS = 40  # of the integral below the threshold: four for each resolution
 KNOWN_PANELS = 240  # of the integral below the threshold for a known spectrum, which may have steps
 MOST_EDGES = 500  # a spectrum histogram with fewer edges adds them to the integral's panels
@@ -87,6 +89,17 @@ class Continuation:
             # A known function is trusted further, but may well be undefined at zero.
             x = max(x, depth.shrunk_to / 2 * response.start + self.spectrum.offset)
         return float(x)
+
+    def has_sharp_spectrum(self) -> bool:
+        """Whether the spectrum N has a step below the threshold, which no resolution has smoothed.
+
+        Smoothing keeps -(ln N)'' below 1 / resolution^2.
+        """
+        step = self.response.resolution / 2
+        lowest = max(self.lowest(MOST_LOST) - 3 * step, self.lowest(TRUSTED))
+        x = np.arange(self.response.start + step, lowest, -step)
+        logs = np.log(np.maximum(self.spectrum(x), TINY))
+        return bool(np.any(-np.diff(logs, 2) > SHARPEST * (step / self.response.resolution) ** 2))
 
     def panel_edges(self) -> Array:
         """The edges of the panels of the integral below the threshold."""

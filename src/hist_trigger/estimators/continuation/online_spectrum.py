@@ -110,14 +110,15 @@ def _offset(columns: Columns) -> float:
 
 
 def named_forms(columns: Columns) -> tuple[str, ...]:
-    """The spectral forms that can be fitted: a power law needs positive online values."""
-    return ("exponential", "power") if columns.edges[0] > _offset(columns) else ("exponential",)
+    """The spectral forms to choose from: a power law needs online values that end at zero."""
+    has_zero = _offset(columns) < columns.above_zero < np.inf
+    return ("exponential", "power") if has_zero else ("exponential",)
 
 
 def fit_spectrum(columns: Columns, form: Form, terms: int, count: int) -> OnlineSpectrum:
     """Fit the first ``count`` columns by Poisson likelihood, with ``terms`` coefficients."""
     edges = columns.edges[: count + 1]
-    if form == "power" and form not in named_forms(columns):
+    if form == "power" and edges[0] <= _offset(columns):
         cause = option("spectrum", "power") + f" needs a positive threshold, not {edges[0]:g}"
         remedy = "use " + Text('"exponential"', "--spectrum exponential")
         raise ValueError(Message(cause, remedy))

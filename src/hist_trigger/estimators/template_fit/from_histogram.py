@@ -14,10 +14,14 @@ from scipy import special
 
 from ..._typing import Array, Index
 from ...binning import Counts
+from ...curves.curve import ROUNDING
 from ...messages import Message, option
 from ...numerics import TINY, bin_widths, centres, group_sums, normal_density
+from ...significance import EVIDENCE
 from ..columns import effective_entries
-from ..truncation.scales import LEAST_MERGED_BINS, MergedBins, online_cdfs
+from ..trigger.steps import BINS_BESIDE, largest_step
+from ..trigger.window import filled_bins
+from ..truncation.scales import CLEAR, LEAST_MERGED_BINS, TOO_FAR, MergedBins, online_cdfs
 from .shape import ANGLES, BandShape, Z, tabulated
 
 BIN_ENTRIES = 30  # offline bins are merged until they have this many events, which give a width
@@ -33,6 +37,9 @@ STRAY = 1e-3  # the share of a template's events that may lie below a cut withou
 # In widths below the threshold: a template that is cut above this hides part of the rise.
 HIDDEN = 2.5
 NEAR_ZERO = 0.5  # a spectrum that starts below this share of the threshold is not taken as cut
+THINNED = 0.3  # a template may be cut if its density falls to this share below the threshold
+THINNING_PARTS = 5  # that density is taken in so many ranges, each about one width long
+MOST_BEND = 0.4  # in widths: a band that ends further above its line was lifted by a cut
 
 
 def _merged_bounds(entries: Array) -> Index:
@@ -132,6 +139,7 @@ class HistogramTemplate:
         nearest = np.argsort(np.abs(distances), kind="stable")
         enough = int(self._entries[nearest].cumsum().searchsorted(SHAPE_ENTRIES))
         reach = np.abs(distances[nearest[min(enough, len(nearest) - 1)]])
+        reach += ROUNDING * (high - low)  # equally far bins on both sides enter together
         (bins,) = ((np.abs(distances) <= reach) & (self._entries > 0)).nonzero()
 
         widths = np.maximum(width_at(distances[bins, None]), least_width)
@@ -154,7 +162,8 @@ class HistogramTemplate:
         filled = np.flatnonzero(self._entries)
         y = centres(edges)
         known = (y > self.counts.y_edges[filled[0]]) & (y < self.counts.y_edges[filled[-1] + 1])
-        inside = (y >= self._merged.y[0]) & (y <= self._merged.y[-1])
+        slack = ROUNDING * bin_widths(edges)
+        inside = (y >= self._merged.y[0] - slack) & (y <= self._merged.y[-1] + slack)
         below = np.append(0, np.cumsum(self._entries))
         counted = np.diff(np.interp(edges, self.counts.y_edges, below))
         return BandShape(medians, widths, tabulated(cdfs), known, inside, entries, counted=counted)
@@ -172,27 +181,68 @@ class HistogramTemplate:
             remedy = "give it the data's units, and an offline range that holds the turn-on"
             raise ValueError(Message(cause, remedy))
 
-    def require_uncut(self, threshold: float) -> None:
-        """Refuse a template whose online values start abruptly at or near the threshold."""
+    def _hard_cut(self, lowest: float, width: float) -> float | None:
+        """Where the online values start, if they do so with a hard cut above ``lowest``."""
         counts = self.counts
         events = np.maximum(counts.sumw[:, 1:-1].sum(axis=1), 0)
         first = int(events.cumsum().searchsorted(STRAY * events.sum()))
         if not 0 < first < len(events) - 3:  # the underflow holds what lies below the axis
-            return
+            return None
         start = counts.x_edges[first - 1]
-        merged = self._merged
-        width = merged.widths[np.abs(merged.medians - threshold).argmin()]
-        lowest = threshold - HIDDEN * width
-        if threshold > 0:
-            lowest = max(lowest, NEAR_ZERO * threshold)
         # The first bin may be cut itself, so the second shows whether the start is abrupt.
         densities = events[first:-1] / bin_widths(counts.x_edges)[first - 1 :]
         within_width = max(int(counts.x_edges[first:].searchsorted(start + 2 * width)), 3)
         abrupt = densities[:2].max() > ABRUPT * densities[:within_width].max()
-        if start > lowest and abrupt:
-            cause = option("template") + (
-                f" has no events below online {start:.6g}, so it is cut itself, and does not show "
-                f"the part of the band that the threshold {threshold:g} hides"
-            )
-            remedy = "fill it with all events, whether they fire or not; or measure it with "
-            raise ValueError(Message(cause, remedy + option("spectrum", "auto") + " and pass that"))
+        return float(start) if start > lowest and abrupt else None
+
+    def _steps_up(self, lowest: float, highest: float) -> bool:
+        """Whether the online spectrum steps up in this range, as above a pass-through."""
+        edges, sumw, sumw2, _ = filled_bins(self.counts)
+        low, high = edges.searchsorted([lowest, highest])
+        low = max(low - BINS_BESIDE, 0)
+        high += BINS_BESIDE
+        step = largest_step(edges[low : high + 1], sumw[low:high], sumw2[low:high])
+        return step is not None and step.size > 0 and step.place > lowest
+
+    def _fades_out(self, lowest: float, threshold: float, width: float) -> bool:
+        """Whether the events thin out below the threshold, and the band bends up there.
+
+        A rising spectrum does the first, and a floor of noise the second. A soft cut does both.
+        """
+        places = np.linspace(lowest, threshold + HIDDEN * width, THINNING_PARTS + 1)
+        below = np.interp(places, self.counts.x_edges, self.counts.row_sumw[:-1].cumsum())
+        events = np.diff(below)
+        merged = self._merged
+        heights = (merged.medians - threshold) / width
+        clear = (heights > CLEAR) & (heights < CLEAR + TOO_FAR)
+        is_thinned = lowest >= self.counts.x_edges[0] and events[0] < THINNED * events.max()
+        if not is_thinned or clear.sum() < LEAST_MERGED_BINS:
+            return False
+        precisions = np.sqrt(merged.entries)
+        line = Polynomial.fit(merged.y[clear], merged.medians[clear], 1, w=precisions[clear])
+        bends = (merged.medians - line(merged.y)) / width - EVIDENCE / precisions
+        return bool(np.any(bends[line(merged.y) < threshold] > MOST_BEND))
+
+    def require_uncut(self, threshold: float) -> None:
+        """Refuse a template that is cut near the threshold, be it softly or with a pass-through."""
+        merged = self._merged
+        # A cut narrows the band at the threshold, so its width is taken one width above.
+        nearest = np.argsort(np.abs(merged.medians - threshold - merged.widths))
+        width = float(np.median(merged.widths[nearest[:LEAST_MERGED_BINS]]))
+        lowest = threshold - HIDDEN * width
+        if threshold > 0:
+            lowest = max(lowest, NEAR_ZERO * threshold)
+        if (start := self._hard_cut(lowest, width)) is not None:
+            sign = f"has no events below online {start:.6g}"
+        elif self._steps_up((lowest + threshold) / 2, threshold + HIDDEN * width):
+            sign = "has a step in its online spectrum, as above a pass-through"
+        elif self._fades_out(lowest, threshold, width):
+            sign = "loses its events gradually towards low online values"
+        else:
+            return
+        cause = option("template") + (
+            f" {sign}, so it is cut itself, and does not show the part of the band that the "
+            f"threshold {threshold:g} hides"
+        )
+        remedy = "fill it with all events, whether they fire or not; or measure it with "
+        raise ValueError(Message(cause, remedy + option("spectrum", "auto") + " and pass that"))

@@ -13,33 +13,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._typing import Mask
+from ..._typing import Array, Mask
 from ..._workers import spread
 from ...binning import Counts
 from ...messages import Message, text_of
+from ...numerics import TINY
 from ...significance import DISCOVERY, EVIDENCE, SIGNIFICANT
 from ...warnings import NotApplicableError
 from .. import checks, real_spectrum
 from ..check_table import CHECKS
-from ..closure import ClosureTest
+from ..closure import ClosureTest, excess_chi2
 from ..columns import effective_entries, normalize_columns, require_events
 from ..online_cut import plain_cut
 from ..options import Options, Template
 from ..outcome import Check, Outcome, judge, refused
 from ..trigger import Trigger, find_trigger, own_triggers, rough_resolution
-from .shape import rough_template, summed, template_from_events
-from .slice_fit import TemplateFit, TemplateFitter
+from .shape import Pooled, rough_template, summed, template_from_events
+from .slice_fit import LOG_WIDTH, PLACE, TemplateFit, TemplateFitter
 
 SIMILAR_WIDTH = np.log(1.6)  # a template histogram is similar if its width is within this factor
-# Slices further than this from the typical slice would broaden the template, and are left out.
-MOST_OFFSETS = np.array(
-    [
-        0.5,  # of the shift, in resolutions
-        0.1,  # of the tilt, which is a relative change of the detector's gain
-        0.2,  # of the logarithm of the width
-    ]
-)
-OUTLIER_PASSES = 2  # the second pass runs without the outlying slices of the first
+SIMILAR_PLACE = 1  # and if its turn-on lies within this many resolutions
+# A slice whose ln(width) is further than this from the typical one would distort the template.
+MOST_LOG_WIDTH = 0.2
+PASSES = 3  # each rough template is sharper than the last, as its slices are better aligned
 
 
 class Task(NamedTuple):
@@ -67,29 +63,32 @@ def _entries(counts: Counts) -> float:
 def _typical(fits: Sequence[TemplateFit | None]) -> Mask:
     """Which slices are near enough to the typical one to enter the pooled template."""
     fitted = [fit for fit in fits if fit]
-    if not fitted:
-        return np.ones(len(fits), dtype=bool)
-    middle = np.median([fit.parameters for fit in fitted], axis=0)
+    usual_width = np.median([fit.parameters[LOG_WIDTH] for fit in fitted])
     # An odd slice bends the first shape, and may make all others miss it a little.
     usual_misfit = max(np.median([fit.misfit.share for fit in fitted]), CHECKS["pool"].limit)
 
     def is_typical(fit: TemplateFit) -> bool:
-        near = np.abs(fit.parameters - middle) < MOST_OFFSETS + EVIDENCE * fit.errors
+        offset = abs(fit.parameters[LOG_WIDTH] - usual_width)
+        near = offset < MOST_LOG_WIDTH + EVIDENCE * fit.errors[LOG_WIDTH]
         misfit = fit.misfit
-        return bool(near.all() and (misfit.share <= usual_misfit or misfit.sigmas < DISCOVERY))
+        return bool(near and (misfit.share <= usual_misfit or misfit.sigmas < DISCOVERY))
 
     typical = np.array([bool(fit and is_typical(fit)) for fit in fits])
     return typical if typical.any() else np.array([bool(a) for a in fits])
 
 
-def _rough_fitter(slices: Sequence[Counts], threshold: float, options: Options) -> TemplateFitter:
-    """A fitter with a rough template, to find outlying slices.
+def _rough_fitter(
+    slices: Sequence[Counts], aligned: Sequence[Counts], threshold: float, options: Options
+) -> TemplateFitter:
+    """A fitter for the ``slices``, with a rough template from their ``aligned`` events.
 
     No slice weighs more in it than the median one.
     """
-    counts = summed(slices, float(np.median([_entries(counts) for counts in slices])))
-    cut = plain_cut(counts, threshold, options)
-    return TemplateFitter(rough_template(cut).shape_on(counts.y_edges), cut)
+    most_entries = float(np.median([_entries(counts) for counts in slices]))
+    aligned_cut = plain_cut(summed(aligned, most_entries), threshold, options)
+    template = rough_template(aligned_cut, len(slices))
+    cut = plain_cut(summed(slices, most_entries), threshold, options)
+    return TemplateFitter(template.shape_on(cut.counts.y_edges), cut)
 
 
 def _try_fit(fitter: TemplateFitter, counts: Counts) -> TemplateFit | None:
@@ -99,22 +98,41 @@ def _try_fit(fitter: TemplateFitter, counts: Counts) -> TemplateFit | None:
         return None
 
 
-def _typical_events(slices: Sequence[Counts], threshold: float, options: Options) -> Counts:
-    """The summed events of all slices but those whose band is an outlier."""
+def _offsets(fits: Sequence[TemplateFit]) -> Array:
+    """How far each slice's shift and tilt lie from the median ones, without their noise.
+
+    The offsets are scaled by the share of their chi-square that noise does not explain. So slices
+    that agree are not moved at all.
+    """
+    offsets = np.array([fit.parameters[PLACE] for fit in fits])
+    offsets -= np.median(offsets, axis=0)
+    precisions = np.linalg.inv([fit.covariance[PLACE, PLACE] for fit in fits])
+    chi2 = np.einsum("si,sij,sj->", offsets, precisions, offsets)
+    return np.asarray(offsets * excess_chi2(chi2, offsets.size) / max(chi2, TINY))
+
+
+def _typical_events(slices: Sequence[Counts], threshold: float, options: Options) -> Pooled:
+    """The sum of all slices but those of another shape.
+
+    Slices with different gains would broaden the band of their plain sum.
+    """
     filled = [counts for counts in slices if counts.row_sumw.sum() > 0]
-    if len(filled) < 2:
-        return summed(slices)
-    members = filled
-    for _ in range(OUTLIER_PASSES):
+    members = aligned = filled or list(slices)
+    for _ in range(PASSES if len(filled) > 1 else 0):
         try:
-            fitter = _rough_fitter(members, threshold, options)
+            fitter = _rough_fitter(members, aligned, threshold, options)
         except (NotApplicableError, np.linalg.LinAlgError):
             break
-        typical = _typical([_try_fit(fitter, counts) for counts in filled])
-        members = list(itertools.compress(filled, typical))
-        if typical.all():
+        fits = [_try_fit(fitter, counts) for counts in filled]
+        if not any(fits):
             break
-    return summed(members)
+        typical = _typical(fits)
+        members = list(itertools.compress(filled, typical))
+        offsets = _offsets([fit for fit in itertools.compress(fits, typical) if fit])
+        aligned = list(map(fitter.aligned, members, offsets))
+        if typical.all() and not offsets.any():
+            break
+    return Pooled(summed(members), summed(aligned), len(members))
 
 
 def _usual_and_own(
@@ -143,8 +161,8 @@ def template_from_slices(slices: Sequence[Counts], threshold: float, options: Op
     """The template that these slices give when they are pooled, for use on other events."""
     members, _ = _usual_and_own(slices, threshold, options)
     trigger = find_trigger(summed(members), threshold, options)
-    counts = _typical_events(members, trigger.threshold, trigger.options)
-    template, _ = template_from_events(counts, trigger.threshold, trigger.options)
+    events = _typical_events(members, trigger.threshold, trigger.options)
+    template, _ = template_from_events(events, trigger.threshold, trigger.options)
     return template
 
 
@@ -154,11 +172,12 @@ def _group_of(slices: Sequence[Counts], threshold: float, options: Options) -> _
     threshold = trigger.threshold
     options = trigger.options
     if options.template is None:
-        counts = _typical_events(slices, threshold, options)
-        template, outcome = template_from_events(counts, threshold, options)
-        cut = plain_cut(counts, threshold, options)
-        fitter = TemplateFitter(template.shape_on(counts.y_edges), cut)
-        return _Group(fitter, trigger, trigger.with_checks(counts, outcome.checks), outcome.closure)
+        events = _typical_events(slices, threshold, options)
+        template, outcome = template_from_events(events, threshold, options)
+        cut = plain_cut(events.plain, threshold, options)
+        fitter = TemplateFitter(template.shape_on(events.plain.y_edges), cut)
+        verdicts = trigger.with_checks(events.aligned, outcome.checks)
+        return _Group(fitter, trigger, verdicts, outcome.closure)
     counts = summed(slices)
     cut = plain_cut(counts, threshold, options)
     fitter = TemplateFitter(options.template.shape_on(counts.y_edges), cut)
@@ -204,8 +223,9 @@ def _check_shape(fit: TemplateFit, options: Options, counted: bool) -> Check:
     misfit = fit.misfit
     miss = f"{misfit.share:.1%} of the events lie elsewhere, whatever its place and width"
     if options.template:
-        _, _, log_width = fit.parameters
-        key = "template: similar" if counted and abs(log_width) < SIMILAR_WIDTH else "template"
+        shift, _, log_width = fit.parameters
+        is_similar = counted and abs(shift) < SIMILAR_PLACE and abs(log_width) < SIMILAR_WIDTH
+        key = "template: similar" if is_similar else "template"
         cause = f"the template's shape does not describe the events: {miss}"
         remedy = "use a template or reference that is more like them, or measure without one"
     else:

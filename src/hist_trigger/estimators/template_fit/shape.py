@@ -5,6 +5,7 @@ The probit of a share is the q for which the Gaussian CDF Phi(q) equals it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,17 +14,28 @@ from ..._typing import Array, Mask
 from ...binning import Counts
 from ...numerics import TINY, centres, normal_density
 from .. import auto
-from ..closure import probits_of
+from ..closure import probits_of, shift_by
 from ..online_cut import PlainCut, plain_cut
 from ..options import Options
 from ..outcome import Outcome
-from ..truncation.model import FIT_FROM, FOOT, FURTHEST, Posterior, fit_truncated
-from ..truncation.scales import truncated_sample
+from ..real_spectrum import RawCurve, check_systematic
+from ..truncation.model import (
+    FIT_FROM,
+    FOOT,
+    FURTHEST,
+    MOST_EVENTS,
+    Model,
+    Posterior,
+    fit_truncated,
+)
+from ..truncation.parameters import TWEEDIE_SHIFT
+from ..truncation.scales import REFERENCE, truncated_sample
 
 # A shape is tabulated at z = 2 sinh(a) widths from the median: 0.08 apart in the core, out to 20.
 ANGLES = np.linspace(-3, 3, 151)  # a, from which the table's z follow
 Z = 2 * np.sinh(ANGLES)
 LEAST_SHARE = 1e-12  # a tabulated CDF is kept this far from 0 and 1, so that its probits are finite
+SLICE_ENTRIES = 80  # a pooled shape reaches far enough to give the mean slice this many events
 
 
 @dataclass(frozen=True)
@@ -142,22 +154,56 @@ class FittedTemplate:
         )
 
 
-def rough_template(cut: PlainCut) -> FittedTemplate:
-    """A template from the truncated fit alone, over the widest range that it can fit."""
+def rough_template(cut: PlainCut, slices: int) -> FittedTemplate:
+    """A template from the truncated fit alone, over a range that can place so many ``slices``."""
     sample = truncated_sample(cut.columns)
-    return FittedTemplate(fit_truncated(sample, FURTHEST), sample.y_edges, 0 * sample.y_edges)
+    entries = min(SLICE_ENTRIES * slices, MOST_EVENTS * sample.entries.sum())
+    fit = fit_truncated(sample, FURTHEST, entries)
+    return FittedTemplate(fit, sample.y_edges, 0 * sample.y_edges)
+
+
+def _with_alignment_error(
+    outcome: Outcome, raw: RawCurve, aligned: Model, unaligned: Model
+) -> Outcome:
+    """The ``outcome`` of aligned slices, with the systematic source "alignment".
+
+    A line or an edge of the offline spectrum bends the band by Tweedie's term of equation 10. It
+    stays in place when the gain changes, but aligning moves it. The source is half the range of
+    that term's change on the rise.
+    """
+    assert outcome.curve is not None
+    y = aligned.v.inverse(np.linspace(-1, REFERENCE))
+    moved = np.interp(y, aligned.spectrum.y, aligned.spectrum.slope)
+    unmoved = np.interp(y, unaligned.spectrum.y, unaligned.spectrum.slope)
+    probits = TWEEDIE_SHIFT * np.ptp(moved - unmoved) / 2
+    shift = shift_by(outcome.curve.values, outcome.curve.level, probits)
+    curve = replace(outcome.curve, shifts={**outcome.curve.shifts, "alignment": shift})
+    again = check_systematic(raw, curve, reported=("closure",))
+    verdicts = tuple(again if check.name == again.name else check for check in outcome.checks)
+    return replace(outcome, curve=curve, checks=verdicts)
+
+
+class Pooled(NamedTuple):
+    """The sum of some slices: as they are, and with their bands aligned."""
+
+    plain: Counts
+    aligned: Counts
+    slices: int
 
 
 def template_from_events(
-    counts: Counts, threshold: float, options: Options
+    events: Pooled, threshold: float, options: Options
 ) -> tuple[FittedTemplate, Outcome]:
     """The template of some triggered events, and their outcome with "auto", its baseline."""
     options = replace(options, spectrum="auto", template=None)
-    raw, outcome = auto.estimate_with_raw_curve(counts, threshold, options)
+    raw, outcome = auto.estimate_with_raw_curve(events.aligned, threshold, options)
+    cut = plain_cut(events.aligned, threshold, options)
+    template = rough_template(cut, events.slices)
+    shares = template.shape_on(raw.edges).shares_firing(cut)
+    if not np.array_equal(events.aligned.sumw, events.plain.sumw):
+        unaligned = rough_template(plain_cut(events.plain, threshold, options), events.slices)
+        outcome = _with_alignment_error(outcome, raw, template.fit.model, unaligned.fit.model)
     assert outcome.curve is not None
-    cut = plain_cut(counts, threshold, options)
-    template = rough_template(cut)
-    shares = template.shape_on(counts.y_edges).shares_firing(cut)
 
     valid = raw.valid
     flat_values = raw.model_values + raw.flat_values - raw.values

@@ -6,24 +6,26 @@ so the slice's spectrum and size never enter.
 The probit of a share is the q for which the Gaussian CDF Phi(q) equals it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._typing import Array, Mask
 from ...binning import Counts
 from ...curves.covariance import Covariance
 from ...messages import Message
 from ...minimiser import Expansion, minimize
-from ...numerics import TINY, group_sums
+from ...numerics import TINY, centres, group_sums
 from ...warnings import NotApplicableError
 from ..closure import (
     MISFIT_MODES,
     chi2_in_sigmas,
     excess_chi2,
     on_rise,
+    probits_of,
     shift_by,
     stretch_by,
 )
@@ -42,6 +44,8 @@ PRIORS = np.array(
         0.5,  # of the logarithm of the width
     ]
 )
+PLACE = slice(2)  # of the parameters: the shift and the tilt
+LOG_WIDTH = 2  # the index of the last parameter
 PARAMETER_LIMIT = 3  # in sigma of the priors; a band that is further off is not the template's
 # The fit stops at this expected fall of the chi-square; the table's kinks hide less.
 TOLERANCE = 1e-3
@@ -230,6 +234,33 @@ class TemplateFitter:
         ndof = rich.sum()
         return Misfit(float(misplaced), float(chi2), int(ndof))
 
+    def aligned(self, counts: Counts, offset: Array) -> Counts:
+        """The ``counts`` of a slice, with its ``offset`` in shift and tilt taken out.
+
+        Each event goes to the offline value at which the template has its median online value.
+        Moving the online values would move the cut, which all slices must share.
+        """
+        from scipy.interpolate import make_interp_spline
+
+        never_falling = np.maximum.accumulate(self.shape.medians[self.bins])
+        medians, rising = np.unique(never_falling, return_index=True)
+        if not offset.any() or len(medians) < 2:
+            return counts
+        shift, tilt = offset
+        edges = counts.y_edges
+        y = centres(edges)[self.bins][rising]
+        heights = make_interp_spline(y, medians, k=1)(edges) - self.origin
+        unmoved = self.origin + (heights - shift * self.resolution) / (1 + tilt)
+        sources = make_interp_spline(medians, y, k=1)(unmoved).clip(edges[0], edges[-1])
+
+        def moved(sums: Array) -> Array:
+            below = sums.cumsum(axis=1)
+            at_sources = make_interp_spline(edges, below[:, :-1], k=1, axis=1)(sources)
+            moved_sums = np.diff(at_sources, prepend=0, append=below[:, -1:])
+            return np.asarray(np.maximum(moved_sums, sums.min()))  # rounding leaves some below zero
+
+        return replace(counts, sumw=moved(counts.sumw), sumw2=moved(counts.sumw2))
+
     # The curve
 
     def raw_curve(self, columns: Columns, fit: TemplateFit) -> tuple[RawCurve, dict[str, Array]]:
@@ -266,6 +297,22 @@ class TemplateFitter:
         )
         return raw, shifts
 
+    def _change_if_offline(self, fit: TemplateFit) -> Array:
+        """How far the medians are off, in widths, if it is the template's offline scale that errs.
+
+        A straight band moves alike along both axes, but a floor of noise does not.
+        """
+        from scipy.interpolate import make_interp_spline
+
+        shift, tilt, _ = fit.parameters
+        medians = self.shape.medians
+        y = centres(self.cut.counts.y_edges)
+        weights = np.sqrt(self.entries * self.bins) / self.shape.widths
+        slope, _ = np.polyfit(y, medians, 1, w=weights)
+        moves = shift * self.resolution + tilt * (medians - self.origin)
+        along_offline = make_interp_spline(y, medians, k=1)(y + moves / slope) - medians
+        return np.asarray((along_offline - moves) / self.shape.widths)
+
     def _template_shifts(
         self, shares: Array, covariance: Covariance, fit: TemplateFit
     ) -> dict[str, Array]:
@@ -282,7 +329,9 @@ class TemplateFitter:
         # The width is fitted above the threshold, and the hidden tail need not scale with it.
         stretch = np.hypot(move / 2, max(abs(log_width) - SAME_WIDTH, 0))
         misfit = excess_chi2(fit.misfit.chi2, fit.misfit.ndof)
+        if_offline = special.ndtr(probits_of(shares) + self._change_if_offline(fit))
         return {
+            "template scale": self.level * (if_offline - shares),
             "template statistics": np.sqrt(in_each_bin + through_fit),
             "template shape": np.hypot(
                 shift_by(values, self.level, move), np.sqrt(variances * misfit / MISFIT_MODES)

@@ -12,7 +12,7 @@ from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
 from ..band import bin_width_at, fit_band
 from ..columns import normalize_columns, require_events
-from ..online_cut import cut_is_offline, has_events_below, plain_cut
+from ..online_cut import cut_is_offline, plain_cut
 from ..options import Options
 from .edge import EdgeFit
 from .found import Trigger
@@ -52,7 +52,8 @@ def find_trigger(
     suspect = suspect_length(counts, threshold)
     if suspect is not None and not cut_is_offline(counts, threshold):
         resolution = resolution or rough_resolution(counts, threshold)
-        if suspect <= WIDEST_GROUP * resolution or has_events_below(counts, threshold):
+        starts_earlier = counts.row_sumw2[: counts.row_of(threshold)].any()
+        if suspect <= WIDEST_GROUP * resolution or starts_earlier:
             return checked_trigger(counts, threshold, options, resolution)
     return Trigger(threshold, options, PASSED)
 

@@ -4,11 +4,30 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ...binning import Counts
+from ...messages import Message
 from ..closure import shift_by, stretch_by
+from ..counting import PassedAndTotal
+from ..counting_faults import runaway_weights
 from ..options import Opening, Options
-from ..outcome import Check, MeasuredEdge, Outcome
+from ..outcome import Check, MeasuredEdge, Outcome, judge
 from .populations import second_band
 from .steps import declared_step_beyond, undeclared_step
+
+
+def _runaway_weight(counts: Counts, threshold: float) -> Check | None:
+    """A failed check "weights" if one huge weight rules an online bin above the threshold."""
+    first = counts.row_of(threshold)
+    sums = (counts.row_sumw[first:-1], counts.row_sumw2[first:-1])
+    ratios = runaway_weights(PassedAndTotal(*sums, *sums))
+    if not ratios.any():
+        return None
+    cause = (
+        f"one weight of about {ratios.max():.2g} times those nearby rules the online bin from "
+        f"{counts.x_edges[first - 1 + ratios.argmax()]:.4g}, so the curve rests on a single event"
+    )
+    return judge(
+        "weights", ratios.max(), Message(cause, "find that event, and drop it or cap its weight")
+    )
 
 
 @dataclass(frozen=True)
@@ -32,8 +51,9 @@ class Trigger:
         step = undeclared_step(counts, self.threshold, self.options, self.edge is not None)
         beyond = declared_step_beyond(counts, self.threshold, self.options)
         bands = second_band(counts, self.threshold)
+        weight = _runaway_weight(counts, self.threshold)
         # An estimator's first check is whether the axes are swapped, which explains all others.
-        verdicts = (*checks[:1], self.check, bands, step, beyond, *checks[1:])
+        verdicts = (*checks[:1], weight, self.check, bands, step, beyond, *checks[1:])
         return tuple(check for check in verdicts if check)
 
     def added_to(self, outcome: Outcome) -> Outcome:

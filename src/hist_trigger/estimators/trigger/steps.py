@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._typing import Array
 from ...binning import Counts
-from ...messages import AUTO_EDGE, Message, option
+from ...messages import AUTO_EDGE, FLIP_SIGN, Message, option
 from ...numerics import TINY, bin_widths, centres
 from ...significance import DISCOVERY, SIGNIFICANT
 from ..check_table import CHECKS
@@ -155,6 +155,21 @@ def declared_step_beyond(counts: Counts, threshold: float, options: Options) -> 
     return judge("declared prescale", changes.max(), Message(cause, remedy))
 
 
+def _step_down_at(counts: Counts, threshold: float) -> Check | None:
+    """A failed check "prescale" if the spectrum steps down just at the threshold."""
+    edges, sumw, sumw2, _ = filled_bins(counts)
+    cut = int(edges.searchsorted(threshold))
+    near = slice(max(cut - BINS_BESIDE - 1, 0), cut + 2 * BINS_BESIDE)
+    step = largest_step(edges[near.start : near.stop + 1], sumw[near], sumw2[near])
+    if step is None or step.size > 0 or not edges[max(cut - 1, 0)] < step.place < edges[cut + 1]:
+        return None
+    cause = (
+        f"the online spectrum steps down by a factor of {np.exp(-step.size):.3g} at the threshold "
+        f"{threshold:g}, and the curve is that of the few events above it"
+    )
+    return judge("prescale", step.size, Message(cause, FLIP_SIGN))
+
+
 def undeclared_step(
     counts: Counts, threshold: float, options: Options, has_edge: bool
 ) -> Check | None:
@@ -162,6 +177,8 @@ def undeclared_step(
 
     If the result ``has_edge``, the warning does not suggest ``online_efficiency="auto"`` again.
     """
+    if reversed_cut := _step_down_at(counts, threshold):
+        return reversed_cut
     if not isinstance(options.spectrum, str | None):
         return None  # the user knows the spectrum, with any steps that it has
     cut = plain_cut(counts, threshold, options)

@@ -140,9 +140,7 @@ class Truncation:
         exposure = max(sample.sumw.sum(axis=0) @ visible, sample.sumw.sum())
         density = (max(outliers, 0) + one_event) / exposure
 
-        reach = -SHAPE_TABLE[LOWEST] * model.u.resolution
-        if sample.cut > 0:
-            reach = min(reach, sample.cut)
+        reach = min(-SHAPE_TABLE[LOWEST] * model.u.resolution, sample.above_zero)
         lost = density * reach / np.maximum(widths, model.u.resolution)
         return np.asarray(np.minimum(lost, 1) * self.values)
 
@@ -152,7 +150,7 @@ class Truncation:
         The fit takes the band to go on there. That matters for a threshold within about three
         resolutions of zero, and the triggered events cannot tell whether it does.
         """
-        if self.sample.cut <= 0:
+        if np.isinf(self.sample.above_zero):
             return np.zeros(len(self.values))
         below_zero = _below(self.fit, self.sample, np.zeros(1), self.fit.model.spectrum).values
         possible = np.maximum(1 - below_zero[:, 0], self.values / self.level + TINY)

@@ -16,7 +16,7 @@ from scipy import special
 
 from ..._typing import Array, Index
 from ...messages import Message
-from ...numerics import SplineBasis, centres, group_sums, normal_density
+from ...numerics import TINY, SplineBasis, centres, group_sums, normal_density
 from ...warnings import NotApplicableError
 from ..closure import LEAST_EXPECTED, OUTLIERS, WORST_CELL, excess_chi2
 from ..columns import effective_entries
@@ -88,7 +88,6 @@ ROUNDS = 3  # the most refits with another prior or with new scales; sound fits 
 AS_LIKELY = 0.3  # a prior is kept if its marginal likelihood is at least this share of the best
 # Priors with less than this share of the best marginal likelihood are not averaged.
 NEGLIGIBLE = 0.005
-ONE_FREE_IN = 3  # one in this many parameters costs a degree of freedom; priors hold the others
 SETTLED = 0.7  # in resolutions: the rough fit is repeated if it moves the scales by more than this
 FAR = 3  # in widths above the cut: where the growth of the resolution is measured
 # The points at which the fitted median is tabulated, to find where it meets the cut.
@@ -333,14 +332,21 @@ class Likelihood:
             expected=expected,
         )
 
-    def chi_square(self, point: Point) -> tuple[float, int]:
-        """Pearson's chi-square of the cells, and its degrees of freedom after the fit."""
+    def chi_square(self, point: Point, prior: Array) -> tuple[float, int]:
+        """Pearson's chi-square of the cells, and its degrees of freedom after the fit.
+
+        A parameter costs a degree of freedom as far as the events fix it, and not its ``prior``.
+        So does a bin's total, as far as the cells that are used hold it.
+        """
         # Weights that change from cell to cell make some noisier than their bin's average.
         extra = self.sumw2 * self.per_weight**2 - self.events
         used = point.expected > LEAST_EXPECTED
         variances = np.maximum(point.expected + extra, point.expected / LEAST_EXPECTED)[used]
         terms = (self.events - point.expected)[used] ** 2 / variances
-        ndof = used.sum() - used.any(axis=1).sum() - len(point.parameters) // ONE_FREE_IN
+        shares = point.expected / np.maximum(point.expected.sum(axis=1, keepdims=True), TINY)
+        fixed = prior @ point.information
+        free_parameters = np.trace(np.linalg.solve(np.eye(len(prior)) + fixed, fixed))
+        ndof = used.sum() - shares[used].sum() - free_parameters
         return float(np.minimum(terms, WORST_CELL).sum()), max(int(ndof), 1)
 
 
@@ -439,7 +445,7 @@ def _posterior(likelihood: Likelihood, start: Array, tolerance: float) -> Poster
     scatter = 1.0  # how much more the cells scatter than their noise; it weakens the likelihood
     for _ in range(ROUNDS):
         point = _maximize(likelihood, point, priors[choice], scatter, tolerance)
-        chi2, ndof = likelihood.chi_square(point)
+        chi2, ndof = likelihood.chi_square(point, priors[choice])
         misfit = excess_chi2(chi2, ndof)
         scatter = 1 + misfit / ndof
         results = _under_each_prior(point, priors, scatter)
@@ -471,7 +477,7 @@ def _fitted_bounds(sample: Sample, scale: Scale, reach: float) -> Index:
     return np.append(low + starts, high)
 
 
-def _better_scales(rough: Posterior) -> tuple[Scale, Scale]:
+def _better_scales(sample: Sample, rough: Posterior) -> tuple[Scale, Scale]:
     """The scales u and v, centred where the ``rough`` fit's median crosses the cut."""
     model = rough.model
     cut = model.u.origin
@@ -489,7 +495,8 @@ def _better_scales(rough: Posterior) -> tuple[Scale, Scale]:
     # If the trace starts inside the turn-on, only its upper half gives a width.
     y_width = (high - low) / 2 if low > y[0] else high - middle or high - low
     (far_x,), (far_width,) = model.in_online_units(rough.point.parameters, np.array([far]))
-    return scales_through(Place(cut, width), Place(middle, y_width), Place(far_x, far_width))
+    places = Place(cut, width), Place(middle, y_width), Place(far_x, far_width)
+    return scales_through(*places, sample.above_zero)
 
 
 def _spectrum_before_trigger(sample: Sample, rough: Posterior) -> OfflineSpectrum:
@@ -506,8 +513,12 @@ def _spectrum_before_trigger(sample: Sample, rough: Posterior) -> OfflineSpectru
 
 
 def _start_from(rough: Posterior, model: Model) -> Array:
-    """The rough fit's band, in the parameters of a model on other scales."""
-    knots = model.basis.peaks
+    """The rough fit's band, in the parameters of a model on other scales.
+
+    Beyond the rough fit's range the parameters stay level, as its splines would run away there.
+    """
+    end = model.v(rough.model.v.inverse(rough.model.basis.high))
+    knots = np.minimum(model.basis.peaks, end + KNOT_SPACING)
     x, widths = rough.model.in_online_units(rough.point.parameters, model.v.inverse(knots))
     medians = model.u(x) - knots
     log_widths = np.log((model.u(x + widths) - model.u(x - widths)) / 2)
@@ -527,18 +538,20 @@ def _fit(
     return _posterior(Likelihood(sample, model, bounds, start), start, tolerance)
 
 
-def fit_truncated(sample: Sample, reach: float = FIT_TO) -> Posterior:
+def fit_truncated(sample: Sample, reach: float = FIT_TO, entries: float = 0) -> Posterior:
     """Fit p(x | y) to a ``sample``, up to ``reach`` resolutions above the turn-on.
 
+    The fit goes further if that range holds fewer effective events than ``entries``.
     A rough fit first gives the scales of both axes and the offline spectrum.
     """
     u, v = first_scales(sample)
     rough = _fit(sample, u, v, None, FIT_TO, ROUGH_TOLERANCE)
     for _ in range(ROUNDS):
-        u, v = _better_scales(rough)
+        u, v = _better_scales(sample, rough)
         moved = abs(rough.model.v(np.array(v.origin)))
         stretched = abs(np.log(rough.model.u.resolution / u.resolution))
         if moved + stretched < SETTLED:
             break
         rough = _fit(sample, u, v, rough, FIT_TO, ROUGH_TOLERANCE)
-    return _fit(sample, u, v, rough, reach, FINAL_TOLERANCE)
+    with_entries = v(sample.y_edges[sample.entries.cumsum().searchsorted(entries)])
+    return _fit(sample, u, v, rough, max(reach, float(with_entries)), FINAL_TOLERANCE)

@@ -27,9 +27,10 @@ from ..columns import MERGED, Columns, effective_entries
 
 # The scales
 MOST_GROWTH = 0.4  # the most by which the resolution may grow over one resolution, as a share
+LEAST_GROWTH = 0.04  # a resolution that grows by less shows no power of x, and no zero of x
+USUAL_RELATIVE = 0.15  # stands in for resolution / threshold then; the scale is nearly straight
 MOST_RELATIVE = 0.5  # caps resolution / threshold, where it places the zero of the scale
 STRAIGHT_BELOW = 0.3  # the r below which the scale is linear, as a power would stretch the foot
-LEAST_RELATIVE = np.sqrt(np.finfo(float).eps)  # a floor that leaves a scale linear to rounding
 
 # Their first guess
 QUANTILES = (0.16, 0.5, 0.84)  # of the online value, which give its median and its width
@@ -70,6 +71,7 @@ class Sample:
     sumw: Array
     sumw2: Array
     closed: bool
+    above_zero: float  # the cut's height, if no online value need be negative; otherwise infinite
 
     @property
     def cut(self) -> float:
@@ -102,6 +104,7 @@ def truncated_sample(columns: Columns) -> Sample:
         sumw=with_last_row(columns.sumw, counts.sumw),
         sumw2=with_last_row(columns.sumw2, counts.sumw2),
         closed=closed,
+        above_zero=columns.above_zero,
     )
 
 
@@ -140,17 +143,18 @@ class Place(NamedTuple):
     width: float
 
 
-def scales_through(cut: Place, middle: Place, far: Place) -> tuple[Scale, Scale]:
+def scales_through(cut: Place, middle: Place, far: Place, above_zero: float) -> tuple[Scale, Scale]:
     """The scales u(x) and v(y), from the ``cut``, the offline 50% point and a ``far`` online value.
 
     If the resolution grows as a power of x, as for a count or a calorimeter, that power is used.
-    Otherwise it is taken to grow linearly.
+    Otherwise it is taken to grow linearly. The cut lies ``above_zero``, which is infinite if x has
+    no natural zero.
     """
     distance = max((far.value - cut.value) / cut.width, 1)
     widening = max(far.width / cut.width, 1)
     growth = min((widening - 1) / distance, MOST_GROWTH)
-    from_zero = min(cut.width / cut.value, MOST_RELATIVE) if cut.value > 0 else 0
-    relative = max(growth / 2, from_zero, LEAST_RELATIVE)
+    from_zero = min(cut.width / above_zero, MOST_RELATIVE)
+    relative = max(growth / 2, from_zero) if growth > LEAST_GROWTH else USUAL_RELATIVE
     power = float(np.clip(1 - np.log(widening) / np.log1p(relative * distance), 0, 1))
     u = Scale(cut.value, cut.width, relative, power)
     v = Scale(middle.value, middle.width, relative, power)
@@ -231,12 +235,12 @@ def first_scales(sample: Sample) -> tuple[Scale, Scale]:
     growth = np.clip(growth, 0, MOST_GROWTH)
     width = np.average(widths - growth * heights, weights=weights**2)
     # Noise can make the line steep, but a resolution hardly grows faster than the value itself.
-    in_proportion = cut / merged.medians[first] if cut > 0 else 0
+    in_proportion = cut / merged.medians[first] if np.isfinite(sample.above_zero) else 0
     width = max(width, widths[0] * max(in_proportion, MOST_GROWTH))
 
     middle = Place(merged.y[first] - max(first_height, width) / slope, width / slope)
     far = Place(cut + width * TOO_FAR, width + width * TOO_FAR * growth)
-    return scales_through(Place(cut, width), middle, far)
+    return scales_through(Place(cut, width), middle, far, sample.above_zero)
 
 
 @dataclass(frozen=True)
