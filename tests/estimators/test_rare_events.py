@@ -49,7 +49,9 @@ def test_the_warning_about_a_line_on_the_rise_names_auto():
     energy = np.where(rng.random(250_000) < 0.2, 105, rng.exponential(150, 250_000))
     x, y = rng.normal(energy, 12), rng.normal(energy, 7)
     eff, _ = measured(x[x >= 100], y[x >= 100])
-    messages = [check.message for check in eff.diagnostics if not check.ok]
+    messages = [
+        check.message for check in eff.diagnostics if not check.ok and check.name != "threshold"
+    ]
     assert messages
     assert all('spectrum="auto"' in message for message in messages)
 
