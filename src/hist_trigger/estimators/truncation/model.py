@@ -8,7 +8,8 @@ the offline spectrum. The shape is free, and may drift with v:
     P(u' < u | v) = Phi(q(w)),   with ln q'(w) a spline, so that q rises
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -369,6 +370,11 @@ class Posterior:
     def model(self) -> Model:
         return self.likelihood.model
 
+    @cached_property
+    def has_run_away(self) -> bool:
+        """Whether the averaged parameters fit far worse than the best point under one prior."""
+        return self.likelihood(self.parameters).value - self.point.value > self.ndof + self.misfit
+
 
 def _maximize(
     likelihood: Likelihood, point: Point, prior: Array, scatter: float, tolerance: float
@@ -553,5 +559,9 @@ def fit_truncated(sample: Sample, reach: float = FIT_TO, entries: float = 0) -> 
         if moved + stretched < SETTLED:
             break
         rough = _fit(sample, u, v, rough, FIT_TO, ROUGH_TOLERANCE)
-    with_entries = v(sample.y_edges[sample.entries.cumsum().searchsorted(entries)])
-    return _fit(sample, u, v, rough, max(reach, float(with_entries)), FINAL_TOLERANCE)
+    reach = max(reach, float(v(sample.y_edges[sample.entries.cumsum().searchsorted(entries)])))
+    fit = _fit(sample, u, v, rough, reach, FINAL_TOLERANCE)
+    if fit.has_run_away:  # a poor start can leave the fit stuck far from its minimum
+        rough = _fit(sample, u, v, None, reach, ROUGH_TOLERANCE)
+        fit = _fit(sample, u, v, rough, reach, FINAL_TOLERANCE)
+    return replace(fit, parameters=fit.point.parameters) if fit.has_run_away else fit
