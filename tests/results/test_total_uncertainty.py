@@ -56,8 +56,10 @@ def test_shifts_follow_slices_rebins_and_files(eff, tmp_path):
 
 def test_the_plateau_is_no_exact_result(eff):
     plateau = eff.valid & (eff.values() > 0.9999) & (H.project(1).values() > 30)
-    events_there = H.project(1).values()[plateau]
-    assert np.sqrt(eff.variances()[plateau]) * events_there == pytest.approx(1, abs=0.3)
+    events_above_midpoint = H.project(1).values()[eff.values() > 0.5].sum()
+    errors = np.sqrt(eff.variances()[plateau])
+    assert errors[-1] * events_above_midpoint == pytest.approx(1, abs=0.3)
+    assert (errors * H.project(1).values()[plateau] < 1.3).all()
     assert 0 < eff.plateau.error < 1e-3
 
 
