@@ -159,6 +159,9 @@ def rough_template(cut: PlainCut, slices: int) -> FittedTemplate:
     sample = truncated_sample(cut.columns)
     entries = min(SLICE_ENTRIES * slices, MOST_EVENTS * sample.entries.sum())
     fit = fit_truncated(sample, FURTHEST, entries)
+    if fit.misfit > fit.ndof:  # one shape may not hold so far up, as where the band saturates
+        nearer = fit_truncated(sample, entries=entries)
+        fit = min(fit, nearer, key=lambda each: each.misfit / each.ndof)
     return FittedTemplate(fit, sample.y_edges, 0 * sample.y_edges)
 
 
