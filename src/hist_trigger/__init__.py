@@ -1,6 +1,8 @@
 """Trigger turn-on curves from the triggered events alone.
 
 Importing this package adds ``trigger_efficiency`` to every hist histogram.
+
+The equations that the source cites by number are those of docs/method.md.
 """
 
 import importlib

@@ -21,7 +21,7 @@ SAME_MINIMUM = 10 * TOLERANCE  # two minima whose Δχ² is smaller are the same
 ROUNDED_TOLERANCE = 1e-3  # the Δχ² that may be left where rounding hides any further progress
 ROUNDING = 1e-12  # the relative precision of a cost
 MAX_STEPS = 150  # sound fits take under 20 steps, and curved valleys about 100
-STALLED_STEPS = 8  # enough steps to raise the damping until one succeeds
+STALLED_STEPS = 8  # a fit ends after this many steps without progress; the damping adapts in fewer
 
 RELATIVE_RIDGE = 1e-11  # keeps the curvature invertible if two coordinates have the same effect
 ABSOLUTE_RIDGE = 1e-6  # keeps a coordinate without any effect from taking a huge step

@@ -57,8 +57,9 @@ class Validation(Tabulated):
         self._is_total = all(eff._slices.has_systematics for eff in measured)
 
         bounds = [eff.interval(LEVEL, total=self._is_total)[:, bins] for eff in measured]
-        of_counting = special.ndtri((1 + LEVEL) / 2) * np.sqrt(truth.nonzero_variances())
-        down, up = np.hypot(np.swapaxes(bounds, 0, 1) - self._values, of_counting)[..., rise]
+        truth_half_width = special.ndtri((1 + LEVEL) / 2) * np.sqrt(truth.nonzero_variances())
+        to_bounds = np.swapaxes(bounds, 0, 1) - self._values
+        down, up = np.hypot(to_bounds, truth_half_width)[..., rise]
         deviations = (self._values - truth.values)[:, rise]
         self.max_deviation = float(np.median(np.fmax.reduce(np.abs(deviations), axis=1)))
         self.coverage = float(np.mean((-up <= deviations) & (deviations <= down)))
@@ -160,7 +161,7 @@ def validate(
     threshold
         The online value from which the trigger fires. It must be a bin edge.
     events
-        The triggered events in each trial; by default as many as the histogram has.
+        The triggered events in each trial; by default the histogram's effective number.
     trials
         The number of pseudo-experiments.
     seed
@@ -208,9 +209,10 @@ def validate(
         cause = f"no offline bin on the rise has {LEAST_EVENTS} events to count"
         raise ValueError(Message(cause, "use more events, or offline bins that suit the turn-on"))
 
-    rates = np.maximum(sums[0], 0)
+    passed, passed_sumw2 = sums[:2]
+    rates = np.maximum(passed, 0)
     if events is None:
-        events = round(rates.sum() ** 2 / sums[1].sum())
+        events = round(rates.sum() ** 2 / passed_sumw2.sum())
     size = _positive_whole(events, "events")
     rng = np.random.default_rng(operator.index(seed))
     results: list[Efficiency | str] = []

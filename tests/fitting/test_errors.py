@@ -335,21 +335,20 @@ def test_the_drift_of_two_fits_is_the_chi_square_of_their_difference():
 
 
 def test_systematic_errors_enter_the_drift():
-    """A source that moves the curve by 0.1 adds that error to each quartile."""
+    """What a source moves one curve more than the other is an error of each quartile."""
     y = np.linspace(0, 60, 601)
     curves = []
-    for mu in (25, 25.3):
+    for mu, move in ((25, 0.1), (25.3, 0.2)):
         values = hist.new.Reg(len(y), -0.05, 60.05).Weight()
         values[...] = np.column_stack([erf(y, mu, 4), np.full(len(y), 1e-6)])
-        eff = ht.from_values(values).with_systematics(scale=erf(y, mu + 0.1, 4) - erf(y, mu, 4))
+        eff = ht.from_values(values).with_systematics(scale=erf(y, mu + move, 4) - erf(y, mu, 4))
         curves += eff._slices.curves()
     quartiles = stats.norm.ppf([0.25, 0.75])
     to_quartiles = np.column_stack([np.ones(2), quartiles])
     fits = [fit_to(gaussian_data(means(erf, (mu, 4))), "erf") for mu in (25, 25.3)]
-    covariance = np.zeros((2, 2))
+    covariance = (0.2**2 - 0.1**2) * np.eye(2)
     for fit in fits:
         covariance += to_quartiles @ fit.covariance[:2, :2] @ to_quartiles.T
-        covariance += 0.1**2 * np.eye(2)
     difference = to_quartiles @ (fits[0].parameters - fits[1].parameters)[:2]
     chi2 = difference @ np.linalg.solve(covariance, difference)
     assert stats.chi2.isf(no_drift_p_value(fits, curves), 2) == pytest.approx(chi2, rel=0.02)

@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import uproot
+from iminuit import Minuit
 from kinds import Sample, made
 from scipy import special
 from truth import caught
@@ -229,3 +230,87 @@ def test_a_counted_plateau_uses_its_flat_bins_where_the_last_ones_are_sparse():
     assert np.quantile(errors, 0.9) < 1.6 * np.sqrt(0.09 / flat_events)
     assert abs(np.mean(pulls)) < 0.6
     assert 0.7 < np.std(pulls) < 1.3
+
+
+def rise_in_bins(mu, sigma=10):
+    y = PT.centers[:, None] + 4 * (np.arange(20) - 9.5) / 20
+    return 0.9 * special.ndtr((y - mu) / sigma).mean(axis=1)
+
+
+@pytest.mark.parametrize("as_pair", [False, True])
+@pytest.mark.parametrize(("name", "change"), [("mu", (2, 0)), ("sigma", (0, 1))])
+def test_precise_counts_do_not_constrain_a_source_that_moves_the_curve(name, change, as_pair):
+    up, down = (
+        rise_in_bins(60 + way * change[0], 10 * 1.1 ** (way * change[1])) - rise_in_bins(60)
+        for way in (1, -1)
+    )
+    eff = counted(rise_in_bins(60), PT, trials=200_000)
+    eff = eff.with_systematics(scale=(up, down) if as_pair else up)
+    minuit = Minuit(eff.cost("erf", total=True), mu=60, sigma=10, plateau=0.9).migrad().hesse()
+    assert minuit.errors[name] == pytest.approx(max(change), rel=0.2)
+
+
+def test_a_source_named_total_is_told_what_it_hides():
+    with pytest.warns(ht.TriggerWarning, match="total_up"):
+        counted(RISE, PT).with_systematics(total=0.001)
+
+
+@pytest.mark.parametrize("common_scale", [0, 0.03])
+def test_given_values_agree_with_many_slices_of_their_truth(common_scale):
+    rng = np.random.default_rng(1)
+    covariance = 0.005**2 * np.eye(PT.size) + common_scale**2 * np.outer(RISE, RISE)
+    regions = hist.axis.Regular(20, 0, 2.4, name="eta")
+    for seed in range(10):
+        h = hist.Hist(PT, storage="weight")
+        h[...] = np.column_stack([rng.multivariate_normal(RISE, covariance), covariance.diagonal()])
+        given = ht.from_values(h, covariance=covariance if common_scale else None)
+        assert given.compare(along(regions, trials=5000, seed=seed)).p_value > 1e-5
+
+
+def test_a_source_that_all_runs_share_hides_no_step():
+    runs = hist.axis.Integer(0, 6, name="run")
+    shares = np.column_stack([rise_in_bins(60 + (run > 2)) for run in runs])
+    eff = counted(shares, PT, runs, trials=20_000) * counted(
+        np.full(PT.size, 0.99), PT, trials=9**5
+    )
+    shift = np.outer(rise_in_bins(63) - rise_in_bins(60), np.ones(runs.size))
+    assert 3 in eff.with_systematics(scale=shift).track("run").changes
+
+
+class TestAnotherSpectrum:
+    """The offline resolution is 6 and the online one 9, and the trigger fires from 100."""
+
+    AXIS = hist.axis.Regular(60, 40, 280)
+
+    def counts(self, energies, seed, offline_cut=0):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(energies, 9), rng.normal(energies, 6)
+        kept = y > offline_cut
+        return [hist.Hist(self.AXIS).fill(y[keep]) for keep in (kept & (x >= 100), kept)]
+
+    def for_signal(self, signal):
+        background = 40 + np.random.default_rng(1).exponential(50, 1_000_000)
+        eff = ht.count_efficiency(*self.counts(background, 2))
+        return eff.for_spectrum(signal, resolution=6, shared_noise=0)
+
+    def steep(self, count, **options):
+        return self.counts(50 + np.random.default_rng(3).exponential(12, count), 4, **options)
+
+    def test_a_small_sample_of_the_signal_gives_its_yield(self):
+        passed, total = self.steep(1_000_000)
+        eff = self.for_signal(self.steep(10_000)[1])
+        assert np.nansum(eff.values() * total.values()) == pytest.approx(passed.sum(), rel=0.08)
+
+    def test_a_cut_inside_a_bin_is_no_rising_spectrum(self):
+        passed, total = self.steep(1_000_000, offline_cut=95)
+        eff = self.for_signal(total)
+        assert np.nansum(eff.values() * total.values()) == pytest.approx(passed.sum(), rel=0.05)
+
+    def test_the_errors_allow_for_two_peaks(self):
+        passed, total = self.counts(np.repeat([85.0, 112.0], 300_000), 5)
+        eff = self.for_signal(total)
+        misses = eff.values()[12:18] - passed.values()[12:18] / total.values()[12:18]
+        assert np.all(misses**2 < 3**2 * eff.covariance(total=True).diagonal()[12:18])
+
+    def test_a_formula_still_describes_the_curve(self):
+        assert self.for_signal(self.steep(500_000)[1]).fit("erf").p_value > 1e-3

@@ -62,6 +62,7 @@ def _profile_sums(profile: Any) -> tuple[list[Axis], Array]:
     """The axes of a profile, and rows of its sums of w, w^2, w d and w d^2, for the decisions d."""
     if isinstance(profile, bh.Histogram):
         view: Any = np.asarray(profile.view(flow=True))
+        # Both storages have the sum of weights first, and that of squared deviations last.
         sumw, *_, spread = (view[name] for name in view.dtype.names)
         sumw2 = view["sum_of_weights_squared"] if "count" not in view.dtype.names else sumw
         mean = view["value"]
@@ -70,7 +71,12 @@ def _profile_sums(profile: Any) -> tuple[list[Axis], Array]:
     means = profile.values(flow=True)
     sumw = profile.member("fBinEntries")
     sumw2 = profile.member("fBinSumw2") if profile.weighted else sumw
-    flat = [sumw, sumw2, sumw * means.ravel("F"), profile.member("fSumw2")]
+    flat = [
+        sumw,
+        sumw2,
+        sumw * means.ravel("F"),
+        profile.member("fSumw2"),
+    ]  # the last sums w d^2
     return on_root_axes(
         profile, np.array([np.reshape(row, means.shape, order="F") for row in flat])
     )
@@ -79,6 +85,7 @@ def _profile_sums(profile: Any) -> tuple[list[Axis], Array]:
 def passed_and_total(profile: Any) -> tuple[AnyHist, AnyHist]:
     """The counts in a profile of zeros and ones. Any weights must not depend on the decision."""
     axes, (total, total_sumw2, passed, squares) = _profile_sums(profile)
+    # d^2 = d holds only for 0 and 1.
     if np.any(np.abs(passed - squares) > ROUNDING * np.sqrt(total**2 + total_sumw2)):
         cause = "the profile holds other values than 0 and 1, so it counts no decisions"
         raise ValueError(Message(cause, "fill it with 1 if the trigger has fired, and else with 0"))

@@ -16,7 +16,7 @@ EPOCH = datetime.datetime(1970, 1, 1)
 
 
 def is_time_of_run(name: str, label: str, low: float) -> bool:
-    """Whether a variable from ``low`` up is the time of data taking, and no drift or rise time."""
+    """Whether a variable from ``low`` up is the time of data taking, and not a duration."""
     is_clock = low >= FIRST_STAMP and TIME_WORD.search(f"{name} {label}".lower())
     return bool(is_clock or TIME_WORD.fullmatch(name.lower()))
 

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _arguments, binning
 from .._text import Estimate
 from .._typing import Array
+from ..curves.curve import ASYMMETRY
 from ..curves.propagation import (
     Formula,
     both,
@@ -22,7 +23,6 @@ from ..curves.propagation import (
 from ..estimators.outcome import Outcome
 from ..messages import Message
 from ..slices.base import Scaling, Slices, closed_edges
-from ..slices.grid import ASYMMETRY
 from ..slices.of_counts import CountedSlices
 from ..slices.of_curves import CurveSlices, LazyOutcomes, derived_slices
 from ..warnings import _warn
@@ -45,7 +45,7 @@ def joined(formula: Formula, inputs: Sequence[Slices]) -> CurveSlices:
     make = partial(_outcome, formula, matched)
     samples = [slices.samples_used() for slices in matched.inputs]
     all_samples = set().union(*samples)
-    if len(all_samples) < sum(map(len, samples)):  # only the curves can tell what they share
+    if len(all_samples) < sum(map(len, samples)):  # a shared sample needs the full curves
         return matched.result([make(number) for number in range(matched.count)])
 
     numbered = list(enumerate(matched.inputs))
@@ -54,7 +54,8 @@ def joined(formula: Formula, inputs: Sequence[Slices]) -> CurveSlices:
     rows, error_rows = np.reshape([values, errors], (2, len(numbered), -1))
     result, _ = formula(rows)
     terms = error_slopes(formula, rows, error_rows) * error_rows
-    moments = np.reshape([result, np.sum(terms**2, axis=0) + 0 * result], (2, *values.shape[1:]))
+    variances = np.where(np.isnan(result), np.nan, np.sum(terms**2, axis=0))
+    moments = np.reshape([result, variances], (2, *values.shape[1:]))
     return matched.result(LazyOutcomes(make, matched.count, moments, all_samples))
 
 
@@ -64,7 +65,7 @@ def of_independent(formula: Formula, first: Slices, second: Slices) -> CurveSlic
     b = second.unscaled
     if isinstance(a, CountedSlices) and isinstance(b, CountedSlices) and a.origin != b.origin:
         totals, others = (np.sort(slices.inner_cells[2], axis=None) for slices in (a, b))
-        # Separate scans have the same totals too, but then those are the same in every bin.
+        # Equal totals suggest the same events, unless all bins have one total, as in a pulser scan.
         if np.array_equal(totals, others) and len(np.unique(totals[totals > 0])) > 1:
             cause = (
                 "both efficiencies were counted on the same events, and * and | take their "
@@ -81,7 +82,7 @@ def on_all_axes(first: Slices, second: Slices) -> list[Slices]:
     """
     matched = Matched.of([first, second])
     matched.require_one_variable()
-    fewer = int(len(second.axes) < len(first.axes))
+    fewer = int(len(second.axes) < len(first.axes))  # the index of the one with fewer axes
     lacking = matched.inputs[fewer]
     curves = [
         propagate(unchanged, [curve]) if curve and curve.valid.any() else None
@@ -196,6 +197,9 @@ def _read_shifts(slices: Slices, sources: Mapping[str, object]) -> dict[str, Arr
 def with_sources(slices: Slices, sources: Mapping[str, object]) -> Slices:
     """The slices with further sources. A valid bin that one lacks gets no shift, and a warning."""
     shifts = _read_shifts(slices, sources)
+    if "total" in sources:
+        cause = 'the source "total" takes the variations "total_up" and "total_down" for itself'
+        _warn(Message(cause, "give it another name, so that those hold all errors"))
     valid = np.isfinite(slices.values())
     for source in sources:
         missing = np.count_nonzero(valid & np.isnan(shifts[source]))

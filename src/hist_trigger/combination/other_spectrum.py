@@ -5,12 +5,14 @@ Let L be the logarithm of the offline spectrum before the trigger, and
 
     k = (1 - shared_noise) resolution^2
 
+where shared_noise is Cov(online, offline) / Var(offline) at a fixed true value.
+
 In offline units, the online value at y then has the mean y + k L' and a variance s^2 that holds the
 term k^2 L''. Another spectrum moves the place where the curve is read, and scales its probit q:
 
     q_new(y) = q(y + k (L'_new - L') / (1 + k L'')) s / sqrt(s^2 + k^2 (L''_new - L''))
 
-This is exact for Gaussian noise on an exponential spectrum or on a line.
+This is exact for Gaussian noise on an exponential spectrum or on one narrow peak.
 """
 
 from dataclasses import replace
@@ -23,9 +25,9 @@ from .. import _arguments, binning
 from .._text import Estimate
 from .._typing import Array, Function, HistLike, Index
 from ..curves.correction import Triggered
-from ..curves.covariance import refuse_large
+from ..curves.covariance import Covariance, refuse_large
 from ..curves.curve import Curve
-from ..curves.propagation import PropagatedNoise, derived_curve
+from ..curves.propagation import Part, PropagatedNoise, derived_curve
 from ..curves.smoothing import probits, slopes_of, through
 from ..estimators.outcome import Outcome
 from ..messages import Message
@@ -34,9 +36,12 @@ from ..numerics import TINY, bin_widths, centres, gauss_legendre, normal_density
 from ..slices.base import Slices
 from ..slices.of_curves import derived_slices
 
-# A spectrum is fitted around each point in a window with this many events, which measure its
-# curvature to a few per cent of a line's.
+# A spectrum is fitted around each point in a window of w resolutions with N events. Its slope is
+# then known to 1 / sqrt(N w^2) per resolution, and the window grows until N w^2 reaches this.
 LOCAL_EVENTS = 3000
+# A window with this N w^2 is half as wide, and shows the bias and the noise of a small sample.
+CHECK_EVENTS = LOCAL_EVENTS / 8
+LEAST_BINS = 8  # a spectrum with more filled bins can spare its outer two, which may hold a cut
 WINDOWS = 1.2 ** np.arange(40)  # the windows that are tried, over the offline resolution
 WINDOW_END = 5  # in windows: further bins have no weight, and the polynomial would overflow there
 EXACT_EVENTS = 1e9  # the events that a spectrum without statistical errors is taken to hold
@@ -44,6 +49,8 @@ EXACT_EVENTS = 1e9  # the events that a spectrum without statistical errors is t
 # are not smooth. benchmarks/rare_events.py measures the coverage that results.
 FORMULA_ERROR = 0.07
 WIDTH_MARGIN = 1.15  # the rough width of a turn-on may be too small by this factor
+# The share of the variance lost to interpolation that fits get back; it widens errors by under 8%.
+RESTORED = 0.3
 MOST_STRETCH = 5  # the largest factor on a probit or an error; it is reached only in far tails
 
 
@@ -55,27 +62,35 @@ class Derivatives(NamedTuple):
 
 
 def log_derivatives(
-    edges: Array, events: Triggered, efficiency: Array, y: Array, resolution: Array
+    edges: Array,
+    events: Triggered,
+    efficiency: Array,
+    y: Array,
+    resolution: Array,
+    wanted: float = LOCAL_EVENTS,
 ) -> Derivatives:
     """The derivatives at ``y`` of the logarithm of the spectrum that a trigger has left events of.
 
     Around each y, exp(a + b u + c u^2 / 2) times the efficiency is fitted to the bins by a Poisson
-    likelihood with the weights exp(-u^2 / 2). Here u is the distance from y over a window.
+    likelihood with Gaussian weights, whose width is a window. Here u is the offline value,
+    standardised by the weighted events. In sums, r is the y, b the bin, n a node, k a coefficient.
     """
     counts = np.maximum(events.sumw, 0) * events.sumw.sum() / events.sumw2.sum()
     counts *= efficiency > 0
     filled = np.flatnonzero(counts)
-    bins = slice(filled[0], filled[-1] + 1)  # the empty bins beyond may have been cut away
+    spared = int(len(filled) > LEAST_BINS)
+    bins = slice(filled[0] + spared, filled[-1] + 1 - spared)  # the others may have been cut away
     counts = counts[bins]
     nodes, exposures = (array[bins] for array in gauss_legendre(edges, 2))
-    exposures = exposures * efficiency[bins, None]
+    exposures = exposures * efficiency[bins, None]  # the quadrature weights of the events seen
     distances = centres(edges)[bins] - y[:, None]
 
     least = np.maximum(resolution, np.interp(y, centres(edges), bin_widths(edges)))
     window = least * WINDOWS[-1]
     for size in WINDOWS[::-1]:
         in_window = np.exp(-0.5 * (distances / (size * least[:, None])) ** 2) @ counts
-        window = np.where(in_window >= min(LOCAL_EVENTS, counts.sum() / 2), size * least, window)
+        is_enough = (in_window * size**2 >= wanted) | (in_window >= counts.sum() / 2)
+        window = np.where(is_enough, size * least, window)
     in_windows = np.abs(distances) / window[:, None]
     is_near = in_windows < WINDOW_END
     weights = np.exp(-0.5 * in_windows**2) * is_near
@@ -84,7 +99,7 @@ def log_derivatives(
     weighted = weights * counts + TINY
     offsets = np.average(distances, axis=1, weights=weighted)
     variances = np.average((distances - offsets[:, None]) ** 2, axis=1, weights=weighted)
-    scale = np.sqrt(variances + resolution**2 / 4)
+    scale = np.sqrt(variances + resolution**2 / 4)  # positive even if one bin holds all events
     u = (nodes - (y + offsets)[:, None, None]) / scale[:, None, None] * is_near[..., None]
     powers = np.stack([np.ones(u.shape), u, u**2 / 2], axis=-1)
     shape = np.exp(-(u**2) / 2)
@@ -99,7 +114,7 @@ def log_derivatives(
         curvature = (log_slopes * (weights[rows] * means)[..., None]).swapaxes(1, 2) @ log_slopes
         return Expansion(deviance, gradient, curvature)
 
-    # No spectrum that the resolution has smeared is more sharply peaked than a line.
+    # No spectrum that the resolution has smeared is more sharply peaked than the resolution.
     low = np.full((len(y), 3), -np.inf)
     low[:, 2] = -((scale / resolution) ** 2)
     start = np.column_stack([np.log(height), np.zeros(len(y)), -np.ones(len(y))])
@@ -118,16 +133,18 @@ def _moved(
 ) -> tuple[Array, Array]:
     """The new values of the valid bins, and their Jacobian by the old ones."""
     y = curve.centres[curve.valid]
-    response = np.maximum(1 + k * old.curvature, 1 / MOST_STRETCH)
-    places = y + k * (new.slope - old.slope) / response
+    online_by_offline = np.maximum(1 + k * old.curvature, 1 / MOST_STRETCH)
+    places = y + k * (new.slope - old.slope) / online_by_offline
     places += _mean_offsets(curve, new) - _mean_offsets(curve, old)
-    band_variance = (curve.rough_rise().width * response) ** 2
+    # s^2 of equation 46, from the width of the turn-on in the offline value.
+    band_variance = (curve.rough_rise().width * online_by_offline) ** 2
     variance_ratio = 1 + k**2 * (new.curvature - old.curvature) / band_variance
     stretch = np.maximum(variance_ratio, MOST_STRETCH**-2) ** -0.5
 
     # The smooth curve is read in probits, and the bins' residuals from it follow linearly.
     top = max(curve.level, smooth.max())
     q = through(y, probits(smooth / top), places)
+    # d Phi(stretch q) / d Phi(q), which is capped in the far tails.
     by_shares = stretch * np.exp(np.minimum(q**2 * (1 - stretch**2) / 2, np.log(MOST_STRETCH)))
     jacobian = by_shares[:, None] * np.transpose([np.interp(places, y, e) for e in np.eye(len(y))])
     residuals = curve.values[curve.valid] - top * special.ndtr(probits(smooth / top))
@@ -136,8 +153,23 @@ def _moved(
     return np.clip(values, low, high[curve.valid]), jacobian
 
 
+def _moved_part(part: Part, jacobian: Array) -> Part:
+    """A measurement's noise in the new values.
+
+    Interpolation averages neighbouring bins, and leaves their differences with almost no variance.
+    A fit would then take the noise of the spectra for a misfit, so some variance is restored.
+    """
+    own = part.expected.diagonal
+    lost = jacobian.sum(axis=1) * (jacobian @ own) - jacobian**2 @ own
+    is_clamped = np.count_nonzero(jacobian, axis=1) == 1  # beyond the axis, bins repeat its end
+    moved = part.mapped(jacobian)
+    lost = np.where(is_clamped, jacobian**2 @ own, lost.clip(0))
+    added = Covariance.independent(RESTORED * lost)
+    return replace(moved, expected=moved.expected.plus(added))
+
+
 class OtherSpectrum:
-    """A spectrum with the detector's noise, as ``Efficiency.for_spectrum`` has got them."""
+    """The checked arguments of ``Efficiency.for_spectrum``: a spectrum and the detector's noise."""
 
     def __init__(
         self,
@@ -153,7 +185,8 @@ class OtherSpectrum:
             cause = "spectrum has events in fewer than two bins"
             remedy = "fill it with the offline values, noise included, in bins that resolve them"
             raise ValueError(Message(cause, remedy))
-        if not sumw2.any() or (np.array_equal(sumw, sumw2) and (sumw % 1).any()):  # a prediction
+        # A prediction has no variances, or fractional contents with the variances of counts.
+        if not sumw2.any() or (np.array_equal(sumw, sumw2) and (sumw % 1).any()):
             sumw2 = sumw * sumw.sum() / EXACT_EVENTS
         self.events = Triggered(sumw, sumw2)
         self.resolution = resolution if callable(resolution) else _read(resolution, "resolution")
@@ -179,10 +212,10 @@ class OtherSpectrum:
         middle = np.abs(y - rise.middle).argmin()
         sigma = resolution[middle]
         own_part = abs(1 - self.shared_noise.value) * sigma
-        # Both factors are 1 on an exponential spectrum, and less near a line.
+        # Both factors are 1 on an exponential spectrum, and less near a peak.
         narrowing = 1 + sigma**2 * old.curvature[middle]
-        response = 1 + (1 - self.shared_noise.value) * sigma**2 * old.curvature[middle]
-        if own_part**2 * narrowing > (WIDTH_MARGIN * rise.width * response) ** 2:
+        online_by_offline = 1 + (1 - self.shared_noise.value) * sigma**2 * old.curvature[middle]
+        if own_part**2 * narrowing > (WIDTH_MARGIN * rise.width * online_by_offline) ** 2:
             cause = (
                 f"a resolution of {sigma:.3g} with shared_noise={self.shared_noise.value:g} would "
                 f"by itself make the turn-on {own_part:.3g} wide, and it is only {rise.width:.3g}"
@@ -199,10 +232,11 @@ class OtherSpectrum:
         efficiency = np.maximum(np.nan_to_num(curve.values), 0)
         old = log_derivatives(curve.value_edges, triggered, efficiency, y, resolution)
         self._require_possible(curve, resolution, old)
-        new = log_derivatives(self.edges, self.events, np.ones(len(self.edges) - 1), y, resolution)
+        ones = np.ones(len(self.edges) - 1)
+        new = log_derivatives(self.edges, self.events, ones, y, resolution)
         noise = PropagatedNoise.of(curve)
 
-        def with_k(k: Array) -> tuple[Array, Array]:
+        def with_k(k: Array, new: Derivatives = new) -> tuple[Array, Array]:
             values = np.full(len(valid), np.nan)
             jacobian = np.zeros((len(valid), len(valid)))
             block = np.ix_(valid, valid)
@@ -219,15 +253,19 @@ class OtherSpectrum:
             varied_k["resolution"] = (1 - shared) * (resolution + self.resolution.error) ** 2
         shifts = {name: jacobian @ np.nan_to_num(shift) for name, shift in curve.shifts.items()}
         added = {name: with_k(other_k)[0] - values for name, other_k in varied_k.items()}
+        narrow = log_derivatives(self.edges, self.events, ones, y, resolution, CHECK_EVENTS)
+        # A window w also moves L' by about w^2 L''', as between two peaks.
+        blur = resolution**2 * slopes_of(new.curvature, y)
+        added["spectrum window"] = with_k(k, narrow._replace(slope=narrow.slope - blur))[0] - values
         q = probits(values / curve.level)
         change = q - probits(curve.values / curve.level)
         added["other spectrum"] = curve.level * normal_density(q) * FORMULA_ERROR * change
         for name, shift in added.items():
             shifts[f"{name} of the spectrum" if name in shifts else name] = shift
 
-        parts = {origin: part.mapped(jacobian) for origin, part in noise.parts.items()}
+        parts = {origin: _moved_part(part, jacobian) for origin, part in noise.parts.items()}
         smooth = np.clip(values + jacobian @ np.nan_to_num(noise.smooth - curve.values), 0, 1)
-        to_flat = 0 * values  # the change of each value if the new spectrum were flat in its bin
+        to_flat = np.zeros(len(values))  # the change of each value for a flat spectrum in its bin
         to_flat[valid] = -slopes_of(smooth, curve.centres)[valid] * _mean_offsets(curve, new)
         noise = PropagatedNoise(curve.edges, parts, smooth, np.nan_to_num(to_flat), noise.plateau)
         return replace(derived_curve(values, noise, shifts, [curve]), known_top=curve.known_top)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index
-from ..curves.covariance import refuse_large
+from ..curves.covariance import Covariance, refuse_large
 from ..curves.curve import Curve
 from ..curves.propagation import PropagatedNoise
 from ..estimators.counting import BinomialNoise, PassedAndTotal
@@ -84,12 +84,15 @@ def significance(p_values: Sequence[Any]) -> Any:
 def _p_values_of_counts(a: PassedAndTotal, b: PassedAndTotal, shifts: list[Array]) -> list[Array]:
     """``p_values_in_groups`` for many slices of two samples, whose difference has these shifts.
 
-    The bins are independent, so each source is one nuisance parameter of a plain chi-square.
+    The bins are independent, so each source is one nuisance parameter of a plain chi-square. For
+    the difference d, the shifts S in rows, and W = 1 / (variance + 1), all in events,
+
+        chi2 = d W d - b (1 + S W S^T)^-1 b,    b = S W d
     """
     both = a.valid & b.valid
     events = np.where(both, 1 / (1 / a.effective_events + 1 / b.effective_events), 0)
-    p = events * (a.values / b.effective_events + b.values / a.effective_events)
-    variances = events * np.clip(p * (1 - p), 0, None)
+    pooled = events * (a.values / b.effective_events + b.values / a.effective_events)
+    variances = events * np.clip(pooled * (1 - pooled), 0, None)
     if not (a.unweighted and b.unweighted):  # weights that cancel leave noise at 0 and 1 too
         variances = np.maximum(variances, events**2 * (a.variances + b.variances))
     terms = np.where(both, [variances, *(events * x for x in (a.values - b.values, *shifts))], 0)
@@ -98,7 +101,7 @@ def _p_values_of_counts(a: PassedAndTotal, b: PassedAndTotal, shifts: list[Array
     for groups in _groups(terms[0]):
         places = groups + groups.shape[1] * np.arange(len(groups))[:, None]
         sums = [np.bincount(places.ravel(), term.ravel(), places.size) for term in terms]
-        of_groups, *changes = np.reshape(sums, terms.shape)
+        of_groups, *changes = np.reshape(sums, terms.shape)  # d, and then the rows of S
         products = np.einsum("krj,lrj->rkl", changes / (of_groups + 1), changes)
         information = products[:, 1:, 1:] + np.eye(len(shifts))
         explained = products[:, :1, 1:] @ np.linalg.solve(information, products[:, 1:, :1])
@@ -124,7 +127,7 @@ def significance_among_counts(
     for sample, own in zip(tested, shifts, strict=False):
         others = PassedAndTotal(*(whole - sample.rows))
         totals = np.where(others.valid, others.total, np.nan)
-        differences = [
+        differences = [  # this sample's shift less the mean shift of the others
             (own.get(name, 0) * whole[2] - sums) / totals for name, sums in moved.items()
         ]
         p_values += _p_values_of_counts(sample, others, differences)
@@ -174,7 +177,8 @@ def difference_of(a: Curve, b: Curve) -> Difference:
     event, and do, tells nothing and is left out.
     """
     refuse_large(len(a.values), "a comparison")
-    truth = np.clip(_pooled_values(a, b), 0, 1)
+    passed = a.trials * a.values.clip(0, 1) + b.trials * b.values.clip(0, 1)
+    truth = passed / (a.trials + b.trials)
     from_weights = _variances_from_weights(a, b)
     matrix = a.noise.expected_covariance(a, truth) + b.noise.expected_covariance(b, truth)
     matrix += np.diag(from_weights)
@@ -192,15 +196,22 @@ def difference_of(a: Curve, b: Curve) -> Difference:
 # Errors that slices share
 
 
+def _square_root(covariance: Covariance) -> Array:
+    """Rows of independent changes with this covariance, which are alike for like covariances."""
+    if np.array_equal(covariance.mixing, np.eye(len(covariance.mixing))):
+        of_bins = np.diag(np.sqrt(np.maximum(covariance.diagonal, 0)))
+        return np.concatenate([of_bins, covariance.factors])
+    errors = np.sqrt(np.maximum(covariance.variances(), TINY))
+    sizes, modes = np.linalg.eigh(covariance.matrix() / errors / errors[:, None])
+    return np.asarray(modes * np.sqrt(sizes.clip(0)) @ modes.T * errors)
+
+
 def _changes_by_name(curve: Curve) -> dict[tuple[str, str], Array]:
     """Rows of independent changes by one standard deviation: of each source and measurement."""
     changes = {("source", name): np.nan_to_num(shift)[None] for name, shift in curve.shifts.items()}
     if isinstance(curve.noise, PropagatedNoise):
         for origin, part in curve.noise.on(curve).parts.items():
-            covariance = part.expected
-            if np.array_equal(covariance.mixing, np.eye(len(covariance.mixing))):
-                of_bins = np.diag(np.sqrt(np.maximum(covariance.diagonal, 0)))
-                changes["measurement", origin] = np.concatenate([of_bins, covariance.factors])
+            changes["measurement", origin] = _square_root(part.expected)
     return changes
 
 
@@ -229,8 +240,8 @@ def joint_chi_square(
 
         chi2 = sum r D^-1 r - b (1 + sum A D^-1 A^T)^-1 b,    b = sum A D^-1 r
 
-    A source of one name may also be off in each slice by itself, as the closure is. So the plain
-    sum stands if it is less.
+    A source may also vary independently between the slices, as "closure" does. So the smaller of
+    this chi-square and the plain sum is taken.
     """
     apart = sum(difference.chi2 for difference in differences)
     if len(pairs) < 2:

@@ -109,6 +109,7 @@ class Scores:
 
     def _explained_by(self, patterns: Array) -> tuple[float, int]:
         """The chi-square and degrees of freedom of differences that follow these patterns."""
+        # p and q are patterns, r is a slice, and k and l are scores.
         sums = np.einsum("pr,rk->pk", patterns, self.sums).ravel()
         blocks = np.einsum("pr,qr,rkl->pkql", patterns, patterns, self.informations)
         information = blocks.reshape(len(sums), len(sums))
@@ -311,6 +312,8 @@ class _Pool:
         densities = totals / widths
         rises = densities[..., 2:] - densities[..., :-2]
         return np.asarray(rises * (widths[1:-1] ** 3 / 12 / (y[2:] - y[:-2])))
+
+    # In the sums below, i is an online bin, j an offline bin, and k and l are scores.
 
     def _score_slopes(self, scores: Array) -> Array:
         """How the mean scores of each inner bin follow the offline value, from its neighbours."""

@@ -1,14 +1,14 @@
 """How fitted turn-ons differ, for curves whose events cannot be compared directly.
 
 Each fit r is reduced to the vector x_r of two points and any measured plateau, with the covariance
-C_r. It enters the drift test as the score U_r = V_r x_r, with the information V_r = C_r^-1.
+C_r. It enters the drift test as the score U_r = V_r (x_r - the median of all x), with the
+information V_r = C_r^-1.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from .._typing import Array
 from ..curves.covariance import Covariance
 from ..curves.curve import Curve
 from ..curves.fit_data import GaussianData
@@ -24,8 +24,8 @@ LEVELS = (0.25, 0.75)
 def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
     """The fit with the errors that one part of its data's ``noise`` gives it.
 
-    A change d of the values moves the parameters by A d, with A = V J^T C^-1. V is the covariance
-    of the parameters, C that of the data, and J holds the derivatives of the model's bin means.
+    A change d of the values moves the parameters by A d, with A = cov(parameters) J^T cov(data)^-1.
+    J holds the derivatives of the model's bin means.
     """
     data = fit.cost.data
     assert isinstance(data, GaussianData)
@@ -36,20 +36,22 @@ def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
     return replace(fit, covariance=response @ matrix @ response.T)
 
 
-def _landmarks(fit: FittedCurve, curve: Curve, levels: list[float]) -> tuple[Array, Array]:
-    """The points at the levels, where 1 stands for the plateau's height, with their covariance."""
-    points, covariance = fit.points(levels)
-    for index, (y, level) in enumerate(zip(points, levels, strict=True)):
-        if curve.has_systematics and level < 1:
-            covariance[index, index] += fit.systematic_error(curve, y, level, absolute=False) ** 2
-    return points, covariance
+def _systematic_variances(fit: FittedCurve, curve: Curve, levels: list[float]) -> list[float]:
+    """The systematic variance of the point at each level; none for the level 1, the plateau."""
+    if not curve.has_systematics:
+        return [0.0] * len(levels)
+    points, _ = fit.points(levels)
+    return [
+        fit.systematic_error(curve, y, level, absolute=False) ** 2 if level < 1 else 0.0
+        for y, level in zip(points, levels, strict=True)
+    ]
 
 
 def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> Scores:
     """The scores of the fits to these curves, which are given by the numbers of their slices.
 
-    A measurement that all curves hold moves them alike, so its noise is left out. Any systematic
-    errors count as independent, as nothing says which of them the curves share.
+    A measurement that all curves hold moves them alike, so its noise is left out. So is the least
+    systematic variance among them, and any more than that counts as a curve's own.
     """
     noises = unshared_covariances(list(curves.values()))
     if noises:
@@ -61,9 +63,12 @@ def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> S
     if first.data.known_plateau is None:
         levels.append(1)
         units.append(first.rise.top)
-    landmarks = [_landmarks(fit, curves[number], levels) for number, fit in fits.items()]
+    landmarks = [fit.points(levels) for fit in fits.values()]
+    systematic = np.array([_systematic_variances(fits[n], curves[n], levels) for n in fits])
     values = np.array([value for value, _ in landmarks]) / units
-    covariances = np.array([covariance for _, covariance in landmarks]) / np.outer(units, units)
+    covariances = np.array([covariance for _, covariance in landmarks])
+    covariances += np.eye(len(levels)) * (systematic - systematic.min(axis=0))[:, None]
+    covariances /= np.outer(units, units)
     informations = np.linalg.pinv(covariances, rcond=SINGULAR, hermitian=True)
     sums = np.einsum("rkl,rl->rk", informations, values - np.median(values, axis=0))
-    return Scores(list(fits), sums, informations, np.zeros(len(fits)))
+    return Scores(list(fits), sums, informations, kurtoses=np.zeros(len(fits)))

@@ -22,6 +22,9 @@ from .covariance import Covariance, CrossCovariance, refuse_large
 from .fit_data import EventsInBin, FitData, GaussianData
 from .rise import Rise, find_rise, plateau_start
 
+# A source that is given as an up and a down is kept as two shifts, which propagate like any others:
+# half their difference under its own name, and their mean under that name with this ending.
+ASYMMETRY = " (asymmetry)"
 LEAST_VARIANCE = 1e-24  # keeps the effective number of trials finite for a value without error
 # An efficiency within this distance of 0 or of its upper limit differs only by rounding.
 ROUNDING = 1e-9
@@ -413,10 +416,18 @@ class Curve:
         return self.noise.fit_data(self, span)
 
     def shifts_in(self, data: FitData) -> Array:
-        """The shifts in the bins of this curve's ``data``, with one row for each source."""
+        """The shifts in the bins of this curve's ``data``, with one row for each source.
+
+        Of an up and a down, that is the larger.
+        """
+        shifts = {name: np.nan_to_num(shift) for name, shift in self.known_shifts().items()}
         rows = []
-        for shift in self.known_shifts().values():
-            integral = np.append(0, np.cumsum(np.nan_to_num(shift) * self.widths))
+        for name, half_difference in shifts.items():
+            if name.endswith(ASYMMETRY):
+                continue
+            mean = shifts.get(name + ASYMMETRY, 0)
+            shift = max(mean + half_difference, mean - half_difference, key=np.linalg.norm)
+            integral = np.append(0, np.cumsum(shift * self.widths))
             areas = np.diff(np.interp(data.edges, self.value_edges, integral))
             rows.append(areas[data.used] / data.widths)
         return np.array(rows)

@@ -100,10 +100,6 @@ class GaussianData(_Bins):
         covariance = self.covariance[np.ix_(keep, keep)]
         return replace(self._only(keep), covariance=covariance, plateau_weights=weights)
 
-    def with_shifts(self, shifts: Array) -> Self:
-        """The data with systematic sources, each of which shifts the used bins by one row."""
-        return replace(self, covariance=self.covariance + shifts.T @ shifts)
-
 
 @dataclass(frozen=True)
 class FreePlateauData(GaussianData):
@@ -129,7 +125,6 @@ class BinomialData(_Bins):
 
     trials: Array
     pedestals: Array  # in two rows; zero unless a background was subtracted
-    shifts: Array | None = None  # of the values, in one row for each systematic source
 
     counted: ClassVar[Literal[True]] = True
     known_plateau: ClassVar[None] = None  # counting measures it
@@ -157,12 +152,7 @@ class BinomialData(_Bins):
         """The data of some of the used bins."""
         trials = self.trials[keep]
         pedestals = self.pedestals[:, keep]
-        shifts = None if self.shifts is None else self.shifts[:, keep]
-        return replace(self._only(keep), trials=trials, pedestals=pedestals, shifts=shifts)
-
-    def with_shifts(self, shifts: Array) -> Self:
-        """The data with systematic sources, each of which shifts the used bins by one row."""
-        return replace(self, shifts=shifts)
+        return replace(self._only(keep), trials=trials, pedestals=pedestals)
 
 
 FitData = GaussianData | BinomialData

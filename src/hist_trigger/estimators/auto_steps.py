@@ -1,4 +1,4 @@
-"""What gives the curve of ``spectrum="auto"``, for its figure: the truncated fit and the weights.
+"""The intermediate results of ``spectrum="auto"``, for ``plot_steps``.
 
 A result keeps its events and not the fit, so the fit is repeated here.
 """
@@ -19,7 +19,7 @@ from .trigger import find_trigger
 from .truncation.efficiency import shares_above
 
 HIDDEN_WIDTHS = 4  # the fit is continued this many resolutions below the cut
-HIDDEN_STEPS = 40  # the steps in which the fit is drawn below the cut
+HIDDEN_BINS = 40  # the bins in which the fit is drawn below the cut
 
 
 class AutoSteps(NamedTuple):
@@ -45,7 +45,12 @@ def auto_steps(outcome: Outcome, options: dict[str, object], online: Axis) -> Au
         return None
     counts = outcome.projection.columns.counts
     guess = outcome.edge.midpoint.value if outcome.edge else outcome.threshold
-    again = read_options(None, "auto", False, kept)  # type: ignore[arg-type]
+    again = read_options(
+        plateau=None,
+        spectrum="auto",
+        linearize=False,
+        online_efficiency=kept,  # type: ignore[arg-type]
+    )
     try:
         trigger = find_trigger(counts, guess, replace(again, steps=OnlineSteps.of(online)))
         truncated, weighted = both_estimators(counts, trigger.threshold, trigger.options)
@@ -56,15 +61,15 @@ def auto_steps(outcome: Outcome, options: dict[str, object], online: Axis) -> Au
     fit = truncated.fit
     _, widths = fit.model.in_online_units(fit.parameters, centres(sample.y_edges))
     reach = HIDDEN_WIDTHS * widths[np.abs(truncated.plain_values - 0.5).argmin()]
-    hidden = np.linspace(sample.cut - reach, sample.cut, HIDDEN_STEPS + 1)[:-1]
+    hidden = np.linspace(sample.cut - reach, sample.cut, HIDDEN_BINS + 1)[:-1]
     edges = np.append(hidden, sample.x_edges)
     shares = -np.diff(shares_above(fit, sample, edges, fit.model.spectrum).values).T
-    observed = sample.sumw[:-1]
-    fitted = shares * observed.sum(axis=0) / (shares[HIDDEN_STEPS:].sum(axis=0) + TINY)
+    observed = sample.sumw[:-1]  # without the online overflow
+    fitted = shares * observed.sum(axis=0) / (shares[HIDDEN_BINS:].sum(axis=0) + TINY)
 
     entries_per_weight = sample.entries / (sample.sumw.sum(axis=0) + TINY)
     seen = np.maximum(observed, 0) * entries_per_weight
-    expected = np.maximum(fitted[HIDDEN_STEPS:], TINY) * entries_per_weight + TINY
+    expected = np.maximum(fitted[HIDDEN_BINS:], TINY) * entries_per_weight + TINY
     pulls = np.sign(seen - expected) * np.sqrt(2 * np.abs(special.kl_div(seen, expected)))
     first, last = fit.likelihood.bounds[[0, -1]]
     is_fitted = (np.arange(seen.shape[1]) >= first) & (np.arange(seen.shape[1]) < last)

@@ -186,7 +186,7 @@ def _rare_outcome_is_heavier(counts: PassedAndTotal) -> bool:
     """
     is_high = counts.values > (counts.values.min() + counts.values.max()) / 2
     high, low = (_weights_by_outcome(counts[bins]) + TINY for bins in (is_high, ~is_high))
-    change = np.diff(np.log(low) - np.log(high))[0]
+    change = np.log(high[0] / high[1]) - np.log(low[0] / low[1])  # of failing over passing weight
     error = np.sqrt(1 / high.min() + 1 / low.min())
     return bool(change > max(np.log(HEAVIER), SIGNIFICANT * error))
 
@@ -274,7 +274,7 @@ _LogSpectrum = LogSpectrum  # its name in pickles of 0.3.0
 
 
 def whole_bins(edges: Array, counts: PassedAndTotal) -> Mask:
-    """The valid bins along the last axis, without a first one inside which a selection starts.
+    """The valid bins along the last axis, less the first if an offline cut falls inside it.
 
     Such a bin has far fewer events than the exponential through the next two bins predicts. Where
     they lie in it is unknown, so it would bias a fit, unless none of them passes.
@@ -285,7 +285,8 @@ def whole_bins(edges: Array, counts: PassedAndTotal) -> Mask:
     first_three = np.argsort(~valid, axis=-1, kind="stable")[..., :3]
     passed, _, total, squares = (np.take_along_axis(a, first_three, -1) for a in counts.sums)
     y = centres(edges)[first_three]
-    # The factors that take the first logarithm less the straight line through the other two.
+    # The factors that take the first logarithm less the straight line through the other two:
+    # 1, -(y2 - y0) / (y2 - y1) and (y1 - y0) / (y2 - y1).
     gaps = np.roll(y, -1, axis=-1) - np.roll(y, -2, axis=-1)
     factors = gaps / gaps[..., :1]
     with np.errstate(divide="ignore", invalid="ignore"):

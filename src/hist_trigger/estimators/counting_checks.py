@@ -34,7 +34,8 @@ MEDIAN_SPREAD = 3  # ln(median of n squared residuals) has an error of about thi
 
 # Histograms that were divided
 DENSITY_SLACK = 0.1  # a density's weights go as the bins' widths to the power -1, within this
-# A ratio's typical weight is one over the total, so this share of the total's finds it from 10 up.
+UNEVEN_WIDTHS = 0.1  # a smaller range of ln(width) along an axis cannot show a density
+# A ratio of n events has 1 / n of the total's sumw2 / sumw, so this limit finds ratios with n > 10.
 RATIO_WEIGHT = 0.1
 
 
@@ -248,7 +249,7 @@ def warn_of_weights(cells: Cells, what: str, ratio_scatter: float = np.nan) -> b
 
 
 def _is_ratio(passed: Cells, total: Cells) -> bool:
-    """Whether ``passed`` stays below 1, with far lighter weights than its events have in total."""
+    """Whether ``passed`` seems divided by ``total``: it stays below 1, with far lighter weights."""
     k, k_squares, n, n_squares = (
         sums[cells.inner()] for cells in (passed, total) for sums in (cells.sumw, cells.sumw2)
     )
@@ -262,7 +263,8 @@ def _is_ratio(passed: Cells, total: Cells) -> bool:
 def _follows_widths(cells: Cells, position: int, log_widths: Array) -> bool:
     """Whether the typical weight goes as one over the bins' widths along an axis.
 
-    Its power is fitted within each row along that axis, with the bins weighted by their events.
+    Its power is the slope of ln(sumw2 / sumw) against ln(width), fitted within each row along that
+    axis, with the bins weighted by their events.
     """
     sumw, sumw2 = (np.moveaxis(a[cells.inner()], position, -1) for a in (cells.sumw, cells.sumw2))
     sumw = np.where((sumw > 0) & (sumw2 > 0), sumw, np.nan)
@@ -283,7 +285,7 @@ def warn_of_density(cells: Cells, positions: tuple[int, int]) -> None:
     for position in positions:
         widths = np.abs(cells.axes[position].widths)
         log_widths = np.log(np.where(np.isfinite(widths), widths, np.nan))
-        if np.nanmax(log_widths) - np.nanmin(log_widths) > DENSITY_SLACK:
+        if np.nanmax(log_widths) - np.nanmin(log_widths) > UNEVEN_WIDTHS:
             uneven[position] = log_widths
     if uneven and all(_follows_widths(cells, *axis) for axis in uneven.items()):
         cause = (

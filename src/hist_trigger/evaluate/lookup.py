@@ -15,10 +15,10 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Index, Mask
-from ..curves.curve import Curve
+from ..curves.curve import ASYMMETRY, Curve
 from ..curves.rise import Rise
 from ..numerics import CACHED_CELLS, ONE_SIGMA, centres
-from ..slices.grid import ASYMMETRY, CurveGrid, named_sources
+from ..slices.grid import CurveGrid, named_sources
 from .inputs import Input, inputs_of
 from .objects import Objects
 from .scan import Landmarks, Scan, find_landmarks

@@ -66,7 +66,8 @@ def _new_bins(axis: Axis, values: Any) -> float:
         return 0
     edges = axis.edges
     with np.errstate(over="ignore"):
-        # Bins are added with the width of the outermost one.
+        # Bins are added with the width of the outermost one. Both extremes are tried at both ends,
+        # as the axis may descend.
         below = np.ceil((edges[0] - _extremes(finite)) / (edges[1] - edges[0])).max()
         above = np.floor((_extremes(finite) - edges[-1]) / (edges[-1] - edges[-2])).max() + 1
     added = float(max(below, 0) + max(above, 0))
@@ -78,7 +79,7 @@ def _new_bins(axis: Axis, values: Any) -> float:
 
 
 def _extremes(values: Any) -> Array:
-    """The least and the largest value. On a descending axis, either may lie beyond either end."""
+    """The least and the largest value."""
     return np.array([values.min(), values.max()], dtype=float)
 
 

@@ -6,7 +6,7 @@ model, and so becomes a function of the model's parameters.
 
 import copy
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._typing import Array, Mask
 from ..curves.fit_data import BinomialData, FitData, GaussianData, is_scan
 from ..curves.rise import find_rise
 from ..messages import Message, option
-from ..minimiser import Expansion, minimize
+from ..minimiser import Expansion
 from ..numerics import TINY, dot, whitening
 from .coordinates import (
     Coordinates,
@@ -118,8 +118,6 @@ NO_EVENTS = 1e-7  # a bin that expects fewer of its rarer outcome adds nothing t
 SUMMED_COUNTS = 32
 BINS_AT_A_TIME = 500  # the bins whose binomial sums fit into the processor's cache together
 ALIKE = 2e-3  # bins whose ln(n p) and 1 / n differ by less have the same deviance within 0.001
-# The Δχ² to which nuisance parameters are profiled, far below what Hesse's steps resolve.
-PULL_TOLERANCE = 1e-10
 # The least variance of the deviance over that of a chi-square; less would overstate a misfit.
 LEAST_SPREAD = 0.1
 
@@ -303,45 +301,6 @@ class Deviance:
         return float(deviance_p_values(np.array([value]), trials, shares, parameters)[0])
 
 
-class DevianceWithSystematics(Deviance):
-    """The deviance, profiled over a nuisance parameter t for each systematic source.
-
-        min over t of D(m + t S) + t @ t
-
-    m holds the model's bin means, and S the shifts of the bins, with one row for each source.
-    """
-
-    def _expand_all(self, means: Array, jacobian: Array, pulls: Array) -> Expansion:
-        """The derivatives by the nuisance parameters, and then by those of the ``jacobian``."""
-        shifts = self.data.shifts
-        assert shifts is not None
-        value, gradient, curvature = super().expand(
-            means + pulls @ shifts, np.column_stack([shifts.T, jacobian])
-        )
-        count = len(pulls)
-        gradient[:count] += pulls
-        curvature[:count, :count] += np.eye(count)
-        return Expansion(value + float(pulls @ pulls), gradient, curvature)
-
-    def value(self, means: Array) -> float:
-        return float(self.expand(means, np.empty((len(means), 0))).value)
-
-    def expand(self, means: Array, jacobian: Array) -> Expansion:
-        assert self.data.shifts is not None
-        count = len(self.data.shifts)
-        unlimited = np.full(count, np.inf)
-        of_pulls = partial(self._expand_all, means, jacobian[:, :0])
-        free = np.ones(count, bool)
-        best = minimize(of_pulls, np.zeros(count), free, -unlimited, unlimited, PULL_TOLERANCE)
-        value, gradient, curvature = self._expand_all(means, jacobian, best.point)
-
-        # The nuisance parameters follow the others, which takes from the curvature.
-        mixed = curvature[:count, count:]
-        following = np.linalg.solve(curvature[:count, :count], mixed)
-        gradient = gradient[count:] - gradient[:count] @ following
-        return Expansion(value, gradient, curvature[count:, count:] - mixed.T @ following)
-
-
 # The cost
 
 STEP = 1e-4  # the step of a numerical derivative, as a share of the parameter's scale
@@ -411,8 +370,7 @@ class Cost:
     def likelihood(self) -> Deviance | ChiSquare:
         """The distance of bin means from the data."""
         if self.data.counted:
-            kind = Deviance if self.data.shifts is None else DevianceWithSystematics
-            return kind(self.data, self.stray_chance[0])
+            return Deviance(self.data, self.stray_chance[0])
         return ChiSquare(self.data, self.own_scale)
 
     def on(self, data: FitData) -> Self:
@@ -436,6 +394,10 @@ class Cost:
         """The cost."""
         with np.errstate(all="ignore"):
             return self.likelihood.value(self.means(parameters)) + self.penalty(parameters)
+
+    def gradient(self, parameters: Array) -> Array:
+        """The derivatives of the cost by the parameters."""
+        return 2 * self.expand(parameters).gradient
 
     def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
         """The cost and its derivatives; by other coordinates, if a ``chain`` matrix leads there."""
@@ -519,7 +481,7 @@ class FunctionCost(Cost):
             return float(np.sum((self.means(parameters) - self.data.values) ** 2))
 
     def _can_scale(self) -> bool:
-        """Whether some combination of the curve's derivatives is the curve itself."""
+        """Whether the function has a free normalisation: its derivatives combine to the curve."""
         means, slopes = self.bin_means.with_jacobian(self.starts[0], self.steps)
         slopes = slopes * self.coordinates.scale
         combination = np.linalg.lstsq(slopes, means, rcond=NO_SLOPE)[0]

@@ -10,31 +10,10 @@ from .._typing import Array, Axis
 from ..binning import finite_bins
 from ..curves.curve import Curve
 from ..curves.fit_data import FitData
-from .choice import FitOptions
 from .cost import Cost
 from .fitted_curve import bin_pulls, predicted_values
 from .migrad import MinuitCost
-from .model import SMOOTH
-from .verdict import fit_costs
-
-
-def _without_noise(shifts: Array, data: FitData) -> Array:
-    """Systematic shifts, in rows, without the part that repeats the noise of the data.
-
-    A shift such as 4% of each value holds 4% of that value's noise. A fit could then remove noise
-    by pulling the source, which biases the curve low (D'Agostini's bias). So each shift d loses its
-    projection on the residuals r of the smooth curve, for the data's covariance C:
-
-        d - r (r C^-1 d) / (r C^-1 r)
-    """
-    cost = FitOptions.read(SMOOTH, None, None, None, floor=data.counted).cost_on(data)
-    (smooth,) = fit_costs([cost], least_p_value=0)
-    if not smooth.valid:
-        return shifts
-    means = cost.means(smooth.parameters)
-    residuals = data.values - means
-    chi2, *products = -cost.likelihood.expand(means, np.column_stack([residuals, *shifts])).gradient
-    return shifts - np.outer(products, residuals) / max(chi2, 1)
+from .total_cost import TotalCost
 
 
 class EfficiencyCost(MinuitCost):
@@ -57,7 +36,7 @@ class EfficiencyCost(MinuitCost):
         total: bool = False,
     ) -> None:
         super().__init__(cost)
-        self._unmasked = cost  # without systematic sources
+        self._unmasked = cost
         self._curve = curve
         self._axis = axis
         self._draw = draw
@@ -65,9 +44,10 @@ class EfficiencyCost(MinuitCost):
         self.mask = None
 
     def _use(self, data: FitData) -> None:
-        if self._total and self._curve.known_shifts():
-            data = data.with_shifts(_without_noise(self._curve.shifts_in(data), data))
         self._cost = self._unmasked if data is self._unmasked.data else self._unmasked.on(data)
+        self._with_sources = None
+        if self._total and self._curve.known_shifts():
+            self._with_sources = TotalCost(self._cost, self._curve.shifts_in(data))
 
     @property
     def mask(self) -> NDArray[Any] | None:

@@ -19,6 +19,7 @@ from ..significance import DISCOVERY
 from .cost import Cost
 from .fitted_curve import FittedCurve
 from .profile import profile_interval
+from .total_cost import TotalCost
 
 # The cost
 
@@ -34,6 +35,8 @@ class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
     Minuit's scans go two errors to each side, whatever the limits. Where the model is not defined
     beyond a limit, the cost is that just inside it, plus BEYOND_LIMIT.
     """
+
+    _with_sources: TotalCost | None = None  # takes the cost's place for the total uncertainty
 
     def __init__(self, cost: Cost) -> None:
         self._cost = cost
@@ -66,18 +69,20 @@ class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
 
     def _value(self, args: Sequence[float]) -> float:
         parameters, moved = self._where_defined(args)
-        value = self._cost.value(parameters) + self._cost.offset
+        value = (self._with_sources or self._cost).value(parameters) + self._cost.offset
         return value if moved is None else value + BEYOND_LIMIT
 
     def _grad(self, args: Sequence[float]) -> Array:
         parameters, moved = self._where_defined(args)
-        gradient = 2 * self._cost.expand(parameters).gradient
+        gradient = (self._with_sources or self._cost).gradient(parameters)
         if moved is not None:
             gradient[moved] = 0
         return np.asarray(gradient[self._shown])
 
     def _has_grad(self) -> bool:
-        return self._cost.bin_means.has_exact_slopes
+        return self._cost.bin_means.has_exact_slopes and not (
+            self._with_sources and self._cost.flexible
+        )
 
     def _ndata(self) -> int:
         return self._cost.likelihood.count

@@ -72,7 +72,7 @@ def minimum_near(cost: Cost, parameters: Array) -> Minimum:
 
 # The covariance
 
-SINGULAR = 1e-13  # a direction in the parameters with less relative curvature has no information
+NO_INFORMATION = 1e-13  # the relative curvature below which a direction is not measured
 LEAST_CURVATURE = 1e-60  # keeps the variance of a coordinate without any effect finite
 HESSIAN_ERROR_STEP = 1e-3  # the gradient is differentiated over this share of an error
 # The longest step in a coordinate over which the gradient is differentiated.
@@ -97,7 +97,7 @@ def _modes(curvature: Array, active: Mask) -> tuple[Array, Array]:
 
 def _covariance_of(eigenvalues: Array, directions: Array) -> Array:
     """The inverse of a curvature from its modes; huge along a direction without information."""
-    return np.asarray(directions / np.maximum(eigenvalues, SINGULAR) @ directions.T)
+    return np.asarray(directions / np.maximum(eigenvalues, NO_INFORMATION) @ directions.T)
 
 
 def invert(curvature: Array, active: Mask) -> Array:

@@ -181,6 +181,7 @@ class SmoothCost(Cost):
         coarse = self._set_up(model, _place_knots(data, self.rise, 1), start)
         if coarse.bend < SHARP_BEND:
             return
+        # _set_up changes this cost. The fine knots stay unless they are clearly worse, or fail.
         on_coarse_knots = dict(vars(self))
         fine = self._set_up(model, _place_knots(data, self.rise, FINER), start)
         if not fine.cost <= coarse.cost + ALLOWED:

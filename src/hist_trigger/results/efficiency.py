@@ -468,7 +468,8 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         """
         options = FitOptions.read(model, range, start, fixed, floor)
         fitted = fit_one(self._turn_on("fit()"), options)
-        return Fit._of_slice(fitted, self._slices, 0)._from_minuit._warn()
+        fit = Fit._of_slice(fitted, self._slices, 0)
+        return fit._from_minuit._warn()  # this runs Migrad and Hesse
 
     # Other results
 

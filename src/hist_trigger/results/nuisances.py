@@ -23,13 +23,14 @@ if TYPE_CHECKING:
 
 MOST_PARAMETERS = 8  # more would slow the user's fit, and hardly change the correlations
 LEAST_MODE = 0.2  # a mode that stays below this share of the error adds under 4% of the variance
-NODES = np.sinh(np.linspace(-7, 7, 421))  # where the modes are tabulated, in widths of the rise
+# Where the modes are tabulated, in widths of the rise: 30 in a width there, and out to 550 widths.
+NODES = np.sinh(np.linspace(-7, 7, 421))
 SMALL_ERROR = 0.01  # errors below this share of the largest hardly count in the choice of modes
 POINTS_IN_BIN = 64  # enough to average the curve over a bin that holds the whole rise
 
 
 def _modes(changes: Array) -> Array:
-    """The fewest independent changes, in rows, that give these changes' covariance.
+    """A few independent changes, in rows, with the same variances and nearly the correlations.
 
     They are the principal components of the correlation matrix, scaled up to the whole variance.
     """
@@ -39,6 +40,7 @@ def _modes(changes: Array) -> Array:
     modes = (sizes[:, None] * directions)[:MOST_PARAMETERS]
     matters = np.abs(modes).max(axis=1) > LEAST_MODE
     modes = modes[: max(np.count_nonzero(matters), 1)] * units
+    # The sign is such that a positive pull raises the curve on average.
     modes *= np.where(modes.sum(axis=1, keepdims=True) < 0, -1, 1)
     return np.asarray(modes * errors / (np.linalg.norm(modes, axis=0) + TINY))
 

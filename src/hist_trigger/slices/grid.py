@@ -13,14 +13,11 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Axis, Index
-from ..curves.curve import NO_TOTAL_ERROR, Curve
+from ..curves.curve import ASYMMETRY, NO_TOTAL_ERROR, Curve
 from ..messages import Message
 
 NUMBER = re.compile(r"(?:^-)?\d+(?:\.\d+)?")  # a minus inside a label is a hyphen
 EDGE_DIGITS = 9  # an edge keeps this many digits below the narrowest bin's width; more are rounding
-# A source that is given as an up and a down is kept as two shifts, which propagate like any others:
-# half their difference under its own name, and their mean under that name with this ending.
-ASYMMETRY = " (asymmetry)"
 
 
 def named_sources(sources: Iterable[str]) -> list[str]:

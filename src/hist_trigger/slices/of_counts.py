@@ -50,9 +50,10 @@ def name_bins(axes: Sequence[Axis], indices: Index) -> str:
 
 
 def _with_picks(origin: str, picks: Sequence[str], merging: str = "") -> str:
-    """An origin is a name, and a line for each bin that was picked, in whatever order that was.
+    """The origin, which identifies a measurement, after these bins are picked in any order.
 
-    Any ``merging`` of slices makes other measurements, so it changes the name.
+    It is a name, and a line for each pick. Any ``merging`` of slices makes other measurements,
+    so it changes the name.
     """
     name, *earlier = origin.split("\n")
     return "\n".join([name + merging, *sorted([*earlier, *picks])])

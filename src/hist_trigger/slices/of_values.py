@@ -55,7 +55,7 @@ def _require_efficiencies(axes: Sequence[Axis], values: Array, errors: Array) ->
 
 
 def _offline_position(axes: Sequence[Axis], values: Array, errors: Array) -> int:
-    """The turn-on's axis, as for counts whose errors at 50% are the typical ones of the values."""
+    """Choose the turn-on's axis as for counts, with 1 / (2 median error)^2 trials in each bin."""
     trials = np.isfinite(values) / (2 * np.median(errors[np.isfinite(values)])) ** 2
     passed = trials * np.nan_to_num(values).clip(0, 1)
     flow = [(int(axis.traits.underflow), int(axis.traits.overflow)) for axis in axes]
@@ -74,8 +74,8 @@ def _curve(axis: Axis, rows: Array, matrix: Array | None) -> Curve:
     if not curve.valid.any():
         return curve
     noise = PropagatedNoise.of(curve)
-    # Fits and tests take the error on the side of the neighbours' mean. The symmetric one shrinks
-    # as a value scatters towards 0 or 1, and would draw a fit there.
+    # Intervals keep the given errors. Fits and tests take the one on the side of the neighbours'
+    # mean, as the symmetric one shrinks towards 0 or 1, and would draw a fit there.
     facing = np.where(noise.smooth > values, up, down)
     expected = Covariance.independent(np.where(facing > 0, facing, symmetric) ** 2)
     part = replace(noise.parts[curve.origin], errors=errors)

@@ -54,7 +54,7 @@ def _floor(text: str) -> str:
 
 
 def _is_real_scan(named: Input) -> bool:
-    """Whether the input is a scan whose thresholds are not all whole numbers on a discrete axis."""
+    """Whether a threshold scan needs correctionlib's type real, as it has no axis of integers."""
     return named.scanned and not (named.axis.traits.discrete and isinstance(named.axis[0], int))
 
 

@@ -64,6 +64,7 @@ def _fitted_steps(x: Array, logs: Array, entries: Array) -> Array:
     x = _windows(x - x[0])
     distances = (x - x[:, BINS_BESIDE, None]) / (x[:, -1:] - x[:, :1])
     design = np.stack(np.broadcast_arrays(side > 0, side < 0, distances), axis=-1)
+    # b is the place of a step, i a bin around it, and k and l are coefficients.
     covariance = np.linalg.inv(np.einsum("bi,bik,bil->bkl", weights, design, design))
     fitted = np.einsum("bkl,bil,bi->bk", covariance, design, weights * logs)
     steps = fitted[:, 0] - fitted[:, 1]

@@ -26,7 +26,7 @@ SOURCES = 3  # the number of systematic eigenmodes that become sources; they abs
 LEAST_SENSITIVITY = 0.01
 # In probits: a bend of the band this small inside the rise is not seen.
 RESPONSE_UNCERTAINTY = 0.005
-SINGULAR = 1e-12  # an eigenvalue below this share of the covariance's largest is rounding
+LEAST_EIGENVALUE = 1e-12  # as a share of the covariance's largest; a smaller one is rounding
 NEGLIGIBLE = 1e-3  # a systematic source that moves no bin by this much is not listed
 # In widths below the median: events beyond this measure the tail that no model follows.
 OUTLYING = 5
@@ -76,7 +76,7 @@ class Truncation:
     def modes(self, covariance: Array, count: int) -> Modes:
         """The ``count`` largest eigenmodes of the curve, in probits, for a parameter covariance."""
         variances, axes = np.linalg.eigh((covariance + covariance.T) / 2)
-        kept = variances > variances[-1] * SINGULAR
+        kept = variances > variances[-1] * LEAST_EIGENVALUE
         errors = np.sqrt(variances[kept])
         axes = axes[:, kept]
         changes = self.jacobian @ axes * errors
@@ -147,7 +147,7 @@ class Truncation:
     def _without_negative_values(self) -> Array:
         """The increase of each efficiency if no online value can be negative: equation 18.
 
-        The fit takes the band to go on there. That matters for a threshold within about three
+        The fit lets the band extend below zero. That matters for a threshold within about three
         resolutions of zero, and the triggered events cannot tell whether it does.
         """
         if np.isinf(self.sample.above_zero):

@@ -208,6 +208,7 @@ class Model:
         part = (w - SHAPE_TABLE[step]) / TABLE_STEPS[step]
         rise = np.diff(q)[step]
         probit = q[step] + rise * part
+        # b is an offline bin, n a node in it, c an online edge, and k a parameter of the shape.
         cdf = np.einsum("bn,bnc->bc", nodes.weights, special.ndtr(probit))
 
         # The chain rule, with the sum over the nodes last.

@@ -144,7 +144,9 @@ class Place(NamedTuple):
 
 
 def scales_through(cut: Place, middle: Place, far: Place, above_zero: float) -> tuple[Scale, Scale]:
-    """The scales u(x) and v(y), from the ``cut``, the offline 50% point and a ``far`` online value.
+    """The maps u(x) and v(y), on which the turn-on is near 0 and the resolution near 1.
+
+    They follow from the ``cut``, the offline 50% point and a ``far`` online value.
 
     If the resolution grows as a power of x, as for a count or a calorimeter, that power is used.
     Otherwise it is taken to grow linearly. The cut lies ``above_zero``, which is infinite if x has
@@ -207,7 +209,7 @@ def _merged_bins(sample: Sample) -> MergedBins:
 
 
 def first_scales(sample: Sample) -> tuple[Scale, Scale]:
-    """A first guess of the scales u and v, from lines through the bins clear of the cut."""
+    """A first guess of the maps u(x) and v(y), from lines through the bins clear of the cut."""
     from scipy.optimize import isotonic_regression
 
     merged = _merged_bins(sample)

@@ -262,7 +262,7 @@ def by_column(rows: list[list[str]], width: int) -> list[list[str]]:
 
 
 def _even_columns_with_quotes(text: str, separator: str) -> list[list[str]]:
-    """Split text with quoted cells into columns, or into none if its lines differ in length."""
+    """Split text with quoted cells into columns, unless its lines have unequal numbers of cells."""
     lines = lines_of(text)
     try:
         rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
@@ -275,7 +275,7 @@ def _even_columns_with_quotes(text: str, separator: str) -> list[list[str]]:
 
 
 def even_columns(text: str, separator: str) -> list[list[str]]:
-    """Split a block quickly into columns of cells, or into none if its lines differ in length."""
+    """Split a block quickly into columns, unless its lines have unequal numbers of cells."""
     if separator == SPACES:
         if not text.isascii() or '"' in text:
             return []

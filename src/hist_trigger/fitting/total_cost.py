@@ -1,0 +1,124 @@
+"""The cost with a nuisance parameter for each systematic source, over which it is profiled.
+
+    min over t of  L(m(p moved by t) + t R) + t @ t
+
+L is the statistical cost of the model's bin means m at the parameters p. A source that is off by t
+sigma changes the bins by about t times its shift. For a chi-square and small shifts, the profile is
+the chi-square with the total covariance.
+
+Precise data can tell a turn-on that has moved from a linear change of its bins, and would wrongly
+constrain t. So a source first moves a formula's mu and sigma, and only its remainder R is linear.
+"""
+
+import numpy as np
+
+from .._typing import Array
+from ..curves.fit_data import FitData
+from ..minimiser import Expansion, minimize
+from .choice import FitOptions
+from .cost import Cost
+from .model import SMOOTH
+from .verdict import fit_costs
+
+# The Δχ² to which the nuisance parameters are profiled, far below what Hesse's steps resolve.
+TOLERANCE = 1e-10
+
+
+def _without_noise(shifts: Array, data: FitData) -> Array:
+    """Systematic shifts, in rows, without the part that repeats the noise of the data.
+
+    A shift such as 4% of each value holds 4% of that value's noise. A fit could then remove noise
+    by pulling the source, which biases the curve low (D'Agostini's bias). So each shift d loses its
+    projection on the residuals r of the smooth curve, for the data's covariance C:
+
+        d - r (r C^-1 d) / (r C^-1 r)
+    """
+    cost = FitOptions.read(SMOOTH, None, None, None, floor=data.counted).cost_on(data)
+    (smooth,) = fit_costs([cost], least_p_value=0)
+    if not smooth.valid:
+        return shifts
+    means = cost.means(smooth.parameters)
+    residuals = data.values - means
+    chi2, *products = -cost.likelihood.expand(means, np.column_stack([residuals, *shifts])).gradient
+    return shifts - np.outer(products, residuals) / max(chi2, 1)
+
+
+def _moved(parameters: Array, move: Array) -> Array:
+    """A formula's parameters, with ``move`` added to its mu and to the logarithm of its sigma."""
+    mu, sigma, *others = parameters
+    return np.array([mu + move[0], sigma * np.exp(move[1]), *others])
+
+
+def _best_move(cost: Cost, parameters: Array, shift: Array) -> Array:
+    """The move of mu and ln(sigma) that, with a free scale, comes nearest to a source's shift."""
+    from scipy.optimize import least_squares
+
+    wanted = cost.means(parameters) + shift
+    units = np.array([cost.rise.width, 1])
+
+    def residuals(trial: Array) -> Array:
+        move = trial[:2] * units
+        return np.asarray((1 + trial[2]) * cost.means(_moved(parameters, move)) - wanted)
+
+    return np.asarray(least_squares(residuals, np.zeros(3), bounds=(-1, 1)).x[:2] * units)
+
+
+class TotalCost:
+    """A statistical ``cost`` with the systematic ``shifts`` of its bins, one source in each row."""
+
+    def __init__(self, cost: Cost, shifts: Array) -> None:
+        self._cost = cost
+        self._moves = None  # of mu and ln(sigma), in one row for each source
+        remainders = shifts.copy()
+        fit = fit_costs([cost], least_p_value=0)[0] if cost.model.builtin else None
+        if fit and fit.valid:
+            self._moves = np.array([_best_move(cost, fit.parameters, shift) for shift in shifts])
+            for remainder, move in zip(remainders, self._moves, strict=True):
+                remainder -= cost.means(_moved(fit.parameters, move)) - cost.means(fit.parameters)
+        self._remainders = _without_noise(remainders, cost.data)
+
+    def _at_pulls(self, parameters: Array, with_gradient: bool, pulls: Array) -> Expansion:
+        """The cost with its derivatives by the nuisance parameters, and then by the model's."""
+        cost = self._cost
+        by_pulls = self._remainders.T
+        if self._moves is None and not with_gradient:  # numerical derivatives take long
+            means = cost.means(parameters)
+            slopes = by_pulls[:, :0]
+        else:
+            move = np.zeros(2) if self._moves is None else pulls @ self._moves
+            moved = parameters if self._moves is None else _moved(parameters, move)
+            means, slopes = cost.bin_means.with_jacobian(moved, cost.steps)
+            means = means[cost.data.used]
+            slopes = slopes[cost.data.used]
+            if self._moves is not None:
+                by_pulls = by_pulls + slopes[:, :2] * [1, moved[1]] @ self._moves.T
+                slopes[:, 1] *= np.exp(move[1])
+        means = means + pulls @ self._remainders
+        value, gradient, curvature = cost.likelihood.expand(means, np.hstack([by_pulls, slopes]))
+        count = len(pulls)
+        gradient[:count] += pulls
+        curvature[:count, :count] += np.eye(count)
+        return Expansion(value + float(pulls @ pulls), gradient, curvature)
+
+    @np.errstate(all="ignore")
+    def _profiled(self, parameters: Array, with_gradient: bool) -> Expansion:
+        """The cost and its derivatives at the best values of the nuisance parameters."""
+        count = len(self._remainders)
+
+        def of_pulls(pulls: Array) -> Expansion:
+            value, gradient, curvature = self._at_pulls(parameters, False, pulls)
+            return Expansion(value, gradient[:count], curvature[:count, :count])
+
+        unlimited = np.full(count, np.inf)
+        free = np.ones(count, bool)
+        best = minimize(of_pulls, np.zeros(count), free, -unlimited, unlimited, TOLERANCE)
+        return self._at_pulls(parameters, with_gradient, best.point)
+
+    def value(self, parameters: Array) -> float:
+        """The profiled cost."""
+        return float(self._profiled(parameters, False).value) + self._cost.penalty(parameters)
+
+    def gradient(self, parameters: Array) -> Array:
+        """The derivatives of the profiled cost, to which the nuisance parameters add nothing."""
+        gradient = self._profiled(parameters, True).gradient[len(self._remainders) :]
+        return np.asarray(2 * gradient)
