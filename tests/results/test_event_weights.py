@@ -39,7 +39,8 @@ def measured(middle, seed=0):
 
 
 def evaluator(result):
-    text = result.to_correctionlib("c").model_dump_json(exclude_unset=True)
+    with caught():  # some hold NaN
+        text = result.to_correctionlib("c").model_dump_json(exclude_unset=True)
     assert not any(word in text for word in ("NaN", "null", "Infinity"))
     whole = f'{{"schema_version": 2, "corrections": [{text}]}}'
     return correctionlib.CorrectionSet.from_string(whole)["c"]
@@ -63,6 +64,7 @@ def test_holes_ends_and_empty_slices():
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.filterwarnings("ignore:events above the axis")  # random values may end on a rise
 def test_any_binning_gives_the_bin_that_hist_finds(seed):
     rng = np.random.default_rng(seed)
     pt = axis.Variable(np.unique(rng.normal(size=rng.integers(3, 9)).round(3)), name="pt")

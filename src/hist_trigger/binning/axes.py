@@ -16,6 +16,7 @@ from .times import TimeStamp, holds_dates
 EDGE_TOLERANCE = 1e-4  # a value within this fraction of a bin's width from an edge is on that edge
 SIX_DIGITS_REACH = 1e4  # up to this many bin widths from zero, six digits tell a bin's edges apart
 ROUNDING_NOISE = 1e-12  # an edge below this fraction of the largest edge is a rounded zero
+POINT_WIDTH = 0.02  # the width of the bin around a scan setting, as a fraction of the smallest gap
 # Axis names that ROOT and the command assign, and that tell a user nothing.
 PLACEHOLDER_NAMES = ("xaxis", "yaxis", "zaxis", "by")
 
@@ -47,20 +48,22 @@ def axis_title(axes: Sequence[Axis], position: int) -> str:
     return name or f"axis {position}"
 
 
+def bin_name(axis: Axis, index: int) -> str:
+    """One bin's label or range, such as "7" or "[0, 1.2)"."""
+    if not 0 <= index < axis.size:
+        return "underflow" if index < 0 else "overflow"
+    if axis.traits.discrete:
+        return repr(axis[index])
+    if holds_dates(axis):
+        return f"{TimeStamp(axis.edges[index])} to {TimeStamp(axis.edges[index + 1])}"
+    low, high = cast(tuple[float, float], axis[index])
+    digits = 6 if abs(low) < SIX_DIGITS_REACH * abs(high - low) else 14  # as for time stamps
+    return f"[{low:.{digits}g}, {high:.{digits}g})"
+
+
 def bin_title(axes: Sequence[Axis], position: int, index: int) -> str:
     """The name of one bin for a message, such as "run = 7" or "eta = [0, 1.2)"."""
-    axis = axes[position]
-    if not 0 <= index < axis.size:
-        place = "underflow" if index < 0 else "overflow"
-    elif axis.traits.discrete:
-        place = repr(axis[index])
-    elif holds_dates(axis):
-        place = f"{TimeStamp(axis.edges[index])} to {TimeStamp(axis.edges[index + 1])}"
-    else:
-        low, high = cast(tuple[float, float], axis[index])
-        digits = 6 if abs(low) < SIX_DIGITS_REACH * abs(high - low) else 14  # as for time stamps
-        place = f"[{low:.{digits}g}, {high:.{digits}g})"
-    return f"{axis_title(axes, position)} = {place}"
+    return f"{axis_title(axes, position)} = {bin_name(axes[position], index)}"
 
 
 def describe(axis: Axis) -> str:
@@ -111,6 +114,12 @@ def edges_of(axis: Axis) -> Array:
         index: Any = axis.index
         edges[1:-1] = least_value(lambda x: index(x) >= bins, first, last)
     return edges
+
+
+def point_edges(values: Array) -> Array:
+    """Edges of a narrow bin around each scan setting, so that a fit evaluates its model there."""
+    half_width = POINT_WIDTH * np.diff(values).min() / 2
+    return np.asarray(np.ravel(values[:, None] + np.array([-half_width, half_width])))
 
 
 def has_finite_bin(axis: Axis) -> bool:

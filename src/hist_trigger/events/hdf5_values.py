@@ -13,11 +13,11 @@ import numpy as np
 
 from .reader import import_extra
 
-# the attributes that scale stored numbers, in netCDF's CF conventions
+# The attributes that scale stored numbers, in netCDF's CF conventions.
 PACKING = ("scale_factor", "add_offset")
-# the attributes that mark missing values in netCDF
+# The attributes that mark missing values in netCDF.
 NO_MEASUREMENT = ("_FillValue", "missing_value")
-# the attributes that limit the stored numbers in netCDF; those beyond are missing
+# The attributes that limit the stored numbers in netCDF; those beyond are missing.
 VALID = ("valid_range", "valid_min", "valid_max")
 DEEPEST_SOURCE = 5  # levels of virtual datasets within virtual datasets; more are taken for a cycle
 
@@ -76,7 +76,7 @@ def _missing(dataset: Any, stored: Any, values: Any) -> Any:
         marks.append(dataset.fillvalue)
     missing = np.isin(stored, marks)
     valid_range, valid_min, valid_max = map(as_stored, VALID)
-    limits = [(np.less, low) for low in [*valid_range[:1], *valid_min]]
+    limits: list[Any] = [(np.less, low) for low in [*valid_range[:1], *valid_min]]
     limits += [(np.greater, high) for high in [*valid_range[1:], *valid_max]]
     for is_beyond, limit in limits:
         is_unpacked = limit.dtype.kind == "f" and stored.dtype.kind != "f"

@@ -11,6 +11,7 @@ from matplotlib.typing import ColorType
 from .._typing import Array
 from ..messages import p_text
 from ..numerics import centres
+from ..significance import EVIDENCE
 from ..slices.grid import CurveGrid
 from .frame import Frame, Where, line_width, main_axes
 from .labels import split_unit, with_unit
@@ -22,6 +23,7 @@ from .series import (
     bounds_around,
     colour_of,
     draw_family,
+    draw_points,
     draw_series,
     marker_size,
     pop_label,
@@ -34,9 +36,9 @@ from .ticks import BinnedAxis
 # The heights of the crosses for failed slices, in axes coordinates. Each series takes the next, so
 # that their crosses do not meet.
 CROSS_HEIGHTS = (0.05, 0.085, 0.02)
-# the fraction of the panel's height below the points, for the crosses of failed slices
+# The fraction of the panel's height below the points, for the crosses of failed slices.
 CROSS_MARGIN = 0.12
-# a legend entry lists the failed or changed slices if that takes up to this many characters
+# A legend entry lists the failed or changed slices if that takes up to this many characters.
 LONGEST_LIST = 24
 FAILED = "#d62728"  # the colour of a failed slice's cross: red in every style
 CHANGE = "#ff7f0e"  # the colour of a change's line: orange, so that it is not taken for a failure
@@ -148,6 +150,14 @@ def _points(binned_axis: BinnedAxis, values: Array, errors: Array, total_errors:
     return Points(binned_axis, values, bounds_around(values, errors), total)
 
 
+def _differ(values: Array, errors: Array) -> bool:
+    """Whether any of the values lies over 3 sigma from their median."""
+    known = np.isfinite(values)
+    return bool(
+        known.any() and np.any(np.abs(values - np.median(values[known])) > EVIDENCE * errors)
+    )
+
+
 def draw_trend(
     where: Where,
     slices: CurveGrid,
@@ -156,11 +166,13 @@ def draw_trend(
     p_value: float,
     style: Style,
     changes: Sequence[int] = (),
+    plateaus: Array | None = None,
 ) -> Artists:
     """Draw one series along the last further axis for each bin of the others.
 
     ``estimates`` has a row each for the values and their statistical and total uncertainties.
-    ``changes`` are the numbers of the slices that differ from the one before.
+    ``changes`` are the numbers of the slices that differ from the one before. ``plateaus`` has
+    rows of values and errors, which get a lower panel if they differ.
     """
     style = read_style(style, "a trend shows positions, not counts")
     *others, along = slices.further
@@ -185,6 +197,14 @@ def draw_trend(
         names = slice_names(slices, [along]).names[binned_axis.bins]
         drawn = _draw_one(frame, family[0], p_value, changes, names, style)
     _mark_changes(frame, binned_axis, changes, slice_names(slices, [along]).names, drawn)
+    if plateaus is not None and _differ(*plateaus):
+        lower = frame.lower_panel("Plateau", None)
+        by_series = plateaus.reshape(len(plateaus), *values.shape)[..., binned_axis.bins]
+        for artists, rows in zip(drawn, by_series.swapaxes(0, 1), strict=True):
+            look: Style = {"color": colour_of([artists])}
+            draw_points(lower, Points.symmetric(binned_axis, *rows), look)
+        lower.autoscale(axis="y")  # mplhep starts it at zero
+        lower.margins(y=CROSS_MARGIN)
 
     frame.label_axes(binned_axis, point_label(slices, level))
     if frame.main.get_yscale() == "linear":

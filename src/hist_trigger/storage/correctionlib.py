@@ -1,14 +1,18 @@
 """A lookup as a correctionlib table. Its formulas lack erfcx, so fitted curves are tabulated."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from .. import _arguments
 from .._typing import Array
 from ..curves.rise import Rise
 from ..evaluate.inputs import Input, read_outside
-from ..evaluate.lookup import BinnedLookup, Lookup, OfflineFunction, SmoothLookup
+from ..evaluate.lookup import BinnedLookup, Lookup, OfflineFunction, SmoothLookup, SmoothValues
+from ..messages import Message, python_only
+from ..warnings import _warn
 from .correction_axes import (
     Content,
     Node,
@@ -54,17 +58,21 @@ def _rough_nodes(function: OfflineFunction, rise: Rise) -> Array:
 def _nodes(function: OfflineFunction, rise: Rise) -> Array:
     """Offline values between which straight lines follow the function."""
     y = _rough_nodes(function, rise)
+    lows = y[:-1]  # the ends of the lines that are still to be tested
+    highs = y[1:]
     for _ in range(MOST_HALVINGS):
-        values = function(y)
-        steps = np.diff(y)
-        size = np.fmax(np.abs(values[1:]), 1)  # a scale factor may be large
-        rough = np.isnan(values[:-1]) != np.isnan(values[1:])
-        for part in TESTED_PLACES:
-            on_line = values[:-1] + part * np.diff(values)
-            rough |= _differ(function(y[:-1] + part * steps), on_line, TOLERANCE * size)
+        places = np.array([lows, *(lows + part * (highs - lows) for part in TESTED_PLACES), highs])
+        first, *inner, last = function(places.ravel()).reshape(places.shape)
+        size = np.fmax(np.abs(last), 1)  # a scale factor may be large
+        rough = np.isnan(first) != np.isnan(last)
+        for part, values in zip(TESTED_PLACES, inner, strict=True):
+            rough |= _differ(values, first + part * (last - first), TOLERANCE * size)
         if not rough.any() or len(y) > MOST_NODES:
             break
-        y = np.union1d(y, (y[:-1] + steps / 2)[rough])
+        middles = (lows + (highs - lows) / 2)[rough]
+        y = np.union1d(y, middles)
+        lows = np.append(lows[rough], middles)
+        highs = np.append(middles, highs[rough])
     return y
 
 
@@ -73,12 +81,12 @@ def _line_formulas(offline: str) -> list[Node]:
     return [formula("[0]+[1]*(x-[2])", offline), formula("[0]+0*atan(x)", offline)]
 
 
-def _lines(offline: str, y: Array, values: Array) -> Node:
+def _lines(offline: str, y: Array, values: Array, unknown: Content) -> Node:
     """Straight lines between the nodes, and the end values beyond them."""
 
-    def piece(index: int, parameters: list[float]) -> Node:
+    def piece(index: int, parameters: list[float]) -> Content:
         if not np.isfinite(parameters).all():
-            return no_value()
+            return unknown
         return {"nodetype": "formularef", "index": index, "parameters": parameters}
 
     lines = np.column_stack([values[:-1], np.diff(values) / np.diff(y), y[:-1]]).tolist()
@@ -100,48 +108,83 @@ def _nest(inputs: Sequence[Input], leaves: Sequence[Content], outside: str | Non
     return leaves[0]
 
 
-def _binned_variation(lookup: BinnedLookup, variation: str, outside: str | None) -> Content:
-    table = lookup.rows(variation).reshape(*lookup.shape, -1)
-    values = np.moveaxis(table, -1, lookup.offline).ravel().tolist()
-    leaves = [value if np.isfinite(value) else no_value() for value in values]
-    return _nest(lookup.inputs, leaves, outside)
+@dataclass
+class _Tables:
+    """Writes the nodes of a lookup's variations, and notes whether any value is NaN."""
 
+    lookup: Lookup
+    outside: str | None
+    unknown: Content  # what stands for NaN
+    has_nan: bool = False
+    tabulated: dict[tuple[int, str], tuple[Array, Array]] = field(default_factory=dict)
 
-def _smooth_variation(lookup: SmoothLookup, variation: str, outside: str | None) -> Content:
-    leaves = []
-    for curve in lookup.curves:
+    def variation(self, name: str) -> Content:
+        sliced = self.lookup.in_slices
+        if isinstance(sliced, SmoothLookup):
+            leaves = [
+                self._fitted(number, curve, name) for number, curve in enumerate(sliced.curves)
+            ]
+            return _nest(sliced.further, leaves, self.outside)
+        assert isinstance(sliced, BinnedLookup)
+        table = self.lookup.varied(name, sliced.rows).reshape(*sliced.shape, -1)
+        self.has_nan |= not np.isfinite(table).all()
+        values = np.moveaxis(table, -1, sliced.offline).ravel().tolist()
+        leaves = [value if np.isfinite(value) else self.unknown for value in values]
+        return _nest(sliced.inputs, leaves, self.outside)
+
+    def _fitted(self, number: int, curve: SmoothValues | None, name: str) -> Content:
         if curve is None:
-            leaves.append(no_value())
-            continue
-        y = _nodes(curve[variation], curve.rise)
-        leaves.append(_lines(lookup.inputs[lookup.offline].name, y, curve[variation](y)))
-    return _nest(lookup.further, leaves, outside)
+            self.has_nan = True
+            return self.unknown
+
+        def function(y: Array) -> Array:
+            if name in self.lookup.variations:
+                return curve[name](y)
+            # A total comes last, and is far quicker from the lines of the other variations.
+            return self.lookup.varied(
+                name, lambda part: np.interp(y, *self.tabulated[number, part])
+            )
+
+        y = _nodes(function, curve.rise)
+        values = function(y)
+        self.tabulated[number, name] = y, values
+        self.has_nan |= not np.isfinite(values).all()
+        return _lines(self.lookup.inputs[self.lookup.offline].name, y, values, self.unknown)
 
 
 def from_lookup(
-    name: str, lookup: Lookup, quantity: str, description: str, outside: str | None
+    name: str,
+    lookup: Lookup,
+    variations: Sequence[str],
+    quantity: str,
+    description: str,
+    outside: str | None,
+    fill: float | None,
 ) -> Any:
-    """A Correction with the inputs, the variations and the values of ``lookup``."""
+    """A Correction with the inputs and the values of ``lookup``, and ``fill`` in place of NaN."""
     optional("correctionlib", "correctionlib", "to_correctionlib")
     from correctionlib import schemav2
 
     if not isinstance(name, str) or not name:
         raise ValueError(f"the correction's name must be a text that is not empty, not {name!r}")
     read_outside(outside)
-    variations = lookup.variations
-    sliced = lookup.in_slices
-    if isinstance(sliced, BinnedLookup):
-        nodes = [_binned_variation(sliced, variation, outside) for variation in variations]
-        formulas = []
-    else:
-        assert isinstance(sliced, SmoothLookup)
-        nodes = [_smooth_variation(sliced, variation, outside) for variation in variations]
-        formulas = _line_formulas(lookup.inputs[lookup.offline].name)
+    tables = _Tables(
+        lookup, outside, no_value() if fill is None else _arguments.number(fill, "fill")
+    )
+    nodes = [tables.variation(variation) for variation in variations]
+    if tables.has_nan and fill is None:
+        cause = (
+            f"the correction {name!r} is NaN where nothing was measured or the denominator "
+            "vanishes, and one event there makes a yield NaN"
+        )
+        _warn(Message(cause, "cut such events away" + python_only(", or give fill=")))
+    is_smooth = isinstance(lookup.in_slices, SmoothLookup)
+    formulas = _line_formulas(lookup.inputs[lookup.offline].name) if is_smooth else []
 
     data = category("variation", variations, nodes)
     inputs = []
     for position, named in enumerate(lookup.inputs):
-        is_fitted = isinstance(sliced, SmoothLookup) and position == lookup.offline
+        is_fitted = is_smooth and position == lookup.offline
         data = prepared(named, is_fitted, outside, data)
         inputs.append(variable(named, is_fitted))
     inputs.append({"name": "variation", "type": "string", "description": ", ".join(variations)})
