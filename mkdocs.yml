@@ -39,7 +39,7 @@ plugins:
 
 nav:
   - Start here: index.md
-  - Recipes: recipes.md
+  - recipes.md
   - rare-events.md
   - collider.md
   - Which call do I make?: curves.md

@@ -6,7 +6,8 @@ Let L be the logarithm of the offline spectrum before the trigger, and
     k = (1 - shared_noise) resolution^2
 
 In offline units, the online value at y then has the mean y + k L' and a variance s^2 that holds the
-term k^2 L''. Another spectrum moves the place where the curve is read, and scales its probit q:
+term k^2 L''. Another spectrum moves the place where the curve is read, and scales its probit q
+(equation 46):
 
     q_new(y) = q(y + k (L'_new - L') / (1 + k L'')) s / sqrt(s^2 + k^2 (L''_new - L''))
 
