@@ -128,6 +128,34 @@ SINCE_VERSION_3 = {
 }
 
 
+def for_signal():
+    signal = hist.Hist(Y).fill(np.random.default_rng(7).exponential(10, 200_000))
+    return SINCE_VERSION_2["auto"]().for_spectrum(signal, resolution=1.5, shared_noise=0)
+
+
+def given_values():
+    values = 0.9 * special.ndtr((Y.centers - 20) / 3)
+    values += np.random.default_rng(8).normal(0, 0.01, len(values))
+    h = hist.Hist(Y, storage="weight")
+    h[...] = np.column_stack([values, np.full(len(values), 0.01**2)])
+    return ht.from_values(h)
+
+
+SINCE_VERSION_4 = {
+    "scaled": lambda: pooled() * ht.Estimate(0.98, 0.005),
+    "other-spectrum": for_signal,
+    "values": given_values,
+    "up-and-down": lambda: KINDS["power"]().with_systematics(selection=(-0.01, -0.03)),
+}
+ALL_KINDS = KINDS | SINCE_VERSION_2 | SINCE_VERSION_3 | SINCE_VERSION_4
+
+
+def versions_with(kind):
+    """The format versions from 2 on that have a fixture of this kind."""
+    first = 4 if kind in SINCE_VERSION_4 else 3 if kind in SINCE_VERSION_3 else 2
+    return range(first, 5)
+
+
 def figures(eff):
     """Everything that a user can read from an efficiency, as arrays by name."""
     result = {"values": eff.values(), "variances": eff.variances(), "interval": eff.interval()}
@@ -233,7 +261,7 @@ def assert_as_released(now, then, loaded):
 
 
 if __name__ == "__main__":
-    for kind, make in (KINDS | SINCE_VERSION_2 | SINCE_VERSION_3).items():
+    for kind, make in ALL_KINDS.items():
         with caught():
             made = make()
         made.label, made.metadata = kind, {"fills": [1, 2]}

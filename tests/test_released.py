@@ -1,4 +1,4 @@
-"""Programs written against 0.1.0, 0.2.0 or 0.3.0 keep working, and get the same numbers."""
+"""Programs written against any release keep working, and get the same numbers."""
 
 import inspect
 import json
@@ -11,9 +11,7 @@ import numpy as np
 import pytest
 import uproot
 from released import (
-    KINDS,
-    SINCE_VERSION_2,
-    SINCE_VERSION_3,
+    ALL_KINDS,
     Y,
     all_figures,
     assert_as_released,
@@ -22,6 +20,7 @@ from released import (
     released_figures,
     soft_edge,
     steep,
+    versions_with,
     weighted_counts,
 )
 from truth import caught
@@ -160,10 +159,26 @@ CALLS_OF_0_3 = {
     "toys.liquid_argon": "count, *, seed, recoils=0.0",
     "trigger_efficiency": f"h, threshold, plateau=None, *, {METHOD_OF_0_3}",
 }
+# Those that 0.4.0 added or changed.
+CALLS_OF_0_4 = {
+    "Comparison.plot": "self, ax=None, *, label=None, color=None, kind='factors'",
+    "Efficiency.cost": "self, model, *, range=None, start=None, floor=False, total=False",
+    "Efficiency.export": f"{EXPORT}, fill=None",
+    "Efficiency.for_spectrum": "self, spectrum, *, resolution, shared_noise",
+    "Efficiency.to_correctionlib": f"{TO_CORRECTIONLIB}, fill=None",
+    "Fit.nuisances": "self, *, name='trigger'",
+    "Fit.plot": "self, ax=None, *, threshold=False, points=(), pulls=True, parameters=True, "
+    "**style",
+    "Nuisances.__call__": "self, y, *pulls",
+    "Nuisances.to_pyhf": "self, expected, *, name",
+    "Validation.plot": "self, ax=None",
+    "from_values": "h, *, covariance=None, offline=None",
+    "validate": "uncut, threshold, *, events=None, trials=20, seed=0, **options",
+}
 NAMES = (
     "Check Comparison Corrected Diagnostics Efficiency Estimate Fit FitWarning Plateau "
     "PlateauWarning SpectrumWarning Trend TriggerWarning average combine count_efficiency fill "
-    "histogram load models scan toys trigger_efficiency"
+    "histogram load models scan toys trigger_efficiency Nuisances Validation from_values validate"
 )
 
 PLATEAU = "low high height error"
@@ -220,6 +235,11 @@ def test_calls_of_0_2(name):
 @pytest.mark.parametrize("name", CALLS_OF_0_3)
 def test_calls_of_0_3(name):
     assert_same_call(name, CALLS_OF_0_3[name])
+
+
+@pytest.mark.parametrize("name", CALLS_OF_0_4)
+def test_calls_of_0_4(name):
+    assert_same_call(name, CALLS_OF_0_4[name])
 
 
 def test_names():
@@ -457,14 +477,11 @@ def test_json_keys(line, tmp_path, monkeypatch, capsys):
 # Numbers
 
 
-ALL_KINDS = KINDS | SINCE_VERSION_2 | SINCE_VERSION_3
-
-
 @pytest.mark.recorded_seeds
 @pytest.mark.parametrize("kind", ALL_KINDS)
 def test_numbers(kind):
     """Each kind is measured again, and compared with every release from 0.2.0 that had it."""
     with caught():
         now = all_figures(ALL_KINDS[kind]())
-    for version in (3,) if kind in SINCE_VERSION_3 else (2, 3):
+    for version in versions_with(kind):
         assert_as_released(now, released_figures(version, kind), loaded=False)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from .results.trend import Trend
     from .validation import Validation, validate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Check",

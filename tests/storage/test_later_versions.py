@@ -3,23 +3,12 @@
 from pathlib import Path
 
 import pytest
-from released import (
-    KINDS,
-    SINCE_VERSION_2,
-    SINCE_VERSION_3,
-    all_figures,
-    assert_as_released,
-    released_figures,
-)
+from released import ALL_KINDS, all_figures, assert_as_released, released_figures, versions_with
 
 import hist_trigger as ht
 
 DATA = Path(__file__).parents[1] / "data"
-KINDS_BY_VERSION = {
-    2: KINDS | SINCE_VERSION_2,
-    3: KINDS | SINCE_VERSION_2 | SINCE_VERSION_3,
-}
-FILES = [(version, kind) for version, kinds in KINDS_BY_VERSION.items() for kind in kinds]
+FILES = [(version, kind) for kind in ALL_KINDS for version in versions_with(kind)]
 
 
 @pytest.mark.parametrize(("version", "kind"), FILES)
