@@ -167,7 +167,8 @@ def validate(
     seed
         The same seed gives the same trials.
     **options
-        Those of ``trigger_efficiency``, such as ``spectrum="auto"``.
+        Those of ``trigger_efficiency``, such as ``spectrum="auto"``. The trials are cut sharply,
+        unless ``online_efficiency`` is a number or a function, which they then follow.
 
     Returns
     -------

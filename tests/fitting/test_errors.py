@@ -346,7 +346,7 @@ def test_systematic_errors_enter_the_drift():
     quartiles = stats.norm.ppf([0.25, 0.75])
     to_quartiles = np.column_stack([np.ones(2), quartiles])
     fits = [fit_to(gaussian_data(means(erf, (mu, 4))), "erf") for mu in (25, 25.3)]
-    covariance = (0.2**2 - 0.1**2) * np.eye(2)
+    covariance = (0.2 - 0.1) ** 2 * np.eye(2)
     for fit in fits:
         covariance += to_quartiles @ fit.covariance[:2, :2] @ to_quartiles.T
     difference = to_quartiles @ (fits[0].parameters - fits[1].parameters)[:2]

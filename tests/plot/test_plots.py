@@ -206,7 +206,7 @@ def test_other_types_of_histogram(histtype):
         (hist.axis.Variable([5, 9, np.inf], label="m [GeV]"), ["5 ≤ m < 9 GeV", "m ≥ 9 GeV"], ""),
         (
             hist.axis.Regular(2, 1700000000, 1700000002, label="Time since the epoch"),
-            ["1700000000 to 1700000001", "1700000001 to 1700000002"],
+            ["2023-11-14 22:13:20", "2023-11-14 22:13:21"],
             "Time since the epoch",
         ),
         (hist.axis.Integer(7, 9, name="run"), ["7", "8"], "run"),
@@ -314,14 +314,15 @@ def test_a_figure_can_be_pickled():
     assert (len(figure.axes), entries(figure.axes[0])) == (2, ["a", "b", "c"])
 
 
-def test_the_view_ends_where_the_plateau_runs_out_of_events():
-    x, y = ht.toys.Toy(spectrum=lambda x: np.exp(-x / 25)).events(20_000, seed=1)
+def test_the_view_leaves_out_most_of_a_long_plateau():
+    rng = np.random.default_rng(1)
+    y = 5 + rng.exponential(30, 40_000)
+    x = rng.normal(5 * y, 10)
     eff = ht.histogram(x, y, threshold=100).trigger_efficiency(100, spectrum="auto")
-    bars = np.ptp(eff.interval(), axis=0)
     for draw in (eff.plot, eff.compare(eff).plot):
         plt.figure()
         draw()
         hidden = eff.valid & (eff.axes[0].centers > plt.xlim()[1])
         assert plt.xlim()[1] > 38
-        assert bars[hidden].max() > 0.3
+        assert hidden.sum() > eff.valid.sum() / 2
         assert eff.values()[hidden] == pytest.approx(1, abs=1e-3)

@@ -270,9 +270,8 @@ def test_given_values_agree_with_many_slices_of_their_truth(common_scale):
 def test_a_source_that_all_runs_share_hides_no_step():
     runs = hist.axis.Integer(0, 6, name="run")
     shares = np.column_stack([rise_in_bins(60 + (run > 2)) for run in runs])
-    eff = counted(shares, PT, runs, trials=20_000) * counted(
-        np.full(PT.size, 0.99), PT, trials=9**5
-    )
+    other_leg = counted(np.full(PT.size, 0.99), PT, trials=50_000)
+    eff = counted(shares, PT, runs, trials=20_000) * other_leg
     shift = np.outer(rise_in_bins(63) - rise_in_bins(60), np.ones(runs.size))
     assert 3 in eff.with_systematics(scale=shift).track("run").changes
 

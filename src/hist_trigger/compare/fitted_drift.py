@@ -36,13 +36,13 @@ def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
     return replace(fit, covariance=response @ matrix @ response.T)
 
 
-def _systematic_variances(fit: FittedCurve, curve: Curve, levels: list[float]) -> list[float]:
-    """The systematic variance of the point at each level; none for the level 1, the plateau."""
+def _systematic_errors(fit: FittedCurve, curve: Curve, levels: list[float]) -> list[float]:
+    """The systematic error of the point at each level; none for the level 1, the plateau."""
     if not curve.has_systematics:
         return [0.0] * len(levels)
     points, _ = fit.points(levels)
     return [
-        fit.systematic_error(curve, y, level, absolute=False) ** 2 if level < 1 else 0.0
+        fit.systematic_error(curve, y, level, absolute=False) if level < 1 else 0.0
         for y, level in zip(points, levels, strict=True)
     ]
 
@@ -51,7 +51,7 @@ def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> S
     """The scores of the fits to these curves, which are given by the numbers of their slices.
 
     A measurement that all curves hold moves them alike, so its noise is left out. So is the least
-    systematic variance among them, and any more than that counts as a curve's own.
+    systematic error among them, and any more than that counts as a curve's own.
     """
     noises = unshared_covariances(list(curves.values()))
     if noises:
@@ -64,10 +64,10 @@ def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> S
         levels.append(1)
         units.append(first.rise.top)
     landmarks = [fit.points(levels) for fit in fits.values()]
-    systematic = np.array([_systematic_variances(fits[n], curves[n], levels) for n in fits])
+    systematic = np.array([_systematic_errors(fits[n], curves[n], levels) for n in fits])
     values = np.array([value for value, _ in landmarks]) / units
     covariances = np.array([covariance for _, covariance in landmarks])
-    covariances += np.eye(len(levels)) * (systematic - systematic.min(axis=0))[:, None]
+    covariances += np.eye(len(levels)) * (systematic - systematic.min(axis=0))[:, None] ** 2
     covariances /= np.outer(units, units)
     informations = np.linalg.pinv(covariances, rcond=SINGULAR, hermitian=True)
     sums = np.einsum("rkl,rl->rk", informations, values - np.median(values, axis=0))

@@ -22,6 +22,8 @@ from .verdict import fit_costs
 
 # The Δχ² to which the nuisance parameters are profiled, far below what Hesse's steps resolve.
 TOLERANCE = 1e-10
+# A move whose second-order term has a smaller Δχ² stays linear, which changes its error by 5%.
+UNRESOLVED = 3e-3
 
 
 def _without_noise(shifts: Array, data: FitData) -> Array:
@@ -50,17 +52,24 @@ def _moved(parameters: Array, move: Array) -> Array:
 
 
 def _best_move(cost: Cost, parameters: Array, shift: Array) -> Array:
-    """The move of mu and ln(sigma) that, with a free scale, comes nearest to a source's shift."""
+    """The move of mu and ln(sigma) that, with a free scale, comes nearest to a source's shift.
+
+    It is zero if the data cannot tell that move from a linear change.
+    """
     from scipy.optimize import least_squares
 
-    wanted = cost.means(parameters) + shift
+    means = cost.means(parameters)
     units = np.array([cost.rise.width, 1])
 
     def residuals(trial: Array) -> Array:
         move = trial[:2] * units
-        return np.asarray((1 + trial[2]) * cost.means(_moved(parameters, move)) - wanted)
+        return np.asarray((1 + trial[2]) * cost.means(_moved(parameters, move)) - means - shift)
 
-    return np.asarray(least_squares(residuals, np.zeros(3), bounds=(-1, 1)).x[:2] * units)
+    move = least_squares(residuals, np.zeros(3), bounds=(-1, 1)).x[:2] * units
+    both_ways = cost.means(_moved(parameters, move)) + cost.means(_moved(parameters, -move))
+    second_order = both_ways / 2 - means
+    chi2 = cost.likelihood.expand(means, second_order[:, None]).curvature[0, 0]
+    return move if chi2 > UNRESOLVED else np.zeros(2)
 
 
 class TotalCost:

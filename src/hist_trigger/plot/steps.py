@@ -197,7 +197,7 @@ def _draw_estimators(frame: Frame, steps: AutoSteps) -> None:
     ):
         if values is not None:
             (line,) = frame.main.plot(centres(steps.y_edges), values, style, lw=curve_width())
-            frame.enter(line, f"{name}, {weight:.0%}")
+            frame.enter(line, f"{name}, weight {weight:.0%}")
 
 
 def _rise_span(y: Array, curves: list[Array]) -> Span:

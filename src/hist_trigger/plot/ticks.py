@@ -81,6 +81,7 @@ def bin_names(axis: Axis, title: str, by_centre: bool = False) -> BinNames:
 POINTS_PER_INCH = 72  # the typographic point, in which fonts and markers are measured
 LETTER_WIDTH = 0.62  # the mean width of a character, in units of the font size
 MOST_NAMES = 20  # tick labels along a category axis; more would run into each other
+DATE_LETTERS = 12  # the room for a date such as 2024-03-01, with a space on either side
 LONG_NAME = 24  # characters, after which a tick label is wrapped onto a new line
 SLANTED_SIZE = 0.8  # crowded tick labels are slanted, and shrink to this fraction of their size
 ROUND_STEPS = [1, 2, 5, 10]  # the allowed distances between even ticks, times a power of ten
@@ -238,7 +239,10 @@ class BinnedAxis:
             days = calendar.AutoDateLocator(minticks=3, maxticks=7).tick_values(first, last)
             seconds: Array = binning.unix_seconds(calendar.num2date(days)).round(3)
             seconds = seconds[(seconds >= self.edges[0]) & (seconds <= self.edges[-1])]
-            set_named_ticks(axis, seconds, [str(binning.TimeStamp(tick)) for tick in seconds])
+            step = math.ceil(len(seconds) * DATE_LETTERS / _letters_along(axis)) or 1
+            names = [str(binning.TimeStamp(tick)).replace(" ", "\n") for tick in seconds]
+            axis.set_ticks(seconds[::step], names[::step])
+            axis.set_minor_locator(ticker.NullLocator())
         elif self.integer and axis.get_scale() == "linear":
             axis.set_major_formatter(ticker.StrMethodFormatter("{x:.0f}"))
             digits = len(f"{np.abs(self.edges).max():.0f}")
