@@ -313,3 +313,16 @@ class TestAnotherSpectrum:
 
     def test_a_formula_still_describes_the_curve(self):
         assert self.for_signal(self.steep(500_000)[1]).fit("erf").p_value > 1e-3
+
+
+def test_wide_merged_bins_are_not_compared_with_counts_in_silence():
+    rng = np.random.default_rng(1)
+    y, other = 40 + rng.exponential(20, (2, 600_000))
+    axis = hist.axis.Regular(50, 60, 260)
+    h = hist.Hist(hist.axis.Regular(50, 100, 300), axis).fill(rng.normal(y, 10), y)
+    eff = h.trigger_efficiency(100, spectrum="auto")
+    fired = rng.normal(other, 10) >= 100
+    counts = ht.count_efficiency(hist.Hist(axis).fill(other[fired]), hist.Hist(axis).fill(other))
+    assert eff[::2j].compare(counts[::2j]).p_value > 1e-5
+    with pytest.warns(ht.TriggerWarning, match="mean by width"):
+        eff[::5j].compare(counts[::5j])

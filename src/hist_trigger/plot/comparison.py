@@ -148,7 +148,8 @@ def draw_comparison(
     first_style = style_of(style, 0)
     second_style = style_of(style, 1)
     frame = Frame.on(main_axes(where, new=True))
-    lower = frame.lower_panel("Ratio", 1)
+    has_sources = any(grid.sources() for grid in both)
+    lower = frame.lower_panel("Ratio (stat.)" if has_sources else "Ratio", 1)
     earlier_span = lower.get_ylim() if lower.containers else None
 
     first_colour = first_style.get("color", "black" if frame.fresh else next_colour(frame.main))

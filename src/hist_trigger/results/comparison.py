@@ -18,8 +18,10 @@ from ..evaluate.lookup import STATISTICAL, Lookup
 from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..evaluate.scale_factors import BinnedFactors, Fits, FittedFactors
 from ..fitting.choice import FitOptions
-from ..messages import Message, Text, join, python_only
+from ..messages import Message, Text, join, option, python_only
 from ..slices.base import Slices
+from ..slices.of_counts import CountedSlices
+from ..slices.of_curves import CurveSlices
 from ..warnings import FitWarning, _warn
 from .fit import Fit, fit_slices
 from .result import EventResult
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from ..plot.comparison import ComparisonArtists
     from ..plot.frame import Where
     from ..plot.maps import MapArtists
+
+LARGEST_BIAS = 0.02  # a change of an efficiency by two percentage points matters to an analysis
 
 
 def _overlap(slices: Slices, other: Slices) -> Slices:
@@ -69,6 +73,19 @@ def _on_common_bins(first: Slices, second: Slices) -> tuple[Slices, Slices]:
         remedy = python_only("reorder with .project()")
         raise ValueError(Message("the offline axes are in different places", remedy))
     return first, second
+
+
+def _warn_of_rebin(first: Slices, second: Slices) -> None:
+    """Warn if counts meet a curve whose merged bins hold another mean than counting gives."""
+    for curves, counts in ((first, second), (second, first)):
+        if isinstance(curves, CurveSlices) and isinstance(counts, CountedSlices):
+            bias = curves.bias_of_rebin()
+            if bias > LARGEST_BIAS:
+                cause = (
+                    f"a rebinned curve is a mean by width, which lies up to {bias:.2f} from the "
+                    "mean of its events that the counted one has, so the ratio is biased"
+                )
+                _warn(Message(cause, "keep the fine bins, and compare with " + option("model")))
 
 
 def _test_of_events(first: Slices, second: Slices, number: int) -> tuple[float, int] | None:
@@ -128,6 +145,8 @@ class Comparison(EventResult):
         self._first_fits: list[Fit | None] = []  # empty without a model
         self._second_fits: list[Fit | None] = []
 
+        if not (options or replica_of):
+            _warn_of_rebin(self._first, self._second)
         self._test()
         factors = self._binned_factors()
         self._binned = np.array([factors.table(name) for name in STATISTICAL])

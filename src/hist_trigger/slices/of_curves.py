@@ -18,7 +18,7 @@ from ..curves.replica import Draws, replica
 from ..estimators.columns import Columns
 from ..estimators.outcome import Check, Edge, OnlineInput, Outcome
 from ..messages import Message
-from ..numerics import centres, group_sums
+from ..numerics import TINY, centres, group_sums
 from .base import Scaling, Slices, bins_in_span, edge_numbers, plain_axes
 from .grid import CurveGrid
 from .indexing import NO_FLOW, NO_SUM, Selected, selections
@@ -89,6 +89,20 @@ class CurveSlices(Slices):
 
     def curves(self) -> Sequence[Curve | None]:
         return self._curves
+
+    def bias_of_rebin(self) -> float:
+        """The most by which a merged bin, a mean by width, differs from the mean of its events."""
+        bounds = self._finite_bounds
+        if len(bounds) < 2 or np.diff(bounds).max() < 2:
+            return 0.0
+        largest = 0.0
+        for outcome, merged in zip(self.outcomes, self.curves(), strict=True):
+            if outcome.curve and merged and not merged.for_flat_spectrum:
+                trials = np.nan_to_num(outcome.curve.trials)
+                passed = group_sums(np.nan_to_num(outcome.curve.values) * trials, bounds)
+                differences = merged.values - passed / (group_sums(trials, bounds) + TINY)
+                largest = max(largest, np.nan_to_num(np.abs(differences)).max())
+        return largest
 
     def values(self) -> Array:
         return self.outcomes.values if isinstance(self.outcomes, LazyOutcomes) else super().values()
