@@ -1,6 +1,6 @@
 """ht.combine against counting and fitting: python benchmarks/combining.py [FOLDER of real data]
 
-It prints the table of docs/combining.md. Each detector loses 3 to 15% of its events at any offline
+Its results are in docs/validation.md. Each detector loses 3 to 15% of its events at any offline
 value, which only the calibration sample shows.
 """
 

@@ -6,7 +6,7 @@ Phi is the Gaussian's distribution function, q the probit of the calibration-fre
 level, and h the height. The change d is Gaussian. Its covariance is the curve's total one, plus
 that of a smooth miss of the size m, by which the counts can overrule a shape that is wrong beyond
 its errors. For each m, h and d are fitted to the counts, and the fits are averaged by how probable
-they are. docs/combining.md has the measured figures.
+they are. docs/validation.md has the measured figures.
 """
 
 from collections.abc import Sequence
