@@ -6,6 +6,7 @@ Only this module depends on the private methods of iminuit's ``Cost``.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import iminuit.cost
 import numpy as np
@@ -19,7 +20,6 @@ from ..significance import DISCOVERY
 from .cost import Cost
 from .fitted_curve import FittedCurve
 from .profile import profile_interval
-from .total_cost import TotalCost
 
 # The cost
 
@@ -36,7 +36,7 @@ class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
     beyond a limit, the cost is that just inside it, plus BEYOND_LIMIT.
     """
 
-    _with_sources: TotalCost | None = None  # takes the cost's place for the total uncertainty
+    _with_sources: Any = None  # a TotalCost, which takes the cost's place for the total uncertainty
 
     def __init__(self, cost: Cost) -> None:
         self._cost = cost
@@ -69,12 +69,12 @@ class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
 
     def _value(self, args: Sequence[float]) -> float:
         parameters, moved = self._where_defined(args)
-        value = (self._with_sources or self._cost).value(parameters) + self._cost.offset
+        value: float = (self._with_sources or self._cost).value(parameters) + self._cost.offset
         return value if moved is None else value + BEYOND_LIMIT
 
     def _grad(self, args: Sequence[float]) -> Array:
         parameters, moved = self._where_defined(args)
-        gradient = (self._with_sources or self._cost).gradient(parameters)
+        gradient: Array = (self._with_sources or self._cost).gradient(parameters)
         if moved is not None:
             gradient[moved] = 0
         return np.asarray(gradient[self._shown])
