@@ -380,7 +380,11 @@ class Posterior:
 def _maximize(
     likelihood: Likelihood, point: Point, prior: Array, scatter: float, tolerance: float
 ) -> Point:
-    """Fisher scoring of ln L / ``scatter``, plus the logarithm of the prior."""
+    """Fisher scoring of ln L / ``scatter``, plus the logarithm of the prior.
+
+    It halves its steps and does not use ``minimize``, whose damping ends elsewhere on very wide
+    responses, where the errors came out up to eleven times as large.
+    """
     stiffness = scatter * np.linalg.inv(prior)
 
     def cost(candidate: Point) -> float:
