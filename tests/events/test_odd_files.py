@@ -191,6 +191,8 @@ def test_a_partitioned_folder():
 )
 @pytest.mark.parametrize("in_lists", [False, True])
 def test_any_text_with_a_null(kind, in_lists):
+    if "view" in str(kind):
+        pytest.importorskip("pyarrow", minversion="21", reason="earlier ones cannot write views")
     era = (
         pa.array([["A"], None, ["B"]], pa.list_(kind))
         if in_lists
