@@ -15,7 +15,6 @@ from scipy import special
 
 from ..._typing import Array, Index, Mask
 from ...messages import AUTO_SPECTRUM, Message
-from ...minimiser import Expansion, minimize
 from ...numerics import TINY, gauss_legendre, normal_density
 from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
@@ -46,6 +45,8 @@ KNOT_STIFFNESS = 4.0
 USUAL_SIZES = np.array([0.1, 0.03, 0.03])
 USUAL_RESOLUTIONS = (0.02, 0.2)  # limits on the relative resolution, as real detectors have
 
+MAX_STEPS = 60  # of the response's fit; sound fits take under ten
+HALVINGS = 8  # the most times that a step is halved if it does not lower the cost
 TOLERANCE = 1e-3  # the fit stops when it expects the chi-square to fall by less than this
 STALLED = 1e-5  # the fall of the chi-square per event that the spline's table can hide from the fit
 
@@ -191,20 +192,32 @@ class _Likelihood:
         )
 
 
-def _maximize(likelihood: _Likelihood, start: Response, free: Mask) -> tuple[_Point, Array]:
-    """The best fit from a ``start``, and its covariance, which is zero for held parameters."""
-    prior = np.diag(likelihood.stiffness)
+def _line_search(likelihood: _Likelihood, point: _Point, step: Array) -> _Point | None:
+    """Halve the ``step`` until it lowers the cost; None if it never does."""
+    for halvings in range(HALVINGS):
+        parameters = point.response.parameters + step / 2**halvings
+        trial = likelihood(replace(point.response, parameters=parameters))
+        if trial.value < point.value:
+            return trial
+    return None
 
-    def expand(parameters: Array) -> Expansion:
-        at = likelihood(replace(start, parameters=parameters))
-        return Expansion(2 * at.value, at.gradient, at.information + prior)
 
-    unlimited = np.full(len(free), np.inf)
-    best = minimize(expand, start.parameters, free, -unlimited, unlimited, TOLERANCE, TOLERANCE)
-    point = likelihood(replace(start, parameters=best.point))
-    covariance = np.zeros_like(prior)
-    covariance[np.ix_(free, free)] = np.linalg.inv(best.curvature[np.ix_(free, free)])
-    distance = point.gradient @ covariance @ point.gradient
+def _maximize(likelihood: _Likelihood, point: _Point, free: Mask) -> tuple[_Point, Array]:
+    """Fisher scoring. Also returns the covariance, which is zero for parameters that are held.
+
+    It halves its steps, as ``minimize`` does not converge on a response that changes its shape.
+    """
+    covariance = np.zeros_like(point.information)
+    for _ in range(MAX_STEPS):
+        curvature = point.information + np.diag(likelihood.stiffness)
+        covariance[np.ix_(free, free)] = np.linalg.inv(curvature[free][:, free])
+        distance = point.gradient @ covariance @ point.gradient
+        if distance < TOLERANCE:
+            break
+        better = _line_search(likelihood, point, -covariance @ point.gradient)
+        if better is None:
+            break
+        point = better
     converged = distance < 1 + STALLED * likelihood.entries.sum()
     rises = point.response.parameters[0] > 0
     if not (converged and rises):
@@ -243,10 +256,9 @@ def fit_response(
         free[CURVATURE] = curved
 
     likelihood = _Likelihood(columns, spectrum, guess, stiffness)
-    start = guess
+    point = likelihood(guess)
     while True:
-        point, covariance = _maximize(likelihood, start, free)
-        start = point.response
+        point, covariance = _maximize(likelihood, point, free)
         delta_chi2 = np.where(free, 0, _delta_chi2_if_freed(point, covariance))
         if delta_chi2.max() < EVIDENCE**2:
             break
