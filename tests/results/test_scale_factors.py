@@ -75,7 +75,8 @@ def test_a_smooth_factor_at_the_foot_is_within_its_errors_or_unknown(first, seco
     assert np.all(
         (np.abs(true - value) < 3 * np.where(true > value, high - value, value - low))[known]
     )
-    theirs = factor.to_correctionlib("c").to_evaluator().evaluate(y, "nominal")
+    with pytest.warns(ht.TriggerWarning, match="fill="):
+        theirs = factor.to_correctionlib("c").to_evaluator().evaluate(y, "nominal")
     np.testing.assert_allclose(theirs, value, rtol=1e-4, atol=1e-4)
 
 

@@ -177,8 +177,12 @@ def difference_of(a: Curve, b: Curve) -> Difference:
     event, and do, tells nothing and is left out.
     """
     refuse_large(len(a.values), "a comparison")
-    passed = a.trials * a.values.clip(0, 1) + b.trials * b.values.clip(0, 1)
-    truth = passed / (a.trials + b.trials)
+    # A value with a Gaussian error may lie below 0, and must not cancel the other curve's events.
+    passed = np.zeros(len(a.values))
+    for curve in (a, b):
+        is_counted = isinstance(curve.noise, BinomialNoise)
+        passed += curve.trials * (curve.values if is_counted else curve.values.clip(0, 1))
+    truth = np.clip(passed / (a.trials + b.trials), 0, 1)
     from_weights = _variances_from_weights(a, b)
     matrix = a.noise.expected_covariance(a, truth) + b.noise.expected_covariance(b, truth)
     matrix += np.diag(from_weights)
