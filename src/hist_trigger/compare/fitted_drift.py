@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._typing import Array
 from ..curves.covariance import Covariance
 from ..curves.curve import Curve
 from ..curves.fit_data import GaussianData
@@ -36,11 +37,12 @@ def _with_only(noise: Covariance, fit: FittedCurve) -> FittedCurve:
     return replace(fit, covariance=response @ matrix @ response.T)
 
 
-def _systematic_errors(fit: FittedCurve, curve: Curve, levels: list[float]) -> list[float]:
+def _systematic_errors(
+    fit: FittedCurve, curve: Curve, points: Array, levels: list[float]
+) -> list[float]:
     """The systematic error of the point at each level; none for the level 1, the plateau."""
     if not curve.has_systematics:
         return [0.0] * len(levels)
-    points, _ = fit.points(levels)
     return [
         fit.systematic_error(curve, y, level, absolute=False) if level < 1 else 0.0
         for y, level in zip(points, levels, strict=True)
@@ -64,8 +66,9 @@ def landmark_scores(fits: dict[int, FittedCurve], curves: dict[int, Curve]) -> S
         levels.append(1)
         units.append(first.rise.top)
     landmarks = [fit.points(levels) for fit in fits.values()]
-    systematic = np.array([_systematic_errors(fits[n], curves[n], levels) for n in fits])
-    values = np.array([value for value, _ in landmarks]) / units
+    points = {number: value for number, (value, _) in zip(fits, landmarks, strict=True)}
+    systematic = np.array([_systematic_errors(fits[n], curves[n], points[n], levels) for n in fits])
+    values = np.array(list(points.values())) / units
     covariances = np.array([covariance for _, covariance in landmarks])
     covariances += np.eye(len(levels)) * (systematic - systematic.min(axis=0))[:, None] ** 2
     covariances /= np.outer(units, units)

@@ -15,5 +15,5 @@ verdict        from a minimum to a fit, with its warnings
 choice         the options of a fit, the choice of a model, and fits of many curves
 
 ``point`` finds a point without a model. ``iminuit_cost`` is the cost that users get, to which
-``total_cost`` adds the systematic sources to it.
+``total_cost`` adds the systematic sources.
 """

@@ -38,7 +38,7 @@ STRAY = 1e-3  # the share of a template's events that may lie below a cut withou
 HIDDEN = 2.5
 NEAR_ZERO = 0.5  # a spectrum that starts below this share of the threshold is not taken as cut
 THINNED = 0.3  # a template may be cut if its density falls to this share below the threshold
-THINNING_PARTS = 5  # that density is taken in so many ranges, each about one width long
+THINNING_PARTS = 5  # that density is taken in this many ranges, each about one width long
 MOST_BEND = 0.4  # in widths: a band that ends further above its line was lifted by a cut
 
 

@@ -155,7 +155,7 @@ class FittedTemplate:
 
 
 def rough_template(cut: PlainCut, slices: int) -> FittedTemplate:
-    """A template from the truncated fit alone, over a range that can place so many ``slices``."""
+    """A template from the truncated fit alone, with enough events for each of the ``slices``."""
     sample = truncated_sample(cut.columns)
     entries = min(SLICE_ENTRIES * slices, MOST_EVENTS * sample.entries.sum())
     fit = fit_truncated(sample, FURTHEST, entries)
