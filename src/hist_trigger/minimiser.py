@@ -9,7 +9,7 @@ that has converged leaves the arrays, so a slow one does not hold up the others.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,9 @@ DAMPING_AFTER_POOR_STEP = 1e-2  # the least damping after a step that achieved l
 DAMPING_FACTOR = 10  # Marquardt's factor: the damping rises by it on failure, and falls on success
 POOR_STEP_FACTOR = 4  # the damping rises less after a poor step, as that step was not wasted
 MOST_DAMPING = 1e8  # a larger damping leaves no step
+
+MAX_SCORING_STEPS = 40  # the most steps of Fisher scoring; sound fits take under ten
+HALVINGS = 12  # the most times that Fisher scoring halves a step which does not lower the cost
 
 
 class Expansion(NamedTuple):
@@ -205,3 +208,40 @@ def minimize(
 
     minima = minimize_all(as_one_row, point[None], free, low, high, tolerance, least_progress)
     return minima.of_rows(0)
+
+
+class Evaluated(Protocol):
+    """A likelihood at some parameters, with whatever its fit needs to keep from there."""
+
+    @property
+    def parameters(self) -> Array:
+        """Where the likelihood was evaluated."""
+
+
+Point = TypeVar("Point", bound=Evaluated)
+
+
+def fisher_scoring(
+    likelihood: Callable[[Array], Point],
+    expand: Callable[[Point], Expansion],
+    point: Point,
+    free: Mask,
+    tolerance: float,
+) -> Point:
+    """Take Newton steps from ``point``, each halved until it lowers the cost from ``expand``.
+
+    The fits of the band need this. On very wide responses the damping of ``minimize`` ends
+    elsewhere or not at all, with errors up to eleven times as large.
+    """
+    for _ in range(MAX_SCORING_STEPS):
+        value, gradient, curvature = expand(point)
+        step = np.zeros(len(free))
+        step[free] = -np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
+        if -step @ gradient < tolerance:
+            break
+        trials = (likelihood(point.parameters + step / 2**count) for count in range(HALVINGS))
+        better = next((trial for trial in trials if expand(trial).value < value), None)
+        if better is None:
+            break
+        point = better
+    return point

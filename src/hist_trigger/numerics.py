@@ -58,6 +58,35 @@ def group_sums(array: Array, bounds: Index) -> Array:
     return np.add.reduceat(part, starts, axis=-1)
 
 
+def group_bounds(counts: Array, enough: float) -> Index:
+    """The bounds that merge bins from the first on, until each group has ``enough`` counts.
+
+    Any bins that are left at the end lie beyond the last bound.
+    """
+    bounds = [0]
+    collected = 0.0
+    for stop, count in enumerate(counts.tolist(), start=1):
+        collected += count
+        if collected >= enough:
+            bounds.append(stop)
+            collected = 0.0
+    return np.array(bounds)
+
+
+def on_all_bins(values: Array, valid: Mask, others: float = np.nan) -> Array:
+    """Spread the ``values`` of the ``valid`` bins over all bins."""
+    result = np.full(len(valid), others)
+    result[valid] = values
+    return result
+
+
+def through(places: Array, values: Array, x: Array) -> Array:
+    """Interpolate linearly between points at ascending ``places``, and extrapolate beyond them."""
+    right = places.searchsorted(x).clip(1, len(places) - 1)
+    slopes = np.diff(values) / np.diff(places)
+    return np.asarray(values[right] + slopes[right - 1] * (x - places[right]))
+
+
 # Integrals and derivatives
 
 

@@ -315,7 +315,7 @@ class TestAnotherSpectrum:
         assert self.for_signal(self.steep(500_000)[1]).fit("erf").p_value > 1e-3
 
 
-def test_wide_merged_bins_are_not_compared_with_counts_in_silence():
+def test_wide_merged_bins_do_not_meet_counts_in_silence():
     rng = np.random.default_rng(1)
     y, other = 40 + rng.exponential(20, (2, 600_000))
     axis = hist.axis.Regular(50, 60, 260)
@@ -326,3 +326,8 @@ def test_wide_merged_bins_are_not_compared_with_counts_in_silence():
     assert eff[::2j].compare(counts[::2j]).p_value > 1e-5
     with pytest.warns(ht.TriggerWarning, match="mean by width"):
         eff[::5j].compare(counts[::5j])
+
+    triggered = hist.Hist(axis).fill(other[fired])
+    eff.correct(triggered)
+    with pytest.warns(ht.TriggerWarning, match="mean by width.*fine bins"):
+        eff[::5j].correct(triggered[::5j])

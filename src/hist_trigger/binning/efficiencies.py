@@ -89,7 +89,7 @@ def passed_and_total(profile: Any) -> tuple[AnyHist, AnyHist]:
     if np.any(np.abs(passed - squares) > ROUNDING * np.sqrt(total**2 + total_sumw2)):
         cause = "the profile holds other values than 0 and 1, so it counts no decisions"
         raise ValueError(Message(cause, "fill it with 1 if the trigger has fired, and else with 0"))
-    shares = np.divide(passed, total, out=0 * total, where=total != 0)
+    shares = np.divide(passed, total, out=np.zeros(total.shape), where=total != 0)
     passed_sumw2 = total_sumw2 * shares.clip(0, 1)
     if np.array_equal(total, total_sumw2):
         passed = passed_sumw2 = np.rint(passed)

@@ -30,7 +30,7 @@ from ..fitting.choice import FitOptions, fit_one
 from ..fitting.cost import Deviance
 from ..fitting.model import SMOOTH, BinMeans
 from ..minimiser import Expansion, minimize
-from ..numerics import JEFFREYS_EVENTS, normal_density
+from ..numerics import JEFFREYS_EVENTS, normal_density, on_all_bins
 from .overlap import Overlap
 
 # The shape
@@ -345,12 +345,6 @@ def _average(shape: ProbitCurve, counts: CalibrationBins) -> _Average:
 # The curve
 
 
-def _on_all_bins(values: Array, valid: Mask, others: float = np.nan) -> Array:
-    result = np.full(len(valid), others)
-    result[valid] = values
-    return result
-
-
 def _part(matrix: Array, errors: Array, valid: Mask) -> Part:
     """A part of the noise that has this covariance in the valid bins, and that fits do not see.
 
@@ -361,7 +355,7 @@ def _part(matrix: Array, errors: Array, valid: Mask) -> Part:
     modes = modes[(np.abs(modes) > NEGLIGIBLE * errors).any(axis=1)]
     factors = np.zeros((len(modes), len(valid)))
     factors[:, valid] = rounded(modes, errors)
-    covariance = Covariance.independent(nothing).plus_independent(factors)
+    covariance = Covariance.of_changes(factors)
     bars = np.tile(np.sqrt(covariance.variances()), (3, 1))
     return Part(covariance, Covariance.independent(nothing), bars, one_event=nothing)
 
@@ -394,7 +388,7 @@ def _shifts(shape: ProbitCurve, counts: CalibrationBins, fit: _Average) -> dict[
     for sample, overlap, slopes in zip(counts.samples, counts.overlaps, by_sample, strict=True):
         for source, shift in sample.shifts.items():
             shifts[source] = shifts.get(source, 0) + slopes @ shift[overlap.used]
-    return {source: _on_all_bins(shift, shape.valid) for source, shift in shifts.items()}
+    return {source: on_all_bins(shift, shape.valid) for source, shift in shifts.items()}
 
 
 def _noise_for_fits(curve: Curve, trials: Array) -> tuple[Covariance, Covariance]:
@@ -407,7 +401,7 @@ def _noise_for_fits(curve: Curve, trials: Array) -> tuple[Covariance, Covariance
     shares = values / curve.level
     rest, relative_error = curve.covariance.with_fixed_sum(values, curve.level_gradient)
     counting = curve.level**2 * shares * np.maximum(1 - shares, 0) / trials
-    height = Covariance.independent(0 * values).plus_independent(relative_error * values[None])
+    height = Covariance.of_changes(relative_error * values[None])
     return height, covariance_for_fits(rest, counting, shares, only_in_shape=True).explicit()
 
 
@@ -418,11 +412,11 @@ def calibrated(curve: Curve, samples: Sequence[Curve]) -> tuple[Curve, list[floa
     counts = CalibrationBins(shape, samples)
     fit = _average(shape, counts)
     valid = shape.valid
-    values = _on_all_bins(fit.values, valid)
+    values = on_all_bins(fit.values, valid)
     height = fit.values.max()
 
     weights = [overlap.summed(overlap.weights, len(fit.values)) for overlap in counts.overlaps]
-    trials = _on_all_bins(shape.trials + counts.data.trials @ np.concatenate(weights), valid, 1)
+    trials = on_all_bins(shape.trials + counts.data.trials @ np.concatenate(weights), valid, 1)
     own = new_origin()
     parts = _parts(shape, counts, fit, own)
     parts[own] = replace(parts[own], one_event=valid * height / trials)

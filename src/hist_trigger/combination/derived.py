@@ -20,6 +20,7 @@ from ..curves.propagation import (
     propagate,
     unchanged,
 )
+from ..estimators.counting import PassedAndTotal
 from ..estimators.outcome import Outcome
 from ..messages import Message
 from ..slices.base import Scaling, Slices, closed_edges
@@ -64,7 +65,7 @@ def of_independent(formula: Formula, first: Slices, second: Slices) -> CurveSlic
     a = first.unscaled
     b = second.unscaled
     if isinstance(a, CountedSlices) and isinstance(b, CountedSlices) and a.origin != b.origin:
-        totals, others = (np.sort(slices.inner_cells[2], axis=None) for slices in (a, b))
+        totals, others = (np.sort(PassedAndTotal(*one.inner_cells).total, None) for one in (a, b))
         # Equal totals suggest the same events, unless all bins have one total, as in a pulser scan.
         if np.array_equal(totals, others) and len(np.unique(totals[totals > 0])) > 1:
             cause = (

@@ -70,8 +70,8 @@ def _difference(first: Curve, second: Curve) -> _Difference:
     first_with_prediction = of_first @ weights.T
     covariance = weights @ first_with_prediction + of_second + np.diag(floor)
     for source in sorted({*first.shifts, *second.shifts}):
-        first_shift = first.shifts.get(source, 0 * first.values)[valid]
-        shift = weights @ first_shift - second.shifts.get(source, 0 * second.values)[used]
+        first_shift = first.shift(source)[valid]
+        shift = weights @ first_shift - second.shift(source)[used]
         first_with_prediction += np.outer(first_shift, shift)
         covariance += np.outer(shift, shift)
 
@@ -99,7 +99,7 @@ def updated(first: Curve, second: Curve) -> tuple[Curve, list[float]]:
     values[valid] += by_difference @ difference.values
     parts: dict[str, Part] = {}
     shifts: dict[str, Array] = {}
-    smooth = 0 * values
+    smooth = np.where(valid, 0.0, np.nan)
     for curve, slopes in ((first, by_first), (second, by_second)):
         noise = PropagatedNoise.of(curve)
         parts |= {origin: part.mapped(slopes) for origin, part in noise.parts.items()}
@@ -126,7 +126,7 @@ def weighted_mean(curves: Sequence[Curve]) -> tuple[Curve, list[float]]:
     statistical = [on_rise**2 @ np.nan_to_num(curve.nonzero_variances) + TINY for curve in curves]
     errors = [np.diag(np.sqrt(statistical))]  # the mean's total variance is |errors @ weights|^2
     for source in sorted({source for curve in curves for source in curve.shifts}):
-        shifts = [np.nan_to_num(curve.shifts.get(source, 0 * shares)) for curve in curves]
+        shifts = [np.nan_to_num(curve.shift(source)) for curve in curves]
         errors.append(np.abs(on_rise * shifts).T)
     matrix = np.vstack([*errors, np.full(len(curves), errors[0].max())]) / errors[0].max()
     weights, _ = nnls(matrix, np.eye(1, len(matrix), len(matrix) - 1)[0])  # the last row: sum = 1

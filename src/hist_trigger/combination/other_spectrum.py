@@ -29,11 +29,11 @@ from ..curves.correction import Triggered
 from ..curves.covariance import Covariance, refuse_large
 from ..curves.curve import Curve
 from ..curves.propagation import Part, PropagatedNoise, derived_curve
-from ..curves.smoothing import probits, slopes_of, through
+from ..curves.smoothing import probits, slopes_of
 from ..estimators.outcome import Outcome
 from ..messages import Message
 from ..minimiser import Expansion, minimize_all
-from ..numerics import TINY, bin_widths, centres, gauss_legendre, normal_density
+from ..numerics import TINY, bin_widths, centres, gauss_legendre, normal_density, through
 from ..slices.base import Slices
 from ..slices.of_curves import derived_slices
 
@@ -196,7 +196,7 @@ class OtherSpectrum:
     def _resolution_at(self, y: Array) -> Array:
         given = self.resolution
         with np.errstate(invalid="ignore"):  # a root may meet negative values at the foot
-            values = np.asarray(given(y) if callable(given) else given.value, float) + 0 * y
+            values = np.full(len(y), given(y) if callable(given) else given.value, float)
         known = np.isfinite(values) & (values > 0)
         if not known.any():
             cause = f"resolution is {values[-1]:g} at offline {y[-1]:g}"

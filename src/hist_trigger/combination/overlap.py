@@ -23,8 +23,6 @@ UNKNOWN = 1e-3  # a bin with a larger share of its events where the curve has no
 
 # The spectrum inside a bin is only inferred from the totals. Its tilt is the mean offline value's
 # distance from the centre, in the standard deviations of a flat bin.
-# The least error of a tilt; with few bins, one over their number squared is added.
-LEAST_TILT_ERROR = 0.05
 TILT_ERROR = 0.2  # the relative error of an inferred tilt
 # The error of a tilt for each unit of second difference in the logarithm of the totals.
 BEND_ERROR = 0.2
@@ -48,7 +46,7 @@ def _tilt_errors(curve: Curve, edges: Array, mean_y: Array) -> Array:
     tilts = (mean_y - edges[:-1] - widths / 2) / widths * np.sqrt(12)
     log_density = np.log((np.nan_to_num(curve.trials) + 0.5) / widths)
     bends = np.diff(np.pad(log_density, 1, mode="edge"), 2)
-    least = LEAST_TILT_ERROR + curve.valid.sum() ** -2.0
+    least = curve.valid.sum() ** -2.0  # a few bins cannot show the spectrum's form
     errors = np.sqrt(least**2 + (TILT_ERROR * tilts) ** 2 + (BEND_ERROR * bends) ** 2)
     return np.asarray(np.minimum(errors, MOST_TILT_ERROR))
 

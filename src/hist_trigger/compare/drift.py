@@ -483,7 +483,7 @@ def counted_scores(counts: PassedAndTotal, edges: Array) -> Scores | None:
     top = highest(efficiencies[pool.usable], pool.entries[pool.usable]) if pool.usable.any() else 1
     heights = 2 * np.minimum(efficiencies / top, 1) - 1  # from -1 at the foot to 1 on the plateau
     for_passing = heights[:, None] ** np.arange(3)
-    sums, informations = pool.tally(np.array([for_passing, 0 * for_passing]))
+    sums, informations = pool.tally(np.array([for_passing, np.zeros(for_passing.shape)]))
 
     binomial = efficiencies * (1 - efficiencies) * pool.usable
     kurtoses = np.concatenate([_kurtoses(events, binomial, for_passing) for events in groups])

@@ -58,6 +58,11 @@ class Covariance:
         return Covariance(variances, np.empty((0, len(variances))), np.empty((0, 0)))
 
     @staticmethod
+    def of_changes(changes: Array) -> "Covariance":
+        """The covariance of independent noise sources, each a row of changes by one sigma."""
+        return Covariance(np.zeros(changes.shape[1]), changes, np.eye(len(changes)))
+
+    @staticmethod
     def with_variances(variances: Array, factors: Array, mixing: Array) -> "Covariance":
         """The matrix that has these ``variances``, and its other elements from the factors."""
         shared = np.einsum("kj,kj->j", factors, mixing @ factors)

@@ -326,9 +326,13 @@ class Curve:
             raise ValueError(NO_TOTAL_ERROR)
         return self.shifts
 
+    def shift(self, source: str) -> Array:
+        """The shift from one source, which is zero in the valid bins if the curve lacks it."""
+        return self.shifts.get(source, np.where(self.valid, 0.0, np.nan))
+
     def systematic_errors(self) -> Array:
         """All shifts in quadrature."""
-        variances = 0 * self.values
+        variances = np.where(self.valid, 0.0, np.nan)
         for shift in self.known_shifts().values():
             variances += shift**2
         return np.sqrt(variances)

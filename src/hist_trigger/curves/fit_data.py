@@ -6,7 +6,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 
 from .._typing import Array, Function, Index, Mask
-from ..numerics import TINY, bin_widths, centres
+from ..numerics import TINY, bin_widths, centres, group_bounds
 from .rise import highest
 
 ENOUGH = 8  # bins are merged until they expect this many events, so that a chi-square applies
@@ -158,29 +158,14 @@ class BinomialData(_Bins):
 FitData = GaussianData | BinomialData
 
 
-def _group_ends(counts: list[float]) -> list[int]:
-    """How many bins from the start are taken each time that a group has ENOUGH events."""
-    taken = []
-    events = 0.0
-    for number, count in enumerate(counts, start=1):
-        events += count
-        if events >= ENOUGH:
-            taken.append(number)
-            events = 0.0
-    return taken
-
-
 def merge_sparse(counts: Array, pivot: int) -> Index:
     """Bounds that merge bins, outwards from ``pivot``, until each expects ENOUGH events.
 
     What is left at either end stays as one bin, so that empty bins still constrain the foot.
     """
-    upwards = counts[pivot:].tolist()
-    downwards = counts[:pivot][::-1].tolist()
-    bounds = {0, pivot, len(counts)}
-    bounds.update(pivot + taken for taken in _group_ends(upwards))
-    bounds.update(pivot - taken for taken in _group_ends(downwards))
-    return np.array(sorted(bounds))
+    upwards = pivot + group_bounds(counts[pivot:], ENOUGH)
+    downwards = pivot - group_bounds(counts[:pivot][::-1], ENOUGH)
+    return np.unique([0, *downwards, *upwards, len(counts)])
 
 
 def merge_fine(edges: Array, middle: float, width: float) -> Index:

@@ -348,7 +348,8 @@ def constant(factor: Estimate, edges: Array, origin: str, bounds: Span | None = 
     low, high = bounds or (factor.value - factor.error, factor.value + factor.error)
     errors = [factor.value - low, high - factor.value, factor.error]
     ones = np.ones(len(edges) - 1)
-    covariance = Covariance.independent(0 * ones).plus_independent(factor.error * ones[None])
-    part = Part(covariance, covariance, np.outer(errors, ones), one_event=0 * ones)
-    noise = PropagatedNoise(edges, {origin: part}, factor.value * ones, 0 * ones, (-np.inf, np.inf))
+    zeros = np.zeros(len(ones))
+    covariance = Covariance.of_changes(factor.error * ones[None])
+    part = Part(covariance, covariance, np.outer(errors, ones), one_event=zeros)
+    noise = PropagatedNoise(edges, {origin: part}, factor.value * ones, zeros, (-np.inf, np.inf))
     return Curve(edges, factor.value * ones, covariance, noise=noise)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array, Index
-from ..numerics import WIDE_BIN_NODES, gauss_legendre
+from ..numerics import WIDE_BIN_NODES, gauss_legendre, on_all_bins, through
 from ..significance import EVIDENCE
 from .curve import Curve
 
@@ -44,9 +44,7 @@ def smooth_values(curve: Curve) -> Array:
 
     allowed = EVIDENCE * np.sqrt(curve.variances[valid] + trials**-2)
     held = np.clip(nearby, values - allowed, values + allowed)
-    result = np.full(len(valid), np.nan)
-    result[valid] = np.clip(held, FAR_TAIL, 1 - FAR_TAIL)
-    return result
+    return on_all_bins(np.clip(held, FAR_TAIL, 1 - FAR_TAIL), valid)
 
 
 def probits(shares: Array) -> Array:
@@ -69,13 +67,6 @@ def events_between(curve: Curve, edges: Array) -> tuple[Array, Array]:
     weights = weights * curve.inside.density(nodes.ravel()).reshape(nodes.shape)
     events = weights.sum(axis=1)
     return events, np.sum(weights * nodes, axis=1) / events
-
-
-def through(places: Array, values: Array, u: Array) -> Array:
-    """Straight lines between points, which go on beyond the first and the last."""
-    right = places.searchsorted(u).clip(1, len(places) - 1)
-    slopes = np.diff(values) / np.diff(places)
-    return np.asarray(values[right] + slopes[right - 1] * (u - places[right]))
 
 
 def flat_offsets(curve: Curve, smooth: Array) -> Array:
@@ -102,6 +93,4 @@ def flat_offsets(curve: Curve, smooth: Array) -> Array:
     for _ in range(ROUNDS):
         shares = special.ndtr(through(places, z, u))
         z = z + wanted - probits(np.sum(real * shares, axis=1))
-    offsets = np.zeros(len(smooth))
-    offsets[known] = top * np.sum((flat - real) * shares, axis=1)
-    return offsets
+    return on_all_bins(top * np.sum((flat - real) * shares, axis=1), known, others=0.0)

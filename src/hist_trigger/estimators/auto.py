@@ -213,7 +213,7 @@ def _statistical_covariance(
     modes = truncated.modes(truncated.statistical_covariance, MODES)
     changes = modes.changes * (1 - weights)
     if weighted is None:
-        return Covariance.independent(np.zeros(len(weights))).plus_independent(changes)
+        return Covariance.of_changes(changes)
 
     other = weighted.continued.raw
     covariance = other.covariance.scaled(weights)
@@ -284,10 +284,8 @@ def _shifts(
     if weighted:
         weight = weighted.weight
         shifts = {source: (1 - weight) * shift for source, shift in shifts.items()}
-        for (
-            source,
-            shift,
-        ) in weighted.assessment.shifts.items():  # one that both have is independent in each
+        # A source that both estimators have is independent in each.
+        for source, shift in weighted.assessment.shifts.items():
             shifts[source] = np.copysign(np.hypot(shifts.get(source, 0), weight * shift), shift)
         other = weighted.continued.raw
         difference = (other.model_values - first.values) * other.valid

@@ -14,7 +14,7 @@ from ..curves.covariance import Covariance, CrossCovariance
 from ..curves.curve import Curve, Noise, Shown, without_zeros
 from ..curves.fit_data import BinomialData, EventsInBin
 from ..messages import Message
-from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, group_sums
+from ..numerics import ONE_SIGMA, TINY, bin_widths, centres, group_bounds, group_sums, on_all_bins
 from ..significance import EVIDENCE, SIGNIFICANT
 from .closure import chi2_in_sigmas
 
@@ -160,13 +160,6 @@ def _neighbours(values: Array) -> Array:
     return (padded[:-2] + padded[2:]) / 2 if len(values) > 1 else values
 
 
-def _on_all_bins(values: Array, valid: Mask) -> Array:
-    """Spread the ``values`` of the ``valid`` bins over all bins, with NaN in the others."""
-    result = np.full(len(valid), np.nan)
-    result[valid] = values
-    return result
-
-
 # A subtracted background
 
 
@@ -248,10 +241,10 @@ class Subtraction:
         s = np.clip(_neighbours(passing_share) + g * (p - np.clip(nearby, 0, 1)), 0, 1)
 
         self.signal_share = g
-        self.trials = _on_all_bins(trials, valid)  # N^2 / S
-        self.efficiency = _on_all_bins(p, valid)
-        self.passing_pedestal = _on_all_bins(np.maximum(s / g - p, 0), valid)  # a
-        self.failing_pedestal = _on_all_bins(np.maximum((1 - s) / g - (1 - p), 0), valid)  # c
+        self.trials = on_all_bins(trials, valid)  # N^2 / S
+        self.efficiency = on_all_bins(p, valid)
+        self.passing_pedestal = on_all_bins(np.maximum(s / g - p, 0), valid)  # a
+        self.failing_pedestal = on_all_bins(np.maximum((1 - s) / g - (1 - p), 0), valid)  # c
 
     def variances(self, p: Array) -> Array:
         """The variances of the efficiency, if its true values are ``p``."""
@@ -328,7 +321,7 @@ def _effective_trials(counts: PassedAndTotal) -> Array:
     weight_ratio = np.divide(*_weights_by_outcome(counts) + PRIOR_EVENTS)
     nearby = _neighbours(p)
     trials = entries * (p + weight_ratio * (1 - p)) / (1 - nearby + weight_ratio * nearby)
-    return _on_all_bins(trials, valid)
+    return on_all_bins(trials, valid)
 
 
 def binomial_trials(counts: PassedAndTotal) -> Array:
@@ -400,15 +393,9 @@ class BinomialNoise(Noise):
 
     def shown(self, curve: Curve, name: str) -> Shown:
         """The points to draw. Sparse bins are merged, or their bars would hide the result."""
-        filled = np.flatnonzero(curve.valid).tolist()
-        ends = filled[:1]
-        events = 0.0
-        for number in filled:
-            events += curve.trials[number]
-            if events >= SHOWN_EVENTS or number == filled[-1]:
-                ends.append(number + 1)
-                events = 0.0
-        bounds = np.array(ends)
+        first, last = np.flatnonzero(curve.valid)[[0, -1]]
+        groups = first + group_bounds(np.nan_to_num(curve.trials[first:]), SHOWN_EVENTS)
+        bounds = np.union1d(groups, [last + 1])
         merged = PassedAndTotal(*group_sums(self.counts.rows, bounds))
         return Shown(
             name, curve.value_edges[bounds], merged.values, merged.interval(ONE_SIGMA, None)

@@ -83,13 +83,13 @@ def runaway_weights(counts: PassedAndTotal) -> Array:
     squares = np.array([counts.passed_sumw2, counts.failed_sumw2])
     # No weight exceeds the root of the squares, however much the sum has cancelled.
     typical = np.divide(
-        squares, np.maximum(sums, np.sqrt(squares)), out=0 * sums, where=squares > 0
+        squares, np.maximum(sums, np.sqrt(squares)), out=np.zeros(sums.shape), where=squares > 0
     )
     usual = _large_nearby(typical.max(axis=0))
     # A bin without neighbours has only its lighter outcome to go by, if that has enough events.
     lighter = np.where(sums**2 > FEW_ENTRIES * squares, typical, 0).max(axis=0)
     usual = np.where(usual > 0, usual, lighter)
-    ratios = np.divide(np.sqrt(counts.total_sumw2), usual, out=0 * usual, where=usual > 0)
+    ratios = np.sqrt(counts.total_sumw2) / np.where(usual > 0, usual, np.inf)
     ruled = counts.total_sumw2 > DOMINANT * _large_nearby(counts.total_sumw2)
     ruled &= counts.total**2 < FEW_ENTRIES * counts.total_sumw2
 

@@ -247,7 +247,8 @@ class BandNoise(TriggeredNoise):
         if not len(self.fitted_weights):
             return _per_width(self._divided_covariance(bounds), curve.edges)
         # The band does not model the fitted weights, so the curve's factors are taken as observed.
-        factors = Covariance(0 * curve.widths, curve.covariance.factors, curve.covariance.mixing)
+        observed = curve.covariance
+        factors = Covariance(np.zeros(len(curve.widths)), observed.factors, observed.mixing)
         undivided = self._undivided_covariance(bounds, self._expected_shares(bounds))
         return _per_width(undivided, curve.edges) + factors.matrix()
 

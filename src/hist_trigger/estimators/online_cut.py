@@ -41,9 +41,8 @@ MOST_STEPS = 32  # a gradual online efficiency is approximated by at most this m
 
 # The slope of the spectrum
 SLOPE_RESOLUTIONS = 3  # the least range of the slope's fit, which is what shapes the turn-on
-SLOPE_EVENTS = (
-    1000  # the least effective events in the slope's fit, which give the slope to a few percent
-)
+# The least effective events in the slope's fit, which give the slope to a few percent.
+SLOPE_EVENTS = 1000
 SLOPE_COLUMNS = 4  # the least columns in the slope's fit: enough to test a parabola
 LEAST_KEPT = 1e-6  # a floor on the online efficiency, which keeps the corrected density finite
 

@@ -181,7 +181,7 @@ def finished_curve(raw: RawCurve, shifts: dict[str, Array], options: Options) ->
     errors = np.sqrt(variances)
 
     shifts = {source: np.nan_to_num(shift) * raw.valid for source, shift in shifts.items()}
-    plateau = _plateau(raw, shifts.get("tail", 0 * variances), options)
+    plateau = _plateau(raw, shifts.get("tail", np.zeros(variances.shape)), options)
     for source, shift in shifts.items():
         shifts[source] = np.where(raw.valid, rounded(shift, np.hypot(errors, shift)), np.nan)
 

@@ -13,7 +13,7 @@ from .labels import CODE_PAGE_NOTE, decoded
 from .partitions import partition_of, partition_value
 from .reader import VALUE_BYTES, ColumnNames, Ranges, Reader, Remarks, even_ranges, import_extra
 
-# bytes of a column that are unpacked at a time, as a row group may be a whole file
+# The bytes of a column that are unpacked at a time, as a row group may be a whole file.
 BATCH_BYTES = 2_000_000
 BUFFER = 2**20  # bytes that are fetched from a Parquet file at a time, about one page
 

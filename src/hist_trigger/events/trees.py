@@ -34,7 +34,7 @@ from .reader import (
 from .syntax import LONGEST_QUOTE, quoted
 
 DEEPEST_ALIAS = 50  # levels of nested TTree aliases: far beyond real use, and within Python's stack
-# entries in a chunk for a user's function, which may read many branches
+# The entries in a chunk for a user's function, which may read many branches.
 FUNCTION_ENTRIES = CHUNK_ENTRIES // 5
 # A ROOT cluster up to this many chunks long is read whole, to unpack it only once.
 WHOLE_CLUSTER = 2

@@ -14,6 +14,6 @@ migrad         Migrad, Hesse and Minos, in which a single fit ends
 verdict        from a minimum to a fit, with its warnings
 choice         the options of a fit, the choice of a model, and fits of many curves
 
-``point`` finds a point without a model. ``iminuit_cost`` is the cost that users get, to which
+``point`` finds a point from the bins near it. ``iminuit_cost`` is the cost that users get, to which
 ``total_cost`` adds the systematic sources.
 """

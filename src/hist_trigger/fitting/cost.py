@@ -390,6 +390,11 @@ class Cost:
         """The model's mean in each bin of the data."""
         return self.bin_means(parameters)[self.data.used]
 
+    def means_and_slopes(self, parameters: Array) -> tuple[Array, Array]:
+        """The ``means``, and their derivatives in one column for each parameter."""
+        means, slopes = self.bin_means.with_jacobian(parameters, self.steps)
+        return means[self.data.used], slopes[self.data.used]
+
     def value(self, parameters: Array) -> float:
         """The cost."""
         with np.errstate(all="ignore"):
@@ -402,13 +407,8 @@ class Cost:
     def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
         """The cost and its derivatives; by other coordinates, if a ``chain`` matrix leads there."""
         with np.errstate(all="ignore"):
-            means, slopes = self.bin_means.with_jacobian(parameters, self.steps)
-            if len(means) > len(self.data.values):
-                means = means[self.data.used]
-                slopes = slopes[self.data.used]
-            if chain is not None:
-                slopes = slopes @ chain
-            return self.likelihood.expand(means, slopes)
+            means, slopes = self.means_and_slopes(parameters)
+            return self.likelihood.expand(means, slopes if chain is None else slopes @ chain)
 
     def steps(self, parameters: Array) -> Array:
         """The steps for numerical derivatives, which are zero for fixed parameters."""

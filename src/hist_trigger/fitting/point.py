@@ -10,18 +10,20 @@ from the rough crossing in units of the fit's reach, and the root is the point t
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from .._typing import Array, Function, Index
+from .._typing import Array, Index, Span
 from ..curves.curve import Curve
 from ..curves.rise import crossing, find_rise
-from ..curves.smoothing import probits
 from ..messages import Message, Text
 from ..minimiser import Expansion, minimize
 from ..numerics import TINY, WIDE_BIN_NODES, centres, gauss_legendre, normal_density
+from .choice import FitOptions, fit_one
+from .model import BEST
 
 # The reach of the fit
 # Beyond this probit, the width of the rise is measured only towards its middle, as the tail is
@@ -44,7 +46,7 @@ MOST_HIGHER_TERM = 1  # the limit of the coefficients c and e; a larger one woul
 # parameters, each with the largest error of the first fit, in reaches, at which it is affordable.
 AFFORDABLE = {2: np.inf, 3: 0.3, 4: 0.025}
 LINE = 2  # the parameters of a straight line
-AROUND_POINT = np.sinh(np.linspace(-3, 3, 301))  # in widths: where a shifted point is sought
+
 
 # The error, in reaches. A large one also means that the slope is uncertain, or that the curve
 # bends within it. These numbers make the pulls of the coverage study one wide.
@@ -79,7 +81,6 @@ class _Root(NamedTuple):
     place: float  # in reaches from the rough crossing
     by_shares: Array  # its derivative by the share of each bin
     fitted_shares: Array
-    slope: float  # of the probit, in one reach
 
 
 def _bins_of(curve: Curve, indices: Index, in_logs: bool) -> _Bins:
@@ -163,7 +164,7 @@ def _local_fit(
     means, slopes = means_and_slopes(best.point)
     inverse = np.linalg.pinv(best.curvature[:terms, :terms])
     by_shares = inverse[0] @ (slopes.T * bins.weights)[:terms]
-    return _Root(float(best.point[0]), by_shares, means, float(best.point[1]))
+    return _Root(float(best.point[0]), by_shares, means)
 
 
 def _misfit_of_line(curve: Curve, bins: _Bins) -> float:
@@ -207,35 +208,14 @@ def _widened(error: float, probit: float, terms: int) -> float:
     return math.hypot(error * max(for_slope, for_bend), bias)
 
 
-def systematic_error(
-    curve: Curve, model: Function, top: float, y: float, level: float, absolute: bool = False
-) -> float:
-    """The systematic uncertainty of the point ``y``, where a smooth ``model`` reaches a level.
+def _systematic_error(curve: Curve, rising: Span | None, y: float, level: float) -> float:
+    """The systematic uncertainty of the point ``y``, from a fit to the ``rising`` part.
 
-    Each source is added to the model, and the point is found again on the new plateau. The shift is
-    interpolated in probits, which is exact if it moves or scales an error function.
+    It depends on the curve's slope, which the few bins near a high point give only to 30%.
     """
-    bins = curve.valid
-    centres = curve.centres[bins]
-    shares = model(centres) / top
-    grid = y + curve.rough_rise().width * AROUND_POINT
-    on_grid = probits(np.nan_to_num(model(grid) / top))
-    evenly = np.ones(len(grid))
-    plateau_weights = curve.level_gradient[bins]
-    if curve.known_top:
-        on_plateau = (centres >= curve.plateau.low) & (centres <= curve.plateau.high)
-        plateau_weights = on_plateau / max(on_plateau.sum(), 1)
-    share = level / top if absolute else level
-    unshifted = crossing(grid, on_grid, evenly, special.ndtri(share))
-
-    moves = []
-    for shift in curve.known_shifts().values():
-        scale = 1 + plateau_weights @ shift[bins] / top
-        changes = probits((shares + shift[bins] / top) / scale) - probits(shares)
-        shifted = on_grid + np.interp(grid, centres, np.nan_to_num(changes))
-        target = probits(np.array(share / scale if absolute else share))
-        moves.append(crossing(grid, shifted, evenly, target) - unshifted)
-    return math.hypot(*moves)
+    options = FitOptions.read(BEST, rising, None, None, floor=False)
+    fit = fit_one(replace(curve, falls_from=np.inf), options)
+    return fit.systematic_error(curve, y, level, absolute=False) if fit.valid else np.inf
 
 
 def _rough_crossing(curve: Curve, bins: _Bins, level: float) -> float:
@@ -253,8 +233,8 @@ def _rough_crossing(curve: Curve, bins: _Bins, level: float) -> float:
 def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     """The offline value at which the curve reaches ``level`` of its plateau, and its error."""
     has_shifts = total and curve.known_shifts()
-    rising = curve.select(None if np.isinf(curve.falls_from) else (-np.inf, curve.falls_from))
-    valid = _on_best_scale(curve, np.flatnonzero(rising))
+    rising = None if np.isinf(curve.falls_from) else (curve.edges[0], curve.falls_from)
+    valid = _on_best_scale(curve, np.flatnonzero(curve.select(rising)))
     rough = _rough_crossing(curve, valid, level)
     bin_width = float(np.interp(rough, valid.y, valid.widths))
     reach = max(_reach(valid, level, rough), bin_width / 2)
@@ -269,7 +249,6 @@ def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
     # If no fit succeeds, the bins do not resolve the curve, and the point is anywhere in reach.
     value = rough
     error = max(reach, bin_width) / math.sqrt(3)
-    slope = 1 / reach
     first_error = 0.0
     for terms, affordable in AFFORDABLE.items():
         if len(near.y) < terms or first_error > affordable:
@@ -283,17 +262,11 @@ def point(curve: Curve, level: float, total: bool) -> tuple[float, float]:
             continue
         value = rough + root.place * reach
         error = _widened(linear_error, probit, terms) * reach
-        slope = root.slope / reach
         first_error = first_error or linear_error
-
-    def tangent(y: Array) -> Array:
-        """The error function that touches the curve at the point."""
-        places = np.log(np.maximum(y, TINY)) if valid.in_logs else y
-        return np.asarray(curve.level * special.ndtr(probit + slope * (places - value)))
 
     place = math.exp(value) if valid.in_logs else value
     error *= place if valid.in_logs else 1
-    systematic = systematic_error(curve, tangent, curve.level, place, level) if has_shifts else 0
+    systematic = _systematic_error(curve, rising, place, level) if has_shifts else 0
     return place, math.hypot(error, systematic)
 
 

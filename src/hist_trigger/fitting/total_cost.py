@@ -24,6 +24,7 @@ from .verdict import fit_costs
 TOLERANCE = 1e-10
 # A move whose second-order term has a smaller Δχ² stays linear, which changes its error by 5%.
 UNRESOLVED = 3e-3
+SIGMA = slice(1, 2)  # among a formula's parameters; a user's function may have no second one
 
 
 def _without_noise(shifts: Array, data: FitData) -> Array:
@@ -46,9 +47,10 @@ def _without_noise(shifts: Array, data: FitData) -> Array:
 
 
 def _moved(parameters: Array, move: Array) -> Array:
-    """A formula's parameters, with ``move`` added to its mu and to the logarithm of its sigma."""
-    mu, sigma, *others = parameters
-    return np.array([mu + move[0], sigma * np.exp(move[1]), *others])
+    """The parameters with a ``move`` added to each; for a formula's sigma, to its logarithm."""
+    moved = parameters + move
+    moved[SIGMA] = parameters[SIGMA] * np.exp(move[SIGMA])
+    return np.asarray(moved)
 
 
 def _best_move(cost: Cost, parameters: Array, shift: Array) -> Array:
@@ -59,17 +61,17 @@ def _best_move(cost: Cost, parameters: Array, shift: Array) -> Array:
     from scipy.optimize import least_squares
 
     means = cost.means(parameters)
-    units = np.array([cost.rise.width, 1])
+    units = np.eye(2, len(parameters)) * [[cost.rise.width], [1]]  # moves of mu and of ln(sigma)
 
     def residuals(trial: Array) -> Array:
-        move = trial[:2] * units
+        move = trial[:2] @ units
         return np.asarray((1 + trial[2]) * cost.means(_moved(parameters, move)) - means - shift)
 
-    move = least_squares(residuals, np.zeros(3), bounds=(-1, 1)).x[:2] * units
+    move = least_squares(residuals, np.zeros(3), bounds=(-1, 1)).x[:2] @ units
     both_ways = cost.means(_moved(parameters, move)) + cost.means(_moved(parameters, -move))
     second_order = both_ways / 2 - means
     chi2 = cost.likelihood.expand(means, second_order[:, None]).curvature[0, 0]
-    return move if chi2 > UNRESOLVED else np.zeros(2)
+    return move if chi2 > UNRESOLVED else np.zeros(len(move))
 
 
 class TotalCost:
@@ -77,7 +79,7 @@ class TotalCost:
 
     def __init__(self, cost: Cost, shifts: Array) -> None:
         self._cost = cost
-        self._moves = None  # of mu and ln(sigma), in one row for each source
+        self._moves = np.zeros((len(shifts), len(cost.free)))  # one row for each source
         remainders = shifts.copy()
         fit = fit_costs([cost], least_p_value=0)[0] if cost.model.builtin else None
         if fit and fit.valid:
@@ -89,19 +91,17 @@ class TotalCost:
     def _at_pulls(self, parameters: Array, with_gradient: bool, pulls: Array) -> Expansion:
         """The cost with its derivatives by the nuisance parameters, and then by the model's."""
         cost = self._cost
-        by_pulls = self._remainders.T
-        if self._moves is None and not with_gradient:  # numerical derivatives take long
-            means = cost.means(parameters)
-            slopes = by_pulls[:, :0]
-        else:
-            move = np.zeros(2) if self._moves is None else pulls @ self._moves
-            moved = parameters if self._moves is None else _moved(parameters, move)
-            means, slopes = cost.bin_means.with_jacobian(moved, cost.steps)
-            means = means[cost.data.used]
-            slopes = slopes[cost.data.used]
-            if self._moves is not None:
-                by_pulls = by_pulls + slopes[:, :2] * [1, moved[1]] @ self._moves.T
-                slopes[:, 1] *= np.exp(move[1])
+        move = pulls @ self._moves
+        moved = _moved(parameters, move)
+        if with_gradient or self._moves.any():
+            means, slopes = cost.means_and_slopes(moved)
+        else:  # numerical derivatives take long
+            means = cost.means(moved)
+            slopes = np.zeros((len(means), len(moved)))
+        by_move = slopes.copy()
+        by_move[:, SIGMA] *= moved[SIGMA]
+        by_pulls = self._remainders.T + by_move @ self._moves.T
+        slopes[:, SIGMA] *= np.exp(move[SIGMA])
         means = means + pulls @ self._remainders
         value, gradient, curvature = cost.likelihood.expand(means, np.hstack([by_pulls, slopes]))
         count = len(pulls)

@@ -200,9 +200,8 @@ FOOT = 0.05  # the rise of a turn-on is taken to start at this fraction of the p
 NOISY = 0.05  # a point is noisy if its error bar exceeds this fraction of the plateau
 # A plateau that is 1 by construction is shown for this many lengths of the rise.
 LONGEST_PLATEAU = 3
-CONSTANT_PLATEAU = (
-    0.002  # a plateau whose bins agree within this fraction is constant, and may be cut short
-)
+# A plateau whose bins agree within this fraction is constant, and may be cut short.
+CONSTANT_PLATEAU = 0.002
 
 
 def _without_sparse_end(points: Points, curve: Curve) -> Points:

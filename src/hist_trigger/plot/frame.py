@@ -111,7 +111,7 @@ def _split(main: Axes) -> Axes:
 MARGIN = 0.03  # the free space between the data and the panel's border, as a fraction of the range
 # A long axis label shrinks to this fraction of its font size before it is wrapped.
 SMALLEST_LABEL = 0.7
-# font sizes by which an x label moves down to clear the axis' factor, such as 1e-9
+# In font sizes: how far an x label moves down to clear the axis' factor, such as 1e-9.
 BELOW_OFFSET = 1.5
 # A figure of up to this many panels is laid out before its legend is fitted. With more, doing that
 # for every plot would be slow.

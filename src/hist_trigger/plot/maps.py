@@ -12,7 +12,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.text import Text
 
 from .._typing import Array
-from ..numerics import centres
+from ..numerics import centres, through
 from ..slices.grid import CurveGrid
 from .frame import Where, fit_label, main_axes, settle
 from .labels import text
@@ -45,19 +45,11 @@ class MapArtists(NamedTuple):
 TABLE_BINS = 14  # a map's axis with up to this many bins gets equal cells and a tick at each edge
 
 
-def _stretch(old: Array, new: Array, x: Array) -> Array:
-    """Map ``x`` piecewise linearly from the ``old`` edges to the ``new`` ones, and extrapolate."""
-    slopes = np.diff(new) / np.diff(old)
-    below = slopes[0] * np.minimum(x - old[0], 0)
-    above = slopes[-1] * np.maximum(x - old[-1], 0)
-    return np.asarray(np.interp(x, old, new) + below + above)
-
-
 def _make_cells_equal(axis: Axis, edges: Array) -> None:
     """Give a matplotlib axis a scale on which all bins between ``edges`` are equally wide."""
     steps = np.arange(len(edges), dtype=float)
-    forward = partial(_stretch, edges, steps)
-    inverse = partial(_stretch, steps, edges)
+    forward = partial(through, edges, steps)
+    inverse = partial(through, steps, edges)
     set_scale = axis.axes.set_xscale if is_horizontal(axis) else axis.axes.set_yscale
     set_scale("function", functions=(forward, inverse))
 
@@ -173,7 +165,7 @@ def _write_values(
 LOW_PLATEAU = 0.5
 # The colours of scale factors span at least 1 ± this, so tiny differences stay pale.
 LEAST_REACH = 0.01
-# colours are not centred on 1 if the median scale factor is further from 1 than this
+# The colours are not centred on 1 if the median scale factor is further from 1 than this.
 FAR_FROM_ONE = 0.5
 
 

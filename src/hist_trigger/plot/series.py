@@ -394,9 +394,8 @@ def show_efficiency(frame: Frame, points: Points, span: Span | None = None) -> N
     frame.show_y(np.append(values, [0, min(highest_bar, limit)]))
 
 
-WELL_MEASURED = (
-    0.1  # the largest relative uncertainty of a scale factor that may set a plot's range
-)
+# The largest relative uncertainty of a scale factor that may set a plot's range.
+WELL_MEASURED = 0.1
 PRECISE = 5  # a scale factor is precise if its uncertainty is at most this multiple of the median
 
 

@@ -37,7 +37,7 @@ from .ticks import BinnedAxis
 
 COLUMN = 0.84  # the width of each column of panels, over that of the style's own figure
 TWO_ROWS = 1.6  # the height of the two rows of panels, over that of the style's own figure
-# font sizes between a panel and its title, which leave room for an experiment's label
+# In font sizes: the gap between a panel and its title, which leaves room for an experiment's label.
 TITLE_PAD = 1.7
 # A map hides cells below this fraction of its fullest, which would use up the colours.
 FAINTEST = 1e-5
@@ -279,16 +279,10 @@ def _panels(names: list[str]) -> tuple[Figure, dict[str, Axes]]:
     return plt.subplot_mosaic(rows, figsize=size, layout="tight")
 
 
-def draw_steps(
-    curve: Curve,
-    outcome: Outcome,
-    online: str,
-    binned_axis: BinnedAxis,
-    is_projected: bool,
-    auto: AutoSteps | None,
-) -> StepArtists:
-    """Draw the events, the steps that lead from them to the efficiency, and its uncertainties."""
-    assert outcome.projection is not None
+def _titles(
+    curve: Curve, outcome: Outcome, is_projected: bool, auto: AutoSteps | None
+) -> dict[str, str]:
+    """The title of each panel that this result has, by the panel's name and in their order."""
     titles = {"events": "Triggered events"}
     if outcome.edge:
         titles["edge"] = "The trigger's edge"
@@ -305,6 +299,20 @@ def draw_steps(
         titles["closure"] = "Closure: estimated (lines), counted"
     if curve.has_systematics:
         titles["sources"] = "Sources of uncertainty"
+    return titles
+
+
+def draw_steps(
+    curve: Curve,
+    outcome: Outcome,
+    online: str,
+    binned_axis: BinnedAxis,
+    is_projected: bool,
+    auto: AutoSteps | None,
+) -> StepArtists:
+    """Draw the events, the steps that lead from them to the efficiency, and its uncertainties."""
+    assert outcome.projection is not None
+    titles = _titles(curve, outcome, is_projected, auto)
     figure, panels = _panels(list(titles))
     maps = ("events", "normalized")
     frames = {name: Frame.on(ax) for name, ax in panels.items() if name not in maps}

@@ -34,8 +34,6 @@ if TYPE_CHECKING:
     from ..plot.frame import Where
     from ..plot.maps import MapArtists
 
-LARGEST_BIAS = 0.02  # a change of an efficiency by two percentage points matters to an analysis
-
 
 def _overlap(slices: Slices, other: Slices) -> Slices:
     """Slice ``slices`` to the offline range that ``other`` has too."""
@@ -79,13 +77,7 @@ def _warn_of_rebin(first: Slices, second: Slices) -> None:
     """Warn if counts meet a curve whose merged bins hold another mean than counting gives."""
     for curves, counts in ((first, second), (second, first)):
         if isinstance(curves, CurveSlices) and isinstance(counts, CountedSlices):
-            bias = curves.bias_of_rebin()
-            if bias > LARGEST_BIAS:
-                cause = (
-                    f"a rebinned curve is a mean by width, which lies up to {bias:.2f} from the "
-                    "mean of its events that the counted one has, so the ratio is biased"
-                )
-                _warn(Message(cause, "keep the fine bins, and compare with " + option("model")))
+            curves.warn_of_rebin("keep the fine bins, and compare with " + option("model"))
 
 
 def _test_of_events(first: Slices, second: Slices, number: int) -> tuple[float, int] | None:

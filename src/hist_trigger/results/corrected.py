@@ -14,6 +14,7 @@ from ..evaluate.inputs import inputs_of
 from ..evaluate.rows import Coordinate, Quantity, Rows
 from ..messages import AUTO_SPECTRUM, Message
 from ..slices.base import Slices
+from ..slices.of_curves import CurveSlices
 from ..warnings import SpectrumWarning, _warn
 from .result import Result
 
@@ -85,6 +86,8 @@ class Corrected(Result):
         else:
             cells = _on_axes_of(slices, binning.read(h, "h"))
             self._spectra = _correct_other_events(self._every_bin, cells, minimum)
+            if isinstance(slices, CurveSlices):
+                slices.warn_of_rebin("correct in the fine bins, and add them up with .integral()")
         if total:
             slices.require_known_systematics()
         warn_of_sloping_spectrum(self._every_bin, None if h is None else self._spectra)

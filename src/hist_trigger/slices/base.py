@@ -90,13 +90,13 @@ class Slices(CurveGrid):
     def with_shifts(self, shifts: Mapping[str, Array]) -> "Slices":
         """A copy with further systematic sources, whose shifts are finite arrays over the axes."""
 
+    @abstractmethod
     def checks_of(self, number: int) -> tuple[Check, ...]:
         """The checks of one slice that a result which is derived from it inherits."""
-        return ()
 
+    @abstractmethod
     def whole_curves(self) -> Sequence[Curve | None]:
         """The curves with any infinite bins that have values, on the ``closed_edges``."""
-        return self.curves()
 
     @property
     def triggered(self) -> "CurveSlices | None":
@@ -120,9 +120,9 @@ class Slices(CurveGrid):
         triggered = self.unscaled.triggered
         return bool(triggered and {"pool", "template"} & set(triggered.options))
 
+    @abstractmethod
     def drift_scores(self, span: Span | None) -> Scores | None:
         """How the slices' events differ in an offline range; None if only their fits can tell."""
-        return None
 
     def with_offline(self, position: int) -> "Slices":
         """A copy with the turn-on along another axis, if the slices allow that."""
@@ -141,9 +141,9 @@ class Slices(CurveGrid):
                 slices = slices.in_order(position, bins)
         return slices
 
+    @abstractmethod
     def with_every_bin(self) -> "Slices":
         """A copy whose curves hold the infinite bins too, if the slices have values for them."""
-        return self
 
     def along(self, positions: Sequence[int]) -> "Slices":
         """The slices to track over these axes, which then stand in that order."""

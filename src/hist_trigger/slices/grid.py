@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from functools import cached_property
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -175,11 +176,7 @@ class CurveGrid(ABC):
 
     def shifts(self) -> dict[str, Array]:
         """The systematic shifts by source. One that a slice lacks is zero there."""
-
-        def shift(source: str) -> Array:
-            return self.collect(lambda curve: curve.shifts.get(source, 0 * curve.values))
-
-        return {source: shift(source) for source in self.sources()}
+        return {source: self.collect(methodcaller("shift", source)) for source in self.sources()}
 
     @property
     def systematics_known(self) -> bool:

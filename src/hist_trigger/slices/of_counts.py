@@ -88,15 +88,16 @@ class CountedSlices(Slices):
         A constant weight changes no efficiency, so it must not decide how much a sample counts.
         Each is scaled to its effective number of events, and the sum keeps its total.
         """
-        totals = np.array([abs(sample.cells[2].sum()) for sample in samples])
-        squares = np.array([sample.cells[3].sum() for sample in samples])
+        counts = [PassedAndTotal(*sample.cells) for sample in samples]
+        totals = np.array([abs(each.total.sum()) for each in counts])
+        squares = np.array([each.total_sumw2.sum() for each in counts])
         factors = np.divide(totals, squares, out=np.ones(len(samples)), where=squares > 0)
         factors *= totals.sum() / (factors @ totals)
         cells = np.zeros((4, *(axis.extent for axis in axes)))
         moved: dict[str, Array] = {}
         for sample, factor in zip(samples, factors, strict=True):
-            cells[::2] += factor * sample.cells[::2]
-            cells[1::2] += factor**2 * sample.cells[1::2]
+            cells[::2] += factor * sample.cells[::2]  # the sums of weights, passed and total
+            cells[1::2] += factor**2 * sample.cells[1::2]  # and those of their squares
             for source, change in sample.moved.items():
                 moved[source] = moved.get(source, 0) + factor * change
         origin = " and ".join(sorted(sample.origin for sample in samples))
@@ -374,9 +375,9 @@ class CountedSlices(Slices):
     @cached_property
     def _histograms(self) -> tuple[AnyHist, AnyHist]:
         """Passed and total."""
-        passed = binning.build(self.axes, self.cells[0], self.cells[1])
-        total = binning.build(self.axes, self.cells[2], self.cells[3])
-        return passed, total
+        counts = PassedAndTotal(*self.cells)
+        passed = binning.build(self.axes, counts.passed, counts.passed_sumw2)
+        return passed, binning.build(self.axes, counts.total, counts.total_sumw2)
 
     def with_offline(self, position: int) -> Slices:
         return self if position == self.offline else replace(self, offline=position)
@@ -417,7 +418,7 @@ class CountedSlices(Slices):
         cells = np.array([a for h in (passed, total) for a in (h.values(True), h.variances(True))])
         offline = kept.index(self.offline) if self.offline in kept else turn_on_axis(axes, cells)
         moved = {
-            source: change(binning.build(self.axes, sums, 0 * sums)).values(flow=True)
+            source: change(binning.build(self.axes, sums, np.zeros(sums.shape))).values(flow=True)
             for source, sums in self.moved.items()
         }
         samples = []

@@ -19,6 +19,7 @@ from ..estimators.columns import Columns
 from ..estimators.outcome import Check, Edge, OnlineInput, Outcome
 from ..messages import Message
 from ..numerics import TINY, centres, group_sums
+from ..warnings import _warn
 from .base import Scaling, Slices, bins_in_span, edge_numbers, plain_axes
 from .grid import CurveGrid
 from .indexing import NO_FLOW, NO_SUM, Selected, selections
@@ -26,6 +27,7 @@ from .indexing import NO_FLOW, NO_SUM, Selected, selections
 # A cut is emulated if the online bin below the threshold holds over this share of the next one's
 # events.
 LEAKING = 0.01
+LARGEST_BIAS = 0.02  # a change of an efficiency by two percentage points matters to an analysis
 
 
 class LazyOutcomes(Sequence[Outcome]):
@@ -90,11 +92,11 @@ class CurveSlices(Slices):
     def curves(self) -> Sequence[Curve | None]:
         return self._curves
 
-    def bias_of_rebin(self) -> float:
-        """The most by which a merged bin, a mean by width, differs from the mean of its events."""
+    def warn_of_rebin(self, remedy: str) -> None:
+        """Warn if a merged bin, which is a mean by width, is far from the mean of its events."""
         bounds = self._finite_bounds
         if len(bounds) < 2 or np.diff(bounds).max() < 2:
-            return 0.0
+            return
         largest = 0.0
         for outcome, merged in zip(self.outcomes, self.curves(), strict=True):
             if outcome.curve and merged and not merged.for_flat_spectrum:
@@ -102,7 +104,12 @@ class CurveSlices(Slices):
                 passed = group_sums(np.nan_to_num(outcome.curve.values) * trials, bounds)
                 differences = merged.values - passed / (group_sums(trials, bounds) + TINY)
                 largest = max(largest, np.nan_to_num(np.abs(differences)).max())
-        return largest
+        if largest > LARGEST_BIAS:
+            cause = (
+                f"a rebinned curve is a mean by width, which lies up to {largest:.2f} from the "
+                "mean of its events, so the result is biased"
+            )
+            _warn(Message(cause, remedy))
 
     def values(self) -> Array:
         return self.outcomes.values if isinstance(self.outcomes, LazyOutcomes) else super().values()

@@ -69,7 +69,7 @@ def _curve(axis: Axis, rows: Array, matrix: Array | None) -> Curve:
     down, up, symmetric = errors
     covariance = Covariance.independent(symmetric**2)
     if matrix is not None:
-        covariance = Covariance.of_matrix(matrix, 0 * symmetric)
+        covariance = Covariance.of_matrix(matrix, np.zeros(symmetric.shape))
     curve = Curve(closed_edges(axis), values, covariance, discrete=axis.traits.discrete)
     if not curve.valid.any():
         return curve

@@ -121,7 +121,7 @@ class Continued:
         below = self.model.panel_edges()
         x, weights = gauss_legendre(below)
         sumw = np.append((weights * self.model.spectrum(x)).sum(axis=1), columns.totals)
-        return SpectrumHistogram(np.append(below[:-1], columns.edges), sumw, 0 * sumw)
+        return SpectrumHistogram(np.append(below[:-1], columns.edges), sumw, np.zeros(sumw.shape))
 
 
 def _sum_events(counts: Counts, cut: PlainCut, model: Continuation) -> Events:

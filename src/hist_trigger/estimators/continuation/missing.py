@@ -32,9 +32,8 @@ class Depth(NamedTuple):
     """A distance below the threshold: the nearer of two limits."""
 
     resolutions: float
-    shrunk_to: (
-        float  # or where the band's width, its slope or a power law's x is down to this share
-    )
+    # Or where the band's width, its slope or a power law's x is down to this share.
+    shrunk_to: float
 
 
 # The fitted range

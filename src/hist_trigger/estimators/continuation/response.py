@@ -15,6 +15,7 @@ from scipy import special
 
 from ..._typing import Array, Index, Mask
 from ...messages import AUTO_SPECTRUM, Message
+from ...minimiser import Expansion, fisher_scoring
 from ...numerics import TINY, gauss_legendre, normal_density
 from ...significance import EVIDENCE
 from ...warnings import NotApplicableError
@@ -45,8 +46,6 @@ KNOT_STIFFNESS = 4.0
 USUAL_SIZES = np.array([0.1, 0.03, 0.03])
 USUAL_RESOLUTIONS = (0.02, 0.2)  # limits on the relative resolution, as real detectors have
 
-MAX_STEPS = 60  # of the response's fit; sound fits take under ten
-HALVINGS = 8  # the most times that a step is halved if it does not lower the cost
 TOLERANCE = 1e-3  # the fit stops when it expects the chi-square to fall by less than this
 STALLED = 1e-5  # the fall of the chi-square per event that the spline's table can hide from the fit
 
@@ -143,11 +142,11 @@ def _cell_bounds(guess: Response, columns: Columns) -> Index:
 
 
 class _Point(NamedTuple):
-    """-ln L of one response, with the priors, and its derivatives."""
+    """-2 ln L of the response at some parameters, with the priors, and its derivatives."""
 
-    response: Response
+    parameters: Array
     value: float
-    gradient: Array
+    gradient: Array  # half the derivatives of the value
     information: Array  # Fisher's, without the prior
     scores: Array  # the derivatives of each cell's log probability
 
@@ -168,58 +167,44 @@ class _Likelihood:
         self.entries = columns.entries[:, None]
         below = np.take_along_axis(columns.shares().cumsum(axis=1), self.bounds, axis=1)
         self.observed = self.entries * np.diff(below, prepend=0, append=1)
-        self.prior = guess.parameters
+        self.guess = guess  # its parameters are the means of the priors
         self.stiffness = stiffness
 
-    def __call__(self, response: Response) -> _Point:
-        """-ln L of a ``response``, with its derivatives.
+    def __call__(self, parameters: Array) -> _Point:
+        """-2 ln L of the response with these ``parameters``, with its derivatives.
 
         Arrays run over columns (i), nodes in x (n), cells (c) and parameters (k).
         """
+        response = replace(self.guess, parameters=parameters)
         cdf, cdf_gradient = response.below(self.x[:, :, None], self.y[:, None, :])
         cdf = np.einsum("in,inc->ic", self.weights, cdf)
         cdf_gradient = np.einsum("in,inck->ick", self.weights, cdf_gradient)
         chances = np.maximum(np.diff(cdf, prepend=0, append=1), 0) + OUTLIERS
         scores = np.diff(cdf_gradient, axis=1, prepend=0, append=0) / chances[..., None]
         by_cell = scores.reshape(-1, scores.shape[-1])
-        offsets = response.parameters - self.prior
+        offsets = parameters - self.guess.parameters
         return _Point(
-            response,
-            value=self.stiffness @ offsets**2 / 2 - np.sum(self.observed * np.log(chances)),
+            parameters,
+            value=self.stiffness @ offsets**2 - 2 * np.sum(self.observed * np.log(chances)),
             gradient=self.stiffness * offsets - self.observed.ravel() @ by_cell,
             information=by_cell.T * (self.entries * chances).ravel() @ by_cell,
             scores=scores,
         )
 
 
-def _line_search(likelihood: _Likelihood, point: _Point, step: Array) -> _Point | None:
-    """Halve the ``step`` until it lowers the cost; None if it never does."""
-    for halvings in range(HALVINGS):
-        parameters = point.response.parameters + step / 2**halvings
-        trial = likelihood(replace(point.response, parameters=parameters))
-        if trial.value < point.value:
-            return trial
-    return None
-
-
 def _maximize(likelihood: _Likelihood, point: _Point, free: Mask) -> tuple[_Point, Array]:
-    """Fisher scoring. Also returns the covariance, which is zero for parameters that are held.
+    """The best fit from a ``point``, and its covariance, which is zero for held parameters."""
 
-    It halves its steps, as ``minimize`` does not converge on a response that changes its shape.
-    """
+    def expand(at: _Point) -> Expansion:
+        return Expansion(at.value, at.gradient, at.information + np.diag(likelihood.stiffness))
+
+    point = fisher_scoring(likelihood, expand, point, free, TOLERANCE)
+    of_free = np.ix_(free, free)
     covariance = np.zeros_like(point.information)
-    for _ in range(MAX_STEPS):
-        curvature = point.information + np.diag(likelihood.stiffness)
-        covariance[np.ix_(free, free)] = np.linalg.inv(curvature[free][:, free])
-        distance = point.gradient @ covariance @ point.gradient
-        if distance < TOLERANCE:
-            break
-        better = _line_search(likelihood, point, -covariance @ point.gradient)
-        if better is None:
-            break
-        point = better
+    covariance[of_free] = np.linalg.inv(expand(point).curvature[of_free])
+    distance = point.gradient @ covariance @ point.gradient
     converged = distance < 1 + STALLED * likelihood.entries.sum()
-    rises = point.response.parameters[0] > 0
+    rises = point.parameters[0] > 0
     if not (converged and rises):
         cause = (
             "the response near the threshold could not be fitted, so it cannot be continued below "
@@ -256,7 +241,7 @@ def fit_response(
         free[CURVATURE] = curved
 
     likelihood = _Likelihood(columns, spectrum, guess, stiffness)
-    point = likelihood(guess)
+    point = likelihood(guess.parameters)
     while True:
         point, covariance = _maximize(likelihood, point, free)
         delta_chi2 = np.where(free, 0, _delta_chi2_if_freed(point, covariance))
@@ -267,4 +252,5 @@ def fit_response(
     offline_bins = np.arange(columns.sumw.shape[1])
     cell_of_bin = np.array([bounds.searchsorted(offline_bins) for bounds in likelihood.bounds])
     by_events = np.take_along_axis(point.scores @ covariance, cell_of_bin[..., None], axis=1)
-    return point.response, by_events / columns.event_weights[:, None, None]
+    response = replace(guess, parameters=point.parameters)
+    return response, by_events / columns.event_weights[:, None, None]

@@ -16,7 +16,7 @@ from ..._typing import Array, Index
 from ...binning import Counts
 from ...curves.curve import ROUNDING
 from ...messages import Message, option
-from ...numerics import TINY, bin_widths, centres, group_sums, normal_density
+from ...numerics import TINY, bin_widths, centres, group_bounds, group_sums, normal_density
 from ...significance import EVIDENCE
 from ..columns import effective_entries
 from ..trigger.steps import BINS_BESIDE, largest_step
@@ -42,15 +42,6 @@ THINNING_PARTS = 5  # that density is taken in this many ranges, each about one 
 MOST_BEND = 0.4  # in widths: a band that ends further above its line was lifted by a cut
 
 
-def _merged_bounds(entries: Array) -> Index:
-    """The bounds that merge offline bins until each has BIN_ENTRIES effective events."""
-    before = np.append(0, np.cumsum(entries))
-    bounds = [0]
-    while before[-1] - before[bounds[-1]] >= BIN_ENTRIES:
-        bounds.append(int(before.searchsorted(before[bounds[-1]] + BIN_ENTRIES)))
-    return np.array(bounds)
-
-
 @dataclass(frozen=True)
 class HistogramTemplate:
     """A template from a histogram without a cut, such as a simulation."""
@@ -74,7 +65,7 @@ class HistogramTemplate:
         only one side of the band.
         """
         counts = self.counts
-        bounds = _merged_bounds(self._entries)
+        bounds = group_bounds(self._entries, BIN_ENTRIES)
         if len(bounds) <= LEAST_MERGED_BINS:
             raise ValueError(self._too_small())
         entries = group_sums(self._entries, bounds)

@@ -162,7 +162,7 @@ def rough_template(cut: PlainCut, slices: int) -> FittedTemplate:
     if fit.misfit > fit.ndof:  # one shape may not hold so far up, as where the band saturates
         nearer = fit_truncated(sample, entries=entries)
         fit = min(fit, nearer, key=lambda each: each.misfit / each.ndof)
-    return FittedTemplate(fit, sample.y_edges, 0 * sample.y_edges)
+    return FittedTemplate(fit, sample.y_edges, np.zeros(sample.y_edges.shape))
 
 
 def _with_alignment_error(

@@ -18,7 +18,7 @@ from ...binning import Counts
 from ...curves.covariance import Covariance
 from ...messages import Message
 from ...minimiser import Expansion, minimize
-from ...numerics import TINY, centres, group_sums
+from ...numerics import TINY, centres, group_sums, through
 from ...warnings import NotApplicableError
 from ..closure import (
     MISFIT_MODES,
@@ -249,9 +249,9 @@ class TemplateFitter:
         shift, tilt = offset
         edges = counts.y_edges
         y = centres(edges)[self.bins][rising]
-        heights = make_interp_spline(y, medians, k=1)(edges) - self.origin
+        heights = through(y, medians, edges) - self.origin
         unmoved = self.origin + (heights - shift * self.resolution) / (1 + tilt)
-        sources = make_interp_spline(medians, y, k=1)(unmoved).clip(edges[0], edges[-1])
+        sources = through(medians, y, unmoved).clip(edges[0], edges[-1])
 
         def moved(sums: Array) -> Array:
             below = sums.cumsum(axis=1)
@@ -269,8 +269,7 @@ class TemplateFitter:
         cdf, gradient = self._below(fit.parameters, self.places, slice(None))
         shares = np.clip((1 - cdf) @ self.steps / self.level, 0, 1)
         jacobian = -np.einsum("c,bck->kb", self.steps, gradient)
-        covariance = Covariance.independent(0 * shares).plus_factors(jacobian, fit.covariance)
-
+        covariance = Covariance(np.zeros(len(shares)), jacobian, fit.covariance)
         baseline = shape.baseline.at(shares)
         values = self.level * np.clip(shares + baseline.correction, 0, 1)
         shifts = {source: self.level * shift for source, shift in baseline.shifts.items()}
@@ -302,7 +301,6 @@ class TemplateFitter:
 
         A straight band moves alike along both axes, but a floor of noise does not.
         """
-        from scipy.interpolate import make_interp_spline
 
         shift, tilt, _ = fit.parameters
         medians = self.shape.medians
@@ -310,7 +308,7 @@ class TemplateFitter:
         weights = np.sqrt(self.entries * self.bins) / self.shape.widths
         slope, _ = np.polyfit(y, medians, 1, w=weights)
         moves = shift * self.resolution + tilt * (medians - self.origin)
-        along_offline = make_interp_spline(y, medians, k=1)(y + moves / slope) - medians
+        along_offline = through(y, medians, y + moves / slope) - medians
         return np.asarray((along_offline - moves) / self.shape.widths)
 
     def _template_shifts(

@@ -17,6 +17,7 @@ from scipy import special
 
 from ..._typing import Array, Index
 from ...messages import Message
+from ...minimiser import Expansion, fisher_scoring
 from ...numerics import TINY, SplineBasis, centres, group_sums, normal_density
 from ...warnings import NotApplicableError
 from ..closure import LEAST_EXPECTED, OUTLIERS, WORST_CELL, excess_chi2
@@ -83,8 +84,6 @@ BIN_ON_PLATEAU = 0.5  # in resolutions: offline bins on the plateau are merged t
 ROUGH_TOLERANCE = 1.0  # a rough fit stops when it expects the chi-square to fall by less than this
 # The final fit stops at this expected fall of the chi-square, 0.14 sigma from its minimum.
 FINAL_TOLERANCE = 0.02
-MAX_STEPS = 40  # the most steps of one truncated fit; sound fits take five
-HALVINGS = 12  # the most times that a step is halved if it does not lower the cost
 ROUNDS = 3  # the most refits with another prior or with new scales; sound fits need one
 AS_LIKELY = 0.3  # a prior is kept if its marginal likelihood is at least this share of the best
 # Priors with less than this share of the best marginal likelihood are not averaged.
@@ -380,29 +379,16 @@ class Posterior:
 def _maximize(
     likelihood: Likelihood, point: Point, prior: Array, scatter: float, tolerance: float
 ) -> Point:
-    """Fisher scoring of ln L / ``scatter``, plus the logarithm of the prior.
-
-    It halves its steps and does not use ``minimize``, whose damping ends elsewhere on very wide
-    responses, where the errors came out up to eleven times as large.
-    """
+    """Maximise ln L / ``scatter`` plus the logarithm of the prior, from a ``point``."""
     stiffness = scatter * np.linalg.inv(prior)
 
-    def cost(candidate: Point) -> float:
-        return float(candidate.value + candidate.parameters @ stiffness @ candidate.parameters)
+    def with_prior(at: Point) -> Expansion:
+        pull = stiffness @ at.parameters
+        value = at.value + at.parameters @ pull
+        return Expansion(value, at.gradient + pull, at.information + stiffness)
 
-    for _ in range(MAX_STEPS):
-        gradient = point.gradient + stiffness @ point.parameters
-        step = -np.linalg.solve(point.information + stiffness, gradient)
-        if -step @ gradient < tolerance * scatter:
-            break
-        for halvings in range(HALVINGS):
-            trial = likelihood(point.parameters + step / 2**halvings)
-            if cost(trial) < cost(point):
-                point = trial
-                break
-        else:
-            break
-    return point
+    free = np.ones(len(prior), bool)
+    return fisher_scoring(likelihood, with_prior, point, free, tolerance * scatter)
 
 
 class _UnderEachPrior(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 from ..labels import label_array
 from ..syntax import quoted
 
-# classified cells that are cached; a column has a few dozen once its digits are all 9
+# The number of classified cells that are cached; a column has a few dozen once all digits are 9.
 REMEMBERED = 10_000
 SIGNED_DIGITS = 18  # any integer of up to this many digits fits into int64
 UNSIGNED_DIGITS = 20  # some integers of this many digits fit into uint64, as trigger words do

@@ -15,9 +15,9 @@ from typing import NamedTuple
 from .cells import Cell, classify, count_values, has_value, is_word
 from .lines import SPACES, OpenQuoteError, Record, TextFile, lines_of, records, split_line, trimmed
 
-# lines, comments aside, in which the header is sought; rows must outnumber any title lines
+# The lines, comments aside, in which the header is sought; rows must outnumber any title lines.
 HEAD = 300
-# lines, with comments such as a dump of settings, in which the header is sought
+# The lines, with comments such as a dump of settings, in which the header is sought.
 LONGEST_HEAD = 20_000
 
 # The separators to try. A comma may be a decimal mark and spaces may pad, so they come last.

@@ -19,13 +19,13 @@ from ..files import TEXT, blamed_on
 from ..labels import decoded
 from .cells import Cell, classify
 
-# bytes of a text file that are read at a time; as Python strings they take ten times that
+# The bytes of a text file that are read at a time; as Python strings they take ten times as much.
 BLOCK = 2**20
-# bytes in the first block, which is short as pyarrow cannot read it before types are known
+# The bytes in the first block, which is short as pyarrow cannot read it before types are known.
 FIRST_BLOCK = 2**17
 LONGEST_LINE = 2**24  # bytes in a line of a million columns; a file with a longer line is no table
 SNIFFED = 1024  # the first bytes of a file, from which its encoding and compression are told
-# a file is UTF-16 if this fraction of its first bytes is zero; digits give one half
+# A file is UTF-16 if this fraction of its first bytes is zero; digits give one half.
 UTF16_ZEROS = 0.25
 
 SPACES = " "  # the separator of a table whose columns are aligned with any spaces and tabs

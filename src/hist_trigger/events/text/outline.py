@@ -40,7 +40,7 @@ from .regular import RegularBlock, is_plain
 FEW_TOTALS = 3  # up to this many rows that start with "total" or "mean" are left out as summaries
 # A word such as "total" in more than this fraction of the rows is an event's label.
 RARE_TOTALS = 0.01
-# memory for columns kept from the first pass; a few million rows are parsed only once
+# The memory for columns kept from the first pass, so that a few million rows are parsed only once.
 KEPT_BYTES = 100_000_000
 
 # The lines that are left out, as a warning names them.

@@ -29,7 +29,7 @@ FEWEST_SUMMED = 10
 SUM_STANDS_OUT = 2
 SUM_TOLERANCE = 1e-4  # the relative rounding of a sum, which a spreadsheet saves as it shows it
 CHUNK_BLOCKS = 2  # blocks of text in a chunk: tens of thousands of rows, so its overhead is small
-# blocks that are cached, so that a chunk is split once for all columns
+# The number of blocks that are cached, so that a chunk is split once for all columns.
 KEPT_BLOCKS = CHUNK_BLOCKS + 1
 
 # A label that may be an event's too. It marks a summary only at an end of the table, and only once.
