@@ -11,12 +11,13 @@ from ._progress import progress_bar
 from ._text import Table, Tabulated
 from ._typing import Array, Axis, HistLike, Mask
 from .api import trigger_efficiency
+from .estimators.columns import effective_entries
 from .estimators.counting import PassedAndTotal
 from .estimators.template_fit.from_histogram import HistogramTemplate
 from .messages import Message, text_of
 from .numerics import centres
 from .results.efficiency import Efficiency
-from .warnings import _silenced
+from .warnings import _silenced, _warn
 
 if TYPE_CHECKING:
     from .plot.frame import Where
@@ -139,6 +140,18 @@ def _kept_shares(counts: binning.Counts, threshold: float, online_efficiency: An
     return kept[:, None]
 
 
+def _draw(expected: Array, entries: Array, rng: np.random.Generator) -> Array:
+    """Counts with the ``expected`` means, from cells that hold these effective ``entries``.
+
+    A cell gives a random part of its own events, if it has enough. Its own noise and that of the
+    draw then add up to Poisson's. A Poisson draw would add to its noise, and so fail the checks.
+    """
+    held = np.rint(entries).astype(np.int64)
+    has_enough = expected < held
+    part = rng.binomial(held, np.where(has_enough, expected / np.maximum(held, 1), 0))
+    return np.where(has_enough, part, rng.poisson(expected)).astype(float)
+
+
 def validate(
     uncut: HistLike,
     threshold: float,
@@ -150,9 +163,9 @@ def validate(
 ) -> Validation:
     """Test the method on your own detector, with a simulation or a calibration sample.
 
-    Each trial draws triggered events from the histogram, and measures them with
+    Each trial takes a random part of the histogram's triggered events, and measures it with
     ``trigger_efficiency``. The truth is the efficiency that is counted in the whole histogram, so
-    that should hold several times as many triggered events as a trial.
+    that should hold at least twice as many triggered events as a trial.
 
     Parameters
     ----------
@@ -161,7 +174,8 @@ def validate(
     threshold
         The online value from which the trigger fires. It must be a bin edge.
     events
-        The triggered events in each trial; by default the histogram's effective number.
+        The mean number of triggered events in a trial; by default half of the histogram's
+        effective number.
     trials
         The number of pseudo-experiments.
     seed
@@ -212,15 +226,22 @@ def validate(
 
     passed, passed_sumw2 = sums[:2]
     rates = np.maximum(passed, 0)
-    if events is None:
-        events = round(rates.sum() ** 2 / passed_sumw2.sum())
-    size = _positive_whole(events, "events")
+    entries = effective_entries(passed, passed_sumw2)
+    available = round(rates.sum() ** 2 / passed_sumw2.sum())
+    size = _positive_whole(available // 2 if events is None else events, "events")
+    if size >= available:
+        cause = (
+            f"events={size} needs more than the histogram's {available} triggered events, so the "
+            "trials take its noise for the detector's, and miss and warn more than real data do"
+        )
+        _warn(Message(cause, "ask for half as many as it has, or fill it with more"))
+    expected = size * rates / rates.sum()
     rng = np.random.default_rng(operator.index(seed))
     results: list[Efficiency | str] = []
     with progress_bar(_positive_whole(trials, "trials"), "trials", None) as advance, _silenced():
         for _ in range(int(trials)):
-            drawn: Array = rng.multinomial(size, rates.ravel() / rates.sum()).astype(float)
-            drawn = binning.onto(binning.onto(drawn.reshape(rates.shape), axes[0], 0), axes[1], 1)
+            drawn = _draw(expected, entries, rng)
+            drawn = binning.onto(binning.onto(drawn, axes[0], 0), axes[1], 1)
             try:
                 h = binning.build(axes, drawn, drawn)
                 results.append(trigger_efficiency(h, cut, online=0, offline=1, **options))

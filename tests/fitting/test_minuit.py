@@ -275,22 +275,52 @@ def test_the_total_cost_of_counts_profiles_each_source():
     used = (AXIS.centers >= 30) & (AXIS.centers <= 90)
     passed = passed[used]
     at = np.array([61, 10, 0.97])
-    means = 0.97 * bin_means(stats.norm(61, 10).cdf, AXIS)[used]
 
-    def penalised(pull):
-        perfect = stats.binom.logpmf(passed, 2000, passed / 2000)
-        return (
-            2 * np.sum(perfect - stats.binom.logpmf(passed, 2000, means + pull * shift[used]))
-            + pull**2
+    def model(parameters):
+        return parameters[2] * bin_means(stats.norm(*parameters[:2]).cdf, AXIS)[used]
+
+    def deviance(means, shares=passed / 2000):
+        return 4000 * np.sum(
+            special.rel_entr(shares, means) + special.rel_entr(1 - shares, 1 - means)
         )
 
-    best = optimize.minimize_scalar(penalised, bounds=(-6, 6))
-    assert best.fun < penalised(0) - 1
+    def fitted(shares):
+        return optimize.fmin(lambda p: deviance(model(p), shares), at, xtol=1e-7, disp=False)
+
+    nominal = fitted(passed / 2000)
+    move = fitted(passed / 2000 + shift[used]) - nominal
+    remainder = shift[used] - (model(nominal + move) - model(nominal))
+
+    def penalised(pulls):
+        return deviance(model(at + pulls[0] * move) + pulls[1] * remainder) + pulls @ pulls
+
+    best = optimize.minimize(penalised, np.zeros(2), method="Nelder-Mead")
+    assert best.fun < penalised(np.zeros(2)) - 1
     assert cost(*at) == pytest.approx(best.fun, abs=0.05)
     numerical = [(cost(*(at + h)) - cost(*(at - h))) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert cost.grad(*at) == pytest.approx(numerical, rel=1e-4)
     cost.mask = np.ones(50, bool)
     assert cost(*at) == pytest.approx(best.fun, abs=0.05)
+
+
+def own_erf(y, middle, width, top):
+    return top * stats.norm.cdf(y, middle, width)
+
+
+@pytest.mark.parametrize("model", ["erf", "emg", own_erf])
+def test_the_noise_of_a_varied_sample_does_not_constrain_its_source(model):
+    rng = np.random.default_rng(1)
+    y = rng.exponential(50, 400_000)
+    tail = rng.exponential(8, len(y)) if model == "emg" else 0
+    fired = (rng.normal(y, 10) - tail >= 60) & (rng.random(len(y)) < 0.95)
+    eff, up, down = (
+        ht.count_efficiency(hist.Hist(AXIS).fill(y[fired] + by), hist.Hist(AXIS).fill(y + by))
+        for by in (0, 1, -1)
+    )
+    fit = eff.fit(model)
+    cost = eff.with_systematics(scale=(up, down)).cost(model, total=True)
+    minuit = Minuit(cost, *fit.minuit.values).migrad().hesse()
+    assert minuit.errors[0] == pytest.approx(np.hypot(1, fit.minuit.errors[0]), rel=0.15)
 
 
 def test_a_smooth_source_does_not_pull_a_precise_curve():

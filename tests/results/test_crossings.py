@@ -300,6 +300,26 @@ class TestAnotherSpectrum:
         eff = self.for_signal(self.steep(10_000)[1])
         assert np.nansum(eff.values() * total.values()) == pytest.approx(passed.sum(), rel=0.08)
 
+    @pytest.mark.parametrize("merged", [5, 6, 10])
+    def test_a_signal_in_coarse_bins_gives_its_yield_within_the_total_error(self, merged):
+        passed, total = self.steep(1_000_000)
+        eff = self.for_signal(total[:: hist.rebin(merged)])
+        events = total.values() * eff.valid
+        error = np.sqrt(events @ np.nan_to_num(eff.covariance(total=True)) @ events)
+        assert events @ np.nan_to_num(eff.values()) == pytest.approx(passed.sum(), abs=2 * error)
+        assert error < 0.3 * passed.sum()
+
+    @pytest.mark.parametrize(
+        "edges", [[60, 70, 80, 85, 90, 95, 100, 105, 110, 120, 140, 200], range(60, 201, 20)]
+    )
+    def test_a_formula_describes_a_curve_in_wide_bins(self, edges, monkeypatch):
+        _, signal = self.steep(1_000_000)
+        monkeypatch.setattr(self, "AXIS", hist.axis.Variable(edges))
+        background = 40 + np.random.default_rng(1).exponential(50, 100_000)
+        eff = ht.count_efficiency(*self.counts(background, 2))
+        fit = eff.for_spectrum(signal, resolution=6, shared_noise=0).fit("erf")
+        assert fit.point(0.5).value == pytest.approx(100 + 6**2 / 12, abs=0.6)
+
     def test_a_cut_inside_a_bin_is_no_rising_spectrum(self):
         passed, total = self.steep(1_000_000, offline_cut=95)
         eff = self.for_signal(total)

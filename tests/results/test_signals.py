@@ -203,7 +203,26 @@ def test_pyhf_takes_the_sample():
     assert model.expected_actualdata(pulls)[3] == pytest.approx(1.05 * nominal[3], rel=2e-3)
 
 
+@pytest.mark.parametrize("end", [1000, np.inf])
+def test_a_wide_last_bin_that_starts_on_the_rise_is_warned_of(end):
+    turn_on = exact(60).fit("erf").nuisances()
+    yields = hist.Hist(hist.axis.Variable([90, 110, 130, 150, end]), data=[40, 30, 20, 50])
+    assert turn_on.to_pyhf(yields, name="signal")["data"][-1] == pytest.approx(50, rel=0.01)
+    yields = hist.Hist(hist.axis.Variable([80, 90, 100, end]), data=[40, 30, 150])
+    with pytest.warns(ht.TriggerWarning, match=f"from 100 to {end} is far wider"):
+        turn_on.to_pyhf(yields, name="signal")
+
+
 # Validation
+
+
+def test_validation_does_not_take_the_histograms_noise_for_a_fault():
+    rng = np.random.default_rng(2)
+    y = 40 + rng.exponential(50, 200_000)
+    h = hist.new.Reg(120, 0, 300).Reg(65, 40, 300).Double().fill(rng.normal(y, 10), y)
+    assert ht.validate(h, 100, trials=6, spectrum="auto").warned <= 0.5
+    with pytest.warns(ht.TriggerWarning, match="events=200000 needs more than"):
+        ht.validate(h, 100, events=200_000, trials=1)
 
 
 def test_validation_passes_auto_and_fails_pollmanns_curve_on_a_falling_spectrum():

@@ -29,11 +29,19 @@ from ..curves.correction import Triggered
 from ..curves.covariance import Covariance, refuse_large
 from ..curves.curve import Curve
 from ..curves.propagation import Part, PropagatedNoise, derived_curve
-from ..curves.smoothing import probits, slopes_of
+from ..curves.smoothing import probit_course, probits, slopes_of
 from ..estimators.outcome import Outcome
 from ..messages import Message
 from ..minimiser import Expansion, minimize_all
-from ..numerics import TINY, bin_widths, centres, gauss_legendre, normal_density, through
+from ..numerics import (
+    TINY,
+    WIDE_BIN_NODES,
+    bin_widths,
+    centres,
+    gauss_legendre,
+    normal_density,
+    on_all_bins,
+)
 from ..slices.base import Slices
 from ..slices.of_curves import derived_slices
 
@@ -62,6 +70,11 @@ class Derivatives(NamedTuple):
     curvature: Array
 
 
+def _least_window(edges: Array, y: Array, resolution: Array) -> Array:
+    """The resolution, or half a bin, which still gives weight to the three that fix a parabola."""
+    return np.maximum(resolution, np.interp(y, centres(edges), bin_widths(edges)) / 2)
+
+
 def log_derivatives(
     edges: Array,
     events: Triggered,
@@ -86,7 +99,7 @@ def log_derivatives(
     exposures = exposures * efficiency[bins, None]  # the quadrature weights of the events seen
     distances = centres(edges)[bins] - y[:, None]
 
-    least = np.maximum(resolution, np.interp(y, centres(edges), bin_widths(edges)))
+    least = _least_window(edges, y, resolution)
     window = least * WINDOWS[-1]
     for size in WINDOWS[::-1]:
         in_window = np.exp(-0.5 * (distances / (size * least[:, None])) ** 2) @ counts
@@ -123,35 +136,45 @@ def log_derivatives(
     return Derivatives((b - c * offsets / scale) / scale, c / scale**2)
 
 
-def _mean_offsets(curve: Curve, spectrum: Derivatives) -> Array:
-    """The mean distance of each valid bin's events from its centre: width^2 L' / 12, or less."""
-    widths = curve.widths[curve.valid] * (not curve.discrete)
-    return np.asarray(widths / 2 * np.tanh(spectrum.slope * widths / 6))
+class Moved(NamedTuple):
+    """A curve's valid bins for another spectrum."""
+
+    values: Array
+    jacobian: Array  # by the old values
+    to_flat: Array  # the change of each value for a flat spectrum inside its bin
 
 
-def _moved(
-    curve: Curve, smooth: Array, old: Derivatives, new: Derivatives, k: Array
-) -> tuple[Array, Array]:
-    """The new values of the valid bins, and their Jacobian by the old ones."""
+def _moved(curve: Curve, smooth: Array, old: Derivatives, new: Derivatives, k: Array) -> Moved:
+    """Apply equation 46 at nodes inside each valid bin, and average with the new spectrum."""
     y = curve.centres[curve.valid]
+    (offsets,), (flat,) = gauss_legendre(np.array([-0.5, 0.5]), WIDE_BIN_NODES)
+    offsets = curve.widths[curve.valid, None] * offsets * (not curve.discrete)
+    nodes = y[:, None] + offsets
+    old_weights = special.softmax(np.log(flat) + old.slope[:, None] * offsets, axis=1)
+    new_weights = special.softmax(np.log(flat) + new.slope[:, None] * offsets, axis=1)
+
     online_by_offline = np.maximum(1 + k * old.curvature, 1 / MOST_STRETCH)
-    places = y + k * (new.slope - old.slope) / online_by_offline
-    places += _mean_offsets(curve, new) - _mean_offsets(curve, old)
+    moves = k * (new.slope - old.slope) / online_by_offline
     # s^2 of equation 46, from the width of the turn-on in the offline value.
     band_variance = (curve.rough_rise().width * online_by_offline) ** 2
     variance_ratio = 1 + k**2 * (new.curvature - old.curvature) / band_variance
     stretch = np.maximum(variance_ratio, MOST_STRETCH**-2) ** -0.5
 
-    # The smooth curve is read in probits, and the bins' residuals from it follow linearly.
+    # The smooth curve is read in probits.
     top = max(curve.level, smooth.max())
-    q = through(y, probits(smooth / top), places)
-    # d Phi(stretch q) / d Phi(q), which is capped in the far tails.
+    probit_at = probit_course(nodes, old_weights, smooth / top)
+    at_nodes = top * special.ndtr(stretch[:, None] * probit_at(nodes + moves[:, None]))
+    means = np.sum(new_weights * at_nodes, axis=1)
+
+    # The bins' residuals from it follow linearly, with d Phi(stretch q) / d Phi(q) capped in tails.
+    places = y + moves + np.sum((new_weights - old_weights) * offsets, axis=1)
+    q = probit_at(places)
     by_shares = stretch * np.exp(np.minimum(q**2 * (1 - stretch**2) / 2, np.log(MOST_STRETCH)))
     jacobian = by_shares[:, None] * np.transpose([np.interp(places, y, e) for e in np.eye(len(y))])
-    residuals = curve.values[curve.valid] - top * special.ndtr(probits(smooth / top))
-    values = top * special.ndtr(stretch * q) + jacobian @ residuals
+    old_means = top * np.sum(old_weights * special.ndtr(probit_at(nodes)), axis=1)
+    values = means + jacobian @ (curve.values[curve.valid] - old_means)
     low, high = curve.limits
-    return np.clip(values, low, high[curve.valid]), jacobian
+    return Moved(np.clip(values, low, high[curve.valid]), jacobian, at_nodes @ flat - means)
 
 
 def _moved_part(part: Part, jacobian: Array) -> Part:
@@ -237,27 +260,27 @@ class OtherSpectrum:
         new = log_derivatives(self.edges, self.events, ones, y, resolution)
         noise = PropagatedNoise.of(curve)
 
-        def with_k(k: Array, new: Derivatives = new) -> tuple[Array, Array]:
-            values = np.full(len(valid), np.nan)
-            jacobian = np.zeros((len(valid), len(valid)))
-            block = np.ix_(valid, valid)
-            values[valid], jacobian[block] = _moved(curve, noise.smooth[valid], old, new, k)
-            return values, jacobian
+        def change_with(k: Array, new: Derivatives = new) -> Array:
+            other = _moved(curve, noise.smooth[valid], old, new, k)
+            return on_all_bins(other.values - moved.values, valid)
 
         shared, shared_error = self.shared_noise
         k = (1 - shared) * resolution**2
-        values, jacobian = with_k(k)
+        moved = _moved(curve, noise.smooth[valid], old, new, k)
+        values = on_all_bins(moved.values, valid)
+        jacobian = np.zeros((len(valid), len(valid)))
+        jacobian[np.ix_(valid, valid)] = moved.jacobian
         varied_k = {}
         if shared_error:
             varied_k["shared_noise"] = k - shared_error * resolution**2
         if not callable(self.resolution) and self.resolution.error:
             varied_k["resolution"] = (1 - shared) * (resolution + self.resolution.error) ** 2
         shifts = {name: jacobian @ np.nan_to_num(shift) for name, shift in curve.shifts.items()}
-        added = {name: with_k(other_k)[0] - values for name, other_k in varied_k.items()}
+        added = {name: change_with(other_k) for name, other_k in varied_k.items()}
         narrow = log_derivatives(self.edges, self.events, ones, y, resolution, CHECK_EVENTS)
         # A window w also moves L' by about w^2 L''', as between two peaks.
-        blur = resolution**2 * slopes_of(new.curvature, y)
-        added["spectrum window"] = with_k(k, narrow._replace(slope=narrow.slope - blur))[0] - values
+        blur = _least_window(self.edges, y, resolution) ** 2 * slopes_of(new.curvature, y)
+        added["spectrum window"] = change_with(k, narrow._replace(slope=narrow.slope - blur))
         q = probits(values / curve.level)
         change = q - probits(curve.values / curve.level)
         added["other spectrum"] = curve.level * normal_density(q) * FORMULA_ERROR * change
@@ -266,9 +289,8 @@ class OtherSpectrum:
 
         parts = {origin: _moved_part(part, jacobian) for origin, part in noise.parts.items()}
         smooth = np.clip(values + jacobian @ np.nan_to_num(noise.smooth - curve.values), 0, 1)
-        to_flat = np.zeros(len(values))  # the change of each value for a flat spectrum in its bin
-        to_flat[valid] = -slopes_of(smooth, curve.centres)[valid] * _mean_offsets(curve, new)
-        noise = PropagatedNoise(curve.edges, parts, smooth, np.nan_to_num(to_flat), noise.plateau)
+        to_flat = on_all_bins(moved.to_flat, valid, others=0.0)
+        noise = PropagatedNoise(curve.edges, parts, smooth, to_flat, noise.plateau)
         return replace(derived_curve(values, noise, shifts, [curve]), known_top=curve.known_top)
 
 

@@ -3,10 +3,12 @@
 Weights that follow a bin's own fluctuation would bias a fit, so they are taken from this curve.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
-from .._typing import Array, Index
+from .._typing import Array, Function, Index
 from ..numerics import WIDE_BIN_NODES, gauss_legendre, on_all_bins, through
 from ..significance import EVIDENCE
 from .curve import Curve
@@ -14,7 +16,7 @@ from .curve import Curve
 RARE_EVENTS = 10  # the window around a bin grows until this many events have passed and failed
 GROWTH = 1.4  # the factor by which that window grows in a step; more would overshoot into the rise
 FAR_TAIL = 1e-6  # an efficiency that is nearer to 0 or 1 has no useful probit
-ROUNDS = 4  # iterations that adjust a curve to its bin means; more would follow their noise
+ROUNDS = 3  # iterations that adjust a curve to its bin means; more would follow their noise
 
 
 def _sums_around(values: Array, reach: int) -> Array:
@@ -69,12 +71,24 @@ def events_between(curve: Curve, edges: Array) -> tuple[Array, Array]:
     return events, np.sum(weights * nodes, axis=1) / events
 
 
-def flat_offsets(curve: Curve, smooth: Array) -> Array:
-    """The change of each value if the spectrum were flat inside its bin.
+def probit_course(nodes: Array, weights: Array, shares: Array) -> Function:
+    """The probit as a function of the offline value, for a curve with these ``shares`` in its bins.
 
-    The curve's probit z is taken as straight between the places where each bin's events lie. Its
-    heights there are adjusted until its means over those events are the ``smooth`` values.
+    Each bin has a row of ``nodes``, and the ``weights`` are the shares of its events at them. The
+    probit is taken as straight between the places where each bin's events lie. Its heights there
+    are adjusted until its means over those events are the shares.
     """
+    places = np.sum(weights * nodes, axis=1)
+    wanted = probits(shares)
+    heights = wanted
+    for _ in range(ROUNDS):
+        means = np.sum(weights * special.ndtr(through(places, heights, nodes)), axis=1)
+        heights = heights + wanted - probits(means)
+    return partial(through, places, heights)
+
+
+def flat_offsets(curve: Curve, smooth: Array) -> Array:
+    """The change of each ``smooth`` value if the spectrum were flat inside its bin."""
     known = np.isfinite(smooth)
     if curve.inside.log_spectrum is None or np.count_nonzero(known) < 2:
         return np.nan_to_num(curve.uniform_values - curve.values)
@@ -85,12 +99,6 @@ def flat_offsets(curve: Curve, smooth: Array) -> Array:
     u = y
     if curve.log_edges is not None:
         u = np.log(np.maximum(y, np.exp(curve.log_edges[0])))
-    places = np.sum(real * u, axis=1)
-
     top = np.nanmax(smooth)
-    wanted = probits(smooth[known] / top)
-    z = wanted
-    for _ in range(ROUNDS):
-        shares = special.ndtr(through(places, z, u))
-        z = z + wanted - probits(np.sum(real * shares, axis=1))
+    shares = special.ndtr(probit_course(u, real, smooth[known] / top)(u))
     return on_all_bins(top * np.sum((flat - real) * shares, axis=1), known, others=0.0)

@@ -155,7 +155,8 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         ----------
         spectrum
             A one-dimensional histogram of those events' offline values before the trigger, in any
-            bins and normalisation. It must include the offline noise.
+            normalisation. It must include the offline noise. Bins wider than three resolutions
+            enlarge the systematic error.
         resolution
             The standard deviation of the offline value about the true one: a number, or a function
             of the offline value.

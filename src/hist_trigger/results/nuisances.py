@@ -17,6 +17,7 @@ from ..fitting.fitted_curve import FittedCurve
 from ..messages import Message
 from ..numerics import TINY, midpoints
 from ..slices.base import closed_edges
+from ..warnings import _warn
 
 if TYPE_CHECKING:
     from iminuit.cost import NormalConstraint
@@ -27,6 +28,9 @@ LEAST_MODE = 0.2  # a mode that stays below this share of the error adds under 4
 NODES = np.sinh(np.linspace(-7, 7, 421))
 SMALL_ERROR = 0.01  # errors below this share of the largest hardly count in the choice of modes
 POINTS_IN_BIN = 64  # enough to average the curve over a bin that holds the whole rise
+# In widths of the rise: in a wider bin, the neighbouring yields do not show where the events lie.
+WIDE_BIN = 5
+ON_RISE = 0.05  # across a bin, a smaller change of the curve over its plateau hardly biases a yield
 
 
 def _modes(changes: Array) -> Array:
@@ -122,6 +126,7 @@ class Nuisances(Tabulated):
         """
         axis, yields, _ = binning.read_yields(expected, "expected")
         order = np.argsort(axis.edges[:-1])
+        self._warn_of_wide_bins(np.sort(axis.edges), yields[order])
         edges = closed_edges(axis)
         y = edges[:-1, None] if axis.traits.discrete else midpoints(edges, POINTS_IN_BIN)
         weights = np.ones(y.shape)
@@ -142,6 +147,21 @@ class Nuisances(Tabulated):
         ]
         nominal = after_trigger(np.zeros(len(self.names)))
         return {"name": name, "data": nominal, "modifiers": modifiers}
+
+    def _warn_of_wide_bins(self, edges: Array, yields: Array) -> None:
+        """Warn of a filled bin that holds a part of the rise, and is far wider than that."""
+        rise = self._fitted.cost.rise
+        at_edges = np.nan_to_num(self._fitted(edges.clip(*self._modes.x[[0, -1]])))
+        is_unknown = (np.diff(edges) > WIDE_BIN * rise.width) & (yields > 0)
+        is_unknown &= np.diff(at_edges) > ON_RISE * rise.top
+        if is_unknown.any():
+            first = is_unknown.argmax()
+            cause = (
+                f"the bin from {edges[first]:g} to {edges[first + 1]:g} is far wider than the "
+                "turn-on, which rises inside it. Where its events lie is only a guess, so its "
+                "yield may be off by far more than its errors"
+            )
+            _warn(Message(cause, "use finer bins up to the plateau"))
 
     def _table(self) -> Table:
         errors = "total" if self._has_systematics else "statistical"
