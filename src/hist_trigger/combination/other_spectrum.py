@@ -57,6 +57,9 @@ EXACT_EVENTS = 1e9  # the events that a spectrum without statistical errors is t
 # The relative uncertainty of the change in probits, for noise that is not Gaussian and spectra that
 # are not smooth. benchmarks/rare_events.py measures the coverage that results.
 FORMULA_ERROR = 0.07
+# In widths of the rise: a spectrum in bins of this size leaves the whole change unknown. For finer
+# bins, the unknown share goes as their size squared.
+BLIND_BIN = 7
 WIDTH_MARGIN = 1.15  # the rough width of a turn-on may be too small by this factor
 # The share of the variance lost to interpolation that fits get back; it widens errors by under 8%.
 RESTORED = 0.3
@@ -68,11 +71,6 @@ class Derivatives(NamedTuple):
 
     slope: Array
     curvature: Array
-
-
-def _least_window(edges: Array, y: Array, resolution: Array) -> Array:
-    """The resolution, or half a bin, which still gives weight to the three that fix a parabola."""
-    return np.maximum(resolution, np.interp(y, centres(edges), bin_widths(edges)) / 2)
 
 
 def log_derivatives(
@@ -99,7 +97,9 @@ def log_derivatives(
     exposures = exposures * efficiency[bins, None]  # the quadrature weights of the events seen
     distances = centres(edges)[bins] - y[:, None]
 
-    least = _least_window(edges, y, resolution)
+    # A parabola needs three bins, so those must lie within two windows.
+    to_third_bin = np.sort(np.abs(distances))[:, :3].max(axis=1)
+    least = np.maximum(resolution, to_third_bin / 2)
     window = least * WINDOWS[-1]
     for size in WINDOWS[::-1]:
         in_window = np.exp(-0.5 * (distances / (size * least[:, None])) ** 2) @ counts
@@ -279,11 +279,14 @@ class OtherSpectrum:
         added = {name: change_with(other_k) for name, other_k in varied_k.items()}
         narrow = log_derivatives(self.edges, self.events, ones, y, resolution, CHECK_EVENTS)
         # A window w also moves L' by about w^2 L''', as between two peaks.
-        blur = _least_window(self.edges, y, resolution) ** 2 * slopes_of(new.curvature, y)
+        spectrum_bins = np.interp(y, centres(self.edges), bin_widths(self.edges))
+        blur = np.maximum(resolution, spectrum_bins / 2) ** 2 * slopes_of(new.curvature, y)
         added["spectrum window"] = change_with(k, narrow._replace(slope=narrow.slope - blur))
         q = probits(values / curve.level)
         change = q - probits(curve.values / curve.level)
-        added["other spectrum"] = curve.level * normal_density(q) * FORMULA_ERROR * change
+        from_bins = np.minimum(spectrum_bins / (BLIND_BIN * curve.rough_rise().width), 1) ** 2
+        relative_error = on_all_bins(np.hypot(FORMULA_ERROR, from_bins), valid)
+        added["other spectrum"] = curve.level * normal_density(q) * relative_error * change
         for name, shift in added.items():
             shifts[f"{name} of the spectrum" if name in shifts else name] = shift
 
