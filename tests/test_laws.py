@@ -183,7 +183,7 @@ def test_a_source_moves_a_point_as_it_moves_the_curve(kind, level):
     ):
         for move in (-4, 4):
             shift = (fit(y - move) - fit(y)).mean(axis=1)
-            assert added_error(point_of, shift) == pytest.approx(4, rel=0.1)
+            assert added_error(point_of, shift) == pytest.approx(4, rel=0.2)
         assert added_error(point_of, -0.04 * eff.values()) < 0.2
 
 

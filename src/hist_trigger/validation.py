@@ -13,6 +13,7 @@ from ._typing import Array, Axis, HistLike, Mask
 from .api import trigger_efficiency
 from .estimators.columns import effective_entries
 from .estimators.counting import PassedAndTotal
+from .estimators.options import read_options
 from .estimators.template_fit.from_histogram import HistogramTemplate
 from .messages import Message, text_of
 from .numerics import centres
@@ -215,7 +216,9 @@ def validate(
     (counts,) = binning.split(cells, *roles)
     _require_uncut(counts, cut)
 
-    kept = _kept_shares(counts, cut, options.get("online_efficiency", 1))
+    online_efficiency = options.get("online_efficiency", 1)
+    read_options(None, None, False, online_efficiency)  # refuses a wrong one
+    kept = _kept_shares(counts, cut, online_efficiency)
     sums = (kept * counts.sumw, kept * counts.sumw2, counts.sumw, counts.sumw2)
     truth = PassedAndTotal(*(cell_sums[:, 1:-1].sum(axis=0) for cell_sums in sums))
     shares = truth.values / kept.max()

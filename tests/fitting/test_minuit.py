@@ -323,6 +323,55 @@ def test_the_noise_of_a_varied_sample_does_not_constrain_its_source(model):
     assert minuit.errors[0] == pytest.approx(np.hypot(1, fit.minuit.errors[0]), rel=0.15)
 
 
+@pytest.mark.parametrize("trials", [20, 2000])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_source_of_the_height_reaches_hesse_at_a_plateau_of_one(trials, seed):
+    shares = bin_means(stats.norm(60, 10).cdf, AXIS)
+    eff = from_counts(np.random.default_rng(seed).binomial(trials, shares), [trials] * 50, AXIS)
+    fit = eff.fit("erf")
+    moved = bin_means(stats.norm(63, 10).cdf, AXIS) - shares
+    cost = eff.with_systematics(loss=-0.03 * eff.values(), scale=moved).cost("erf", total=True)
+    minuit = Minuit(cost, 60, 10, 0.9).migrad().hesse()
+    assert minuit.errors["mu"] == pytest.approx(np.hypot(3, fit.errors["mu"]), rel=0.15)
+    assert minuit.errors["plateau"] == pytest.approx(0.03, rel=0.3)
+
+
+def test_a_source_that_scales_a_known_plateau_leaves_mu_and_sigma():
+    scaled = AUTO.with_systematics(dead_time=-0.05 * AUTO.values())
+    for name in ("mu", "sigma"):
+        before = total_error(AUTO, (20, 3), name)
+        assert total_error(scaled, (20, 3), name) == pytest.approx(before, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("edges", "events"), [(AXIS.edges, 20_000), ([20, 40, 60, 80, 110, 200], 10**6)]
+)
+def test_a_fit_takes_neither_the_noise_nor_the_bins_of_a_varied_sample(edges, events):
+    axis = hist.axis.Variable(edges)
+    rng = np.random.default_rng(1)
+    y = rng.exponential(50, events)
+    fired = (rng.normal(y, 10) >= 60) & (rng.random(events) < 0.95)
+    eff, varied = (
+        ht.count_efficiency(hist.Hist(axis).fill(y[fired] + by), hist.Hist(axis).fill(y + by))
+        for by in (0, 3)
+    )
+    fit = eff.with_systematics(scale=varied).fit("erf")
+    for level in (0.5, 0.95, 0.99):
+        added = fit.point(level, total=True).error ** 2 - fit.point(level).error ** 2
+        assert added**0.5 == pytest.approx(3, rel=0.35)
+    places = np.array([61.5, 110, 120, 130, 140])
+    truth = 0.95 * (stats.norm.cdf(places, 63, 10) - stats.norm.cdf(places, 60, 10))
+    change = fit.evaluate(offline=places, variation="scale_up") - fit(places)
+    assert change == pytest.approx(truth, abs=0.015)
+
+
+def test_a_fit_keeps_a_smooth_source_that_its_model_cannot_follow():
+    dip = -0.05 * np.exp(-0.5 * ((AXIS.centers - 120) / 10) ** 2)
+    fit = COUNTED.with_systematics(dip=dip).fit("erf")
+    y = AXIS.centers
+    assert fit.evaluate(offline=y, variation="dip_up") - fit(y) == pytest.approx(dip, abs=1e-3)
+
+
 def test_a_smooth_source_does_not_pull_a_precise_curve():
     eff = counted(TRUTHS["erf"], 1_000_000, 0)
     shift = 0.5 * 0.97 * bin_means(stats.norm(60, 10).pdf, AXIS)  # it moves the curve by 0.5

@@ -9,13 +9,18 @@ import pytest
 from iminuit import Minuit
 from model_choice import TRUTHS, counted
 from scipy import special
-from truth import caught, sample
+from truth import bin_means, caught, sample
 
 import hist_trigger as ht
 from hist_trigger import minimiser
 from hist_trigger.messages import Message, for_command
 
 GAUSSIAN = counted(TRUTHS["erf"], 2000, 0)
+AXIS = GAUSSIAN.axes[0]
+WITHOUT_NOISE = ht.count_efficiency(
+    hist.Hist(AXIS, data=np.rint(1999 * bin_means(TRUTHS["erf"], AXIS))),
+    hist.Hist(AXIS, data=np.full(AXIS.size, 2000)),
+)
 STEPS = counted(TRUTHS["two steps"], 2000, 0)
 
 
@@ -25,6 +30,7 @@ STEPS = counted(TRUTHS["two steps"], 2000, 0)
         (STEPS, "erf", {}, "look at --plot, and try --model best, which finds one that suits"),
         (GAUSSIAN, "emg", {}, "do not quote it: the tail is not constrained"),
         (GAUSSIAN, "emg", {}, "; use --model erf. The curve"),
+        (WITHOUT_NOISE, "emg", {}, "the errors of the other parameters may be too small"),
         (GAUSSIAN, "erf", {"range": (56, 64)}, "a --range that holds the rise, or use more bins"),
     ],
 )

@@ -23,7 +23,7 @@ from ..curves.curve import Curve, new_origin
 from ..curves.fit_data import BinomialData
 from ..curves.propagation import Part, PropagatedNoise, derived_curve
 from ..curves.rise import find_rise
-from ..curves.smoothing import probits, smooth_values
+from ..curves.smoothing import bins_scatter, probits, smooth_values
 from ..estimators.counting import BinomialNoise
 from ..estimators.real_spectrum import covariance_for_fits
 from ..fitting.choice import FitOptions, fit_one
@@ -34,9 +34,6 @@ from ..numerics import JEFFREYS_EVENTS, normal_density, on_all_bins
 from .overlap import Overlap
 
 # The shape
-RISE = 0.05  # the rise of a curve runs from this share of its plateau to one less this share
-# A curve is smoothed first if this share of its variance on the rise is uncorrelated.
-OWN_NOISE = 0.5
 # The largest error of a probit; a larger one in a tail would not propagate linearly.
 LARGEST_CHANGE = 0.7
 LEAST_MODE = 1e-5  # a mode of the errors that moves no bin by this share is not fitted
@@ -68,14 +65,6 @@ START_CLEAR = 0.01
 HEIGHT_ALLOWANCE = 1.4
 
 
-def _bins_scatter(curve: Curve) -> bool:
-    """Whether the rise has the noise of single bins, which reach 0 or 1 and then have no probit."""
-    shares = np.nan_to_num(curve.values / curve.level)
-    on_rise = (shares > RISE) & (shares < 1 - RISE)
-    own_variance = curve.covariance.diagonal[on_rise].sum()
-    return curve.for_flat_spectrum or own_variance > OWN_NOISE * curve.variances[on_rise].sum()
-
-
 def _smooth_fit(curve: Curve) -> tuple[Array, Array] | None:
     """The smooth curve's value in each valid bin, and the covariance of those."""
     fit = fit_one(curve, FitOptions.read(SMOOTH, None, None, None, floor=False))
@@ -101,7 +90,7 @@ class ProbitCurve:
             key: part.covariance.matrix()[block] for key, part in self.noise.parts.items()
         }
         matrix = np.sum(list(self.parts.values()), axis=0)
-        smoothed = _smooth_fit(curve) if _bins_scatter(curve) else None
+        smoothed = _smooth_fit(curve) if bins_scatter(curve) else None
         if smoothed:
             shares = {key: part.trace() / matrix.trace() for key, part in self.parts.items()}
             values, matrix = smoothed

@@ -419,22 +419,11 @@ class Curve:
         """The data for a fit to the bins whose centres lie in ``span``."""
         return self.noise.fit_data(self, span)
 
-    def shifts_in(self, data: FitData) -> Array:
-        """The shifts in the bins of this curve's ``data``, with one row for each source.
-
-        Of an up and a down, that is the larger.
-        """
-        shifts = {name: np.nan_to_num(shift) for name, shift in self.known_shifts().items()}
-        rows = []
-        for name, half_difference in shifts.items():
-            if name.endswith(ASYMMETRY):
-                continue
-            mean = shifts.get(name + ASYMMETRY, 0)
-            shift = max(mean + half_difference, mean - half_difference, key=np.linalg.norm)
-            integral = np.append(0, np.cumsum(shift * self.widths))
-            areas = np.diff(np.interp(data.edges, self.value_edges, integral))
-            rows.append(areas[data.used] / data.widths)
-        return np.array(rows)
+    def means_in(self, data: FitData, shift: Array) -> Array:
+        """The means by width of a ``shift`` in the bins of this curve's ``data``."""
+        integral = np.append(0, np.cumsum(np.nan_to_num(shift) * self.widths))
+        areas = np.diff(np.interp(data.edges, self.value_edges, integral))
+        return np.asarray(areas[data.used] / data.widths)
 
     def masked_fit_data(self, data: FitData, wanted: Mask) -> FitData:
         """The part of ``data`` in the ``wanted`` bins.

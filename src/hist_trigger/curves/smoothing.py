@@ -17,6 +17,16 @@ RARE_EVENTS = 10  # the window around a bin grows until this many events have pa
 GROWTH = 1.4  # the factor by which that window grows in a step; more would overshoot into the rise
 FAR_TAIL = 1e-6  # an efficiency that is nearer to 0 or 1 has no useful probit
 ROUNDS = 3  # iterations that adjust a curve to its bin means; more would follow their noise
+RISE = 0.05  # the rise of a curve runs from this share of its plateau to one less this share
+OWN_NOISE = 0.5  # a curve's bins scatter if this share of its variance on the rise is uncorrelated
+
+
+def bins_scatter(curve: Curve) -> bool:
+    """Whether the rise has the noise of single bins, as that of a fitted model has not."""
+    shares = np.nan_to_num(curve.values / curve.level)
+    on_rise = (shares > RISE) & (shares < 1 - RISE)
+    own_variance = curve.covariance.diagonal[on_rise].sum()
+    return curve.for_flat_spectrum or own_variance > OWN_NOISE * curve.variances[on_rise].sum()
 
 
 def _sums_around(values: Array, reach: int) -> Array:

@@ -10,6 +10,7 @@ minimum        the minima of costs, and the covariance there
 profile        parameters that the data do not constrain
 batch/         an error function or a logistic on counts, as arrays over many curves
 fitted_curve   one fitted curve, with its band and its points
+sources        what systematic sources do to a fit
 migrad         Migrad, Hesse and Minos, in which a single fit ends
 verdict        from a minimum to a fit, with its warnings
 choice         the options of a fit, the choice of a model, and fits of many curves

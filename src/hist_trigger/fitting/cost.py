@@ -390,11 +390,6 @@ class Cost:
         """The model's mean in each bin of the data."""
         return self.bin_means(parameters)[self.data.used]
 
-    def means_and_slopes(self, parameters: Array) -> tuple[Array, Array]:
-        """The ``means``, and their derivatives in one column for each parameter."""
-        means, slopes = self.bin_means.with_jacobian(parameters, self.steps)
-        return means[self.data.used], slopes[self.data.used]
-
     def value(self, parameters: Array) -> float:
         """The cost."""
         with np.errstate(all="ignore"):
@@ -407,8 +402,9 @@ class Cost:
     def expand(self, parameters: Array, chain: Array | None = None) -> Expansion:
         """The cost and its derivatives; by other coordinates, if a ``chain`` matrix leads there."""
         with np.errstate(all="ignore"):
-            means, slopes = self.means_and_slopes(parameters)
-            return self.likelihood.expand(means, slopes if chain is None else slopes @ chain)
+            means, slopes = self.bin_means.with_jacobian(parameters, self.steps)
+            slopes = slopes if chain is None else slopes @ chain
+            return self.likelihood.expand(means[self.data.used], slopes[self.data.used])
 
     def steps(self, parameters: Array) -> Array:
         """The steps for numerical derivatives, which are zero for fixed parameters."""

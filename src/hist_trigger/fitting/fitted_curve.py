@@ -21,8 +21,6 @@ from scipy import special
 from .._typing import Array
 from ..curves.covariance import Covariance
 from ..curves.curve import Curve
-from ..curves.rise import crossing
-from ..curves.smoothing import probits
 from ..messages import Message, python_only
 from ..numerics import ONE_SIGMA, TINY, jacobian
 from .cost import LEAST_SPACINGS, Cost
@@ -49,7 +47,6 @@ SCATTER_AT_LIMIT = 0.85
 # The points in each step of a root search; three calls of the model on these are faster than a
 # dozen from scipy's brentq.
 BRACKET_POINTS = 256
-AROUND_POINT = np.sinh(np.linspace(-3, 3, 301))  # in widths: where a shifted point is sought
 
 
 class Candidate(NamedTuple):
@@ -242,37 +239,6 @@ class FittedCurve:
 
         value, variance = self._over_candidates(estimate, FURTHEST_CANDIDATE)
         return float(value), float(np.sqrt(variance))
-
-    def systematic_error(self, curve: Curve, y: float, level: float, absolute: bool) -> float:
-        """The systematic uncertainty that the fitted ``curve`` gives to the point ``y``.
-
-        Each source is added to the model, and the point is found again on the new plateau. The
-        shift is interpolated in probits, which is exact if it moves or scales an error function.
-        """
-        if not (curve.known_shifts() and self.valid):
-            return 0.0
-        top = self.top(self.parameters)
-        bins = curve.valid
-        centres = curve.centres[bins]
-        shares = self(centres) / top
-        grid = y + curve.rough_rise().width * AROUND_POINT
-        on_grid = probits(np.nan_to_num(self(grid) / top))
-        evenly = np.ones(len(grid))
-        plateau_weights = curve.level_gradient[bins]
-        if curve.known_top:
-            on_plateau = (centres >= curve.plateau.low) & (centres <= curve.plateau.high)
-            plateau_weights = on_plateau / max(on_plateau.sum(), 1)
-
-        share = level / top if absolute else level
-        unshifted = crossing(grid, on_grid, evenly, special.ndtri(share))
-        moves = []
-        for shift in curve.known_shifts().values():
-            scale = 1 + plateau_weights @ shift[bins] / top
-            changes = probits((shares + shift[bins] / top) / scale) - probits(shares)
-            shifted = on_grid + np.interp(grid, centres, np.nan_to_num(changes))
-            target = probits(np.array(share / scale if absolute else share))
-            moves.append(crossing(grid, shifted, evenly, target) - unshifted)
-        return math.hypot(*moves)
 
     def width(self) -> tuple[float, float]:
         """Half the distance from the 16% to the 84% point, and its error: an erf's sigma."""

@@ -47,7 +47,8 @@ class EfficiencyCost(MinuitCost):
         self._cost = self._unmasked if data is self._unmasked.data else self._unmasked.on(data)
         self._with_sources = None
         if self._total and self._curve.known_shifts():
-            self._with_sources = TotalCost(self._cost, self._curve.shifts_in(data))
+            self._with_sources = TotalCost(self._cost, self._curve)
+            self._lift_limits(self._with_sources.unlimited)
 
     @property
     def mask(self) -> NDArray[Any] | None:

@@ -46,6 +46,11 @@ class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
         limits = {name: model.limits[name] for name in np.array(model.names)[self._shown].tolist()}
         super().__init__(limits, verbose=0)
 
+    def _lift_limits(self, chosen: Mask) -> None:
+        """Take their limits from the ``chosen`` among the model's parameters."""
+        for name in np.array(self._cost.model.names)[chosen & self._shown].tolist():
+            self._parameters[name] = None
+
     def _all_parameters(self, args: Sequence[float]) -> Array:
         """Minuit's parameters, and those that the curve sets."""
         parameters = self._cost.starts[0].copy()
@@ -80,9 +85,7 @@ class MinuitCost(iminuit.cost.Cost):  # type: ignore[misc]
         return np.asarray(gradient[self._shown])
 
     def _has_grad(self) -> bool:
-        return self._cost.bin_means.has_exact_slopes and not (
-            self._with_sources and self._cost.flexible
-        )
+        return self._cost.bin_means.has_exact_slopes
 
     def _ndata(self) -> int:
         return self._cost.likelihood.count

@@ -1,14 +1,17 @@
-"""The cost with nuisance parameters for the systematic sources, over which it is profiled.
+"""The cost with the systematic uncertainties, as nuisance parameters that are profiled.
 
-    min over t and u of  L(m(p + t D) + u R) + t @ t + u @ u
+    L(p + t D) + t @ t + u @ u
 
-L is the statistical cost of the model's bin means m at the parameters p. Each source is split in
-two. Its move D is the change of the fitted parameters if the data are shifted by that source. Its
-remainder R is the part of the shift that the model cannot follow.
+L is the statistical cost at the parameters p. The rows of D are the sources' moves, and R holds
+their remainders (see ``sources.py``). The two have separate nuisance parameters t and u. With one
+for both, precise data would wrongly constrain a source through the noise in its remainder.
 
-The two parts have separate nuisance parameters, so the parameters' errors hold all of each move.
-With one for both, precise data would wrongly constrain a source through its remainder. That holds
-the noise of a varied sample, and the error of taking a shift as linear.
+A remainder hardly depends on the parameters, so u is fitted once, and u R is taken from the data.
+Around the best fit p0 with the covariance V, the cost is least for
+
+    t = -D (V + D^T D)^-1 (p - p0)
+
+The parameters then have the covariance V + D^T D.
 """
 
 from dataclasses import replace
@@ -16,78 +19,90 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Array
+from ..curves.curve import ASYMMETRY, Curve
 from ..minimiser import Expansion, minimize
+from ..numerics import SINGULAR, TINY
+from ..significance import EVIDENCE
 from .cost import Cost
-from .minimum import minimum_near
+from .model import HEIGHT_LIMITS
+from .sources import move_by
 from .verdict import fit_costs
 
-# The Δχ² to which the nuisance parameters are profiled, far below what Hesse's steps resolve.
-TOLERANCE = 1e-10
-# The tails of our formulas are held in a move, as a weak one would change far beyond linearly.
-TAILS = ("lam", "alpha", "n")
+
+def _larger_sides(curve: Curve) -> list[Array]:
+    """The shift of each source. Of an up and a down, that is the larger."""
+    sides = []
+    for source in curve.shifts:
+        if not source.endswith(ASYMMETRY):
+            mean = curve.shift(source + ASYMMETRY)
+            both = np.nan_to_num([mean + curve.shift(source), mean - curve.shift(source)])
+            sides.append(max(both, key=np.linalg.norm))
+    return sides
 
 
-def _move(cost: Cost, parameters: Array, shift: Array) -> Array:
-    """The change of the best ``parameters`` if the data are shifted."""
-    shifted = cost.on(replace(cost.data, values=cost.data.values + shift))
-    if cost.model.builtin:
-        shifted.free = cost.free & ~np.isin(cost.model.names, TAILS)
-    moved, _ = cost.coordinates.parameters(minimum_near(shifted, parameters).point)
-    return np.where(cost.free, moved - parameters, 0)
+def _fit_remainders(cost: Cost, means: Array, remainders: Array) -> Array:
+    """The nuisance parameters u with which the ``means`` describe the data best."""
+    count = len(remainders)
+
+    def expand(pulls: Array) -> Expansion:
+        shifted = means + pulls @ remainders
+        value, gradient, curvature = cost.likelihood.expand(shifted, remainders.T)
+        return Expansion(value + pulls @ pulls, gradient + pulls, curvature + np.eye(count))
+
+    unlimited = np.full(count, np.inf)
+    return minimize(expand, np.zeros(count), np.ones(count, bool), -unlimited, unlimited).point
 
 
 class TotalCost:
-    """A statistical ``cost`` with the systematic ``shifts`` of its bins, one source in each row.
+    """A statistical ``cost`` with the systematic sources of its ``curve``."""
 
-    Each nuisance parameter has a row of moves of the parameters, and one of changes of the bins.
-    """
-
-    def __init__(self, cost: Cost, shifts: Array) -> None:
-        self._cost = cost
+    def __init__(self, cost: Cost, curve: Curve) -> None:
         (fit,) = fit_costs([cost], least_p_value=0)
-        best = fit.reached
-        moves = np.array([_move(cost, best, shift) for shift in shifts]) * fit.valid
-        followed = np.array([cost.means(best + move) - cost.means(best) for move in moves])
-        # A spline's penalty would resist a move, so that is added to its bins.
-        self._moves = np.vstack([moves * (not cost.flexible), np.zeros(moves.shape)])
-        self._changes = np.vstack([followed * cost.flexible, shifts - followed])
+        self._best = fit.reached
+        shifts = _larger_sides(curve)
+        moves = np.array([move_by(shift, curve, cost, self._best) for shift in shifts])
+        self._moves = moves * fit.valid
 
+        means = cost.means(self._best)
+        followed = [cost.means(self._best + move) - means for move in self._moves]
+        remainders = np.array([curve.means_in(cost.data, shift) for shift in shifts]) - followed
+        if cost.data.counted:  # a bin in which all events pass, or none, has nothing to take away
+            remainders[:, np.isin(cost.data.values, HEIGHT_LIMITS)] = 0
+        pulls = _fit_remainders(cost, means, remainders)
+        self._cost = cost.on(replace(cost.data, values=cost.data.values - pulls @ remainders))
+        self._of_remainders = float(pulls @ pulls)
+
+        # Hesse fails at a parabola's minimum on a limit. So a height that sources move by more than
+        # its statistical error loses its limits. If it is within 3 sigma of one, only they move it.
+        statistical = np.nan_to_num(fit.covariance)
+        systematic = self._moves.T @ self._moves
+        self.unlimited = np.isin(cost.model.names, ("plateau", "floor"))
+        self.unlimited &= systematic.diagonal() > statistical.diagonal()
+        to_limit = np.minimum(self._best, 1 - self._best)
+        is_held = self.unlimited & (to_limit**2 < EVIDENCE**2 * statistical.diagonal())
+        total = statistical * np.outer(~is_held, ~is_held) + systematic
+
+        # The parameters have any units, so their correlation matrix is inverted.
+        errors = np.sqrt(total.diagonal() + TINY**0.5)
+        inverse = np.linalg.pinv(total / errors / errors[:, None], SINGULAR, hermitian=True)
+        self._pulls_by_parameters = -(self._moves / errors) @ inverse / errors
         # A move must not make a width negative. A floor may pass its limit, as in Minuit's scans.
-        model = cost.model
-        self._least = np.array([model.limits_of(name)[0] for name in model.names])
-        self._least[np.equal(model.names, "floor")] = -np.inf
+        self._least = np.array([cost.model.limits_of(name)[0] for name in cost.model.names])
+        self._least[np.equal(cost.model.names, "floor")] = -np.inf
 
-    def _at_pulls(self, parameters: Array, pulls: Array) -> Expansion:
-        """The cost with its derivatives by the nuisance parameters, and then by the model's."""
-        moved = np.maximum(parameters + pulls @ self._moves, self._least)
-        means, slopes = self._cost.means_and_slopes(moved)
-        by_pulls = self._changes.T + slopes @ self._moves.T
-        value, gradient, curvature = self._cost.likelihood.expand(
-            means + pulls @ self._changes, np.hstack([by_pulls, slopes])
-        )
-        count = len(pulls)
-        gradient[:count] += pulls
-        curvature[:count, :count] += np.eye(count)
-        return Expansion(value + float(pulls @ pulls), gradient, curvature)
-
-    @np.errstate(all="ignore")
-    def _profiled(self, parameters: Array) -> Expansion:
-        """The cost and its derivatives at the best values of the nuisance parameters."""
-        count = len(self._moves)
-
-        def of_pulls(pulls: Array) -> Expansion:
-            value, gradient, curvature = self._at_pulls(parameters, pulls)
-            return Expansion(value, gradient[:count], curvature[:count, :count])
-
-        unlimited = np.full(count, np.inf)
-        free = np.ones(count, bool)
-        best = minimize(of_pulls, np.zeros(count), free, -unlimited, unlimited, TOLERANCE)
-        return self._at_pulls(parameters, best.point)
+    def _profiled(self, parameters: Array) -> tuple[Array, Array]:
+        """The nuisance parameters t, and the parameters that they have moved."""
+        pulls = self._pulls_by_parameters @ (parameters - self._best)
+        return pulls, np.maximum(parameters + pulls @ self._moves, self._least)
 
     def value(self, parameters: Array) -> float:
         """The profiled cost."""
-        return float(self._profiled(parameters).value) + self._cost.penalty(parameters)
+        pulls, moved = self._profiled(parameters)
+        return self._cost.value(moved) + float(pulls @ pulls) + self._of_remainders
 
     def gradient(self, parameters: Array) -> Array:
-        """The derivatives of the profiled cost, to which the nuisance parameters add nothing."""
-        return np.asarray(2 * self._profiled(parameters).gradient[len(self._moves) :])
+        """The derivatives of the profiled cost."""
+        pulls, moved = self._profiled(parameters)
+        by_moved = self._cost.gradient(moved)
+        by_pulls = self._moves @ by_moved + 2 * pulls
+        return np.asarray(by_moved + by_pulls @ self._pulls_by_parameters)

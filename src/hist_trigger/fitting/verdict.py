@@ -82,10 +82,13 @@ NOT_RISING = (
 )
 
 
-def _not_constrained(name: str, reason: Message) -> Message:
+def _not_constrained(name: str, reason: Message, misleads_hesse: bool = False) -> Message:
     cause = f"{name} is not constrained, so do not quote it"
     cause += python_only(f", but only fit.interval({name!r})")
-    return Message(cause + ": " + reason.cause, reason.remedy + ". The curve and its points hold")
+    remedy = reason.remedy + ". The curve and its points hold"
+    if misleads_hesse:
+        remedy += ", but the errors of the other parameters may be too small"
+    return Message(cause + ": " + reason.cause, remedy)
 
 
 _NO_WIDTH = _not_constrained(TOO_NARROW.parameter, TOO_NARROW.reason)
@@ -150,7 +153,7 @@ def _wrong_scale(fit: FittedCurve, means: Array) -> Message | None:
 def _with_warnings(
     fit: FittedCurve, means: Array, loose: dict[str, Message], least_p_value: float
 ) -> FittedCurve:
-    warnings = [_not_constrained(name, reason) for name, reason in loose.items()]
+    warnings = [_not_constrained(*each, bool(fit.at_limits)) for each in loose.items()]
     for warning in (_misfit(fit, least_p_value), _still_rising(fit), _wrong_scale(fit, means)):
         if warning is not None:
             warnings.append(warning)

@@ -395,8 +395,8 @@ class Efficiency(EventResult, ReadOnlyHist, family=hist):
         start
             Values by parameter name, for a function that gives no finite value without them.
         total
-            Put the ``systematics`` into the cost. They add to the covariance of a chi-square. In a
-            binomial deviance each source is a nuisance parameter, which the cost profiles.
+            Put the ``systematics`` into the cost, as nuisance parameters that it profiles. A sum of
+            costs takes their sources as independent, so it averages down any that they share.
 
         Returns
         -------

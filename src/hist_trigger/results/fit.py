@@ -31,6 +31,7 @@ from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve, bin_pulls
 from ..fitting.model import BEST
 from ..fitting.point import why_vague
+from ..fitting.sources import systematic_error, with_fitted_sources
 from ..numerics import ONE_SIGMA, gauss_legendre
 from ..slices.base import Slices
 from ..warnings import FitWarning, _warn
@@ -144,6 +145,11 @@ class Fit(EventResult):
         fit = copy.copy(self)
         fit._fitted, fit._hesse = read_minuit(minuit, self._fitted)
         return fit
+
+    @cached_property
+    def _sources(self) -> Curve:
+        """The curve from which the systematic shifts of this fit are interpolated."""
+        return with_fitted_sources(self._fitted, self._curve)
 
     def _parameter(self, name: str) -> Estimate:
         """A parameter of a slice in a trend, as a single fit gives it.
@@ -285,7 +291,7 @@ class Fit(EventResult):
         """
         y = np.asarray(y, dtype=float)
         defined = np.isfinite(self._fitted(y))  # one NaN would spoil the derivatives at all places
-        systematic = self._curve.systematic_at(y[defined]) if total else 0
+        systematic = self._sources.systematic_at(y[defined]) if total else 0
         bounds = np.full((2, *y.shape), np.nan)
         bounds[:, defined] = self._fitted.band(y[defined], _arguments.share(level), systematic)
         return bounds
@@ -328,7 +334,7 @@ class Fit(EventResult):
     def _point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:
         value, error = self._fitted.point_with_error(_arguments.share(level), absolute)
         if total:
-            systematic = self._fitted.systematic_error(self._curve, value, level, absolute)
+            systematic = systematic_error(self._fitted, self._sources, value, level, absolute)
             error = float(np.hypot(error, systematic))
         return Estimate(value, float(error))
 
@@ -354,12 +360,12 @@ class Fit(EventResult):
         (('trigger_0', 'trigger_1'), 0.5)
         """
         self._require_curve()
-        return Nuisances(self._fitted, self._curve, name)
+        return Nuisances(self._fitted, self._sources, name)
 
     # Values for events, and exports
 
     def _smooth_values(self) -> SmoothValues:
-        return fitted_efficiency(self._fitted, self.band, self._curve, self._cost.rise)
+        return fitted_efficiency(self._fitted, self.band, self._sources, self._cost.rise)
 
     def _lookup(self) -> Lookup:
         return SmoothLookup(inputs_of([self._axis], 0), 0, [self._smooth_values()])
@@ -406,7 +412,7 @@ class Fit(EventResult):
         y = self._curve.centres
         bounds = self.band(y)
         errors = (bounds[1] - bounds[0]) / 2
-        quantity = Quantity("efficiency", self(y), errors, bounds, shifts_at(self._curve, y))
+        quantity = Quantity("efficiency", self(y), errors, bounds, shifts_at(self._sources, y))
         (named,) = inputs_of([self._axis], 0)
         title = binning.axis_label(self._axis, named.name)
         summed = {"shift_all": quantity.error_columns()["syst_error"]} if quantity.shifts else {}
