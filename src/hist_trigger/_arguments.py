@@ -1,8 +1,10 @@
 """Checks of arguments, and parts of error messages, that several public functions share."""
 
 import difflib
+import importlib
 import math
 from collections.abc import Iterable
+from typing import Any
 
 from .messages import Message, Text, option
 
@@ -46,6 +48,16 @@ def span(value: tuple[float | None, float | None], name: str) -> tuple[float, fl
 def reason(error: Exception) -> str:
     """The first line of another library's error, for one of our own messages."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import a library that only an ``extra`` installs, or say that ``purpose`` needs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        cause = f"{purpose} needs {module.partition('.')[0]} ({reason(error)})"
+        remedy = f"install it with: pip install 'hist-trigger[{extra}]'"
+        raise ImportError(Message(cause, remedy)) from error
 
 
 def nearest(name: str, known: Iterable[str], most: int = 5) -> str:

@@ -57,13 +57,8 @@ HISTOGRAMS = ("TH1", "TH2", "TH3")
 def _executor(args: argparse.Namespace) -> Iterator[Any]:
     """The executor that --workers or --scheduler asks for, or None to work in this process."""
     if args.scheduler:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise ImportError(
-                "--scheduler needs dask; install hist-trigger's extra 'dask'"
-            ) from None
-        with Client(args.scheduler, timeout=SCHEDULER_TIMEOUT) as client:
+        distributed = _arguments.import_extra("distributed", "dask", "--scheduler")
+        with distributed.Client(args.scheduler, timeout=SCHEDULER_TIMEOUT) as client:
             yield client
     elif args.workers is None or args.workers == 1:
         yield None

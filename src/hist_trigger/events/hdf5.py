@@ -27,7 +27,6 @@ from .reader import (
     Reader,
     Remarks,
     even_ranges,
-    import_extra,
 )
 
 LIST_LENGTH = 100  # the assumed length of variable-length lists, to estimate a chunk's memory
@@ -406,7 +405,7 @@ class Hdf5(Reader):
 @contextmanager
 def open_hdf5(path: str, name: str | None) -> Iterator[Hdf5]:
     """Open the table of this name in an HDF5 file, or its only one."""
-    h5py = import_extra("h5py", path)
+    h5py = _arguments.import_extra("h5py", "tables", f"reading {path}")
     with open_bytes(path, HDF5) as stream:
         with blamed_on(path, HDF5):
             # Only a file that is opened by name can link to others.

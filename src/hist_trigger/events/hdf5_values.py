@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .reader import import_extra
+from .._arguments import import_extra
 
 # The attributes that scale stored numbers, in netCDF's CF conventions.
 PACKING = ("scale_factor", "add_offset")
@@ -28,7 +28,7 @@ _OTHER_PACKING = re.compile(
 
 
 def _h5py() -> Any:
-    return import_extra("h5py", "an HDF5 file")
+    return import_extra("h5py", "tables", "reading an HDF5 file")
 
 
 # Lists in the other byte order

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import awkward as ak
 import numpy as np
 
+from .._arguments import import_extra
 from .files import PARQUET, blamed_on, open_bytes
 from .labels import CODE_PAGE_NOTE, decoded
 from .partitions import partition_of, partition_value
-from .reader import VALUE_BYTES, ColumnNames, Ranges, Reader, Remarks, even_ranges, import_extra
+from .reader import VALUE_BYTES, ColumnNames, Ranges, Reader, Remarks, even_ranges
 
 # The bytes of a column that are unpacked at a time, as a row group may be a whole file.
 BATCH_BYTES = 2_000_000
@@ -236,7 +237,7 @@ class Parquet(Reader):
 @contextmanager
 def open_parquet(path: str) -> Iterator[Parquet]:
     """Open a Parquet file."""
-    parquet = import_extra("pyarrow.parquet", path)
+    parquet = import_extra("pyarrow.parquet", "tables", f"reading {path}")
     with open_bytes(path, PARQUET) as stream:
         with blamed_on(path, PARQUET):
             file = parquet.ParquetFile(

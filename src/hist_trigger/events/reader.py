@@ -4,7 +4,6 @@
 readers of tables also find their columns, and split their rows into chunks, in one way.
 """
 
-import importlib
 import math
 import unicodedata
 from abc import ABC, abstractmethod
@@ -153,17 +152,6 @@ def even_ranges(rows: int, row_bytes: float, step: int | None, pieces: int) -> R
         rows_in_memory = max(int(CHUNK_BYTES / max(row_bytes, 1)), 1)
         step = min(CHUNK_ENTRIES, rows_in_memory, longest_piece(rows, pieces))
     return ranges_of_length(rows, step)
-
-
-def import_extra(module: str, path: str) -> Any:
-    """Import pyarrow or h5py to read ``path``, or say which extra must be installed."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"reading {path} needs {module.partition('.')[0]} ({_arguments.reason(error)}); "
-            "install hist-trigger's extra 'tables', as in pip install 'hist-trigger[tables]'"
-        ) from error
 
 
 def _folded(name: str) -> str:

@@ -64,9 +64,8 @@ class Result(Tabulated):
         pandas.DataFrame
             One row for each bin, or for a trend one for each slice.
         """
-        from ..storage import exports
-
-        return exports.to_pandas(self._export_rows())
+        pandas = _arguments.import_extra("pandas", "pandas", "to_pandas")
+        return pandas.DataFrame(self._export_rows().columns())
 
     def export(self, path: PathLike, *, name: str | None = None) -> None:
         """Write the result for other programs.

@@ -24,7 +24,6 @@ from .correction_axes import (
     prepared,
     variable,
 )
-from .exports import optional
 
 # Straight lines follow a curve this closely at the tested places, and so within 1e-4 everywhere.
 TOLERANCE = 2e-5
@@ -162,7 +161,7 @@ def from_lookup(
     fill: float | None,
 ) -> Any:
     """A Correction with the inputs and the values of ``lookup``, and ``fill`` in place of NaN."""
-    optional("correctionlib", "correctionlib", "to_correctionlib")
+    _arguments.import_extra("correctionlib", "correctionlib", "to_correctionlib")
     from correctionlib import schemav2
 
     if not isinstance(name, str) or not name:

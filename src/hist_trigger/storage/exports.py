@@ -1,10 +1,9 @@
-"""A result for other programs: as a DataFrame, or as CSV, HEPData or correctionlib files."""
+"""A result for other programs: as CSV, HEPData or correctionlib files."""
 
 import csv
 import datetime
 import gzip
 import hashlib
-import importlib
 import io
 import json
 import math
@@ -16,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import import_extra
 from .._typing import PathLike
 from ..evaluate.lookup import SIGNS, shift_of
 from ..evaluate.rows import Quantity, Rows
@@ -31,20 +31,6 @@ JSON_DESCRIPTION = "Written by hist-trigger"
 YAML_SIGNATURE = "# Written by hist-trigger. SHA-256 of the lines below: "
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 LIKE_A_RANGE = re.compile(rf"\s*{NUMBER}\s*-+\s*{NUMBER}\s*")  # HEPData refuses a label such as 1-2
-
-
-def optional(module: str, extra: str, purpose: str) -> Any:
-    """Import a library that only an extra installs."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        remedy = f"install it with: pip install 'hist-trigger[{extra}]'"
-        raise ImportError(Message(f"{purpose} needs {module}", remedy)) from None
-
-
-def to_pandas(rows: Rows) -> Any:
-    """The rows as a DataFrame."""
-    return optional("pandas", "pandas", "to_pandas").DataFrame(rows.columns())
 
 
 # CSV
@@ -116,7 +102,7 @@ def _signed(body: str) -> str:
 
 def _to_yaml(rows: Rows, name: str | None, fill: float | None) -> str:
     """The text of a HEPData data file. ``name`` becomes a qualifier."""
-    yaml = optional("yaml", "hepdata", "a HEPData table")
+    yaml = import_extra("yaml", "hepdata", "a HEPData table")
     independent = [
         {"header": {"name": coordinate.title}, "values": [_hepdata_place(x) for x in places]}
         for coordinate, places in zip(rows.coordinates, rows.places(), strict=True)
@@ -172,9 +158,9 @@ def check(path: PathLike, can_be_saved: bool = True) -> str:
             remedy += "; for a ROOT file use " + Text("save", "--output")
         raise ValueError(Message(f"cannot export to {path}", remedy, ": "))
     if suffix.startswith(".json"):
-        optional("correctionlib", "correctionlib", f"a {suffix} file")
+        import_extra("correctionlib", "correctionlib", f"a {suffix} file")
     elif suffix != ".csv":
-        optional("yaml", "hepdata", "a HEPData table")
+        import_extra("yaml", "hepdata", "a HEPData table")
     return suffix
 
 
