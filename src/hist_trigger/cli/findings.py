@@ -106,8 +106,7 @@ class Findings:
     def _value_and_error(self, level: float, total: bool) -> Array:
         """The point at a ``level`` of the plateau, and its statistical or ``total`` uncertainty."""
         if isinstance(self.result, Trend):
-            h = self.result.point(level, total=total)
-            return np.array([h.values(), np.sqrt(np.asarray(h.variances()))])
+            return self.result._points(level, total=total)
         assert self.result is not None
         try:
             return np.array(self.result._point(level, total=total))

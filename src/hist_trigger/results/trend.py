@@ -35,10 +35,6 @@ SHOWN_SLICES = 30  # a table of more slices would not fit a screen
 PLOT_KINDS = ("points", "map", "distribution", "curves")
 
 
-def _errors(h: AnyHist) -> Array:
-    return np.asarray(np.sqrt(np.asarray(h.variances(), float)))
-
-
 class Trend(EventResult):
     """A turn-on followed over runs, time or thresholds, from ``Efficiency.track``."""
 
@@ -86,14 +82,8 @@ class Trend(EventResult):
 
     def _labels(self, numbers: list[int]) -> list[Any]:
         """The labels of some slices, as in ``failed``."""
-        if not numbers:
-            return []
-        indices = np.unravel_index(numbers, self._slices.further_shape)
-        columns = []
-        for axis, bins in zip(self._axes, indices, strict=True):
-            labels = binning.bin_labels(axis)
-            columns.append([labels[i] for i in bins.tolist()])
-        return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+        places = [self._places[number] for number in numbers]
+        return [labels[0] if len(labels) == 1 else labels for labels in places]
 
     def _note(self, reasons: dict[Any, str], verdict: str) -> str:
         count = f"{len(reasons)} of {self._fits.count} slices along {self._title} "
@@ -115,6 +105,13 @@ class Trend(EventResult):
         values, errors = figures.reshape(2, *self._slices.further_shape)
         return binning.build(self._axes, values, errors**2)
 
+    def _points(self, level: float, absolute: bool = False, total: bool = False) -> Array:
+        """The offline values at which the slices reach a level, and then their errors."""
+        level = _arguments.share(level)
+        if total:
+            self._slices.require_known_systematics()
+        return self._fits.point(level, absolute, total).reshape(2, *self._slices.further_shape)
+
     def point(self, level: float, *, absolute: bool = False, total: bool = False) -> AnyHist:
         """Where each slice reaches a level.
 
@@ -129,10 +126,7 @@ class Trend(EventResult):
             The offline values with their variances, on the tracked axes; NaN for a slice that has
             no fit or never reaches the level.
         """
-        level = _arguments.share(level)
-        if total:
-            self._slices.require_known_systematics()
-        return self._on_axes(self._fits.point(level, absolute, total))
+        return self._on_axes(self._points(level, absolute, total))
 
     def parameter(self, name: str) -> AnyHist:
         """One parameter of each slice's fit.
@@ -185,11 +179,8 @@ class Trend(EventResult):
             raise ValueError(Message(cause, "use ht.scan(h, thresholds).track('threshold')"))
         scanned = inputs_of(slices.axes, slices.offline, slices.shared)[slices.shared]
         thresholds = np.array(scanned.thresholds, float)
-        points = self.point(level, total=total)
         along = slices.further.index(slices.shared)
-        values = np.moveaxis(np.asarray(points.values(), float), along, -1)
-        errors = np.moveaxis(_errors(points), along, -1)
-
+        values, errors = np.moveaxis(self._points(level, total=total), 1 + along, -1)
         found = np.empty((2, *values.shape[:-1]))
         for place in np.ndindex(values.shape[:-1]):
             found[:, *place] = highest_threshold(thresholds, values[place], errors[place], offline)
@@ -257,12 +248,10 @@ class Trend(EventResult):
         return self._slices.systematics_known
 
     def _point_quantity(self, level: float) -> Quantity:
-        points = self.point(level)
-        values = np.asarray(points.values(), float)
-        errors = _errors(points)
+        values, errors = self._points(level)
         shifts = {}
         if self._has_systematics:
-            total_errors = _errors(self.point(level, total=True))
+            _, total_errors = self._points(level, total=True)
             shifts["all"] = np.sqrt(np.maximum(total_errors**2 - errors**2, 0))
         bounds = np.array([values - errors, values + errors])
         return Quantity(f"point{100 * level:g}", values, errors, bounds, shifts)
@@ -347,9 +336,9 @@ class Trend(EventResult):
             return self._plot_curves(ax, style)
         slices = self._slices.in_natural_order()
         ranks = self._slices.ranks
-        points = self.point(level)
-        with_totals = self.point(level, total=True) if self._has_systematics else points
-        figures = np.reshape([points.values(), _errors(points), _errors(with_totals)], (3, -1))
+        values, errors = self._points(level)
+        total_errors = self._points(level, total=True)[1] if self._has_systematics else errors
+        figures = np.reshape([values, errors, total_errors], (3, -1))
         estimates = figures[:, np.argsort(ranks)].reshape(3, *slices.further_shape)
         if kind == "distribution":
             return trend_summaries.draw_distribution(ax, slices, estimates[0], level, style)
