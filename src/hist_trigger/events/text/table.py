@@ -5,6 +5,7 @@ from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -73,17 +74,9 @@ class TextTable(Reader):
         self._parsed = parsed
         self.branches = ColumnNames(outline.header.names, self.path)
         self._splitter = Splitter(outline, self.path)
-        self._kept: dict[int, _KeptBlock] = {}
+        # This gives the cache entry of a block by its number, or a new and empty entry.
+        self._block = lru_cache(KEPT_BLOCKS)(lambda block: _KeptBlock())
         self.entries = self.outline.rows
-
-    def _block(self, block: int) -> _KeptBlock:
-        """The cache entry of a block. A new one displaces the oldest."""
-        if block not in self._kept:
-            if len(self._kept) == KEPT_BLOCKS:
-                oldest = next(iter(self._kept))
-                del self._kept[oldest]
-            self._kept[block] = _KeptBlock()
-        return self._kept[block]
 
     def _rows(self, block: int) -> Rows:
         """The cells of a block, which is read and split unless it is cached."""
