@@ -24,20 +24,15 @@ Result = TypeVar("Result")
 Call = tuple[Any, ...]
 
 
-def require_executor(executor: object) -> None:
-    """Refuse what cannot take tasks."""
-    if isinstance(executor, type) or not hasattr(executor, "submit"):
-        raise TypeError(
-            "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), "
-            f"or a dask Client, not {executor!r}"
-        )
-
-
 class Pool:
     """A ``concurrent.futures`` executor or a dask Client."""
 
     def __init__(self, executor: Any) -> None:
-        require_executor(executor)
+        if isinstance(executor, type) or not hasattr(executor, "submit"):
+            raise TypeError(
+                "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(4), "
+                f"or a dask Client, not {executor!r}"
+            )
         self._client = executor if hasattr(executor, "get_executor") else None
         self._executor = executor if self._client is None else executor.get_executor(pure=False)
 

@@ -17,7 +17,7 @@ import numpy as np
 from .. import binning
 from .._progress import progress_bar
 from .._typing import AnyHist, BoostHist, Function, PathLike
-from .._workers import MOST_IN_TASK, Pool, require_executor
+from .._workers import MOST_IN_TASK, Pool
 from ..warnings import _warn
 from .histograms import PackedHistogram, empty_histogram
 from .reader import Ranges, Remarks
@@ -105,7 +105,8 @@ def fill(
     from .files import find_files, find_files_and_name
 
     total = _copy_to_fill(h, weighted=bool(weight))
-    _check_arguments(tree, columns, cut, weight, executor, step)
+    _check_arguments(tree, columns, cut, weight, step)
+    pool = None if executor is None else Pool(executor)
     formulas = columns if callable(columns) else in_order_of_axes(total.axes, columns, "columns")
     if tree is None:
         paths, tree = find_files_and_name(files)
@@ -114,10 +115,10 @@ def fill(
     axes = tuple(copy.copy(axis) for axis in total.axes)  # those of the histogram itself may grow
     job = Job(axes, total.storage_type(), tree or None, formulas, cut or None, weight or None, step)
     with progress_bar(len(paths), "files", progress, fractions=True) as advance:
-        if executor is None:
+        if pool is None:
             remarks = _fill_here(job, total, paths, advance)
         else:
-            remarks = _fill_on_pool(job, total, paths, Pool(executor), advance)
+            remarks = _fill_on_pool(job, total, paths, pool, advance)
     _report_empty_files(paths, remarks, tree)
     warn_of_copies(path for path in paths if remarks.entries[path])
     for message in remarks.warnings():
@@ -144,7 +145,7 @@ def _check_formula(formula: object, what: str) -> None:
 
 
 def _check_arguments(
-    tree: object, columns: object, cut: object, weight: object, executor: object, step: object
+    tree: object, columns: object, cut: object, weight: object, step: object
 ) -> None:
     if not isinstance(tree, str | None):
         raise TypeError(f'tree must be a name, such as "Events", not {tree!r}')
@@ -157,8 +158,6 @@ def _check_arguments(
         _check_formula(cut, "cut")
     if weight is not None:
         _check_formula(weight, "weight")
-    if executor is not None:
-        require_executor(executor)
     if step is not None and not (isinstance(step, int | np.integer) and step > 0):
         raise ValueError(f"step must be a positive whole number of entries, not {step!r}")
 
