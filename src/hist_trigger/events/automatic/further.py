@@ -50,7 +50,7 @@ def without_sentinels(values: Array) -> Array:
     return np.asarray(values[np.abs(values - centre) <= (FENCE + 0.5) * (upper - lower)])
 
 
-def _edges_of_equal_shares(values: Array, bins: int, in_seconds: bool = False) -> Array:
+def _edges_of_equal_shares(values: Array, bins: int, in_seconds: bool) -> Array:
     """Round edges for about ``bins`` bins that hold equally many of the values."""
     values = without_sentinels(values)
     levels = np.linspace(0, 1, bins + 1)
@@ -86,23 +86,20 @@ def further_axis(
     finite = distinct[np.isfinite(distinct)].astype(float)
     if len(finite) == 0:
         raise ValueError(f"{name} has no finite value; check that column")
+    numbers = values[np.isfinite(values)].astype(float)
+    bins = int(np.clip(triggered // SLICE_EVENTS, FEWEST_RANGES, MOST_RANGES))
+    in_seconds = False
     if is_dated or (is_time_of_run(name, label, median(finite)) and len(finite) > FEW_VALUES):
         bins = int(np.clip(triggered // TIME_EVENTS, FEWEST_RANGES, MOST_TIMES))
-        stamps = values[np.isfinite(values)].astype(float)
-        in_seconds = is_dated or are_time_stamps(name, label, *np.quantile(stamps, [0.25, 0.75]))
-        if len(finite) <= max(bins, MOST_RANGES):
-            return hist.axis.Variable(_edges_around(finite), name=name, label=label)
-        edges = _edges_of_equal_shares(stamps, bins, in_seconds)
-        return hist.axis.Variable(edges, name=name, label=label)
-    if len(distinct) <= np.clip(triggered // VALUE_EVENTS, FEW_VALUES, MOST_SLICES):
+        in_seconds = is_dated or are_time_stamps(name, label, *np.quantile(numbers, [0.25, 0.75]))
+    elif len(distinct) <= np.clip(triggered // VALUE_EVENTS, FEW_VALUES, MOST_SLICES):
         all_whole = len(finite) == len(distinct) and (finite % 1 == 0).all()
         if all_whole and np.abs(finite).max() < INTEGER_LIMIT:
             return hist.axis.IntCategory(finite.astype(int).tolist(), name=name, label=label)
         if values.dtype.kind in "iu":  # too large for an IntCategory
             return hist.axis.StrCategory(distinct.astype(str).tolist(), name=name, label=label)
-    if len(finite) <= MOST_RANGES:
+    if len(finite) <= max(bins, MOST_RANGES):
         edges = _edges_around(finite)
     else:
-        bins = int(np.clip(triggered // SLICE_EVENTS, FEWEST_RANGES, MOST_RANGES))
-        edges = _edges_of_equal_shares(values[np.isfinite(values)].astype(float), bins)
+        edges = _edges_of_equal_shares(numbers, bins, in_seconds)
     return hist.axis.Variable(edges, name=name, label=label)
