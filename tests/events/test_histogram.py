@@ -141,6 +141,13 @@ def test_labels_of_bytes_may_be_missing():
     assert list(h.axes["era"]) == ["A", "B"]
 
 
+@pytest.mark.parametrize("kind", [str, str.encode])
+def test_long_labels_may_come_in_an_awkward_array(kind):
+    labels = ["A" * 100, "B"] * (len(X) // 2)
+    h = ht.histogram(X, Y, threshold=100, era=ak.Array([kind(label) for label in labels]))
+    assert h == ht.histogram(X, Y, threshold=100, era=labels)
+
+
 def test_pandas_columns_give_labels():
     era = pd.Categorical(np.array(["B", "A"])[np.arange(len(X)) % 2])
     table = pd.DataFrame({"L1 pT": X, "pT [GeV]": pd.array(Y), "Era": era})

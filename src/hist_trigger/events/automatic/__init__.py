@@ -267,6 +267,8 @@ def _without_masked(arrays: list[Any], events: int, dropped: Counter[str]) -> li
 def _checked(name: str, values: Any) -> NDArray[Any]:
     """Refuse a column that holds no numbers. A further axis may also have text."""
     column = np.asarray(values)
+    if column.dtype.kind == "O" and all(isinstance(item, str | bytes) for item in column):
+        column = np.array(column.tolist())  # long labels of an awkward array are Python objects
     if column.dtype.kind == "S":
         column = np.char.decode(column, errors="replace")
     allowed_kinds = "biuf" if name in ("online", "offline", "weight") else "biufU"
