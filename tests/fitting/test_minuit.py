@@ -284,11 +284,8 @@ def test_the_total_cost_of_counts_profiles_each_source():
             special.rel_entr(shares, means) + special.rel_entr(1 - shares, 1 - means)
         )
 
-    def fitted(shares):
-        return optimize.fmin(lambda p: deviance(model(p), shares), at, xtol=1e-7, disp=False)
-
-    nominal = fitted(passed / 2000)
-    move = fitted(passed / 2000 + shift[used]) - nominal
+    nominal = optimize.fmin(lambda p: deviance(model(p)), at, xtol=1e-7, disp=False)
+    move = optimize.leastsq(lambda p: model(p) - model(nominal) - shift[used], at)[0] - nominal
     remainder = shift[used] - (model(nominal + move) - model(nominal))
 
     def penalised(pulls):
@@ -370,6 +367,51 @@ def test_a_fit_keeps_a_smooth_source_that_its_model_cannot_follow():
     fit = COUNTED.with_systematics(dip=dip).fit("erf")
     y = AXIS.centers
     assert fit.evaluate(offline=y, variation="dip_up") - fit(y) == pytest.approx(dip, abs=1e-3)
+
+
+WIDE = hist.axis.Variable([20, 30, 40, 50, 60, 70, 80, 100, 120, 200, 500])
+
+
+def exact_counts(cdf, axis, plateau=0.95):
+    return from_counts(np.rint(20_000 * plateau * bin_means(cdf, axis)), [20_000] * axis.size, axis)
+
+
+@pytest.mark.parametrize("shift", [np.full(10, 0.01), -0.05 * (WIDE.centers > 200)])
+def test_a_fit_keeps_a_constant_source_and_one_in_its_last_bin(shift):
+    fit = exact_counts(stats.norm(60, 8).cdf, WIDE).with_systematics(source=shift).fit("erf")
+    y = WIDE.centers
+    assert fit.evaluate(offline=y, variation="source_up") - fit(y) == pytest.approx(shift, abs=2e-3)
+
+
+@pytest.mark.parametrize("level", [0.05, 0.5, 0.99])
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [
+        ("erf", stats.norm(60, 8)),
+        ("emg", stats.exponnorm(1.5, 50, 6)),
+        ("erf", stats.norm(61, 0.1)),
+    ],
+)
+def test_a_pair_that_moves_the_curve_both_ways_moves_every_point(model, truth, level):
+    eff, up, down = (exact_counts(lambda y, by=by: truth.cdf(y - by), AXIS) for by in (0, 6, -6))
+    with caught():
+        fit = eff.with_systematics(scale=(up, down)).fit(model)
+        added = fit.point(level, total=True).error ** 2 - fit.point(level).error ** 2
+    assert added**0.5 == pytest.approx(6, rel=0.1)
+
+
+def test_a_source_outside_the_fitted_range_moves_no_point():
+    eff = exact_counts(stats.norm(60, 8).cdf, AXIS)
+    fit = eff.with_systematics(far=-0.3 * (AXIS.centers > 125)).fit("erf", range=(20, 120))
+    assert fit.point(0.99, total=True) == pytest.approx(fit.point(0.99), rel=1e-3)
+
+
+def test_a_source_may_raise_a_plateau_above_one_in_the_total_cost():
+    eff = exact_counts(stats.norm(60, 8).cdf, AXIS, plateau=0.999)
+    cost = eff.with_systematics(scale=0.02 * eff.values()).cost("erf", total=True)
+    minuit = Minuit(cost, 60, 8, 0.9).migrad().hesse()
+    assert minuit.errors["plateau"] == pytest.approx(0.02, rel=0.05)
+    assert minuit.errors["mu"] == pytest.approx(eff.fit("erf").errors["mu"], rel=0.1)
 
 
 def test_a_smooth_source_does_not_pull_a_precise_curve():

@@ -15,7 +15,7 @@ from ..curves.curve import Curve
 from ..curves.fit_data import GaussianData
 from ..curves.propagation import unshared_covariances
 from ..fitting.fitted_curve import FittedCurve
-from ..fitting.sources import systematic_error, with_fitted_sources
+from ..fitting.sources import FitSources
 from ..numerics import SINGULAR, whitening
 from .drift import Scores
 
@@ -44,9 +44,9 @@ def _systematic_errors(
     """The systematic error of the point at each level; none for the level 1, the plateau."""
     if not curve.has_systematics:
         return [0.0] * len(levels)
-    curve = with_fitted_sources(fit, curve)
+    sources = FitSources(fit, curve)
     return [
-        systematic_error(fit, curve, y, level) if level < 1 else 0.0
+        sources.point_error(y, level) if level < 1 else 0.0
         for y, level in zip(points, levels, strict=True)
     ]
 

@@ -337,11 +337,6 @@ class Curve:
             variances += shift**2
         return np.sqrt(variances)
 
-    def systematic_at(self, y: Array) -> Array:
-        """The systematic error of a smooth curve through the bins."""
-        errors = self.systematic_errors()
-        return np.asarray(np.interp(y, self.centres[self.valid], errors[self.valid]))
-
     def total_interval(self, level: float, method: str | None = None) -> Array:
         """Bounds that hold the systematic error too."""
         low, high = self.interval(level, method)

@@ -15,8 +15,9 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Index, Mask
-from ..curves.curve import ASYMMETRY, Curve
+from ..curves.curve import ASYMMETRY
 from ..curves.rise import Rise
+from ..fitting.sources import FitSources
 from ..numerics import CACHED_CELLS, ONE_SIGMA, centres
 from ..slices.grid import CurveGrid, named_sources
 from .inputs import Input, inputs_of
@@ -337,26 +338,20 @@ class SmoothValues:
         return self.functions.get(variation, self.functions["nominal"])
 
 
-def shifts_at(curve: Curve, y: Array) -> dict[str, Array]:
-    """The systematic shifts of a smooth curve through the bins."""
-    nodes = curve.centres[curve.valid]
-    return {name: np.interp(y, nodes, shift[curve.valid]) for name, shift in curve.shifts.items()}
-
-
 def _moved(fit: OfflineFunction, nodes: Array, shift: Array, y: Array) -> Array:
     return shifted(fit(y), np.interp(y, nodes, shift))
 
 
 def fitted_efficiency(
-    fit: OfflineFunction, band: OfflineFunction, curve: Curve, rise: Rise
+    fit: OfflineFunction, band: OfflineFunction, sources: FitSources, rise: Rise
 ) -> SmoothValues:
-    """The ``fit`` to ``curve``, with the curve's systematic shifts interpolated between bins."""
+    """A ``fit`` with its statistical ``band``, and with each of its ``sources`` up and down."""
     functions = {"nominal": fit, "down": lambda y: band(y)[0], "up": lambda y: band(y)[1]}
-    nodes = curve.centres[curve.valid]
-    for source in named_sources(curve.shifts):
+    shifts = sources.at(sources.y)
+    for source in named_sources(shifts):
         for way in SIGNS:
-            shift = shift_of(curve.shifts, source, way)[curve.valid]
-            functions[f"{source}_{way}"] = partial(_moved, fit, nodes, shift)
+            shift = shift_of(shifts, source, way)
+            functions[f"{source}_{way}"] = partial(_moved, fit, sources.y, shift)
     return SmoothValues(functions, rise)
 
 

@@ -38,7 +38,7 @@ def rank(minimum: Minimum) -> Any:
     return minimum.value + UNCONVERGED * ~minimum.converged
 
 
-def _lowest_from(costs: Sequence[Cost], starts: Sequence[list[Array]]) -> list[Minimum]:
+def lowest_from(costs: Sequence[Cost], starts: Sequence[list[Array]]) -> list[Minimum]:
     """The lowest minimum of each cost, from its list of start values."""
     repeated = [cost for cost, own in zip(costs, starts, strict=True) for _ in own]
     all_starts = [start for own in starts for start in own]
@@ -51,7 +51,7 @@ def find_minima(costs: Sequence[Cost]) -> list[Minimum]:
     """The minimum of each cost, in its coordinates. All have the same model."""
     if len(costs) != 1 and len({len(cost.free) for cost in costs}) != 1:
         return [find_minima([cost])[0] for cost in costs]  # each smooth curve has its own knots
-    minima = _lowest_from(costs, [cost.starts for cost in costs])
+    minima = lowest_from(costs, [cost.starts for cost in costs])
     if costs[0].model.builtin or costs[0].flexible:
         return minima
 
@@ -61,12 +61,12 @@ def find_minima(costs: Sequence[Cost]) -> list[Minimum]:
         parameters, _ = cost.coordinates.parameters(minimum.point)
         cost.coordinates = cost.coordinates_near(parameters)
         reached.append([parameters])
-    return _lowest_from(costs, reached)
+    return lowest_from(costs, reached)
 
 
 def minimum_near(cost: Cost, parameters: Array) -> Minimum:
     """The minimum that the solver reaches from these parameters."""
-    (minimum,) = _lowest_from([cost], [[parameters]])
+    (minimum,) = lowest_from([cost], [[parameters]])
     return minimum
 
 

@@ -24,7 +24,7 @@ from ..minimiser import Expansion, minimize
 from ..numerics import TINY, WIDE_BIN_NODES, centres, gauss_legendre, normal_density
 from .choice import FitOptions, fit_one
 from .model import BEST
-from .sources import systematic_error
+from .sources import FitSources
 
 # The reach of the fit
 # Beyond this probit, the width of the rise is measured only towards its middle, as the tail is
@@ -216,7 +216,7 @@ def _systematic_error(curve: Curve, rising: Span | None, y: float, level: float)
     """
     options = FitOptions.read(BEST, rising, None, None, floor=False)
     fit = fit_one(replace(curve, falls_from=np.inf), options)
-    return systematic_error(fit, curve, y, level) if fit.valid else np.inf
+    return FitSources(fit, curve).point_error(y, level) if fit.valid else np.inf
 
 
 def _rough_crossing(curve: Curve, bins: _Bins, level: float) -> float:

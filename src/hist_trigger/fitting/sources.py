@@ -1,123 +1,170 @@
 """What the systematic sources of a curve do to a fit.
 
-A source shifts each bin. Its *move* is the change of the fitted parameters if the data are shifted
-so, which is the offset method. Its *remainder* is the part of the shift that the model cannot
-follow. A source from a varied sample has the noise of that sample, which stays in the remainder.
+A source shifts each bin. Its *move* is the change of the parameters with which the model follows
+that shift best. Its *remainder* is the part of the shift that the model cannot follow. A source
+from a varied sample has the noise of that sample, which stays in the remainder.
 """
 
+import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from .._typing import Array
-from ..curves.covariance import Covariance
-from ..curves.curve import Curve, KnownTop
+from ..curves.curve import ASYMMETRY, Curve
+from ..curves.fit_data import GaussianData
 from ..curves.rise import crossing
 from ..curves.smoothing import bins_scatter, probits
-from ..numerics import TINY, centres
-from .cost import Cost
+from ..significance import SIGNIFICANT
 from .fitted_curve import FittedCurve, predicted_values
-from .minimum import minimum_near
+from .minimum import lowest_from
 
-# The tails of our formulas are held in a move, as a weak one would follow the shift's noise.
-TAILS = ("lam", "alpha", "n")
+TAILS = ("lam", "alpha", "n")  # the parameters of our formulas that data may leave unconstrained
 # In widths of the rise: where a fit's shifts are tabulated, and where a shifted point is sought.
 NODES = np.sinh(np.linspace(-4, 4, 401))
-PLATEAU_FROM = 4  # in widths above the midpoint: a source that moves a rise has no effect from here
-# The correlation of neighbouring bins in a remainder that is half smooth and half noise.
-HALF_SMOOTH = 0.5
+# A smooth remainder changes its sign once for each parameter of a formula, and at a few features.
+SMOOTH_CROSSINGS = 6
+NOISE_CROSSINGS = 0.3  # the least share of the bins in which noise changes its sign; usually 0.5
+
+
+def sides_of(curve: Curve) -> dict[str, Array]:
+    """Each source's shifts, in one row, or in two for an up and a down."""
+    sides = {}
+    for source, shift in curve.shifts.items():
+        mean = curve.shifts.get(source + ASYMMETRY)
+        if not source.endswith(ASYMMETRY):
+            sides[source] = np.nan_to_num([shift] if mean is None else [mean + shift, mean - shift])
+    return sides
 
 
 def _plateau_scale(curve: Curve, shift: Array) -> float:
-    """The factor by which a source changes the curve's plateau."""
+    """The factor by which a shift changes the curve's plateau."""
     weights = curve.level_gradient
     if curve.known_top:
         on_plateau = (curve.centres >= curve.plateau.low) & (curve.centres <= curve.plateau.high)
         on_plateau &= curve.valid
         weights = on_plateau / max(on_plateau.sum(), 1)
-    return float(1 + weights @ np.nan_to_num(shift) / curve.level)
+    return float(1 + weights @ shift / curve.level)
 
 
-def move_by(shift: Array, curve: Curve, cost: Cost, parameters: Array) -> Array:
-    """The change of the best ``parameters`` of a ``cost``, if its ``curve`` is shifted."""
+def _following(fit: FittedCurve, change: Array) -> Array:
+    """The parameters that follow a ``change`` of the fit's bin means best, by least squares.
+
+    A likelihood would bend the whole curve to follow a small change where no event passes or fails.
+    """
+    data = fit.cost.data
+    values = fit.cost.means(fit.reached) + change
+    variances = data.rise_weights.mean() / data.rise_weights / data.precisions.mean()
+    cost = fit.cost.on(
+        GaussianData(data.edges, data.used, values, np.diag(variances), 1, inside=data.inside)
+    )
+    names = np.array(cost.model.names)
+    cost.coordinates = copy.copy(cost.coordinates)
+    cost.coordinates.low = np.where(names == "floor", -np.inf, cost.coordinates.low)
+    cost.coordinates.high = np.where(names == "plateau", np.inf, cost.coordinates.high)
+    starts = [fit.reached]
+    if fit.loose:  # a weak tail would follow the noise
+        cost.free = cost.free & ~np.isin(names, TAILS)
+    if cost.model.builtin and "mu" not in cost.fixed:
+        # A rise within one bin has no gradient that leads to its new place, but the area gives it.
+        area = np.trapezoid(change, data.centres) / cost.rise.top
+        starts.append(fit.reached - area * (names == "mu"))
+    (best,) = lowest_from([cost], [starts])
+    parameters, _ = cost.coordinates.parameters(best.point)
+    return parameters
+
+
+def move_by(shift: Array, fit: FittedCurve, curve: Curve) -> Array:
+    """The change of the parameters of a ``fit`` to a ``curve``, if that is shifted."""
     if curve.known_top:  # the model has no height, and other parameters must not stand in for it
         shift = (curve.values + shift) / _plateau_scale(curve, shift) - curve.values
-    values = cost.data.values + curve.means_in(cost.data, shift)
-    shifted = cost.on(replace(cost.data, values=values))
-    if cost.model.builtin:
-        shifted.free = cost.free & ~np.isin(cost.model.names, TAILS)
-    moved, _ = cost.coordinates.parameters(minimum_near(shifted, parameters).point)
-    return np.where(cost.free, moved - parameters, 0)
+    change = curve.means_in(fit.cost.data, shift)
+    unmoved = _following(fit, np.zeros(len(change)))  # a spline's penalty moves it a little
+    return _following(fit, change) - unmoved
 
 
-def _is_smooth(remainder: Array, curve: Curve) -> bool:
-    """Whether neighbouring bins of a remainder agree, as they do not if it is noise."""
-    pulls = (remainder / np.sqrt(curve.nonzero_variances + TINY))[curve.valid]
-    return bool(pulls[1:] @ pulls[:-1] > HALF_SMOOTH * (pulls @ pulls))
+def _without_noise(remainder: Array, shift: Array, curve: Curve) -> Array:
+    """The remainder of a shift. If its sign changes as that of noise does, only its outliers."""
+    signs = np.sign(remainder[curve.valid & (shift != 0)])
+    if np.count_nonzero(np.diff(signs)) <= max(SMOOTH_CROSSINGS, NOISE_CROSSINGS * len(signs)):
+        return remainder
+    return np.where(remainder**2 > SIGNIFICANT**2 * curve.nonzero_variances, remainder, 0)
 
 
-def with_fitted_sources(fit: FittedCurve, curve: Curve) -> Curve:
-    """A curve whose shifts are those of a ``fit`` to this one, to be interpolated between its bins.
+class FitSources:
+    """The systematic shifts of a ``fit`` to a ``curve``, tabulated at the offline values ``y``.
 
-    The shifts of single bins would give the fit their noise and their width. So the result is the
-    fit itself in fine bins, shifted by each source's move, and by its remainder if that is smooth.
-    A curve that already follows a model stays as it is.
+    A curve that follows a model gives its own shifts. Those of scattering bins would give the fit
+    their noise and their width. So such a fit is moved, and the remainder is added without noise.
     """
-    is_modelled = curve.known_top and not curve.for_flat_spectrum
-    if is_modelled or not (curve.shifts and fit.valid and bins_scatter(curve)):
-        return curve
-    cost = fit.cost
-    edges = np.union1d(curve.value_edges, cost.rise.middle + cost.rise.width * NODES)
-    y = centres(edges)
-    unmoved = predicted_values(cost, curve, fit.reached)
-    shifts = {}
-    for source, shift in curve.shifts.items():
-        moved = fit.reached + move_by(shift, curve, cost, fit.reached)
-        shifts[source] = cost.model(y, moved) - cost.model(y, fit.reached)
-        remainder = np.nan_to_num(shift - (predicted_values(cost, curve, moved) - unmoved))
-        if _is_smooth(remainder, curve):
-            shifts[source] += np.interp(y, curve.centres[curve.valid], remainder[curve.valid])
 
-    values = np.where(np.isfinite(sum(shifts.values())), fit(y), np.nan)
-    plateau_start = cost.rise.middle + PLATEAU_FROM * cost.rise.width
-    plateau = replace(curve.plateau, low=plateau_start, high=np.inf)
-    return Curve(
-        edges,
-        values,
-        Covariance.independent(np.zeros(len(y))),
-        shifts,
-        systematics_known=curve.systematics_known,
-        known_top=KnownTop(fit.top(fit.parameters), plateau),
-    )
+    def __init__(self, fit: FittedCurve, curve: Curve) -> None:
+        self._fit = fit
+        self.curve = curve
+        self.y = curve.centres[curve.valid]
+        is_modelled = curve.known_top and not curve.for_flat_spectrum
+        self._is_moved = curve.shifts and fit.valid and not is_modelled and bins_scatter(curve)
+        if self._is_moved:
+            y = np.union1d(self.y, fit.cost.rise.middle + fit.cost.rise.width * NODES)
+            self.y = y[np.isfinite(fit(y))]
+        self._sides = {
+            source: [self._tabulated(shift) for shift in shifts]
+            for source, shifts in sides_of(curve).items()
+        }
 
-
-def systematic_error(
-    fit: FittedCurve, curve: Curve, y: float, level: float, absolute: bool = False
-) -> float:
-    """The systematic uncertainty of the point ``y``, at which a fit to a curve reaches a level.
-
-    Each source is added to the model, and the point is found again on the new plateau. The shift is
-    interpolated in probits, which is exact if it moves or scales an error function.
-    """
-    if not (curve.known_shifts() and fit.valid):
-        return 0.0
-    curve = with_fitted_sources(fit, curve)
-    top = fit.top(fit.parameters)
-    places = curve.centres[curve.valid]
-    shares = fit(places) / top
-    grid = y + fit.cost.rise.width * NODES
-    on_grid = probits(np.nan_to_num(fit(grid) / top))
-    evenly = np.ones(len(grid))
-
-    share = level / top if absolute else level
-    unshifted = crossing(grid, on_grid, evenly, special.ndtri(share))
-    moves = []
-    for shift in curve.shifts.values():
+    def _tabulated(self, shift: Array) -> tuple[Array, float]:
+        """A shift of the curve's bins at ``y``, and the factor by which it changes the plateau."""
+        fit = self._fit
+        curve = self.curve
         scale = _plateau_scale(curve, shift)
-        changes = probits((shares + shift[curve.valid] / top) / scale) - probits(shares)
-        shifted = on_grid + np.interp(grid, places, np.nan_to_num(changes))
-        target = probits(np.array(share / scale if absolute else share))
-        moves.append(crossing(grid, shifted, evenly, target) - unshifted)
-    return math.hypot(*moves)
+        if not self._is_moved:
+            return shift[curve.valid], scale
+        cost = fit.cost
+        moved = fit.reached + move_by(shift, fit, curve)
+        in_bins = predicted_values(cost, curve, moved) - predicted_values(cost, curve, fit.reached)
+        remainder = _without_noise(np.nan_to_num(shift - in_bins), shift, curve)
+        change = np.nan_to_num(cost.model(self.y, moved) - cost.model(self.y, fit.reached))
+        change += np.interp(self.y, curve.centres[curve.valid], remainder[curve.valid])
+        return change, scale if curve.known_top else fit.top(moved) / fit.top(fit.reached)
+
+    def at(self, y: Array) -> dict[str, Array]:
+        """The shifts at the offline values ``y``, under the names that a ``Curve`` gives them."""
+        shifts = {}
+        for source, sides in self._sides.items():
+            up, *down = (np.interp(y, self.y, shift) for shift, _ in sides)
+            shifts[source] = (up - down[0]) / 2 if down else up
+            if down:
+                shifts[source + ASYMMETRY] = (up + down[0]) / 2
+        return shifts
+
+    def errors(self, y: Array) -> Array:
+        """The systematic uncertainty of the fitted curve at the offline values ``y``."""
+        self.curve.known_shifts()  # refuses a curve that has no total error
+        return np.asarray(np.linalg.norm([np.zeros(y.shape), *self.at(y).values()], axis=0))
+
+    def point_error(self, y: float, level: float, absolute: bool = False) -> float:
+        """The systematic uncertainty of the point ``y``, at which the fit reaches a level.
+
+        Each shift is added to the model, and the point is found again on the new plateau. The shift
+        is interpolated in probits, which is exact if it moves or scales an error function.
+        """
+        fit = self._fit
+        if not (self.curve.known_shifts() and fit.valid):
+            return 0.0
+        top = fit.top(fit.parameters)
+        shares = fit(self.y) / top
+        grid = y + fit.cost.rise.width * NODES
+        on_grid = probits(np.nan_to_num(fit(grid) / top))
+        evenly = np.ones(len(grid))
+
+        share = level / top if absolute else level
+        unshifted = crossing(grid, on_grid, evenly, special.ndtri(share))
+        variance = 0.0
+        for sides in self._sides.values():
+            for shift, scale in sides:
+                changes = probits((shares + shift / top) / scale) - probits(shares)
+                shifted = on_grid + np.interp(grid, self.y, np.nan_to_num(changes))
+                target = probits(np.array(share / scale if absolute else share))
+                variance += (crossing(grid, shifted, evenly, target) - unshifted) ** 2 / len(sides)
+        return math.sqrt(variance)

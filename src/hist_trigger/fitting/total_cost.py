@@ -19,25 +19,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Array
-from ..curves.curve import ASYMMETRY, Curve
+from ..curves.curve import Curve
 from ..minimiser import Expansion, minimize
 from ..numerics import SINGULAR, TINY
 from ..significance import EVIDENCE
 from .cost import Cost
 from .model import HEIGHT_LIMITS
-from .sources import move_by
+from .sources import move_by, sides_of
 from .verdict import fit_costs
-
-
-def _larger_sides(curve: Curve) -> list[Array]:
-    """The shift of each source. Of an up and a down, that is the larger."""
-    sides = []
-    for source in curve.shifts:
-        if not source.endswith(ASYMMETRY):
-            mean = curve.shift(source + ASYMMETRY)
-            both = np.nan_to_num([mean + curve.shift(source), mean - curve.shift(source)])
-            sides.append(max(both, key=np.linalg.norm))
-    return sides
 
 
 def _fit_remainders(cost: Cost, means: Array, remainders: Array) -> Array:
@@ -54,14 +43,13 @@ def _fit_remainders(cost: Cost, means: Array, remainders: Array) -> Array:
 
 
 class TotalCost:
-    """A statistical ``cost`` with the systematic sources of its ``curve``."""
+    """A statistical ``cost`` with the sources of its ``curve``; of an up and a down, the larger."""
 
     def __init__(self, cost: Cost, curve: Curve) -> None:
         (fit,) = fit_costs([cost], least_p_value=0)
         self._best = fit.reached
-        shifts = _larger_sides(curve)
-        moves = np.array([move_by(shift, curve, cost, self._best) for shift in shifts])
-        self._moves = moves * fit.valid
+        shifts = [max(sides, key=np.linalg.norm) for sides in sides_of(curve).values()]
+        self._moves = np.array([move_by(shift, fit, curve) for shift in shifts]) * fit.valid
 
         means = cost.means(self._best)
         followed = [cost.means(self._best + move) - means for move in self._moves]

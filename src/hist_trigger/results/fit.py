@@ -22,7 +22,6 @@ from ..evaluate.lookup import (
     SmoothLookup,
     SmoothValues,
     fitted_efficiency,
-    shifts_at,
 )
 from ..evaluate.per_event import per_value, plain_numbers
 from ..evaluate.rows import Coordinate, Quantity, Rows
@@ -31,7 +30,7 @@ from ..fitting.cost import Cost
 from ..fitting.fitted_curve import FittedCurve, bin_pulls
 from ..fitting.model import BEST
 from ..fitting.point import why_vague
-from ..fitting.sources import systematic_error, with_fitted_sources
+from ..fitting.sources import FitSources
 from ..numerics import ONE_SIGMA, gauss_legendre
 from ..slices.base import Slices
 from ..warnings import FitWarning, _warn
@@ -147,9 +146,8 @@ class Fit(EventResult):
         return fit
 
     @cached_property
-    def _sources(self) -> Curve:
-        """The curve from which the systematic shifts of this fit are interpolated."""
-        return with_fitted_sources(self._fitted, self._curve)
+    def _sources(self) -> FitSources:
+        return FitSources(self._fitted, self._curve)
 
     def _parameter(self, name: str) -> Estimate:
         """A parameter of a slice in a trend, as a single fit gives it.
@@ -291,7 +289,7 @@ class Fit(EventResult):
         """
         y = np.asarray(y, dtype=float)
         defined = np.isfinite(self._fitted(y))  # one NaN would spoil the derivatives at all places
-        systematic = self._sources.systematic_at(y[defined]) if total else 0
+        systematic = self._sources.errors(y[defined]) if total else 0
         bounds = np.full((2, *y.shape), np.nan)
         bounds[:, defined] = self._fitted.band(y[defined], _arguments.share(level), systematic)
         return bounds
@@ -334,8 +332,7 @@ class Fit(EventResult):
     def _point(self, level: float, *, absolute: bool = False, total: bool = False) -> Estimate:
         value, error = self._fitted.point_with_error(_arguments.share(level), absolute)
         if total:
-            systematic = systematic_error(self._fitted, self._sources, value, level, absolute)
-            error = float(np.hypot(error, systematic))
+            error = float(np.hypot(error, self._sources.point_error(value, level, absolute)))
         return Estimate(value, float(error))
 
     def nuisances(self, *, name: str = "trigger") -> Nuisances:
@@ -412,7 +409,7 @@ class Fit(EventResult):
         y = self._curve.centres
         bounds = self.band(y)
         errors = (bounds[1] - bounds[0]) / 2
-        quantity = Quantity("efficiency", self(y), errors, bounds, shifts_at(self._sources, y))
+        quantity = Quantity("efficiency", self(y), errors, bounds, self._sources.at(y))
         (named,) = inputs_of([self._axis], 0)
         title = binning.axis_label(self._axis, named.name)
         summed = {"shift_all": quantity.error_columns()["syst_error"]} if quantity.shifts else {}

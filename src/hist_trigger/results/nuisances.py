@@ -10,10 +10,9 @@ from .. import binning
 from .._text import Table, Tabulated
 from .._typing import Array, HistLike
 from ..curves.bin_spectrum import log_spectrum
-from ..curves.curve import Curve
-from ..evaluate.lookup import shifts_at
 from ..evaluate.per_event import per_value, plain_numbers
 from ..fitting.fitted_curve import FittedCurve
+from ..fitting.sources import FitSources
 from ..messages import Message
 from ..numerics import TINY, midpoints
 from ..slices.base import closed_edges
@@ -59,7 +58,7 @@ class Nuisances(Tabulated):
     names: tuple[str, ...]
     """The names of the parameters, of which there are at most eight."""
 
-    def __init__(self, fitted: FittedCurve, curve: Curve, name: str) -> None:
+    def __init__(self, fitted: FittedCurve, sources: FitSources, name: str) -> None:
         from scipy.interpolate import PchipInterpolator
 
         if not isinstance(name, str) or not name:
@@ -67,12 +66,12 @@ class Nuisances(Tabulated):
         rise = fitted.cost.rise
         nodes = np.unique(rise.middle + rise.width * NODES)
         nodes = nodes[np.isfinite(fitted(nodes))]
-        changes = [*fitted.changes(nodes), *shifts_at(curve, nodes).values()]
+        changes = [*fitted.changes(nodes), *sources.at(nodes).values()]
         modes = _modes(np.nan_to_num(changes))
         self._fitted = fitted
         self._modes = PchipInterpolator(nodes, modes.T)
         self._largest = np.abs(modes).max(axis=1)
-        self._has_systematics = curve.has_systematics
+        self._has_systematics = sources.curve.has_systematics
         self.names = tuple(f"{name}_{number}" for number in range(len(modes)))
 
     def __call__(self, y: ArrayLike, *pulls: float) -> Any:
