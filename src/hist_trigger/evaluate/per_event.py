@@ -275,6 +275,12 @@ def _is_none(array: Any) -> Array:
     return np.reshape([float(item is None) for item in array.flat], array.shape)
 
 
+def _may_hold_none(given: Any) -> bool:
+    """False only for an awkward array whose type has no option, which is written ? or option."""
+    kind = getattr(given, "typestr", "?")
+    return "?" in kind or "option" in kind
+
+
 def per_list(function: Callable[..., Array], values: Sequence[Any], given: Sequence[Any]) -> Any:
     """One result for each innermost list, from the lists' lengths and their flat values.
 
@@ -287,7 +293,9 @@ def per_list(function: Callable[..., Array], values: Sequence[Any], given: Seque
         remedy = "give a list of objects for each event, as an awkward array or as rows"
         raise ValueError(Message("at_least needs several values for each event", remedy))
     # Each input that has a value for each object says where one is absent: by 1, NaN or None.
-    marks = [_converted(g, _is_none) for g, v in zip(given, values, strict=True) if v.ndim == depth]
+    of_objects = [g for g, v in zip(given, values, strict=True) if v.ndim == depth]
+    # Leaving the marks out where none can be set halves the time.
+    marks = [_converted(g, _is_none) for g in of_objects] if any(map(_may_hold_none, given)) else []
     if not any(comes_from(value, "awkward") for value in values):
         arrays = _paired_numpy([*values, *marks], rows_are_events=True)
         present = ~np.any(arrays[len(values) :], axis=0)
@@ -297,6 +305,8 @@ def per_list(function: Callable[..., Array], values: Sequence[Any], given: Seque
     import awkward as ak
 
     arrays = [ak.from_regular(array, axis=None) for array in _paired_awkward([*values, *marks])]
-    present = ak.fill_none(sum(arrays[len(values) :]) == 0, False, axis=-1)
-    columns = [flat(array[present]) for array in arrays[: len(values)]]
-    return _at_leaves(lambda counts: function(counts, *columns), [ak.sum(present, axis=-1)])
+    if marks:
+        present = ak.fill_none(sum(arrays[len(values) :]) == 0, False, axis=-1)
+        arrays = [array[present] for array in arrays[: len(values)]]
+    columns = [flat(array) for array in arrays]
+    return _at_leaves(lambda counts: function(counts, *columns), [ak.num(arrays[0], axis=-1)])
