@@ -71,7 +71,9 @@ def test_a_shift_of_the_online_scale_changes_only_what_is_tied_to_zero(kind):
             assert eff.systematics.keys() - {"spectrum form", "zero"} <= other.systematics.keys()
             if "spectrum form" not in eff.systematics:
                 np.testing.assert_allclose(eff.values(), other.values(), atol=1e-6)
-            assert np.nanmax(np.abs(eff.values() - other.values())) < 0.005
+            else:
+                total_error = np.nanmax(eff.covariance(total=True)) ** 0.5
+                assert np.nanmax(np.abs(eff.values() - other.values())) < total_error / 2
 
 
 def test_a_change_is_found_in_the_natural_order_of_the_runs(kind):

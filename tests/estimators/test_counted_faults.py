@@ -82,8 +82,9 @@ def test_a_common_weight_is_found_after_a_trip_through_a_file(tmp_path):
 def test_whole_weights_warn_in_the_calibration_free_call_too():
     toy = ht.toys.paper("gaussian")
     h = hist.Hist(*toy.histogram().axes).fill(*toy.events(200_000, seed=1), weight=4)
-    with pytest.warns(ht.TriggerWarning, match="multiples of 4"):
+    with caught() as found:  # with errors that are too small, other checks may fail too
         h.trigger_efficiency(100)
+    assert "multiples of 4" in str(found[0].message)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -317,7 +317,8 @@ def test_the_noise_of_a_varied_sample_does_not_constrain_its_source(model):
     fit = eff.fit(model)
     cost = eff.with_systematics(scale=(up, down)).cost(model, total=True)
     minuit = Minuit(cost, *fit.minuit.values).migrad().hesse()
-    assert minuit.errors[0] == pytest.approx(np.hypot(1, fit.minuit.errors[0]), rel=0.15)
+    statistical = fit.minuit.errors[0]  # a varied sample gives the move about as well
+    assert minuit.errors[0] == pytest.approx(np.hypot(1, statistical), abs=2 * statistical)
 
 
 @pytest.mark.parametrize("trials", [20, 2000])

@@ -177,18 +177,19 @@ def _moved(curve: Curve, smooth: Array, old: Derivatives, new: Derivatives, k: A
     return Moved(np.clip(values, low, high[curve.valid]), jacobian, at_nodes @ flat - means)
 
 
-def _moved_part(part: Part, jacobian: Array) -> Part:
+def _moved_part(part: Part, jacobian: Array, inside_bins: Array) -> Part:
     """A measurement's noise in the new values.
 
     Interpolation averages neighbouring bins, and leaves their differences with almost no variance.
-    A fit would then take the noise of the spectra for a misfit, so some variance is restored.
+    A fit would then take the noise of the spectra for a misfit, so some variance is restored. Fits
+    also get the variances ``inside_bins``, of the curve's unknown course in wide bins.
     """
     own = part.expected.diagonal
     lost = jacobian.sum(axis=1) * (jacobian @ own) - jacobian**2 @ own
     is_clamped = np.count_nonzero(jacobian, axis=1) == 1  # beyond the axis, bins repeat its end
     moved = part.mapped(jacobian)
     lost = np.where(is_clamped, jacobian**2 @ own, lost.clip(0))
-    added = Covariance.independent(RESTORED * lost)
+    added = Covariance.independent(RESTORED * lost + inside_bins)
     return replace(moved, expected=moved.expected.plus(added))
 
 
@@ -284,15 +285,17 @@ class OtherSpectrum:
         added["spectrum window"] = change_with(k, narrow._replace(slope=narrow.slope - blur))
         q = probits(values / curve.level)
         change = q - probits(curve.values / curve.level)
-        from_bins = np.minimum(spectrum_bins / (BLIND_BIN * curve.rough_rise().width), 1) ** 2
+        blind_bin = BLIND_BIN * curve.rough_rise().width
+        from_bins = np.minimum(spectrum_bins / blind_bin, 1) ** 2
         relative_error = on_all_bins(np.hypot(FORMULA_ERROR, from_bins), valid)
         added["other spectrum"] = curve.level * normal_density(q) * relative_error * change
         for name, shift in added.items():
             shifts[f"{name} of the spectrum" if name in shifts else name] = shift
 
-        parts = {origin: _moved_part(part, jacobian) for origin, part in noise.parts.items()}
-        smooth = np.clip(values + jacobian @ np.nan_to_num(noise.smooth - curve.values), 0, 1)
         to_flat = on_all_bins(moved.to_flat, valid, others=0.0)
+        inside_bins = (to_flat * curve.widths / blind_bin) ** 2 / len(noise.parts)
+        parts = {key: _moved_part(part, jacobian, inside_bins) for key, part in noise.parts.items()}
+        smooth = np.clip(values + jacobian @ np.nan_to_num(noise.smooth - curve.values), 0, 1)
         noise = PropagatedNoise(curve.edges, parts, smooth, to_flat, noise.plateau)
         return replace(derived_curve(values, noise, shifts, [curve]), known_top=curve.known_top)
 

@@ -138,6 +138,8 @@ class Covariance:
 
     def plus_same_noise(self, other: "Covariance") -> "Covariance":
         """The covariance of the sum of two vectors that are fully correlated in each bin."""
+        if all(len(each.factors) == 1 and not each.diagonal.any() for each in (self, other)):
+            return replace(self, factors=self.factors + other.factors)  # one measured number
         errors = np.sqrt(np.maximum(self.variances(), 0))
         other_errors = np.sqrt(np.maximum(other.variances(), 0))
         if np.count_nonzero(other_errors) > np.count_nonzero(errors):

@@ -15,7 +15,7 @@ from .._typing import Array
 from ..curves.curve import ASYMMETRY, Curve
 from ..curves.fit_data import GaussianData
 from ..curves.rise import crossing
-from ..curves.smoothing import bins_scatter, probits
+from ..curves.smoothing import bins_scatter, probits, smooth_values
 from ..significance import SIGNIFICANT
 from .fitted_curve import FittedCurve, predicted_values
 from .minimum import lowest_from
@@ -89,7 +89,9 @@ def _without_noise(remainder: Array, shift: Array, curve: Curve) -> Array:
     signs = np.sign(remainder[curve.valid & (shift != 0)])
     if np.count_nonzero(np.diff(signs)) <= max(SMOOTH_CROSSINGS, NOISE_CROSSINGS * len(signs)):
         return remainder
-    return np.where(remainder**2 > SIGNIFICANT**2 * curve.nonzero_variances, remainder, 0)
+    expected = curve.noise.own_variances(curve, smooth_values(curve))
+    variances = 2 * np.fmax(curve.nonzero_variances, expected)  # of the difference of two samples
+    return np.where(remainder**2 > SIGNIFICANT**2 * variances, remainder, 0)
 
 
 class FitSources:
