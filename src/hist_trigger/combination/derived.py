@@ -10,7 +10,7 @@ import numpy as np
 from .. import _arguments, binning
 from .._text import Estimate
 from .._typing import Array
-from ..curves.curve import ASYMMETRY
+from ..curves.curve import ASYMMETRY, two_sided
 from ..curves.propagation import (
     Formula,
     both,
@@ -172,7 +172,7 @@ def _as_shifts(slices: Slices, source: str, given: object) -> dict[str, Array]:
     if len(pair) != 2 or is_array:
         return {source: _as_shift(slices, given)}
     up, down = (_as_shift(slices, one) for one in pair)
-    return {source: (up - down) / 2, source + ASYMMETRY: (up + down) / 2}
+    return two_sided(source, up, down)
 
 
 def _read_shifts(slices: Slices, sources: Mapping[str, object]) -> dict[str, Array]:

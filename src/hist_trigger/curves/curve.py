@@ -6,7 +6,7 @@ knows more about how its values scatter, as counting does, says so through a ``N
 """
 
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, Self, TypeVar
@@ -25,6 +25,7 @@ from .rise import Rise, find_rise, plateau_start
 # A source that is given as an up and a down is kept as two shifts, which propagate like any others:
 # half their difference under its own name, and their mean under that name with this ending.
 ASYMMETRY = " (asymmetry)"
+SIGNS = {"up": 1, "down": -1}
 LEAST_VARIANCE = 1e-24  # keeps the effective number of trials finite for a value without error
 # An efficiency within this distance of 0 or of its upper limit differs only by rounding.
 ROUNDING = 1e-9
@@ -43,6 +44,21 @@ NO_TOTAL_ERROR = Message(
 )
 
 Number = TypeVar("Number")
+
+
+def named_sources(sources: Iterable[str]) -> list[str]:
+    """The sources as users know them, which is without the second shift of an up and a down."""
+    return [source for source in sources if not source.endswith(ASYMMETRY)]
+
+
+def two_sided(source: str, up: Array, down: Array) -> dict[str, Array]:
+    """The two shifts that hold a source which changes the values by ``up`` and by ``down``."""
+    return {source: (up - down) / 2, source + ASYMMETRY: (up + down) / 2}
+
+
+def shift_of(shifts: Mapping[str, Array], source: str, way: str) -> Array:
+    """The change of the values if a source goes "up" or "down"."""
+    return np.nan_to_num(SIGNS[way] * shifts[source] + shifts.get(source + ASYMMETRY, 0))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ error followed by "_up" or "_down". A lookup has a table of bins for each, or a 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any
@@ -15,11 +15,11 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Index, Mask
-from ..curves.curve import ASYMMETRY
+from ..curves.curve import SIGNS, named_sources, shift_of
 from ..curves.rise import Rise
 from ..fitting.sources import FitSources
 from ..numerics import CACHED_CELLS, ONE_SIGMA, centres
-from ..slices.grid import CurveGrid, named_sources
+from ..slices.grid import CurveGrid
 from .inputs import Input, inputs_of
 from .objects import Objects
 from .scan import Landmarks, Scan, find_landmarks
@@ -29,7 +29,6 @@ ByVariation = Callable[[str], Array]
 
 STATISTICAL = ("nominal", "down", "up")
 TOTALS = ("total_down", "total_up")
-SIGNS = {"up": 1, "down": -1}
 # Values are clipped at this many widths from the rise, where every model is level; at infinity some
 # are undefined.
 FAR = 1e9
@@ -43,11 +42,6 @@ BLOCK_PER_SLICE = 500
 def shifted(values: Array, shift: Array) -> Array:
     """Efficiencies after a systematic shift, which does not take them out of [0, 1]."""
     return np.asarray(np.clip(values + shift, np.minimum(values, 0), np.maximum(values, 1)))
-
-
-def shift_of(shifts: Mapping[str, Array], source: str, way: str) -> Array:
-    """The change of the values if a source goes "up" or "down"."""
-    return np.nan_to_num(SIGNS[way] * shifts[source] + shifts.get(source + ASYMMETRY, 0))
 
 
 def _events_by_slice(slices: Index, count: int) -> list[Index]:

@@ -48,7 +48,6 @@ MOST_HIGHER_TERM = 1  # the limit of the coefficients c and e; a larger one woul
 AFFORDABLE = {2: np.inf, 3: 0.3, 4: 0.025}
 LINE = 2  # the parameters of a straight line
 
-
 # The error, in reaches. A large one also means that the slope is uncertain, or that the curve
 # bends within it. These numbers make the pulls of the coverage study one wide.
 SLOPE_FACTOR = 5  # the relative error of the local slope, over the point's error in reaches

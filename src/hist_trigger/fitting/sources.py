@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
-from ..curves.curve import ASYMMETRY, Curve
+from ..curves.curve import ASYMMETRY, SIGNS, Curve, named_sources, shift_of, two_sided
 from ..curves.fit_data import GaussianData
 from ..curves.rise import crossing
 from ..curves.smoothing import bins_scatter, probits, smooth_values
@@ -31,10 +31,9 @@ NOISE_CROSSINGS = 0.3  # the least share of the bins in which noise changes its 
 def sides_of(curve: Curve) -> dict[str, Array]:
     """Each source's shifts, in one row, or in two for an up and a down."""
     sides = {}
-    for source, shift in curve.shifts.items():
-        mean = curve.shifts.get(source + ASYMMETRY)
-        if not source.endswith(ASYMMETRY):
-            sides[source] = np.nan_to_num([shift] if mean is None else [mean + shift, mean - shift])
+    for source in named_sources(curve.shifts):
+        ways = SIGNS if source + ASYMMETRY in curve.shifts else ["up"]
+        sides[source] = np.array([shift_of(curve.shifts, source, way) for way in ways])
     return sides
 
 
@@ -75,13 +74,14 @@ def _following(fit: FittedCurve, change: Array) -> Array:
     return parameters
 
 
-def move_by(shift: Array, fit: FittedCurve, curve: Curve) -> Array:
-    """The change of the parameters of a ``fit`` to a ``curve``, if that is shifted."""
+def moves_by(shifts: list[Array], fit: FittedCurve, curve: Curve) -> Array:
+    """The change of the parameters of a ``fit`` to a ``curve``, in one row for each shift."""
+    values = curve.values
     if curve.known_top:  # the model has no height, and other parameters must not stand in for it
-        shift = (curve.values + shift) / _plateau_scale(curve, shift) - curve.values
-    change = curve.means_in(fit.cost.data, shift)
-    unmoved = _following(fit, np.zeros(len(change)))  # a spline's penalty moves it a little
-    return _following(fit, change) - unmoved
+        shifts = [(values + shift) / _plateau_scale(curve, shift) - values for shift in shifts]
+    changes = [curve.means_in(fit.cost.data, shift) for shift in shifts]
+    unmoved = _following(fit, np.zeros(len(changes[0])))  # a spline's penalty moves it a little
+    return np.array([_following(fit, change) - unmoved for change in changes])
 
 
 def _without_noise(remainder: Array, shift: Array, curve: Curve) -> Array:
@@ -106,38 +106,36 @@ class FitSources:
         self.curve = curve
         self.y = curve.centres[curve.valid]
         is_modelled = curve.known_top and not curve.for_flat_spectrum
-        self._is_moved = curve.shifts and fit.valid and not is_modelled and bins_scatter(curve)
-        if self._is_moved:
+        sides = sides_of(curve)
+        shifts = [shift for of_source in sides.values() for shift in of_source]
+        if shifts and fit.valid and not is_modelled and bins_scatter(curve):
             y = np.union1d(self.y, fit.cost.rise.middle + fit.cost.rise.width * NODES)
             self.y = y[np.isfinite(fit(y))]
-        self._sides = {
-            source: [self._tabulated(shift) for shift in shifts]
-            for source, shifts in sides_of(curve).items()
-        }
+            tabulated = list(map(self._moved, shifts, moves_by(shifts, fit, curve)))
+        else:
+            tabulated = [(shift[curve.valid], _plateau_scale(curve, shift)) for shift in shifts]
+        self._sides = {source: [tabulated.pop(0) for _ in sides[source]] for source in sides}
 
-    def _tabulated(self, shift: Array) -> tuple[Array, float]:
-        """A shift of the curve's bins at ``y``, and the factor by which it changes the plateau."""
+    def _moved(self, shift: Array, move: Array) -> tuple[Array, float]:
+        """A shift with its ``move``, at ``y``, and the factor by which it changes the plateau."""
         fit = self._fit
         curve = self.curve
-        scale = _plateau_scale(curve, shift)
-        if not self._is_moved:
-            return shift[curve.valid], scale
         cost = fit.cost
-        moved = fit.reached + move_by(shift, fit, curve)
+        moved = fit.reached + move
         in_bins = predicted_values(cost, curve, moved) - predicted_values(cost, curve, fit.reached)
         remainder = _without_noise(np.nan_to_num(shift - in_bins), shift, curve)
         change = np.nan_to_num(cost.model(self.y, moved) - cost.model(self.y, fit.reached))
         change += np.interp(self.y, curve.centres[curve.valid], remainder[curve.valid])
-        return change, scale if curve.known_top else fit.top(moved) / fit.top(fit.reached)
+        if curve.known_top:
+            return change, _plateau_scale(curve, shift)
+        return change, fit.top(moved) / fit.top(fit.reached)
 
     def at(self, y: Array) -> dict[str, Array]:
         """The shifts at the offline values ``y``, under the names that a ``Curve`` gives them."""
-        shifts = {}
+        shifts: dict[str, Array] = {}
         for source, sides in self._sides.items():
             up, *down = (np.interp(y, self.y, shift) for shift, _ in sides)
-            shifts[source] = (up - down[0]) / 2 if down else up
-            if down:
-                shifts[source + ASYMMETRY] = (up + down[0]) / 2
+            shifts |= two_sided(source, up, down[0]) if down else {source: up}
         return shifts
 
     def errors(self, y: Array) -> Array:

@@ -25,7 +25,7 @@ from ..numerics import SINGULAR, TINY
 from ..significance import EVIDENCE
 from .cost import Cost
 from .model import HEIGHT_LIMITS
-from .sources import move_by, sides_of
+from .sources import moves_by, sides_of
 from .verdict import fit_costs
 
 
@@ -49,7 +49,7 @@ class TotalCost:
         (fit,) = fit_costs([cost], least_p_value=0)
         self._best = fit.reached
         shifts = [max(sides, key=np.linalg.norm) for sides in sides_of(curve).values()]
-        self._moves = np.array([move_by(shift, fit, curve) for shift in shifts]) * fit.valid
+        self._moves = moves_by(shifts, fit, curve) * fit.valid
 
         means = cost.means(self._best)
         followed = [cost.means(self._best + move) - means for move in self._moves]

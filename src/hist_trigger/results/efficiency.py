@@ -15,7 +15,7 @@ from ..combination.derived import with_sources
 from ..combination.other_spectrum import OtherSpectrum, for_spectrum
 from ..compare.drift import MANY_SLICES
 from ..curves.covariance import refuse_large
-from ..curves.curve import NO_PLATEAU, Curve, Plateau
+from ..curves.curve import NO_PLATEAU, Curve, Plateau, named_sources
 from ..curves.replica import Draws, Seed
 from ..estimators.outcome import Edge, Outcome
 from ..evaluate.inputs import inputs_of
@@ -26,7 +26,6 @@ from ..fitting.model import BEST
 from ..fitting.point import point, why_plateau_is_vague, why_vague
 from ..messages import Message
 from ..numerics import ONE_SIGMA
-from ..slices.grid import named_sources
 from ..slices.of_curves import CurveSlices
 from ..warnings import FitWarning, _warn
 from .comparison import Comparison

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import cached_property
 from operator import methodcaller
@@ -14,16 +14,11 @@ import numpy as np
 
 from .. import binning
 from .._typing import Array, Axis, Index
-from ..curves.curve import ASYMMETRY, NO_TOTAL_ERROR, Curve
+from ..curves.curve import NO_TOTAL_ERROR, Curve
 from ..messages import Message
 
 NUMBER = re.compile(r"(?:^-)?\d+(?:\.\d+)?")  # a minus inside a label is a hyphen
 EDGE_DIGITS = 9  # an edge keeps this many digits below the narrowest bin's width; more are rounding
-
-
-def named_sources(sources: Iterable[str]) -> list[str]:
-    """The sources as users know them, which is without the second shift of an up and a down."""
-    return [source for source in sources if not source.endswith(ASYMMETRY)]
 
 
 def bin_ranges(axis: Axis) -> list[Any]:

@@ -17,10 +17,9 @@ import numpy as np
 
 from .._arguments import import_extra
 from .._typing import PathLike
-from ..evaluate.lookup import SIGNS, shift_of
+from ..curves.curve import SIGNS, named_sources, shift_of
 from ..evaluate.rows import Quantity, Rows
 from ..messages import Message, Text
-from ..slices.grid import named_sources
 from . import outputs
 
 SUFFIXES = (".json", ".json.gz", ".csv", ".yaml", ".yml")
